@@ -1,0 +1,101 @@
+"""Mueller calculus of a rotating-waveplate polarimeter and its calibration unit.
+
+Angles are radians from the analyser's axis (+Q) towards +U. Arguments broadcast against each other, and
+matrices take the last two axes. `Values` maps parameter names to numbers or arrays; an imperfection that it
+leaves out is zero.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Values = Mapping[str, ArrayLike]
+
+ELEMENTS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
+"""The rotating elements, in the order that the light meets them."""
+
+CORSAIR_SCHEME = np.arange(8) * np.pi / 8
+"""The paper's modulation scheme: eight waveplate angles, π/8 apart."""
+
+
+def waveplate(
+    angle: ArrayLike,
+    retardance: ArrayLike,
+    diattenuation: ArrayLike = 0.0,
+    ellipticity: ArrayLike = 0.0,
+    depolarization: ArrayLike = 0.0,
+) -> Array:
+    """Mueller matrix of a plate with its fast axis at `angle`, transmitting all of unpolarised light.
+
+    The plate turns the Poincaré sphere about its fast state, which has the given `ellipticity` angle and is
+    favoured by `diattenuation`. `depolarization` is 1 - |mean of exp(i retardance)| over the filter's band.
+    """
+    angle, retardance, diattenuation, ellipticity, depolarization = np.broadcast_arrays(
+        angle, retardance, diattenuation, ellipticity, depolarization
+    )
+    linear, v = np.cos(2 * ellipticity), np.sin(2 * ellipticity)
+    q, u = linear * np.cos(2 * angle), linear * np.sin(2 * angle)
+    coherence = (1 - depolarization) * np.sqrt(1 - diattenuation**2)
+    c, s, d = coherence * np.cos(retardance), coherence * np.sin(retardance), diattenuation
+    k = 1 - c
+    rows = [
+        [np.ones_like(q), d * q, d * u, d * v],
+        [d * q, k * q * q + c, k * q * u + s * v, k * q * v - s * u],
+        [d * u, k * u * q - s * v, k * u * u + c, k * u * v + s * q],
+        [d * v, k * v * q + s * u, k * v * u - s * q, k * v * v + c],
+    ]
+    return np.moveaxis(np.array(rows, dtype=float), (0, 1), (-2, -1))
+
+
+def polarizer(angle: ArrayLike, leakage: ArrayLike = 0.0) -> Array:
+    """Mueller matrix of a linear polariser that passes the fraction `leakage` of the crossed intensity."""
+    leakage = np.asarray(leakage, dtype=float)
+    return (1 + leakage[..., None, None]) / 2 * waveplate(angle, 0.0, (1 - leakage) / (1 + leakage))
+
+
+def plate_of(unit: str, values: Values, angle: ArrayLike) -> Array:
+    """Mueller matrix of the `cu` or `pol` waveplate at a commanded angle."""
+    flaws = (values.get(f"{unit}_{name}", 0.0) for name in ("diattenuation", "ellipticity", "depolarization"))
+    return waveplate(np.add(angle, values.get(f"{unit}_offset", 0.0)), values[f"{unit}_retardance"], *flaws)
+
+
+def calibration_stokes(values: Values, cu_lp: ArrayLike, cu_wp: ArrayLike) -> Array:
+    """Stokes vectors (..., 4) that the calibration unit makes of a lamp of unit intensity."""
+    lamp = np.stack(np.broadcast_arrays(1.0, values.get("lamp_q", 0.0), values.get("lamp_u", 0.0), 0.0), -1)
+    first = polarizer(np.add(cu_lp, values.get("cu_polarizer_offset", 0.0)), values.get("cu_leakage", 0.0))
+    return np.asarray(plate_of("cu", values, cu_wp) @ (first @ lamp[..., None]))[..., 0]
+
+
+def analysis_vector(values: Values, pol_wp: ArrayLike, pol_lp: ArrayLike = 0.0) -> Array:
+    """First row (..., 4) of the polarimeter's Mueller matrix (Eq. 1)."""
+    analyser = polarizer(pol_lp, values.get("pol_leakage", 0.0))[..., :1, :]
+    return np.asarray(analyser @ plate_of("pol", values, pol_wp))[..., 0, :]
+
+
+def intensity(values: Values, angles: ArrayLike) -> Array:
+    """The forward model of Eq. 8, for `angles` (..., 4) in the order of `ELEMENTS`."""
+    cu_lp, cu_wp, pol_wp, pol_lp = np.moveaxis(np.asarray(angles, dtype=float), -1, 0)
+    return np.asarray(
+        np.vecdot(analysis_vector(values, pol_wp, pol_lp), calibration_stokes(values, cu_lp, cu_wp))
+    )
+
+
+def modulation_matrix(values: Values, pol_wp: ArrayLike = CORSAIR_SCHEME, pol_lp: ArrayLike = 0.0) -> Array:
+    """Modulation matrices (..., state, 4) of a scheme (Eq. 2), one for each draw in `values`."""
+    return analysis_vector(
+        {name: np.asarray(value)[..., None] for name, value in values.items()}, pol_wp, pol_lp
+    )
+
+
+def demodulation_matrix(modulation: Array) -> Array:
+    """Demodulation matrices (..., 4, state): the pseudoinverse of Eq. 4."""
+    transposed = modulation.swapaxes(-1, -2)
+    return np.asarray(np.linalg.solve(transposed @ modulation, transposed), dtype=float)
+
+
+def modulation_efficiency(modulation: Array) -> Array:
+    """Efficiencies (..., 4) for I, Q, U and V (del Toro Iniesta and Collados 2000)."""
+    normalised = modulation / modulation[..., :1].mean(axis=-2, keepdims=True)
+    return np.asarray((modulation.shape[-2] * (demodulation_matrix(normalised) ** 2).sum(axis=-1)) ** -0.5)

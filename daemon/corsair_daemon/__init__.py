@@ -1,0 +1,6 @@
+"""The acquisition service of a polarimeter, and its client."""
+
+import lazy_loader
+
+# The public names stand in __init__.pyi and are imported on first use, so that commands start quickly.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,43 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def unavailable():
+    """Skip a test that lacks something, with the reason. In CI nothing may be lacking."""
+
+    def stop(reason):
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+    return stop
+
+
+@pytest.fixture(scope="session")
+def outside_data(unavailable):
+    """The folder of other people's measurements and captures, which lies beside the checkout."""
+    folder = Path(os.environ.get("CORSAIR_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        unavailable(f"outside test data are not in {folder}; set CORSAIR_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def corsair():
+    """Run the command in a process of its own, and check its exit status."""
+
+    def run(*arguments, status=0, **options):
+        command = [sys.executable, "-m", "corsair_tools", *map(str, arguments)]
+        result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+        assert "Traceback" not in result.stderr, result.stderr
+        assert result.returncode == status, result.stdout + result.stderr
+        return result
+
+    return run

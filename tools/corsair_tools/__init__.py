@@ -1,0 +1,1 @@
+"""The `corsair` command, and work that joins the daemon and the analysis."""

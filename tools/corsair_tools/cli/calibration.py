@@ -1,0 +1,5 @@
+"""Commands that calibrate a polarimeter."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that make and export field maps."""
+
+import typer
+
+app = typer.Typer()

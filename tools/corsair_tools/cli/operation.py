@@ -1,0 +1,5 @@
+"""Commands that run and watch the daemon."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that write reports and budgets."""
+
+import typer
+
+app = typer.Typer()
