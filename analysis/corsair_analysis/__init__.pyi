@@ -1,2 +1,4 @@
 from .errors import InputError as InputError
 from .runs import open_run as open_run
+from .materials import plate_retardance as plate_retardance
+from .tables import read_table as read_table

@@ -1,0 +1,98 @@
+"""Birefringence of waveplate crystals, and the retardance of a plate cut from one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .errors import InputError
+from .optics import Array
+
+
+@dataclass(frozen=True)
+class Sellmeier:
+    """n² = constant + Σ B λ² / (λ² - C), with `terms` of (B, C) and λ in µm."""
+
+    constant: float
+    terms: tuple[tuple[float, float], ...]
+
+    def index(self, wavelength_nm: Array) -> Array:
+        square = (wavelength_nm / 1000) ** 2
+        return np.asarray(np.sqrt(self.constant + sum(b * square / (square - c) for b, c in self.terms)))
+
+
+@dataclass(frozen=True)
+class Material:
+    """A uniaxial crystal at room temperature, and the wavelengths over which its formulae were fitted."""
+
+    ordinary: Sellmeier
+    extraordinary: Sellmeier
+    range_nm: tuple[float, float]
+    reference: str
+
+
+def _resonances(*terms: tuple[float, float]) -> Sellmeier:
+    return Sellmeier(1.0, tuple((strength, wavelength_um**2) for strength, wavelength_um in terms))
+
+
+MATERIALS = {
+    "quartz": Material(
+        Sellmeier(1.28604141, ((1.07044083, 0.0100585997), (1.10202242, 100))),
+        Sellmeier(1.28851804, ((1.09509924, 0.0102101864), (1.15662475, 100))),
+        (198, 2053),
+        "Ghosh 1999",
+    ),
+    "mgf2": Material(
+        _resonances((0.48755108, 0.04338408), (0.39875031, 0.09461442), (2.3120353, 23.793604)),
+        _resonances((0.41344023, 0.03684262), (0.50497499, 0.09076162), (2.4904862, 23.771995)),
+        (200, 7000),
+        "Dodge 1984",
+    ),
+    "sapphire": Material(
+        _resonances((1.4313493, 0.0726631), (0.65054713, 0.1193242), (5.3414021, 18.028251)),
+        _resonances((1.5039759, 0.0740288), (0.55069141, 0.1216529), (6.5927379, 20.072248)),
+        (200, 5000),
+        "Malitson and Dodge 1972",
+    ),
+}
+
+
+def birefringence(material: str, wavelength_nm: ArrayLike) -> Array:
+    """Extraordinary minus ordinary index, which is negative for sapphire."""
+    crystal = MATERIALS.get(material.casefold())
+    if crystal is None:
+        raise InputError(f"Unknown material {material!r}. Choose from {', '.join(MATERIALS)}.")
+    wavelength = np.asarray(wavelength_nm, dtype=float)
+    low, high = crystal.range_nm
+    outside = wavelength[~((low <= wavelength) & (wavelength <= high))]
+    if outside.size:
+        others = [
+            name for name, other in MATERIALS.items() if other.range_nm[0] <= outside[0] <= other.range_nm[1]
+        ]
+        remedy = f"Those for {' and '.join(others)} do." if others else "Give the wavelength in nanometres."
+        raise InputError(
+            f"The formula for {material} ({crystal.reference}, {low:g} to {high:g} nm) does not cover "
+            f"{outside[0]:g} nm. {remedy}"
+        )
+    return crystal.extraordinary.index(wavelength) - crystal.ordinary.index(wavelength)
+
+
+def plate_retardance(material: str, thickness_um: ArrayLike, wavelength_nm: ArrayLike) -> Array:
+    """Whole retardance of a crystal plate (Eq. 11).
+
+    Parameters
+    ----------
+    material
+        ``"quartz"``, ``"mgf2"`` or ``"sapphire"``.
+    thickness_um
+        For a compound zero-order plate, the difference between its two thicknesses.
+    wavelength_nm
+        Broadcasts against `thickness_um`. It must lie within the range of the material's formula.
+
+    Returns
+    -------
+    numpy.ndarray
+        Radians, positive, and not reduced modulo 2π.
+    """
+    path_nm = np.abs(birefringence(material, wavelength_nm)) * np.asarray(thickness_um, dtype=float) * 1000
+    return np.asarray(2 * np.pi * path_nm / np.asarray(wavelength_nm, dtype=float))

@@ -1,0 +1,104 @@
+"""From cells to numbers, with one decimal mark for the whole table."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..optics import Array
+from .grids import Cell, Grid
+from .header import SPELLINGS, Column, squash
+
+_TYPOGRAPHY = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans(  # full-width forms first
+    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+)
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_UNIT = re.compile(r"\s*(?:[°º˚]|[^\W\d_]+)$")
+
+
+def read_numbers(
+    grid: Grid, columns: Mapping[str, Column], decimal: str | None
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """The values of each quantity, and its unit as the header or the cells give it."""
+    cells, units = {}, {}
+    for quantity, column in columns.items():
+        cells[quantity], units[quantity] = _without_units(grid, quantity, column)
+    if decimal not in (None, *_NUMBER):
+        raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
+    mark = decimal or _decimal_mark(grid, columns, cells)
+    values = {}
+    for quantity, column in columns.items():
+        known = {cell: _number(cell, mark) for cell in set(cells[quantity])}
+        values[quantity] = np.array([known[cell] for cell in cells[quantity]])
+        if (bad := np.flatnonzero(~np.isfinite(values[quantity]))).size:
+            cell = column_cells(grid, column)[bad[0]]
+            cause = "the cell is empty" if cell == "" else f"{str(cell)[:40]!r} is not a finite number"
+            cause += f" with the decimal mark {mark!r}" if decimal else ""
+            others = f" (one of {bad.size} such cells in this column)" if bad.size > 1 else ""
+            raise InputError(
+                f"{place(grid, bad[0], column)}: {cause}{others}. Correct it, or remove the row."
+            )
+    return values, units
+
+
+def column_cells(grid: Grid, column: Column) -> list[Cell]:
+    """The cells of a column, empty where a row ends before it."""
+    return [cells[column.index] if column.index < len(cells) else "" for _, cells in grid.rows]
+
+
+def place(grid: Grid, position: int, column: Column) -> str:
+    """Where a cell is, for a message."""
+    return f"{grid.source}, row {grid.rows[position][0]}, column {column.title!r}"
+
+
+def _without_units(grid: Grid, quantity: str, column: Column) -> tuple[list[Cell], str]:
+    cells, unit = column_cells(grid, column), column.unit
+    for position, cell in enumerate(cells):
+        if not isinstance(cell, str) or (cell.isascii() and cell[-1:].isdigit()):
+            continue
+        cells[position] = cell = cell.translate(_TYPOGRAPHY)
+        suffix = _UNIT.search(cell)
+        if suffix and (own := SPELLINGS.get(quantity, {}).get(squash(suffix[0]))):
+            if unit not in ("", own):
+                raise InputError(f"{place(grid, position, column)}: {cell!r} is not in {unit}. Use one unit.")
+            cells[position], unit = cell[: suffix.start()], own
+    return cells, unit
+
+
+def _decimal_mark(grid: Grid, columns: Mapping[str, Column], cells: Mapping[str, Sequence[Cell]]) -> str:
+    """The mark that the table proves: 0,5 and 1.234,5 prove a comma, but 1,234 proves nothing."""
+    proofs: dict[str, str] = {}
+    doubt = ""
+    for quantity, column in columns.items():
+        for position, cell in enumerate(cells[quantity]):
+            if not isinstance(cell, str) or ("," not in cell and "." not in cell):
+                continue
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(marks) == 1 and marks[0] not in proofs:
+                proofs[marks[0]] = f"{place(grid, position, column)} has {cell!r}"
+            # Semicolons are the sign of a language in which a point may group thousands.
+            elif len(marks) == 2 and not doubt and ("," in cell or grid.separator == ";"):
+                doubt = f"{place(grid, position, column)}: {cell!r}"
+    if len(proofs) == 2:
+        raise InputError(f"{proofs['.']}, but {proofs[',']}. Use one decimal mark throughout.")
+    if doubt and not proofs:
+        raise InputError(f"{doubt} may hold decimals or thousands. Name the decimal mark: --decimal . or ,")
+    return next(iter(proofs), ".")
+
+
+def _number(cell: Cell, mark: str) -> float:
+    if not isinstance(cell, str):
+        return cell
+    match = _NUMBER[mark].fullmatch(cell)
+    if match is None:
+        return math.nan
+    return float((cell.replace(match[1], "") if match[1] else cell).replace(mark, "."))
