@@ -1,0 +1,31 @@
+"""Drivers, and how the name in a bench file finds one."""
+
+from collections.abc import Callable
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any
+
+from ..errors import SettingError
+from ..interfaces import Host
+
+BUILT_IN = {
+    "stages": {"apt": "apt:AptStage", "elliptec": "elliptec:ElliptecStage"},
+    "detectors": {"usb3vision": "camera:Camera", "pm100": "pm100:PowerMeter"},
+}
+
+
+def find_driver(kind: str, device: str, driver: str | None) -> Callable[[str, Any, Host], Any]:
+    """A built-in driver, or one that a package offers in the entry-point group `corsair.KIND`."""
+    group = f"corsair.{kind}"
+    points = {name: EntryPoint(name, f"{__name__}.{place}", group) for name, place in BUILT_IN[kind].items()}
+    if driver not in points:
+        points |= {point.name: point for point in entry_points(group=group)}
+    if driver not in points:
+        known = ", ".join([*points, "manual"] if kind == "stages" else points)
+        raise SettingError(
+            device, f"there is no driver {driver!r}; choose from {known}, or install its package"
+        )
+    try:
+        factory: Callable[[str, Any, Host], Any] = points[driver].load()
+    except (ImportError, AttributeError) as error:
+        raise SettingError(device, f"the driver {driver!r} does not load ({error}); reinstall it") from error
+    return factory

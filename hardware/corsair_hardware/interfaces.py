@@ -1,0 +1,87 @@
+"""What a driver offers. Angles are radians and times are seconds."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .clock import Clock
+
+
+@dataclass(frozen=True)
+class Host:
+    """What a driver is given to open its device with."""
+
+    clock: Clock
+    backend: Any = None
+    """A pyusb backend, or None for the real libusb."""
+    shared: dict[str, Any] = field(default_factory=dict)
+    """Where drivers keep what several devices use, such as a bus."""
+
+
+class Travel(NamedTuple):
+    """A motion is first polled after `shortest_s`, and has failed if it goes on after `longest_s`."""
+
+    shortest_s: float
+    longest_s: float
+
+
+class Stage(Protocol):
+    """A rotation motor, with angles counted from its home.
+
+    Zero offset, direction, the short way, deadlines and the check of the read-back are added by `Devices`.
+    """
+
+    identity: dict[str, str]
+    """Model, serial number and the like, which each run records."""
+    endless: bool
+    """Whether it takes any angle. Otherwise it is given angles from 0 to 2π."""
+    tolerance: float
+    """How far from its target a good move may end."""
+
+    def start_home(self) -> Travel:
+        """Set off for home."""
+
+    def start_move(self, angle: float) -> Travel:
+        """Set off for an absolute angle."""
+
+    def poll(self) -> float | None:
+        """The angle read from the device once it is at rest, and None until then."""
+
+    def stop(self) -> None:
+        """Give up the motion under way."""
+
+    def close(self) -> None:
+        """Release the device, even one that has been unplugged."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure. The times are those of its start, on the host's clock."""
+
+    pixels: NDArray[np.uint16] | NDArray[np.float64]
+    exposure_s: float
+    """As the detector applied it, which may be rounded."""
+    time_utc_ns: int
+    time_monotonic: float
+    temperature_c: float = float("nan")
+    saturated: bool = False
+
+
+class Detector(Protocol):
+    """A camera or a power meter."""
+
+    identity: dict[str, str]
+    """Model, serial number and the like, which each run records."""
+    shape: tuple[int, int]
+    """Rows and columns of a frame."""
+    dtype: np.dtype[Any]
+    """uint16 or float64."""
+    exposure_range_s: tuple[float, float]
+
+    def expose(self, exposure_s: float) -> Frame:
+        """Take a frame that begins after this call does."""
+
+    def close(self) -> None:
+        """Release the device, even one that has been unplugged."""

@@ -1,0 +1,136 @@
+"""The tables of a bench file that describe devices: [stages.NAME], [detector] and [emulator]."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+OPTICS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
+"""The polarising elements, in the order that the light meets them."""
+
+Light = Literal["lamp", "sky", "dark"]
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+"""A serial number or an address, which people also type without quotes."""
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class StageSettings(Table):
+    """One rotating element: on a motor, turned by hand, or fixed."""
+
+    driver: str | None = None
+    serial: Text | None = None
+    address: Annotated[Text, Field(pattern="^[0-9A-F]$")] = "0"
+    fixed_deg: float | None = None
+    zero_deg: float = 0.0
+    direction: Literal[1, -1] = 1
+    symmetry_deg: Literal[0, 180, 360] | None = None
+    velocity_deg_s: float | None = Field(None, ge=0.01)
+    tolerance_deg: float | None = Field(None, gt=0, le=10)
+    positions_deg: dict[Light, float] = {"lamp": 0.0, "sky": 120.0, "dark": 240.0}
+    options: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _is_driven_or_fixed(self) -> Self:
+        if (self.driver is None) == (self.fixed_deg is None):
+            raise ValueError('give either driver ("apt", "elliptec", "manual") or fixed_deg')
+        if self.driver in ("apt", "elliptec") and not self.serial:
+            raise ValueError("give the serial number, which `corsair doctor` lists")
+        return self
+
+
+class Region(Table):
+    """The part of the sensor that is read, in pixels."""
+
+    x: int = Field(0, ge=0)
+    y: int = Field(0, ge=0)
+    width: int = Field(gt=0, le=16384)
+    height: int = Field(gt=0, le=16384)
+
+
+class DetectorSettings(Table):
+    """The camera or power meter."""
+
+    driver: str
+    serial: Text | None = None
+    region: Region | None = None
+    pixel_format: Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"] = "Mono12"
+    gain_db: float = 0.0
+    black_level: float | None = None
+    wavelength_nm: float | None = Field(None, gt=0)
+    range_w: float | None = Field(None, gt=0)
+    electrons_per_count: float = Field(1.0, gt=0)
+    read_noise_e: float = Field(0.0, ge=0)
+    saturation_count: float | None = Field(None, gt=0)
+    options: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _has_serial(self) -> Self:
+        if self.driver in ("usb3vision", "pm100") and not self.serial:
+            raise ValueError("give the serial number, which `corsair doctor` lists")
+        return self
+
+
+class Truth(Table):
+    """The emulated optics. The defaults are those that reproduce the simulation of Hsu et al."""
+
+    lamp_q: float = Field(0.0314, ge=-0.7, le=0.7)
+    lamp_u: float = Field(0.0112, ge=-0.7, le=0.7)
+    cu_retardance_deg: float = 98.70895848598852
+    pol_retardance_deg: float = 117.45634800181877
+    cu_offset_deg: float = -1.948056503444799
+    pol_offset_deg: float = 1.260507149287811
+    cu_polarizer_offset_deg: float = 0.0
+
+
+FaultKind = Literal[
+    # Any device.
+    "unplug", "silence", "permission", "claimed",
+    # APT.
+    "zero_velocity", "zero_home_velocity", "lost_completion", "far_from_home", "stuck_limit", "off_target",
+    "enable_hang", "stall", "overrun",
+    # Elliptec.
+    "mechanical_timeout",
+    # PM100.
+    "stuck_query", "autosuspend",
+    # USB3 Vision.
+    "halted_stream", "killed_streaming", "slow_boot", "mid_frame", "usb2", "usbfs_limit", "odd_zip",
+    "stray_frame",
+]  # fmt: skip
+
+
+class Fault(Table):
+    """A fault of an emulated device, which sets in after that device has seen `after` USB transfers."""
+
+    device: str
+    kind: FaultKind
+    after: int = Field(0, ge=0)
+    duration_s: float | None = Field(None, gt=0)
+    """How long it lasts on the emulator's clock, if nothing cures it sooner. None is for ever."""
+
+
+class EmulatorSettings(Table):
+    """The emulated bench, which takes the place of the USB bus."""
+
+    speed: float = Field(1.0, ge=1, allow_inf_nan=True)
+    seed: int = Field(0, ge=0)
+    sky: str | None = None
+    light: Light = "lamp"
+    lamp_rate_e_s: float = Field(4e4, ge=0, le=1e14)
+    dark_rate_e_s: float = Field(0.0, ge=0, le=1e14)
+    bias_count: float = Field(100.0, ge=0)
+    angle_jitter_deg: float = Field(0.0, ge=0)
+    unplug_dir: str | None = None
+    faults: list[Fault] = []
+    truth: Truth = Truth()
+
+
+@dataclass(frozen=True)
+class Slits:
+    """Each slit's first column in a frame, and its place on the emulated sky at scan angle 0."""
+
+    columns: tuple[int, ...] = (0,)
+    x_arcsec: tuple[float, ...] = (0.0,)
+    scan_arcsec_per_deg: float = 0.0
