@@ -1,0 +1,1 @@
+from .corona import synthetic_corona as synthetic_corona

@@ -1,0 +1,115 @@
+"""A synthetic corona with a known field, to test a reduction against."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..optics import Array
+from .lines import LIGHT_KM_S, LINES, choose_line
+
+SOLAR_RADIUS_ARCSEC = 960.0
+OCCULTER_RSUN = 1.02
+
+# Buried dipoles as (place, moment), in solar radii, with x to the west, y to the north and z to the observer.
+_DIPOLES = (
+    ((0.0, 0.0, 0.0), (0.1, 0.8, 0.05)),
+    ((0.35, 0.15, 0.05), (0.05, -0.15, -0.3)),
+    ((-0.35, -0.2, -0.05), (-0.1, 0.1, 0.22)),
+    ((-0.15, 0.35, 0.1), (0.15, 0.05, -0.2)),
+    ((0.1, -0.35, 0.0), (-0.1, 0.0, 0.2)),
+)
+
+
+def _field(place: Array) -> Array:
+    """The potential field (..., 3) of the buried dipoles, in arbitrary units."""
+    total = np.zeros_like(place)
+    for centre, moment in _DIPOLES:
+        offset = place - centre
+        distance = np.linalg.norm(offset, axis=-1, keepdims=True)
+        total += (3 * offset * (offset @ moment)[..., None] / distance**2 - moment) / distance**3
+    return total
+
+
+def synthetic_corona(
+    size: int = 400,
+    *,
+    field_gauss: float = 20.0,
+    peak_rate: float = 1e5,
+    contrast: float = 100.0,
+    sky: float = 0.0,
+    doppler_km_s: float = 3.0,
+    wavelength_nm: ArrayLike | None = None,
+) -> xr.Dataset:
+    """Stokes spectra of a corona in the plane of the sky, 4 solar radii across, with the disc occulted.
+
+    The field is that of a few buried dipoles. The line is Gaussian, Stokes V follows the weak-field law, and
+    the linear polarisation follows the Van Vleck law. The analyser's axis is +x.
+
+    Parameters
+    ----------
+    size
+        Pixels along each side.
+    field_gauss
+        The largest magnitude of B_LOS.
+    peak_rate
+        The line's greatest peak, in photo-electrons per second and pixel, before the polarimeter.
+    contrast
+        How many times fainter the line is at 2 solar radii than at the limb.
+    sky
+        An unpolarised, sloping continuum, as a fraction of `peak_rate`.
+    doppler_km_s
+        The line-of-sight speed at 2 solar radii east and west.
+    wavelength_nm
+        The spectral pixels, which span ±3σ of whichever preset line they hold. The default is 15 pixels,
+        0.16 nm apart, centred on Si IX 3934.34 nm.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``stokes(stokes, y, x, wavelength)``, and the true ``b_los`` (gauss) and ``azimuth`` (of the linear
+        polarisation, radians), which are NaN on the disc.
+    """
+    if wavelength_nm is None:
+        wavelength_nm = LINES["si9"].wavelength_nm + 0.16 * np.arange(-7, 8)
+    window = np.asarray(wavelength_nm, dtype=float)
+    line, width = choose_line(window), np.ptp(window) / 6
+
+    axis = (np.arange(size) + 0.5) * 4 / size - 2
+    x, y = np.meshgrid(axis, axis)
+    radius, position_angle = np.hypot(x, y), np.arctan2(y, x)
+    visible = radius > OCCULTER_RSUN
+    radius = np.maximum(radius, OCCULTER_RSUN)
+    outward = np.stack([np.cos(position_angle), np.sin(position_angle), np.zeros_like(x)], axis=-1)
+    field = _field(radius[..., None] * outward)
+    direction = field / np.linalg.norm(field, axis=-1, keepdims=True)
+    b_los = field_gauss * field[..., 2] / np.abs(field[visible, 2]).max()
+
+    # Hydrostatic fall-off, with streamers where the field lies across the radius.
+    radial = np.vecdot(direction, outward) ** 2
+    peak = visible * contrast ** (2 / radius - 2) * (1 - 0.5 * radial)
+    peak *= peak_rate / peak.max()
+    anisotropy = 0.08 * (1.3 - 1 / radius**2)
+    linear = anisotropy * (1 - 3 * radial) * (direction[..., 0] + 1j * direction[..., 1]) ** 2
+
+    centre = line.wavelength_nm * (1 + doppler_km_s / LIGHT_KM_S * x / 2)
+    z = (window - centre[..., None]) / width
+    fractions = (
+        np.ones_like(z),
+        linear.real[..., None],
+        linear.imag[..., None],
+        line.shift_nm_per_gauss * b_los[..., None] * -z / width,
+    )
+    stokes = np.stack(np.broadcast_arrays(*fractions)) * (peak[..., None] * np.exp(-(z**2) / 2))
+    stokes[0] += sky * peak_rate * visible[..., None] * np.linspace(1.1, 0.9, window.size)
+    return xr.Dataset(
+        {
+            "stokes": (("stokes", "y", "x", "wavelength"), stokes, {"units": "electron / s"}),
+            "b_los": (("y", "x"), np.where(visible, b_los, np.nan), {"units": "G"}),
+            "azimuth": (("y", "x"), np.where(visible, np.angle(linear) / 2, np.nan), {"units": "rad"}),
+        },
+        coords={
+            "x_arcsec": ("x", axis * SOLAR_RADIUS_ARCSEC),
+            "y_arcsec": ("y", axis * SOLAR_RADIUS_ARCSEC),
+            "wavelength_nm": ("wavelength", window),
+        },
+    )
