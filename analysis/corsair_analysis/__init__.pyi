@@ -1,5 +1,13 @@
+from .baseline import ucomp_baseline as ucomp_baseline
+from .budget import retardance_budget as retardance_budget
 from .errors import InputError as InputError
-from .runs import open_run as open_run
-from .materials import plate_retardance as plate_retardance
-from .tables import read_table as read_table
 from .maps.corona import synthetic_corona as synthetic_corona
+from .materials import plate_retardance as plate_retardance
+from .runs import open_run as open_run
+from .tables import read_table as read_table
+from .calibration import calibrate as calibrate
+from .calibration import compare_models as compare_models
+from .calibration import draws_at as draws_at
+from .calibration import open_calibration as open_calibration
+from .calibration import predictive_check as predictive_check
+from .calibration import summarize as summarize

@@ -1,0 +1,118 @@
+"""Posterior predictive checks, and comparison of models by PSIS-LOO."""
+
+import warnings
+from collections.abc import Mapping
+
+import arviz_stats
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from ..errors import InputError
+from .exposures import Exposures, split_exposures
+from .pointwise import Replication, replicate
+from .posterior import fit_index, fit_values, stored_model
+from .sampling import HDI_PROBABILITY
+from .store import CalibrationSource, open_calibration, stored_measurements
+
+
+def _groups(calibration: xr.DataTree) -> list[Exposures]:
+    return split_exposures(stored_measurements(calibration), stored_model(calibration).pairs_beams)
+
+
+def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
+    return replicate(
+        exposures, fit_values(calibration, index), np.random.default_rng(calibration.attrs["seed"])
+    )
+
+
+def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None = None) -> xr.Dataset:
+    """Set what the posterior predicts beside what was measured (the paper's Figs. 4 and 14, and Eq. 13).
+
+    Parameters
+    ----------
+    calibration
+        What `calibrate` returned, or its path.
+    wavelength_nm
+        Needed where the calibration has several.
+
+    Returns
+    -------
+    xarray.Dataset
+        For each reading: its ``row``, ``observed``, ``predicted``, the 94 % predictive interval from ``low`` to
+        ``high``, the ``residual``, the noise ``sd``, and their ratio ``z``. With two beams, a reading is the
+        first beam's share. The attribute ``rms_over_sigma`` is near 1 for a model that fits.
+    """
+    tree = open_calibration(calibration)
+    index = fit_index(tree, wavelength_nm)
+    exposures = _groups(tree)[index]
+    draws = _replicate(tree, exposures, index)
+    predicted, sd = draws.expected.mean(axis=(0, 1)), draws.noise.mean(axis=(0, 1))
+    low, high = array_stats.hdi(draws.posterior_predictive.reshape(-1, len(exposures)).T, HDI_PROBABILITY).T
+    residual = exposures.observed - predicted
+    columns = {
+        "row": exposures.row,
+        "observed": exposures.observed,
+        "predicted": predicted,
+        "low": low,
+        "high": high,
+    }
+    columns |= {"residual": residual, "sd": sd, "z": residual / sd}
+    return xr.Dataset(
+        {name: ("reading", column) for name, column in columns.items()},
+        attrs={"rms_over_sigma": float(np.sqrt(np.mean((residual / sd) ** 2))), "beams": exposures.beams},
+    )
+
+
+def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
+    """Rank models of the same measurements by how well they predict a reading left out (PSIS-LOO).
+
+    Parameters
+    ----------
+    calibrations
+        Two or more, each under a name.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``model``, best first: ``elpd``, its shortfall from the best ``elpd_diff``, the standard error of
+        that ``diff_se``, and how many readings are ``unreliable`` (Pareto k above 0.7). A shortfall counts
+        when it exceeds both 4 and twice its standard error.
+    """
+    trees = {name: open_calibration(source) for name, source in calibrations.items()}
+    observed = [tree["observed_data"]["observed"].values for tree in trees.values()]
+    if len(trees) < 2 or not all(np.array_equal(observed[0], other) for other in observed):
+        raise InputError(
+            "A comparison needs two or more calibrations of the same readings. For two beams, base every model on lab."
+        )
+    results = {name: _leave_one_out(tree) for name, tree in trees.items()}
+    order = sorted(results, key=lambda name: -results[name][0].sum())
+    elpd, pareto_k = np.stack([results[name] for name in order], axis=1)
+    columns = {
+        "elpd": elpd.sum(axis=1),
+        "elpd_diff": (elpd[0] - elpd).sum(axis=1),
+        "diff_se": (elpd[0] - elpd).std(axis=1) * np.sqrt(elpd.shape[1]),
+        "unreliable": (pareto_k > 0.7).sum(axis=1),
+    }
+    return xr.Dataset({name: ("model", column) for name, column in columns.items()}, {"model": order})
+
+
+def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
+    """Each reading's expected log predictive density and Pareto k, one wavelength in memory at a time."""
+    parts = []
+    for index, exposures in enumerate(_groups(calibration)):
+        log_likelihood = (
+            ("chain", "draw", "reading"),
+            _replicate(calibration, exposures, index).log_likelihood,
+        )
+        groups = {
+            "posterior": calibration["sample_stats"]
+            .to_dataset()[["lp"]]
+            .isel(wavelength_nm=index, drop=True),
+            "log_likelihood": xr.Dataset({"observed": log_likelihood}),
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # large Pareto k are counted in the result
+            loo = arviz_stats.loo(xr.DataTree.from_dict(groups), pointwise=True)
+        parts.append([loo.elpd_i.values, loo.pareto_k.values])
+    return np.concatenate(parts, axis=1)

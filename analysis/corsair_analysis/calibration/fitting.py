@@ -1,0 +1,148 @@
+"""From measurements to a calibration."""
+
+import os
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from corsair_stan import CHAINS, Engine, open_engine
+
+from ..errors import InputError
+from ..measurements import Measurements
+from ..outputs import StrPath, check_output
+from ..runs import run_measurements
+from ..tables import read_table
+from .exposures import split_exposures
+from .identifiability import determined_problem
+from .model import ModelSource, load_model
+from .problem import Problem
+from .sampling import describe, sample
+from .search import find_modes
+from .store import Fit, assemble, save
+from .verdict import judge
+
+Source = StrPath | Measurements | Mapping[str, Any]
+
+
+def read_measurements(source: Source) -> Measurements:
+    """The readings of a run, a table file, a DataFrame or a mapping of columns."""
+    if isinstance(source, Measurements):
+        return source
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        return run_measurements(source)
+    return read_table(source)
+
+
+def calibrate(
+    source: Source,
+    output: StrPath | None = None,
+    *,
+    model: ModelSource = "lab",
+    cu_retardance: float | None = None,
+    pol_retardance: float | None = None,
+    engine: str = "auto",
+    seed: int = 0,
+    draws: int = 1000,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.DataTree:
+    """Sample the posterior of a polarimeter's parameters.
+
+    Parameters
+    ----------
+    source
+        A run, a table file, a DataFrame or mapping of columns, or what `read_table` returns.
+    output
+        Where to store the calibration, if anywhere.
+    model
+        ``"lab"``, ``"paper"``, a model file, or such a file's content as a mapping.
+    cu_retardance, pol_retardance
+        Nominal retardances in radians. They settle the sign of V.
+    engine
+        ``"cmdstan"``, ``"stanli"``, or ``"auto"`` for CmdStan where it is installed.
+    seed
+        The same seed, input and engine give the same draws.
+    draws
+        Draws in each of four chains.
+    overwrite
+        Replace `output` if it exists.
+    progress
+        Called with the number of fits done, and their total.
+
+    Returns
+    -------
+    xarray.DataTree
+        ArviZ's groups, over the dimensions chain, draw and wavelength_nm. Read its verdict with `summarize`:
+        a fit that did not converge is returned too, and marked.
+    """
+    if engine not in ("auto", "cmdstan", "stanli"):
+        raise InputError(f"There is no engine {engine!r}. Choose auto, cmdstan or stanli.")
+    if not 0 <= seed < 2**32 or not 100 <= draws <= 100_000:
+        raise InputError("The seed must lie between 0 and 4294967295, and draws between 100 and 100000.")
+    if output is not None:
+        check_output(output, overwrite=overwrite)
+    chosen = load_model(model, cu_retardance, pol_retardance)
+    measurements = read_measurements(source)
+    groups = split_exposures(measurements, chosen.pairs_beams)
+    batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
+    tasks = [
+        _Task(*determined_problem(chosen, batch)) for batch in batches
+    ]  # refuse bad input before any sampling
+    stan = open_engine(engine)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(cores, len(tasks))
+    seeds = np.random.SeedSequence(seed).spawn(len(tasks))
+    fits: list[Fit] = []
+    pool = ThreadPoolExecutor(workers)
+    try:
+        # One fit stays on this thread, where the sampler hears Ctrl-C.
+        for done, result in enumerate((pool.map if workers > 1 else map)(
+            lambda task, seed: _fit(task, stan, seed, draws, min(CHAINS, cores // workers)), tasks, seeds
+        )):  # fmt: skip
+            fits += result
+            if progress:
+                progress(done + 1, len(tasks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    calibration = assemble(fits, measurements, chosen, stan, seed)
+    if output is not None:
+        save(calibration, output, overwrite=overwrite)
+    return calibration
+
+
+@dataclass(frozen=True)
+class _Task:
+    problem: Problem
+    notes: list[str]
+    warnings: list[str]
+
+
+def _fit(task: _Task, engine: Engine, seed: np.random.SeedSequence, draws: int, cores: int) -> list[Fit]:
+    problem, rng = task.problem, np.random.default_rng(seed)
+    modes = find_modes(problem, rng)
+    result = sample(problem, modes[0], engine, seed=int(rng.integers(2**31)), draws=draws, cores=cores)
+    failures, doubts = judge(problem, modes, result)
+    fits = []
+    for g, group in enumerate(problem.groups):
+        members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}
+        posterior = {name: result.draws[..., k] for name, k in members.items()}
+        statistics = {
+            name: [column[k] for column in result.statistics.values()] for name, k in members.items()
+        }
+        for name in problem.model.free.keys() - members.keys():  # a retardance that follows from a thickness
+            posterior[name] = problem.values(result.draws, g)[name]
+            statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
+        warnings, notes = (
+            [*failures, *task.warnings, *doubts],
+            [*group.notes, *task.notes, *problem.model.notes],
+        )
+        fits.append(
+            Fit(group, posterior, problem.fixed, statistics, result.sampler, not failures, warnings, notes)
+        )
+    return fits

@@ -1,0 +1,101 @@
+"""Every parameter of the model, declared once."""
+
+from dataclasses import dataclass, replace
+from math import inf, pi, radians
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A normal distribution truncated to (low, high). It is uniform where `sd` is infinite."""
+
+    low: float
+    high: float
+    mean: float = 0.0
+    sd: float = inf
+
+    def scaled(self, factor: float) -> "Prior":
+        return Prior(self.low * factor, self.high * factor, self.mean * factor, self.sd * factor)
+
+
+def within(half_width: float, centre: float = 0.0) -> Prior:
+    """The uniform prior about a centre."""
+    return Prior(centre - half_width, centre + half_width, centre)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """What a parameter means, and how it is treated unless a model says otherwise.
+
+    `ideal` is its value where it is switched off, and `start` is where the search for the mode begins; None
+    asks for a search of the whole prior. `prior` and `start` of a `reading` are in units of the largest one.
+    """
+
+    label: str
+    symbol: str
+    prior: Prior
+    ideal: float = 0.0
+    start: float | None = 0.0
+    unit: Literal["", "angle", "reading"] = ""
+    limits: tuple[float, float] = (-inf, inf)
+    is_noise: bool = False
+
+    @property
+    def is_angle(self) -> bool:
+        return self.unit == "angle"
+
+
+def _both(name: str, parameter: Parameter) -> dict[str, Parameter]:
+    return {
+        f"{unit}_{name}": replace(
+            parameter, label=f"{tag} {parameter.label}", symbol=f"${parameter.symbol}_\\mathrm{{{tag}}}$"
+        )
+        for unit, tag in (("cu", "CU"), ("pol", "Pol"))
+    }
+
+
+_OFFSET = Parameter("plate offset", r"d\theta", within(pi / 4), start=None, unit="angle")
+
+# The Stan program numbers its parameters in this order.
+PARAMETERS: dict[str, Parameter] = {
+    "lamp_q": Parameter("lamp Q/I", "$dQ$", within(1.0)),
+    "lamp_u": Parameter("lamp U/I", "$dU$", within(1.0)),
+    **_both("retardance", Parameter("retardance", r"\phi", Prior(0, 2 * pi), pi / 2, None, "angle")),
+    **_both("offset", _OFFSET),
+    "cu_polarizer_offset": replace(_OFFSET, label="CU polariser offset", symbol=r"$d\theta_\mathrm{LP}$"),
+    **_both("diattenuation", Parameter("plate diattenuation", "D", within(0.3), limits=(-0.99, 0.99))),
+    **_both("ellipticity", Parameter("plate ellipticity", r"\chi", within(radians(20)), unit="angle")),
+    **_both(
+        "depolarization",
+        Parameter("plate depolarisation", r"\Delta", Prior(0, 0.5), start=0.01, limits=(0, 1)),
+    ),
+    **_both(
+        "leakage", Parameter("polariser leakage", r"\epsilon", Prior(0, 0.1), start=0.002, limits=(0, 1))
+    ),
+    "gain": Parameter("gain", "$g$", Prior(0, 20), 1.0, 2.0, "reading", (0, inf)),
+    "dark": Parameter("dark level", "$I_0$", within(1.0), unit="reading"),
+    "beam_gain_ratio": Parameter(
+        "second beam's gain ratio", "$g_2/g_1$", Prior(0.1, 10), 1.0, 1.0, limits=(0, inf)
+    ),
+    "drift": Parameter("source drift", "$dI/I$", within(0.5)),
+    "nonlinearity": Parameter("detector non-linearity", "$a$", within(0.3)),
+    # The tiny lower bound keeps the posterior proper for readings without any noise.
+    "sigma": Parameter(
+        "intensity noise", r"$\sigma_I$", Prior(1e-9, 1, sd=0.05), 0.0, 1e-3, "reading", (0, inf), True
+    ),
+    "angle_jitter": Parameter(
+        "angle jitter",
+        r"$\sigma_\theta$",
+        Prior(0, radians(10), sd=radians(1)),
+        0.0,
+        1e-3,
+        "angle",
+        (0, inf),
+        True,
+    ),
+    "student_dof": Parameter(
+        "Student-t degrees of freedom", r"$\nu$", Prior(1, 30, sd=8), 0.0, 3.0, "", (0, inf), True
+    ),
+}
+
+NAMES = tuple(PARAMETERS)

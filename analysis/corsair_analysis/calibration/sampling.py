@@ -1,0 +1,74 @@
+"""Sampling one problem's posterior, and ArviZ's diagnostics of the draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from corsair_stan import Engine, Nuts
+
+from ..optics import Array
+from .problem import Problem
+from .search import Mode
+
+HDI_PROBABILITY = 0.94
+STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
+_MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT = 1.01, 400, 0.002
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Unknowns (chain, draw, K), their `STATISTICS` (K,), and the sampler's own columns under ArviZ's names."""
+
+    draws: Array
+    statistics: dict[str, Array]
+    sampler: dict[str, np.ndarray]
+
+    @property
+    def faults(self) -> list[str]:
+        """Why these draws cannot be trusted to represent the posterior."""
+        r_hat, ess = self.statistics["r_hat"].max(), self.statistics["ess_bulk"].min()
+        diverging = self.sampler["diverging"]
+        checks = {
+            f"R-hat is {r_hat:.3f}, above {_MAX_R_HAT}": r_hat <= _MAX_R_HAT,
+            f"only {ess:.0f} draws are effective, of {_MIN_ESS} needed": ess >= _MIN_ESS,
+            f"{diverging.sum()} of {diverging.size} draws diverged": diverging.mean() <= _MAX_DIVERGENT,
+        }
+        return [fault for fault, passed in checks.items() if not passed]
+
+
+def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int) -> Sample:
+    """Run NUTS with the mode's curvature as its metric, and again with a full warm-up if that falls short."""
+    spread = mode.spread
+    data = problem.stan_data(mode.logits, spread)
+    # Jitter and intensity noise can stand in for each other, which bends the posterior and needs shorter steps.
+    delta = 0.9 if problem.is_noise.sum() > len(problem.groups) else 0.8
+    short = Nuts(
+        seed, draws, warmup=100, metric="unit_e", adapt_delta=delta, max_depth=6, parallel_chains=cores
+    )
+    full = replace(short, warmup=600, metric="dense_e", adapt_delta=0.97, max_depth=9)
+    for nuts in (short, full):
+        columns = engine.sample(data, nuts)
+        free = problem.constrain(mode.logits + columns["z"] @ spread.T)
+        sampler = {
+            "lp": columns["lp__"].copy(),
+            "energy": columns["energy__"].copy(),
+            "tree_depth": columns["treedepth__"].astype(np.int8),
+            "diverging": columns["divergent__"].astype(bool),
+        }
+        result = Sample(free, describe(free), sampler)
+        if not result.faults:
+            break
+    return result
+
+
+def describe(draws: Array) -> dict[str, Array]:
+    """`STATISTICS` of draws (chain, draw, K)."""
+    chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
+    pooled = chains.reshape(len(chains), -1)
+    low, high = array_stats.hdi(pooled, HDI_PROBABILITY).T
+    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
+        r_hat, ess = array_stats.rhat(chains), array_stats.ess(chains, method="bulk")
+    return dict(
+        zip(STATISTICS, (pooled.mean(axis=1), pooled.std(axis=1, ddof=1), low, high, r_hat, ess), strict=True)
+    )
