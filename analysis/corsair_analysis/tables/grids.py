@@ -169,7 +169,7 @@ def _text_rows(lines: list[str], start: int, separator: str, source: str) -> Ite
         if _COMMENT.match(line):
             yield number, [line]
             continue
-        # A quoted remark may run over several lines. One that would swallow a row of numbers is a stray quote.
+        # A quoted remark may run over several lines. A quote that would swallow a reading is stray.
         while '"' in line and _ends_in_quotes(line, separator):
             _, more = next(remaining, (0, None))
             if more is None or len(line) > 10_000 or _holds_numbers([more.partition('"')[0]]):

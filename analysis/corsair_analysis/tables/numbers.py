@@ -37,8 +37,7 @@ def read_numbers(
     mark = decimal or _decimal_mark(grid, columns, cells)
     values = {}
     for quantity, column in columns.items():
-        known = {cell: _number(cell, mark) for cell in set(cells[quantity])}
-        values[quantity] = np.array([known[cell] for cell in cells[quantity]])
+        values[quantity] = np.array([_number(cell, mark) for cell in cells[quantity]])
         if (bad := np.flatnonzero(~np.isfinite(values[quantity]))).size:
             cell = column_cells(grid, column)[bad[0]]
             cause = "the cell is empty" if cell == "" else f"{str(cell)[:40]!r} is not a finite number"
@@ -76,6 +75,9 @@ def _without_units(grid: Grid, quantity: str, column: Column) -> tuple[list[Cell
 
 def _decimal_mark(grid: Grid, columns: Mapping[str, Column], cells: Mapping[str, Sequence[Cell]]) -> str:
     """The mark that the table proves: 0,5 and 1.234,5 prove a comma, but 1,234 proves nothing."""
+    # Commas and semicolons are the signs of a language in which a point may group thousands.
+    if grid.separator != ";" and not any("," in str(cell) for column in cells.values() for cell in column):
+        return "."
     proofs: dict[str, str] = {}
     doubt = ""
     for quantity, column in columns.items():
@@ -85,8 +87,7 @@ def _decimal_mark(grid: Grid, columns: Mapping[str, Column], cells: Mapping[str,
             marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             if len(marks) == 1 and marks[0] not in proofs:
                 proofs[marks[0]] = f"{place(grid, position, column)} has {cell!r}"
-            # Semicolons are the sign of a language in which a point may group thousands.
-            elif len(marks) == 2 and not doubt and ("," in cell or grid.separator == ";"):
+            elif len(marks) == 2 and not doubt:
                 doubt = f"{place(grid, position, column)}: {cell!r}"
     if len(proofs) == 2:
         raise InputError(f"{proofs['.']}, but {proofs[',']}. Use one decimal mark throughout.")
@@ -98,6 +99,8 @@ def _decimal_mark(grid: Grid, columns: Mapping[str, Column], cells: Mapping[str,
 def _number(cell: Cell, mark: str) -> float:
     if not isinstance(cell, str):
         return cell
+    if mark == "." and cell.replace(".", "", 1).isdecimal():  # most cells, at a third of the cost
+        return float(cell)
     match = _NUMBER[mark].fullmatch(cell)
     if match is None:
         return math.nan

@@ -140,13 +140,13 @@ def _check_columns(grid: Grid, found: dict[str, Column], fixed: Mapping[str, flo
     for quantity, name in NAMES.items():
         if quantity in found and quantity in fixed:
             raise InputError(
-                f"{grid.source} has a column {found[quantity].title!r}. Remove it, or drop --fixed {quantity}."
+                f"{grid.source} has a column for {quantity}. Remove it, or drop --fixed {quantity}."
             )
         if quantity in found or quantity in fixed:
             continue
         if near := misspelling_of(quantity, extra):
             raise InputError(
-                f"{grid.source}: is column {near!r} meant as {name}? Rename it, or pass --column {name}={near!r}."
+                f"{grid.source}: is {near!r} meant as {name}? Rename it, or pass --column {name}={near!r}."
             )
         if quantity not in _OPTIONAL:
             still = f", or, if it never moved, give its angle with --fixed {quantity}=DEGREES"
@@ -157,7 +157,7 @@ def _check_columns(grid: Grid, found: dict[str, Column], fixed: Mapping[str, flo
     if not grid.rows:
         raise InputError(f"{grid.source} has a header but no rows. Save or export it again.")
     for number, cells in grid.rows[-3:]:
-        if any(squash(str(cell)) in ("total", "sum", "mean", "average") for cell in cells[:1]):
+        if squash(str(next(filter(None, cells), ""))) in ("total", "sum", "mean", "average"):
             raise InputError(f"{grid.source}, row {number} is a summary, not a reading. Remove it.")
     empty = [name for name in _OPTIONAL if name in found and set(column_cells(grid, found[name])) == {""}]
     if unused := extra + [f"{found[name].title} (empty)" for name in empty]:
@@ -199,8 +199,8 @@ def _wavelengths(grid: Grid, column: Column, values: Array, unit: str) -> Array:
     low, high = WAVELENGTH_RANGE_NM
     if (outside := np.flatnonzero((wavelength < low) | (wavelength > high))).size:
         raise InputError(
-            f"{place(grid, outside[0], column)}: {wavelength[outside[0]]:g} nm is outside {low} to {high} nm. "
-            "Correct it, or name the unit, as in wavelength_um."
+            f"{place(grid, outside[0], column)}: {wavelength[outside[0]]:g} nm is outside "
+            f"{low} to {high} nm. Correct it, or name the unit, as in wavelength_um."
         )
     return wavelength
 
@@ -216,7 +216,8 @@ def _check_steps(grid: Grid, column: Column, step: Array, wavelength: Array, ang
     # The beams of one exposure differ only in the analyser's angle.
     moved = np.abs(angles[:, :3] - angles[first[exposure], :3]).max(axis=1) > 1e-3
     if (bad := np.flatnonzero(moved)).size:
+        twin, _ = grid.rows[first[exposure[bad[0]]]]
         raise InputError(
-            f"{place(grid, bad[0], column)}: it shares its step with row {grid.rows[first[exposure[bad[0]]]][0]}, "
-            "which makes them beams of one exposure, but their angles differ. Give each exposure its own step."
+            f"{place(grid, bad[0], column)}: row {twin} has the same step, which makes the two beams of one "
+            "exposure, but their angles differ. Give each exposure its own step."
         )
