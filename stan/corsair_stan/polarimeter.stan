@@ -3,9 +3,23 @@
 functions {
 #include optics.stan
 
+  // Shifts both members of each pair so that their total variance is linear in `step`. The shift depends only
+  // on their difference, so volume is kept and no Jacobian is due.
+  vector straightened(vector step, array[,] int pairs, vector share) {
+    vector[rows(step)] result = step;
+    for (v in 1:rows(share)) {
+      real difference = step[pairs[v, 1]] - step[pairs[v, 2]];
+      real shift = 0.5 * log(share[v] * exp(2 * difference) + 1 - share[v]) - share[v] * difference;
+      result[pairs[v, 1]] -= shift;
+      result[pairs[v, 2]] -= shift;
+    }
+    return result;
+  }
+
   // What the detector reports of a signal.
   vector reading(vector signal, real dark, real curvature, int nonlinear) {
-    return nonlinear ? dark + signal + curvature * square(signal) : dark + signal;
+    if (nonlinear) return dark + signal + curvature * square(signal);
+    return dark + signal;
   }
 }
 data {
@@ -31,15 +45,21 @@ data {
   array[G, P] int source;
   array[P] int used;                    // 0 for a term that is switched off
 
-  // Priors are normal and truncated, or uniform where 1 / sd is 0.
+  // A prior is a normal density (flat where 1 / sd is 0) times (x - low)^power, between two bounds.
   vector[K] low;
   vector[K] high;
   vector[K] prior_mean;
   vector[K] prior_inverse_sd;
+  vector[K] prior_power;
 
   // The posterior's mode and spread on the logit scale. They set the metric, and leave the posterior as it is.
   vector[K] mode;
   matrix[K, K] spread;
+  // Intensity noise and jitter can stand in for each other, along a curved valley that NUTS follows badly.
+  // For each such pair: its two unknowns, and the first one's share of the variance at the mode.
+  int<lower=0> V;
+  array[V, 2] int valley;
+  vector[V] valley_share;
 }
 transformed data {
   int LAMP_Q = 1; int LAMP_U = 2; int CU_RETARDANCE = 3; int POL_RETARDANCE = 4;
@@ -58,7 +78,8 @@ transformed data {
       matrix[n, 4] states = block(angles[b], start[g], 1, n, 4);
       for (j in 0:J) {
         int top = (start[g] - 1) * C + ((b - 1) * (1 + J) + j) * n;
-        basis[(top + 1):(top + n)] = j == 0 ? harmonics(states) : harmonic_slopes(states, jittering[j]);
+        if (j == 0) basis[(top + 1):(top + n)] = harmonics(states);
+        else basis[(top + 1):(top + n)] = harmonic_slopes(states, jittering[j]);
       }
     }
   }
@@ -67,9 +88,10 @@ parameters {
   vector[K] z;
 }
 model {
-  vector[K] logits = mode + spread * z;
-  vector[K] free = low + (high - low) .* inv_logit(logits);
-  target += logistic_lupdf(logits | 0, 1);  // uniform between the bounds
+  vector[K] logits = mode + straightened(spread * z, valley, valley_share);
+  vector[K] fraction = inv_logit(logits);
+  vector[K] free = low + (high - low) .* fraction;
+  target += dot_product(2 + prior_power, log(fraction)) - sum(logits);  // the power, and the logit's Jacobian
   target += -0.5 * dot_self((free - prior_mean) .* prior_inverse_sd);
 
   for (g in 1:G) {

@@ -138,7 +138,9 @@ def _paper(nominals: Mapping[str, float]) -> dict[str, Free]:
     """Table 2."""
     priors = {name: within(0.1) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset")}
     priors |= {name: within(1.0, nominal) for name, nominal in {**PAPER_NOMINALS, **nominals}.items()}
-    priors["sigma"] = PARAMETERS["sigma"].prior  # as it stands, and not scaled to the largest reading
+    priors["sigma"] = replace(
+        PARAMETERS["sigma"].prior, power=0
+    )  # half-normal, and not scaled to the readings
     return {name: Free(vars(prior)) for name, prior in priors.items()}
 
 

@@ -7,15 +7,16 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal distribution truncated to (low, high). It is uniform where `sd` is infinite."""
+    """A normal density, flat where `sd` is infinite, times (x - low) ** power, between two bounds."""
 
     low: float
     high: float
     mean: float = 0.0
     sd: float = inf
+    power: int = 0
 
     def scaled(self, factor: float) -> "Prior":
-        return Prior(self.low * factor, self.high * factor, self.mean * factor, self.sd * factor)
+        return Prior(self.low * factor, self.high * factor, self.mean * factor, self.sd * factor, self.power)
 
 
 def within(half_width: float, centre: float = 0.0) -> Prior:
@@ -79,9 +80,17 @@ PARAMETERS: dict[str, Parameter] = {
     ),
     "drift": Parameter("source drift", "$dI/I$", within(0.5)),
     "nonlinearity": Parameter("detector non-linearity", "$a$", within(0.3)),
-    # The tiny lower bound keeps the posterior proper for readings without any noise.
+    # No detector is free of noise. A prior that fades towards 0 keeps jitter from claiming all of it, which would
+    # pin the fit to whichever state jitter affects least. The lower bound serves readings without any noise.
     "sigma": Parameter(
-        "intensity noise", r"$\sigma_I$", Prior(1e-9, 1, sd=0.05), 0.0, 1e-3, "reading", (0, inf), True
+        "intensity noise",
+        r"$\sigma_I$",
+        Prior(1e-9, 1, sd=0.05, power=1),
+        0.0,
+        1e-3,
+        "reading",
+        (0, inf),
+        True,
     ),
     "angle_jitter": Parameter(
         "angle jitter",

@@ -4,7 +4,7 @@ Unknowns are handled as logits, which map each prior's bounds to the whole real 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -59,8 +59,8 @@ class Problem:
             for name, term in model.free.items()
             for members in ([everywhere] if term.shared else [(group,) for group in everywhere])
         ]
-        self.low, self.high, self.prior_mean, prior_sd = np.array(
-            [[u.prior.low, u.prior.high, u.prior.mean, u.prior.sd] for u in self.unknowns]
+        self.low, self.high, self.prior_mean, prior_sd, self.prior_power = np.array(
+            [astuple(u.prior) for u in self.unknowns]
         ).T
         self.prior_inverse_sd = 1 / prior_sd
         self.is_noise = np.array([PARAMETERS[u.parameter].is_noise for u in self.unknowns])
@@ -124,10 +124,11 @@ class Problem:
         unit = expit(logits)
         pull = (self.constrain(logits) - self.prior_mean) * self.prior_inverse_sd
         slope = (self.high - self.low) * unit * (1 - unit) * self.prior_inverse_sd
-        value = -np.logaddexp(0, logits) - np.logaddexp(0, -logits) - pull**2 / 2
-        return value.sum(axis=-1), 1 - 2 * unit - pull * slope, 0.5 + slope**2
+        order = 2 + self.prior_power
+        value = -order * np.logaddexp(0, -logits) - logits - pull**2 / 2
+        return value.sum(axis=-1), order * (1 - unit) - 1 - pull * slope, 0.5 + self.prior_power + slope**2
 
-    def stan_data(self, mode: Array, spread: Array) -> dict[str, Any]:
+    def stan_data(self) -> dict[str, Any]:
         groups = self.groups
         return {
             "N": len(self.observed),
@@ -151,8 +152,7 @@ class Problem:
             "high": self.high,
             "prior_mean": self.prior_mean,
             "prior_inverse_sd": self.prior_inverse_sd,
-            "mode": mode,
-            "spread": spread,
+            "prior_power": self.prior_power,
         }
 
 

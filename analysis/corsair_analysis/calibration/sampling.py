@@ -1,6 +1,7 @@
 """Sampling one problem's posterior, and ArviZ's diagnostics of the draws."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -37,10 +38,41 @@ class Sample:
         return [fault for fault, passed in checks.items() if not passed]
 
 
+@dataclass(frozen=True)
+class Metric:
+    """The change of variables that makes the posterior nearly a unit normal. See the Stan program's data."""
+
+    mode: Array
+    spread: Array
+    valley: list[tuple[int, int]]
+    valley_share: list[float]
+
+    @classmethod
+    def at(cls, mode: Mode, problem: Problem) -> "Metric":
+        index = {(unknown.name, unknown.groups): k for k, unknown in enumerate(problem.unknowns)}
+        valley = [
+            (k, index["angle_jitter", groups])
+            for (name, groups), k in index.items()
+            if name == "sigma" and ("angle_jitter", groups) in index
+        ]
+        weight = problem.linearise(mode.logits)[3].sum(axis=1) if valley else np.empty(0)
+        return cls(mode.logits, mode.spread, valley, [weight[a] / (weight[a] + weight[b]) for a, b in valley])
+
+    def stan_data(self) -> dict[str, Any]:
+        return vars(self) | {"V": len(self.valley), "valley": np.add(self.valley, 1).tolist()}
+
+    def logits(self, z: Array) -> Array:
+        step = z @ self.spread.T
+        for (a, b), share in zip(self.valley, self.valley_share, strict=True):
+            difference = step[..., [a]] - step[..., [b]]
+            step[..., [a, b]] -= np.log(share * np.exp(2 * difference) + 1 - share) / 2 - share * difference
+        return np.asarray(self.mode + step)
+
+
 def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int) -> Sample:
     """Run NUTS with the mode's curvature as its metric, and again with a full warm-up if that falls short."""
-    spread = mode.spread
-    data = problem.stan_data(mode.logits, spread)
+    metric = Metric.at(mode, problem)
+    data = problem.stan_data() | metric.stan_data()
     # Jitter and intensity noise can stand in for each other, which bends the posterior and needs shorter steps.
     delta = 0.9 if problem.is_noise.sum() > len(problem.groups) else 0.8
     short = Nuts(
@@ -49,7 +81,7 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
     full = replace(short, warmup=600, metric="dense_e", adapt_delta=0.97, max_depth=9)
     for nuts in (short, full):
         columns = engine.sample(data, nuts)
-        free = problem.constrain(mode.logits + columns["z"] @ spread.T)
+        free = problem.constrain(metric.logits(columns["z"]))
         sampler = {
             "lp": columns["lp__"].copy(),
             "energy": columns["energy__"].copy(),
