@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,10 +105,15 @@ class Camera:
         columns = np.add.outer(geometry.get("slit_columns") or [0], pixels)
         if columns.max() >= width:
             raise InputError(f"The run's [geometry] puts a slit beyond its {width} columns. Mend the bench.")
+        full_scale = np.iinfo(dtype).max if dtype.kind in "iu" else np.inf
+        if detector.get("driver") == "usb3vision" and (
+            bits := re.search(r"\d+", detector.get("pixel_format", ""))
+        ):
+            full_scale = 2 ** int(bits[0]) - 1
         return cls(
             detector.get("electrons_per_count", 1.0),
             detector.get("read_noise_e", 0.0),
-            detector.get("saturation_count", np.iinfo(dtype).max if dtype.kind in "iu" else np.inf),
+            min(full_scale, detector.get("saturation_count", np.inf)),
             columns,
             geometry.get("wavelength_start_nm", np.nan) + geometry.get("wavelength_step_nm", 0.0) * pixels,
         )

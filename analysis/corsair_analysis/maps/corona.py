@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..optics import Array
+from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
 from .lines import LIGHT_KM_S, LINES, choose_line
 
 SOLAR_RADIUS_ARCSEC = 960.0
@@ -113,3 +113,38 @@ def synthetic_corona(
             "wavelength_nm": ("wavelength", window),
         },
     )
+
+
+def modulate(
+    scene: xr.Dataset,
+    values: Values,
+    exposure_s: float = 1.0,
+    *,
+    pol_wp: ArrayLike = CORSAIR_SCHEME,
+    rng: np.random.Generator | None = None,
+) -> xr.Dataset:
+    """The modulated cube that a polarimeter makes of a scene.
+
+    Parameters
+    ----------
+    scene
+        ``stokes(stokes, y, x, wavelength)`` in photo-electrons per second, as from `synthetic_corona`.
+    values
+        The polarimeter's true parameters: ``pol_retardance``, and any of ``pol_offset`` and its other flaws.
+    exposure_s
+        The exposure of each state.
+    pol_wp
+        The waveplate's angles, in radians.
+    rng
+        Draws the photon noise. Without it there is none.
+
+    Returns
+    -------
+    xarray.Dataset
+        A cube for `reduce`.
+    """
+    electrons = np.tensordot(exposure_s * modulation_matrix(values, pol_wp), scene["stokes"].values, 1)
+    intensity = electrons if rng is None else rng.poisson(electrons).astype(float)
+    cube = scene.drop_vars(["stokes", *scene.data_vars], errors="ignore")
+    cube["intensity"] = (("state", "y", "x", "wavelength"), intensity, {"units": "electron"})
+    return cube.assign_coords(pol_wp_deg=("state", np.degrees(pol_wp)))

@@ -1,5 +1,92 @@
 """Commands that make and export field maps."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from .terminal import Overwrite, print_table, progress_bar, say
+
 app = typer.Typer()
+
+
+@app.command(
+    epilog="Example: corsair reduce data/observe.zarr -c calibration.zarr -o products.zarr --line si9"
+)
+def reduce(
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a modulated cube.")],
+    calibration: Annotated[Path, typer.Option("--calibration", "-c", help="What corsair calibrate wrote.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The Zarr store to write.")],
+    line: Annotated[
+        str | None, typer.Option(help="fe13-1074, fe13-1079, si10 or si9. Default: the one in the spectra.")
+    ] = None,
+    line_nm: Annotated[float | None, typer.Option(help="The rest wavelength of any other line.")] = None,
+    lande: Annotated[float | None, typer.Option(help="Its effective Landé factor.")] = None,
+    alignment: Annotated[float, typer.Option(help="The atomic-alignment factor K.")] = 1.0,
+    cadence_s: Annotated[
+        float | None, typer.Option("--cadence-s", "--cadence", help="Make one map for each such interval.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(help="Use cycles from this UTC time: 2030-01-31T12:00.")
+    ] = None,
+    end: Annotated[str | None, typer.Option(help="Use cycles that begin before this time.")] = None,
+    dark: Annotated[Path | None, typer.Option(help="Take the darks from this run.")] = None,
+    flat: Annotated[Path | None, typer.Option(help="Each pixel's relative response (.npy or FITS).")] = None,
+    bad_pixels: Annotated[Path | None, typer.Option(help="Non-zero at bad pixels (.npy or FITS).")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler. Default: threads.")
+    ] = None,
+    force: Annotated[
+        bool,
+        typer.Option("--force", help="Accept a calibration that is unconverged or for another wavelength."),
+    ] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Make Stokes spectra and field maps, with their calibration and photon errors."""
+    from corsair_analysis import maps
+
+    with progress_bar("Reducing") as progress:
+        products = maps.reduce(
+            source,
+            calibration,
+            output,
+            line=line,
+            line_nm=line_nm,
+            lande=lande,
+            alignment=alignment,
+            cadence_s=cadence_s,
+            start=start,
+            end=end,
+            dark=dark,
+            flat=flat,
+            bad_pixels=bad_pixels,
+            scheduler=scheduler,
+            force=force,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    for note in products.attrs["notes"]:
+        say(f"Note: {note}")
+    for table in maps.summary_tables(products):
+        print_table(*table)
+    print(f"Wrote {output}")
+
+
+@app.command(epilog="Example: corsair export products.zarr -o fits")
+def export(
+    products: Annotated[Path, typer.Argument(metavar="PRODUCTS", help="What corsair reduce wrote.")],
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A folder for one file a quantity, or one .fits file for all."),
+    ],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write products as FITS, with world coordinates and uncertainties."""
+    from corsair_analysis import maps
+
+    opened = maps.open_products(products)
+    with progress_bar("Exporting") as progress:
+        written = maps.export_fits(opened, output, overwrite=overwrite, progress=progress)
+    for note in maps.omissions(opened):
+        say(f"Note: {note}")
+    print(*written, sep="\n")

@@ -1,0 +1,154 @@
+"""The products format: its variables and flags, and how a store of them is made and opened."""
+
+import enum
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+
+from ..errors import InputError
+from ..outputs import StrPath
+from ..runs import check_format, open_store
+
+FORMAT = "corsair-products"
+MEMORY_LIMIT_BYTES = 4e9
+VAN_VLECK = (
+    "The field lies along this direction or at 90° to it (Van Vleck ambiguity), and may point either way."
+)
+
+
+class Flag(enum.IntFlag):
+    """Why a pixel of a map is missing or suspect."""
+
+    MISSING = 1
+    NO_LINE = 2
+    WEAK_POLARIZATION = 4
+    SATURATED = 8
+    BAD_PIXEL = 16
+    INTERRUPTED = 32
+    NO_DARK = 64
+    INCONSISTENT = 128
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One variable of the products. Its `units` are empty where they are those of the intensities."""
+
+    long_name: str
+    units: str = ""
+    dims: tuple[str, ...] = ("y", "x")
+    dtype: type = np.float64
+    fill: float = np.nan
+    extra: Mapping[str, Any] | None = None
+
+    def attrs(self, intensity_units: str) -> dict[str, Any]:
+        return {"long_name": self.long_name, "units": self.units or intensity_units, **(self.extra or {})}
+
+
+MEASURED = {
+    "stokes": Quantity("Stokes I, Q, U, V of line and sky", dims=("stokes", "y", "x", "wavelength")),
+    "b_los": Quantity("line-of-sight field, positive towards the observer", "G"),
+    "azimuth": Quantity("azimuth from the analyser's axis towards +U", "rad", extra={"comment": VAN_VLECK}),
+    "dolp": Quantity("degree of linear polarisation of the line", "1"),
+}
+ERRORS = {"_sd_cal": "calibration error", "_sd_photon": "random error", "_sd": "combined error"}
+QUANTITIES = {
+    **MEASURED,
+    **{
+        name + suffix: replace(quantity, long_name=f"{error} of {name}, 1 sd", dtype=np.float32, extra=None)
+        for name, quantity in MEASURED.items()
+        for suffix, error in ERRORS.items()
+    },
+    "line_intensity": Quantity("Stokes I of the line alone, summed over wavelength"),
+    "flags": Quantity(
+        "quality flags",
+        "1",
+        dtype=np.uint16,
+        fill=Flag.MISSING.value,
+        extra={
+            "flag_masks": [flag.value for flag in Flag],
+            "flag_meanings": " ".join(name.lower() for name in Flag.__members__),
+        },
+    ),
+}
+
+
+def axes(layout: xr.Dataset, quantity: Quantity) -> dict[str, int]:
+    """The dimensions and sizes of a variable, for products with the coordinates of `layout`."""
+    dims = ("time", *quantity.dims) if "time" in layout.dims else quantity.dims
+    return {dim: 4 if dim == "stokes" else layout.sizes[dim] for dim in dims}
+
+
+def _described(layout: xr.Dataset) -> Iterator[tuple[str, Quantity, dict[str, int], dict[str, Any]]]:
+    for name, quantity in QUANTITIES.items():
+        yield name, quantity, axes(layout, quantity), quantity.attrs(layout.attrs["intensity_units"])
+
+
+def check_memory(size: float, remedy: str) -> None:
+    """Refuse a result of `size` bytes that is too large to be held."""
+    if size > MEMORY_LIMIT_BYTES:
+        raise InputError(f"The result would take {size / 1e9:.0f} GB of memory. {remedy}")
+
+
+def blank_products(layout: xr.Dataset) -> xr.Dataset:
+    """Products in memory, with every pixel missing."""
+    described = list(_described(layout))
+    size = sum(math.prod(sizes.values()) * np.dtype(q.dtype).itemsize for _, q, sizes, _ in described)
+    check_memory(size, "Give an output path.")
+    return layout.assign(
+        {
+            name: (tuple(sizes), np.full(tuple(sizes.values()), quantity.fill, quantity.dtype), attrs)
+            for name, quantity, sizes, attrs in described
+        }
+    ).assign_attrs(format=FORMAT, format_version=1)
+
+
+def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> dict[str, Any]:
+    """Create a store with every pixel missing, and return its arrays. It is not yet marked as products."""
+    layout.to_zarr(path, consolidated=False, zarr_format=3)
+    group, chunks = zarr.open_group(path), {"stokes": 1, **chunks}
+    return {
+        name: group.create_array(
+            name,
+            shape=tuple(sizes.values()),
+            chunks=tuple(min(size, chunks.get(dim, size)) for dim, size in sizes.items()),
+            dtype=quantity.dtype,
+            fill_value=quantity.fill,
+            dimension_names=tuple(sizes),
+            attributes=attrs,
+            compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
+        )
+        for name, quantity, sizes, attrs in _described(layout)
+    }
+
+
+def finish_store(path: Path) -> None:
+    """Mark a store as whole."""
+    zarr.open_group(path).attrs.update({"format": FORMAT, "format_version": 1})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray looks for it first
+        zarr.consolidate_metadata(path)
+
+
+def open_products(products: StrPath | xr.Dataset) -> xr.Dataset:
+    """Open what `reduce` wrote. Values are read only when they are used.
+
+    Parameters
+    ----------
+    products
+        The path of a store. Products that are already open are checked and returned.
+
+    Returns
+    -------
+    xarray.Dataset
+    """
+    if isinstance(products, xr.Dataset):
+        return check_format(products, FORMAT, "The dataset")
+    return check_format(open_store(products), FORMAT, products)

@@ -1,0 +1,223 @@
+"""A recorded run as an observation: its cycles, sorted into maps, scan positions and modulation states."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed, delayed
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..optics import Array
+from ..runs import Camera, Indices, bench_table, flagged, readback
+from .cube import PIECE_VALUES, Piece, split
+from .demodulation import Scheme, half_turn
+from .detector import Band, add_sums
+from .products import Flag
+
+Moment = str | datetime | np.datetime64
+TASK_FRAMES, TASK_PIXELS = 512, 2**26  # the most that one task co-adds
+
+
+def _moment(value: Moment) -> np.datetime64:
+    try:
+        moment = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
+    except ValueError as error:
+        raise InputError(f"{value!r} is not a time. Write it as 2030-01-31T12:00:00 (UTC).") from error
+    if isinstance(moment, datetime) and moment.tzinfo:
+        moment = moment.astimezone(UTC).replace(tzinfo=None)
+    return np.datetime64(moment)
+
+
+def _groups(frames: Indices, key: NDArray[Any]) -> list[Indices]:
+    """`frames`, parted by the value of their `key`, in its order."""
+    order = np.argsort(key, kind="stable")
+    return np.split(frames[order], np.flatnonzero(np.diff(key[order])) + 1)
+
+
+def _whole_cycles(run: xr.Dataset) -> tuple[Indices, NDArray[np.datetime64], list[str]]:
+    """The frames of whole cycles on the sky, when the cycle of each began, and a note of the rest."""
+    sky = np.flatnonzero((run["cycle"].values >= 0) & ~flagged(run, "dark") & ~flagged(run, "cu_in"))
+    _, first, cycle, length = np.unique(
+        run["cycle"].values[sky], return_index=True, return_inverse=True, return_counts=True
+    )
+    whole = length == run["cycle_length"].values[sky[first]]
+    if not whole.any():
+        raise InputError(
+            "The run has no whole modulation cycle on the sky. Record a plan with a modulate step."
+        )
+    notes = (
+        [] if whole.all() else [f"{(~whole).sum()} of {whole.size} cycles are incomplete, and were left out."]
+    )
+    return sky[whole[cycle]], run["time_utc"].values[sky[first]][cycle[whole[cycle]]], notes
+
+
+class Darks:
+    """A run's dark frames, by exposure time."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self.frames = run["frames"].variable
+        self._dark = np.flatnonzero(flagged(run, "dark"))
+        self._exposure, self._time = run["exposure_s"].values[self._dark], run["time_utc"].values[self._dark]
+
+    def exposure_for(self, exposure_s: float) -> float:
+        """The nearest exposure time at which there are darks; NaN if there are none."""
+        return (
+            float(self._exposure[np.abs(self._exposure - exposure_s).argmin()]) if self._dark.size else np.nan
+        )
+
+    def around(self, exposure_s: float, start: np.datetime64, end: np.datetime64) -> Indices:
+        """The darks taken from `start` to `end`, with the last series before and the first series after."""
+        alike = np.isclose(self._exposure, self.exposure_for(exposure_s), rtol=1e-3, atol=0)
+        dark, time = self._dark[alike], self._time[alike]
+        series = np.cumsum(np.diff(dark, prepend=-2) > 1)
+        first = series[time < start].max(initial=0)
+        last = series[time > end].min(initial=dark.size)
+        return np.asarray(dark[(series >= first) & (series <= last)])
+
+
+class Recording:
+    """The sky frames of a run, to be co-added into one map, or into one for each `cadence_s`."""
+
+    def __init__(
+        self,
+        run: xr.Dataset,
+        darks: Darks,
+        response: Array,
+        nonlinearity: float | None,
+        cadence_s: float | None,
+        start: Moment | None,
+        end: Moment | None,
+    ) -> None:
+        self._frames, self._camera, self._darks = run["frames"].variable, Camera.of(run), darks
+        self._response, self._nonlinearity = response[:, self._camera.columns], nonlinearity
+        self._time, self._exposure = run["time_utc"].values, run["exposure_s"].values
+        self._interrupted = flagged(run, "interrupted")
+        elements = ("pol_wp", "pol_lp")
+        commanded = np.array([run[f"{name}_deg"].values for name in elements]).round(6) % 180
+        self._state = commanded[0] + 1j * commanded[1]
+        # The optics look the same half a turn on, and a stage may have stopped there.
+        error = np.array([readback(run, name) for name in elements]) - np.radians(commanded)
+        self._angles = np.radians(commanded) + half_turn(error)
+
+        frames, began, notes = _whole_cycles(run)
+        origin = began.min() if start is None else _moment(start)
+        chosen = (began >= origin) & (True if end is None else began < _moment(end))
+        if not chosen.any():
+            first, last = np.datetime_as_string([began.min(), began.max()], "s")
+            raise InputError(
+                f"No cycle begins in the chosen time range. They begin from {first} to {last} UTC."
+            )
+        if cadence_s is not None and not 0 < cadence_s < np.inf:
+            raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
+        frames, elapsed = frames[chosen], (began[chosen] - origin) / np.timedelta64(1, "s")
+        self._maps = _groups(frames, elapsed // (cadence_s or np.inf))
+        if self._interrupted[frames].any():
+            notes.append("Some cycles were interrupted. The pixels that they reach are flagged.")
+        exposures = np.unique(self._exposure[frames])
+        if unmatched := [f"{time:g} s" for time in exposures if not self._has_dark(time)]:
+            notes.append(
+                f"There are no darks of {', '.join(unmatched)}, so pixels are flagged. Give some with --dark."
+            )
+
+        self._scan = run["scan_deg"].values
+        self._positions = np.unique(self._scan[frames])
+        self._columns, sky = self._sky_axes(bench_table(run, "geometry"))
+        pointing = {
+            key: value
+            for key, value in (run.attrs["plan"].get("pointing") or {}).items()
+            if value is not None
+        }
+        attrs = {
+            "intensity_units": "electron / s",
+            "notes": notes,
+            "pointing": bench_table(run, "pointing") | pointing,
+        }
+        self.layout = xr.Dataset(coords=sky | self._time_axes(), attrs=attrs)
+        if cadence_s is None:
+            self.layout = self.layout.squeeze("time")
+        row_values = self._camera.columns.size * np.unique(self._state[self._maps[0]]).size
+        self.rows = max(1, 2 * PIECE_VALUES // row_values)
+
+    def _has_dark(self, exposure_s: float) -> bool:
+        return bool(np.isclose(self._darks.exposure_for(exposure_s), exposure_s, rtol=1e-3, atol=0))
+
+    def _sky_axes(self, geometry: dict[str, Any]) -> tuple[Indices, dict[str, Any]]:
+        """The map's column for each (scan position, slit), and the coordinates that the bench defines."""
+        rows, slits, positions = self._frames.shape[1], len(self._camera.columns), self._positions
+        coords: dict[str, Any] = {
+            "y": np.arange(rows),
+            "x": np.arange(slits * positions.size),
+            "wavelength_nm": ("wavelength", self._camera.wavelength_nm),
+        }
+        order = coords["x"].reshape(slits, -1).T
+        slit_x = geometry.get("slit_x_arcsec") or [0.0]
+        scale = geometry.get("scan_arcsec_per_deg", 0.0)
+        if len(slit_x) == slits and (scale or positions.size == 1):
+            order = np.add.outer(positions * scale, slit_x)
+            coords["x_arcsec"] = ("x", np.sort(order, axis=None))
+        if geometry.get("row_arcsec"):
+            coords["y_arcsec"] = ("y", (coords["y"] - (rows - 1) / 2) * geometry["row_arcsec"])
+        return order.argsort(axis=None, kind="stable").argsort().reshape(order.shape), coords
+
+    def _time_axes(self) -> dict[str, Any]:
+        ends = self._time + (self._exposure * 1e9).astype("timedelta64[ns]")
+        start = np.array([self._time[frames].min() for frames in self._maps])
+        end = np.array([ends[frames].max() for frames in self._maps])
+        return {"time": start + (end - start) / 2, "time_start": ("time", start), "time_end": ("time", end)}
+
+    def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
+        for part in split(rows, self.rows):
+            within = slice(part.start, part.stop)
+            band, dark_band = (
+                Band(frames[:, within], self._camera, self._response[within], self._nonlinearity)
+                for frames in (self._frames, self._darks.frames)
+            )
+            averaged: dict[bytes, Delayed] = {}  # so that maps and scan positions share the work
+            for number in maps:
+                frames, darks = self._maps[number], {}
+                time = self._time[frames]
+                for exposure in np.unique(self._exposure[frames]):
+                    chosen = self._darks.around(exposure, time.min(), time.max())
+                    darks[exposure] = averaged.setdefault(
+                        chosen.tobytes(), delayed(partial(dark_band.dark, chosen))()
+                    )
+                for group in _groups(frames, self._scan[frames]):
+                    columns = self._columns[self._positions.searchsorted(self._scan[group[0]])]
+                    yield Piece(number, part, columns, *self._coadd(band, group, darks))
+
+    def _coadd(self, band: Band, frames: Indices, darks: dict[float, Delayed]) -> tuple[Scheme, Delayed]:
+        """The scheme of the frames of one scan position, and the tasks that add them up."""
+        exposure = self._exposure[frames]
+        commanded, state = np.unique(self._state[frames], return_inverse=True)
+        exposures, dark = np.unique(exposure, return_inverse=True)
+        uses = np.zeros((commanded.size, exposures.size))
+        np.add.at(uses, (state, dark), 1)
+
+        total = uses @ exposures
+        angles = np.array([np.bincount(state, exposure * angle) / total for angle in self._angles[:, frames]])
+        moving = np.ptp([commanded.real, commanded.imag], axis=1, keepdims=True) > 0
+        # The readings: each state's sum, each dark's error and, for a non-linear detector, each state's bend.
+        each = np.eye(commanded.size)
+        bends = each[:, : 0 if self._nonlinearity is None else None]
+        scheme = Scheme(
+            angles,
+            jitter_share=moving * np.sqrt(uses @ exposures**2) / total,
+            mixing=np.hstack([each, -uses, 0 * bends]) / total[:, None],
+            nonlinear_mixing=np.hstack([0 * each, 0 * uses, bends]) / total[:, None],
+        )
+
+        needed = [darks[time] for time in exposures]
+        size = int(np.clip(TASK_PIXELS // self._frames[0].size, 1, TASK_FRAMES))
+        sums = [
+            delayed(partial(band.coadd, frames[part], state[part], dark[part], commanded.size))(needed)
+            for part in split(range(frames.size), size)
+        ]
+        while len(sums) > 1:
+            sums = [delayed(add_sums)(*sums[start : start + 2]) for start in range(0, len(sums), 2)]
+        flags = Flag.INTERRUPTED * self._interrupted[frames].any()
+        flags |= Flag.NO_DARK * (not all(map(self._has_dark, exposures)))
+        return scheme, delayed(partial(band.readings, uses=uses, flags=int(flags)))(sums[0], needed)

@@ -1,0 +1,60 @@
+"""Computing Dask tasks on threads or on a cluster, with progress."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import dask.threaded
+from dask.base import compute
+from dask.delayed import Delayed
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError
+
+Report = Callable[[float], None]
+
+
+def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
+    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        done, *left = (len(state[stage]) for stage in ("finished", "ready", "waiting", "running"))
+        report(done / (done + sum(left)))
+
+    # Given here, and not registered, the callback hears nothing of other computations in this process.
+    return list(
+        compute(*tasks, scheduler=dask.threaded.get, callbacks=[(None, None, None, after_task, None)])
+    )
+
+
+def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:
+    from distributed import as_completed
+
+    futures = client.compute(tasks)
+    for done, _ in enumerate(as_completed(futures, loop=client.loop), 1):
+        report(done / len(futures))
+    return list(client.gather(futures))
+
+
+@contextmanager
+def computer(scheduler: str | None) -> Iterator[Callable[[list[Delayed], Report], list[Any]]]:
+    """Yield a function that computes tasks and reports the fraction done."""
+    if scheduler is None:
+        with threadpool_limits(1, "blas"):  # its threads and Dask's would only wait for each other
+            yield _on_threads
+        return
+    try:
+        from distributed import Client
+
+        client = Client(scheduler, set_as_default=False)
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs dask.distributed. Install corsair-polarimeter[cluster]."
+        ) from error
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from error
+    with client:
+        if not client.nthreads():
+            raise InputError(
+                f"The Dask scheduler at {scheduler} has no workers. Start some with `dask worker`."
+            )
+        yield partial(_on_cluster, client)

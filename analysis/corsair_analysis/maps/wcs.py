@@ -1,0 +1,108 @@
+"""FITS world coordinates of products: sky, wavelength, Stokes, time and observer."""
+
+from typing import Any
+
+import erfa
+import numpy as np
+import xarray as xr
+
+from .grids import COORDINATES, Grid, grids
+
+Cards = dict[str, tuple[Any, str]]
+
+AU_M, SOLAR_RADIUS_M = 149_597_870_700.0, 695_700_000.0
+SOLAR_POLE_DEG = (286.13, 63.87)  # right ascension and declination (IAU)
+
+
+def _is_pointed(products: xr.Dataset) -> bool:
+    return {"x_arcsec", "y_arcsec", "roll_deg"}.issubset(products.attrs["pointing"])
+
+
+def _is_oriented(products: xr.Dataset) -> bool:
+    return {"roll_deg", "analyser_deg"}.issubset(products.attrs["pointing"])
+
+
+def omissions(products: xr.Dataset) -> list[str]:
+    """What the headers must leave out, because it is not known."""
+    even = grids(products)
+    notes = [
+        f"{name} is unknown or uneven, so that axis counts pixels."
+        for dim, name in COORDINATES.items()
+        if dim not in even
+    ]
+    if not _is_pointed(products):
+        notes.append("There is no [pointing] with x_arcsec, y_arcsec and roll_deg, so no solar coordinates.")
+    if not _is_oriented(products):
+        notes.append("There is no [pointing] with roll_deg and analyser_deg, so no POLCCONV.")
+    return notes
+
+
+def _axis(number: int, kind: str, unit: str, pixel: float, value: float, step: float) -> Cards:
+    return {
+        f"CTYPE{number}": (kind, ""),
+        f"CUNIT{number}": (unit, ""),
+        f"CRPIX{number}": (pixel, ""),
+        f"CRVAL{number}": (value, ""),
+        f"CDELT{number}": (step, ""),
+    }
+
+
+def _counted(number: int, kind: str) -> Cards:
+    return _axis(number, kind, "pixel", 1.0, 0.0, 1.0)
+
+
+def sky_cards(products: xr.Dataset, even: dict[str, Grid]) -> Cards:
+    """Axes 1 and 2: helioprojective where the pointing is known, and otherwise the instrument's own."""
+    pointing, cards = products.attrs["pointing"], Cards()
+    on_sun = _is_pointed(products) and {"x", "y"} <= even.keys()
+    for number, dim, solar in ((1, "x", "HPLN-TAN"), (2, "y", "HPLT-TAN")):
+        if grid := even.get(dim):
+            kind, origin = (solar, pointing[f"{dim}_arcsec"]) if on_sun else (dim.upper(), 0.0)
+            cards |= _axis(number, kind, "arcsec", 1 - grid.start / grid.step, origin, grid.step)
+        else:
+            cards |= _counted(number, dim.upper())
+    if on_sun:
+        roll, aspect = np.radians(pointing["roll_deg"]), even["y"].step / even["x"].step
+        turn = {
+            "1_1": np.cos(roll),
+            "1_2": -np.sin(roll) * aspect,
+            "2_1": np.sin(roll) / aspect,
+            "2_2": np.cos(roll),
+        }
+        cards |= {f"PC{index}": (value + 0.0, "") for index, value in turn.items()}
+    if _is_oriented(products):
+        angle = (pointing["roll_deg"] + pointing["analyser_deg"] - 90) % 180
+        cards["POLCCONV"] = ("(+HPLT,-HPLN,+HPRZ)", "Reference system of Stokes vectors")
+        cards["POLCANGL"] = (float(angle), "[deg] From solar north to +Q, anticlockwise")
+    return cards
+
+
+def spectral_cards(even: dict[str, Grid]) -> Cards:
+    """Axes 3 and 4: wavelength and Stokes parameter."""
+    grid = even.get("wavelength")
+    wavelength = _axis(3, "WAVE", "nm", 1.0, grid.start, grid.step) if grid else _counted(3, "SPECTRAL")
+    frame: Cards = {"SPECSYS": ("TOPOCENT", "No velocity correction"), "VELOSYS": (0.0, "[m/s]")}
+    return wavelength | _axis(4, "STOKES", "", 1.0, 1.0, 1.0) | frame
+
+
+def time_cards(one_map: xr.Dataset) -> Cards:
+    """When the map was taken, and where the Earth then was. Empty if the time is unknown."""
+    if "time" not in one_map.coords or one_map["time"].dtype.kind != "M":
+        return {}
+    cards: Cards = {"TIMESYS": ("UTC", ""), "MJDREF": (0.0, "")}
+    mjd = {}
+    for key, name in (("OBS", "time_start"), ("BEG", "time_start"), ("AVG", "time"), ("END", "time_end")):
+        time = one_map.coords.get(name, one_map["time"]).values.astype("datetime64[ms]")
+        mjd[key] = float((time - np.datetime64("1858-11-17")) / np.timedelta64(1, "D"))
+        cards |= {f"DATE-{key}": (str(time), ""), f"MJD-{key}": (mjd[key], "")}
+    # ERFA's series needs no downloaded tables, and the minute between UTC and its time scale is immaterial.
+    earth = erfa.epv00(erfa.DJM0, mjd["AVG"])[0]["p"] * AU_M
+    distance = float(np.linalg.norm(earth))
+    latitude = np.arcsin(earth @ erfa.s2c(*np.radians(SOLAR_POLE_DEG)) / distance)
+    return cards | {
+        "DSUN_OBS": (distance, "[m] The observer is taken to be at the Earth"),
+        "HGLN_OBS": (0.0, "[deg]"),
+        "HGLT_OBS": (np.degrees(latitude), "[deg]"),
+        "RSUN_REF": (SOLAR_RADIUS_M, "[m]"),
+        "RSUN_OBS": (np.degrees(np.arcsin(SOLAR_RADIUS_M / distance)) * 3600, "[arcsec]"),
+    }
