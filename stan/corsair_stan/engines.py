@@ -19,7 +19,7 @@ from .installation import cache_folder, find_cmdstan
 
 PROGRAM = Path(__file__).with_name("polarimeter.stan")
 CHAINS = 4
-_STATISTICS = ("lp__", "accept_stat__", "treedepth__", "divergent__", "energy__")
+_STATISTICS = ("lp__", "treedepth__", "divergent__", "energy__")
 
 Columns = dict[str, NDArray[np.float64]]
 
@@ -29,7 +29,8 @@ class Nuts:
     """Settings of one run of the sampler."""
 
     seed: int
-    draws: int
+    draws: int  # kept in each chain
+    thin: int
     warmup: int
     metric: Literal["unit_e", "dense_e"]
     adapt_delta: float
@@ -66,7 +67,8 @@ class Stanli:
                 chains=CHAINS,
                 parallel_chains=nuts.parallel_chains,
                 seed=nuts.seed,
-                samples=nuts.draws,
+                samples=nuts.draws * nuts.thin,
+                thin=nuts.thin,
                 warmup=nuts.warmup,
                 metric=nuts.metric,
                 delta=nuts.adapt_delta,
@@ -113,7 +115,8 @@ class CmdStan:
                     chains=CHAINS,
                     parallel_chains=nuts.parallel_chains,
                     seed=nuts.seed,
-                    iter_sampling=nuts.draws,
+                    iter_sampling=nuts.draws * nuts.thin,
+                    thin=nuts.thin,
                     iter_warmup=nuts.warmup,
                     metric=nuts.metric,
                     adapt_delta=nuts.adapt_delta,

@@ -3,12 +3,12 @@
 functions {
 #include optics.stan
 
-  // Shifts both members of each pair so that their total variance is linear in `step`. The shift depends only
+  // Shifts both members of each pair so that their total variance is linear in `z`. The shift depends only
   // on their difference, so volume is kept and no Jacobian is due.
-  vector straightened(vector step, array[,] int pairs, vector share) {
-    vector[rows(step)] result = step;
+  vector straightened(vector z, array[,] int pairs, vector share) {
+    vector[rows(z)] result = z;
     for (v in 1:rows(share)) {
-      real difference = step[pairs[v, 1]] - step[pairs[v, 2]];
+      real difference = z[pairs[v, 1]] - z[pairs[v, 2]];
       real shift = 0.5 * log(share[v] * exp(2 * difference) + 1 - share[v]) - share[v] * difference;
       result[pairs[v, 1]] -= shift;
       result[pairs[v, 2]] -= shift;
@@ -44,6 +44,7 @@ data {
   array[G] vector[P] scale;
   array[G, P] int source;
   array[P] int used;                    // 0 for a term that is switched off
+  int<lower=0, upper=1> ideal;          // 1 where all flaws of the polarisers and plates are off
 
   // A prior is a normal density (flat where 1 / sd is 0) times (x - low)^power, between two bounds.
   vector[K] low;
@@ -71,15 +72,17 @@ transformed data {
 
   // For each group and beam: the harmonics of its states, then their slopes by each jittering angle.
   int C = B * (1 + J);
-  matrix[N * C, 81] basis;
+  int H = ideal ? 39 : 81;
+  matrix[N * C, H] basis;
+  matrix[6, 3] offset_frequencies = block(frequencies(), 1, 1, 6, 3);
   for (g in 1:G) {
     int n = start[g + 1] - start[g];
     for (b in 1:B) {
       matrix[n, 4] states = block(angles[b], start[g], 1, n, 4);
       for (j in 0:J) {
         int top = (start[g] - 1) * C + ((b - 1) * (1 + J) + j) * n;
-        if (j == 0) basis[(top + 1):(top + n)] = harmonics(states);
-        else basis[(top + 1):(top + n)] = harmonic_slopes(states, jittering[j]);
+        if (j == 0) basis[(top + 1):(top + n)] = harmonics(states, ideal);
+        else basis[(top + 1):(top + n)] = harmonic_slopes(states, ideal, jittering[j]);
       }
     }
   }
@@ -88,7 +91,8 @@ parameters {
   vector[K] z;
 }
 model {
-  vector[K] logits = mode + straightened(spread * z, valley, valley_share);
+  vector[K] shift = spread * z;
+  vector[K] logits = mode + straightened(shift, valley, valley_share);
   vector[K] fraction = inv_logit(logits);
   vector[K] free = low + (high - low) .* fraction;
   target += dot_product(2 + prior_power, log(fraction)) - sum(logits);  // the power, and the logit's Jacobian
@@ -97,13 +101,21 @@ model {
   for (g in 1:G) {
     int n = start[g + 1] - start[g];
     vector[P] p = base[g] + scale[g] .* free[source[g]];
-    vector[81] optics = coefficients(
-      p[GAIN] * [[1], [p[LAMP_Q]], [p[LAMP_U]], [0]],
-      polarizer(p[CU_POLARIZER_OFFSET], p[CU_LEAKAGE]),
-      waveplate(p[CU_OFFSET], p[CU_RETARDANCE], p[CU_DIATTENUATION], p[CU_ELLIPTICITY], p[CU_DEPOLARIZATION]),
-      waveplate(p[POL_OFFSET], p[POL_RETARDANCE], p[POL_DIATTENUATION], p[POL_ELLIPTICITY], p[POL_DEPOLARIZATION]),
-      polarizer(0, p[POL_LEAKAGE]));
-    vector[n * C] light = block(basis, (start[g] - 1) * C + 1, 1, n * C, 81) * optics;
+    vector[H] optics;
+    if (ideal) {
+      vector[6] phase = offset_frequencies * [p[CU_POLARIZER_OFFSET], p[CU_OFFSET], p[POL_OFFSET]]';
+      optics = ideal_coefficients(p[GAIN], p[LAMP_Q], p[LAMP_U], p[CU_RETARDANCE], p[POL_RETARDANCE],
+                                  p[CU_POLARIZER_OFFSET], phase);
+    } else {
+      matrix[4, 1] lamp = p[GAIN] * [[1], [p[LAMP_Q]], [p[LAMP_U]], [0]];
+      optics = mueller_coefficients(
+        lamp,
+        polarizer(p[CU_POLARIZER_OFFSET], p[CU_LEAKAGE]),
+        waveplate(p[CU_OFFSET], p[CU_RETARDANCE], p[CU_DIATTENUATION], p[CU_ELLIPTICITY], p[CU_DEPOLARIZATION]),
+        waveplate(p[POL_OFFSET], p[POL_RETARDANCE], p[POL_DIATTENUATION], p[POL_ELLIPTICITY], p[POL_DEPOLARIZATION]),
+        polarizer(0, p[POL_LEAKAGE]));
+    }
+    vector[n * C] light = block(basis, (start[g] - 1) * C + 1, 1, n * C, H) * optics;
     vector[n] y = segment(observed, start[g], n);
     real curvature = p[NONLINEARITY] / full_scale[g];
     vector[n] expected;

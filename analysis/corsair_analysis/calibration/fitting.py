@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import ThreadpoolController
 
 from corsair_stan import CHAINS, Engine, open_engine
 
@@ -18,9 +19,8 @@ from ..outputs import StrPath, check_output
 from ..runs import run_measurements
 from ..tables import read_table
 from .exposures import split_exposures
-from .identifiability import determined_problem
+from .identifiability import Determined, determined_problem
 from .model import ModelSource, load_model
-from .problem import Problem
 from .sampling import describe, sample
 from .search import find_modes
 from .store import Fit, assemble, save
@@ -47,7 +47,7 @@ def calibrate(
     pol_retardance: float | None = None,
     engine: str = "auto",
     seed: int = 0,
-    draws: int = 1000,
+    draws: int | None = None,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> xr.DataTree:
@@ -68,7 +68,7 @@ def calibrate(
     seed
         The same seed, input and engine give the same draws.
     draws
-        Draws in each of four chains.
+        Draws in each of four chains: 1000 by default, or 500 for more than 50 wavelengths.
     overwrite
         Replace `output` if it exists.
     progress
@@ -82,7 +82,7 @@ def calibrate(
     """
     if engine not in ("auto", "cmdstan", "stanli"):
         raise InputError(f"There is no engine {engine!r}. Choose auto, cmdstan or stanli.")
-    if not 0 <= seed < 2**32 or not 100 <= draws <= 100_000:
+    if not 0 <= seed < 2**32 or not (draws is None or 100 <= draws <= 100_000):
         raise InputError("The seed must lie between 0 and 4294967295, and draws between 100 and 100000.")
     if output is not None:
         check_output(output, overwrite=overwrite)
@@ -90,41 +90,44 @@ def calibrate(
     measurements = read_measurements(source)
     groups = split_exposures(measurements, chosen.pairs_beams)
     batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
-    tasks = [
-        _Task(*determined_problem(chosen, batch)) for batch in batches
-    ]  # refuse bad input before any sampling
+    tasks = [determined_problem(chosen, batch) for batch in batches]  # refuses bad input before any sampling
     stan = open_engine(engine)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     workers = min(cores, len(tasks))
-    seeds = np.random.SeedSequence(seed).spawn(len(tasks))
+    fit = partial(
+        _fit,
+        engine=stan,
+        draws=draws or (1000 if len(groups) <= 50 else 500),
+        cores=min(CHAINS, cores // workers),
+    )
     fits: list[Fit] = []
     pool = ThreadPoolExecutor(workers)
     try:
-        # One fit stays on this thread, where the sampler hears Ctrl-C.
-        for done, result in enumerate((pool.map if workers > 1 else map)(
-            lambda task, seed: _fit(task, stan, seed, draws, min(CHAINS, cores // workers)), tasks, seeds
-        )):  # fmt: skip
-            fits += result
-            if progress:
-                progress(done + 1, len(tasks))
+        # The matrices here are tiny, and BLAS threads that wait for more would take a core from the sampler.
+        with _thread_pools().limit(limits=1):
+            each = (
+                pool.map if workers > 1 else map
+            )  # one fit stays on this thread, where the sampler hears Ctrl-C
+            for done, result in enumerate(
+                each(fit, tasks, np.random.default_rng(seed).spawn(len(tasks))), start=1
+            ):
+                fits += result
+                if progress:
+                    progress(done, len(tasks))
+            calibration = assemble(fits, measurements, chosen, stan, seed)
     finally:
         pool.shutdown(cancel_futures=True)
-    calibration = assemble(fits, measurements, chosen, stan, seed)
     if output is not None:
         save(calibration, output, overwrite=overwrite)
     return calibration
 
 
-@dataclass(frozen=True)
-class _Task:
-    problem: Problem
-    notes: list[str]
-    warnings: list[str]
+_thread_pools = cache(ThreadpoolController)
 
 
-def _fit(task: _Task, engine: Engine, seed: np.random.SeedSequence, draws: int, cores: int) -> list[Fit]:
-    problem, rng = task.problem, np.random.default_rng(seed)
+def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: int, cores: int) -> list[Fit]:
+    problem = task.problem
     modes = find_modes(problem, rng)
     result = sample(problem, modes[0], engine, seed=int(rng.integers(2**31)), draws=draws, cores=cores)
     failures, doubts = judge(problem, modes, result)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,16 @@ _SAME_EFFECT = 1e-3  # the part of a parameter's effect that no other imitates
 _SPARE_EXPOSURES = 3
 
 
-def determined_problem(model: Model, groups: Sequence[Exposures]) -> tuple[Problem, list[str], list[str]]:
-    """The problem without the optional parameters that others imitate, with notes and warnings on those."""
+class Determined(NamedTuple):
+    """A problem, and what the user should know of the parameters that had to be fixed in it."""
+
+    problem: Problem
+    notes: list[str]
+    warnings: list[str]
+
+
+def determined_problem(model: Model, groups: Sequence[Exposures]) -> Determined:
+    """The problem without the optional parameters that others imitate."""
     problem = Problem(model, groups)
     imitators = _imitators(problem)
     needed = sum(u.parameter not in imitators for u in problem.unknowns) + _SPARE_EXPOSURES
@@ -33,7 +42,7 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> tuple[Probl
             "and the calibration unit to many different angles; `corsair design` suggests some."
         )
     if not imitators:
-        return problem, [], []
+        return Determined(problem, [], [])
 
     fixed = {name: model.free[name].fallback or PARAMETERS[name].ideal for name in imitators}
     inapplicable = {"gain"} if groups[0].beams == 2 else {"beam_gain_ratio"}
@@ -48,7 +57,9 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> tuple[Probl
         if (affected := [other for other in others if other.startswith("pol_")])
     ]
     free = {name: term for name, term in model.free.items() if name not in fixed}
-    return Problem(replace(model, free=free, fixed={**model.fixed, **fixed}), groups), notes, warnings
+    return Determined(
+        Problem(replace(model, free=free, fixed={**model.fixed, **fixed}), groups), notes, warnings
+    )
 
 
 def _show(name: str, value: float) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from ..optics import Array, Values
 from .exposures import Exposures
 from .forward import Forward, log_density
+from .fourier import FLAWS
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,14 @@ class Replication:
 def replicate(exposures: Exposures, draws: Values, rng: np.random.Generator) -> Replication:
     values = {name: np.asarray(value, dtype=float) for name, value in draws.items()}
     jittering = np.flatnonzero(exposures.moving & values["angle_jitter"].any()).tolist()
-    expected, noise = Forward(exposures, jittering)(values)
+    expected, noise = Forward(exposures, jittering, not any(values[name].any() for name in FLAWS))(values)
     dof = values["student_dof"]
-    scatter = rng.standard_t(dof[..., None], noise.shape) if dof.any() else rng.standard_normal(noise.shape)
+    shape = np.broadcast_shapes(expected.shape, noise.shape)
+    scatter = rng.standard_t(dof[..., None], shape) if dof.any() else rng.standard_normal(shape)
     log_likelihood = log_density((exposures.observed - expected) / noise, noise, dof)
-    return Replication(expected, noise, log_likelihood, expected + noise * scatter)
+    return Replication(
+        np.broadcast_to(expected, shape),
+        np.broadcast_to(noise, shape),
+        log_likelihood,
+        expected + noise * scatter,
+    )

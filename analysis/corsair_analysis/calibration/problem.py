@@ -15,6 +15,7 @@ from ..materials import plate_retardance
 from ..optics import Array
 from .exposures import Exposures
 from .forward import Forward
+from .fourier import FLAWS
 from .model import Model, prior_of
 from .parameters import NAMES, PARAMETERS, Prior
 
@@ -46,7 +47,8 @@ class Problem:
         moving = np.any([group.moving for group in groups], axis=0)
         jitters = "angle_jitter" in model.free or bool(model.fixed.get("angle_jitter"))
         self.jittering = [int(element) for element in np.flatnonzero(moving & jitters)]
-        self.forwards = [Forward(group, self.jittering) for group in groups]
+        self.ideal = not any(name in model.free or model.fixed.get(name) for name in FLAWS)
+        self.forwards = [Forward(group, self.jittering, self.ideal) for group in groups]
         self.observed = np.concatenate([group.observed for group in groups])
         self.group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         self.fixed = {
@@ -106,7 +108,7 @@ class Problem:
         """Expected values and noise scales (..., exposure) of all groups."""
         free = self.constrain(logits)
         parts = [forward(self.values(free, g), jitter=jitter) for g, forward in enumerate(self.forwards)]
-        expected, noise = zip(*parts, strict=True)
+        expected, noise = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
         return np.concatenate(expected, axis=-1), np.concatenate(noise, axis=-1)
 
     def linearise(self, logits: Array, *, jitter: bool = True) -> tuple[Array, Array, Array, Array]:
@@ -148,6 +150,7 @@ class Problem:
             "scale": self._scale,
             "source": self._source + 1,
             "used": [int(self.fixed.get(name) != PARAMETERS[name].ideal) for name in NAMES],
+            "ideal": int(self.ideal),
             "low": self.low,
             "high": self.high,
             "prior_mean": self.prior_mean,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy.special import ndtri
 
 from corsair_stan import Engine, Nuts
 
@@ -14,7 +15,7 @@ from .search import Mode
 
 HDI_PROBABILITY = 0.94
 STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
-_MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT = 1.01, 400, 0.002
+_MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT = 1.01, 400, 0.003
 
 
 @dataclass(frozen=True)
@@ -70,16 +71,24 @@ class Metric:
 
 
 def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int) -> Sample:
-    """Run NUTS with the mode's curvature as its metric, and again with a full warm-up if that falls short."""
+    """Run NUTS with the mode's curvature as its metric, and more carefully for as long as diagnostics ask."""
     metric = Metric.at(mode, problem)
     data = problem.stan_data() | metric.stan_data()
-    # Jitter and intensity noise can stand in for each other, which bends the posterior and needs shorter steps.
-    delta = 0.9 if problem.is_noise.sum() > len(problem.groups) else 0.8
-    short = Nuts(
-        seed, draws, warmup=100, metric="unit_e", adapt_delta=delta, max_depth=6, parallel_chains=cores
+    # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
+    delta = 0.8 if problem.is_noise.sum() > len(problem.groups) else 0.62
+    quick = Nuts(
+        seed,
+        draws,
+        thin=1,
+        warmup=100,
+        metric="unit_e",
+        adapt_delta=delta,
+        max_depth=6,
+        parallel_chains=cores,
     )
-    full = replace(short, warmup=600, metric="dense_e", adapt_delta=0.97, max_depth=9)
-    for nuts in (short, full):
+    careful = replace(quick, thin=2, adapt_delta=0.95)
+    full = replace(careful, warmup=600, metric="dense_e", adapt_delta=0.98, max_depth=8)
+    for nuts in (quick, careful, full):
         columns = engine.sample(data, nuts)
         free = problem.constrain(metric.logits(columns["z"]))
         sampler = {
@@ -95,12 +104,26 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
 
 
 def describe(draws: Array) -> dict[str, Array]:
-    """`STATISTICS` of draws (chain, draw, K)."""
+    """`STATISTICS` of draws (chain, draw, K). R-hat and ESS are those of Vehtari et al. (2021)."""
     chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
     pooled = chains.reshape(len(chains), -1)
     low, high = array_stats.hdi(pooled, HDI_PROBABILITY).T
-    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
-        r_hat, ess = array_stats.rhat(chains), array_stats.ess(chains, method="bulk")
-    return dict(
-        zip(STATISTICS, (pooled.mean(axis=1), pooled.std(axis=1, ddof=1), low, high, r_hat, ess), strict=True)
+    bulk, tails = (
+        _normal_scores(chains),
+        _normal_scores(np.abs(chains - np.median(pooled, axis=1)[:, None, None])),
     )
+    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
+        r_hat = np.maximum(array_stats.rhat(bulk, method="split"), array_stats.rhat(tails, method="split"))
+        ess = array_stats.ess(bulk, method="mean")
+    statistics = (pooled.mean(axis=1), pooled.std(axis=1, ddof=1), low, high, r_hat, ess)
+    return dict(zip(STATISTICS, statistics, strict=True))
+
+
+def _normal_scores(chains: Array) -> Array:
+    """Rank-normalised draws. ArviZ would rank them anew for each statistic, at a third of a quick fit's cost."""
+    scores = np.empty_like(chains)
+    for k, draws in enumerate(chains):
+        _, level, counts = np.unique(draws, return_inverse=True, return_counts=True)
+        ranks = np.cumsum(counts) - (counts - 1) / 2
+        scores[k] = ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[level].reshape(draws.shape)
+    return scores

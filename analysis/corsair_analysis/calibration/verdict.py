@@ -8,6 +8,7 @@ from scipy.special import fdtrc, ndtr, stdtr
 
 from ..optics import ELEMENTS, Array
 from .exposures import name_rows
+from .forward import Forward
 from .parameters import PARAMETERS
 from .problem import Problem, Unknown
 from .sampling import Sample
@@ -163,14 +164,14 @@ def _patterns(problem: Problem, logits: Array, fit: Array) -> dict[str, Array]:
     names = [name for name, parameter in PARAMETERS.items() if not parameter.is_noise]
     names = [name for name in names if name in problem.fixed or problem.model.free[name].shared]
     effects = np.zeros((len(names), len(problem.observed), len(problem.groups)))
-    for g, forward in enumerate(problem.forwards):
+    for g, group in enumerate(problem.groups):
         values = problem.values(problem.constrain(logits), g)
         for k, name in enumerate(names):
-            step = 1e-3 * (forward.exposures.full_scale if PARAMETERS[name].unit == "reading" else 1)
+            step = 1e-3 * (group.full_scale if PARAMETERS[name].unit == "reading" else 1)
             values[name] = values[name] + step * (np.arange(len(names) + 1) == k)
-        expected = np.broadcast_to(forward(values, jitter=False)[0], (len(names) + 1, len(forward.exposures)))
+        expected = np.broadcast_to(Forward(group, [], ideal=False)(values)[0], (len(names) + 1, len(group)))
         effect = expected[:-1] - expected[-1]
-        effects[:, problem.group_of == g, g] = effect * (np.abs(effect) > 1e-12 * forward.exposures.scale)
+        effects[:, problem.group_of == g, g] = effect * (np.abs(effect) > 1e-12 * group.scale)
     patterns = dict(zip(names, effects, strict=True))
     angles = np.concatenate([group.angles[0] for group in problem.groups])
     for element, angle in zip(ELEMENTS, angles.T, strict=True):
