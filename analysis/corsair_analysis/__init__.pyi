@@ -2,6 +2,7 @@ from .baseline import ucomp_baseline as ucomp_baseline
 from .budget import retardance_budget as retardance_budget
 from .calibration import calibrate as calibrate
 from .calibration import compare_models as compare_models
+from .calibration import design_states as design_states
 from .calibration import draws_at as draws_at
 from .calibration import open_calibration as open_calibration
 from .calibration import predictive_check as predictive_check
@@ -17,11 +18,15 @@ from .maps.fits import export_fits as export_fits
 from .maps.products import open_products as open_products
 from .maps.reduction import reduce as reduce
 from .materials import plate_retardance as plate_retardance
-from .reports.figures import corner_figure as corner_figure
+from .paper.reproduction import reproduce as reproduce
+from .reports.corner import corner_figure as corner_figure
 from .reports.figures import demodulation_figure as demodulation_figure
+from .reports.figures import precision_figure as precision_figure
 from .reports.figures import predictive_figure as predictive_figure
 from .reports.figures import trend_figure as trend_figure
 from .reports.report import write_report as write_report
 from .runs import open_run as open_run
 from .schemes import demodulation_posterior as demodulation_posterior
+from .studies import noise_recovery as noise_recovery
+from .studies import precision_by_states as precision_by_states
 from .tables import read_table as read_table

@@ -1,5 +1,138 @@
 """Commands that write reports and budgets."""
 
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
 import typer
 
+from .terminal import Overwrite, print_table, progress_bar
+
 app = typer.Typer()
+
+Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
+
+
+@app.command()
+def report(
+    inputs: Annotated[list[Path], typer.Argument(help="A calibration, products, or one of each.")],
+    output: Output = Path("report.html"),
+    wavelength_nm: Annotated[float | None, typer.Option(help="Which fit to show in detail.")] = None,
+    baseline: Annotated[
+        Literal["powell", "cma"] | None,
+        typer.Option(help="Also fit and draw UCoMP's point calibration, which needs a grid of states."),
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a calibration and its field maps as one HTML file that works offline.
+
+    \b
+    Example:
+      corsair report calibration.zarr products.zarr -o report.html
+    """
+    from corsair_analysis import InputError, write_report
+    from corsair_analysis.maps import products
+    from corsair_analysis.runs import open_store
+
+    kinds = {open_store(path).attrs.get("format") == products.FORMAT: path for path in inputs}
+    if len(kinds) < len(inputs):
+        raise InputError("A report takes one calibration and one store of products at most.")
+    with progress_bar("Drawing"):
+        write_report(
+            output,
+            kinds.get(False),
+            kinds.get(True),
+            wavelength_nm=wavelength_nm,
+            baseline=baseline,
+            title=title,
+            overwrite=overwrite,
+        )
+    print(f"Wrote {output}")
+
+
+@app.command()
+def budget(
+    wavelength_nm: Annotated[float, typer.Option(help="The centre of the filter's band.")],
+    material: Annotated[str | None, typer.Option(help="quartz, mgf2 or sapphire.")] = None,
+    thickness_um: Annotated[float | None, typer.Option(help="The plate's net thickness.")] = None,
+    retardance_deg: Annotated[
+        float | None, typer.Option(help="In place of a thickness: the vendor's whole retardance.")
+    ] = None,
+    bandwidth_nm: Annotated[float, typer.Option(help="The filter's full width.")] = 0,
+    tolerance_waves: Annotated[float, typer.Option(help="The vendor's tolerance: 0.01 for λ/100.")] = 0,
+    birefringence_sd: Annotated[float, typer.Option(help="The error of the Sellmeier formulae.")] = 1e-6,
+    angle_sd_deg: Annotated[float, typer.Option(help="The error of setting each angle.")] = 0,
+    states: Annotated[int, typer.Option(help="The number of random states, for that error.")] = 100,
+    plate: Annotated[Literal["cu", "pol"], typer.Option(help="Which plate of the bench this is.")] = "pol",
+    other_retardance_deg: Annotated[float, typer.Option(help="That of the bench's other plate.")] = 90,
+    calibration: Annotated[
+        Path | None, typer.Option("--calibration", "-c", help="Compare with this plate's fitted retardance.")
+    ] = None,
+    measured_deg: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="VALUE SD", help="Compare with this retardance.")
+    ] = None,
+) -> None:
+    """Predict a waveplate's retardance and its error budget, and compare a measurement with them.
+
+    \b
+    Example:
+      corsair budget --wavelength-nm 670 --material quartz --thickness-um 996.11 \\
+        --bandwidth-nm 10 --angle-sd-deg 0.5 --measured-deg 148.24 2.9
+    """
+    import corsair_analysis as analysis
+
+    if calibration and measured_deg:
+        raise analysis.InputError("Give --calibration or --measured-deg, not both.")
+    result = analysis.retardance_budget(
+        wavelength_nm,
+        material=material,
+        thickness_um=thickness_um,
+        retardance=None if retardance_deg is None else math.radians(retardance_deg),
+        bandwidth_nm=bandwidth_nm,
+        tolerance_waves=tolerance_waves,
+        birefringence_sd=birefringence_sd,
+        angle_sd=math.radians(angle_sd_deg),
+        states=states,
+        plate=plate,
+        other_retardance=math.radians(other_retardance_deg),
+    )
+    angles = {"Whole retardance": result.whole, "Modulo one wave": result.retardance}
+    angles |= {f"{source}, SD": sd for source, sd in result.terms.items()} | {"Total, SD": result.total}
+    measured = [math.radians(value) for value in measured_deg or ()]
+    if calibration:
+        draws = analysis.draws_at(calibration, wavelength_nm)[f"{plate}_retardance"]
+        measured = [float(draws.mean()), float(draws.std())]
+    z = result.z_score(*measured) if measured else None
+    angles |= dict(zip(["Measured", "Measured, SD"], measured, strict=False))
+    rows = [[name, f"{math.degrees(value):.3f}", f"{value:.4f}"] for name, value in angles.items()]
+    print_table(f"Retardance at {wavelength_nm:g} nm", ["", "degrees", "radians"], rows)
+    if z is not None:
+        print(f"z = {z:.2f}: the budget {'explains' if abs(z) < 2 else 'does not explain'} the difference.")
+
+
+@app.command()
+def reproduce(
+    output: Output = Path("reproduction.html"),
+    quick: Annotated[bool, typer.Option("--quick", help="Use fewer seeds and a smaller corona.")] = False,
+    engine: Annotated[Literal["auto", "cmdstan", "stanli"], typer.Option(help="What runs Stan.")] = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the paper's analyses again, and set the results beside its printed values.
+
+    \b
+    Example:
+      corsair reproduce -o reproduction.html
+    """
+    import corsair_analysis as analysis
+    from corsair_analysis.paper.comparison import comparison_table
+
+    with progress_bar("Reproducing") as progress:
+        result = analysis.reproduce(
+            output, quick=quick, engine=engine, overwrite=overwrite, progress=progress
+        )
+    table, remarks = comparison_table(result.comparisons)
+    print_table(table.caption, table.header, table.rows)
+    print(*remarks, "", sep="\n")
+    print_table(result.lab_model.caption, result.lab_model.header, result.lab_model.rows)
+    print(result.tally, f"Wrote {output}", sep="\n")

@@ -1,0 +1,61 @@
+"""One of our numbers beside the paper's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from ..reports.page import Table
+
+Status = Literal["agrees", "DIFFERS", "not reproducible"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A printed value and ours.
+
+    Attributes
+    ----------
+    place, quantity
+        Where the paper prints it, and what it is.
+    tolerance
+        How far apart they may be and still agree. None for what cannot be reproduced.
+    remark
+        Why it cannot, or what a reader should know.
+    """
+
+    place: str
+    quantity: str
+    printed: float
+    ours: float
+    tolerance: float | None
+    remark: str = ""
+
+    @property
+    def status(self) -> Status:
+        """Whether the two agree, decided anew on every run."""
+        if self.tolerance is None:
+            return "not reproducible"
+        return "agrees" if abs(self.ours - self.printed) <= self.tolerance else "DIFFERS"
+
+
+def simulated(place: str, quantity: str, printed: float, ours: float, remark: str = "") -> Comparison:
+    """A result of one random simulation with unstated settings, which agrees if ours is within 40 %."""
+    return Comparison(place, quantity, printed, float(ours), 0.4 * printed, remark)
+
+
+def comparison_table(comparisons: Sequence[Comparison]) -> tuple[Table, list[str]]:
+    """The comparisons, and the numbered remarks to which they refer."""
+    remarks = list(dict.fromkeys(item.remark for item in comparisons if item.remark))
+    rows = []
+    for item in comparisons:
+        digits = 5 if item.printed > 1 and float(f"{item.printed:.4g}") != item.printed else 3
+        note = f" [{remarks.index(item.remark) + 1}]" if item.remark else ""
+        tolerance = "" if item.tolerance is None else f"{item.tolerance:.2g}"
+        numbers = f"{item.printed:.5g}", f"{item.ours:.{digits}g}", tolerance
+        rows.append([item.place, item.quantity, *numbers, item.status + note])
+    table = Table(
+        "The paper's values and ours (angles in radians)",
+        ["Place", "Quantity", "Printed", "Ours", "Tolerance", "Result"],
+        rows,
+    )
+    return table, [f"[{number}] {remark}" for number, remark in enumerate(remarks, 1)]

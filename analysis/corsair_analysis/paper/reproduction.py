@@ -1,0 +1,105 @@
+"""Running every analysis of the paper, and writing the report."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..outputs import StrPath, check_output
+from ..reports.page import Block, Section, Table, Text, write_page
+from . import beyond, prototype, simulation
+from .comparison import Comparison, comparison_table
+from .study import Study
+
+_ANALYSES = {
+    "Posterior": simulation.posterior,
+    "Predictive checks": simulation.predictive_checks,
+    "Demodulation": simulation.demodulation,
+    "Field maps": simulation.field_maps,
+    "Lab prototype": prototype.lab_prototype,
+    "Error budget": prototype.error_budget,
+    "Number of states": simulation.number_of_states,
+    "Photon noise": simulation.photon_noise,
+}
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """Our numbers beside the paper's, and the table of the lab model beside the paper's."""
+
+    comparisons: list[Comparison]
+    lab_model: Table
+
+    @property
+    def tally(self) -> str:
+        """How many values agree, differ and cannot be reproduced, in a sentence."""
+        count = Counter(item.status for item in self.comparisons)
+        return (
+            f"Of {len(self.comparisons)} printed values, {count['agrees']} agree with ours, "
+            f"{count['DIFFERS']} differ, and {count['not reproducible']} cannot be reproduced."
+        )
+
+
+def reproduce(
+    output: StrPath,
+    *,
+    quick: bool = False,
+    engine: str = "auto",
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Reproduction:
+    """Run the paper's analyses again, and set the results beside its printed values in an HTML report.
+
+    Parameters
+    ----------
+    output
+        The file to write.
+    quick
+        Use 3 seeds in place of 20, and a corona of 64 pixels a side in place of 400.
+    engine
+        As for `calibrate`.
+    overwrite
+        Replace `output` if it exists.
+    progress
+        Called with the number of steps done, and their total.
+
+    Returns
+    -------
+    Reproduction
+        Its ``comparisons`` each have a ``place``, ``quantity``, ``printed``, ``ours``, ``status`` and
+        ``remark``.
+    """
+    check_output(output, overwrite=overwrite)
+    if quick:
+        study = Study(range(3), (20, 50, 100), 64, engine)
+    else:
+        study = Study(range(20), (15, 20, 30, 50, 70, 100, 150, 200), 400, engine)
+    progress = progress or (lambda done, total: None)
+    comparisons: list[Comparison] = []
+    sections = []
+    for done, (title, analysis) in enumerate(_ANALYSES.items()):
+        progress(done, len(_ANALYSES) + 2)
+        found, blocks = analysis(study)
+        comparisons += found
+        if blocks:
+            sections.append(Section(title, blocks))
+    progress(len(_ANALYSES), len(_ANALYSES) + 2)
+    explanation, lab_model = beyond.lab_model(study)
+    progress(len(_ANALYSES) + 1, len(_ANALYSES) + 2)
+
+    result = Reproduction(comparisons, lab_model)
+    table, remarks = comparison_table(comparisons)
+    summary: list[Block] = [
+        Text(result.tally, "doubt" if any(item.status == "DIFFERS" for item in comparisons) else "good"),
+        Text(
+            "The paper is Hsu, Samra, Tomczyk and Kramar, “A Probabilistic Calibration Procedure for the "
+            "CORSAIR Polarimeter”. This project is independent of its authors. The paper does not state its "
+            "simulation's noise or nominal retardances. Ours were chosen to give its Table 2: 1 mrad of "
+            "angle jitter, an intensity noise of 0.0001, and π/2 and 2.434 rad. Simulated figures are "
+            f"medians over {len(study.seeds)} seeds, or up to 5 for Table 5 and Appendix C."
+        ),
+        table,
+        Text("Remarks:", items=remarks),
+    ]
+    sections = [Section("Summary", summary), *sections, Section("Beyond the paper", [explanation, lab_model])]
+    write_page(output, "The CORSAIR calibration paper, reproduced", sections, overwrite=overwrite)
+    return result

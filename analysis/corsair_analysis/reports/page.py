@@ -1,0 +1,79 @@
+"""A page of sections, written as one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from ..outputs import StrPath, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Text:
+    """A paragraph, which a `tone` sets off as a banner, and a list below it."""
+
+    text: str
+    tone: Literal["", "good", "doubt", "bad"] = ""
+    items: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. One that is `folded` shows only its caption until it is opened."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    folded: bool = False
+
+    def styles(self) -> list[str]:
+        """The style of each column: numbers stand to the right, and only sentences wrap."""
+        return [_style([row[index] for row in self.rows]) for index in range(len(self.header))]
+
+
+def _style(cells: Sequence[str]) -> str:
+    if any(len(cell) > 30 for cell in cells):
+        return "sentences"
+    return "numbers" if any(cell.lstrip("-")[:1].isdigit() for cell in cells) else "words"
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, and what a reader should see in it."""
+
+    caption: str
+    figure: "Figure"
+
+    def data_uri(self) -> str:
+        self.figure.savefig(png := io.BytesIO(), format="png", dpi=120)
+        return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+
+
+Block = Text | Table | Picture
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+
+
+def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool) -> Path:
+    """Write the page. Every piece of text is escaped, whoever wrote it."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
+    html = template.render(title=title, sections=sections, version=version("corsair-polarimeter"))
+    with replacing(output, overwrite=overwrite) as scratch:
+        scratch.write_text(html, encoding="utf-8", errors="replace")  # a file's name need not be Unicode
+    return Path(output)

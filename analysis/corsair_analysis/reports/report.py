@@ -1,0 +1,276 @@
+"""The report on a calibration and its field maps."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..baseline import Baseline, Optimizer, ucomp_baseline
+from ..calibration import draws_at, open_calibration, summarize
+from ..calibration.posterior import fit_index
+from ..calibration.store import CalibrationSource
+from ..errors import InputError
+from ..maps import open_products, summary_tables
+from ..maps.figures import report_figures
+from ..outputs import StrPath, check_output
+from ..schemes import STOKES, demodulation_posterior
+from ..studies import readings_at
+from .corner import corner_figure
+from .figures import demodulation_figure, predictive_figure, trend_figure
+from .page import Block, Picture, Section, Table, Text, write_page
+from .wording import at_wavelength, error_matrix_table, matrix_table, parameter_table, plus_minus, shown
+
+Fit = Mapping[str, Any]
+
+_MOST_REMARKS = 12
+
+
+def write_report(
+    output: StrPath,
+    calibration: CalibrationSource | None = None,
+    products: StrPath | xr.Dataset | None = None,
+    *,
+    wavelength_nm: float | None = None,
+    truth: Mapping[str, float] | None = None,
+    true_maps: xr.Dataset | None = None,
+    baseline: Baseline | Optimizer | None = None,
+    title: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a calibration, its field maps, or both, as one HTML file that works offline.
+
+    Parameters
+    ----------
+    output
+        The file to write.
+    calibration, products
+        What `calibrate` and `reduce` returned, or their paths.
+    wavelength_nm
+        Which fit to show in detail, where there are several. The default is the one nearest the products'
+        spectra, or else the middle one. The verdict and the trends cover them all.
+    truth, true_maps
+        For a simulation: the true parameters by name (angles in radians), and the true ``b_los`` and
+        ``azimuth``.
+    baseline
+        What `ucomp_baseline` returned, to be drawn beside the posterior; or its optimizer, to fit it to the
+        calibration's own readings.
+    title
+        The default names the calibration's input.
+    overwrite
+        Replace `output` if it exists.
+
+    Returns
+    -------
+    pathlib.Path
+    """
+    if calibration is None and products is None:
+        raise InputError("There is nothing to report. Give a calibration, products, or both.")
+    check_output(output, overwrite=overwrite)
+    tree = None if calibration is None else open_calibration(calibration)
+    maps = None if products is None else open_products(products)
+    verdict: list[Block] = []
+    sections, sources = [], []
+    if tree is not None:
+        fits = summarize(tree)["fits"]
+        index = len(fits) // 2
+        if wavelength_nm is not None:
+            index = fit_index(tree, wavelength_nm)
+        elif maps is not None:
+            index = fit_index(tree, float(maps["wavelength_nm"].mean()), nearest=True)
+        fit = fits[index]
+        if isinstance(baseline, str):
+            nominal = float(draws_at(tree, fit["wavelength_nm"], force=True)["cu_retardance"].mean())
+            readings = readings_at(tree, fit["wavelength_nm"])
+            baseline = ucomp_baseline(readings, cu_retardance=nominal, optimizer=baseline)
+        verdict += _calibration_verdict(fits, fit)
+        sections += _calibration_sections(tree, fits, fit, truth, baseline)
+        sources.append(Section("Provenance", [_provenance(tree)]))
+    if maps is not None:
+        errors, flags = (Table(*table) for table in summary_tables(maps))
+        verdict.append(_maps_verdict(maps, flags))
+        pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
+        sections.append(Section("Field maps", [*pictures, errors, flags]))
+    title = title or ("Field maps" if tree is None else f"Calibration of {tree.attrs['input']}")
+    return write_page(output, title, [Section("Verdict", verdict), *sections, *sources], overwrite=overwrite)
+
+
+def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:
+    failed = [fit for fit in fits if not fit["converged"]]
+    doubtful = [fit for fit in fits if fit["warnings"]]
+    # The reasons for failure come first, so that a long list cannot push them out.
+    warnings = _remarks(sorted(fits, key=lambda fit: fit["converged"]), "warnings")
+    if failed:
+        blocks = [
+            Text(
+                f"The fit did not converge{_where(failed, fits)}. Do not use those numbers.", "bad", warnings
+            )
+        ]
+    elif doubtful:
+        blocks = [
+            Text(f"The calibration converged, with warnings{_where(doubtful, fits)}.", "doubt", warnings)
+        ]
+    else:
+        blocks = [Text(f"The calibration converged{_where(fits, fits)}, and no check found a fault.", "good")]
+    if notes := _remarks(fits, "notes"):
+        blocks.append(Text("Notes on the calibration:", items=notes))
+    if len(fits) > 1:
+        at = at_wavelength(chosen["wavelength_nm"])
+        blocks.append(Text(f"The details below are for the fit{at}. Choose another with --wavelength-nm."))
+    return list(blocks)
+
+
+def _where(some: Sequence[Fit], fits: Sequence[Fit]) -> str:
+    if len(fits) == 1:
+        return ""
+    if len(some) == len(fits):
+        return f" at all {len(fits)} wavelengths"
+    if len(some) > 8:
+        return f" at {len(some)} of {len(fits)} wavelengths"
+    return " at " + ", ".join(f"{fit['wavelength_nm']:g}" for fit in some) + " nm"
+
+
+def _remarks(fits: Sequence[Fit], kind: str) -> list[str]:
+    """Each warning or note once, with the wavelengths that it concerns."""
+    concerned: dict[str, list[Fit]] = {}
+    for fit in fits:
+        for remark in fit[kind]:
+            concerned.setdefault(remark, []).append(fit)
+    remarks = [
+        remark if len(some) == len(fits) else f"At{_where(some, fits).removeprefix(' at')}: {remark}"
+        for remark, some in concerned.items()
+    ]
+    if len(remarks) > _MOST_REMARKS:
+        remarks[_MOST_REMARKS:] = [
+            f"And {len(remarks) - _MOST_REMARKS} more, listed under Trends with wavelength."
+        ]
+    return remarks
+
+
+def _calibration_sections(
+    tree: xr.DataTree,
+    fits: Sequence[Fit],
+    fit: Fit,
+    truth: Mapping[str, float] | None,
+    baseline: Baseline | None,
+) -> list[Section]:
+    wavelength, at = fit["wavelength_nm"], at_wavelength(fit["wavelength_nm"])
+    table = parameter_table(fit, truth)
+    described = Table(
+        f"{table.caption}. CU is the calibration unit and Pol the polarimeter. Gain, dark level and noise "
+        f"are in the unit of the readings. Divergent transitions: {fit['divergences']}.",
+        ["Meaning", *table.header],
+        [[shown(name).label, *row] for name, row in zip(fit["parameters"], table.rows, strict=True)],
+    )
+    corner = Picture(
+        f"The posterior{at} of each parameter and of each pair. A tilted ellipse shows two parameters that "
+        "the states tell apart less well.",
+        corner_figure(tree, wavelength, truth=truth, baseline=baseline),
+    )
+    checks = Picture(
+        f"What the posterior predicts{at}, beside what was measured. Residuals should show no pattern, have "
+        "an RMS near 1, and fall outside their interval about 6 times in 100.",
+        predictive_figure(tree, wavelength),
+    )
+    sections = [
+        Section("Parameters", [described, corner]),
+        Section("Predictive checks", [checks]),
+        Section("Demodulation", _demodulation(tree, wavelength, truth, baseline)),
+    ]
+    if len(fits) > 1:
+        trends = Picture("Each parameter at each wavelength.", trend_figure(tree))
+        sections.append(Section("Trends with wavelength", [trends, *_all_fits(fits)]))
+    return sections
+
+
+def _demodulation(
+    tree: xr.DataTree,
+    wavelength_nm: float | None,
+    truth: Mapping[str, float] | None,
+    baseline: Baseline | None,
+) -> list[Block]:
+    states = (baseline.pol_wp, baseline.pol_lp) if baseline else ()
+    truth = truth if truth and "pol_retardance" in truth else None
+    try:
+        scheme = demodulation_posterior(tree, *states, wavelength_nm=wavelength_nm, truth=truth, force=True)
+    except InputError as error:
+        return [Text(str(error), "doubt")]
+    angles = [f"{wp:.1f}°, {lp:.1f}°" for wp, lp in np.degrees([scheme["pol_wp"], scheme["pol_lp"]]).T]
+    used = "the states that were measured" if baseline else "eight waveplate angles, 22.5° apart"
+    return [
+        Picture(
+            f"The demodulation matrix D{at_wavelength(wavelength_nm)} for {used} (top), and the uncertainty "
+            "of each entry (bottom).",
+            demodulation_figure(scheme, truth=truth, baseline=baseline),
+        ),
+        matrix_table(
+            "Modulation efficiencies, with their SD. The best balanced scheme has 1 for I and 0.577 for Q, "
+            "U and V.",
+            scheme["efficiency"].expand_dims("row", -2),
+            ["Efficiency"],
+            ["", *STOKES],
+        ),
+        error_matrix_table(
+            "Cross-talk: the error matrix D·M* with its SD, where M* is the "
+            f"{'true' if truth else 'posterior mean'} modulation matrix. An entry with no SD is exact to "
+            "rounding.",
+            scheme,
+        ),
+        replace(
+            matrix_table(
+                "The entries of D",
+                scheme["demodulation"].transpose(..., "state", "stokes"),
+                angles,
+                ["Waveplate, analyser", *STOKES],
+            ),
+            folded=True,
+        ),
+    ]
+
+
+def _all_fits(fits: Sequence[Fit]) -> list[Table]:
+    names = list(dict.fromkeys(name for fit in fits for name in fit["parameters"]))
+
+    def cell(fit: Fit, name: str) -> str:
+        statistics, factor = fit["parameters"].get(name), shown(name).factor
+        return plus_minus(factor * statistics["mean"], factor * statistics["sd"]) if statistics else "fixed"
+
+    values = [
+        [
+            f"{fit['wavelength_nm']:g}",
+            "yes" if fit["converged"] else "NO",
+            *(cell(fit, name) for name in names),
+        ]
+        for fit in fits
+    ]
+    remarks = [[f"{fit['wavelength_nm']:g}", " ".join(fit["warnings"] + fit["notes"])] for fit in fits]
+    header = ["nm", "Converged", *(shown(name).titled(name) for name in names)]
+    return [
+        Table("Mean and SD at every wavelength", header, values, folded=True),
+        Table("Warnings and notes at every wavelength", ["nm", "Remarks"], remarks, folded=True),
+    ]
+
+
+def _provenance(tree: xr.DataTree) -> Text:
+    attrs, sizes = tree.attrs, tree["posterior"].sizes
+    versions = ", ".join(f"{name} {number}" for name, number in json.loads(attrs["versions"]).items())
+    facts = [
+        f"Input: {attrs['input']}, {tree['constant_data'].sizes['row']} readings",
+        f"SHA-256: {attrs['input_sha256'] or 'none'}",
+        f"Model: {attrs['model']}",
+        f"Sampler: {attrs['engine']}, {sizes['chain']} chains of {sizes['draw']} draws, seed {attrs['seed']}",
+        f"Versions: {versions}",
+    ]
+    return Text("The calibration was made from:", items=facts)
+
+
+def _maps_verdict(maps: xr.Dataset, flags: Table) -> Text:
+    count, share = next(((row[1], row[2]) for row in flags.rows if row[0] == "none"), ("", ""))
+    notes = maps.attrs["notes"]
+    if not count:
+        return Text("Every pixel of the field maps is flagged. See the flags under Field maps.", "bad", notes)
+    text = f"In the field maps, {count} pixels ({share}) carry no flag."
+    return Text(f"{text} Mind these notes.", "doubt", notes) if notes else Text(text, "good")
