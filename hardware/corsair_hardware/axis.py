@@ -45,3 +45,10 @@ class Axis:
     def readback(self, angle: float, position: float) -> float:
         """Where the element is, near the commanded `angle`, or half a turn on if its symmetry was used."""
         return angle + (self.element_angle(position) - angle + TURN / 4) % TURN - TURN / 4
+
+
+def travel_time(distance: float, speed: float, acceleration: float) -> float:
+    """Seconds from rest to rest, at a constant acceleration up to a top speed."""
+    if distance < speed**2 / acceleration:
+        return 2 * math.sqrt(distance / acceleration)
+    return distance / speed + speed / acceleration

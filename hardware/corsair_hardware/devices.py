@@ -10,7 +10,7 @@ from typing import Self
 from .axis import TURN, Axis
 from .clock import Clock
 from .drivers import find_driver
-from .errors import DeviceError, DeviceFault, DeviceTimeout, SettingError
+from .errors import DeviceError, DeviceFault, DeviceTimeout, ProtocolError, SettingError
 from .interfaces import Detector, Frame, Host, Stage, Travel
 from .settings import DetectorSettings, EmulatorSettings, Light, Slits, StageSettings
 
@@ -53,6 +53,7 @@ class Devices:
         self._motors: dict[str, Stage] = {}
         self._detector: Detector | None = None
         self._positions: dict[str, float] = {}  # of homed motors, on their own scales
+        self._reached: dict[str, float] = {}  # the target at which each motor rests
         self._dials: dict[str, float] = {}  # of hand-turned stages, as last confirmed
 
     def __enter__(self) -> Self:
@@ -70,7 +71,8 @@ class Devices:
     def detector(self) -> Detector:
         """The open detector, for its `shape`, `dtype` and `exposure_range_s`."""
         if self._detector is None:
-            self._detector = self._detector_driver("detector", self._detector_settings, self._host)
+            with self._closing_on_failure("detector"):
+                self._detector = self._detector_driver("detector", self._detector_settings, self._host)
         return self._detector
 
     def home(self, tick: Tick = lambda: None) -> None:
@@ -166,7 +168,10 @@ class Devices:
         }
         for _ in range(MOVE_ATTEMPTS):
             self._travel(targets, tick)
-            targets = {name: target for name, target in targets.items() if self._miss(name, target)}
+            self._reached |= {
+                name: target for name, target in targets.items() if not self._miss(name, target)
+            }
+            targets = {name: target for name, target in targets.items() if name not in self._reached}
             if not targets:
                 return
         name, target = targets.popitem()
@@ -189,8 +194,7 @@ class Devices:
         try:
             for name, target in targets.items():
                 with self._closing_on_failure(name):
-                    motor = self._motor(name)
-                    travel = motor.start_home() if target is None else motor.start_move(target)
+                    travel = self._start(name, target)
                 under_way[name] = self.clock.now(), travel
             due = max((start + travel.shortest_s for start, travel in under_way.values()), default=0.0)
             while under_way:
@@ -204,6 +208,12 @@ class Devices:
                 with suppress(DeviceError), self._closing_on_failure(name):
                     if name in self._motors:
                         self._motors[name].stop()
+
+    def _start(self, name: str, target: float | None) -> Travel:
+        motor, reached = self._motor(name), self._reached.pop(name, None)
+        if target is None:
+            return motor.start_home()
+        return Travel(0.0, 1.0) if target == reached else motor.start_move(target)
 
     def _has_arrived(self, name: str, start: float, travel: Travel) -> bool:
         late = self.clock.now() > start + travel.longest_s
@@ -225,7 +235,8 @@ class Devices:
 
     def _motor(self, name: str) -> Stage:
         if name not in self._motors:
-            self._motors[name] = self._stage_drivers[name](name, self._settings[name], self._host)
+            with self._closing_on_failure(name):
+                self._motors[name] = self._stage_drivers[name](name, self._settings[name], self._host)
         return self._motors[name]
 
     @contextmanager
@@ -235,6 +246,9 @@ class Devices:
         except DeviceError:
             self._close(name)
             raise
+        except ProtocolError as error:
+            self._close(name)
+            raise DeviceFault(name, f"{error}; check its cable") from error
 
     def _close(self, name: str) -> None:
         """Close a device, with any others on its bus."""

@@ -38,4 +38,4 @@ class SettingError(DeviceError):
 
 
 class ProtocolError(ValueError):
-    """Bytes break a wire protocol. Codecs raise this; a driver's `UsbPort` turns it into a `DeviceFault`."""
+    """Bytes break a wire protocol. `Devices` passes this on as a `DeviceFault`."""

@@ -1,0 +1,130 @@
+"""Thorlabs APT messages, and the mechanics of the rotation stages that speak them."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple
+
+from ..errors import ProtocolError
+from .fields import text, unpack
+
+PRODUCT = 0xFAF0
+HOST, UNIT, CHANNEL = 0x01, 0x50, 1
+HAS_PAYLOAD = 0x80
+
+
+class Id(IntEnum):
+    REQ_INFO, INFO = 0x0005, 0x0006
+    START_UPDATES, STOP_UPDATES = 0x0011, 0x0012
+    NO_FLASH = 0x0018
+    FAULT, FAULT_TEXT = 0x0080, 0x0081
+    SET_ENABLE, REQ_ENABLE, ENABLE = 0x0210, 0x0211, 0x0212
+    SET_POSITION = 0x0410
+    SET_VELOCITY, REQ_VELOCITY, VELOCITY = 0x0413, 0x0414, 0x0415
+    SET_BACKLASH, REQ_BACKLASH, BACKLASH = 0x043A, 0x043B, 0x043C
+    SET_HOMING, REQ_HOMING, HOMING = 0x0440, 0x0441, 0x0442
+    HOME, HOMED = 0x0443, 0x0444
+    MOVE, MOVED = 0x0453, 0x0464
+    STOP, STOPPED = 0x0465, 0x0466
+    REQ_STEPPER_STATUS, STEPPER_STATUS = 0x0480, 0x0481
+    REQ_SERVO_STATUS, SERVO_STATUS = 0x0490, 0x0491
+    KEEP_ALIVE = 0x0492
+
+
+# Status bits. Implementations disagree on which direction is which, so each pair is tested together.
+LIMITS, MOVING, HOMING, HOMED, ENABLED = 0x3, 0xF0, 0x200, 0x400, 0x8000_0000
+FAULTS = {
+    0x4000: "a position error",
+    0x2_0000: "overheating",
+    0x4_0000: "a supply fault",
+    0x4000_0000: "an error",
+}
+
+HEADER = Struct("<HBBBB")
+COUNTS = Struct("<Hi")  # channel, counts
+VELOCITY = Struct("<Hiii")  # channel, lowest velocity, acceleration, highest velocity
+HOME = Struct("<HHHii")  # channel, direction, limit switch, velocity, offset
+STATUS = Struct("<Hi4xI")  # channel, position, status bits
+INFO = Struct("<i8sHBBBx60xHHH")  # serial, model, type, firmware (last part first), hardware, mod, channels
+FAULT = Struct("<HH64s")  # offending message, code, text
+
+
+@dataclass(frozen=True)
+class Mechanics:
+    """A controller with its stage. The scales are device units per degree, per °/s and per °/s²."""
+
+    counts: float
+    velocity: float
+    acceleration: float
+    top_speed_deg_s: float
+    top_acceleration_deg_s2: float
+    status_request: Id
+
+
+_PRM1Z8_COUNTS, _SERVO_CYCLE_S = 1919.6418578623391, 2048 / 6e6
+MODELS = {
+    "KDC101": Mechanics(
+        _PRM1Z8_COUNTS,
+        _PRM1Z8_COUNTS * _SERVO_CYCLE_S * 65536,
+        _PRM1Z8_COUNTS * _SERVO_CYCLE_S**2 * 65536,
+        25,
+        25,
+        Id.REQ_SERVO_STATUS,
+    ),
+    "K10CR1": Mechanics(409600 / 3, 7329109, 1502, 10, 20, Id.REQ_STEPPER_STATUS),
+}
+
+
+class Message(NamedTuple):
+    """`data` is the payload, or else the header's two parameter bytes."""
+
+    id: int
+    data: bytes = b"\0\0"
+    source: int = HOST
+
+
+def encode(message: Message) -> bytes:
+    destination = UNIT if message.source == HOST else HOST
+    if len(message.data) == 2:
+        return HEADER.pack(message.id, *message.data, destination, message.source)
+    return (
+        HEADER.pack(message.id, len(message.data), 0, destination | HAS_PAYLOAD, message.source)
+        + message.data
+    )
+
+
+def decode(stream: bytes) -> tuple[list[Message], bytes]:
+    """The whole messages at the start of a stream, and the bytes left over.
+
+    APT has no checksum or sync byte, so the addresses are all that shows a stream to be out of step.
+    """
+    messages = []
+    while len(stream) >= HEADER.size:
+        id_, low, high, destination, source = HEADER.unpack_from(stream)
+        size = low if destination & HAS_PAYLOAD else 0
+        # Some units address the host as 0.
+        addressed = (destination & ~HAS_PAYLOAD, source) in ((HOST, UNIT), (0, UNIT), (UNIT, HOST))
+        if not addressed or (destination & HAS_PAYLOAD and high):
+            raise ProtocolError(f"{stream[: HEADER.size].hex(' ')} is no APT header")
+        end = HEADER.size + size
+        if len(stream) < end:
+            break
+        messages.append(Message(id_, stream[HEADER.size : end] if size else stream[2:4], source))
+        stream = stream[end:]
+    return messages, stream
+
+
+def decode_status(data: bytes) -> tuple[int, int]:
+    """Position in counts, and status bits. Servo and stepper blocks differ only between the two."""
+    _, position, bits = unpack(STATUS, data, "a status block")
+    return position, bits
+
+
+def decode_info(data: bytes) -> dict[str, str]:
+    serial, model, _, minor, interim, major, *_ = unpack(INFO, data, "the hardware information")
+    return {"model": text(model), "serial": str(serial), "firmware": f"{major}.{interim}.{minor}"}
+
+
+def decode_fault(data: bytes) -> str:
+    _, code, words = unpack(FAULT, data, "a fault report")
+    return f"fault {code} ({text(words)})"

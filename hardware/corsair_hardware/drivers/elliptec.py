@@ -1,0 +1,133 @@
+"""Thorlabs Elliptec ELL14 rotators, several of which may share one serial bus."""
+
+import math
+
+from ..axis import TURN
+from ..codecs import elliptec
+from ..codecs.elliptec import Reply
+from ..errors import DeviceFault, DeviceTimeout, SettingError
+from ..interfaces import Host, Travel
+from ..settings import StageSettings
+from .serial_line import SerialLine
+
+REPLY_S = 6.0  # a move is answered only when it ends
+DUTY_CYCLE = 0.4
+
+
+class Bus:
+    """One adapter. Replies would collide, so a command waits until the one before it has been answered."""
+
+    def __init__(self, name: str, serial: str | None, host: Host) -> None:
+        self.line = SerialLine(
+            name, serial, host, elliptec.decode, product=elliptec.PRODUCT, baud=9600, handshake=False
+        )
+        self.names: dict[str, str] = {}  # of the open units, by address
+        self._awaited: tuple[str, str] | None = None
+        self._replies: dict[str, Reply] = {}
+
+    def send(self, address: str, command: str, answer: str) -> None:
+        """Send a command that is answered by a reply of the kind `answer`, or by an error status."""
+        self._collect()
+        self.line.port.name = self.names[address]
+        self.line.send(f"{address}{command}".encode())
+        self._awaited = address, answer
+
+    def reply(self, address: str) -> Reply:
+        if address not in self._replies:
+            self._collect()
+        return self._replies.pop(address)
+
+    def _collect(self) -> None:
+        if self._awaited is None:
+            return
+        (address, answer), self._awaited = self._awaited, None
+        for reply in self.line.receive(REPLY_S):
+            failed = reply.kind == "GS" and int(reply.digits, 16) not in (elliptec.OK, elliptec.BUSY)
+            if reply.address == address and (reply.kind == answer or failed):
+                self._replies[address] = reply
+                return
+        raise DeviceTimeout(self.names[address], f"address {address} does not answer; check it and the power")
+
+
+class ElliptecStage:
+    """A `Stage`. Whether a unit reduces targets outside one turn is unconfirmed, so it is sent none."""
+
+    endless = False
+    tolerance = math.radians(0.1)
+
+    def __init__(self, name: str, settings: StageSettings, host: Host) -> None:
+        self._name, self._address, self._host = name, settings.address, host
+        self._speed_deg_s = settings.velocity_deg_s or elliptec.TOP_SPEED_DEG_S
+        if self._speed_deg_s > elliptec.TOP_SPEED_DEG_S:
+            raise SettingError(name, f"velocity_deg_s may be {elliptec.TOP_SPEED_DEG_S} at most")
+        self._motion: str | None = None
+        self._angle = self._rested_at = 0.0
+        self._key = f"elliptec {settings.serial}"
+        if self._key not in host.shared:
+            host.shared[self._key] = Bus(name, settings.serial, host)
+        self._bus: Bus = host.shared[self._key]
+        self._bus.names[self._address] = name
+        try:
+            self._set_up()
+        except BaseException:
+            self.close()
+            raise
+
+    def start_home(self) -> Travel:
+        return self._start("ho0", self._angle)
+
+    def start_move(self, angle: float) -> Travel:
+        pulses = round(angle / TURN * self._pulses) % self._pulses
+        return self._start(f"ma{elliptec.encode_pulses(pulses)}", angle - self._angle)
+
+    def poll(self) -> float:
+        motion, self._motion = self._motion, None
+        reply = self._bus.reply(self._address) if motion else self._exchange("gp", "PO")
+        if reply.kind == "GS" and int(reply.digits, 16) == elliptec.MECHANICAL_TIMEOUT and motion != "ho0":
+            # It stopped short. Its true position fails the read-back check, and so the move is repeated.
+            self._exchange("gs", "GS")
+            reply = self._exchange("gp", "PO")
+        self._angle = elliptec.decode_pulses(self._digits(reply)) / self._pulses * TURN
+        return self._angle
+
+    def stop(self) -> None:
+        """An ELL14 cannot be stopped, but no move lasts much over a second."""
+        if self._motion:
+            self.poll()
+
+    def close(self) -> None:
+        del self._bus.names[self._address]
+        if not self._bus.names:
+            self._bus.line.port.close()
+            del self._host.shared[self._key]
+
+    def _set_up(self) -> None:
+        self._exchange("gs", "GS")  # reading the status clears a latched fault
+        self.identity, travel, self._pulses = elliptec.decode_info(self._digits(self._exchange("in", "IN")))
+        if travel != 360 or not self._pulses:
+            raise SettingError(
+                self._name, f"is an {self.identity['model']}, not a rotator; check its address"
+            )
+        percent = math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S)
+        self._digits(self._exchange(f"sv{percent:02X}", "GS"))
+
+    def _start(self, command: str, distance: float) -> Travel:
+        clock = self._host.clock
+        clock.sleep(self._rested_at - clock.now())  # the piezo motors overheat above their duty cycle
+        self._bus.send(self._address, command, "PO")
+        self._motion = command
+        seconds = abs(math.degrees(distance)) / self._speed_deg_s
+        self._rested_at = clock.now() + seconds / DUTY_CYCLE
+        return Travel(seconds, seconds + REPLY_S)
+
+    def _exchange(self, command: str, answer: str) -> Reply:
+        self._bus.send(self._address, command, answer)
+        return self._bus.reply(self._address)
+
+    def _digits(self, reply: Reply) -> str:
+        """The data of a reply that is not an error."""
+        if reply.kind == "GS" and (code := int(reply.digits, 16)):
+            raise DeviceFault(
+                self._name, f"reports {elliptec.status_name(code)}; check that it is cool and turns freely"
+            )
+        return reply.digits

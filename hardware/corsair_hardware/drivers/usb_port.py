@@ -1,0 +1,170 @@
+"""One USB device, chosen by serial number, whose every transfer has a deadline and a typed error."""
+
+import errno
+import math
+from array import array
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import libusb_package
+import usb.core
+import usb.util
+from usb.core import USBError, USBTimeoutError
+
+from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceMissing, DeviceTimeout
+from ..interfaces import Host
+
+TRANSFER_S = 2.0
+
+_MEANINGS: dict[int | None, tuple[type[DeviceError], str]] = {
+    errno.ENODEV: (DeviceMissing, "was unplugged or lost power; check its cables"),
+    errno.EACCES: (DeviceDenied, "permission denied; `corsair doctor` gives the udev rule that grants it"),
+    errno.EBUSY: (DeviceDenied, "is claimed by another program; close that program"),
+    errno.ENOMEM: (
+        DeviceDenied,
+        "the kernel refused a USB buffer; raise usbfs_memory_mb (see `corsair doctor`)",
+    ),
+    errno.ETIMEDOUT: (DeviceTimeout, "does not answer; check its power and cable"),
+}
+
+
+def typed_error(name: str, error: USBError) -> DeviceError:
+    otherwise = DeviceFault, f"a USB transfer failed ({error.strerror}); check the cable, or replug it"
+    kind, problem = _MEANINGS.get(error.errno, otherwise)
+    return kind(name, problem)
+
+
+@cache
+def _libusb() -> Any:
+    return libusb_package.get_libusb1_backend()
+
+
+def list_devices(backend: Any, matches: Callable[[Any], bool]) -> list[Any]:
+    """The pyusb devices that match, on the real libusb if `backend` is None."""
+    backend = backend or _libusb()
+    if backend is None:
+        raise DeviceMissing("USB", "libusb does not start; check that this computer, or container, has USB")
+    return list(usb.core.find(find_all=True, backend=backend, custom_match=matches))
+
+
+def read_serial(device: Any) -> str:
+    """Unlike pyusb's `serial_number`, this lets a permission error through."""
+    languages = usb.util.get_langids(device)
+    serial = usb.util.get_string(device, device.iSerialNumber, languages[0]) if languages else None
+    return (serial or "").strip("\0 ")
+
+
+def find_interface(device: Any, **wanted: int) -> Any:
+    """The first interface whose descriptor has the wanted fields, or None."""
+    return usb.util.find_descriptor(device[0], **wanted)
+
+
+def bulk_endpoint(interface: Any, direction: int) -> int:
+    """The address of an interface's bulk endpoint in a direction. Their numbers differ between models."""
+    return int(
+        next(
+            endpoint.bEndpointAddress
+            for endpoint in interface
+            if usb.util.endpoint_type(endpoint.bmAttributes) == usb.util.ENDPOINT_TYPE_BULK
+            and usb.util.endpoint_direction(endpoint.bEndpointAddress) == direction
+        )
+    )
+
+
+class UsbPort:
+    """An open device. `name` is what its errors call it."""
+
+    def __init__(self, name: str, serial: str | None, matches: Callable[[Any], bool], host: Host) -> None:
+        self.name = name
+        self.clock = host.clock
+        others, unreadable = [], None
+        for device in self._call(list_devices, host.backend, matches):
+            try:
+                found = read_serial(device)
+            except USBError as error:
+                unreadable = error
+            else:
+                if found == serial:
+                    self.device = device
+                    return
+                others.append(found)
+            usb.util.dispose_resources(device)
+        if unreadable is not None:
+            raise typed_error(name, unreadable)
+        seen = f" (of its kind there are: {', '.join(others)})" if others else ""
+        raise DeviceMissing(
+            name, f"serial number {serial} is not plugged in{seen}; check its power and cable"
+        )
+
+    @contextmanager
+    def opening(self) -> Iterator[None]:
+        """Release the device if setting it up fails. A claim left behind would fail every later attempt."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    def claim(self, interface: int) -> None:
+        """Take an interface, from the kernel's own driver if need be."""
+        with suppress(NotImplementedError):
+            if self._call(self.device.is_kernel_driver_active, interface):
+                self._call(self.device.detach_kernel_driver, interface)
+        try:
+            self.device.get_active_configuration()
+        except USBError:
+            self._call(self.device.set_configuration)
+        self._call(usb.util.claim_interface, self.device, interface)
+
+    def write(self, endpoint: int, data: bytes) -> None:
+        if self._call(self.device.write, endpoint, data, _milliseconds(TRANSFER_S)) != len(data):
+            raise DeviceTimeout(self.name, "took only part of a command; check its power and cable")
+
+    def read(self, endpoint: int, buffer: "array[int]", timeout_s: float = TRANSFER_S) -> bytes | None:
+        """One transfer, received through `buffer`, or None if nothing comes in time."""
+        try:
+            count = self.device.read(endpoint, buffer, _milliseconds(timeout_s))
+        except USBTimeoutError:
+            return None
+        except USBError as error:
+            raise typed_error(self.name, error) from error
+        return bytes(memoryview(buffer)[:count])
+
+    def control(self, request_type: int, request: int, value: int, index: int, size: int = 0) -> bytes:
+        """A control request that sends no data, and receives `size` bytes at most."""
+        answer = self._call(
+            self.device.ctrl_transfer, request_type, request, value, index, size, _milliseconds(TRANSFER_S)
+        )
+        return bytes(answer) if size else b""
+
+    def clear_halt(self, endpoint: int) -> None:
+        self._call(self.device.clear_halt, endpoint)
+
+    def flush(self, endpoint: int) -> None:
+        """Halt an endpoint and clear it again, on which a USB3 Vision device drops what it had queued."""
+        self.control(usb.util.CTRL_RECIPIENT_ENDPOINT, usb.REQ_SET_FEATURE, 0, endpoint)
+        self.clear_halt(endpoint)
+
+    def reset(self) -> None:
+        """Reset the device as if it had been replugged. The port is of no further use."""
+        with suppress(USBError):
+            self.device.reset()
+
+    def close(self) -> None:
+        usb.util.dispose_resources(self.device)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except USBError as error:
+            raise typed_error(self.name, error) from error
+
+
+def new_buffer(size: int) -> "array[int]":
+    return array("B", bytes(size))
+
+
+def _milliseconds(seconds: float) -> int:
+    return max(1, math.ceil(seconds * 1000))  # to libusb, 0 means for ever

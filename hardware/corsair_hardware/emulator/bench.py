@@ -1,0 +1,138 @@
+"""The emulated bench: the devices that a bench file names, joined by the light that passes through them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..axis import TURN, Axis
+from ..clock import Clock
+from ..errors import SettingError
+from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Light, Region, Slits, StageSettings
+from . import jones
+from .apt import AptController
+from .backend import EmulatedBackend
+from .camera import Camera
+from .elliptec import ElliptecBus, Unit
+from .faults import Faults
+from .pm100 import PowerMeter
+from .rotor import Rotor
+from .sky import Sky
+from .usb_device import UsbDevice
+
+SELECTOR_OPENING = math.radians(5)
+WATTS_PER_ELECTRON_S = 1e-9
+
+
+class EmulatedBench:
+    """`devices` holds each emulated device by its name in the bench file; units on a bus share one."""
+
+    def __init__(
+        self,
+        stages: Mapping[str, StageSettings],
+        detector: DetectorSettings,
+        settings: EmulatorSettings,
+        slits: Slits,
+        folder: Path,
+    ) -> None:
+        self.clock = Clock(settings.speed)
+        self._stages, self._detector, self._settings = stages, detector, settings
+        self._axes = {name: Axis.of(name, stage) for name, stage in stages.items()}
+        self._rng, *seeds = np.random.default_rng(settings.seed).spawn(1 + len(stages))
+        self._rotors = {
+            name: Rotor(self.clock, rng, settings.angle_jitter_deg if name in OPTICS else 0.0)
+            for (name, stage), rng in zip(stages.items(), seeds, strict=True)
+            if stage.driver
+        }
+        self._sky = Sky(folder / settings.sky, slits) if settings.sky else None
+        rows, columns = (1, 1) if detector.driver == "pm100" else self._sky.shape if self._sky else (16, 16)
+        self._region = detector.region or Region(width=columns, height=rows)
+        self.devices = self._make_stages() | self._make_detector()
+        for fault in settings.faults:
+            if fault.device not in self.devices:
+                raise SettingError(
+                    "emulator", f"a fault names {fault.device}; choose from {', '.join(self.devices)}"
+                )
+        if settings.unplug_dir is not None:
+            for name, device in self.devices.items():
+                device.markers.append(folder / settings.unplug_dir / name)
+        self.backend = EmulatedBackend(dict.fromkeys(self.devices.values()))
+
+    def turn_by_hand(self, name: str, dial: float) -> None:
+        self._rotors[name].turn(math.degrees(dial), 0.0)
+
+    def true_angle(self, name: str) -> float:
+        """Where an element is at this moment, in radians. One that the bench lacks is at 0."""
+        if name in self._rotors:
+            return self._axes[name].element_angle(math.radians(self._rotors[name].true_deg()))
+        return math.radians(self._stages[name].fixed_deg or 0.0) if name in self._stages else 0.0
+
+    def _light(self) -> Light:
+        if "selector" not in self._stages:
+            return self._settings.light
+        angle = self.true_angle("selector")
+        for light, place in self._stages["selector"].positions_deg.items():
+            if abs(math.remainder(angle - math.radians(place), TURN)) < SELECTOR_OPENING:
+                return light
+        return "dark"
+
+    def _rates(self) -> NDArray[np.float64]:
+        """Photo-electrons per second on the region, with the optics as they stand at this moment."""
+        settings, light = self._settings, self._light()
+        rates = np.full((self._region.height, self._region.width), settings.dark_rate_e_s)
+        if light == "lamp":
+            rates += settings.lamp_rate_e_s * jones.lamp_intensity(
+                settings.truth, *map(self.true_angle, OPTICS)
+            )
+        elif light == "sky" and self._sky:
+            stokes = self._sky.seen(math.degrees(math.remainder(self.true_angle("scan"), TURN)))
+            image = jones.sky_intensity(settings.truth, stokes, *map(self.true_angle, OPTICS[2:]))
+            image = image[: self._region.height, : self._region.width]
+            rates[: image.shape[0], : image.shape[1]] += image
+        return np.maximum(rates, 0)
+
+    def _electrons(self, seconds: float) -> NDArray[np.float64]:
+        photons = self._rng.poisson(self._rates() * seconds)
+        return np.asarray(photons + self._detector.read_noise_e * self._rng.standard_normal(photons.shape))
+
+    def _counts(self, seconds: float) -> NDArray[np.float64]:
+        """The sensor ends where the region does. `electrons_per_count` holds at the bench's gain."""
+        region, detector = self._region, self._detector
+        counts = np.zeros((region.y + region.height, region.x + region.width))
+        per_count = detector.electrons_per_count * 10 ** (detector.gain_db / 20)
+        counts[region.y :, region.x :] = self._electrons(seconds) / per_count
+        return counts
+
+    def _watts(self, seconds: float) -> float:
+        return float(self._electrons(seconds)[0, 0] / seconds * WATTS_PER_ELECTRON_S)
+
+    def _faults(self, names: Iterable[str]) -> Faults:
+        return Faults(self.clock, (fault for fault in self._settings.faults if fault.device in names))
+
+    def _make_stages(self) -> dict[str, UsbDevice]:
+        devices: dict[str, UsbDevice] = {}
+        buses: dict[str, dict[str, Unit]] = {}
+        for name, stage in self._stages.items():
+            if stage.driver == "apt":
+                devices[name] = AptController(
+                    str(stage.serial), self._rotors[name], self.clock, self._faults([name])
+                )
+            elif stage.driver == "elliptec":
+                buses.setdefault(str(stage.serial), {})[stage.address] = Unit(name, self._rotors[name])
+        for serial, units in buses.items():
+            names = [unit.name for unit in units.values()]
+            devices |= dict.fromkeys(names, ElliptecBus(serial, units, self.clock, self._faults(names)))
+        return devices
+
+    def _make_detector(self) -> dict[str, UsbDevice]:
+        serial, region, faults = str(self._detector.serial), self._region, self._faults(["detector"])
+        if self._detector.driver == "pm100":
+            return {"detector": PowerMeter(serial, self._watts, self.clock, faults)}
+        if self._detector.driver == "usb3vision":
+            shape = region.y + region.height, region.x + region.width
+            return {
+                "detector": Camera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)
+            }
+        return {}

@@ -1,0 +1,66 @@
+"""An FTDI serial chip, with a controller behind it."""
+
+from ..clock import Clock
+from ..codecs import ftdi
+from ..codecs.ftdi import Request
+from .faults import Faults
+from .usb_device import BULK, Description, Interface, UsbDevice
+
+IDLE, OVERRUN = b"\x31\x60", b"\x31\x62"
+
+
+class FtdiChip(UsbDevice):
+    """Subclasses give `hear`, and `run` for what they say unasked; they speak by adding to `outbox`."""
+
+    def __init__(
+        self, product: int, release: int, strings: tuple[str, ...], baud: int, clock: Clock, faults: Faults
+    ) -> None:
+        interface = Interface((0xFF, 0xFF, 0xFF), {ftdi.IN: BULK, ftdi.OUT: BULK})
+        description = Description(
+            ftdi.VENDOR, product, strings, (interface,), release=release, kernel_driver=True
+        )
+        super().__init__(description, clock, faults)
+        self._baud = baud
+
+    def power_up(self) -> None:
+        self.outbox = b""
+        self._line = {Request.BAUD: 0, Request.FRAMING: 0, Request.LATENCY: 16}
+        self._last_packet_at = self.clock.now()
+
+    def request(self, request: int, value: int, index: int) -> bytes:
+        if request == Request.RESET and value != ftdi.PURGE_OUT:
+            self.run()
+            self.outbox = b""
+        elif request in self._line:
+            self._line[Request(request)] = value
+        return b""
+
+    def receive(self, data: bytes) -> None:
+        # At any other speed or framing, the controller hears only noise.
+        if (self._line[Request.BAUD], self._line[Request.FRAMING]) == (
+            ftdi.DIVISORS[self._baud],
+            ftdi.EIGHT_N_ONE,
+        ):
+            self.hear(data)
+
+    def transmit(self, endpoint: int, size: int) -> bytes | None:
+        self.run()
+        if not self.outbox and self.clock.now() < self.due(endpoint):
+            return None
+        self._last_packet_at = self.clock.now()
+        status, room = IDLE, ftdi.PACKET - len(IDLE)
+        if self.outbox and self.faults.spend("overrun"):
+            status, self.outbox = OVERRUN, self.outbox[:2] + self.outbox[3:]
+        fits = max(1, size // ftdi.PACKET) * room
+        data, self.outbox = self.outbox[:fits], self.outbox[fits:]
+        return b"".join(status + data[start : start + room] for start in range(0, len(data) + 1, room))[:size]
+
+    def due(self, endpoint: int) -> float:
+        """With nothing to say, the chip still sends its status bytes once in each latency period."""
+        return self._last_packet_at + self._line[Request.LATENCY] / 1000
+
+    def hear(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def run(self) -> None:
+        raise NotImplementedError
