@@ -30,3 +30,4 @@ from .schemes import demodulation_posterior as demodulation_posterior
 from .studies import noise_recovery as noise_recovery
 from .studies import precision_by_states as precision_by_states
 from .tables import read_table as read_table
+from .calibration.loop import Goal as Goal

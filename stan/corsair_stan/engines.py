@@ -98,9 +98,7 @@ class CmdStan:
         # One lock for all programs, since a first compilation also builds parts of CmdStan itself.
         with FileLock(executable.parent / "lock"):
             if not executable.exists():
-                logging.getLogger(__package__).info(
-                    "Compiling the Stan program, once. This takes about a minute."
-                )
+                _say("Compiling the Stan program, once. This takes about a minute.")
                 _compile(sources, executable)
         self._model = cmdstanpy.CmdStanModel(exe_file=executable)
 
@@ -154,6 +152,7 @@ def _compile(sources: list[Path], executable: Path) -> None:
 
 
 _stanli, _cmdstan = cache(Stanli), cache(CmdStan)
+_say = cache(logging.getLogger(__package__).info)  # each thing once
 
 
 def open_engine(name: str = "auto") -> Engine:
@@ -164,7 +163,7 @@ def open_engine(name: str = "auto") -> Engine:
         except EngineError as error:
             if name == "cmdstan":
                 raise
-            logging.getLogger(__package__).info("Running Stan on stanli: %s.", error)
+            _say(f"Running Stan on stanli: {error}.")
     return _stanli()
 
 

@@ -9,15 +9,11 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from ..errors import InputError
-from .exposures import Exposures, split_exposures
+from .exposures import Exposures
 from .pointwise import Replication, replicate
-from .posterior import fit_index, fit_values, stored_model
+from .posterior import fit_index, fit_values, stored_groups
 from .sampling import HDI_PROBABILITY
-from .store import CalibrationSource, open_calibration, stored_measurements
-
-
-def _groups(calibration: xr.DataTree) -> list[Exposures]:
-    return split_exposures(stored_measurements(calibration), stored_model(calibration).pairs_beams)
+from .store import CalibrationSource, open_calibration
 
 
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
@@ -45,7 +41,7 @@ def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None
     """
     tree = open_calibration(calibration)
     index = fit_index(tree, wavelength_nm)
-    exposures = _groups(tree)[index]
+    exposures = stored_groups(tree)[index]
     draws = _replicate(tree, exposures, index)
     predicted, sd = draws.expected.mean(axis=(0, 1)), draws.noise.mean(axis=(0, 1))
     low, high = array_stats.hdi(draws.posterior_predictive.reshape(-1, len(exposures)).T, HDI_PROBABILITY).T
@@ -80,7 +76,7 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
         when it exceeds both 4 and twice its standard error.
     """
     trees = {name: open_calibration(source) for name, source in calibrations.items()}
-    observed = [tree["observed_data"]["observed"].values for tree in trees.values()]
+    observed = [tree["observed_data"].dataset["observed"].values for tree in trees.values()]
     if len(trees) < 2 or not all(np.array_equal(observed[0], other) for other in observed):
         raise InputError(
             "A comparison needs two or more calibrations of the same readings. For two beams, base every model on lab."
@@ -100,7 +96,7 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
 def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
     """Each reading's expected log predictive density and Pareto k, one wavelength in memory at a time."""
     parts = []
-    for index, exposures in enumerate(_groups(calibration)):
+    for index, exposures in enumerate(stored_groups(calibration)):
         log_likelihood = (
             ("chain", "draw", "reading"),
             _replicate(calibration, exposures, index).log_likelihood,

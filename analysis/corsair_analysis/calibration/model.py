@@ -130,6 +130,10 @@ def _build(content: Mapping[str, Any], nominal_arguments: Mapping[str, float | N
             fixed[name] = changed
     if not free or ("sigma" not in free and fixed["sigma"] <= 0):
         raise InputError("a model needs a free parameter, and a sigma that is free or above 0.")
+    if "sigma" in free and "angle_jitter" in free:
+        # No detector is free of noise. A prior that fades towards 0 keeps jitter from claiming all of it, which
+        # would pin the fit to whichever state jitter affects least.
+        free["sigma"] = replace(free["sigma"], changes={**free["sigma"].changes, "power": 1})
     description = {"format": 1, "base": base, "parameters": dict(entries), "plates": plates}
     return Model(free, fixed, base == "lab", description, notes)
 
@@ -138,9 +142,7 @@ def _paper(nominals: Mapping[str, float]) -> dict[str, Free]:
     """Table 2."""
     priors = {name: within(0.1) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset")}
     priors |= {name: within(1.0, nominal) for name, nominal in {**PAPER_NOMINALS, **nominals}.items()}
-    priors["sigma"] = replace(
-        PARAMETERS["sigma"].prior, power=0
-    )  # half-normal, and not scaled to the readings
+    priors["sigma"] = PARAMETERS["sigma"].prior  # as it stands, and not scaled to the readings
     return {name: Free(vars(prior)) for name, prior in priors.items()}
 
 

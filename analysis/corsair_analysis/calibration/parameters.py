@@ -13,7 +13,7 @@ class Prior:
     high: float
     mean: float = 0.0
     sd: float = inf
-    power: int = 0
+    power: float = 0.0
 
     def scaled(self, factor: float) -> "Prior":
         return Prior(self.low * factor, self.high * factor, self.mean * factor, self.sd * factor, self.power)
@@ -80,12 +80,11 @@ PARAMETERS: dict[str, Parameter] = {
     ),
     "drift": Parameter("source drift", "$dI/I$", within(0.5)),
     "nonlinearity": Parameter("detector non-linearity", "$a$", within(0.3)),
-    # No detector is free of noise. A prior that fades towards 0 keeps jitter from claiming all of it, which would
-    # pin the fit to whichever state jitter affects least. The lower bound serves readings without any noise.
+    # The tiny lower bound keeps the posterior proper for readings without any noise.
     "sigma": Parameter(
         "intensity noise",
         r"$\sigma_I$",
-        Prior(1e-9, 1, sd=0.05, power=1),
+        Prior(1e-9, 1, sd=0.05),
         0.0,
         1e-3,
         "reading",

@@ -9,9 +9,10 @@ import xarray as xr
 from ..errors import InputError
 from ..materials import plate_retardance
 from ..optics import Array
+from .exposures import Exposures, split_exposures
 from .model import Model, load_model
 from .sampling import STATISTICS
-from .store import CalibrationSource, open_calibration
+from .store import CalibrationSource, open_calibration, stored_measurements
 
 _SAME_WAVELENGTH = 1e-3  # relative; wider than the difference between air and vacuum
 
@@ -33,7 +34,7 @@ def summarize(calibration: CalibrationSource) -> dict[str, Any]:
     tree = open_calibration(calibration)
     summary = tree["summary"].to_dataset()
     statistics = np.stack([summary[name].values for name in STATISTICS]).T
-    divergences = tree["sample_stats"]["diverging"].values.sum(axis=(0, 1))
+    divergences = tree["sample_stats"].dataset["diverging"].values.sum(axis=(0, 1))
     converged, warnings, notes = (summary[name].values for name in ("converged", "warnings", "notes"))
     fits = [
         {
@@ -61,9 +62,13 @@ def stored_model(calibration: xr.DataTree) -> Model:
     return load_model(json.loads(calibration.attrs["model"]))
 
 
+def stored_groups(calibration: xr.DataTree) -> list[Exposures]:
+    return split_exposures(stored_measurements(calibration), stored_model(calibration).pairs_beams)
+
+
 def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest: bool = False) -> int:
     """Which fit belongs to a wavelength. A calibration that states none is taken to fit any."""
-    known = calibration["summary"]["wavelength_nm"].values
+    known = calibration["summary"].dataset["wavelength_nm"].values
     listed = (
         ", ".join(f"{nm:g}" for nm in known)
         if len(known) < 10
@@ -86,7 +91,7 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
 
 def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
     """Every parameter of one fit: draws (chain, draw) where it is free, and one number where it is fixed."""
-    fixed = calibration["constant_data"]["fixed"]
+    fixed = calibration["constant_data"].dataset["fixed"]
     values = {
         str(name): draws[..., index].values for name, draws in calibration["posterior"].data_vars.items()
     }
@@ -119,8 +124,8 @@ def draws_at(
     polarimeter = [term for name, term in free.items() if name.startswith("pol_")]
     travels = any(term.material for term in polarimeter) and all(term.shared for term in polarimeter)
     index = fit_index(tree, wavelength_nm, nearest=force or travels)
-    if not force and not tree["summary"]["converged"].values[index]:
-        reason = str(tree["summary"]["warnings"].values[index]).partition("\n")[0]
+    if not force and not tree["summary"].dataset["converged"].values[index]:
+        reason = str(tree["summary"].dataset["warnings"].values[index]).partition("\n")[0]
         raise InputError(
             f"The calibration did not converge. {reason} Calibrate again, or pass --force to use it as it is."
         )
@@ -130,10 +135,10 @@ def draws_at(
             values[name] = plate_retardance(
                 term.material, values[name.replace("retardance", "thickness_um")], wavelength_nm
             )
-    constants = tree["constant_data"]
+    constants = tree["constant_data"].dataset
     in_electrons = constants["intensity"].attrs["units"] == "electron"
     values["nonlinearity_per_electron"] = (
         in_electrons * values["nonlinearity"] / constants["full_scale"].values[index]
     )
-    shape = tree["sample_stats"]["lp"].shape[:2]
+    shape = tree["sample_stats"].dataset["lp"].shape[:2]
     return {name: np.broadcast_to(value, shape).flatten() for name, value in values.items()}

@@ -91,7 +91,7 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
     for nuts in (quick, careful, full):
         columns = engine.sample(data, nuts)
         free = problem.constrain(metric.logits(columns["z"]))
-        sampler = {
+        sampler: dict[str, np.ndarray] = {
             "lp": columns["lp__"].copy(),
             "energy": columns["energy__"].copy(),
             "tree_depth": columns["treedepth__"].astype(np.int8),

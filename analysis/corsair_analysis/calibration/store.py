@@ -185,7 +185,10 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
     data = tree["constant_data"].to_dataset()
     return Measurements(
         np.stack([data[name].values for name in ELEMENTS], -1),
-        *(data[name].values for name in ("intensity", "row_wavelength_nm", "step", "row")),
+        data["intensity"].values,
+        data["row_wavelength_nm"].values,
+        data["step"].values,
+        data["row"].values,
         source=tree.attrs["input"],
         sha256=tree.attrs["input_sha256"],
         unit=data["intensity"].attrs["units"],

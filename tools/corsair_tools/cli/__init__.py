@@ -1,10 +1,12 @@
 """The `corsair` command. Each module holds a few commands, and imports what is heavy only when one runs."""
 
+import logging
 import sys
 
 import typer
 
-from . import calibration, devices, maps, operation, reports, start
+from . import calibration, devices, maps, operation, planning, reports, start
+from .terminal import say
 
 app = typer.Typer(
     help="Run, calibrate and reduce a rotating-waveplate polarimeter. Try: corsair demo",
@@ -13,17 +15,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (start, operation, devices, calibration, maps, reports):
+for module in (start, operation, devices, calibration, planning, maps, reports):
     app.add_typer(module.app)
+
+
+class _Say(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())  # through whatever stderr is now, so as not to tear a progress bar
 
 
 def main() -> None:
     """Run a command. An error that carries an `exit_status` is meant for the user, and gets no traceback."""
+    engines = logging.getLogger("corsair_stan")
+    engines.setLevel(logging.INFO)
+    engines.addHandler(_Say())
     try:
         app(prog_name="corsair")
     except Exception as error:
         status = getattr(error, "exit_status", 1 if isinstance(error, OSError) else None)
         if status is None:
             raise
-        print(f"corsair: {error}", file=sys.stderr)
+        say(f"corsair: {error}")
         sys.exit(status)

@@ -1,5 +1,39 @@
 """Commands for a first try: demo and init."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+import corsair_tools
+
+from .calibration import exit_unless_converged, print_fits
+from .terminal import Overwrite, say
+
 app = typer.Typer()
+
+
+@app.command(epilog="Example: corsair demo --out demo")
+def demo(
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where to leave the bench, runs and results.")
+    ] = Path("demo"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Run the whole chain on an emulated bench: daemon, calibration, observation, field maps and report."""
+    from corsair_analysis import summarize
+
+    result = corsair_tools.run_demo(out, overwrite=overwrite, on_stage=lambda stage: say(f"{stage} ..."))
+    summary = summarize(result.calibration)
+    print_fits(summary, result.truth)
+    print("B_LOS, recovered against true: slope {:.4f} ± {:.4f}".format(*result.b_los_slope))
+    print(f"Report: {result.report}")
+    exit_unless_converged(summary)
+
+
+@app.command(epilog="Example: corsair init bench")
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR")], overwrite: Overwrite = False) -> None:
+    """Write a commented bench file and two plans. The bench is emulated until you put in your own devices."""
+    written = corsair_tools.init_bench(folder, overwrite=overwrite)
+    print(*written, sep="\n")
+    say(f"Next: corsair daemon --config {written[0]}")

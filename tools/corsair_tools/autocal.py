@@ -1,0 +1,108 @@
+"""Closed-loop calibration against a running daemon."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from corsair_analysis import InputError
+from corsair_analysis.calibration.loop import Goal, Round, calibrate_in_rounds
+from corsair_analysis.calibration.model import ModelSource
+from corsair_analysis.calibration.store import save
+from corsair_analysis.outputs import check_output
+from corsair_daemon import Client, DaemonError
+
+from .states import DARKS, states_step
+
+
+@dataclass(frozen=True)
+class Autocalibration:
+    """The last calibration, the run that it was fitted to, and whether it `reached` the goal."""
+
+    calibration: xr.DataTree
+    run: Path
+    reached: bool
+
+
+def autocalibrate(
+    client: Client,
+    goal: Goal,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    max_states: int = 100,
+    batch: int = 6,
+    exposure_s: float = 0.1,
+    darks: int = DARKS,
+    model: ModelSource = "lab",
+    cu_retardance: float | None = None,
+    pol_retardance: float | None = None,
+    engine: str = "auto",
+    seed: int = 0,
+    overwrite: bool = False,
+    on_round: Callable[[Round], None] | None = None,
+) -> Autocalibration:
+    """Measure a batch of states, fit, choose the next batch, and stop at the goal.
+
+    All frames go into one ordinary run, which must be readable from this computer.
+
+    Parameters
+    ----------
+    client
+        Of an idle daemon.
+    goal
+        When to stop.
+    output, overwrite
+        Where to store the last calibration, if anywhere, and whether to replace what is there.
+    max_states, batch
+        The most states to measure, and how many to add in each round after the first.
+    exposure_s, darks
+        The exposure of every frame, and how many darks come first.
+    model, cu_retardance, pol_retardance, engine, seed
+        As for `calibrate`.
+    on_round
+        Called after each fit.
+
+    Returns
+    -------
+    Autocalibration
+    """
+    if output is not None:
+        check_output(output, overwrite=overwrite)
+    runs: list[Path] = []
+
+    def measure(design: xr.Dataset) -> Path:
+        step = states_step(design, exposure_s)
+        if runs:
+            client.extend([step])
+        else:
+            dark = [{"kind": "dark", "count": darks, "exposure_s": exposure_s}] if darks else []
+            client.run({"name": "autocal", "steps": [*dark, step]}, keep_open=True)
+        runs.append(Path())  # from here on there is a run of ours to end
+        runs[-1] = Path(client.wait().path or "")
+        if not (runs[-1] / "zarr.json").exists():
+            raise InputError(
+                f"The run {runs[-1]} cannot be read from here. Run autocal on the recorder's computer."
+            )
+        return runs[-1]
+
+    fixed = {name: np.radians(angle) for name, angle in client.status().fixed_deg.items() if name != "scan"}
+    try:
+        for last in calibrate_in_rounds(
+            measure, goal, max_states=max_states, batch=batch, fixed=fixed, model=model,
+            cu_retardance=cu_retardance, pol_retardance=pol_retardance, engine=engine, seed=seed,
+        ):  # fmt: skip
+            if on_round:
+                on_round(last)
+    except BaseException:
+        if runs:
+            with suppress(DaemonError):
+                client.abort()  # keeps the frames, and leaves the daemon free
+        raise
+    client.finish()
+    if output is not None:
+        save(last.calibration, output, overwrite=overwrite)
+    return Autocalibration(last.calibration, runs[-1], last.reached)

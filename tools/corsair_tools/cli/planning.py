@@ -1,0 +1,165 @@
+"""Commands that choose which states to measure."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import corsair_tools
+
+from . import control
+from .calibration import (
+    CuRetardance,
+    Engine,
+    Fixed,
+    Model,
+    PolRetardance,
+    Seed,
+    exit_unless_converged,
+    numbers,
+    print_fits,
+    radians,
+)
+from .terminal import Overwrite, print_table, say
+
+if TYPE_CHECKING:
+    from corsair_analysis.calibration.loop import Round
+
+app = typer.Typer()
+
+Exposure = Annotated[float, typer.Option(help="Of every frame.")]
+_DEFAULT_PRECISION_DEG = 0.05
+
+
+@app.command(epilog="Example: corsair design -o plans/designed.toml --states 30 -c calibration.zarr")
+def design(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A plan (.toml), or a table to fill in (.csv).")
+    ],
+    states: Annotated[int, typer.Option(help="How many to choose.")] = 50,
+    calibration: Annotated[
+        Path | None,
+        typer.Option("--calibration", "-c", help="An earlier one, for its model, values and noise."),
+    ] = None,
+    extend: Annotated[
+        bool, typer.Option("--extend", help="Choose what adds most to that one's states.")
+    ] = False,
+    wavelength_nm: Annotated[float | None, typer.Option(help="Which of its fits.")] = None,
+    model: Model = "lab",
+    cu_retardance_deg: CuRetardance = None,
+    pol_retardance_deg: PolRetardance = None,
+    jitter_deg: Annotated[float, typer.Option(help="The expected error of an angle.")] = 0.057,
+    noise: Annotated[
+        float, typer.Option(help="That of a reading, as a fraction of the lamp's intensity.")
+    ] = 1e-4,
+    fixed: Fixed = None,
+    exposure_s: Exposure = 0.1,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Choose the most informative states, in the order of least travel. The analyser stays at 0 by default."""
+    from corsair_analysis import design_states
+    from corsair_analysis.reports.wording import shown
+
+    still = {name: math.radians(angle) for name, angle in numbers(fixed, "--fixed").items()}
+    chosen = design_states(
+        states,
+        calibration=calibration,
+        extend=extend,
+        wavelength_nm=wavelength_nm,
+        model=model,
+        cu_retardance=radians(cu_retardance_deg),
+        pol_retardance=radians(pol_retardance_deg),
+        jitter=math.radians(jitter_deg),
+        noise=noise,
+        fixed={"pol_lp": 0.0} | still if still else None,
+        seed=seed,
+    )
+    corsair_tools.write_design(chosen, output, exposure_s=exposure_s, overwrite=overwrite)
+    rows = [
+        [shown(name).titled(name), *(f"{shown(name).factor * sd:.2g}" for sd in sds)]
+        for name, *sds in zip(*(chosen[key].values for key in ("parameter", "sd", "random_sd")), strict=True)
+    ]
+    print_table("Predicted standard deviations", ["Parameter", "These states", "Random states"], rows)
+    say(f"Wrote {output}")
+
+
+@app.command(epilog="Example: corsair autocal --config bench.toml -o calibration.zarr --crosstalk QU=2e-3")
+def autocal(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The calibration to write.")] = Path(
+        "calibration.zarr"
+    ),
+    config: control.Config = None,
+    address: control.Address = None,
+    key: control.Key = None,
+    server_key: control.ServerKey = None,
+    precision_deg: Annotated[
+        float | None,
+        typer.Option(
+            help=f"The SD that every retardance and offset must reach. Default: {_DEFAULT_PRECISION_DEG}."
+        ),
+    ] = None,
+    crosstalk: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[QU=]LIMIT", help="A limit on all cross-talk terms, or on Q into U. May be repeated."
+        ),
+    ] = None,
+    max_states: Annotated[int, typer.Option(help="Stop here, whatever has been reached.")] = 100,
+    batch: Annotated[int, typer.Option(help="States in each round after the first.")] = 6,
+    exposure_s: Exposure = 0.1,
+    darks: Annotated[int, typer.Option(min=0, help="Dark frames to take first.")] = 8,
+    model: Model = "lab",
+    cu_retardance_deg: CuRetardance = None,
+    pol_retardance_deg: PolRetardance = None,
+    engine: Engine = "auto",
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Calibrate a running daemon's bench in a closed loop. Exit status 1 means that the cap came first."""
+    from corsair_analysis import Goal, summarize
+
+    if precision_deg is None:
+        precision_deg = math.inf if crosstalk else _DEFAULT_PRECISION_DEG
+    goal = Goal(math.radians(precision_deg), _crosstalk_limits(crosstalk or []))
+    with control.connect(config, address, key, server_key) as client:
+        result = corsair_tools.autocalibrate(
+            client,
+            goal,
+            output,
+            max_states=max_states,
+            batch=batch,
+            exposure_s=exposure_s,
+            darks=darks,
+            model=model,
+            cu_retardance=radians(cu_retardance_deg),
+            pol_retardance=radians(pol_retardance_deg),
+            engine=engine,
+            seed=seed,
+            overwrite=overwrite,
+            on_round=_say_round,
+        )
+    summary = summarize(result.calibration)
+    print_fits(summary)
+    print(f"Run: {result.run}\nCalibration: {output}")
+    exit_unless_converged(summary)
+    if not result.reached:
+        say(f"The goal was not reached in {max_states} states. Raise --max-states, or ask for less.")
+        raise typer.Exit(1)
+
+
+def _crosstalk_limits(items: list[str]) -> list[list[float]]:
+    given = numbers([item.upper() if "=" in item else f"all={item}" for item in items], "--crosstalk")
+    everywhere = given.pop("all", math.inf)
+    limits = [[given.pop(source + into, everywhere) for source in "IQUV"] for into in "IQUV"]
+    if given:
+        raise typer.BadParameter(
+            "name a term by two of I, Q, U and V, such as QV=1e-4.", param_hint="--crosstalk"
+        )
+    return limits
+
+
+def _say_round(done: "Round") -> None:
+    figures = f"angles to {math.degrees(done.precision):.3f}°, cross-talk below {done.crosstalk.max():.1e}"
+    say(f"{done.states:4d} states: {figures}")

@@ -1,0 +1,132 @@
+"""The emulated bench that `corsair init` writes, and the demonstration that runs on it."""
+
+import os
+import subprocess
+import sys
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import corsair_analysis as analysis
+from corsair_analysis.outputs import check_output
+from corsair_daemon import Client, DaemonError, write_example
+
+_RESULTS = ("calibration.zarr", "products.zarr", "report.html")
+
+
+def _example_corona() -> xr.Dataset:
+    """Brighter and more strongly magnetised than the Sun's, so that seconds of exposure show the field."""
+    return analysis.synthetic_corona(64, field_gauss=100, peak_rate=2.5e5, contrast=5, sky=0.02)
+
+
+def init_bench(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+    """Write an emulated bench, two plans, and a synthetic corona for the bench to look at.
+
+    Parameters
+    ----------
+    folder
+        Made if it does not exist.
+    overwrite
+        Replace these files if they exist.
+
+    Returns
+    -------
+    list of Path
+        The bench file, the calibration plan, the observing plan and the sky.
+    """
+    sky = check_output(Path(folder, "sky.npz"), overwrite=overwrite)
+    written, corona = write_example(folder, overwrite=overwrite), _example_corona()
+    np.savez_compressed(sky, stokes=corona["stokes"].values, x_arcsec=corona["x_arcsec"].values)
+    return [*written, sky]
+
+
+@dataclass(frozen=True)
+class Demo:
+    """What the demonstration found, and the truth that the analysis never saw."""
+
+    calibration: xr.DataTree
+    products: xr.Dataset
+    report: Path
+    truth: dict[str, float]
+    corona: xr.Dataset
+
+    @property
+    def b_los_slope(self) -> tuple[float, float]:
+        """The weighted slope of recovered against true B_LOS over unflagged pixels, and its standard error."""
+        good = self.products["flags"].values == 0
+        found, sd = (self.products[name].values[good] for name in ("b_los", "b_los_sd"))
+        true = self.corona["b_los"].values[good]
+        information = np.sum((true / sd) ** 2)
+        return float(np.sum(found * true / sd**2) / information), float(information**-0.5)
+
+
+def run_demo(
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    on_stage: Callable[[str], None] = lambda _: None,
+) -> Demo:
+    """Start a daemon on the emulated bench, calibrate it, observe a synthetic corona, and reduce that.
+
+    Parameters
+    ----------
+    folder
+        Receives the bench, its runs, the calibration, the products and a report.
+    overwrite
+        Replace an earlier demonstration's files. Its runs are kept.
+    on_stage
+        Called with a few words as each stage begins.
+
+    Returns
+    -------
+    Demo
+    """
+    calibration_path, products_path, report = (
+        check_output(Path(folder, name), overwrite=overwrite) for name in _RESULTS
+    )
+    bench, calibration_plan, observing_plan, _ = init_bench(folder, overwrite=overwrite)
+    on_stage("Starting the daemon on the emulated bench")
+    with _daemon(bench) as client:
+        on_stage("Measuring the calibration states")
+        lamp_run = client.run(calibration_plan, wait=True)
+        on_stage("Observing the corona")
+        sky_run = client.run(observing_plan, wait=True)
+    on_stage("Sampling the posterior")
+    calibration = analysis.calibrate(str(lamp_run.path), calibration_path, overwrite=overwrite)
+    on_stage("Reducing the observation")
+    products = analysis.reduce(str(sky_run.path), calibration_path, products_path, overwrite=overwrite)
+    on_stage("Writing the report")
+    truth, corona = _truth(bench), _example_corona()
+    title = "Demonstration on the emulated bench"
+    analysis.write_report(
+        report, calibration, products, truth=truth, true_maps=corona, title=title, overwrite=overwrite
+    )
+    return Demo(calibration, products, report, truth, corona)
+
+
+def _truth(bench: Path) -> dict[str, float]:
+    emulator = tomllib.loads(bench.read_text("utf-8"))["emulator"]
+    values = emulator["truth"] | {"angle_jitter_deg": emulator["angle_jitter_deg"]}
+    return {
+        key.removesuffix("_deg"): np.radians(x) if key.endswith("_deg") else x for key, x in values.items()
+    }
+
+
+@contextmanager
+def _daemon(bench: Path) -> Iterator[Client]:
+    log = bench.with_name("daemon.log")
+    command = [sys.executable, "-m", "corsair_tools", "daemon", "--config", str(bench)]
+    with log.open("a") as output, subprocess.Popen(command, stdout=output, stderr=output) as process:
+        try:
+            with Client.from_config(bench, timeout_s=60) as client:
+                client.status()
+                yield client
+        except DaemonError as error:
+            raise DaemonError(f"{error}. The daemon's log is {log}.") from error
+        finally:
+            process.terminate()
