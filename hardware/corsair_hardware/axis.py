@@ -10,7 +10,7 @@ TURN = 2 * math.pi
 
 @dataclass(frozen=True)
 class Axis:
-    """motor angle = `zero` + `direction` × element angle. A turn by `period` changes nothing; 0 means never."""
+    """motor = `zero` + `direction` × element. A turn by `period`, unless that is 0, changes nothing."""
 
     zero: float
     direction: int

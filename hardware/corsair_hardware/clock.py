@@ -44,7 +44,7 @@ class Clock:
             self._skipped_s += max(0.0, end - self.now())
 
     def attempts(self, seconds: float) -> Iterator[None]:
-        """Drive a loop for `seconds`. Its last pass begins after that, so a stalled process still looks once more."""
+        """Drive a loop for `seconds`, and once more, so that a stalled process still gets a last look."""
         end = self.now() + seconds
         while self.now() < end:
             yield

@@ -27,8 +27,8 @@ class StageSettings(Table):
     zero_deg: float = 0.0
     direction: Literal[1, -1] = 1
     symmetry_deg: Literal[0, 180, 360] | None = None
-    velocity_deg_s: float | None = Field(None, ge=0.01)
-    tolerance_deg: float | None = Field(None, gt=0, le=10)
+    velocity_deg_s: float | None = Field(default=None, ge=0.01)
+    tolerance_deg: float | None = Field(default=None, gt=0, le=10)
     positions_deg: dict[Light, float] = {"lamp": 0.0, "sky": 120.0, "dark": 240.0}
     options: dict[str, Any] = {}
 
@@ -44,8 +44,8 @@ class StageSettings(Table):
 class Region(Table):
     """The part of the sensor that is read, in pixels."""
 
-    x: int = Field(0, ge=0)
-    y: int = Field(0, ge=0)
+    x: int = Field(default=0, ge=0)
+    y: int = Field(default=0, ge=0)
     width: int = Field(gt=0, le=16384)
     height: int = Field(gt=0, le=16384)
 
@@ -59,11 +59,11 @@ class DetectorSettings(Table):
     pixel_format: Literal["Mono8", "Mono10", "Mono12", "Mono16", "Mono12p", "Mono12Packed"] = "Mono12"
     gain_db: float = 0.0
     black_level: float | None = None
-    wavelength_nm: float | None = Field(None, gt=0)
-    range_w: float | None = Field(None, gt=0)
-    electrons_per_count: float = Field(1.0, gt=0)
-    read_noise_e: float = Field(0.0, ge=0)
-    saturation_count: float | None = Field(None, gt=0)
+    wavelength_nm: float | None = Field(default=None, gt=0)
+    range_w: float | None = Field(default=None, gt=0)
+    electrons_per_count: float = Field(default=1.0, gt=0)
+    read_noise_e: float = Field(default=0.0, ge=0)
+    saturation_count: float | None = Field(default=None, gt=0)
     options: dict[str, Any] = {}
 
     @model_validator(mode="after")
@@ -76,8 +76,8 @@ class DetectorSettings(Table):
 class Truth(Table):
     """The emulated optics. The defaults are those that reproduce the simulation of Hsu et al."""
 
-    lamp_q: float = Field(0.0314, ge=-0.7, le=0.7)
-    lamp_u: float = Field(0.0112, ge=-0.7, le=0.7)
+    lamp_q: float = Field(default=0.0314, ge=-0.7, le=0.7)
+    lamp_u: float = Field(default=0.0112, ge=-0.7, le=0.7)
     cu_retardance_deg: float = 98.70895848598852
     pol_retardance_deg: float = 117.45634800181877
     cu_offset_deg: float = -1.948056503444799
@@ -106,22 +106,22 @@ class Fault(Table):
 
     device: str
     kind: FaultKind
-    after: int = Field(0, ge=0)
-    duration_s: float | None = Field(None, gt=0)
+    after: int = Field(default=0, ge=0)
+    duration_s: float | None = Field(default=None, gt=0)
     """How long it lasts on the emulator's clock, if nothing cures it sooner. None is for ever."""
 
 
 class EmulatorSettings(Table):
     """The emulated bench, which takes the place of the USB bus."""
 
-    speed: float = Field(1.0, ge=1, allow_inf_nan=True)
-    seed: int = Field(0, ge=0)
+    speed: float = Field(default=1.0, ge=1, allow_inf_nan=True)
+    seed: int = Field(default=0, ge=0)
     sky: str | None = None
     light: Light = "lamp"
-    lamp_rate_e_s: float = Field(4e4, ge=0, le=1e14)
-    dark_rate_e_s: float = Field(0.0, ge=0, le=1e14)
-    bias_count: float = Field(100.0, ge=0)
-    angle_jitter_deg: float = Field(0.0, ge=0)
+    lamp_rate_e_s: float = Field(default=4e4, ge=0, le=1e14)
+    dark_rate_e_s: float = Field(default=0.0, ge=0, le=1e14)
+    bias_count: float = Field(default=100.0, ge=0)
+    angle_jitter_deg: float = Field(default=0.0, ge=0)
     unplug_dir: str | None = None
     faults: list[Fault] = []
     truth: Truth = Truth()

@@ -14,20 +14,19 @@ HAS_PAYLOAD = 0x80
 
 
 class Id(IntEnum):
+    """A parameter's request has the id after its setter's, and each reply the id after its request's."""
+
     REQ_INFO, INFO = 0x0005, 0x0006
     START_UPDATES, STOP_UPDATES = 0x0011, 0x0012
     NO_FLASH = 0x0018
     FAULT, FAULT_TEXT = 0x0080, 0x0081
-    SET_ENABLE, REQ_ENABLE, ENABLE = 0x0210, 0x0211, 0x0212
+    SET_ENABLE, REQ_ENABLE = 0x0210, 0x0211
     SET_POSITION = 0x0410
-    SET_VELOCITY, REQ_VELOCITY, VELOCITY = 0x0413, 0x0414, 0x0415
-    SET_BACKLASH, REQ_BACKLASH, BACKLASH = 0x043A, 0x043B, 0x043C
-    SET_HOMING, REQ_HOMING, HOMING = 0x0440, 0x0441, 0x0442
+    SET_VELOCITY, SET_BACKLASH, SET_HOMING = 0x0413, 0x043A, 0x0440
     HOME, HOMED = 0x0443, 0x0444
     MOVE, MOVED = 0x0453, 0x0464
     STOP, STOPPED = 0x0465, 0x0466
-    REQ_STEPPER_STATUS, STEPPER_STATUS = 0x0480, 0x0481
-    REQ_SERVO_STATUS, SERVO_STATUS = 0x0490, 0x0491
+    REQ_STEPPER_STATUS, REQ_SERVO_STATUS = 0x0480, 0x0490
     KEEP_ALIVE = 0x0492
 
 
@@ -37,6 +36,7 @@ FAULTS = {
     0x4000: "a position error",
     0x2_0000: "overheating",
     0x4_0000: "a supply fault",
+    0x200_0000: "an encoder fault",
     0x4000_0000: "an error",
 }
 

@@ -18,8 +18,8 @@ BAD_PARAMETER, BAD_ADDRESS, WRITE_PROTECTED, BUSY, GENERIC = 0x8002, 0x8003, 0x8
 STREAM_HALTED, INCONSISTENT, DISCARDED = 0xA002, 0xA004, 0xA100
 STATUS_NAMES = {
     0x8001: "not implemented", BAD_PARAMETER: "bad parameter", BAD_ADDRESS: "bad address",
-    WRITE_PROTECTED: "write-protected", 0x8005: "misaligned", 0x8006: "denied", BUSY: "busy", 0x800B: "timeout",
-    0x800E: "bad header", 0x800F: "wrong configuration", GENERIC: "generic error",
+    WRITE_PROTECTED: "write-protected", 0x8005: "misaligned", 0x8006: "denied", BUSY: "busy",
+    0x800B: "timeout", 0x800E: "bad header", 0x800F: "wrong configuration", GENERIC: "generic error",
     STREAM_HALTED: "stream halted", 0xA003: "size misaligned", INCONSISTENT: "stream sizes inconsistent",
     DISCARDED: "data discarded", 0xA101: "data overrun",
 }  # fmt: skip

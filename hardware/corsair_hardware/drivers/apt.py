@@ -24,7 +24,7 @@ KEEP_ALIVE = apt.encode(Message(Id.KEEP_ALIVE))
 
 
 class AptStage:
-    """A `Stage`. It polls, and sends the keep-alive with each request, so an idle stage needs no attention."""
+    """A `Stage`. The keep-alive goes with each request, so an idle stage needs no attention."""
 
     endless = True
     tolerance = math.radians(0.1)
@@ -105,7 +105,7 @@ class AptStage:
         self._line.port.close()
 
     def _set_up(self) -> None:
-        """Write every parameter: a K10CR1 forgets them at power-off, and cannot move with those it wakes to."""
+        """Write every parameter: a K10CR1 forgets them at power-off, and may wake with a velocity of 0."""
         model = self._model
         if self._speed_deg_s > model.top_speed_deg_s:
             raise SettingError(self._name, f"velocity_deg_s may be {model.top_speed_deg_s} at most")
@@ -122,7 +122,7 @@ class AptStage:
             self._send(id_, layout.pack(CHANNEL, *values))
 
     def _rebase(self) -> None:
-        """Zero the 32-bit counter, which a K10CR1 would overflow after 43 turns, and keep the whole count here."""
+        """Zero the 32-bit counter, which 43 turns of a K10CR1 would overflow, and keep the count here."""
         self._send(Id.SET_POSITION, apt.COUNTS.pack(CHANNEL, 0))
         self._origin = self._counts
         self._read_status()

@@ -3,6 +3,7 @@
 import math
 from array import array
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from usb.util import ENDPOINT_IN, SPEED_SUPER
@@ -21,6 +22,10 @@ READOUT_S = 3.0
 LARGE_TRANSFER, SMALL_TRANSFER = 1 << 20, 1 << 16
 TEMPERATURE_EVERY_S = 10.0
 SATURATION = 0.99  # of full scale: a 10- or 12-bit sensor never fills the low bits of Mono16
+
+
+def is_on_usb2(device: Any) -> bool:
+    return bool(0 < (device.speed or 0) < SPEED_SUPER)
 
 
 class Camera:
@@ -130,7 +135,7 @@ class Camera:
         trailer = u3v.decode_trailer(self._receive(self._edge_buffer) or self._receive(self._edge_buffer))
         if trailer.status or trailer.block != leader.block or trailer.valid_bytes < self._payload_size:
             raise ProtocolError(f"a frame is incomplete ({u3v.status_name(trailer.status)})")
-        # Some cameras stamp the end of the exposure, so a frame that comes too soon is as old as one stamped so.
+        # Some cameras stamp the end of the exposure, so a frame that comes too soon is old as well.
         if leader.timestamp_ns < earliest_ns or self._clock.now() - start < 0.99 * self._exposure_s:
             raise ProtocolError("a frame is older than its trigger")
         announced = leader.payload_type, leader.pixel_format, (leader.height, leader.width)
@@ -159,6 +164,6 @@ class Camera:
             self._temperature_due = self._clock.now() + TEMPERATURE_EVERY_S
 
     def _cabling_advice(self) -> str:
-        if 0 < (self._port.device.speed or 0) < SPEED_SUPER:
+        if is_on_usb2(self._port.device):
             return "it is on a USB 2 port or cable, so move it to USB 3"
         return "check its cable, or power-cycle it"

@@ -21,16 +21,17 @@ class Bus:
         self.line = SerialLine(
             name, serial, host, elliptec.decode, product=elliptec.PRODUCT, baud=9600, handshake=False
         )
+        self._clock = host.clock
         self.names: dict[str, str] = {}  # of the open units, by address
-        self._awaited: tuple[str, str] | None = None
+        self._awaited: tuple[str, str, float] | None = None
         self._replies: dict[str, Reply] = {}
 
-    def send(self, address: str, command: str, answer: str) -> None:
-        """Send a command that is answered by a reply of the kind `answer`, or by an error status."""
+    def send(self, address: str, command: str, answer: str, seconds: float = 0.0) -> None:
+        """Send a command that, after so long, is answered by a reply of the kind `answer` or by an error."""
         self._collect()
         self.line.port.name = self.names[address]
         self.line.send(f"{address}{command}".encode())
-        self._awaited = address, answer
+        self._awaited = address, answer, self._clock.now() + seconds
 
     def reply(self, address: str) -> Reply:
         if address not in self._replies:
@@ -40,7 +41,8 @@ class Bus:
     def _collect(self) -> None:
         if self._awaited is None:
             return
-        (address, answer), self._awaited = self._awaited, None
+        (address, answer, due), self._awaited = self._awaited, None
+        self._clock.sleep(due - self._clock.now())
         for reply in self.line.receive(REPLY_S):
             failed = reply.kind == "GS" and int(reply.digits, 16) not in (elliptec.OK, elliptec.BUSY)
             if reply.address == address and (reply.kind == answer or failed):
@@ -114,9 +116,9 @@ class ElliptecStage:
     def _start(self, command: str, distance: float) -> Travel:
         clock = self._host.clock
         clock.sleep(self._rested_at - clock.now())  # the piezo motors overheat above their duty cycle
-        self._bus.send(self._address, command, "PO")
-        self._motion = command
         seconds = abs(math.degrees(distance)) / self._speed_deg_s
+        self._bus.send(self._address, command, "PO", seconds)
+        self._motion = command
         self._rested_at = clock.now() + seconds / DUTY_CYCLE
         return Travel(seconds, seconds + REPLY_S)
 

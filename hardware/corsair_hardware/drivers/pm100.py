@@ -52,7 +52,7 @@ class Instrument:
         )
 
     def query(self, command: str, seconds: float = 0.0) -> str:
-        """The answer to a command that takes so long. A query that times out is aborted, and put once more."""
+        """The answer to a command that takes so long. One that times out is aborted, and put again."""
         for _ in range(2):
             self.write(command)
             if (answer := self._read(seconds + TRANSFER_S)) is not None:

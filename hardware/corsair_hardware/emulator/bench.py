@@ -91,7 +91,7 @@ class EmulatedBench:
             image = jones.sky_intensity(settings.truth, stokes, *map(self.true_angle, OPTICS[2:]))
             image = image[: self._region.height, : self._region.width]
             rates[: image.shape[0], : image.shape[1]] += image
-        return np.maximum(rates, 0)
+        return rates.clip(min=0)
 
     def _electrons(self, seconds: float) -> NDArray[np.float64]:
         photons = self._rng.poisson(self._rates() * seconds)

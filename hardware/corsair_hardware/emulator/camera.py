@@ -53,7 +53,7 @@ def _features(height: int, width: int) -> dict[str, Feature]:
 
 
 class Camera(U3vDevice):
-    """`collect(seconds)` gives the counts of the whole sensor at a gain of 0 dB, for an exposure that begins now."""
+    """`collect(seconds)` gives the sensor's counts at a gain of 0 dB, for an exposure that begins now."""
 
     def __init__(
         self,

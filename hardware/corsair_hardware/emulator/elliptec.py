@@ -23,7 +23,7 @@ class Unit:
 
 
 class ElliptecBus(FtdiChip):
-    """Commands have no terminator. One that is sent while a reply is owed garbles both, as a collision would."""
+    """Commands have no terminator. One sent while a reply is owed garbles the line, like a collision."""
 
     def __init__(self, serial: str, units: dict[str, Unit], clock: Clock, faults: Faults) -> None:
         super().__init__(elliptec.PRODUCT, 0x1000, ("FTDI", "FT230X Basic UART", serial), 9600, clock, faults)

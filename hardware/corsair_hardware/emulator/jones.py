@@ -52,5 +52,5 @@ def lamp_intensity(truth: Truth, cu_lp: float, cu_wp: float, pol_wp: float, pol_
 
 
 def sky_intensity(truth: Truth, stokes: ArrayLike, pol_wp: float, pol_lp: float) -> Any:
-    """What reaches the detector of light with `stokes` (4, ...), the calibration unit being out of the beam."""
+    """What reaches the detector of `stokes` (4, ...), with the calibration unit out of the beam."""
     return _power(_polarimeter(truth, pol_wp, pol_lp), *np.asarray(stokes, dtype=float))

@@ -25,6 +25,10 @@ LIMITS = {
 class PowerMeter(UsbDevice):
     """`measure(seconds)` gives the mean power, in watts, over a measurement that begins now."""
 
+    _command: bytes
+    _wanted: tuple[int, int] | None  # the tag and size of the read that is under way
+    _stuck: bool
+
     def __init__(self, serial: str, measure: Callable[[float], float], clock: Clock, faults: Faults) -> None:
         # The interrupt endpoint comes first, as on real Thorlabs units.
         interface = Interface((usbtmc.CLASS, usbtmc.SUBCLASS, 1), {0x81: INTERRUPT, OUT: BULK, IN: BULK})
@@ -103,7 +107,7 @@ class PowerMeter(UsbDevice):
 
     def _clear(self) -> None:
         self._command = self._answer = b""
-        self._wanted: tuple[int, int] | None = None
+        self._wanted = None
         self._stuck = self._aborting = False
 
     def _obey(self, header: str, argument: str) -> str | None:

@@ -46,7 +46,7 @@ class Description:
 
 
 class UsbDevice:
-    """The device's end of the wire. No call blocks: a read that finds nothing gives None, and `due` says when.
+    """The device's end of the wire. A read that finds nothing gives None at once, and `due` says when.
 
     Subclasses give `power_up`, `receive`, `transmit`, and `request` if they have requests of their own.
     """
