@@ -1,0 +1,11 @@
+from .client import Client as Client
+from .errors import DaemonError as DaemonError
+from .errors import RequestError as RequestError
+from .example import write_example as write_example
+from .keys import write_keys as write_keys
+from .service import record as record
+from .service import serve as serve
+from .status import Run as Run
+from .status import Status as Status
+from .store.verify import Verification as Verification
+from .store.verify import verify as verify

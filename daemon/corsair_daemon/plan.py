@@ -1,0 +1,216 @@
+"""Plans, and the state of the bench for each of their frames."""
+
+import random
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from .bench import Bench, Pointing
+from .errors import RequestError
+from .validation import Table
+
+MAX_STEP_TABLES = 1_000
+MAX_LISTED_ANGLES = 40_000
+MAX_FRAMES = 10**8  # in one pass
+
+Degrees = Annotated[float, Field(ge=-3600, le=3600)]
+Count = Annotated[int, Field(gt=0, le=MAX_FRAMES)]
+Light = Literal["lamp", "sky", "dark"]
+
+_IN_BEAM = {"dark": (), "lamp": ("cu_lp", "cu_wp", "pol_wp", "pol_lp"), "sky": ("scan", "pol_wp", "pol_lp")}
+
+
+@dataclass(frozen=True)
+class State:
+    """The bench during one frame."""
+
+    light: Light
+    exposure_s: float
+    angles_deg: dict[str, float]
+    cycle: int = -1
+    cycle_length: int = 0
+    place_in_cycle: int = 0
+
+    @property
+    def left_in_cycle(self) -> int:
+        """Frames that belong together from this one on: 1 at the end of a cycle, and outside cycles."""
+        return max(self.cycle_length - self.place_in_cycle, 1)
+
+
+class _Step(Table):
+    exposure_s: float = Field(gt=0, le=3600)
+
+    def cycle_count(self) -> int:
+        return 0
+
+    def listed(self) -> list[tuple[str, float]]:
+        """The angles that it spells out, each with its element."""
+        return []
+
+
+class Darks(_Step):
+    kind: Literal["dark"]
+    count: Count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def state(self, index: int) -> State:
+        return State("dark", self.exposure_s, {})
+
+
+class RandomStates(_Step):
+    kind: Literal["random"]
+    count: Count
+    seed: int = Field(0, ge=0, lt=2**63)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def state(self, index: int) -> State:
+        # Python promises this sequence in every version, so a resumed plan goes on with the same states.
+        uniform = random.Random(f"{self.seed}/{index}").random
+        return State(
+            "lamp", self.exposure_s, {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")}
+        )
+
+
+class Angles(Table):
+    cu_lp_deg: Degrees | None = None
+    cu_wp_deg: Degrees | None = None
+    pol_wp_deg: Degrees | None = None
+    pol_lp_deg: Degrees | None = None
+
+    def given(self) -> dict[str, float]:
+        return {key.removesuffix("_deg"): angle for key, angle in self if angle is not None}
+
+
+class ListedStates(_Step):
+    kind: Literal["states"]
+    states: list[Angles] = Field(min_length=1, max_length=MAX_LISTED_ANGLES)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def listed(self) -> list[tuple[str, float]]:
+        return [item for angles in self.states for item in angles.given().items()]
+
+    def state(self, index: int) -> State:
+        return State("lamp", self.exposure_s, self.states[index].given())
+
+
+class Modulation(_Step):
+    kind: Literal["modulate"]
+    cycles: Count = 1
+    pol_wp_deg: list[Degrees] = Field([22.5 * k for k in range(8)], min_length=1, max_length=1000)
+    scan_deg: list[Degrees] | None = Field(None, min_length=1, max_length=MAX_LISTED_ANGLES)
+
+    def __len__(self) -> int:
+        return self.cycle_count() * len(self.pol_wp_deg)
+
+    def cycle_count(self) -> int:
+        return self.cycles * len(self.scan_deg or [0])
+
+    def listed(self) -> list[tuple[str, float]]:
+        return [("pol_wp", a) for a in self.pol_wp_deg] + [("scan", a) for a in self.scan_deg or ()]
+
+    def state(self, index: int) -> State:
+        cycle, place = divmod(index, len(self.pol_wp_deg))
+        angles = {"pol_wp": self.pol_wp_deg[place]}
+        if self.scan_deg:
+            angles["scan"] = self.scan_deg[cycle // self.cycles]
+        return State("sky", self.exposure_s, angles, cycle, len(self.pol_wp_deg), place)
+
+
+Step = Annotated[Darks | RandomStates | ListedStates | Modulation, Field(discriminator="kind")]
+
+
+class Plan(Table):
+    format: Literal[1] = 1
+    name: str = Field("plan", min_length=1, max_length=200)
+    repeat: int | Literal["forever"] = 1
+    pointing: Pointing | None = None
+    steps: list[Step] = Field(min_length=1, max_length=MAX_STEP_TABLES)
+
+    @field_validator("repeat", mode="before")
+    @classmethod
+    def _is_a_count_or_forever(cls, repeat: Any) -> Any:
+        if repeat != "forever" and not (type(repeat) is int and 0 < repeat <= MAX_FRAMES):
+            raise ValueError('should be a number of passes, or "forever"')
+        return repeat
+
+    @model_validator(mode="after")
+    def _is_within_limits(self) -> Self:
+        if self.pass_length > MAX_FRAMES:
+            raise ValueError(
+                f'its steps make more than {MAX_FRAMES:,} frames; use fewer, and repeat = "forever"'
+            )
+        if sum(len(step.listed()) for step in self.steps) > MAX_LISTED_ANGLES:
+            raise ValueError(f"it lists more than {MAX_LISTED_ANGLES:,} angles; divide it into several plans")
+        return self
+
+    @property
+    def pass_length(self) -> int:
+        return sum(map(len, self.steps))
+
+    @property
+    def length(self) -> int | None:
+        """Its number of frames, or None if it is endless."""
+        return None if self.repeat == "forever" else self.repeat * self.pass_length
+
+    def as_table(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+def check_fit(plan: Plan, bench: Bench) -> None:
+    """Refuse a plan that this bench cannot carry out."""
+    fixed, selector = bench.fixed_deg, bench.stages.selector
+    for number, step in enumerate(plan.steps, 1):
+        for name, angle in step.listed():
+            if name in fixed and abs(angle - fixed[name]) > 1e-6:
+                raise RequestError(
+                    f"steps[{number}]: {name} cannot turn to {angle:g}°, as this bench has it fixed at "
+                    f"{fixed[name]:g}°; leave it out, or give [stages.{name}] a driver"
+                )
+        light = step.state(0).light
+        if selector and light not in selector.positions_deg:
+            raise RequestError(
+                f"steps[{number}]: the selector has no place for {light}; add it to positions_deg"
+            )
+    lights = sorted({step.state(0).light for step in plan.steps})
+    if len(lights) > 1 and not (selector and selector.driver):
+        raise RequestError(
+            f"the plan needs {' and '.join(lights)}, but the bench cannot change the light; "
+            'add [stages.selector], with driver = "manual" to be asked each time'
+        )
+
+
+class Schedule:
+    """Finds the state of any frame directly, so that a plan resumes anywhere and takes no memory."""
+
+    def __init__(self, plan: Plan, fixed_deg: dict[str, float]) -> None:
+        self.plan = plan
+        self.length = plan.length
+        self._fixed = fixed_deg
+        self._starts = [0, *accumulate(map(len, plan.steps))]
+        self._cycles = [0, *accumulate(step.cycle_count() for step in plan.steps)]
+
+    def state(self, step: int) -> State:
+        """The state, with an angle for each movable element in the beam: 0 where the plan gives none."""
+        passes, within = divmod(step, self._starts[-1])
+        table = bisect_right(self._starts, within) - 1
+        state = self.plan.steps[table].state(within - self._starts[table])
+        movable = (name for name in _IN_BEAM[state.light] if name not in self._fixed)
+        earlier = passes * self._cycles[-1] + self._cycles[table] if state.cycle_length else 0
+        return replace(
+            state,
+            angles_deg={name: state.angles_deg.get(name, 0.0) for name in movable},
+            cycle=state.cycle + earlier,
+        )
+
+    def may_split(self, step: int) -> bool:
+        """Endless plans change to a new run between passes, so that each run has its own darks."""
+        return self.length is None and step % self._starts[-1] == 0

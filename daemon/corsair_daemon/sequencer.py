@@ -1,0 +1,297 @@
+"""The thread that owns the devices and carries out the journal's plan, whatever goes wrong."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import replace
+from pathlib import Path
+
+from corsair_hardware import DeviceError, SettingError
+
+from .bench import Bench
+from .errors import DaemonError, RequestError
+from .instrument import Instrument
+from .journal import Job, Journal
+from .plan import Schedule, check_fit
+from .sender import FRAME_OVERHEAD_BYTES, Parcel, Sender
+from .status import Run, State
+from .telemetry import Telemetry
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 10.0
+_GAP_S = 1.0  # a wait for the recorder that is shorter than this is no interruption
+_DRAIN_S = 15.0
+
+
+class _Interrupted(Exception):
+    """A motion was given up on purpose."""
+
+
+class Sequencer:
+    """Does one thing at a time in `serve`, and decides afresh after each. Other threads only set wishes."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        folder: Path,
+        journal: Journal,
+        sender: Sender,
+        telemetry: Telemetry,
+        wake: threading.Event,
+    ) -> None:
+        self.instrument = Instrument(bench, folder, self._tick, self._ask_operator)
+        self.state: State = "starting"
+        self.prompt: str | None = None
+        self.exposures = 0
+        self.alive_at = time.monotonic()
+        self._bench, self._journal, self._sender, self._telemetry = bench, journal, sender, telemetry
+        self._wake = wake
+        self._stop = threading.Event()
+        self._give_up: Callable[[], bool] = lambda: False
+        self._errand: tuple[Callable[[], None], Future[None]] | None = None
+        self._fault: str | None = None
+        self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
+        self._opened: tuple[object, ...] = ()
+        self._schedule: Schedule | None = None
+        self._step = 0
+        self._gap = True
+        self._busy_at = 0.0
+
+    def alarms(self) -> dict[str, str]:
+        alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self._disk_alarm()}
+        return {name: text for name, text in alarms.items() if text}
+
+    def progress(self, job: Job) -> Run:
+        """Call it with the journal's lock held."""
+        receipt = self._sender.receipt
+        path, stored = (receipt.path, receipt.stored) if receipt else (None, 0)
+        taken = max(self._step, stored)
+        return Run(
+            job.name,
+            job.plan.name,
+            path,
+            job.plan.length,
+            taken,
+            stored,
+            job.keep_open,
+            job.paused,
+            bool(job.ending),
+        )
+
+    def start_errand(self, action: Callable[[], None]) -> Future[None]:
+        """Home or move on request, unless the motors are busy with a plan."""
+        job = self._journal.job
+        if job and not job.paused and not (job.keep_open and self._step == job.plan.length):
+            raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
+        if self._errand:
+            raise DaemonError("the motors are still moving; wait, or abort")
+        outcome: Future[None] = Future()
+        self._errand = action, outcome
+        return outcome
+
+    def cancel_errand(self) -> bool:
+        errand = self._errand
+        return errand is not None and errand[1].cancel()
+
+    def serve(self, stop: threading.Event) -> None:
+        self._stop = stop
+        with self.instrument.devices:
+            while not stop.is_set():
+                self._wake.clear()
+                self.alive_at = time.monotonic()
+                self._give_up = lambda: False
+                try:
+                    rest = self._advance()
+                except _Interrupted:
+                    rest, self._gap = None, True
+                except DeviceError as error:
+                    rest = self._note_fault(error)
+                if rest:
+                    self._rest(rest)
+                else:
+                    self._busy_at = time.monotonic()
+            self.state = "stopping"
+            self._drain()
+
+    def _advance(self) -> State | None:
+        """Do the next thing, or name the state in which there is nothing to do."""
+        job, sender = self._journal.job, self._sender
+        if self._errand:
+            return self._run_errand(*self._errand)
+        if job and job.header and self._opened != (job.header, job.plan):
+            self._opened = job.header, job.plan
+            limit = self._bench.daemon.frames_per_run
+            sender.open(name=job.name, plan=job.plan.as_table(), frames_per_run=limit, **job.header)
+        if job and (job.ending or (sender.receipt and sender.receipt.ending)):
+            return self._finish(job)
+        if job and job.paused:
+            return "paused"
+        if not self.instrument.header:
+            if time.monotonic() < self._retry_at:
+                return "degraded"
+            self._connect()
+            return None
+        if job:
+            return self._work(job)
+        self._note_recovery()
+        return "idle"
+
+    def _work(self, job: Job) -> State | None:
+        sender, instrument = self._sender, self.instrument
+        if not self._schedule or self._schedule.plan is not job.plan:
+            try:
+                check_fit(
+                    job.plan, self._bench
+                )  # the bench file may have changed since the plan was accepted
+            except RequestError as error:
+                self._journal.amend(ending="failed", reason=str(error))
+                return None
+            self._schedule = Schedule(job.plan, instrument.fixed_deg)
+        if job.header != instrument.header:
+            if sender.backlog_frames:
+                return (
+                    "held"  # the frames in hand belong in the run that describes the devices that took them
+                )
+            self._journal.amend(header=instrument.header)
+            return None
+        if not sender.receipt:
+            return "held"
+        step = self._step = max(self._step, sender.receipt.stored)
+        if step == self._schedule.length:
+            self._note_recovery()
+            return "waiting" if job.keep_open else self._finish(job)
+
+        state = self._schedule.state(step)
+        # Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer.
+        size = instrument.frame_bytes + FRAME_OVERHEAD_BYTES
+        if size * state.left_in_cycle <= sender.budget_bytes:
+            size *= state.left_in_cycle
+        if not sender.has_room(size) or (state.place_in_cycle == 0 and self._disk_alarm()):
+            return "held"
+
+        self._give_up = self._plan_is_stopped
+        self._enter("degraded" if self._fault else "running")
+        instrument.prepare(state)
+        self.alive_at = time.monotonic() + state.exposure_s
+        frame, record = instrument.expose(step, state, self._gap and state.place_in_cycle > 0)
+        pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
+        sender.put(
+            Parcel(step, record, pixels.tobytes(), state.left_in_cycle == 1, self._schedule.may_split(step))
+        )
+        self._step, self._gap = step + 1, False
+        self.exposures += 1
+        self._telemetry.show(job.name, step, pixels)
+        self._note_recovery()
+        return None
+
+    def _finish(self, job: Job) -> State | None:
+        sender = self._sender
+        ending = sender.receipt.ending if sender.receipt else None
+        if job.header and not ending:
+            sender.end(job.ending or "completed")
+            return "finishing"
+        with self._journal.lock:
+            run = replace(
+                self.progress(job),
+                paused=False,
+                closing=False,
+                ending=ending or job.ending,
+                reason=job.reason,
+            )
+            self._journal.close(run)
+            sender.forget()
+            self._opened, self._schedule, self._step = (), None, 0
+            self._enter("degraded" if self._fault else "idle")
+        self._telemetry.event(
+            "run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason
+        )
+        return None
+
+    def _run_errand(self, action: Callable[[], None], outcome: Future[None]) -> State | None:
+        self._give_up, self._gap = outcome.cancelled, True
+        self._sender.flush()
+        failure: DaemonError | None = None
+        try:
+            if not self.instrument.header:
+                self._connect()
+            self._enter("moving")
+            action()
+        except _Interrupted:
+            failure = DaemonError("the motion was stopped")
+        except DeviceError as error:
+            failure = RequestError(error) if isinstance(error, SettingError) else DaemonError(error)
+            if not isinstance(error, SettingError):
+                self._note_fault(error)
+        with self._journal.lock:  # commands run under it, so none can cancel the errand now
+            self._errand = None
+            if outcome.set_running_or_notify_cancel():
+                outcome.set_exception(failure) if failure else outcome.set_result(None)
+        return None
+
+    def _connect(self) -> None:
+        self._enter("degraded" if self._fault else "homing")
+        self.instrument.connect()
+
+    def _note_fault(self, error: DeviceError) -> State:
+        self._fault = str(error)
+        self.instrument.forget()
+        self._retry_at = time.monotonic() + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+        with self._journal.lock:
+            job = self._journal.job
+            if isinstance(error, SettingError) and job and not job.ending:
+                self._journal.amend(ending="failed", reason=str(error))
+                self._retry_at = 0.0
+        return "degraded"
+
+    def _note_recovery(self) -> None:
+        self._fault, self._retry_s = None, _FIRST_RETRY_S
+
+    def _disk_alarm(self) -> str | None:
+        free, reserve_mb = self._sender.disk_free_bytes, self._bench.daemon.min_free_mb
+        if free is not None and free < reserve_mb * 1e6:
+            return f"less than {reserve_mb:g} MB is free; acquisition goes on when there is room"
+        return None
+
+    def _rest(self, state: State) -> None:
+        self._sender.flush()
+        if state != "held" or self.alarms() or time.monotonic() - self._busy_at > _GAP_S:
+            self._gap = True
+            self._enter(state)
+        self._wake.wait(0.1)
+
+    def _drain(self) -> None:
+        self._sender.flush()
+        deadline = time.monotonic() + _DRAIN_S
+        while self._sender.backlog_frames and time.monotonic() < deadline:
+            self.alive_at = time.monotonic()
+            time.sleep(0.02)
+        if self._sender.backlog_frames:
+            self._telemetry.event("frames_to_retake", "warning", count=self._sender.backlog_frames)
+
+    def _enter(self, state: State) -> None:
+        if state != self.state:
+            self.state = state
+            self._telemetry.event("state", state=state)
+
+    def _plan_is_stopped(self) -> bool:
+        job = self._journal.job
+        return job is None or job.paused or job.ending is not None
+
+    def _tick(self) -> None:
+        self.alive_at = time.monotonic()
+        if self._stop.is_set() or self._give_up():
+            raise _Interrupted
+
+    def _ask_operator(self, instruction: str) -> None:
+        before, self.prompt = self.state, instruction
+        self._enter("prompting")
+        self._telemetry.event("prompt", text=instruction)
+        try:
+            while self.prompt:
+                self._wake.wait(0.1)
+                self._wake.clear()
+                self._tick()
+        finally:
+            self.prompt = None
+        self._enter(before)

@@ -1,0 +1,143 @@
+"""The two services, put together from their parts: the daemon, and the recorder on its own."""
+
+import os
+import secrets
+import threading
+import time
+from collections import deque
+from collections.abc import Iterable
+from pathlib import Path
+
+import structlog
+import zmq
+
+from . import addresses, durable, keys
+from .bench import Bench, read_bench
+from .control import Control
+from .errors import RequestError
+from .journal import Journal
+from .network import Network
+from .plan import Plan, check_fit
+from .recorder import Recorder
+from .sender import Sender
+from .sequencer import Sequencer
+from .supervision import Part, stop_on_signals, supervise
+from .telemetry import Telemetry
+from .tomlfile import read_toml
+from .validation import validate
+
+log = structlog.get_logger()
+StrPath = str | os.PathLike[str]
+
+_OWN_RECORDER = "inproc://recorder"
+_STATUS_INTERVAL_S = 1.0
+
+
+def serve(config: StrPath) -> None:
+    """Run the daemon until SIGTERM or Ctrl-C. Call it on the main thread.
+
+    Parameters
+    ----------
+    config
+        The bench file.
+    """
+    with stop_on_signals() as stop:
+        bench, folder = read_bench(Path(config)), Path(config).absolute().parent
+        settings = bench.daemon
+        boot_plan = _read_boot_plan(folder / settings.boot_plan, bench) if settings.boot_plan else None
+        key = folder / settings.key if settings.key else None
+        with _network(key, (folder / name for name in settings.allowed_keys)) as network:
+            daemon = _Daemon(bench, folder, network, boot_plan)
+            supervise(daemon.parts, stop, daemon.do_chores)
+
+
+def record(
+    address: str, data_dir: StrPath, *, key: StrPath | None = None, allowed_keys: Iterable[StrPath] = ()
+) -> None:
+    """Run a recorder until SIGTERM or Ctrl-C. Call it on the main thread.
+
+    Parameters
+    ----------
+    address
+        Where to listen for daemons.
+    data_dir
+        The folder that runs are written into.
+    key, allowed_keys
+        This recorder's ``.key_secret`` file and the daemons' ``.key`` files. A non-local address needs both.
+    """
+    address, allowed = addresses.resolve(address, Path()), list(allowed_keys)
+    addresses.require_keys(address, bool(key and allowed), "pass --key and --allow")
+    if allowed and not key:
+        raise RequestError("--allow needs --key, the recorder's own .key_secret file")
+    with stop_on_signals() as stop, _network(key, allowed) as network:
+        recorder = Recorder(network, address, Path(data_dir))
+        log.info("recorder_started", address=address, data_dir=os.fspath(data_dir))
+        supervise([recorder], stop, lambda: time.sleep(0.05))
+
+
+def _network(key: StrPath | None, allowed: Iterable[StrPath]) -> Network:
+    return Network(keys.read_pair(Path(key)) if key else None, [keys.read_public(Path(p)) for p in allowed])
+
+
+def _read_boot_plan(path: Path, bench: Bench) -> Plan:
+    plan = validate(Plan, {"name": path.stem} | read_toml(path), path)
+    try:
+        check_fit(plan, bench)
+    except RequestError as error:
+        raise RequestError(f"{path}: {error}") from None
+    return plan
+
+
+class _Daemon:
+    """The parts that have threads, and the main thread's work: control and telemetry."""
+
+    def __init__(self, bench: Bench, folder: Path, network: Network, boot_plan: Plan | None) -> None:
+        settings = bench.daemon
+        data = folder / settings.data_dir
+        refusal = f"another daemon is using {data}; stop it, or give this one another data_dir"
+        network.own(durable.lock(data / ".daemon.lock", refusal))
+        control_address = addresses.resolve(settings.control, folder)
+        self._socket = network.bind(zmq.ROUTER, control_address, rcvhwm=16)
+        self._telemetry = Telemetry(network, settings, folder)
+        self._journal = Journal(data / ".journal.json")
+
+        wake = threading.Event()
+        recorder_address = (
+            addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
+        )
+        recorders = [] if settings.recorder else [Recorder(network, recorder_address, data)]
+        recorder_key = keys.read_public(folder / settings.recorder_key) if settings.recorder_key else None
+        sender = Sender(network, recorder_address, round(settings.buffer_mb * 1e6), wake.set, recorder_key)
+        self._sequencer = Sequencer(bench, folder, self._journal, sender, self._telemetry, wake)
+        self._control = Control(bench, self._journal, self._sequencer, sender, self._telemetry, wake)
+        self.parts: list[Part] = [self._sequencer, sender, *recorders]  # upstream stops first
+
+        self._alarms: dict[str, str] = {}
+        self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=10)
+        self._telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data))
+        if self._journal.job:
+            self._telemetry.event("run_resumed", run=self._journal.job.name)
+        elif boot_plan:
+            self._control.start(boot_plan, secrets.token_hex(8))
+
+    def do_chores(self) -> None:
+        if self._socket.poll(50):
+            peer, *envelope, request = self._socket.recv_multipart()
+            self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request)])
+        self._announce_alarms()
+        self._telemetry.publish_news()
+        now = time.monotonic()
+        if now - self._exposures[-1][0] >= _STATUS_INTERVAL_S:
+            (since, before), count = self._exposures[0], self._sequencer.exposures
+            self._exposures.append((now, count))
+            self._control.rate_hz = (count - before) / (now - since)
+            self._telemetry.publish_status(self._control.status())
+            self._journal.catch_up()
+
+    def _announce_alarms(self) -> None:
+        before, self._alarms = self._alarms, self._sequencer.alarms()
+        for name, text in self._alarms.items():
+            if before.get(name) != text:
+                self._telemetry.event("alarm", "warning", alarm=name, text=text)
+        for name in before.keys() - self._alarms.keys():
+            self._telemetry.event("alarm_cleared", alarm=name)

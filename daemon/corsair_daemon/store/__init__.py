@@ -1,0 +1,1 @@
+"""The run store: standard Zarr v3 that grows by durable commits. See docs/run-format.md."""
