@@ -7,6 +7,7 @@ from .calibration import draws_at as draws_at
 from .calibration import open_calibration as open_calibration
 from .calibration import predictive_check as predictive_check
 from .calibration import summarize as summarize
+from .calibration.loop import Goal as Goal
 from .errors import InputError as InputError
 from .maps.corona import modulate as modulate
 from .maps.corona import synthetic_corona as synthetic_corona
@@ -30,4 +31,3 @@ from .schemes import demodulation_posterior as demodulation_posterior
 from .studies import noise_recovery as noise_recovery
 from .studies import precision_by_states as precision_by_states
 from .tables import read_table as read_table
-from .calibration.loop import Goal as Goal

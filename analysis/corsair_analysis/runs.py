@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .errors import InputError
 from .measurements import Measurements
@@ -82,6 +82,11 @@ def readback(run: xr.Dataset, element: str) -> Array:
     return np.radians(np.asarray(run[f"{element}_readback_deg"], dtype=float))
 
 
+def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:
+    """Whether exposure times are near enough to share a dark."""
+    return np.isclose(first, second, rtol=1e-3, atol=0)
+
+
 def bench_table(run: xr.Dataset, name: str) -> dict[str, Any]:
     """The keys that are set in one table of the run's bench file."""
     return {key: value for key, value in (run.attrs["bench"].get(name) or {}).items() if value is not None}
@@ -141,6 +146,9 @@ def run_measurements(path: StrPath) -> Measurements:
     dark-subtracted photo-electrons per pixel over the slits, at the angles that were read back."""
     run = open_run(path)
     camera, dark, exposure = Camera.of(run), flagged(run, "dark"), run["exposure_s"].values
+    # A power meter's reading is a mean power, which does not grow with the exposure.
+    counts_electrons = bench_table(run, "detector").get("driver") != "pm100"
+    exposure = exposure if counts_electrons else np.ones_like(exposure)
     lit = np.flatnonzero(flagged(run, "cu_in") & ~dark)
     if not lit.size:
         raise InputError(
@@ -168,7 +176,7 @@ def run_measurements(path: StrPath) -> Measurements:
 
     times = np.unique(exposure[lit])
     for time in times:
-        darks = np.flatnonzero(dark & np.isclose(exposure, time, rtol=1e-3, atol=0))
+        darks = np.flatnonzero(dark & same_exposure(exposure, time))
         levels = means(darks, working) if darks.size else np.empty(0)
         if np.isfinite(levels).any():
             intensity[exposure[lit] == time] -= levels[np.isfinite(levels)].mean()
@@ -178,7 +186,7 @@ def run_measurements(path: StrPath) -> Measurements:
                 "one scale. Record darks at each exposure time."
             )
         else:
-            notes.append(f"The run has no dark of {time:g} s, so none was subtracted.")
+            notes.append("The run has no dark of its frames' exposure time, so none was subtracted.")
     if times.size > 1:
         intensity *= times[-1] / exposure[lit]
         notes.append(f"Frames of {times.size} exposure times were scaled to {times[-1]:g} s.")
@@ -192,6 +200,6 @@ def run_measurements(path: StrPath) -> Measurements:
         row=lit.astype(np.int64),
         source=Path(path).absolute().name,
         sha256=hashlib.sha256(angles.tobytes() + intensity.tobytes()).hexdigest(),
-        unit="electron" if times.size == 1 else "",  # scaled readings say nothing of the non-linearity
+        unit="electron" if counts_electrons and times.size == 1 else "",  # scaling hides non-linearity
         notes=tuple(notes),
     )

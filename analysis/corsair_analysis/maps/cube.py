@@ -32,11 +32,10 @@ class Piece:
 class Observation(Protocol):
     """Modulated intensities, from a cube or a run.
 
-    `layout` holds the coordinates and attributes of the products. `rows` is how many are best read at once.
+    `layout` holds the coordinates and attributes of the products.
     """
 
     layout: xr.Dataset
-    rows: int
 
     def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
         """The pieces that cover these rows of these maps."""
@@ -94,13 +93,14 @@ class Cube:
         attrs = {"intensity_units": "electron", "notes": [], "pointing": cube.attrs.get("pointing", {})}
         self.layout = xr.Dataset(coords=coords, attrs=attrs)
 
+        # Tasks of whole stored chunks, where those are not huge, decompress each chunk once.
         row_values = cube["intensity"].size // cube.sizes["y"]
         stored = cube["intensity"].encoding.get("preferred_chunks", {}).get("y", 1)
         stored = min(stored, max(1, 8 * PIECE_VALUES // row_values))
-        self.rows = stored * max(1, PIECE_VALUES // (row_values * stored))
+        self._rows = stored * max(1, PIECE_VALUES // (row_values * stored))
 
     def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
-        for band in split(rows, self.rows):
+        for band in split(rows, self._rows):
             part = self._cube.isel(y=slice(band.start, band.stop)).variables
             readings = delayed(partial(_load, part["intensity"], part.get("variance")))()
             yield Piece(0, band, np.arange(self._cube.sizes["x"]), self.scheme, readings)

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..optics import Array
 from ..outputs import StrPath
 from ..runs import Camera, Indices
+from .darks import Dark
 from .propagation import Readings
 
 
@@ -48,15 +49,6 @@ def pixel_response(
 
 
 @dataclass(frozen=True)
-class Dark:
-    """The mean of `count` dark frames and the variance of one, in electrons (row, slit, wavelength)."""
-
-    level: Array
-    variance: Array
-    count: float
-
-
-@dataclass(frozen=True)
 class Sums:
     """Sums (state, row, slit, wavelength) of the signal, and of its derivative by the non-linearity."""
 
@@ -70,33 +62,16 @@ def add_sums(*parts: Sums) -> Sums:
 
 @dataclass(frozen=True)
 class Band:
-    """Some rows of a run's frames. `nonlinearity` is the a of: reading = signal (1 + a signal)."""
+    """Some rows of a run's frames, with their pixels' response.
+
+    `nonlinearity` is the a of: reading = signal (1 + a signal). It is None for a linear detector.
+    """
 
     frames: xr.Variable
+    rows: slice
     camera: Camera
     response: Array
     nonlinearity: float | None
-
-    @np.errstate(invalid="ignore")
-    def dark(self, indices: Indices) -> Dark:
-        """Average some dark frames. Without any, nothing is subtracted."""
-        floor = self.camera.read_noise_e**2
-        if not indices.size:
-            return Dark(np.zeros_like(self.response), np.full_like(self.response, floor), np.inf)
-        total, squares = np.zeros((2, *self.response.shape))
-        for batch in self.camera.read(self.frames, indices):
-            total += batch.sum(axis=0)
-            squares += np.square(batch).sum(axis=0)
-        good = np.isfinite(total * self.response)
-        level = np.where(good, total / indices.size, np.nan)
-        if not good.any():
-            return Dark(level, level, indices.size)
-        # One pixel's scatter over a few frames is too noisy to use, so the pixels are pooled.
-        scatter = (squares - total * level)[good].mean() / max(indices.size - 1, 1)
-        hot = np.maximum(level - np.median(level[good]), 0)
-        return Dark(
-            level, max(floor, scatter) + np.where(hot**2 > 25 * max(floor, scatter), hot, 0), indices.size
-        )
 
     @np.errstate(invalid="ignore")
     def coadd(
@@ -105,9 +80,9 @@ class Band:
         """Add each of some frames to the sum of its `state`, less its `dark`."""
         signals = np.zeros((states, *self.response.shape))
         bends = np.zeros((0 if self.nonlinearity is None else states, *self.response.shape))
-        frames = (frame for batch in self.camera.read(self.frames, indices) for frame in batch)
+        frames = (frame for batch in self.camera.read(self.frames[:, self.rows], indices) for frame in batch)
         for frame, which, its_dark in zip(frames, state, dark, strict=True):
-            signal = frame - darks[its_dark].level
+            signal = frame - darks[its_dark].level[self.rows]
             if self.nonlinearity is not None:
                 gain = np.sqrt(1 + 4 * self.nonlinearity * signal)  # d reading / d signal
                 signal = np.where(np.isposinf(signal), np.inf, 2 * signal / (1 + gain))
@@ -117,7 +92,7 @@ class Band:
 
     def readings(self, sums: Sums, darks: Sequence[Dark], uses: Array, flags: int) -> Readings:
         """Stack the states' sums, the darks' errors and the bends. `uses` counts frames by (state, dark)."""
-        noise = np.array([dark.variance for dark in darks])
+        noise = np.array([dark.variance[self.rows] for dark in darks])
         counts = np.array([dark.count for dark in darks])[:, None, None, None]
         values = np.concatenate([sums.signal, np.zeros_like(noise), sums.bend])
         variance = np.concatenate(

@@ -17,11 +17,12 @@ from ..optics import Array
 from ..outputs import StrPath
 from ..runs import RUN_FORMAT, Camera, check_format, open_run, open_store
 from .cube import Cube, Observation
+from .darks import Darks
 from .demodulation import Draws
 from .detector import pixel_response
 from .lines import Line, choose_line
 from .profiles import MIN_PIXELS
-from .recording import Darks, Moment, Recording
+from .recording import Moment, Recording
 
 Source = StrPath | xr.Dataset
 Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]

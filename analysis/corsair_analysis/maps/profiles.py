@@ -8,14 +8,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from ..optics import Array
+from ..runs import Indices
 from .lines import LIGHT_KM_S
 
 MIN_PIXELS = 5
-DOPPLER_RANGE_KM_S = 300.0
-WIDTH_STEP = 1.2
+DOPPLER_RANGE_KM_S = 300.0  # how far from rest the line is sought; twice that holds its continuum
+NARROWEST_KM_S = 8.0  # σ; coronal lines are wider
+WIDTH_STEP, CENTRE_STEP = 1.2, 0.2  # between neighbouring Gaussians: a ratio, and a fraction of the width
 
 
 class Weights(NamedTuple):
@@ -31,63 +34,64 @@ class Weights(NamedTuple):
     """Gives from I what `zeeman` would give from dI/dλ, corrected for the bias that noise gives B_LOS."""
 
 
-def _gaussians(offset: Array, reach: float) -> tuple[Array, Array]:
-    """Centres and widths of the Gaussians that fit in the window, no further than `reach` from rest."""
-    narrowest = 0.7 * float(np.median(np.diff(offset)))
-    widest = max(narrowest, min(np.ptp(offset) / 4, reach / 2))
-    widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(WIDTH_STEP)))
-    centres = []
-    for width in widths:
-        low, high = np.clip([-reach, reach], offset[0] + width, offset[-1] - width)
-        centres.append(np.linspace(low, high, 1 + 2 * round(1.5 * (high - low) / width)))
-    return np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])
+class _Gaussians:
+    """The Gaussians that fit in a spectral window, and the weights that belong to each."""
+
+    def __init__(self, wavelength_nm: Array, rest_nm: float) -> None:
+        order, km_s = np.argsort(wavelength_nm), rest_nm / LIGHT_KM_S
+        offset, reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * km_s
+        step = float(np.diff(offset).mean())
+        near = np.abs(offset) <= max(2 * reach, 8 * step)
+        self.columns, self.offset = order[near], offset[near]
+        self._differentiate = CubicSpline(self.offset, np.eye(near.sum()))(self.offset, 1)
+
+        widest = max(0.7 * step, min(np.ptp(self.offset) / 4, reach / 2))
+        narrowest = np.clip(NARROWEST_KM_S * km_s, 0.7 * step, widest)
+        widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(WIDTH_STEP)))
+        centres = []
+        for width in widths:
+            low, high = np.clip([-reach, reach], self.offset[0] + width, self.offset[-1] - width)
+            centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
+        self._centre, self._width = np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])
+        self.bank = self.rows(np.arange(self._centre.size), np.ones((1, near.sum()), dtype=bool))
+
+    def rows(self, chosen: Indices, known: NDArray[np.bool_]) -> Array:
+        """The rows that `line_weights` unpacks, for the chosen Gaussians, using only the known pixels."""
+        width, mask = self._width[chosen, None], known[..., None]
+        z = (self.offset - self._centre[chosen, None]) / width
+        # A Gaussian and its derivatives by centre span lines that are a little shifted, wider or narrower.
+        shapes = np.stack([np.ones_like(z), z, z**2 - 1, z**3 - 3 * z], -1) * np.exp(-(z**2) / 2)[..., None]
+        continuum = mask * np.stack([np.ones_like(z), z], axis=-1)
+        basis = np.concatenate([mask * shapes[..., :3], continuum], axis=-1)
+        derivative = np.concatenate([-shapes[..., 1:], np.broadcast_to([0, 1], continuum.shape)], axis=-1)
+        fit = np.linalg.pinv(basis)
+
+        flux = np.einsum("gb,gbl->gl", shapes[..., :3].sum(axis=1), fit[:, :3])
+        profile = basis[..., 0] - (continuum @ (np.linalg.pinv(continuum) @ basis[..., :1]))[..., 0]
+        profile /= np.linalg.norm(profile, axis=-1, keepdims=True)
+        # The shape of V, and how it changes as the line shifts and as it widens.
+        zeeman = (mask * (shapes - shapes.mean(axis=1, keepdims=True, where=mask)))[..., 1:].mT
+        # A spline differentiates any smooth line well. The correction makes it exact for the basis.
+        slope = mask.mT * np.tensordot(zeeman, self._differentiate, 1)
+        slope += (zeeman @ derivative / width[..., None] - slope @ basis) @ fit
+
+        # Noise draws the chosen centre and width towards itself, which steepens the slope (Stein's lemma),
+        # and dividing by a noisy slope errs the other way. To second order, B_LOS falls short by the fraction
+        # (bias @ variance) / slope².
+        response = slope @ basis[..., :1]
+        bias = (fit[:, 1:3] * (response[:, :1] * slope[:, 1:] - response[:, 1:] * slope[:, :1])).sum(axis=1)
+        bias -= slope[:, 0] ** 2
+        return np.stack([flux, profile, bias, *(rows[:, n] for rows in (fit, zeeman, slope) for n in (0, 1))])
 
 
-@lru_cache(maxsize=128)
-def _bank(wavelength_nm: tuple[float, ...], rest_nm: float) -> Array:
-    """For each Gaussian (axis 1), the rows of weights (axis 0) that `_weights` unpacks."""
-    offset = np.array(wavelength_nm) - rest_nm
-    centre, width = (row[:, None] for row in _gaussians(offset, rest_nm * DOPPLER_RANGE_KM_S / LIGHT_KM_S))
-    z = (offset - centre) / width
-    # A Gaussian and its derivatives by centre span the lines that are a little shifted, wider or narrower.
-    hermite = np.stack([np.ones_like(z), z, z**2 - 1, z**3 - 3 * z], axis=-1) * np.exp(-(z**2) / 2)[..., None]
-    continuum = np.stack([np.ones_like(z), z], axis=-1)
-    basis = np.concatenate([hermite[..., :3], continuum], axis=-1)
-    derivative = np.concatenate([-hermite[..., 1:], np.broadcast_to([0, 1], continuum.shape)], axis=-1)
-    fit = np.linalg.pinv(basis)
-
-    flux = np.einsum("gb,gbl->gl", hermite[..., :3].sum(axis=1), fit[:, :3])
-    profile = hermite[..., 0] - (continuum @ (np.linalg.pinv(continuum) @ hermite[..., :1]))[..., 0]
-    profile /= np.linalg.norm(profile, axis=-1, keepdims=True)
-    # The shape of V, and how it changes as the line shifts and as it widens.
-    zeeman = (hermite[..., 1:] - hermite[..., 1:].mean(axis=1, keepdims=True)).mT
-    # A spline differentiates any smooth line well. The correction makes it exact for the basis.
-    slope = zeeman @ CubicSpline(offset, np.eye(offset.size))(offset, 1)
-    slope += (zeeman @ derivative / width[..., None] - slope @ basis) @ fit
-
-    # Noise draws the chosen centre and width towards itself, which steepens the slope (Stein's lemma), and
-    # dividing by a noisy slope errs the other way. To second order, B_LOS falls short by the fraction
-    # (bias @ variance) / slope².
-    response = slope @ hermite[..., :1]
-    bias = (fit[:, 1:3] * (response[:, :1] * slope[:, 1:] - response[:, 1:] * slope[:, :1])).sum(axis=1)
-    bias -= slope[:, 0] ** 2
-    return np.stack([flux, profile, bias, *(rows[:, n] for rows in (fit, zeeman, slope) for n in (0, 1))])
+@lru_cache(maxsize=2)
+def _gaussians(wavelength_nm: tuple[float, ...], rest_nm: float) -> _Gaussians:
+    return _Gaussians(np.array(wavelength_nm), rest_nm)
 
 
-def _weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_nm: float) -> Weights:
-    """Weights for whole spectra, of rising wavelength."""
-    bank = _bank(tuple(wavelength_nm), rest_nm)
-    best = (intensity @ bank[1].T).argmax(axis=1)
-    flux, profile, bias, height, skew, zeeman, zeeman_shift, slope, slope_shift = bank.take(best, axis=1)
-
-    def ratio(numerator: Array, denominator: Array) -> Array:
-        return np.clip(np.nan_to_num(numerator / denominator), -0.3, 0.3)[:, None]
-
-    shift = ratio(np.vecdot(skew, intensity), np.vecdot(height, intensity))  # from the Gaussian, in widths
-    zeeman += shift * zeeman_shift
-    slope += shift * slope_shift
-    slope /= 1 + ratio(np.vecdot(bias, variance), np.vecdot(slope, intensity) ** 2)
-    return Weights(flux, profile, zeeman, slope)
+def _small_ratio(numerator: Array, denominator: Array) -> Array:
+    """A correction for each spectrum. It is bounded, for where there is no line it means nothing."""
+    return np.clip(np.nan_to_num(numerator / denominator), -0.3, 0.3)[:, None]
 
 
 def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_nm: float) -> Weights:
@@ -95,16 +99,29 @@ def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_n
 
     Spectral pixels that are NaN get no weight. A spectrum that lacks over a fifth of them gets none at all.
     """
-    known, order = ~np.isnan(intensity), np.argsort(wavelength_nm)
-    if known.all() and (np.diff(order) == 1).all():
-        return _weights(intensity, variance, wavelength_nm, rest_nm)
+    gaussians = _gaussians(tuple(wavelength_nm), rest_nm)
+    offset, columns = gaussians.offset, gaussians.columns
+    intensity, variance = intensity.take(columns, axis=1), variance.take(columns, axis=1)
+    known = ~np.isnan(intensity)
+    count = np.count_nonzero(known, axis=1)
+    usable = count >= max(MIN_PIXELS, 0.8 * offset.size)
+    gapped = np.flatnonzero(usable & (count < offset.size))
+    for row in gapped:  # only so that a Gaussian can be chosen
+        intensity[row] = np.interp(offset, offset[known[row]], intensity[row, known[row]])
 
-    weights = np.zeros((len(Weights._fields), *intensity.shape))
-    rows = np.flatnonzero(known.sum(axis=1) >= max(MIN_PIXELS, 0.8 * order.size))
-    while rows.size:  # once for each pattern of gaps
-        pattern = known[rows[0]]
-        alike = (known[rows] == pattern).all(axis=1)
-        cells = np.ix_(rows[alike], order[pattern[order]])
-        found = _weights(intensity[cells], variance[cells], wavelength_nm[cells[1][0]], rest_nm)
-        weights[:, cells[0], cells[1]], rows = found, rows[~alike]
+    best = (intensity @ gaussians.bank[1].T).argmax(axis=1)
+    rows = gaussians.bank.take(best, axis=1)
+    if gapped.size:
+        rows[:, gapped] = gaussians.rows(best[gapped], known[gapped])
+    rows[:, ~usable] = 0
+    flux, profile, bias, height, skew, zeeman, zeeman_shift, slope, slope_shift = rows
+    shift = _small_ratio(np.vecdot(skew, intensity), np.vecdot(height, intensity))  # in widths
+    zeeman += shift * zeeman_shift
+    slope += shift * slope_shift
+    slope /= 1 + _small_ratio(np.vecdot(bias, variance), np.vecdot(slope, intensity) ** 2)
+
+    if np.array_equal(columns, np.arange(wavelength_nm.size)):
+        return Weights(flux, profile, zeeman, slope)
+    weights = np.zeros((len(Weights._fields), len(intensity), wavelength_nm.size))
+    weights[..., columns] = flux, profile, zeeman, slope
     return Weights(*weights)

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..optics import Array
 from ..runs import Camera, Indices, bench_table, flagged, readback
 from .cube import PIECE_VALUES, Piece, split
+from .darks import Darks, mean_dark
 from .demodulation import Scheme, half_turn
 from .detector import Band, add_sums
 from .products import Flag
@@ -55,30 +56,6 @@ def _whole_cycles(run: xr.Dataset) -> tuple[Indices, NDArray[np.datetime64], lis
     return sky[whole[cycle]], run["time_utc"].values[sky[first]][cycle[whole[cycle]]], notes
 
 
-class Darks:
-    """A run's dark frames, by exposure time."""
-
-    def __init__(self, run: xr.Dataset) -> None:
-        self.frames = run["frames"].variable
-        self._dark = np.flatnonzero(flagged(run, "dark"))
-        self._exposure, self._time = run["exposure_s"].values[self._dark], run["time_utc"].values[self._dark]
-
-    def exposure_for(self, exposure_s: float) -> float:
-        """The nearest exposure time at which there are darks; NaN if there are none."""
-        return (
-            float(self._exposure[np.abs(self._exposure - exposure_s).argmin()]) if self._dark.size else np.nan
-        )
-
-    def around(self, exposure_s: float, start: np.datetime64, end: np.datetime64) -> Indices:
-        """The darks taken from `start` to `end`, with the last series before and the first series after."""
-        alike = np.isclose(self._exposure, self.exposure_for(exposure_s), rtol=1e-3, atol=0)
-        dark, time = self._dark[alike], self._time[alike]
-        series = np.cumsum(np.diff(dark, prepend=-2) > 1)
-        first = series[time < start].max(initial=0)
-        last = series[time > end].min(initial=dark.size)
-        return np.asarray(dark[(series >= first) & (series <= last)])
-
-
 class Recording:
     """The sky frames of a run, to be co-added into one map, or into one for each `cadence_s`."""
 
@@ -118,7 +95,7 @@ class Recording:
         if self._interrupted[frames].any():
             notes.append("Some cycles were interrupted. The pixels that they reach are flagged.")
         exposures = np.unique(self._exposure[frames])
-        if unmatched := [f"{time:g} s" for time in exposures if not self._has_dark(time)]:
+        if unmatched := [f"{time:g} s" for time in exposures if not self._darks.match(time)]:
             notes.append(
                 f"There are no darks of {', '.join(unmatched)}, so pixels are flagged. Give some with --dark."
             )
@@ -139,11 +116,6 @@ class Recording:
         self.layout = xr.Dataset(coords=sky | self._time_axes(), attrs=attrs)
         if cadence_s is None:
             self.layout = self.layout.squeeze("time")
-        row_values = self._camera.columns.size * np.unique(self._state[self._maps[0]]).size
-        self.rows = max(1, 2 * PIECE_VALUES // row_values)
-
-    def _has_dark(self, exposure_s: float) -> bool:
-        return bool(np.isclose(self._darks.exposure_for(exposure_s), exposure_s, rtol=1e-3, atol=0))
 
     def _sky_axes(self, geometry: dict[str, Any]) -> tuple[Indices, dict[str, Any]]:
         """The map's column for each (scan position, slit), and the coordinates that the bench defines."""
@@ -170,23 +142,22 @@ class Recording:
         return {"time": start + (end - start) / 2, "time_start": ("time", start), "time_end": ("time", end)}
 
     def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
-        for part in split(rows, self.rows):
-            within = slice(part.start, part.stop)
-            band, dark_band = (
-                Band(frames[:, within], self._camera, self._response[within], self._nonlinearity)
-                for frames in (self._frames, self._darks.frames)
-            )
-            averaged: dict[bytes, Delayed] = {}  # so that maps and scan positions share the work
-            for number in maps:
-                frames, darks = self._maps[number], {}
-                time = self._time[frames]
-                for exposure in np.unique(self._exposure[frames]):
-                    chosen = self._darks.around(exposure, time.min(), time.max())
-                    darks[exposure] = averaged.setdefault(
-                        chosen.tobytes(), delayed(partial(dark_band.dark, chosen))()
+        average = partial(mean_dark, self._darks.frames, self._camera, self._response)
+        averaged: dict[bytes, Delayed] = {}  # so that maps with the same darks share the work
+        for number in maps:
+            frames, darks = self._maps[number], {}
+            time = self._time[frames]
+            for exposure in np.unique(self._exposure[frames]):
+                chosen = self._darks.around(exposure, time.min(), time.max())
+                darks[exposure] = averaged.setdefault(chosen.tobytes(), delayed(partial(average, chosen))())
+            for group in _groups(frames, self._scan[frames]):
+                columns = self._columns[self._positions.searchsorted(self._scan[group[0]])]
+                states = np.unique(self._state[group]).size
+                for part in split(rows, max(1, 2 * PIECE_VALUES // (states * self._camera.columns.size))):
+                    within = slice(part.start, part.stop)
+                    band = Band(
+                        self._frames, within, self._camera, self._response[within], self._nonlinearity
                     )
-                for group in _groups(frames, self._scan[frames]):
-                    columns = self._columns[self._positions.searchsorted(self._scan[group[0]])]
                     yield Piece(number, part, columns, *self._coadd(band, group, darks))
 
     def _coadd(self, band: Band, frames: Indices, darks: dict[float, Delayed]) -> tuple[Scheme, Delayed]:
@@ -219,5 +190,5 @@ class Recording:
         while len(sums) > 1:
             sums = [delayed(add_sums)(*sums[start : start + 2]) for start in range(0, len(sums), 2)]
         flags = Flag.INTERRUPTED * self._interrupted[frames].any()
-        flags |= Flag.NO_DARK * (not all(map(self._has_dark, exposures)))
+        flags |= Flag.NO_DARK * (not all(map(self._darks.match, exposures)))
         return scheme, delayed(partial(band.readings, uses=uses, flags=int(flags)))(sums[0], needed)

@@ -30,12 +30,9 @@ def _propagation(scheme: Scheme, window: Array, line: Line, draws: Draws) -> Pro
     return Propagation(demodulation(draws, scheme), window, line)
 
 
-def _slab_shape(observation: Observation) -> dict[str, int]:
-    sizes = observation.layout.sizes
-    rows = max(1, SLAB_SAMPLES // (sizes["x"] * sizes["wavelength"]))
-    if rows < sizes["y"]:
-        return {"time": 1, "y": rows // observation.rows * observation.rows or rows}
-    return {"time": min(rows // sizes["y"], SLAB_MAPS), "y": sizes["y"]}
+def _slab_shape(layout: xr.Dataset) -> dict[str, int]:
+    rows = max(1, SLAB_SAMPLES // (layout.sizes["x"] * layout.sizes["wavelength"]))
+    return {"time": int(np.clip(rows // layout.sizes["y"], 1, SLAB_MAPS)), "y": rows}
 
 
 def _region(dims: Sequence[str], **chosen: Any) -> tuple[Any, ...]:
@@ -51,7 +48,7 @@ def _fill(
     progress: Progress | None,
 ) -> None:
     """Compute the products into NumPy or Zarr arrays."""
-    layout, shape = observation.layout, _slab_shape(observation)
+    layout, shape = observation.layout, _slab_shape(observation.layout)
     window, leading = layout["wavelength_nm"].values.astype(float), ("time",) if "time" in layout.dims else ()
     slabs = [
         (maps, rows)
@@ -152,7 +149,7 @@ def reduce(
         )
         return products
     with replacing(output, overwrite=overwrite) as scratch:
-        arrays = begin_store(scratch, observation.layout, _slab_shape(observation))
+        arrays = begin_store(scratch, observation.layout, _slab_shape(observation.layout))
         _fill(arrays, observation, draws, line, scheduler, progress)
         finish_store(scratch)
     return open_products(output)
