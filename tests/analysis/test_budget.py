@@ -1,10 +1,12 @@
 import math
+import re
 
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from corsair_analysis import InputError, optics, plate_retardance, retardance_budget
+from corsair_analysis import InputError, calibrate, optics, plate_retardance, retardance_budget
+from corsair_analysis.calibration.simulation import simulate
 from corsair_analysis.materials import birefringence
 
 HAND_SET = {"bandwidth_nm": 10, "angle_sd": math.radians(0.5)}
@@ -70,3 +72,15 @@ def test_the_angle_term_is_the_scatter_of_simulated_fits():
 def test_refusals(wavelength_nm, options, message):
     with pytest.raises(InputError, match=message):
         retardance_budget(wavelength_nm, **options)
+
+
+def test_the_command_compares_a_calibration_with_the_budget(corsair, tmp_path):
+    truth = {"cu_retardance": math.pi / 2, "pol_retardance": 2.5872}
+    readings = simulate(truth, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    calibrate(readings, tmp_path / "calibration.zarr", model="paper", engine="stanli")
+    plate = ["budget", "--wavelength-nm", "670", "--material", "quartz", "--thickness-um", "996.11"]
+    stdout = corsair(*plate, "--bandwidth-nm", 10, "-c", tmp_path / "calibration.zarr").stdout
+    assert re.search(r"Modulo one wave +139\.44\d +2\.4338", stdout)
+    assert "z = 0.39: the budget explains" in stdout
+    assert "does not explain" in corsair(*plate, "--measured-deg", 148.24, 0.1).stdout
+    assert "does not cover" in corsair(*plate, "--wavelength-nm", 3934, status=2).stderr

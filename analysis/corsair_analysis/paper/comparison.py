@@ -1,10 +1,12 @@
 """One of our numbers beside the paper's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-from ..reports.page import Table
+from matplotlib.figure import Figure
+
+from ..reports.page import Block, Picture, Table
 
 Status = Literal["agrees", "DIFFERS", "not reproducible"]
 
@@ -38,9 +40,25 @@ class Comparison:
         return "agrees" if abs(self.ours - self.printed) <= self.tolerance else "DIFFERS"
 
 
-def simulated(place: str, quantity: str, printed: float, ours: float, remark: str = "") -> Comparison:
-    """A result of one random simulation with unstated settings, which agrees if ours is within 40 %."""
-    return Comparison(place, quantity, printed, float(ours), 0.4 * printed, remark)
+@dataclass
+class Findings:
+    """What one analysis adds to the report."""
+
+    comparisons: list[Comparison] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+
+    def exact(self, place: str, quantity: str, printed: float, ours: float, tolerance: float) -> None:
+        self.comparisons.append(Comparison(place, quantity, printed, float(ours), tolerance))
+
+    def simulated(self, place: str, quantity: str, printed: float, ours: float, remark: str = "") -> None:
+        """A result of one random simulation with unstated settings, which agrees if ours is within 40 %."""
+        self.comparisons.append(Comparison(place, quantity, printed, float(ours), 0.4 * printed, remark))
+
+    def irreproducible(self, place: str, quantity: str, printed: float, ours: float, reason: str) -> None:
+        self.comparisons.append(Comparison(place, quantity, printed, float(ours), None, reason))
+
+    def draw(self, caption: str, figure: Figure) -> None:
+        self.blocks.append(Picture(caption, figure))
 
 
 def comparison_table(comparisons: Sequence[Comparison]) -> tuple[Table, list[str]]:
@@ -48,7 +66,7 @@ def comparison_table(comparisons: Sequence[Comparison]) -> tuple[Table, list[str
     remarks = list(dict.fromkeys(item.remark for item in comparisons if item.remark))
     rows = []
     for item in comparisons:
-        digits = 5 if item.printed > 1 and float(f"{item.printed:.4g}") != item.printed else 3
+        digits = max(3, len(f"{item.printed:e}".partition("e")[0].rstrip("0")) - 1)  # as many as printed
         note = f" [{remarks.index(item.remark) + 1}]" if item.remark else ""
         tolerance = "" if item.tolerance is None else f"{item.tolerance:.2g}"
         numbers = f"{item.printed:.5g}", f"{item.ours:.{digits}g}", tolerance

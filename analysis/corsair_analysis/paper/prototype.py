@@ -1,73 +1,46 @@
 """The paper's Section 5: its lab prototype, simulated, and that bench's error budget."""
 
 import math
-from typing import Any
-
-import numpy as np
+from functools import partial
 
 from ..budget import retardance_budget
 from ..reports.corner import corner_figure
-from ..reports.page import Picture
 from ..studies import retardances_only
 from . import benches
-from .comparison import Comparison, simulated
-from .study import Findings, Study, fit_table, half_widths, statistic
+from .comparison import Findings
+from .seeds import Study
+
+_TABLE_5 = {  # the mean and the HDI's half-width
+    "cu_retardance": (benches.LAB_TRUTH["cu_retardance"], 0.0515),
+    "pol_retardance": (benches.LAB_TRUTH["pol_retardance"], 0.0492),
+    "sigma": (0.0292, 0.004),
+}
 
 
-def lab_prototype(study: Study) -> Findings:
-    fits = [study.fit(benches.lab_bench(seed), retardances_only({})) for seed in study.seeds[:5]]
+def lab_prototype(study: Study, found: Findings) -> None:
+    fits = study.repeat(benches.lab_bench, study.few_seeds, retardances_only({}), benches.LAB_TRUTH)
     private = (
         "The lab data are not public. Ours are simulated with Table 5's retardances and the noise that the "
         "paper names (0.02 in intensity, 0.5° in angle, 8 bits), which falls short of the σ that it measured."
     )
-    names = ["cu_retardance", "pol_retardance", "sigma"]
-    means = np.median(statistic(fits, "mean", names), axis=0)
-    comparisons = []
-    for name, mean, width, printed_mean, printed_width in zip(
-        names,
-        means,
-        half_widths(fits, names),
-        [*benches.LAB_TRUTH.values(), 0.0292],
-        [0.0515, 0.0492, 0.004],
-        strict=True,
-    ):
-        comparisons.append(Comparison("Table 5", name, printed_mean, mean, None, private))
-        comparisons.append(
-            Comparison("Table 5", f"{name}, HDI half-width", printed_width, width, None, private)
-        )
-    return comparisons, [
-        fit_table("Table 5, simulated, for the first seed.", fits[0], benches.LAB_TRUTH),
-        Picture("Fig. 10, simulated.", corner_figure(fits[0], truth=benches.LAB_TRUTH)),
-    ]
+    for name, (mean, width) in _TABLE_5.items():
+        found.irreproducible("Table 5", name, mean, fits.median(name), private)
+        found.irreproducible("Table 5", f"{name}, HDI half-width", width, fits.half_width(name), private)
+    found.draw("Fig. 10, simulated.", corner_figure(fits.typical, truth=benches.LAB_TRUTH))
 
 
-def error_budget(_: Study) -> Findings:
-    bench: dict[str, Any] = {"bandwidth_nm": 10, "angle_sd": benches.HAND_SETTING_SD, "states": 100}
-    pol = retardance_budget(670, material="quartz", thickness_um=996.11, **bench)
-    cu = retardance_budget(
-        670,
-        retardance=math.pi / 2,
-        tolerance_waves=0.01,
-        plate="cu",
-        other_retardance=pol.retardance,
-        **bench,
-    )
+def error_budget(_: Study, found: Findings) -> None:
+    budget = partial(retardance_budget, 670, bandwidth_nm=10, angle_sd=benches.HAND_SETTING_SD, states=100)
+    pol = budget(material="quartz", thickness_um=996.11)
+    cu = budget(retardance=math.pi / 2, tolerance_waves=0.01, plate="cu", other_retardance=pol.retardance)
+    found.exact("Eq. 11", "Pol retardance at 670 nm", 2.4338, pol.retardance, 5e-5)
+    found.exact("Table 6", "Pol filter bandwidth", 0.390, pol.terms["Filter bandwidth"], 5e-4)
+    found.exact("Table 6", "Pol Sellmeier model", 0.009, pol.terms["Sellmeier model"], 5e-4)
+    found.exact("Table 6", "CU filter bandwidth", 0.007, cu.terms["Filter bandwidth"], 5e-4)
+    found.exact("Table 6", "CU vendor tolerance", 0.063, cu.terms["Vendor tolerance"], 5e-4)
     sampled = "The paper sampled this term on its own states. Ours is the mean for 100 random states."
+    for name, plate, total in (("Pol", pol, 0.390), ("CU", cu, 0.064)):
+        found.simulated("Table 6", f"{name} angle setting", 0.006, plate.terms["Angle setting"], sampled)
+        found.exact("Table 6", f"{name} total", total, plate.total, 1e-3)
     slip = "The paper's own shift (0.153 rad, Table 5) and combined error (0.393 rad) give 0.39."
-    exact = {
-        "Pol filter bandwidth": (0.390, pol.terms["Filter bandwidth"]),
-        "Pol Sellmeier model": (0.009, pol.terms["Sellmeier model"]),
-        "CU filter bandwidth": (0.007, cu.terms["Filter bandwidth"]),
-        "CU vendor tolerance": (0.063, cu.terms["Vendor tolerance"]),
-    }
-    return [
-        Comparison("Eq. 11", "Pol retardance at 670 nm", 2.4338, pol.retardance, 5e-5),
-        *(Comparison("Table 6", name, *values, 5e-4) for name, values in exact.items()),
-        simulated("Table 6", "Pol angle setting", 0.006, pol.terms["Angle setting"], sampled),
-        simulated("Table 6", "CU angle setting", 0.006, cu.terms["Angle setting"], sampled),
-        Comparison("Table 6", "Pol total", 0.390, pol.total, 1e-3),
-        Comparison("Table 6", "CU total", 0.064, cu.total, 1e-3),
-        Comparison(
-            "Eq. 12", "z-score", 0.42, pol.z_score(benches.LAB_TRUTH["pol_retardance"], 0.05), None, slip
-        ),
-    ], []
+    found.irreproducible("Eq. 12", "z-score", 0.42, pol.z_score(_TABLE_5["pol_retardance"][0], 0.05), slip)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from ..outputs import StrPath, check_output
 from ..reports.page import Block, Section, Table, Text, write_page
 from . import beyond, prototype, simulation
-from .comparison import Comparison, comparison_table
-from .study import Study
+from .comparison import Comparison, Findings, comparison_table
+from .seeds import Study
 
 _ANALYSES = {
     "Posterior": simulation.posterior,
@@ -54,7 +54,7 @@ def reproduce(
     output
         The file to write.
     quick
-        Use 3 seeds in place of 20, and a corona of 64 pixels a side in place of 400.
+        Use 5 seeds in place of 20, and a corona of 64 pixels a side in place of 400.
     engine
         As for `calibrate`.
     overwrite
@@ -70,36 +70,44 @@ def reproduce(
     """
     check_output(output, overwrite=overwrite)
     if quick:
-        study = Study(range(3), (20, 50, 100), 64, engine)
+        study = Study(5, 3, (20, 50, 100), 64, engine)
     else:
-        study = Study(range(20), (15, 20, 30, 50, 70, 100, 150, 200), 400, engine)
+        study = Study(20, 7, (15, 20, 30, 50, 70, 100, 150, 200), 400, engine)
     progress = progress or (lambda done, total: None)
-    comparisons: list[Comparison] = []
-    sections = []
+    findings = {title: Findings() for title in _ANALYSES}
     for done, (title, analysis) in enumerate(_ANALYSES.items()):
         progress(done, len(_ANALYSES) + 2)
-        found, blocks = analysis(study)
-        comparisons += found
-        if blocks:
-            sections.append(Section(title, blocks))
+        analysis(study, findings[title])
     progress(len(_ANALYSES), len(_ANALYSES) + 2)
-    explanation, lab_model = beyond.lab_model(study)
+    comparisons = [comparison for found in findings.values() for comparison in found.comparisons]
+    result = Reproduction(comparisons, beyond.lab_model(study))
     progress(len(_ANALYSES) + 1, len(_ANALYSES) + 2)
+    sections = [
+        Section("Summary", _summary(study, result)),
+        *(Section(title, found.blocks) for title, found in findings.items() if found.blocks),
+        Section("Beyond the paper", [beyond.EXPLANATION, result.lab_model]),
+    ]
+    write_page(output, "The CORSAIR calibration paper, reproduced", sections, overwrite=overwrite)
+    return result
 
-    result = Reproduction(comparisons, lab_model)
-    table, remarks = comparison_table(comparisons)
-    summary: list[Block] = [
-        Text(result.tally, "doubt" if any(item.status == "DIFFERS" for item in comparisons) else "good"),
+
+def _summary(study: Study, result: Reproduction) -> list[Block]:
+    table, remarks = comparison_table(result.comparisons)
+    return [
+        Text(
+            result.tally, "doubt" if any(item.status == "DIFFERS" for item in result.comparisons) else "good"
+        ),
         Text(
             "The paper is Hsu, Samra, Tomczyk and Kramar, “A Probabilistic Calibration Procedure for the "
             "CORSAIR Polarimeter”. This project is independent of its authors. The paper does not state its "
             "simulation's noise or nominal retardances. Ours were chosen to give its Table 2: 1 mrad of "
-            "angle jitter, an intensity noise of 0.0001, and π/2 and 2.434 rad. Simulated figures are "
-            f"medians over {len(study.seeds)} seeds, or up to 5 for Table 5 and Appendix C."
+            "angle jitter, an intensity noise of 0.0001, and π/2 and 2.434 rad."
+        ),
+        Text(
+            f"Simulated values are medians over {study.seeds} seeds, or {study.few_seeds} for Eq. 13, Table "
+            "5 and Appendix C. Table 4 and the sections below show the seed whose distance from the truth "
+            "is the median."
         ),
         table,
-        Text("Remarks:", items=remarks),
+        *map(Text, remarks),
     ]
-    sections = [Section("Summary", summary), *sections, Section("Beyond the paper", [explanation, lab_model])]
-    write_page(output, "The CORSAIR calibration paper, reproduced", sections, overwrite=overwrite)
-    return result

@@ -22,7 +22,15 @@ from ..studies import readings_at
 from .corner import corner_figure
 from .figures import demodulation_figure, predictive_figure, trend_figure
 from .page import Block, Picture, Section, Table, Text, write_page
-from .wording import at_wavelength, error_matrix_table, matrix_table, parameter_table, plus_minus, shown
+from .wording import (
+    at_wavelength,
+    efficiency_table,
+    error_matrix_table,
+    matrix_table,
+    parameter_table,
+    plus_minus,
+    shown,
+)
 
 Fit = Mapping[str, Any]
 
@@ -206,17 +214,9 @@ def _demodulation(
             "of each entry (bottom).",
             demodulation_figure(scheme, truth=truth, baseline=baseline),
         ),
-        matrix_table(
-            "Modulation efficiencies, with their SD. The best balanced scheme has 1 for I and 0.577 for Q, "
-            "U and V.",
-            scheme["efficiency"].expand_dims("row", -2),
-            ["Efficiency"],
-            ["", *STOKES],
-        ),
+        efficiency_table(scheme),
         error_matrix_table(
-            "Cross-talk: the error matrix D·M* with its SD, where M* is the "
-            f"{'true' if truth else 'posterior mean'} modulation matrix. An entry with no SD is exact to "
-            "rounding.",
+            f"Cross-talk: D·M*, where M* is the {'true' if truth else 'posterior mean'} modulation matrix.",
             scheme,
         ),
         replace(

@@ -92,4 +92,12 @@ def matrix_table(caption: str, draws: xr.DataArray, rows: list[str], header: lis
 def error_matrix_table(caption: str, scheme: xr.Dataset) -> Table:
     names = scheme["stokes"].values
     header = ["", *(f"{name} in" for name in names)]
+    caption += " Entries are means ± SD, and one with no SD is exact to rounding."
     return matrix_table(caption, scheme["error_matrix"], [f"{name} out" for name in names], header)
+
+
+def efficiency_table(scheme: xr.Dataset) -> Table:
+    caption = "Modulation efficiencies. The best balanced scheme has 1 for I, and 0.577 for Q, U and V."
+    return matrix_table(
+        caption, scheme["efficiency"].expand_dims("row", -2), ["Efficiency"], ["", *scheme["stokes"].values]
+    )
