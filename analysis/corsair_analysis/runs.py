@@ -92,6 +92,21 @@ def bench_table(run: xr.Dataset, name: str) -> dict[str, Any]:
     return {key: value for key, value in (run.attrs["bench"].get(name) or {}).items() if value is not None}
 
 
+def _saturation_count(run: xr.Dataset) -> float | None:
+    """The count at which a pixel saturates, if the bench file tells."""
+    detector = bench_table(run, "detector")
+    limits = [detector["saturation_count"]] if "saturation_count" in detector else []
+    if detector.get("driver") == "usb3vision" and (bits := re.search(r"\d+", detector["pixel_format"])):
+        limits.append(2 ** int(bits[0]) - 1)
+    return min(limits, default=None)
+
+
+def saturated_somewhere(run: xr.Dataset) -> NDArray[np.bool_]:
+    """The frames that the detector called saturated, unless their counts show which pixels are."""
+    counts_show = _saturation_count(run) is not None and run["frames"].dtype.kind in "iu"
+    return flagged(run, "saturated") & (not counts_show)
+
+
 @dataclass(frozen=True)
 class Camera:
     """How a run's counts become photo-electrons, and which columns (slit, wavelength) hold spectra."""
@@ -110,15 +125,11 @@ class Camera:
         columns = np.add.outer(geometry.get("slit_columns") or [0], pixels)
         if columns.max() >= width:
             raise InputError(f"The run's [geometry] puts a slit beyond its {width} columns. Mend the bench.")
-        full_scale = np.iinfo(dtype).max if dtype.kind in "iu" else np.inf
-        if detector.get("driver") == "usb3vision" and (
-            bits := re.search(r"\d+", detector.get("pixel_format", ""))
-        ):
-            full_scale = 2 ** int(bits[0]) - 1
+        limit = min(_saturation_count(run) or np.inf, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
         return cls(
             detector.get("electrons_per_count", 1.0),
             detector.get("read_noise_e", 0.0),
-            min(full_scale, detector.get("saturation_count", np.inf)),
+            limit,
             columns,
             geometry.get("wavelength_start_nm", np.nan) + geometry.get("wavelength_step_nm", 0.0) * pixels,
         )
@@ -165,7 +176,7 @@ def run_measurements(path: StrPath) -> Measurements:
     batches = camera.read(run["frames"].variable, sample)
     working = np.any([np.isfinite(batch).any(axis=0) for batch in batches], axis=0)
     intensity = means(lit, working) if working.any() else np.full(lit.size, np.inf)
-    usable = np.isfinite(intensity) & ~(flagged(run, "saturated")[lit] & working.all())
+    usable = np.isfinite(intensity) & ~saturated_somewhere(run)[lit]
     if not usable.any():
         raise InputError(f"Every calibration frame of {path} is saturated. Shorten the exposure.")
     if not working.all():

@@ -48,7 +48,8 @@ def split(whole: range, size: int) -> list[range]:
 
 def _load(intensity: xr.Variable, variance: xr.Variable | None) -> Readings:
     def values(variable: xr.Variable) -> np.ndarray:
-        return np.ascontiguousarray(variable.load().transpose(*DIMS).values)
+        ordered = variable.load().transpose(*DIMS).values
+        return ordered if ordered[0].flags.c_contiguous else np.ascontiguousarray(ordered)
 
     return Readings(values(intensity), None if variance is None else values(variance))
 

@@ -63,4 +63,4 @@ class Darks:
             return np.empty(0, dtype=np.intp)
         frames, edges, began = self._by_exposure[min(self._by_exposure, key=lambda s: abs(s - exposure_s))]
         first, last = began.searchsorted(start) - 1, began.searchsorted(end) + 1
-        return frames[edges[max(first, 0)] : edges[min(last, began.size)]]
+        return np.asarray(frames[edges[np.maximum(first, 0)] : edges[np.minimum(last, began.size)]])

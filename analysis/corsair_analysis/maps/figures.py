@@ -80,7 +80,7 @@ def plot_overview(products: StrPath | xr.Dataset) -> Figure:
     drawn = draw_map(
         row[2],
         products,
-        shown.reshape(flags.shape),
+        shown.reshape(flags.shape).astype(float),
         {"cmap": colours, "norm": Normalize(-0.5, present.size - 0.5)},
     )
     row[2].set_facecolor("0.9")

@@ -1,5 +1,6 @@
 """Products as FITS files."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -58,7 +59,8 @@ def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...]) -> Iterator[fits.Pri
                 {f"FLAG{flag.value}": label.lower() for label, flag in Flag.__members__.items()}
             )
         for comment in notes + [VAN_VLECK] * (name == "azimuth"):
-            hdu.header.add_comment(_ascii(comment))
+            for line in textwrap.wrap(_ascii(comment), 72):
+                hdu.header.add_comment(line)
         yield hdu
     for dim, name in COORDINATES.items():
         if name in one_map.coords and dim not in even:

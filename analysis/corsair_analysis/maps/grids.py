@@ -28,7 +28,7 @@ class Grid:
         if not ((gaps > 0).all() or (gaps < 0).all()):
             return None
         places = np.cumsum([0, *np.rint(np.abs(gaps) / np.abs(gaps).min())]).astype(np.intp)
-        step, start = np.polyfit(places, values, 1)
+        start, step = values[0], (values[-1] - values[0]) / places[-1]
         even = np.abs(start + step * places - values).max() < 0.05 * abs(step)
         return cls(float(start), float(step), places) if even and places[-1] < 100 * values.size else None
 

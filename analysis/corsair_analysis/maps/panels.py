@@ -52,12 +52,12 @@ def panel_grid(rows: int, columns: int, height: float, *, shared: bool = True) -
 def draw_map(axes: Axes, where: xr.Dataset, values: Array, scale: Scale) -> ScalarMappable:
     """Draw `values` (y, x) at the coordinates of `where`."""
     even = grids(where)
-    image = on_grid(xr.Variable(("y", "x"), values.astype(float)), even, np.nan)
+    image = on_grid(xr.Variable(("y", "x"), values), even, np.nan)
     edges = []
-    for dim, size, label in zip("xy", image.shape[::-1], (axes.set_xlabel, axes.set_ylabel), strict=True):
+    for dim, size in zip("xy", image.shape[::-1], strict=True):
         start, step = (even[dim].start, even[dim].step) if dim in even else (0.0, 1.0)
         edges += [start - step / 2, start + step * (size - 0.5)]
-        label(f"{dim} ({'arcsec' if dim in even else 'pixel'})")
+        axes.set(**{f"{dim}label": f"{dim} ({'arcsec' if dim in even else 'pixel'})"})
     left, right, bottom, top = edges
     aspect: Any = "equal" if 0.5 < abs((right - left) / (top - bottom)) < 2 else "auto"
     drawn = axes.imshow(
@@ -80,9 +80,9 @@ def colour_bar(drawn: ScalarMappable, axes: Any, label: str) -> Colorbar:
     figure = np.ravel(axes)[0].figure
     bar: Colorbar = figure.colorbar(drawn, ax=axes, label=label, location="bottom", shrink=0.85, pad=0.03)
     if isinstance(drawn.norm, LogNorm):
-        wide = bar.vmax / bar.vmin > 40
-        bar.locator = LogLocator(subs=(1,) if wide else (1, 2, 5), numticks=4)
-        plain = 1e-3 < bar.vmin < bar.vmax < 1e5
+        low, high = drawn.get_clim()
+        bar.locator = LogLocator(subs=(1,) if high > 40 * low else (1, 2, 5), numticks=4)
+        plain = 1e-3 < low < high < 1e5
         bar.formatter = (
             StrMethodFormatter("{x:g}") if plain else LogFormatterSciNotation(minor_thresholds=(9, 9))
         )

@@ -54,6 +54,11 @@ class _Gaussians:
             centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
         self._centre, self._width = np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])
         self.bank = self.rows(np.arange(self._centre.size), np.ones((1, near.sum()), dtype=bool))
+        self._profiles = np.ascontiguousarray(self.bank[1].T, dtype=np.float32)
+
+    def best(self, intensity: Array) -> Indices:
+        """The Gaussian that fits each spectrum best. Above the continuum, single precision is enough."""
+        return np.asarray(((intensity - intensity[:, :1]).astype(np.float32) @ self._profiles).argmax(axis=1))
 
     def rows(self, chosen: Indices, known: NDArray[np.bool_]) -> Array:
         """The rows that `line_weights` unpacks, for the chosen Gaussians, using only the known pixels."""
@@ -91,7 +96,7 @@ def _gaussians(wavelength_nm: tuple[float, ...], rest_nm: float) -> _Gaussians:
 
 def _small_ratio(numerator: Array, denominator: Array) -> Array:
     """A correction for each spectrum. It is bounded, for where there is no line it means nothing."""
-    return np.clip(np.nan_to_num(numerator / denominator), -0.3, 0.3)[:, None]
+    return np.fmin(np.fmax(numerator / denominator, -0.3), 0.3)[:, None]
 
 
 def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_nm: float) -> Weights:
@@ -103,13 +108,13 @@ def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_n
     offset, columns = gaussians.offset, gaussians.columns
     intensity, variance = intensity.take(columns, axis=1), variance.take(columns, axis=1)
     known = ~np.isnan(intensity)
-    count = np.count_nonzero(known, axis=1)
+    count = known @ np.ones(offset.size)
     usable = count >= max(MIN_PIXELS, 0.8 * offset.size)
     gapped = np.flatnonzero(usable & (count < offset.size))
     for row in gapped:  # only so that a Gaussian can be chosen
         intensity[row] = np.interp(offset, offset[known[row]], intensity[row, known[row]])
 
-    best = (intensity @ gaussians.bank[1].T).argmax(axis=1)
+    best = gaussians.best(intensity)
     rows = gaussians.bank.take(best, axis=1)
     if gapped.size:
         rows[:, gapped] = gaussians.rows(best[gapped], known[gapped])

@@ -165,6 +165,7 @@ class Propagation:
         def collapsed_covariance(first: str, second: str) -> Array:
             return _weighted(variance, getattr(weights, first) * getattr(weights, second))
 
+        @cache
         def photon_covariance(first: str, second: str) -> Array:
             (w1, k1), (w2, k2) = sorted([SUMS[first], SUMS[second]])
             return np.asarray((matrices.mean[k1] * matrices.mean[k2]) @ collapsed_covariance(w1, w2))
@@ -187,7 +188,7 @@ class Propagation:
         rounding = 1e-9 * np.vecdot(np.abs(values[0]), np.abs(weights.slope))
         seen = -sums["slope"] > LINE_THRESHOLD * np.sqrt(photon_covariance("slope", "slope")) + rounding
         seen &= (sums["i"] > 0) & (flags & Flag.SATURATED == 0)
-        polarised = seen & (results["azimuth_sd_photon"] < 0.5 / POLARIZATION_THRESHOLD)
+        polarised = seen & (results["azimuth_sd"] < 0.5 / POLARIZATION_THRESHOLD)
         polarised &= results["dolp"] > 1e-9
         flags |= Flag.NO_LINE * (~seen & (flags & Flag.SATURATED == 0))
         flags |= Flag.WEAK_POLARIZATION * (seen & ~polarised)

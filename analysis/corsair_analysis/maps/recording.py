@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Array
-from ..runs import Camera, Indices, bench_table, flagged, readback
+from ..runs import Camera, Indices, bench_table, flagged, readback, saturated_somewhere
 from .cube import PIECE_VALUES, Piece, split
 from .darks import Darks, mean_dark
 from .demodulation import Scheme, half_turn
@@ -20,6 +20,7 @@ from .detector import Band, add_sums
 from .products import Flag
 
 Moment = str | datetime | np.datetime64
+MAX_STATES = 256
 TASK_FRAMES, TASK_PIXELS = 512, 2**26  # the most that one task co-adds
 
 
@@ -72,7 +73,9 @@ class Recording:
         self._frames, self._camera, self._darks = run["frames"].variable, Camera.of(run), darks
         self._response, self._nonlinearity = response[:, self._camera.columns], nonlinearity
         self._time, self._exposure = run["time_utc"].values, run["exposure_s"].values
-        self._interrupted = flagged(run, "interrupted")
+        self._flags = Flag.INTERRUPTED * flagged(run, "interrupted") | Flag.SATURATED * saturated_somewhere(
+            run
+        )
         elements = ("pol_wp", "pol_lp")
         commanded = np.array([run[f"{name}_deg"].values for name in elements]).round(6) % 180
         self._state = commanded[0] + 1j * commanded[1]
@@ -92,7 +95,7 @@ class Recording:
             raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
         frames, elapsed = frames[chosen], (began[chosen] - origin) / np.timedelta64(1, "s")
         self._maps = _groups(frames, elapsed // (cadence_s or np.inf))
-        if self._interrupted[frames].any():
+        if flagged(run, "interrupted")[frames].any():
             notes.append("Some cycles were interrupted. The pixels that they reach are flagged.")
         exposures = np.unique(self._exposure[frames])
         if unmatched := [f"{time:g} s" for time in exposures if not self._darks.match(time)]:
@@ -164,6 +167,11 @@ class Recording:
         """The scheme of the frames of one scan position, and the tasks that add them up."""
         exposure = self._exposure[frames]
         commanded, state = np.unique(self._state[frames], return_inverse=True)
+        if commanded.size > MAX_STATES:
+            raise InputError(
+                f"One map would hold {commanded.size} modulation states, and the limit is {MAX_STATES}. "
+                "Cut the run into several maps with --cadence-s."
+            )
         exposures, dark = np.unique(exposure, return_inverse=True)
         uses = np.zeros((commanded.size, exposures.size))
         np.add.at(uses, (state, dark), 1)
@@ -189,6 +197,6 @@ class Recording:
         ]
         while len(sums) > 1:
             sums = [delayed(add_sums)(*sums[start : start + 2]) for start in range(0, len(sums), 2)]
-        flags = Flag.INTERRUPTED * self._interrupted[frames].any()
+        flags = np.bitwise_or.reduce(self._flags[frames])
         flags |= Flag.NO_DARK * (not all(map(self._darks.match, exposures)))
         return scheme, delayed(partial(band.readings, uses=uses, flags=int(flags)))(sums[0], needed)

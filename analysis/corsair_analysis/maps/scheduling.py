@@ -8,11 +8,14 @@ from typing import Any
 import dask.threaded
 from dask.base import compute
 from dask.delayed import Delayed
+from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
 
 Report = Callable[[float], None]
+
+MAX_THREADS = 4  # each holds its own frames, so this bounds the memory on a large machine
 
 
 def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
@@ -21,9 +24,8 @@ def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
         report(done / (done + sum(left)))
 
     # Given here, and not registered, the callback hears nothing of other computations in this process.
-    return list(
-        compute(*tasks, scheduler=dask.threaded.get, callbacks=[(None, None, None, after_task, None)])
-    )
+    callbacks, threads = [(None, None, None, after_task, None)], min(CPU_COUNT, MAX_THREADS)
+    return list(compute(*tasks, scheduler=dask.threaded.get, num_workers=threads, callbacks=callbacks))
 
 
 def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:

@@ -10,7 +10,7 @@ from corsair_analysis.maps import recording, reduction
 from corsair_analysis.maps.products import Flag
 from corsair_analysis.runs import is_run, run_measurements
 
-CU_IN, INTERRUPTED = 2, 8
+CU_IN, SATURATED, INTERRUPTED = 2, 4, 8
 
 
 @pytest.fixture
@@ -97,6 +97,13 @@ def test_saturated_stuck_and_masked_pixels(sky, bench, scene, run):
         reduce(run, sky.truth, flat=np.ones((3, 15)))
 
 
+def test_saturation_that_the_counts_do_not_show_flags_the_whole_frame(sky, bench, scene, run):
+    camera = bench(scene).darks().raster()
+    camera.records[-1]["flags"] = SATURATED
+    products = reduce(camera.save(run, saturation_count=None), sky.truth)
+    assert (products.flags == [0, Flag.SATURATED, 0, Flag.SATURATED]).all()
+
+
 def test_a_cadence_cuts_a_run_into_maps_each_with_its_nearest_darks(sky, bench, scene, run):
     camera = bench(scene)
     for minute in (0, 1, 3):
@@ -181,7 +188,8 @@ def test_a_power_meters_readings_are_not_scaled_by_exposure(bench, scene, run):
 
 def test_a_camera_saturates_at_the_full_scale_of_its_pixel_format(bench, scene, run):
     camera = bench(scene).darks().expose(1e3, 1.0, flags=CU_IN).expose(1e3, 1.0, flags=CU_IN)
-    camera.frames[-1][0, 5] = 4095
+    camera.frames[-1][0, 5] = camera.frames[-2][0, 0] = 4095  # column 0 is in no slit
+    camera.records[-1]["flags"] = camera.records[-2]["flags"] = CU_IN | SATURATED
     camera.save(run, "uint16", driver="usb3vision", pixel_format="Mono12p", saturation_count=None)
     assert run_measurements(run).row.tolist() == [2]
 
