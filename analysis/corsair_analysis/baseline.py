@@ -83,8 +83,8 @@ def ucomp_baseline(
     start = np.array([0, 0, cu_retardance, 0])
     best = _minimise(lambda point: solve(point)[1], start, optimizer, seed)
     # A free modulation matrix absorbs a change in the sign of V, so take the twin nearest the nominal plate.
-    best[2] = np.arccos(np.cos(best[2]))
-    best[2] = best[2] if np.sin(cu_retardance) >= 0 else 2 * np.pi - best[2]
+    waves = 2 * np.pi * round(cu_retardance / (2 * np.pi))
+    best[2] = waves + np.copysign(np.arccos(np.cos(best[2])), cu_retardance - waves)
     best[3] = (best[3] + np.pi / 4) % (np.pi / 2) - np.pi / 4
     modulation, mean_square = solve(best)
     modulation /= 2 * modulation[:, 0].mean()

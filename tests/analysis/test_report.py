@@ -102,6 +102,8 @@ def test_chromium_shows_every_image_fetches_nothing_and_runs_no_name(report, tmp
 def test_the_command_refuses_what_it_cannot_report(report, stores, corsair):
     assert "already exists" in corsair("report", "calibration.zarr", cwd=stores, status=2).stderr
     assert "at most" in corsair("report", "products.zarr", "products.zarr", cwd=stores, status=2).stderr
+    with pytest.raises(InputError, match="is a folder"):
+        write_report(stores / "calibration.zarr", stores / "calibration.zarr", overwrite=True)
     with pytest.raises(InputError, match="nothing to report"):
         write_report(stores / "empty.html")
 
@@ -114,6 +116,13 @@ def test_products_alone_carry_their_warnings(stores, tmp_path):
     assert f"{int((products['flags'] == 0).sum())} pixels" in text
     assert "Mind these notes. No darks <b>at all</b>." in text
     assert "Parameters" not in text
+
+
+def test_maps_from_another_calibration_are_pointed_out(report, stores, tmp_path):
+    other = analysis.calibrate(grid_bench(2), model="paper", engine="stanli", draws=200)
+    text = words(write_report(tmp_path / "mixed.html", other, stores / "products.zarr"))
+    assert f"made with another calibration, of {NAME}" in text
+    assert "another calibration" not in words(report)
 
 
 def test_among_400_wavelengths_the_one_that_failed_comes_first(tmp_path):
@@ -129,7 +138,7 @@ def test_among_400_wavelengths_the_one_that_failed_comes_first(tmp_path):
     groups["summary"]["warnings"].values = np.array([f"Fault {k}." for k in range(400)], dtype=object)
     many = xr.DataTree.from_dict({"/": tree.to_dataset(), **groups})
     text = words(write_report(tmp_path / "many.html", many, wavelength_nm=1010))
-    assert "did not converge at 1700 nm. Do not use those numbers. At 1700 nm: Fault 350." in text
+    assert "did not converge at 1700 nm. Do not use its numbers. At 1700 nm: Fault 350." in text
     assert "And 388 more" in text
     assert "Posterior at 1010 nm" in text
     assert "1798 Fault 399." in text

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..outputs import StrPath, check_output
-from ..reports.page import Block, Section, Table, Text, write_page
+from ..outputs import StrPath
+from ..reports.page import Block, Section, Table, Text, check_page, write_page
 from . import beyond, prototype, simulation
 from .comparison import Comparison, Findings, comparison_table
 from .seeds import Study
@@ -68,7 +68,7 @@ def reproduce(
         Its ``comparisons`` each have a ``place``, ``quantity``, ``printed``, ``ours``, ``status`` and
         ``remark``.
     """
-    check_output(output, overwrite=overwrite)
+    check_page(output, overwrite=overwrite)
     if quick:
         study = Study(5, 3, (20, 50, 100), 64, engine)
     else:

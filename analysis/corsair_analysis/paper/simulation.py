@@ -62,13 +62,17 @@ def posterior(study: Study, found: Findings) -> None:
     divergences = sum(int(fit["sample_stats"]["diverging"].sum()) for fit in fits.each)
     health = (
         f"{int(fits.summary['converged'].sum())} of {study.seeds} fits converged, with {divergences} "
-        "divergent transitions in all. The UCoMP baseline (Appendix A) cannot use random states, so it has "
-        f"readings of its own from the same bench: {benches.GRID_INPUTS} inputs, each in 8 states."
+        "divergent transitions in all. The UCoMP baseline (Appendix A; Powell and CMA-ES below) cannot use "
+        f"random states, so it has readings of its own from the same bench: {benches.GRID_INPUTS} inputs, "
+        "each in 8 states."
     )
     caption = "Table 2: means and 94 % HDIs in radians. Retardances count from their nominal values."
-    header = ["Parameter", "Printed", "Ours", "True", "UCoMP, Powell", "UCoMP, CMA-ES", "R-hat", "ESS"]
+    header = ["Parameter", "Printed", "Ours", "True", "Powell", "CMA-ES", "R-hat", "ESS"]
     found.blocks += [Text(health), Table(caption, header, rows)]
-    found.draw("Fig. 3.", corner_figure(fits.typical, truth=PAPER_TRUTH, baseline=study.baseline))
+    found.draw(
+        "Fig. 3: the posterior, with the true values and the UCoMP baseline.",
+        corner_figure(fits.typical, truth=PAPER_TRUTH, baseline=study.baseline),
+    )
 
 
 def predictive_checks(study: Study, found: Findings) -> None:
@@ -159,4 +163,6 @@ def photon_noise(study: Study, found: Findings) -> None:
     truth = {name: float(bench["posterior"][name].mean()) for name in PAPER_NOMINALS} | {"sigma": noise}
     fits = Fits([noise_recovery(bench, noise, seed=seed) for seed in range(study.few_seeds)], truth)
     found.exact("App. C", "sigma under photon noise alone", noise, fits.median("sigma"), 0.2 * noise)
-    found.draw("Fig. 13.", corner_figure(fits.typical, truth=truth))
+    found.draw(
+        "Fig. 13: both retardances and σ, under photon noise alone.", corner_figure(fits.typical, truth=truth)
+    )

@@ -62,7 +62,7 @@ def corner_figure(
         {kind: shown(name).factor * values[name] for kind, values in given.items() if name in values}
         for name in names
     ]
-    edges = [_edges(values, list(marked.values())) for values, marked in zip(draws, marks, strict=True)]
+    limits = [_limits(values, list(marked.values())) for values, marked in zip(draws, marks, strict=True)]
 
     # Fixed margins, since a layout engine takes seconds over this many panels.
     count = len(names)
@@ -71,12 +71,13 @@ def corner_figure(
     grid = figure.add_gridspec(count, count, left=1 / size, bottom=1 / size, right=0.98, top=1 - 0.35 / size)
     grid.update(wspace=0.08, hspace=0.08)
     for row, column in np.transpose(np.tril_indices(count)).tolist():
-        axes = figure.add_subplot(grid[row, column], xlim=edges[column][[0, -1]])
+        axes = figure.add_subplot(grid[row, column], xlim=limits[column])
         if row == column:
             _marginal(axes, draws[row])
             axes.set_title(shown(names[row]).label, loc="left", fontsize=9, pad=3)
         else:
-            _joint(axes, draws[column], draws[row], edges[column], edges[row])
+            _joint(axes, draws[column], draws[row])
+            axes.set_ylim(limits[row])
             for kind, value in marks[row].items():
                 axes.axhline(value, color=MARKS[kind][0], linestyle=MARKS[kind][1], linewidth=0.9)
         for kind, value in marks[column].items():
@@ -95,9 +96,9 @@ def corner_figure(
     return figure
 
 
-def _edges(draws: Array, marks: list[float]) -> Array:
+def _limits(draws: Array, marks: list[float]) -> tuple[float, float]:
     low, high = min([draws.min(), *marks]), max([draws.max(), *marks])
-    return np.linspace(low - 0.03 * (high - low), high + 0.03 * (high - low), _BINS + 1)
+    return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
 
 def _centres(edges: Array) -> Array:
@@ -105,24 +106,23 @@ def _centres(edges: Array) -> Array:
 
 
 def _marginal(axes: Axes, draws: Array) -> None:
-    # The density spans only the draws, so it neither crosses a prior's bound nor blurs beside a far mark.
-    counts, own = np.histogram(draws, _BINS)
+    counts, edges = np.histogram(draws, _BINS)
     density = gaussian_filter(counts.astype(float), 1.5)
     low, high = array_stats.hdi(draws, HDI_PROBABILITY)
     inside = np.linspace(low, high, _BINS)
-    axes.fill_between(inside, np.interp(inside, _centres(own), density), color=PALE, linewidth=0)
-    axes.plot(_centres(own), density, color=BLUE, linewidth=1.2)
+    axes.fill_between(inside, np.interp(inside, _centres(edges), density), color=PALE, linewidth=0)
+    axes.plot(_centres(edges), density, color=BLUE, linewidth=1.2)
     axes.set_ylim(0, 1.1 * density.max())
     axes.spines[["top", "right", "left"]].set_visible(False)
 
 
-def _joint(axes: Axes, x: Array, y: Array, x_edges: Array, y_edges: Array) -> None:
-    density = gaussian_filter(np.histogram2d(y, x, [y_edges, x_edges])[0], 1.0)
+def _joint(axes: Axes, x: Array, y: Array) -> None:
+    counts, y_edges, x_edges = np.histogram2d(y, x, _BINS)
+    density = gaussian_filter(counts, 1.2)
     ranked = np.sort(density, axis=None)[::-1]
     outer, inner = ranked[np.searchsorted(ranked.cumsum(), ranked.sum() * np.array([HDI_PROBABILITY, 0.5]))]
     levels = [0.999 * outer, inner, ranked[0] + 1]
     axes.contourf(_centres(x_edges), _centres(y_edges), density, levels, colors=[PALE, BLUE])
-    axes.set_ylim(y_edges[0], y_edges[-1])
 
 
 def _corner_ticks(axes: Axes, across: str | None, up: str | None) -> None:

@@ -128,21 +128,23 @@ def demodulation_figure(
             )
         marks["UCoMP baseline"] = baseline.demodulation
     low, high = np.moveaxis(array_stats.hdi(draws, HDI_PROBABILITY), -1, 0) - mean
-    degrees = np.degrees(angles[0])
+    # Two beams share each waveplate angle, so their states are shown by number.
+    by_angle = np.ptp(angles[1]) < 0.01
+    across = np.degrees(angles[0]) if by_angle else np.arange(len(angles[0]))
     figure, axes = panels(8, 4, 2.5)
     for row, (name, top, bottom) in enumerate(zip(scheme["stokes"].values, axes[:4], axes[4:], strict=True)):
-        top.vlines(degrees, 0, mean[row], color=GREY, linewidth=0.8)
-        top.plot(degrees, mean[row], "o", color=BLUE, markersize=4, label="posterior mean")
+        top.vlines(across, 0, mean[row], color=GREY, linewidth=0.8)
+        top.plot(across, mean[row], "o", color=BLUE, markersize=4, label="posterior mean")
         top.set(title=f"Stokes {name}", xticklabels=[])
         bottom.vlines(
-            degrees, 1e3 * low[row], 1e3 * high[row], color=PALE, linewidth=7, label=f"{INTERVAL} HDI"
+            across, 1e3 * low[row], 1e3 * high[row], color=PALE, linewidth=7, label=f"{INTERVAL} HDI"
         )
         for (kind, matrix), marker in zip(marks.items(), "x+", strict=False):
-            bottom.plot(degrees, 1e3 * (matrix - mean)[row], marker, color=MARKS[kind][0], label=kind)
-        bottom.set_xlabel("waveplate angle (°)")
+            bottom.plot(across, 1e3 * (matrix - mean)[row], marker, color=MARKS[kind][0], label=kind)
+        bottom.set_xlabel("waveplate angle (°)" if by_angle else "state")
         for panel in (top, bottom):
             panel.axhline(0, color=GREY, linewidth=0.8)
-            panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 4.5, 9, 10]))
+            panel.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4.5, 9, 10], integer=True))
     axes[0].set_ylabel("entry of D")
     axes[4].set_ylabel("entry − mean, × 1000")
     shared_legend(figure)

@@ -9,7 +9,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from ..outputs import StrPath, replacing
+from ..errors import InputError
+from ..outputs import StrPath, check_output, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,6 +64,13 @@ Block = Text | Table | Picture
 class Section:
     title: str
     blocks: Sequence[Block]
+
+
+def check_page(output: StrPath, *, overwrite: bool) -> None:
+    """Refuse an output before any work is spent on it. A page never replaces a store."""
+    if Path(output).is_dir():
+        raise InputError(f"{output} is a folder. Name a file for the page, such as report.html.")
+    check_output(output, overwrite=overwrite)
 
 
 def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool) -> Path:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,23 +15,24 @@ from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..maps import open_products, summary_tables
 from ..maps.figures import report_figures
-from ..outputs import StrPath, check_output
+from ..outputs import StrPath
 from ..schemes import STOKES, demodulation_posterior
 from ..studies import readings_at
 from .corner import corner_figure
 from .figures import demodulation_figure, predictive_figure, trend_figure
-from .page import Block, Picture, Section, Table, Text, write_page
+from .page import Block, Picture, Section, Table, Text, check_page, write_page
 from .wording import (
+    Fit,
+    at_fits,
     at_wavelength,
     efficiency_table,
     error_matrix_table,
     matrix_table,
     parameter_table,
-    plus_minus,
+    remarks,
     shown,
+    wavelength_table,
 )
-
-Fit = Mapping[str, Any]
 
 _MOST_REMARKS = 12
 
@@ -77,7 +77,7 @@ def write_report(
     """
     if calibration is None and products is None:
         raise InputError("There is nothing to report. Give a calibration, products, or both.")
-    check_output(output, overwrite=overwrite)
+    check_page(output, overwrite=overwrite)
     tree = None if calibration is None else open_calibration(calibration)
     maps = None if products is None else open_products(products)
     verdict: list[Block] = []
@@ -100,6 +100,11 @@ def write_report(
     if maps is not None:
         errors, flags = (Table(*table) for table in summary_tables(maps))
         verdict.append(_maps_verdict(maps, flags))
+        used = maps.attrs.get("calibration_id", {})
+        if tree is not None and any(tree.attrs[key] != value for key, value in used.items()):
+            verdict.insert(
+                0, Text(f"The maps were made with another calibration, of {used['input']}.", "bad")
+            )
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
     title = title or ("Field maps" if tree is None else f"Calibration of {tree.attrs['input']}")
@@ -109,53 +114,28 @@ def write_report(
 def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:
     failed = [fit for fit in fits if not fit["converged"]]
     doubtful = [fit for fit in fits if fit["warnings"]]
-    # The reasons for failure come first, so that a long list cannot push them out.
-    warnings = _remarks(sorted(fits, key=lambda fit: fit["converged"]), "warnings")
     if failed:
-        blocks = [
-            Text(
-                f"The fit did not converge{_where(failed, fits)}. Do not use those numbers.", "bad", warnings
-            )
-        ]
+        banner = Text(f"The fit did not converge{at_fits(failed, fits)}. Do not use its numbers.", "bad")
     elif doubtful:
-        blocks = [
-            Text(f"The calibration converged, with warnings{_where(doubtful, fits)}.", "doubt", warnings)
-        ]
+        banner = Text(f"The calibration converged, with warnings{at_fits(doubtful, fits)}.", "doubt")
     else:
-        blocks = [Text(f"The calibration converged{_where(fits, fits)}, and no check found a fault.", "good")]
-    if notes := _remarks(fits, "notes"):
+        banner = Text(f"The calibration converged{at_fits(fits, fits)}, and no check found a fault.", "good")
+    blocks: list[Block] = [replace(banner, items=_first(remarks(fits, "warnings")))]
+    if notes := _first(remarks(fits, "notes")):
         blocks.append(Text("Notes on the calibration:", items=notes))
     if len(fits) > 1:
         at = at_wavelength(chosen["wavelength_nm"])
         blocks.append(Text(f"The details below are for the fit{at}. Choose another with --wavelength-nm."))
-    return list(blocks)
+    return blocks
 
 
-def _where(some: Sequence[Fit], fits: Sequence[Fit]) -> str:
-    if len(fits) == 1:
-        return ""
-    if len(some) == len(fits):
-        return f" at all {len(fits)} wavelengths"
-    if len(some) > 8:
-        return f" at {len(some)} of {len(fits)} wavelengths"
-    return " at " + ", ".join(f"{fit['wavelength_nm']:g}" for fit in some) + " nm"
-
-
-def _remarks(fits: Sequence[Fit], kind: str) -> list[str]:
-    """Each warning or note once, with the wavelengths that it concerns."""
-    concerned: dict[str, list[Fit]] = {}
-    for fit in fits:
-        for remark in fit[kind]:
-            concerned.setdefault(remark, []).append(fit)
-    remarks = [
-        remark if len(some) == len(fits) else f"At{_where(some, fits).removeprefix(' at')}: {remark}"
-        for remark, some in concerned.items()
-    ]
-    if len(remarks) > _MOST_REMARKS:
-        remarks[_MOST_REMARKS:] = [
-            f"And {len(remarks) - _MOST_REMARKS} more, listed under Trends with wavelength."
-        ]
-    return remarks
+def _first(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_REMARKS
+    return (
+        lines
+        if more <= 0
+        else [*lines[:_MOST_REMARKS], f"And {more} more, listed under Trends with wavelength."]
+    )
 
 
 def _calibration_sections(
@@ -169,7 +149,8 @@ def _calibration_sections(
     table = parameter_table(fit, truth)
     described = Table(
         f"{table.caption}. CU is the calibration unit and Pol the polarimeter. Gain, dark level and noise "
-        f"are in the unit of the readings. Divergent transitions: {fit['divergences']}.",
+        "are in the unit of the readings, but the noise of two beams is a share of their sum. Divergent "
+        f"transitions: {fit['divergences']}.",
         ["Meaning", *table.header],
         [[shown(name).label, *row] for name, row in zip(fit["parameters"], table.rows, strict=True)],
     )
@@ -190,7 +171,14 @@ def _calibration_sections(
     ]
     if len(fits) > 1:
         trends = Picture("Each parameter at each wavelength.", trend_figure(tree))
-        sections.append(Section("Trends with wavelength", [trends, *_all_fits(fits)]))
+        rows = [[f"{one['wavelength_nm']:g}", " ".join(one["warnings"] + one["notes"])] for one in fits]
+        tables = (
+            wavelength_table(fits),
+            Table("Warnings and notes at every wavelength", ["nm", "Remarks"], rows),
+        )
+        sections.append(
+            Section("Trends with wavelength", [trends, *(replace(t, folded=True) for t in tables)])
+        )
     return sections
 
 
@@ -228,29 +216,6 @@ def _demodulation(
             ),
             folded=True,
         ),
-    ]
-
-
-def _all_fits(fits: Sequence[Fit]) -> list[Table]:
-    names = list(dict.fromkeys(name for fit in fits for name in fit["parameters"]))
-
-    def cell(fit: Fit, name: str) -> str:
-        statistics, factor = fit["parameters"].get(name), shown(name).factor
-        return plus_minus(factor * statistics["mean"], factor * statistics["sd"]) if statistics else "fixed"
-
-    values = [
-        [
-            f"{fit['wavelength_nm']:g}",
-            "yes" if fit["converged"] else "NO",
-            *(cell(fit, name) for name in names),
-        ]
-        for fit in fits
-    ]
-    remarks = [[f"{fit['wavelength_nm']:g}", " ".join(fit["warnings"] + fit["notes"])] for fit in fits]
-    header = ["nm", "Converged", *(shown(name).titled(name) for name in names)]
-    return [
-        Table("Mean and SD at every wavelength", header, values, folded=True),
-        Table("Warnings and notes at every wavelength", ["nm", "Remarks"], remarks, folded=True),
     ]
 
 

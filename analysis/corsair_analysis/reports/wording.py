@@ -1,7 +1,7 @@
 """Results as people read them: in degrees, with the digits that their errors justify."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,11 @@ from ..calibration.parameters import PARAMETERS
 from ..calibration.sampling import HDI_PROBABILITY
 from .page import Table
 
+Fit = Mapping[str, Any]
+"""One of the fits that `summarize` gives."""
+
 INTERVAL = f"{100 * HDI_PROBABILITY:.0f} %"
-MACHINE_PRECISION = 1e-12
+_MACHINE_PRECISION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,13 @@ def rounded(value: float, sd: float) -> str:
 
 
 def plus_minus(value: float, sd: float) -> str:
-    if sd < MACHINE_PRECISION:
+    if sd < _MACHINE_PRECISION:
         return f"{round(value, 12) + 0.0:g}"
     return f"{rounded(value, sd)} ± {rounded(sd, sd)}"
 
 
-def parameter_table(fit: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> Table:
-    """One of the fits that `summarize` gives, with angles in degrees."""
+def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> Table:
+    """The statistics of each parameter, with angles in degrees."""
     rows = []
     for name, statistics in fit["parameters"].items():
         style = shown(name)
@@ -80,6 +83,49 @@ def parameter_table(fit: Mapping[str, Any], truth: Mapping[str, float] | None = 
 
 def at_wavelength(wavelength_nm: float | None) -> str:
     return "" if wavelength_nm is None else f" at {wavelength_nm:g} nm"
+
+
+def at_fits(some: Sequence[Fit], fits: Sequence[Fit]) -> str:
+    """The wavelengths of some of the fits, to follow a statement about them."""
+    if len(fits) == 1:
+        return ""
+    if len(some) == len(fits):
+        return f" at all {len(fits)} wavelengths"
+    if len(some) > 8:
+        return f" at {len(some)} of {len(fits)} wavelengths"
+    return " at " + ", ".join(f"{fit['wavelength_nm']:g}" for fit in some) + " nm"
+
+
+def remarks(fits: Sequence[Fit], kind: str) -> list[str]:
+    """Each of the ``warnings`` or ``notes`` once, with its wavelengths. Those of failed fits come first."""
+    concerned: dict[str, list[Fit]] = {}
+    for fit in sorted(fits, key=lambda fit: fit["converged"]):
+        for remark in fit[kind]:
+            concerned.setdefault(remark, []).append(fit)
+    return [
+        remark if len(some) == len(fits) else f"At{at_fits(some, fits).removeprefix(' at')}: {remark}"
+        for remark, some in concerned.items()
+    ]
+
+
+def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> Table:
+    """A row for each fit, with the named parameters or all that are free."""
+    names = names or list(dict.fromkeys(name for fit in fits for name in fit["parameters"]))
+
+    def cell(fit: Fit, name: str) -> str:
+        statistics, factor = fit["parameters"].get(name), shown(name).factor
+        return plus_minus(factor * statistics["mean"], factor * statistics["sd"]) if statistics else "fixed"
+
+    rows = [
+        [
+            f"{fit['wavelength_nm']:g}",
+            "yes" if fit["converged"] else "NO",
+            *(cell(fit, name) for name in names),
+        ]
+        for fit in fits
+    ]
+    header = ["nm", "Converged", *(shown(name).titled(name) for name in names)]
+    return Table("Mean and SD at every wavelength", header, rows)
 
 
 def matrix_table(caption: str, draws: xr.DataArray, rows: list[str], header: list[str]) -> Table:

@@ -5,10 +5,10 @@ import io
 import re
 import warnings
 import zipfile
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,7 @@ def _text_grid(text: str, source: str, header: HeaderReader) -> Grid:
         raise _no_header(source)
     above: list[Row] = [(number, [line]) for number, line in enumerate(lines[: start - 1], 1)]
     grid = _assemble(source, above, titles, _text_rows(lines, start, separator, source), separator)
-    _check_widths(grid)
+    _check_widths(grid, header)
     return grid
 
 
@@ -188,15 +188,18 @@ def _ends_in_quotes(line: str, separator: str) -> bool:
     return bool(re.search(start, re.sub(rf'{start}(?:[^"]|"")*"(?!")', "", line)))
 
 
-def _check_widths(grid: Grid) -> None:
+def _check_widths(grid: Grid, header: HeaderReader) -> None:
     """Refuse a row whose cells may have slipped into their neighbours' columns."""
     width = len(grid.titles)
-    usual = max(
-        [width, *(count for count, _ in Counter(len(cells) for _, cells in grid.rows).most_common(1))]
+    # Some programs end every row but the header with a separator. An empty last column, pushed along by a
+    # decimal comma, looks the same.
+    may_slip = (
+        grid.separator == "," and not header.score(grid.titles[-1:]) and "." not in str(grid.rows[:100])
     )
+    most = width if may_slip or not grid.rows else max(width, mode(len(cells) for _, cells in grid.rows))
     spaced = grid.separator in (_SPACES, _ALIGNED)
     for number, cells in grid.rows:
-        if len(cells) > usual or any(cells[width:]) or (spaced and len(cells) < width):
+        if len(cells) > most or any(cells[width:]) or (spaced and len(cells) < width):
             remedy = (
                 "Separate the cells with semicolons if numbers hold commas or spaces, or a cell is empty."
             )
