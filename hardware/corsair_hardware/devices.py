@@ -131,7 +131,7 @@ class Devices:
     def _check_request(self, name: str, angle: float) -> None:
         if name not in self._settings:
             raise SettingError(name, f"is not on this bench, which has {', '.join(self._settings)}")
-        if not abs(angle) <= 1e6:
+        if not abs(angle) <= 1e9:
             raise SettingError(name, f"cannot turn to {math.degrees(angle):g}°; give an ordinary angle")
         fixed = self._settings[name].fixed_deg
         if fixed is not None and abs(math.degrees(angle) - fixed) > 1e-6:
@@ -197,12 +197,13 @@ class Devices:
                     travel = self._start(name, target)
                 under_way[name] = self.clock.now(), travel
             due = max((start + travel.shortest_s for start, travel in under_way.values()), default=0.0)
+            pause_s = POLL_S
             while under_way:
                 self._wait_until(due, tick)
                 for name, (start, travel) in list(under_way.items()):
                     if self._has_arrived(name, start, travel):
                         del under_way[name]
-                due = self.clock.now() + POLL_S
+                due, pause_s = self.clock.now() + pause_s, pause_s * 1.1  # homing may take a minute
         finally:
             for name in under_way:
                 with suppress(DeviceError), self._closing_on_failure(name):

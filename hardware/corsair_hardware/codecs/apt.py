@@ -11,6 +11,8 @@ from .fields import text, unpack
 PRODUCT = 0xFAF0
 HOST, UNIT, CHANNEL = 0x01, 0x50, 1
 HAS_PAYLOAD = 0x80
+# (destination, source). Some units address the host as 0, or sign as a rack or one of its bays.
+ROUTES = {(UNIT, HOST), *((host, unit) for host in (HOST, 0) for unit in (UNIT, 0x11, *range(0x21, 0x2B)))}
 
 
 class Id(IntEnum):
@@ -102,9 +104,7 @@ def decode(stream: bytes) -> tuple[list[Message], bytes]:
     while len(stream) >= HEADER.size:
         id_, low, high, destination, source = HEADER.unpack_from(stream)
         size = low if destination & HAS_PAYLOAD else 0
-        # Some units address the host as 0.
-        addressed = (destination & ~HAS_PAYLOAD, source) in ((HOST, UNIT), (0, UNIT), (UNIT, HOST))
-        if not addressed or (destination & HAS_PAYLOAD and high):
+        if (destination & ~HAS_PAYLOAD, source) not in ROUTES or (destination & HAS_PAYLOAD and high):
             raise ProtocolError(f"{stream[: HEADER.size].hex(' ')} is no APT header")
         end = HEADER.size + size
         if len(stream) < end:

@@ -47,7 +47,7 @@ class Abrm(IntEnum):
 class Sbrm(IntEnum):
     """Offsets in the register map of the USB link."""
 
-    LONGEST_COMMAND, LONGEST_ACK, STREAMS, SIRM = 0x14, 0x18, 0x1C, 0x20
+    LONGEST_COMMAND, LONGEST_ACK, SIRM = 0x14, 0x18, 0x20
 
 
 class Sirm(IntEnum):

@@ -9,7 +9,7 @@ from .fields import unpack
 
 CLASS, SUBCLASS = 0xFE, 0x03
 WRITE, READ = 1, 2
-SUCCESS, PENDING, FAILED, NOT_IN_PROGRESS = 0x01, 0x02, 0x80, 0x81
+SUCCESS, PENDING, NOT_IN_PROGRESS = 0x01, 0x02, 0x81
 TO_INTERFACE, TO_ENDPOINT = 0xA1, 0xA2
 HEADER = Struct("<BBBxIB3x")  # kind, tag, inverted tag, size, attributes
 

@@ -10,7 +10,8 @@ from ..interfaces import Host, Travel
 from ..settings import StageSettings
 from .serial_line import SerialLine
 
-REPLY_S = 6.0  # a move is answered only when it ends
+AT_ONCE = Travel(0.0, 2.0)
+SLOWEST_DEG_S = 100
 DUTY_CYCLE = 0.4
 
 
@@ -23,15 +24,15 @@ class Bus:
         )
         self._clock = host.clock
         self.names: dict[str, str] = {}  # of the open units, by address
-        self._awaited: tuple[str, str, float] | None = None
+        self._awaited: tuple[str, str, float, Travel] | None = None
         self._replies: dict[str, Reply] = {}
 
-    def send(self, address: str, command: str, answer: str, seconds: float = 0.0) -> None:
-        """Send a command that, after so long, is answered by a reply of the kind `answer` or by an error."""
+    def send(self, address: str, command: str, answer: str, delay: Travel) -> None:
+        """Send a command whose reply, of the kind `answer` or an error, comes after `delay`."""
         self._collect()
         self.line.port.name = self.names[address]
         self.line.send(f"{address}{command}".encode())
-        self._awaited = address, answer, self._clock.now() + seconds
+        self._awaited = address, answer, self._clock.now(), delay
 
     def reply(self, address: str) -> Reply:
         if address not in self._replies:
@@ -41,9 +42,9 @@ class Bus:
     def _collect(self) -> None:
         if self._awaited is None:
             return
-        (address, answer, due), self._awaited = self._awaited, None
-        self._clock.sleep(due - self._clock.now())
-        for reply in self.line.receive(REPLY_S):
+        (address, answer, sent_at, delay), self._awaited = self._awaited, None
+        self._clock.sleep(sent_at + delay.shortest_s - self._clock.now())
+        for reply in self.line.receive(sent_at + delay.longest_s - self._clock.now()):
             failed = reply.kind == "GS" and int(reply.digits, 16) not in (elliptec.OK, elliptec.BUSY)
             if reply.address == address and (reply.kind == answer or failed):
                 self._replies[address] = reply
@@ -60,8 +61,8 @@ class ElliptecStage:
     def __init__(self, name: str, settings: StageSettings, host: Host) -> None:
         self._name, self._address, self._host = name, settings.address, host
         self._speed_deg_s = settings.velocity_deg_s or elliptec.TOP_SPEED_DEG_S
-        if self._speed_deg_s > elliptec.TOP_SPEED_DEG_S:
-            raise SettingError(name, f"velocity_deg_s may be {elliptec.TOP_SPEED_DEG_S} at most")
+        if not SLOWEST_DEG_S <= self._speed_deg_s <= elliptec.TOP_SPEED_DEG_S:
+            raise SettingError(name, f"velocity_deg_s may be {SLOWEST_DEG_S} to {elliptec.TOP_SPEED_DEG_S}")
         self._motion: str | None = None
         self._angle = self._rested_at = 0.0
         self._key = f"elliptec {settings.serial}"
@@ -93,7 +94,7 @@ class ElliptecStage:
         return self._angle
 
     def stop(self) -> None:
-        """An ELL14 cannot be stopped, but no move lasts much over a second."""
+        """An ELL14 cannot be stopped, but no move lasts more than a few seconds."""
         if self._motion:
             self.poll()
 
@@ -117,13 +118,14 @@ class ElliptecStage:
         clock = self._host.clock
         clock.sleep(self._rested_at - clock.now())  # the piezo motors overheat above their duty cycle
         seconds = abs(math.degrees(distance)) / self._speed_deg_s
-        self._bus.send(self._address, command, "PO", seconds)
+        travel = Travel(seconds, 360 / self._speed_deg_s + AT_ONCE.longest_s)  # it is answered when it ends
+        self._bus.send(self._address, command, "PO", travel)
         self._motion = command
         self._rested_at = clock.now() + seconds / DUTY_CYCLE
-        return Travel(seconds, seconds + REPLY_S)
+        return travel
 
     def _exchange(self, command: str, answer: str) -> Reply:
-        self._bus.send(self._address, command, answer)
+        self._bus.send(self._address, command, answer, AT_ONCE)
         return self._bus.reply(self._address)
 
     def _digits(self, reply: Reply) -> str:

@@ -69,7 +69,8 @@ class Features:
                 self.set(size, getattr(settings.region, size.lower()))
                 if start := getattr(settings.region, axis):
                     self.set(offset, start)
-        (self.set if settings.gain_db else self.offer)("Gain", settings.gain_db)
+        if settings.gain_db or self.is_writable("Gain"):
+            self.set("Gain", settings.gain_db)
         if settings.black_level is not None:
             self.set("BlackLevel", settings.black_level)
         self.set("AcquisitionMode", "Continuous")

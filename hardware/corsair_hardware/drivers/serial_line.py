@@ -9,7 +9,7 @@ from ..interfaces import Host
 from .usb_port import UsbPort, new_buffer
 
 PORT = 1
-LATENCY_MS = 2
+LATENCY_MS = {115200: 2, 9600: 8}  # about the length of a reply
 SETTLE_S = 0.05
 
 Message = TypeVar("Message")
@@ -40,11 +40,12 @@ class SerialLine(Generic[Message]):
         self._messages: list[Message] = []
         with self.port.opening():
             self.port.claim(0)
+            # Chips before the FT230X take the divisor's high bits, here 0, in place of the port.
             self._request(
-                Request.BAUD, ftdi.DIVISORS[baud], 0
-            )  # here the index holds the divisor's high bits
+                Request.BAUD, ftdi.DIVISORS[baud], PORT if self.port.device.bcdDevice > 0x0600 else 0
+            )
             self._request(Request.FRAMING, ftdi.EIGHT_N_ONE)
-            self._request(Request.LATENCY, LATENCY_MS)
+            self._request(Request.LATENCY, LATENCY_MS[baud])
             self.purge()
             self._request(Request.RESET, ftdi.RESET_PORT)
             self._request(Request.FLOW, 0, PORT | (ftdi.RTS_CTS if handshake else 0))

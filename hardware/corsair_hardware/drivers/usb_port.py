@@ -13,7 +13,7 @@ import usb.core
 import usb.util
 from usb.core import USBError, USBTimeoutError
 
-from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceMissing, DeviceTimeout
+from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceMissing, DeviceTimeout, ProtocolError
 from ..interfaces import Host
 
 TRANSFER_S = 2.0
@@ -63,14 +63,11 @@ def find_interface(device: Any, **wanted: int) -> Any:
 
 def bulk_endpoint(interface: Any, direction: int) -> int:
     """The address of an interface's bulk endpoint in a direction. Their numbers differ between models."""
-    return int(
-        next(
-            endpoint.bEndpointAddress
-            for endpoint in interface
-            if usb.util.endpoint_type(endpoint.bmAttributes) == usb.util.ENDPOINT_TYPE_BULK
-            and usb.util.endpoint_direction(endpoint.bEndpointAddress) == direction
-        )
-    )
+    for endpoint in interface:
+        is_bulk = usb.util.endpoint_type(endpoint.bmAttributes) == usb.util.ENDPOINT_TYPE_BULK
+        if is_bulk and usb.util.endpoint_direction(endpoint.bEndpointAddress) == direction:
+            return int(endpoint.bEndpointAddress)
+    raise ProtocolError("an interface lacks its bulk endpoint")
 
 
 class UsbPort:
@@ -145,6 +142,12 @@ class UsbPort:
     def flush(self, endpoint: int) -> None:
         """Halt an endpoint and clear it again, on which a USB3 Vision device drops what it had queued."""
         self.control(usb.util.CTRL_RECIPIENT_ENDPOINT, usb.REQ_SET_FEATURE, 0, endpoint)
+        # Like Basler's own driver, run into the halt, so that the host controller resets its side too.
+        with suppress(USBError):
+            if endpoint & usb.util.ENDPOINT_IN:
+                self.device.read(endpoint, 1024, 100)
+            else:
+                self.device.write(endpoint, bytes(4), 100)
         self.clear_halt(endpoint)
 
     def reset(self) -> None:

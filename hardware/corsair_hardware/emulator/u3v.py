@@ -17,7 +17,7 @@ from .faults import Faults
 from .usb_device import BULK, Description, Interface, UsbDevice
 
 CONTROL_OUT, CONTROL_IN, STREAM_IN = 0x02, 0x82, 0x81
-SBRM, SIRM, MANIFEST, XML = 0x1_0000, 0x2_0000, 0x3_0000, 0x4_0000
+SBRM, SIRM, MANIFEST, XML = 0xAFFC_0000, 0xAFFD_0000, 0xAFFF_0000, 0xC000_0000  # where Basler has them
 LONGEST_PACKET = 1024
 BOOT_S = 5.0
 MAKER, MODEL = "Corsair", "EmulatedCamera"
@@ -54,7 +54,7 @@ class U3vDevice(UsbDevice):
         self._powered_at = self.clock.now()
         self._acks: deque[bytes] = deque()
         self._transfers: deque[tuple[float, bytes]] = deque()
-        self._block = 0
+        self._block = self._frames = 0
         self._stream_stuck = self.faults.spend("halted_stream")
         if self.session > 1:
             self.faults.spend("killed_streaming")
@@ -146,7 +146,8 @@ class U3vDevice(UsbDevice):
         if not self._sirm(Sirm.CONTROL) or self._stream_stuck:
             return
         status = 0
-        if "usb2" in self.faults and self.faults.transfers % 3:
+        self._frames += 1
+        if "usb2" in self.faults and self._frames % 3:
             status, payload = u3v.DISCARDED, payload[: len(payload) // 2]
         transfers, start = [u3v.LEADER.pack(b"U3VL", u3v.LEADER.size, self._block, *leader[1:])], 0
         for size in self._transfer_sizes():

@@ -63,7 +63,7 @@ class UsbDevice:
         self.kernel_driver = False
 
     def is_plugged(self) -> bool:
-        plugged = "unplug" not in self.faults and not any(marker.exists() for marker in self.markers)
+        plugged = "unplug" not in self.faults and not any(map(os.path.exists, self.markers))
         if plugged and not self._plugged:
             self.session += 1
             self.halted, self.claims, self.kernel_driver = set(), {}, self.description.kernel_driver
