@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
@@ -177,22 +178,27 @@ class Client:
         """Say that what `Status.prompt` asks for has been done."""
         return self._request("confirm")
 
-    def listen(self, *, timeout_s: float = 1.0) -> Iterator[tuple[str, dict[str, Any]] | None]:
-        """Yield the topic and body of each status, event and preview, or None after a silent while."""
-        status = self.status()
-        with self._network.connect(zmq.SUB, self._reach(status.telemetry), self._server_key) as socket:
-            self._network.also_connect(socket, self._reach(status.images))
-            for topic in (wire.STATUS_TOPIC, wire.EVENT_TOPIC, wire.PREVIEW_TOPIC):
-                socket.subscribe(topic)
+    def listen(self) -> Iterator[tuple[str, dict[str, Any]] | None]:
+        """Yield the topic and body of each status, event and preview, and None after each silent second."""
+        status, poller = self.status(), zmq.Poller()
+        topics = {
+            status.telemetry: [wire.STATUS_TOPIC, wire.EVENT_TOPIC],
+            status.images: [wire.PREVIEW_TOPIC],
+        }
+        with ExitStack() as sockets:
+            for address in topics:
+                socket = self._network.connect(
+                    zmq.SUB, addresses.seen_from(address, self.address), self._server_key
+                )
+                poller.register(sockets.enter_context(socket), zmq.POLLIN)
+                for topic in topics[address]:
+                    socket.subscribe(topic)
             while True:
-                if socket.poll(round(timeout_s * 1000)):
+                if not (ready := poller.poll(1000)):
+                    yield None
+                for socket, _ in ready:
                     topic, body = socket.recv_multipart()
                     yield topic.decode(), wire.unpack(body)
-                else:
-                    yield None
-
-    def _reach(self, address: str) -> str:
-        return addresses.seen_from(address, self.address)
 
     @staticmethod
     def _run_in(status: Status) -> Run:

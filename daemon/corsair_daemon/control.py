@@ -86,7 +86,7 @@ class Control:
         try:
             fields = wire.unpack(data)
             request_id = fields["id"][:64] if isinstance(fields.get("id"), str) else None
-            command = str(fields.get("command"))[:40] if isinstance(fields.get("command"), str) else ""
+            command = fields["command"][:40] if isinstance(fields.get("command"), str) else ""
             if command not in self._commands:
                 raise RequestError(
                     f"unknown command {command!r}, {suggestion(command, list(self._commands))}"
@@ -102,6 +102,11 @@ class Control:
         except DaemonError as error:
             blame = "request" if isinstance(error, RequestError) else "state"
             return wire.pack(id=request_id, error=str(error), blame=blame)
+        except Exception as error:  # no request may end a flight
+            self._telemetry.event("request_failed", "warning", error=repr(error)[:200])
+            return wire.pack(
+                id=request_id, error="the request could not be handled; see the log", blame="state"
+            )
 
     def status(self, run_name: str | None = None) -> wire.Message:
         sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument

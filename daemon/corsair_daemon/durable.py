@@ -2,11 +2,15 @@
 
 import fcntl
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 
 from .errors import DaemonError
+
+Item = TypeVar("Item")
+_WAITERS = ThreadPoolExecutor(max_workers=24, thread_name_prefix="disk")
 
 
 def sync(path: Path) -> None:
@@ -26,18 +30,23 @@ def make_folder(folder: Path) -> None:
         sync(folder.parent)
 
 
-def replace(contents: Mapping[Path, bytes], scratch: Path | None = None) -> None:
-    """Replace files, each atomically. Temporary files lie in `scratch`, or else beside their targets."""
-    targets = {(scratch or path.parent) / f".{path.name}.new": path for path in contents}
-    # Each stage is done for all files before the next, so that they share the filesystem's journal commits.
-    for temporary, path in targets.items():
-        temporary.write_bytes(contents[path])
-    for temporary in targets:
-        sync(temporary)
-    for temporary, path in targets.items():
-        temporary.replace(path)
-    for path in contents:
-        sync(path.parent)
+def replace(path: Path, content: bytes, scratch: Path | None = None) -> None:
+    """Replace a file atomically. The temporary file lies in `scratch`, or else beside it."""
+    temporary = (scratch or path.parent) / f".{path.name}.new"
+    with temporary.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+    sync(path.parent)
+
+
+def together(action: Callable[[Item], None], items: Iterable[Item]) -> None:
+    """Act on all items at once, so that their waits for the disk overlap. None is still running on failure."""
+    futures = [_WAITERS.submit(action, item) for item in items]
+    wait(futures)
+    for future in futures:
+        future.result()
 
 
 def lock(path: Path, refusal: str) -> BinaryIO:

@@ -101,5 +101,5 @@ class Journal:
             self._unsaved = True
 
     def _save(self, contents: _Contents) -> None:
-        durable.replace({self._path: contents.model_dump_json().encode()})
+        durable.replace(self._path, contents.model_dump_json().encode())
         self._contents, self._unsaved = contents, False

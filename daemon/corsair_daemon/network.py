@@ -78,14 +78,11 @@ class Network:
         if self._key and server_key and address.startswith("tcp"):
             socket.curve_publickey, socket.curve_secretkey = self._key.public, self._key.secret
             socket.curve_serverkey = server_key
-        self.also_connect(socket, address)
-        return socket
-
-    def also_connect(self, socket: Socket, address: str) -> None:
         try:
             socket.connect(self._shorten(address))
         except zmq.ZMQError as error:
             raise RequestError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
+        return socket
 
     def callback(self, domain: str, key: bytes) -> bool:
         """Answer the authenticator: may the holder of this public key connect?"""

@@ -1,6 +1,7 @@
 """The receiving end of the frame stream: it stores frames, and acknowledges them once they are durable."""
 
 import shutil
+import struct
 import threading
 import time
 from pathlib import Path
@@ -13,7 +14,6 @@ from pydantic import Field, JsonValue
 from . import durable, wire
 from .errors import RequestError
 from .network import Network
-from .store.layout import METADATA
 from .store.writer import RunWriter
 from .validation import Table, validate
 
@@ -73,7 +73,7 @@ class _Recording:
         self._may_commit = self.stored
         if self.ending in (None, CONTINUED):
             attributes = self.writer.attributes
-            changed = any(attributes[key] != value for key, value in header.setup.items())
+            changed = any(attributes.get(key) != value for key, value in header.setup.items())
             if self.ending or changed or self.stored < header.oldest:
                 self._roll_over(max(self.stored, header.oldest))
             elif attributes["plan"] != header.plan:
@@ -96,7 +96,7 @@ class _Recording:
     def commit_is_due(self) -> bool:
         return self._may_commit > self.stored and time.monotonic() - self._committed_at >= COMMIT_INTERVAL_S
 
-    def append(self, frame: _Frame, pixels: bytes) -> None:
+    def append(self, frame: _Frame, pixels: bytes | memoryview) -> None:
         if frame.may_split and self.writer.appended >= self.header.frames_per_run:
             self._roll_over(frame.step)
         self.writer.append(frame.record, pixels)
@@ -124,8 +124,8 @@ class _Recording:
     def _reopen(path: Path) -> RunWriter:
         try:
             return RunWriter(path)
-        except (ValueError, LookupError) as error:
-            raise OSError(f"{path / METADATA} is damaged; move that run out of the data folder") from error
+        except (ValueError, LookupError, TypeError, struct.error) as error:
+            raise OSError(f"{path} is damaged; move that run out of the data folder") from error
 
 
 class Recorder:
@@ -135,8 +135,8 @@ class Recorder:
         self._folder = folder.absolute()
         refusal = f"another recorder is writing to {self._folder}; stop it, or choose another folder"
         network.own(durable.lock(self._folder / ".recorder.lock", refusal))
-        # No high-water mark: it counts messages, and the sender already bounds what is in flight in bytes.
-        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=wire.MAX_FRAME_BYTES, rcvhwm=0)
+        # Frames wait in the sender, which bounds them in bytes, and only a few queue up here.
+        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=wire.MAX_FRAME_BYTES, rcvhwm=8)
         self._sessions: dict[str, _Recording] = {}
         self._last_failure = ""
         self.alive_at = time.monotonic()
@@ -146,7 +146,8 @@ class Recorder:
             while not stop.is_set():
                 self.alive_at = time.monotonic()
                 if self._socket.poll(50):
-                    self._receive(*self._socket.recv_multipart())
+                    peer, data, *rest = self._socket.recv_multipart(copy=False)
+                    self._receive(peer.bytes, data.bytes, rest[0].buffer if rest else b"")
                 for session, recording in list(self._sessions.items()):
                     if recording.commit_is_due:
                         self._act(recording.peer, session, None)
@@ -154,16 +155,19 @@ class Recorder:
             for session in list(self._sessions):
                 self._drop(session)
 
-    def _receive(self, peer: bytes, data: bytes, pixels: bytes = b"", *_: bytes) -> None:
+    def _receive(self, peer: bytes, data: bytes, pixels: bytes | memoryview) -> None:
         try:
             fields = wire.unpack(data)
-            message = validate(_MESSAGES.get(str(fields.get("kind")), _Poll), fields)
+            models = (model for kind, model in _MESSAGES.items() if kind == fields.get("kind"))
+            message = validate(next(models, _Poll), fields)
         except RequestError as error:
             self._reply(peer, "", str(error))
         else:
             self._act(peer, message.session, message, pixels)
 
-    def _act(self, peer: bytes, session: str, message: Table | None, pixels: bytes = b"") -> None:
+    def _act(
+        self, peer: bytes, session: str, message: Table | None, pixels: bytes | memoryview = b""
+    ) -> None:
         """Carry out a message, or a commit that is due. On any failure the sender must open the run again."""
         recording = self._sessions.get(session)
         try:

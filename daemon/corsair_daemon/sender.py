@@ -18,6 +18,7 @@ from .network import Network
 
 _POLL_INTERVAL_S = 0.5
 _SILENCE_S = 10.0
+_BATCH_MS = 20  # frames gather this long, which is cheaper than waking the thread for each
 FRAME_OVERHEAD_BYTES = 1024  # what a frame costs in memory beyond its pixels
 
 
@@ -103,8 +104,6 @@ class Sender:
     def put(self, parcel: Parcel) -> None:
         """Take over a frame. The caller keeps to the budget by asking `has_room` before it takes one."""
         with self._lock:
-            if not self._unsent:
-                self._ring()
             self._unacknowledged.append(parcel)
             self._unsent.append(parcel)
             self.backlog_bytes += parcel.size
@@ -142,7 +141,7 @@ class Sender:
         poller.register(self._socket, zmq.POLLIN)
         poller.register(self._bell.fileno(), zmq.POLLIN)
         while not stop.is_set():
-            ready = dict(poller.poll(50))
+            ready = dict(poller.poll(_BATCH_MS))
             if self._bell.fileno() in ready:
                 self._bell.recv(4096)
             if self._socket in ready:
@@ -151,7 +150,7 @@ class Sender:
                 self._on_reply()
             try:
                 while parts := self._next_message():
-                    self._socket.send_multipart(parts, zmq.NOBLOCK)
+                    self._socket.send_multipart(parts, zmq.NOBLOCK, copy=False)
             except zmq.Again:  # no connection; if a frame was dropped, the next poll shows the gap
                 self._poll_at = time.monotonic() + _POLL_INTERVAL_S / 5
 
@@ -201,8 +200,5 @@ class Sender:
 
     def _hurry(self) -> None:
         self._poll_at = 0.0
-        self._ring()
-
-    def _ring(self) -> None:
         with contextlib.suppress(BlockingIOError):  # it is ringing already
             self._ringer.send(b"\0")

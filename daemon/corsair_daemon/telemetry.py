@@ -16,6 +16,7 @@ from .network import Network
 
 log = structlog.get_logger()
 Pixels = np.ndarray[Any, Any]
+_SUBSCRIBER_BYTES = 1024  # enough for a CURVE handshake or a subscription
 
 
 class Telemetry:
@@ -25,9 +26,9 @@ class Telemetry:
         self.address = addresses.resolve(settings.telemetry, folder)
         self.images_address = addresses.resolve(settings.images, folder)
         self._settings = settings
-        self._socket = network.bind(zmq.PUB, self.address, maxmsgsize=256)
+        self._socket = network.bind(zmq.PUB, self.address, maxmsgsize=_SUBSCRIBER_BYTES)
         # Images have a socket of their own, so that they never crowd out an alarm, nor queue up stale.
-        self._images = network.bind(zmq.XPUB, self.images_address, maxmsgsize=256, sndhwm=2)
+        self._images = network.bind(zmq.XPUB, self.images_address, maxmsgsize=_SUBSCRIBER_BYTES, sndhwm=2)
         self._frame_subscriptions: set[bytes] = set()
         self._events: deque[wire.Message] = deque(maxlen=1000)
         self._newest: tuple[str, int, Pixels] | None = None

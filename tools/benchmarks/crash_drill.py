@@ -18,20 +18,14 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from rig import CORSAIR, Rig, recorder
+from rig import CORSAIR, Rig, cycles, darks, load, plan, recorder
 from scratch_disk import ScratchDisk, enter_private_mounts
 
 from corsair_daemon import Status, verify
 
 DARKS, CYCLES, STATES = 5, 150, 8
 STEPS = DARKS + CYCLES * STATES
-PLAN = {
-    "name": "drill",
-    "steps": [
-        {"kind": "dark", "count": DARKS, "exposure_s": 0.01},
-        {"kind": "modulate", "cycles": CYCLES, "exposure_s": 0.01},
-    ],
-}
+PLAN = plan(darks(DARKS), cycles(CYCLES))
 # A buffer of 65 frames makes the recorder commit so often that many blows fall inside a commit.
 DAEMON = {"buffer_mb": 0.1, "data_dir": "disk/data"}
 UNSYNCED = (sys.executable, "-c", "import os; os.fsync = int; from corsair_tools.cli import main; main()")
@@ -51,7 +45,7 @@ class Drill:
 
     def __init__(self, rig: Rig, seed: int, whole_cycles: bool) -> None:
         self.rig, self.random = rig, random.Random(seed)
-        self.tally: Counter[str] = Counter()
+        self.tally = Counter({"blows": 0})
         self._whole_cycles = whole_cycles
         self._name: str | None = None
         self._path: str | None = None
@@ -59,8 +53,8 @@ class Drill:
         self._seen: xr.Dataset | None = None
         rig.client.on_status = self._note
 
-    def work(self, longest_s: float = 1.0) -> None:
-        """Let the daemon work for a random while, starting a new plan whenever one has ended."""
+    def work(self, longest_s: float = 1.0, frames_left: int = 0) -> None:
+        """Run plans, one after another, for a random while and then until one has `frames_left` to take."""
         self.rig.client.status()
         deadline = time.monotonic() + self.random.uniform(0, longest_s)
         while True:
@@ -70,7 +64,7 @@ class Drill:
             require(run and run.name == self._name, "an accepted plan was forgotten")
             if run and run.ending:
                 self.finish()
-            elif time.monotonic() > deadline:
+            elif run and time.monotonic() > deadline and run.taken <= STEPS - frames_left:
                 return
             time.sleep(0.002)
 
@@ -90,7 +84,7 @@ class Drill:
         if self._path is None:
             return 0
         try:
-            run = xr.open_zarr(self._path, chunks=None).load()
+            run = load(self._path)
         except Exception as error:
             raise BrokenPromise(f"an acknowledged run cannot be read: {error!r}") from error
         length = run.sizes["frame"]
@@ -145,7 +139,9 @@ def fill_disk(drill: Drill, disk: ScratchDisk, number: int) -> None:
     """In turn: into the reserve; to the last byte; to the last byte, with a kill while it is full."""
     rig = drill.rig
     disk.fill(leave_bytes=0 if number % 3 else 2_000_000)
-    rig.until(lambda status: status.state in ("held", "finishing", "idle") and "disk" in status.alarms)
+    status = rig.until(lambda status: status.state != "running" and "disk" in status.alarms)
+    drill.tally["plans held"] += status.state == "held"
+    drill.tally["with failed writes"] += "No space" in status.alarms.get("recorder", "")
     if number % 3 == 2:
         rig.kill()
         rig.start().until(lambda status: "disk" in status.alarms)
@@ -177,7 +173,7 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
         ).start()
         drill = Drill(rig, seed, whole_cycles=kind != "replug")
         for number in range(count):
-            drill.work()
+            drill.work(frames_left=STEPS // 2 if kind in ("disk", "replug") else 0)
             match kind:
                 case "kill":
                     kill(drill)

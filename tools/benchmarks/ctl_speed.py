@@ -1,4 +1,4 @@
-"""`corsair ctl status` against a running daemon, beside `python -c "import numpy"`.
+"""`corsair --help`, and `corsair ctl status` against a running daemon, beside `python -c "import numpy"`.
 
 Example: python tools/benchmarks/ctl_speed.py
 """
@@ -20,6 +20,7 @@ def main() -> None:
         rig.until(lambda status: status.state == "idle")
         commands = {
             "import numpy": [sys.executable, "-c", "import numpy"],
+            "--help": [*CORSAIR, "--help"],
             "ctl --config FILE status": [*CORSAIR, "ctl", "--config", str(rig.config), "status"],
             "ctl --address ADDRESS status": [*CORSAIR, "ctl", "--address", rig.client.address, "status"],
         }

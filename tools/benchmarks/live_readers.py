@@ -12,7 +12,7 @@ import tensorstore
 import xarray as xr
 import zarr
 from crash_drill import STATES, require
-from rig import Rig
+from rig import Rig, cycles, plan
 
 TAIL = 4 * STATES
 
@@ -26,7 +26,7 @@ def main() -> None:
         tempfile.TemporaryDirectory(prefix="corsair-drill-") as folder,
         Rig(Path(folder), bench).start() as rig,
     ):
-        rig.client.run({"steps": [{"kind": "modulate", "cycles": 10**7, "exposure_s": 0.01}]})
+        rig.client.run(plan(cycles(10**7)))
         started = rig.until_stored(TAIL).run
         assert started and started.path
         tails = {}

@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import xarray as xr
+
 from corsair_daemon import Client, Status
 
 Value = TypeVar("Value")
@@ -40,6 +42,23 @@ def until(condition: Callable[[], Value | None], what: str = "a condition") -> V
             raise TimeoutError(f"waited {PATIENCE_S:g} s for {what}")
         time.sleep(0.01)
     return value
+
+
+def darks(count: int) -> dict[str, Any]:
+    return {"kind": "dark", "count": count, "exposure_s": 0.01}
+
+
+def cycles(count: int, **options: Any) -> dict[str, Any]:
+    return {"kind": "modulate", "cycles": count, "exposure_s": 0.01, **options}
+
+
+def plan(*steps: dict[str, Any], **options: Any) -> dict[str, Any]:
+    return {"steps": list(steps), **options}
+
+
+def load(path: str | Path | None) -> xr.Dataset:
+    """A whole run, read with plain xarray."""
+    return xr.open_zarr(path, chunks=None).load()
 
 
 class Service:

@@ -69,8 +69,9 @@ class ScratchDisk:
         os.close(self._open_mount_point())
         with self._filler.open("ab", buffering=0) as filler:
             try:
-                while shutil.disk_usage(self.path).free > leave_bytes:
-                    filler.write(bytes(2**16))
+                while (room := shutil.disk_usage(self.path).free - leave_bytes) > 0:
+                    size = os.fstat(filler.fileno()).st_size
+                    os.posix_fallocate(filler.fileno(), size, max(room // 2, 4096))
             except OSError as error:
                 if error.errno != errno.ENOSPC:
                     raise

@@ -15,7 +15,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from rig import Rig
+from rig import Rig, darks, plan
 
 from corsair_daemon import verify
 
@@ -54,7 +54,7 @@ def main() -> None:
     ):
         assert rig.process
         process = Path("/proc", str(rig.process.pid))
-        rig.client.run({"steps": [{"kind": "dark", "count": frames, "exposure_s": 0.001}]})
+        rig.client.run(plan(darks(frames)))
         samples: list[Sample] = []
         while len(samples) <= 10:
             run = rig.client.status().run
@@ -65,13 +65,19 @@ def main() -> None:
         found = verify(str(path))
 
     print("tenth  frames/s  frames/processor s  memory MB  open files")
+    rates = []
     for tenth, (before, after) in enumerate(pairwise(samples), 1):
         done = after.frames - before.frames
         by_clock = done / (after.clock_s - before.clock_s)
         by_processor = done / max(after.processor_s - before.processor_s, 0.01)
+        rates.append((by_clock, by_processor))
         print(
             f"{tenth:5}  {by_clock:8.0f}  {by_processor:18.0f}  {after.memory_mb:9.1f}  {after.open_files:10}"
         )
+    by_clock, by_processor = (last / first for first, last in zip(rates[0], rates[-1], strict=True))
+    print(
+        f"the last tenth is {by_clock:.2f} times as fast as the first, {by_processor:.2f} by processor time"
+    )
     growth_mb = samples[-1].memory_mb - samples[1].memory_mb
     checks = {
         f"{found.frames:,} frames stored and intact": found.intact and found.frames == frames,

@@ -140,23 +140,19 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any]) -> dict[str, D
 
 def root_document(attributes: Document, arrays: dict[str, Document]) -> Document:
     """The root's metadata, with that of the arrays consolidated in it."""
+    checksum = zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
     return {
         "zarr_format": 3,
         "node_type": "group",
-        "attributes": attributes | {"attributes_crc32": attributes_checksum(attributes)},
+        "attributes": attributes | {"attributes_crc32": checksum},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
 
 
-def read_root(run: Path) -> tuple[Document, dict[str, Document]]:
-    """A run's attributes and its arrays' metadata, as of the last commit."""
-    root = json.loads((run / METADATA).read_bytes())
-    return root["attributes"], root["consolidated_metadata"]["metadata"]
-
-
-def attributes_checksum(attributes: Document) -> int:
-    covered = {key: value for key, value in attributes.items() if key != "attributes_crc32"}
-    return zlib.crc32(json.dumps(covered, sort_keys=True).encode())
+def split_root(root: Document) -> tuple[Document, dict[str, Document]]:
+    """The inverse of `root_document`."""
+    attributes = {key: value for key, value in dict(root["attributes"]).items() if key != "attributes_crc32"}
+    return attributes, root["consolidated_metadata"]["metadata"]
 
 
 def seal_record(record: bytes) -> bytes:

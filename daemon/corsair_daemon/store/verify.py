@@ -51,20 +51,16 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
         Called with the number of frames checked and their total.
     """
     path = Path(run)
-    if not (path / METADATA).is_file():
-        raise RequestError(
-            f"{path} is not a run: it has no {METADATA}. Give a .zarr folder made by the daemon."
-        )
+    if not (path / FRAMES).is_dir():
+        raise RequestError(f"{path} is not a run; give a .zarr folder that the daemon made")
     try:
-        attributes, documents = layout.read_root(path)
-        if "attributes_crc32" not in attributes and attributes.get("format") != layout.FORMAT:
-            raise RequestError(f"{path} is not a run. Give a .zarr folder made by the daemon.")
-        if attributes.get("attributes_crc32") != layout.attributes_checksum(attributes):
-            faults = [f"{METADATA}: the run's attributes fail their checksum"]
-        elif attributes["format_version"] > layout.FORMAT_VERSION:
-            raise RequestError(f"{path} was written by newer software. Upgrade corsair-polarimeter.")
-        else:
-            faults = []
+        root = json.loads((path / METADATA).read_bytes())
+        attributes, documents = layout.split_root(root)
+        faults = (
+            [] if root == layout.root_document(attributes, documents) else [f"{METADATA} fails its checksum"]
+        )
+        if not faults and attributes["format_version"] > layout.FORMAT_VERSION:
+            raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
         arrays = {
             name: GrowingArray.described_by(path / name, documents[name])
             for name in (FRAMES, *(SEALED_RECORD.names or ()))
@@ -72,7 +68,7 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
         length, ending = int(documents[FRAMES]["shape"][0]), attributes["ending"]
     except RequestError:
         raise
-    except (ValueError, LookupError, TypeError) as error:
+    except (OSError, ValueError, LookupError, TypeError) as error:
         return Verification(0, None, {}, [f"{METADATA} cannot be read: {error!r}"])
 
     ended = ending is not None

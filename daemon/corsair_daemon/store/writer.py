@@ -24,7 +24,7 @@ class RunWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.attributes, self._documents = layout.read_root(path)
+        self.attributes, self._documents = layout.split_root(json.loads((path / METADATA).read_bytes()))
         self._arrays = {
             name: GrowingArray.described_by(path / name, document)
             for name, document in self._documents.items()
@@ -34,8 +34,11 @@ class RunWriter:
         self._records: list[bytes] = []  # of the frames appended since the last commit
         self._entries: list[bytes] = []
         self._dirty: dict[Path, BinaryIO] = {}  # held open, so that fsync hears of every failed write
+        self._folders_with_new_files: set[Path] = set()
         self._shard_end = self._written_back = 0
-        self._repair()
+        # The arrays' own metadata may be ahead of the root's, and must shrink before their data does.
+        _publish(path, self.attributes, self._documents)
+        durable.together(self._cut_tail, self._arrays.values())
 
     @classmethod
     def create(cls, path: Path, attributes: Document, shape: tuple[int, int], dtype: str) -> "RunWriter":
@@ -81,10 +84,9 @@ class RunWriter:
         records = np.frombuffer(b"".join(self._records[:count]), layout.SEALED_RECORD)
         for name, array in self._arrays.items():
             self._fill_slots(array, self._entries[:count] if name == FRAMES else records[name])
-        for file in self._dirty.values():
-            os.fsync(file.fileno())
-        for folder in {path.parent for path in self._dirty}:
-            durable.sync(folder)
+        durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())
+        durable.together(durable.sync, self._folders_with_new_files)
+        self._folders_with_new_files.clear()
         self.close()
         for document in self._documents.values():
             document["shape"][0] = length
@@ -104,6 +106,7 @@ class RunWriter:
             is_new = not path.exists()
             self._dirty[path] = path.open("wb" if is_new else "r+b", buffering=0)
             if is_new:
+                self._folders_with_new_files.add(array.folder)
                 _write(self._dirty[path], 0, array.blank())
         return self._dirty[path]
 
@@ -116,22 +119,19 @@ class RunWriter:
             _write(self._open(array, number), slot * array.slot_size, data)
             done += len(part)
 
-    def _repair(self) -> None:
-        # The arrays' own metadata may be ahead of the root's, and must shrink before their data does.
-        _publish(self.path, self.attributes, self._documents)
-        for array in self._arrays.values():
-            number, slot = divmod(self.committed, array.per_file)
-            first_unused = number + bool(slot)
-            for path in array.folder.glob("c.*"):
-                if int(path.name.split(".")[1]) >= first_unused:
-                    path.unlink()
-            if slot:
-                with array.file(number).open("r+b", buffering=0) as file:
-                    _write(file, slot * array.slot_size, array.blank(slot))
-                    if array is self._frames:
-                        self._shard_end = self._written_back = file.truncate(_end_of_frame(file, slot - 1))
-                    os.fsync(file.fileno())
-            durable.sync(array.folder)
+    def _cut_tail(self, array: GrowingArray) -> None:
+        number, slot = divmod(self.committed, array.per_file)
+        first_unused = number + bool(slot)
+        for path in array.folder.glob("c.*"):
+            if int(path.name.split(".")[1]) >= first_unused:
+                path.unlink()
+        if slot:
+            with array.file(number).open("r+b", buffering=0) as file:
+                _write(file, slot * array.slot_size, array.blank(slot))
+                if array is self._frames:
+                    self._shard_end = self._written_back = file.truncate(_end_of_frame(file, slot - 1))
+                os.fsync(file.fileno())
+        durable.sync(array.folder)
 
 
 def _end_of_frame(shard: BinaryIO, slot: int) -> int:
@@ -151,6 +151,8 @@ def _write(file: BinaryIO, offset: int, data: bytes) -> None:
 
 def _publish(run: Path, attributes: Document, arrays: dict[str, Document]) -> None:
     """Replace the metadata. The rename of the root's file is the commit."""
-    durable.replace({run / name / METADATA: json.dumps(arrays[name]).encode() for name in arrays})
+    durable.together(
+        lambda name: durable.replace(run / name / METADATA, json.dumps(arrays[name]).encode()), arrays
+    )
     root = json.dumps(layout.root_document(attributes, arrays)).encode()
-    durable.replace({run / METADATA: root}, scratch=run / FRAMES)  # zarr warns of strange files in a group
+    durable.replace(run / METADATA, root, scratch=run / FRAMES)  # zarr warns of strange files in a group

@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
-Config = Annotated[Path | None, typer.Option(help="The daemon's bench file.", metavar="FILE")]
+_DEFAULT_CONFIG = Path("bench.toml")
+
+Config = Annotated[
+    Path | None, typer.Option(help=f"The daemon's bench file; by default {_DEFAULT_CONFIG}.", metavar="FILE")
+]
 Address = Annotated[str | None, typer.Option(help="The daemon's control address, in place of --config.")]
 Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.")]
 ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.")]
@@ -31,6 +35,8 @@ def connect(
     server_key: Path | None,
     timeout_s: float = 10.0,
 ) -> "Client":
+    if not config and not address and _DEFAULT_CONFIG.is_file():
+        config = _DEFAULT_CONFIG
     if address and not config:
         return corsair_daemon.Client(address, key=key, server_key=server_key, timeout_s=timeout_s)
     if config and not (address or key or server_key):
@@ -109,7 +115,7 @@ def run(
     if not wait:
         print(started.name)
         return
-    _attend(client)
+    attend(client)
     with progress_bar(printable(started.plan)) as progress:
         ended = client.wait(progress)
     print(ended.path)
@@ -133,7 +139,7 @@ def move(
     except ValueError:
         raise corsair_daemon.RequestError("write each target as ELEMENT=DEGREES, like pol_wp=45") from None
     client = context.obj()
-    _attend(client)
+    attend(client)
     _print(client.move(angles, light=light))
 
 
@@ -162,7 +168,7 @@ def _print(now: "Status") -> None:
         print(f"{heading:{width}}  {text}")
 
 
-def _attend(client: "Client") -> None:
+def attend(client: "Client") -> None:
     """While waiting, pass on each alarm and request once. At a terminal, Enter confirms."""
     told: set[str] = set()
 
