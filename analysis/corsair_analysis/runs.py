@@ -87,14 +87,14 @@ def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:
     return np.isclose(first, second, rtol=1e-3, atol=0)
 
 
-def bench_table(run: xr.Dataset, name: str) -> dict[str, Any]:
-    """The keys that are set in one table of the run's bench file."""
-    return {key: value for key, value in (run.attrs["bench"].get(name) or {}).items() if value is not None}
+def settings(run: xr.Dataset, table: str, file: str = "bench") -> dict[str, Any]:
+    """The keys that are set in one table of the run's bench or plan."""
+    return {key: value for key, value in (run.attrs[file].get(table) or {}).items() if value is not None}
 
 
 def _saturation_count(run: xr.Dataset) -> float | None:
     """The count at which a pixel saturates, if the bench file tells."""
-    detector = bench_table(run, "detector")
+    detector = settings(run, "detector")
     limits = [detector["saturation_count"]] if "saturation_count" in detector else []
     if detector.get("driver") == "usb3vision" and (bits := re.search(r"\d+", detector["pixel_format"])):
         limits.append(2 ** int(bits[0]) - 1)
@@ -119,7 +119,7 @@ class Camera:
 
     @classmethod
     def of(cls, run: xr.Dataset) -> "Camera":
-        detector, geometry = bench_table(run, "detector"), bench_table(run, "geometry")
+        detector, geometry = settings(run, "detector"), settings(run, "geometry")
         dtype, width = run["frames"].dtype, run.sizes["column"]
         pixels = np.arange(geometry.get("spectral_pixels", width))
         columns = np.add.outer(geometry.get("slit_columns") or [0], pixels)
@@ -146,7 +146,7 @@ class Camera:
                 raise InputError(
                     f"Frames {batch[0]} to {batch[-1]} cannot be read ({error}). Run corsair verify."
                 ) from error
-            counts = counts[..., self.columns]
+            counts = counts.take(self.columns, axis=-1)
             electrons = counts * float(self.electrons_per_count)
             electrons[counts >= self.saturation_count] = np.inf
             yield electrons
@@ -158,7 +158,7 @@ def run_measurements(path: StrPath) -> Measurements:
     run = open_run(path)
     camera, dark, exposure = Camera.of(run), flagged(run, "dark"), run["exposure_s"].values
     # A power meter's reading is a mean power, which does not grow with the exposure.
-    counts_electrons = bench_table(run, "detector").get("driver") != "pm100"
+    counts_electrons = settings(run, "detector").get("driver") != "pm100"
     exposure = exposure if counts_electrons else np.ones_like(exposure)
     lit = np.flatnonzero(flagged(run, "cu_in") & ~dark)
     if not lit.size:

@@ -1,10 +1,10 @@
 """How often the combined 94 % intervals hold the truth, over repeated calibrations and observations.
 
 Each trial calibrates the paper's simulated bench afresh, with the lab model, and observes the synthetic
-corona at three exposures, so that first photon noise and then calibration and jitter dominate. The waveplate
+corona at four exposures, so that first photon noise and then calibration and jitter dominate. The waveplate
 jitters as much during the observation as during the calibration. Only unflagged pixels count.
 
-Example: python tools/benchmarks/maps_coverage.py --trials 200
+Example: python tools/benchmarks/maps_coverage.py --trials 400
 """
 
 import argparse
@@ -17,13 +17,13 @@ from corsair_analysis.maps.demodulation import half_turn
 from corsair_analysis.optics import CORSAIR_SCHEME
 
 JITTER, VISITS, Z_94 = 1e-3, 16, 1.8808
-EXPOSURES_S = (1.0, 1e3, 1e6)
+EXPOSURES_S = (0.1, 1.0, 1e3, 1e6)
 NAMES = ("stokes", "b_los", "azimuth")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=150)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
 
@@ -40,7 +40,7 @@ def main() -> None:
                 good = products["flags"] == 0
                 for name in NAMES:
                     found, sd, sd_cal = (products.variables[name + part] for part in ("", "_sd", "_sd_cal"))
-                    error = found - corona.variables[name]
+                    error = found - corona.variables[name] * (exposure_s if name == "stokes" else 1)
                     error = error.copy(data=half_turn(error.values)) if name == "azimuth" else error
                     figures = (abs(error) < Z_94 * sd, (sd_cal / sd) ** 2)
                     results.append([float(figure.where(good.variable).mean()) for figure in figures])

@@ -62,7 +62,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=400)
     parser.add_argument("--slits", type=int, default=8)
-    parser.add_argument("--cycles", type=int, default=200, help="in the shorter run")
+    parser.add_argument("--cycles", type=int, default=100, help="in the shorter run")
     options = parser.parse_args()
 
     spawn = multiprocessing.get_context("spawn")
@@ -76,7 +76,7 @@ def main() -> None:
         print(
             f"{8 * options.cycles} and {80 * options.cycles} frames of {options.rows} × {15 * options.slits}"
         )
-        for label, cadence_s in (("one map", None), ("a series", 8.0 * max(1, options.cycles // 40))):
+        for label, cadence_s in (("one map", None), ("a series", 8.0 * max(1, options.cycles // 20))):
             (short, _), (long, peak) = (
                 pool.submit(measure, run, cadence_s).result() for run in runs.values()
             )

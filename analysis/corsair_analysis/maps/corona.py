@@ -5,6 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
+from .cube import DIMS, FORMAT
 from .lines import LIGHT_KM_S, LINES, choose_line
 
 SOLAR_RADIUS_ARCSEC = 960.0
@@ -145,6 +146,7 @@ def modulate(
     """
     electrons = np.tensordot(exposure_s * modulation_matrix(values, pol_wp), scene["stokes"].values, 1)
     intensity = electrons if rng is None else rng.poisson(electrons).astype(float)
-    cube = scene.drop_vars(["stokes", *scene.data_vars], errors="ignore")
-    cube["intensity"] = (("state", "y", "x", "wavelength"), intensity, {"units": "electron"})
+    cube = scene.drop_vars(["stokes", *scene.data_vars], errors="ignore").copy()
+    cube["intensity"] = (DIMS, intensity, {"units": "electron"})
+    cube.attrs |= {"format": FORMAT, "format_version": 1}
     return cube.assign_coords(pol_wp_deg=("state", np.degrees(pol_wp)))

@@ -10,10 +10,11 @@ import xarray as xr
 from dask.delayed import Delayed, delayed
 
 from ..errors import InputError
-from ..runs import Indices
+from ..runs import Indices, check_format
 from .demodulation import Scheme
 from .propagation import Readings
 
+FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")
 PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
 
@@ -58,6 +59,8 @@ class Cube:
     """A modulated cube: ``intensity(state, y, x, wavelength)`` in photo-electrons."""
 
     def __init__(self, cube: xr.Dataset) -> None:
+        if cube.attrs.get("format") == FORMAT:
+            check_format(cube, FORMAT, "The cube")
         needs = {"intensity": DIMS, "pol_wp_deg": ("state",), "wavelength_nm": ("wavelength",)}
         for name, dims in needs.items():
             if name not in cube.variables or set(cube[name].dims) != set(dims) or not cube[name].size:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from .demodulation import demodulation, demodulation_draws
+from .demodulation import demodulation_draws
 from .inputs import Calibration, Options, Source, prepare
 from .products import QUANTITIES, axes, check_memory
 from .propagation import Propagation, Readings
@@ -72,7 +72,7 @@ def reduce_draws(
         readings = Readings(
             whole.values[:, :, inside], None if whole.variance is None else whole.variance[:, :, inside]
         )
-        propagation = Propagation(demodulation(draws, piece.scheme), layout["wavelength_nm"].values, line)
+        propagation = Propagation(piece.scheme, layout["wavelength_nm"].values, line, draws)
         drawn = propagation.draws(readings, demodulation_draws(draws, piece.scheme), spectra=spectra)
         place = {"y": np.array(piece.rows) - rows.start, "x": piece.columns[inside] - columns.start}
         for name, values in drawn.items():

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -13,19 +13,21 @@ from numpy.typing import ArrayLike
 from ..calibration.posterior import draws_at, fit_index, summarize
 from ..calibration.store import open_calibration
 from ..errors import InputError
-from ..optics import Array
 from ..outputs import StrPath
-from ..runs import RUN_FORMAT, Camera, check_format, open_run, open_store
+from ..runs import RUN_FORMAT, Camera, check_format, open_run, open_store, settings
 from .cube import Cube, Observation
+from .cycles import Moment
 from .darks import Darks
 from .demodulation import Draws
 from .detector import pixel_response
 from .lines import Line, choose_line
 from .profiles import MIN_PIXELS
-from .recording import Moment, Recording
+from .recording import Recording
 
 Source = StrPath | xr.Dataset
 Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]
+
+RUN_OPTIONS = ("cadence_s", "start", "end", "dark", "flat", "bad_pixels")
 
 
 class Options(TypedDict, total=False):
@@ -44,49 +46,46 @@ class Options(TypedDict, total=False):
     bad_pixels: StrPath | ArrayLike | None
 
 
-def _window(source: xr.Dataset, is_run: bool) -> Array:
-    window = Camera.of(source).wavelength_nm if is_run else np.asarray(source["wavelength_nm"], dtype=float)
-    if not np.isfinite(window).all() or np.unique(window).size < max(window.size, MIN_PIXELS):
-        where = (
-            "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]"
-            if is_run
-            else "wavelength_nm"
-        )
-        raise InputError(
-            f"Field maps need spectra of at least {MIN_PIXELS} distinct wavelengths. Check {where}."
-        )
-    return window
+class Job(NamedTuple):
+    """A reduction that is ready to run."""
+
+    observation: Observation
+    draws: Draws
+    line: Line
 
 
 def calibration_draws(
     calibration: Calibration, wavelength_nm: float, force: bool = False
-) -> tuple[Draws, list[str]]:
-    """Every parameter's draws, and what the calibration warns of."""
+) -> tuple[Draws, dict[str, Any]]:
+    """Every parameter's draws, and the attributes that tell products of the calibration."""
+    attrs: dict[str, Any] = {
+        "notes": ["Forced: the calibration's wavelength and convergence were not checked."] * force
+    }
     given: Mapping[str, Any]
-    notes = ["Forced: the calibration's wavelength and convergence were not checked."] * force
     if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
+        if "pol_retardance" not in calibration:
+            raise InputError("The draws lack pol_retardance. Give it, in radians.")
         given = {"angle_jitter": 0.0, "nonlinearity_per_electron": 0.0, **calibration}
     else:
         tree = open_calibration(calibration)
         given = draws_at(tree, wavelength_nm, force=force)
         fit = summarize(tree)["fits"][fit_index(tree, wavelength_nm, nearest=True)]
-        notes += [f"Calibration: {warning}" for warning in fit["warnings"]]
+        attrs["notes"] += [f"Calibration: {warning}" for warning in fit["warnings"]]
+        attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
     values = np.broadcast_arrays(*(np.ravel(value).astype(float) for value in given.values()))
-    return dict(zip(given, values, strict=True)), notes
+    return dict(zip(given, values, strict=True)), attrs | {"draws": len(values[0])}
 
 
 def _recording(run: xr.Dataset, draws: Draws, options: Options) -> Recording:
+    shape = run["frames"].shape[1:]
     dark_run = run if (dark := options.get("dark")) is None else open_run(Path(dark).absolute())
-    if (
-        dark_run["frames"].shape[1:] != run["frames"].shape[1:]
-        or dark_run.attrs["bench"]["detector"] != run.attrs["bench"]["detector"]
-    ):
+    if settings(dark_run, "detector") != settings(run, "detector") or dark_run["frames"].shape[1:] != shape:
         raise InputError(f"{dark} was taken with other [detector] settings. Give darks of the same settings.")
     nonlinearity = draws["nonlinearity_per_electron"]
     return Recording(
         run,
         Darks(dark_run),
-        pixel_response(options.get("flat"), options.get("bad_pixels"), run["frames"].shape[1:]),
+        pixel_response(options.get("flat"), options.get("bad_pixels"), shape),
         float(nonlinearity.mean()) if nonlinearity.any() else None,
         options.get("cadence_s"),
         options.get("start"),
@@ -94,37 +93,32 @@ def _recording(run: xr.Dataset, draws: Draws, options: Options) -> Recording:
     )
 
 
-def prepare(source: Source, calibration: Calibration, options: Options) -> tuple[Observation, Draws, Line]:
+def prepare(source: Source, calibration: Calibration, options: Options) -> Job:
     """Check the inputs, and describe in the observation's layout how they will be reduced."""
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
     # Workers of a cluster have folders of their own, and need the whole path.
     dataset = source if isinstance(source, xr.Dataset) else open_store(Path(source).absolute())
-    cube = None if dataset.attrs.get("format") == RUN_FORMAT else Cube(dataset)
-    if cube is None:
-        check_format(dataset, RUN_FORMAT, "The run")
-    elif given := [
-        k for k in ("cadence_s", "start", "end", "dark", "flat", "bad_pixels") if options.get(k) is not None
-    ]:
-        raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
+    if dataset.attrs.get("format") == RUN_FORMAT:
+        cube, where = None, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]"
+        window = Camera.of(check_format(dataset, RUN_FORMAT, "The run")).wavelength_nm
+    else:
+        cube, where = Cube(dataset), "the cube's wavelength_nm"
+        window = dataset["wavelength_nm"].values.astype(float)
+        if given := [name for name in RUN_OPTIONS if options.get(name) is not None]:
+            raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
+    if not np.isfinite(window).all() or np.unique(window).size < max(window.size, MIN_PIXELS):
+        raise InputError(f"Field maps need at least {MIN_PIXELS} distinct wavelengths. Check {where}.")
 
-    window, force = _window(dataset, cube is None), options.get("force", False)
-    line = choose_line(
-        window,
-        options.get("line"),
-        options.get("line_nm"),
-        options.get("lande"),
-        options.get("alignment", 1.0),
-    )
-    draws, notes = calibration_draws(calibration, float(window.mean()), force)
+    named = options.get("line"), options.get("line_nm"), options.get("lande")
+    line = choose_line(window, *named, options.get("alignment", 1.0))
+    draws, attrs = calibration_draws(calibration, float(window.mean()), options.get("force", False))
     observation = cube or _recording(dataset, draws, options)
-    attrs = observation.layout.attrs
-    attrs["notes"] += notes
+    attrs["notes"] += observation.layout.attrs["notes"]
     for name, value in (("source", source), ("calibration", calibration)):
         attrs[name] = Path(value).absolute().name if isinstance(value, str | Path) else ""
-    attrs |= {
+    observation.layout.attrs |= attrs | {
         "line": asdict(line),
-        "draws": len(draws["pol_retardance"]),
         "software_version": version("corsair-polarimeter"),
     }
-    return observation, draws, line
+    return Job(observation, draws, line)

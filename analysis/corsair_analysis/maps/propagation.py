@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Array
-from .demodulation import Demodulation, fewest_factors
+from .demodulation import Draws, Scheme, demodulation, fewest_factors
 from .lines import Line
 from .products import QUANTITIES, Flag
 from .profiles import Weights, line_weights
@@ -17,8 +17,9 @@ from .profiles import Weights, line_weights
 Results = dict[str, NDArray[Any]]
 
 BLOCK_SAMPLES = 2**14  # pixels × wavelengths worked on at once, which keeps the work in the cache
-LINE_THRESHOLD = 5.0
-POLARIZATION_THRESHOLD = 3.0
+LINE_THRESHOLD = 5.0  # in sd, as are the others
+AZIMUTH_THRESHOLD = 3.0  # below this many sd of linear polarisation there is no azimuth
+POLARIZATION_THRESHOLD = 5.0  # and below this many, its error is understated
 RESIDUAL_THRESHOLD = 6.0
 
 # Every map is a function of these sums over wavelength, each of one weight and one Stokes parameter.
@@ -86,12 +87,13 @@ def _with_errors(name: str, calibration: Array, random: Array) -> Results:
 class Propagation:
     """Reduces readings that were taken in one scheme."""
 
-    def __init__(self, demodulation: Demodulation, wavelength_nm: Array, line: Line) -> None:
-        self.demodulation, self.wavelength_nm, self.line = demodulation, wavelength_nm, line
+    def __init__(self, scheme: Scheme, wavelength_nm: Array, line: Line, draws: Draws) -> None:
+        self.demodulation = demodulation(draws, scheme)
+        self.wavelength_nm, self.line = wavelength_nm.astype(float), line
         # One Stokes parameter at a time needs fewer factors than all four together.
         groups = [
             fewest_factors(factors[:, parameter])
-            for factors in (demodulation.calibration, demodulation.jitter)
+            for factors in (self.demodulation.calibration, self.demodulation.jitter)
             for parameter in range(4)
         ]
         self._factors = np.concatenate(groups)
@@ -188,16 +190,15 @@ class Propagation:
         rounding = 1e-9 * np.vecdot(np.abs(values[0]), np.abs(weights.slope))
         seen = -sums["slope"] > LINE_THRESHOLD * np.sqrt(photon_covariance("slope", "slope")) + rounding
         seen &= (sums["i"] > 0) & (flags & Flag.SATURATED == 0)
-        polarised = seen & (results["azimuth_sd"] < 0.5 / POLARIZATION_THRESHOLD)
-        polarised &= results["dolp"] > 1e-9
+        polarization = np.where(seen & (results["dolp"] > 1e-9), 0.5 / results["azimuth_sd"], 0)  # in sd
         flags |= Flag.NO_LINE * (~seen & (flags & Flag.SATURATED == 0))
-        flags |= Flag.WEAK_POLARIZATION * (seen & ~polarised)
+        flags |= Flag.WEAK_POLARIZATION * (seen & (polarization < POLARIZATION_THRESHOLD))
         for name in ("profile", "zeeman"):
             flags |= Flag.INCONSISTENT * (
                 seen & self._misfit(collapsed[name], collapsed_covariance(name, name))
             )
         for name, result in results.items():
-            result[~(polarised if name.startswith("azimuth") else seen)] = np.nan
+            result[~(polarization > AZIMUTH_THRESHOLD if name.startswith("azimuth") else seen)] = np.nan
         return {**results, "flags": flags}
 
     def _misfit(self, collapsed: Array, variance: Array) -> NDArray[np.bool_]:

@@ -1,60 +1,25 @@
-"""A recorded run as an observation: its cycles, sorted into maps, scan positions and modulation states."""
+"""A recorded run as an observation: its geometry, and its frames co-added by scan position and state."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
-from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Array
-from ..runs import Camera, Indices, bench_table, flagged, readback, saturated_somewhere
+from ..runs import Camera, Indices, flagged, readback, saturated_somewhere, settings
 from .cube import PIECE_VALUES, Piece, split
+from .cycles import Moment, frames_of_maps, groups
 from .darks import Darks, mean_dark
 from .demodulation import Scheme, half_turn
 from .detector import Band, add_sums
 from .products import Flag
 
-Moment = str | datetime | np.datetime64
 MAX_STATES = 256
 TASK_FRAMES, TASK_PIXELS = 512, 2**26  # the most that one task co-adds
-
-
-def _moment(value: Moment) -> np.datetime64:
-    try:
-        moment = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
-    except ValueError as error:
-        raise InputError(f"{value!r} is not a time. Write it as 2030-01-31T12:00:00 (UTC).") from error
-    if isinstance(moment, datetime) and moment.tzinfo:
-        moment = moment.astimezone(UTC).replace(tzinfo=None)
-    return np.datetime64(moment)
-
-
-def _groups(frames: Indices, key: NDArray[Any]) -> list[Indices]:
-    """`frames`, parted by the value of their `key`, in its order."""
-    order = np.argsort(key, kind="stable")
-    return np.split(frames[order], np.flatnonzero(np.diff(key[order])) + 1)
-
-
-def _whole_cycles(run: xr.Dataset) -> tuple[Indices, NDArray[np.datetime64], list[str]]:
-    """The frames of whole cycles on the sky, when the cycle of each began, and a note of the rest."""
-    sky = np.flatnonzero((run["cycle"].values >= 0) & ~flagged(run, "dark") & ~flagged(run, "cu_in"))
-    _, first, cycle, length = np.unique(
-        run["cycle"].values[sky], return_index=True, return_inverse=True, return_counts=True
-    )
-    whole = length == run["cycle_length"].values[sky[first]]
-    if not whole.any():
-        raise InputError(
-            "The run has no whole modulation cycle on the sky. Record a plan with a modulate step."
-        )
-    notes = (
-        [] if whole.all() else [f"{(~whole).sum()} of {whole.size} cycles are incomplete, and were left out."]
-    )
-    return sky[whole[cycle]], run["time_utc"].values[sky[first]][cycle[whole[cycle]]], notes
 
 
 class Recording:
@@ -73,9 +38,8 @@ class Recording:
         self._frames, self._camera, self._darks = run["frames"].variable, Camera.of(run), darks
         self._response, self._nonlinearity = response[:, self._camera.columns], nonlinearity
         self._time, self._exposure = run["time_utc"].values, run["exposure_s"].values
-        self._flags = Flag.INTERRUPTED * flagged(run, "interrupted") | Flag.SATURATED * saturated_somewhere(
-            run
-        )
+        self._flags = Flag.INTERRUPTED * flagged(run, "interrupted")
+        self._flags |= Flag.SATURATED * saturated_somewhere(run)
         elements = ("pol_wp", "pol_lp")
         commanded = np.array([run[f"{name}_deg"].values for name in elements]).round(6) % 180
         self._state = commanded[0] + 1j * commanded[1]
@@ -83,20 +47,8 @@ class Recording:
         error = np.array([readback(run, name) for name in elements]) - np.radians(commanded)
         self._angles = np.radians(commanded) + half_turn(error)
 
-        frames, began, notes = _whole_cycles(run)
-        origin = began.min() if start is None else _moment(start)
-        chosen = (began >= origin) & (True if end is None else began < _moment(end))
-        if not chosen.any():
-            first, last = np.datetime_as_string([began.min(), began.max()], "s")
-            raise InputError(
-                f"No cycle begins in the chosen time range. They begin from {first} to {last} UTC."
-            )
-        if cadence_s is not None and not 0 < cadence_s < np.inf:
-            raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
-        frames, elapsed = frames[chosen], (began[chosen] - origin) / np.timedelta64(1, "s")
-        self._maps = _groups(frames, elapsed // (cadence_s or np.inf))
-        if flagged(run, "interrupted")[frames].any():
-            notes.append("Some cycles were interrupted. The pixels that they reach are flagged.")
+        self._maps, notes = frames_of_maps(run, cadence_s, start, end)
+        frames = np.concatenate(self._maps)
         exposures = np.unique(self._exposure[frames])
         if unmatched := [f"{time:g} s" for time in exposures if not self._darks.match(time)]:
             notes.append(
@@ -105,17 +57,9 @@ class Recording:
 
         self._scan = run["scan_deg"].values
         self._positions = np.unique(self._scan[frames])
-        self._columns, sky = self._sky_axes(bench_table(run, "geometry"))
-        pointing = {
-            key: value
-            for key, value in (run.attrs["plan"].get("pointing") or {}).items()
-            if value is not None
-        }
-        attrs = {
-            "intensity_units": "electron / s",
-            "notes": notes,
-            "pointing": bench_table(run, "pointing") | pointing,
-        }
+        self._columns, sky = self._sky_axes(settings(run, "geometry"))
+        pointing = settings(run, "pointing") | settings(run, "pointing", "plan")
+        attrs = {"intensity_units": "electron / s", "notes": notes, "pointing": pointing}
         self.layout = xr.Dataset(coords=sky | self._time_axes(), attrs=attrs)
         if cadence_s is None:
             self.layout = self.layout.squeeze("time")
@@ -153,7 +97,7 @@ class Recording:
             for exposure in np.unique(self._exposure[frames]):
                 chosen = self._darks.around(exposure, time.min(), time.max())
                 darks[exposure] = averaged.setdefault(chosen.tobytes(), delayed(partial(average, chosen))())
-            for group in _groups(frames, self._scan[frames]):
+            for group in groups(frames, self._scan[frames]):
                 columns = self._columns[self._positions.searchsorted(self._scan[group[0]])]
                 states = np.unique(self._state[group]).size
                 for part in split(rows, max(1, 2 * PIECE_VALUES // (states * self._camera.columns.size))):

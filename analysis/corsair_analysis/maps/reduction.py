@@ -11,23 +11,16 @@ import xarray as xr
 from dask.delayed import delayed
 
 from ..errors import InputError
-from ..optics import Array
 from ..outputs import StrPath, check_output, replacing
-from .cube import Observation, split
-from .demodulation import Draws, Scheme, demodulation
-from .inputs import Calibration, Options, Source, prepare
-from .lines import Line
+from .cube import split
+from .inputs import Calibration, Job, Options, Source, prepare
 from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
 from .propagation import Propagation
 from .scheduling import computer
 
 Progress = Callable[[int, int], None]
 
-SLAB_SAMPLES, SLAB_MAPS = 2**22, 32  # the most pixels × wavelengths, and maps, that are in memory at once
-
-
-def _propagation(scheme: Scheme, window: Array, line: Line, draws: Draws) -> Propagation:
-    return Propagation(demodulation(draws, scheme), window, line)
+SLAB_SAMPLES, SLAB_MAPS = 2**21, 32  # the most pixels × wavelengths, and maps, that are in memory at once
 
 
 def _slab_shape(layout: xr.Dataset) -> dict[str, int]:
@@ -39,24 +32,16 @@ def _region(dims: Sequence[str], **chosen: Any) -> tuple[Any, ...]:
     return tuple(chosen.get(dim, slice(None)) for dim in dims)
 
 
-def _fill(
-    arrays: Mapping[str, Any],
-    observation: Observation,
-    draws: Draws,
-    line: Line,
-    scheduler: str | None,
-    progress: Progress | None,
-) -> None:
+def _fill(arrays: Mapping[str, Any], job: Job, scheduler: str | None, progress: Progress | None) -> None:
     """Compute the products into NumPy or Zarr arrays."""
-    layout, shape = observation.layout, _slab_shape(observation.layout)
-    window, leading = layout["wavelength_nm"].values.astype(float), ("time",) if "time" in layout.dims else ()
+    layout = job.observation.layout
+    shape, leading = _slab_shape(layout), ("time",) if "time" in layout.dims else ()
+    window, every_column = layout["wavelength_nm"].values, layout["x"].values
     slabs = [
         (maps, rows)
         for maps in split(range(layout.sizes.get("time", 1)), shape["time"])
         for rows in split(range(layout.sizes["y"]), shape["y"])
     ]
-
-    every_column = layout["x"].values
 
     def report(slab: int, fraction: float) -> None:
         if progress:
@@ -64,9 +49,10 @@ def _fill(
 
     with computer(scheduler) as compute:
         for number, (maps, rows) in enumerate(slabs):
-            pieces, shared = list(observation.pieces(maps, rows)), delayed(draws, traverse=False)
+            pieces, shared = list(job.observation.pieces(maps, rows)), delayed(job.draws, traverse=False)
             propagations = {
-                id(p.scheme): delayed(partial(_propagation, p.scheme, window, line))(shared) for p in pieces
+                id(p.scheme): delayed(partial(Propagation, p.scheme, window, job.line))(shared)
+                for p in pieces
             }
             tasks = [delayed(Propagation.products)(propagations[id(p.scheme)], p.readings) for p in pieces]
             results = compute(tasks, partial(report, number))
@@ -136,20 +122,13 @@ def reduce(
         inputs = [Path(path).resolve() for path in (source, calibration) if isinstance(path, str | Path)]
         if any(Path(output).resolve().is_relative_to(path) for path in inputs):
             raise InputError(f"{output} would replace or alter an input. Choose another name.")
-    observation, draws, line = prepare(source, calibration, options)
+    job = prepare(source, calibration, options)
+    layout = job.observation.layout
     if output is None:
-        products = blank_products(observation.layout)
-        _fill(
-            {name: products[name].values for name in QUANTITIES},
-            observation,
-            draws,
-            line,
-            scheduler,
-            progress,
-        )
+        products = blank_products(layout)
+        _fill({name: products[name].values for name in QUANTITIES}, job, scheduler, progress)
         return products
     with replacing(output, overwrite=overwrite) as scratch:
-        arrays = begin_store(scratch, observation.layout, _slab_shape(observation.layout))
-        _fill(arrays, observation, draws, line, scheduler, progress)
+        _fill(begin_store(scratch, layout, _slab_shape(layout)), job, scheduler, progress)
         finish_store(scratch)
     return open_products(output)

@@ -39,6 +39,7 @@ def test_the_command_writes_a_store_that_plain_xarray_reads(corsair, cube, calib
     products = xr.open_zarr(output)
     assert products.stokes_sd.dims == ("stokes", "y", "x", "wavelength")
     assert products.flags.dtype == np.uint16
+    assert products.attrs["calibration_id"]["input"] == "simulation"
     assert "Van Vleck" in products.azimuth.attrs["comment"]
     assert_allclose(products.b_los, 25, atol=0.6)
     xr.testing.assert_identical(products.load(), reduce(cube, calibration))
@@ -55,6 +56,7 @@ def test_an_input_is_never_the_output(cube, calibration):
     ("spoil", "message"),
     [
         (lambda cube: cube.drop_vars("pol_wp_deg"), r"lacks pol_wp_deg\(state\)"),
+        (lambda cube: cube.assign_attrs(format="corsair-cube", format_version=2), "Upgrade"),
         (lambda cube: cube.isel(x=0), "lacks intensity"),
         (lambda cube: cube.isel(wavelength=[6, 7, 8]), "at least 5 distinct"),
         (lambda cube: cube.assign(variance=1.0), "variance must have"),
