@@ -25,7 +25,7 @@ from .telemetry import Telemetry
 from .validation import Table, suggestion, validate
 
 _REMEMBERED = 1024
-Outcome = Future[None] | DaemonError | None
+Outcome = Future[DaemonError | None] | DaemonError | None
 
 
 class _Request(Table):
@@ -213,7 +213,7 @@ def _is_pending(outcome: Outcome) -> bool:
             raise DaemonError("the motion was aborted")
         if not outcome.done():
             return True
-    failure = outcome.exception() if isinstance(outcome, Future) else outcome
-    if failure:
-        raise failure.with_traceback(None)
+        outcome = outcome.result()
+    if outcome:
+        raise outcome.with_traceback(None)
     return False

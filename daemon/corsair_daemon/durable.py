@@ -42,7 +42,7 @@ def replace(path: Path, content: bytes, scratch: Path | None = None) -> None:
 
 
 def together(action: Callable[[Item], None], items: Iterable[Item]) -> None:
-    """Act on all items at once, so that their waits for the disk overlap. None is still running on failure."""
+    """Act on all items at once, so that their waits for the disk overlap. A failure waits for the rest."""
     futures = [_WAITERS.submit(action, item) for item in items]
     wait(futures)
     for future in futures:

@@ -1,4 +1,4 @@
-"""The devices as a plan sees them: a state goes in, and a frame with its record comes out."""
+"""The devices as a plan sees them: a setting goes in, and a frame with its record comes out."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,7 +9,7 @@ from typing import Any
 from corsair_hardware import Frame, SettingError, open_devices
 
 from .bench import Bench
-from .plan import Light, State
+from .plan import Light, Setting
 from .store.layout import ELEMENTS, RECORD, Flag
 from .wire import MAX_FRAME_BYTES
 
@@ -82,22 +82,24 @@ class Instrument:
         self._commanded_deg |= angles_deg
         self.readback_deg = self.readback_deg | {name: math.degrees(readback[name]) for name in angles_deg}
 
-    def prepare(self, state: State) -> None:
-        """Move to a state. Motors outside the beam move only if their place is unknown."""
+    def prepare(self, setting: Setting) -> None:
+        """Move to a setting. Motors outside the beam move only if their place is unknown."""
         lost = {
             name: self._commanded_deg.get(name, 0.0) for name in self._motors if name not in self.readback_deg
         }
-        self.move(lost | state.angles_deg, state.light)
+        self.move(lost | setting.angles_deg, setting.light)
 
-    def expose(self, step: int, state: State, interrupted: bool) -> tuple[Frame, bytes]:
+    def expose(self, step: int, setting: Setting, interrupted: bool) -> tuple[Frame, bytes]:
         """Take a frame, and pack its `layout.RECORD`."""
-        frame = self.devices.expose(state.exposure_s)
+        frame = self.devices.expose(setting.exposure_s)
         self.temperature_c = frame.temperature_c
-        flags = _LIGHT_FLAGS[state.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
+        flags = (
+            _LIGHT_FLAGS[setting.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
+        )
         return frame, RECORD.pack(
             step,
-            state.cycle,
-            state.cycle_length,
+            setting.cycle,
+            setting.cycle_length,
             frame.time_utc_ns,
             frame.time_monotonic,
             frame.exposure_s,

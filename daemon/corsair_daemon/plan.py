@@ -1,4 +1,4 @@
-"""Plans, and the state of the bench for each of their frames."""
+"""Plans, and the setting of the bench for each of their frames."""
 
 import random
 from bisect import bisect_right
@@ -24,7 +24,7 @@ _IN_BEAM = {"dark": (), "lamp": ("cu_lp", "cu_wp", "pol_wp", "pol_lp"), "sky": (
 
 
 @dataclass(frozen=True)
-class State:
+class Setting:
     """The bench during one frame."""
 
     light: Light
@@ -58,8 +58,8 @@ class Darks(_Step):
     def __len__(self) -> int:
         return self.count
 
-    def state(self, index: int) -> State:
-        return State("dark", self.exposure_s, {})
+    def setting(self, index: int) -> Setting:
+        return Setting("dark", self.exposure_s, {})
 
 
 class RandomStates(_Step):
@@ -70,10 +70,10 @@ class RandomStates(_Step):
     def __len__(self) -> int:
         return self.count
 
-    def state(self, index: int) -> State:
+    def setting(self, index: int) -> Setting:
         # Python promises this sequence in every version, so a resumed plan goes on with the same states.
         uniform = random.Random(f"{self.seed}/{index}").random
-        return State(
+        return Setting(
             "lamp", self.exposure_s, {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")}
         )
 
@@ -98,8 +98,8 @@ class ListedStates(_Step):
     def listed(self) -> list[tuple[str, float]]:
         return [item for angles in self.states for item in angles.given().items()]
 
-    def state(self, index: int) -> State:
-        return State("lamp", self.exposure_s, self.states[index].given())
+    def setting(self, index: int) -> Setting:
+        return Setting("lamp", self.exposure_s, self.states[index].given())
 
 
 class Modulation(_Step):
@@ -117,12 +117,12 @@ class Modulation(_Step):
     def listed(self) -> list[tuple[str, float]]:
         return [("pol_wp", a) for a in self.pol_wp_deg] + [("scan", a) for a in self.scan_deg or ()]
 
-    def state(self, index: int) -> State:
+    def setting(self, index: int) -> Setting:
         cycle, place = divmod(index, len(self.pol_wp_deg))
         angles = {"pol_wp": self.pol_wp_deg[place]}
         if self.scan_deg:
             angles["scan"] = self.scan_deg[cycle // self.cycles]
-        return State("sky", self.exposure_s, angles, cycle, len(self.pol_wp_deg), place)
+        return Setting("sky", self.exposure_s, angles, cycle, len(self.pol_wp_deg), place)
 
 
 Step = Annotated[Darks | RandomStates | ListedStates | Modulation, Field(discriminator="kind")]
@@ -175,12 +175,12 @@ def check_fit(plan: Plan, bench: Bench) -> None:
                     f"steps[{number}]: {name} cannot turn to {angle:g}°, as this bench has it fixed at "
                     f"{fixed[name]:g}°; leave it out, or give [stages.{name}] a driver"
                 )
-        light = step.state(0).light
+        light = step.setting(0).light
         if selector and light not in selector.positions_deg:
             raise RequestError(
                 f"steps[{number}]: the selector has no place for {light}; add it to positions_deg"
             )
-    lights = sorted({step.state(0).light for step in plan.steps})
+    lights = sorted({step.setting(0).light for step in plan.steps})
     if len(lights) > 1 and not (selector and selector.driver):
         raise RequestError(
             f"the plan needs {' and '.join(lights)}, but the bench cannot change the light; "
@@ -189,7 +189,7 @@ def check_fit(plan: Plan, bench: Bench) -> None:
 
 
 class Schedule:
-    """Finds the state of any frame directly, so that a plan resumes anywhere and takes no memory."""
+    """Finds the setting of any frame directly, so that a plan resumes anywhere and takes no memory."""
 
     def __init__(self, plan: Plan, fixed_deg: dict[str, float]) -> None:
         self.plan = plan
@@ -198,17 +198,17 @@ class Schedule:
         self._starts = [0, *accumulate(map(len, plan.steps))]
         self._cycles = [0, *accumulate(step.cycle_count() for step in plan.steps)]
 
-    def state(self, step: int) -> State:
-        """The state, with an angle for each movable element in the beam: 0 where the plan gives none."""
+    def setting(self, step: int) -> Setting:
+        """The setting, with an angle for each movable element in the beam: 0 where the plan gives none."""
         passes, within = divmod(step, self._starts[-1])
         table = bisect_right(self._starts, within) - 1
-        state = self.plan.steps[table].state(within - self._starts[table])
-        movable = (name for name in _IN_BEAM[state.light] if name not in self._fixed)
-        earlier = passes * self._cycles[-1] + self._cycles[table] if state.cycle_length else 0
+        setting = self.plan.steps[table].setting(within - self._starts[table])
+        movable = (name for name in _IN_BEAM[setting.light] if name not in self._fixed)
+        earlier = passes * self._cycles[-1] + self._cycles[table] if setting.cycle_length else 0
         return replace(
-            state,
-            angles_deg={name: state.angles_deg.get(name, 0.0) for name in movable},
-            cycle=state.cycle + earlier,
+            setting,
+            angles_deg={name: setting.angles_deg.get(name, 0.0) for name in movable},
+            cycle=setting.cycle + earlier,
         )
 
     def may_split(self, step: int) -> bool:

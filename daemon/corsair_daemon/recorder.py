@@ -19,8 +19,8 @@ from .validation import Table, validate
 
 log = structlog.get_logger()
 
-COMMIT_INTERVAL_S = 0.5
-CONTINUED = "continued"  # the ending of a run whose plan goes on in the next
+_COMMIT_INTERVAL_S = 0.5
+_CONTINUED = "continued"  # the ending of a run whose plan goes on in the next
 _MOST_SESSIONS = 8
 
 Step = Annotated[int, Field(ge=0, lt=2**62)]
@@ -71,7 +71,7 @@ class _Recording:
         ]
         self.writer = self._reopen(parts[-1]) if parts else self._create(1, header.oldest)
         self._may_commit = self.stored
-        if self.ending in (None, CONTINUED):
+        if self.ending in (None, _CONTINUED):
             attributes = self.writer.attributes
             changed = any(attributes.get(key) != value for key, value in header.setup.items())
             if self.ending or changed or self.stored < header.oldest:
@@ -94,7 +94,7 @@ class _Recording:
 
     @property
     def commit_is_due(self) -> bool:
-        return self._may_commit > self.stored and time.monotonic() - self._committed_at >= COMMIT_INTERVAL_S
+        return self._may_commit > self.stored and time.monotonic() - self._committed_at >= _COMMIT_INTERVAL_S
 
     def append(self, frame: _Frame, pixels: bytes | memoryview) -> None:
         if frame.may_split and self.writer.appended >= self.header.frames_per_run:
@@ -110,7 +110,7 @@ class _Recording:
         self.writer.commit(end - self.writer.attributes["first_step"], **attributes)
 
     def _roll_over(self, first_step: int) -> None:
-        self.commit(self.received, ending=CONTINUED)
+        self.commit(self.received, ending=_CONTINUED)
         self.writer = self._create(self.writer.attributes["part"] + 1, first_step)
 
     def _create(self, part: int, first_step: int) -> RunWriter:

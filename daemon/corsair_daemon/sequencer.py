@@ -13,7 +13,7 @@ from .bench import Bench
 from .errors import DaemonError, RequestError
 from .instrument import Instrument
 from .journal import Job, Journal
-from .plan import Schedule, check_fit
+from .plan import Schedule, Setting, check_fit
 from .sender import FRAME_OVERHEAD_BYTES, Parcel, Sender
 from .status import Run, State
 from .telemetry import Telemetry
@@ -48,7 +48,7 @@ class Sequencer:
         self._wake = wake
         self._stop = threading.Event()
         self._give_up: Callable[[], bool] = lambda: False
-        self._errand: tuple[Callable[[], None], Future[None]] | None = None
+        self._errand: tuple[Callable[[], None], Future[DaemonError | None]] | None = None
         self._fault: str | None = None
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
         self._opened: tuple[object, ...] = ()
@@ -65,27 +65,26 @@ class Sequencer:
         """Call it with the journal's lock held."""
         receipt = self._sender.receipt
         path, stored = (receipt.path, receipt.stored) if receipt else (None, 0)
-        taken = max(self._step, stored)
         return Run(
-            job.name,
-            job.plan.name,
-            path,
-            job.plan.length,
-            taken,
-            stored,
-            job.keep_open,
-            job.paused,
-            bool(job.ending),
+            name=job.name,
+            plan=job.plan.name,
+            path=path,
+            steps=job.plan.length,
+            taken=max(self._step, stored),
+            stored=stored,
+            keep_open=job.keep_open,
+            paused=job.paused,
+            closing=job.ending is not None,
         )
 
-    def start_errand(self, action: Callable[[], None]) -> Future[None]:
-        """Home or move on request, unless the motors are busy with a plan."""
+    def start_errand(self, action: Callable[[], None]) -> Future[DaemonError | None]:
+        """Home or move on request, unless a plan is using the motors. The result is the failure, if any."""
         job = self._journal.job
         if job and not job.paused and not (job.keep_open and self._step == job.plan.length):
             raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
         if self._errand:
             raise DaemonError("the motors are still moving; wait, or abort")
-        outcome: Future[None] = Future()
+        outcome: Future[DaemonError | None] = Future()
         self._errand = action, outcome
         return outcome
 
@@ -139,19 +138,15 @@ class Sequencer:
     def _work(self, job: Job) -> State | None:
         sender, instrument = self._sender, self.instrument
         if not self._schedule or self._schedule.plan is not job.plan:
-            try:
-                check_fit(
-                    job.plan, self._bench
-                )  # the bench file may have changed since the plan was accepted
+            try:  # the bench file may have changed since the plan was accepted
+                check_fit(job.plan, self._bench)
             except RequestError as error:
                 self._journal.amend(ending="failed", reason=str(error))
                 return None
             self._schedule = Schedule(job.plan, instrument.fixed_deg)
         if job.header != instrument.header:
-            if sender.backlog_frames:
-                return (
-                    "held"  # the frames in hand belong in the run that describes the devices that took them
-                )
+            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
+                return "held"
             self._journal.amend(header=instrument.header)
             return None
         if not sender.receipt:
@@ -161,28 +156,28 @@ class Sequencer:
             self._note_recovery()
             return "waiting" if job.keep_open else self._finish(job)
 
-        state = self._schedule.state(step)
+        setting = self._schedule.setting(step)
         # Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer.
         size = instrument.frame_bytes + FRAME_OVERHEAD_BYTES
-        if size * state.left_in_cycle <= sender.budget_bytes:
-            size *= state.left_in_cycle
-        if not sender.has_room(size) or (state.place_in_cycle == 0 and self._disk_alarm()):
+        if size * setting.left_in_cycle <= sender.budget_bytes:
+            size *= setting.left_in_cycle
+        if not sender.has_room(size) or (setting.place_in_cycle == 0 and self._disk_alarm()):
             return "held"
+        self._take(job.name, step, setting, self._schedule.may_split(step))
+        return None
 
+    def _take(self, name: str, step: int, setting: Setting, may_split: bool) -> None:
         self._give_up = self._plan_is_stopped
         self._enter("degraded" if self._fault else "running")
-        instrument.prepare(state)
-        self.alive_at = time.monotonic() + state.exposure_s
-        frame, record = instrument.expose(step, state, self._gap and state.place_in_cycle > 0)
+        self.instrument.prepare(setting)
+        self.alive_at = time.monotonic() + setting.exposure_s
+        frame, record = self.instrument.expose(step, setting, self._gap and setting.place_in_cycle > 0)
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
-        sender.put(
-            Parcel(step, record, pixels.tobytes(), state.left_in_cycle == 1, self._schedule.may_split(step))
-        )
+        self._sender.put(Parcel(step, record, pixels.tobytes(), setting.left_in_cycle == 1, may_split))
         self._step, self._gap = step + 1, False
         self.exposures += 1
-        self._telemetry.show(job.name, step, pixels)
+        self._telemetry.show(name, step, pixels)
         self._note_recovery()
-        return None
 
     def _finish(self, job: Job) -> State | None:
         sender = self._sender
@@ -207,7 +202,7 @@ class Sequencer:
         )
         return None
 
-    def _run_errand(self, action: Callable[[], None], outcome: Future[None]) -> State | None:
+    def _run_errand(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
         self._give_up, self._gap = outcome.cancelled, True
         self._sender.flush()
         failure: DaemonError | None = None
@@ -218,14 +213,15 @@ class Sequencer:
             action()
         except _Interrupted:
             failure = DaemonError("the motion was stopped")
+        except SettingError as error:
+            failure = RequestError(error)
         except DeviceError as error:
-            failure = RequestError(error) if isinstance(error, SettingError) else DaemonError(error)
-            if not isinstance(error, SettingError):
-                self._note_fault(error)
+            failure = DaemonError(error)
+            self._note_fault(error)
         with self._journal.lock:  # commands run under it, so none can cancel the errand now
             self._errand = None
             if outcome.set_running_or_notify_cancel():
-                outcome.set_exception(failure) if failure else outcome.set_result(None)
+                outcome.set_result(failure)
         return None
 
     def _connect(self) -> None:

@@ -71,7 +71,7 @@ def supervise(parts: list[Part], stop: threading.Event, chores: Callable[[], obj
         chores()
         now = time.monotonic()
         lively = all(now - worker.part.alive_at < watchdog_s / 2 for worker in workers if worker.is_alive())
-        if lively and now - fed_at > watchdog_s / 4:
+        if watchdog_s and lively and now - fed_at > watchdog_s / 4:
             fed_at = now
             notify(message)
 

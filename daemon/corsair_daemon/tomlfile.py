@@ -1,6 +1,7 @@
 """Reading TOML as people's editors save it."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise RequestError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_MESSAGE_BYTES:
         raise RequestError(f"{path} is larger than {MAX_MESSAGE_BYTES // 2**20} MiB; is it the right file?")
-    text = data.decode(_encoding(data), errors="replace").rstrip("\x1a")
+    text = re.sub(r"\r\n?", "\n", data.decode(_encoding(data), errors="replace").rstrip("\x1a"))
     try:
-        content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise RequestError(f"{path} is not valid TOML: {error}") from None
+        # Escapes in the quoted line show up curly quotes and no-break spaces.
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        raise RequestError(f"{path} is not valid TOML: {error}" + f": {line!a:.100}" * bool(line)) from None
     if _UNDECODED in repr(content):
         raise RequestError(f"{path} has a value in an unknown encoding; save the file as UTF-8")
     return content

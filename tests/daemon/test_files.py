@@ -62,7 +62,8 @@ def test_a_value_in_an_unmarked_code_page_is_not_guessed(tmp_path):
         ("calibrate", "count = 8", "count = true", "steps[1].count: should be a valid integer, not True"),
         ("calibrate", "count = 8", "count = 1_000_000_000", "steps[1].count: should be less than"),
         ("calibrate", "= 0.1", "= nan", "steps[1].exposure_s: should be a finite number"),
-        ("calibrate", "= 0.1", "= 0,1", "line 8"),
+        ("calibrate", "= 0.1", "= 0,1", "(at line 8, column 15): 'exposure_s = 0,1'"),
+        ("calibrate", "count = 8", "count =\N{NO-BREAK SPACE}8", r"'count =\xa08'"),
         ("observe", "22.5", '"22.5"', "steps[2].pol_wp_deg[2]: should be a valid number"),
         ("observe", "repeat = 1", 'repeat = "always"', 'repeat: should be a number of passes, or "forever"'),
         ("observe", "cycles = 1", "cycles = 99_000_000", "more than 100,000,000 frames"),
@@ -114,7 +115,7 @@ def test_a_plan_must_fit_the_bench(example):
 def test_a_schedule_gives_each_frame_of_a_repeated_raster():
     table = plan(darks(1), cycles(2, pol_wp_deg=[0, 45], scan_deg=[1, 2]), repeat=2)
     schedule = Schedule(validate(Plan, table), {"pol_lp": 0.0})
-    states = [schedule.state(step) for step in range(schedule.length)]
+    states = [schedule.setting(step) for step in range(schedule.length)]
     raster = [{"scan": scan, "pol_wp": wp} for scan in (1, 1, 2, 2) for wp in (0, 45)]
     assert [state.angles_deg for state in states] == [{}, *raster] * 2
     assert [state.cycle for state in states] == [-1, 0, 0, 1, 1, 2, 2, 3, 3, -1, 4, 4, 5, 5, 6, 6, 7, 7]
@@ -126,7 +127,7 @@ def test_random_states_are_uniform_and_depend_only_on_seed_and_place():
     def states(seed, places):
         table = plan({"kind": "random", "count": 500, "seed": seed, "exposure_s": 1})
         schedule = Schedule(validate(Plan, table), {"pol_lp": 0.0})
-        return [tuple(schedule.state(place).angles_deg.values()) for place in places]
+        return [tuple(schedule.setting(place).angles_deg.values()) for place in places]
 
     first = states(1, range(500))
     assert all(kstest(angles, "uniform", (0, 180)).pvalue > 0.001 for angles in zip(*first, strict=True))

@@ -108,8 +108,9 @@ def test_steps_of_the_system_clock_corrupt_nothing(make_rig):
     # Each reading of this daemon's system clock lies a day before the last, and its calendar is stuck.
     stepping = (
         "import itertools, time; days = itertools.count(); real, gmtime = time.time_ns, time.gmtime;"
-        "time.time_ns = lambda: real() - next(days) * 86400 * 10**9; time.time = lambda: time.time_ns() / 1e9;"
-        "time.gmtime = lambda *_: gmtime(0); from corsair_tools.cli import main; main()"
+        "time.time_ns = lambda: real() - next(days) * 86400 * 10**9;"
+        "time.time = lambda: time.time_ns() / 1e9; time.gmtime = lambda *_: gmtime(0);"
+        "from corsair_tools.cli import main; main()"
     )
     rig = make_rig(launcher=(sys.executable, "-c", stepping)).start()
     paths = {rig.client.run(plan(cycles(2)), wait=True).path for _ in range(2)}

@@ -57,7 +57,7 @@ def test_the_dashboard_shows_a_run_and_keeps_its_text_as_text(rig):
     screen = capture.get()
     assert len(screen.splitlines()) == 24 and "\x1b" not in screen
     assert all(
-        text in screen for text in (name, "running", "of 8,000,000", "pol_wp", "▀", "alarm [red]x?[2J")
+        text in screen for text in (name, "running", "of 8,000,000", "pol_wp", "▀", "alarm: [red]x?[2J")
     )
 
 

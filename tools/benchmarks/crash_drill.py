@@ -53,7 +53,7 @@ class Drill:
         self._seen: xr.Dataset | None = None
         rig.client.on_status = self._note
 
-    def work(self, longest_s: float = 1.0, frames_left: int = 0) -> None:
+    def work(self, longest_s: float = 0.5, frames_left: int = 0) -> None:
         """Run plans, one after another, for a random while and then until one has `frames_left` to take."""
         self.rig.client.status()
         deadline = time.monotonic() + self.random.uniform(0, longest_s)
@@ -174,6 +174,7 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
         drill = Drill(rig, seed, whole_cycles=kind != "replug")
         for number in range(count):
             drill.work(frames_left=STEPS // 2 if kind in ("disk", "replug") else 0)
+            drill.tally["with frames in hand"] += rig.client.status().backlog_frames > 0
             match kind:
                 case "kill":
                     kill(drill)
@@ -187,8 +188,7 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
                     remote.start()
                 case "replug":
                     replug(drill)
-            if kind not in ("kill", "power"):
-                drill.until_progress()
+            drill.until_progress()
             drill.tally["blows"] += 1
         drill.work(0)
         drill.finish()

@@ -100,10 +100,12 @@ class Dashboard:
 
 def _event_line(event: dict[str, Any]) -> Text:
     details = (
-        str(v) for k, v in event.items() if k not in ("event", "level", "time_utc", "run") and v is not None
+        f"{key} {value}" if isinstance(value, int) else str(value)
+        for key, value in event.items()
+        if key not in ("event", "level", "time_utc", "run") and value is not None
     )
     clock = time.strftime("%H:%M:%S", time.gmtime(event["time_utc"]))
-    text = printable(f"{event['event'].replace('_', ' ')} {', '.join(details)}")
+    text = printable(f"{event['event'].replace('_', ' ')}: {', '.join(details)}")
     style = "" if event["level"] == "info" else "red"
     return Text.assemble((f"{clock} ", "dim"), (text, style), no_wrap=True, overflow="ellipsis")
 

@@ -100,7 +100,7 @@ def _configure_logs() -> None:
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper(fmt="iso"),
-            *([structlog.dev.ConsoleRenderer()] if sys.stderr.isatty() else as_json),  # type: ignore[list-item]
+            *([structlog.dev.ConsoleRenderer()] if sys.stderr.isatty() else as_json),
         ],
         logger_factory=lambda *_: _Stderr(),
     )
