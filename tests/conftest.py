@@ -41,3 +41,12 @@ def corsair():
         return result
 
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def user_environment(tmp_path_factory):
+    """Hide any installed CmdStan, so that `auto` means the same everywhere. Yields what the user had set."""
+    before = {"CMDSTAN": os.environ.get("CMDSTAN")}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CMDSTAN", str(tmp_path_factory.mktemp("no-cmdstan")))
+        yield before

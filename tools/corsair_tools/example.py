@@ -14,7 +14,7 @@ import xarray as xr
 
 import corsair_analysis as analysis
 from corsair_analysis.outputs import check_output
-from corsair_daemon import Client, DaemonError, write_example
+from corsair_daemon import Client, DaemonError, Status, write_example
 
 _RESULTS = ("calibration.zarr", "products.zarr", "report.html")
 
@@ -117,6 +117,12 @@ def _truth(bench: Path) -> dict[str, float]:
     }
 
 
+def _stop_at_alarm(status: Status) -> None:
+    """The daemon would wait for an operator to mend the cause, but a demonstration has none."""
+    for text in status.alarms.values():
+        raise DaemonError(text)
+
+
 @contextmanager
 def _daemon(bench: Path) -> Iterator[Client]:
     log = bench.with_name("daemon.log")
@@ -124,7 +130,7 @@ def _daemon(bench: Path) -> Iterator[Client]:
     with log.open("a") as output, subprocess.Popen(command, stdout=output, stderr=output) as process:
         try:
             with Client.from_config(bench, timeout_s=60) as client:
-                client.status()
+                client.on_status = _stop_at_alarm
                 yield client
         except DaemonError as error:
             raise DaemonError(f"{error}. The daemon's log is {log}.") from error

@@ -24,7 +24,7 @@ from .model import ModelSource, load_model
 from .sampling import describe, sample
 from .search import find_modes
 from .store import Fit, assemble, save
-from .verdict import judge
+from .verdict import judge_modes, judge_sample
 
 Source = StrPath | Measurements | Mapping[str, Any]
 
@@ -129,8 +129,11 @@ _thread_pools = cache(ThreadpoolController)
 def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: int, cores: int) -> list[Fit]:
     problem = task.problem
     modes = find_modes(problem, rng)
-    result = sample(problem, modes[0], engine, seed=int(rng.integers(2**31)), draws=draws, cores=cores)
-    failures, doubts = judge(problem, modes, result)
+    hopeless = judge_modes(problem, modes)
+    seed = int(rng.integers(2**31))
+    result = sample(problem, modes[0], engine, seed=seed, draws=draws, cores=cores, persist=not hopeless)
+    failures, doubts = judge_sample(problem, result)
+    failures = hopeless + failures
     fits = []
     for g, group in enumerate(problem.groups):
         members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}

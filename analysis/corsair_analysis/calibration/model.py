@@ -17,10 +17,17 @@ from .parameters import NAMES, PARAMETERS, Prior, within
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 PAPER_NOMINALS = {"cu_retardance": pi / 2, "pol_retardance": 2.434}
+_ESSENTIAL = ("gain", "pol_retardance", "pol_offset", "cu_retardance", "cu_offset")
 _LAB = (
-    "gain", "pol_retardance", "pol_offset", "cu_retardance", "cu_offset", "cu_polarizer_offset",
-    "beam_gain_ratio", "dark", "lamp_q", "lamp_u", "sigma", "angle_jitter",
-)  # fmt: skip
+    *_ESSENTIAL,
+    "cu_polarizer_offset",
+    "beam_gain_ratio",
+    "dark",
+    "lamp_q",
+    "lamp_u",
+    "sigma",
+    "angle_jitter",
+)
 _NUMBERS = ("fixed", "low", "high", "mean", "sd")
 
 
@@ -134,6 +141,7 @@ def _build(content: Mapping[str, Any], nominal_arguments: Mapping[str, float | N
         # No detector is free of noise. A prior that fades towards 0 keeps jitter from claiming all of it, which
         # would pin the fit to whichever state jitter affects least.
         free["sigma"] = replace(free["sigma"], changes={**free["sigma"].changes, "power": 1})
+    free = dict(sorted(free.items(), key=lambda item: 0 if item[0] in _ESSENTIAL else 1 + item[1].optional))
     description = {"format": 1, "base": base, "parameters": dict(entries), "plates": plates}
     return Model(free, fixed, base == "lab", description, notes)
 

@@ -70,8 +70,10 @@ class Metric:
         return np.asarray(self.mode + step)
 
 
-def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int) -> Sample:
-    """Run NUTS with the mode's curvature as its metric, and more carefully for as long as diagnostics ask."""
+def sample(
+    problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool
+) -> Sample:
+    """Run NUTS with the mode's curvature as its metric, and if told to `persist`, with more care as diagnostics ask."""
     metric = Metric.at(mode, problem)
     data = problem.stan_data() | metric.stan_data()
     # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
@@ -87,8 +89,10 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
         parallel_chains=cores,
     )
     careful = replace(quick, thin=2, adapt_delta=0.95)
-    full = replace(careful, warmup=600, metric="dense_e", adapt_delta=0.98, max_depth=8)
-    for nuts in (quick, careful, full):
+    full = replace(quick, warmup=500, metric="dense_e", adapt_delta=0.97, max_depth=7)
+    attempts = [quick, careful, full]
+    while attempts:
+        nuts = attempts.pop(0)
         columns = engine.sample(data, nuts)
         free = problem.constrain(metric.logits(columns["z"]))
         sampler: dict[str, np.ndarray] = {
@@ -98,8 +102,10 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
             "diverging": columns["divergent__"].astype(bool),
         }
         result = Sample(free, describe(free), sampler)
-        if not result.faults:
+        if not result.faults or not persist:
             break
+        if result.statistics["ess_bulk"].min() < _MIN_ESS / 4:
+            attempts = attempts[-1:]  # shorter steps alone will not mend that
     return result
 
 

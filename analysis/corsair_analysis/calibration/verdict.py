@@ -17,14 +17,19 @@ from .search import Mode
 _FALSE_ALARM = 1e-4  # for each test of the residuals; some twenty are made
 
 
-def judge(problem: Problem, modes: Sequence[Mode], sample: Sample) -> tuple[list[str], list[str]]:
+def judge_modes(problem: Problem, modes: Sequence[Mode]) -> list[str]:
+    """What makes a fit unusable, however well it is sampled."""
+    return [*_rival_modes(problem, modes), *_misfit(problem, modes[0].logits)]
+
+
+def judge_sample(problem: Problem, sample: Sample) -> tuple[list[str], list[str]]:
     """Warnings that make the fit unusable, and warnings that call for a second look."""
     centre = problem.unconstrain(np.median(sample.draws, axis=(0, 1)))
-    failures = [*_rival_modes(problem, modes), *_misfit(problem, modes[0].logits)]
+    failures = []
     if sample.faults:
         failures.append(
             f"The sampler did not converge: {'; '.join(sample.faults)}. Measure more varied states, fix parameters "
-            "that they barely constrain, or ask for more draws."
+            "that they barely constrain, or ask for more draws. A plate within a few degrees of 180° is a common cause."
         )
     doubts = [*_against_bounds(problem, sample), *_inseparable(problem, sample), *_residuals(problem, centre)]
     return failures, list(dict.fromkeys(doubts))

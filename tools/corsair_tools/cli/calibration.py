@@ -25,7 +25,6 @@ Fixed = Annotated[
     list[str] | None,
     typer.Option(metavar="ELEMENT=DEGREES", help="An element that never moves. May be repeated."),
 ]
-_DETAILED_FITS = 12
 
 
 @app.command(epilog="Example: corsair calibrate readings.csv -o calibration.zarr --pol-retardance-deg 139")
@@ -141,35 +140,26 @@ def numbers(items: list[str] | None, option: str) -> dict[str, float]:
 
 
 def print_fits(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> None:
-    """Print each fit and its verdict, or one line for each where there are many."""
-    from corsair_analysis.reports.wording import at_wavelength, parameter_table, plus_minus, shown
+    """Print one fit in full, or a line for each of several, and then the verdict."""
+    from corsair_analysis.reports.wording import parameter_table, remarks, wavelength_table
 
     fits = summary["fits"]
-    if len(fits) > _DETAILED_FITS:
-        names = [name for name in fits[0]["parameters"] if name.endswith(("retardance", "offset"))]
-        rows = []
-        for fit in fits:
-            found = (fit["parameters"].get(name) for name in names)
-            cells = [
-                plus_minus(math.degrees(x["mean"]), math.degrees(x["sd"])) if x else "fixed" for x in found
-            ]
-            rows.append([f"{fit['wavelength_nm']:g}", *cells, "yes" if fit["converged"] else "NO"])
-        print_table(
-            "Posterior means", ["nm", *(shown(name).titled(name) for name in names), "Converged"], rows
+    if len(fits) == 1:
+        table = parameter_table(fits[0], truth)
+    else:
+        table = wavelength_table(
+            fits, [name for name in fits[0]["parameters"] if name.startswith(("cu_", "pol_"))]
         )
-    for fit in fits:
-        if len(fits) <= _DETAILED_FITS:
-            table = parameter_table(fit, truth)
-            print_table(table.caption, table.header, table.rows)
-            verdict = "converged" + ("" if fit["warnings"] else ", with no warnings")
-            print(f"Verdict: {verdict if fit['converged'] else 'NOT converged; do not use these numbers'}.")
-        for warning in fit["warnings"]:
-            print(f"Warning{at_wavelength(fit['wavelength_nm'])}: {warning}")
-        if len(fits) <= _DETAILED_FITS:
-            print()
-    for note in dict.fromkeys(note for fit in fits for note in fit["notes"]):
-        places = [f"{fit['wavelength_nm']:g}" for fit in fits if len(fits) > 1 and note in fit["notes"]]
-        print(f"Note at {', '.join(places)} nm: {note}" if 0 < len(places) < len(fits) else f"Note: {note}")
+    print_table(table.caption, table.header, table.rows)
+    if all(fit["converged"] for fit in fits):
+        print(f"Verdict: converged, {'but see below' if remarks(fits, 'warnings') else 'with no warnings'}.")
+    else:
+        print(
+            f"Verdict: NOT converged. Do not use {'the fits marked NO' if len(fits) > 1 else 'these numbers'}."
+        )
+    for kind in ("Warning", "Note"):
+        for remark in remarks(fits, f"{kind.lower()}s"):
+            print(f"{kind}: {remark}")
 
 
 def exit_unless_converged(summary: Mapping[str, Any]) -> None:

@@ -124,6 +124,7 @@ def autocal(
         precision_deg = math.inf if crosstalk else _DEFAULT_PRECISION_DEG
     goal = Goal(math.radians(precision_deg), _crosstalk_limits(crosstalk or []))
     with control.connect(config, address, key, server_key) as client:
+        control.attend(client)
         result = corsair_tools.autocalibrate(
             client,
             goal,

@@ -1,0 +1,61 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from corsair_analysis import InputError, calibrate, draws_at, summarize
+from corsair_analysis.calibration.simulation import random_states
+
+STATES = random_states(60, np.random.default_rng(1))
+
+
+def test_too_few_draws_are_no_convergence_and_stop_a_reduction(readings):
+    calibration = calibrate(readings(), draws=100)
+    (found,) = summarize(calibration)["fits"]
+    assert not found["converged"]
+    assert "did not converge" in found["warnings"][0]
+    with pytest.raises(InputError, match="did not converge.*--force"):
+        draws_at(calibration)
+
+
+def test_a_truth_beyond_the_prior_is_reported(readings, fit):
+    assert (
+        "pol_offset lies against its prior's bound of 5.73°"
+        in fit(readings(pol_offset=0.102), model="paper")["said"]
+    )
+
+
+def test_two_modes_are_reported_and_count_as_no_convergence(readings, fit):
+    # Both signs of V lie within 60° of these nominal values.
+    found = fit(readings(cu_retardance=2.6, pol_retardance=2.5), cu_retardance=np.pi, pol_retardance=np.pi)
+    assert "Two modes fit about equally well" in found["said"]
+    assert not found["converged"]
+
+
+def test_parameters_that_imitate_each_other_are_named(readings, fit):
+    model = {"base": "paper", "parameters": {"gain": {}}}
+    found = fit(readings(STATES * [0, 1, 1, 0]), model=model, draws=300)
+    assert "cannot separate or pin down gain, lamp_q, lamp_u." in found["said"]
+
+
+def test_an_assumption_that_the_polarimeter_rests_on_is_a_warning(readings, fit):
+    found = fit(readings(STATES * [0, 0, 1, 0] + [0, 0.4, 0, 0]), cu_retardance=1.7, draws=300)
+    assert any("so the result holds only if" in warning for warning in found["warnings"])
+
+
+def test_a_wobble_is_found_in_the_residuals(readings, fit):
+    table = readings(2 * STATES)
+    table = replace(table, intensity=table.intensity * (1 + 0.005 * np.cos(table.angles[:, 1] - 1)))
+    assert "most like a once-per-turn wobble of cu_wp" in fit(table)["said"]
+
+
+@pytest.mark.parametrize("columns", [[1, 0, 2, 3], None], ids=["swapped columns", "no light"])
+def test_readings_that_the_model_cannot_describe_are_unusable(columns, readings, fit):
+    table = readings(STATES)
+    noise = 100 + np.random.default_rng(0).normal(size=60)
+    found = fit(
+        replace(table, angles=table.angles[:, columns]) if columns else replace(table, intensity=noise),
+        draws=200,
+    )
+    assert "does not describe the readings" in found["said"]
+    assert not found["converged"]
