@@ -1,6 +1,8 @@
 """Bench and plan files."""
 
 import re
+import tomllib
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from rig import cycles, darks, plan
 
 from corsair_daemon import RequestError, write_example
-from corsair_daemon.bench import read_bench
+from corsair_daemon.bench import DaemonSettings, read_bench
 from corsair_daemon.plan import Plan, Schedule, check_fit
 from corsair_daemon.tomlfile import read_toml
 from corsair_daemon.validation import validate
@@ -100,6 +102,14 @@ def test_the_example_is_not_overwritten_unasked(example):
     with pytest.raises(RequestError, match="--overwrite"):
         write_example(example["bench"].parent)
     assert example["observe"].read_text() == "mine"
+
+
+def test_the_manuals_examples_are_valid_and_it_lists_every_setting():
+    manual = (Path(__file__).parents[2] / "docs" / "daemon.md").read_text()
+    flight, *benches = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", manual, re.DOTALL))
+    assert validate(Plan, flight).pass_length == 16 + 3 * 8
+    assert all(validate(DaemonSettings, bench["daemon"]).control for bench in benches)
+    assert not [name for name in DaemonSettings.model_fields if f"`{name}`" not in manual]
 
 
 def test_a_plan_must_fit_the_bench(example):

@@ -158,6 +158,7 @@ def replug(drill: Drill) -> None:
     drill.tally["seen degraded"] += plug.name in status.alarms.get("device", "")
     time.sleep(drill.random.uniform(0, 0.5))
     plug.unlink()
+    rig.until(lambda status: not status.alarms)
 
 
 def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) -> Counter[str]:

@@ -23,9 +23,13 @@ _DEFAULT_CONFIG = Path("bench.toml")
 Config = Annotated[
     Path | None, typer.Option(help=f"The daemon's bench file; by default {_DEFAULT_CONFIG}.", metavar="FILE")
 ]
-Address = Annotated[str | None, typer.Option(help="The daemon's control address, in place of --config.")]
-Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.")]
-ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.")]
+Address = Annotated[
+    str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
+]
+Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.", metavar="FILE")]
+ServerKey = Annotated[
+    Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")
+]
 
 
 def connect(
@@ -76,7 +80,9 @@ def ctl(
     address: Address = None,
     key: Key = None,
     server_key: ServerKey = None,
-    timeout: Annotated[float, typer.Option(help="Seconds to wait for an answer.", min=0.1)] = 10.0,
+    timeout: Annotated[
+        float, typer.Option(help="How long to wait for an answer.", metavar="SECONDS", min=0.1)
+    ] = 10.0,
 ) -> None:
     """Command a running daemon.
 

@@ -29,10 +29,16 @@ def daemon(config: Annotated[Path, typer.Option(help="The bench file.", metavar=
 
 @app.command()
 def record(
-    address: Annotated[str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.")],
+    address: Annotated[
+        str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.", metavar="SOCKET")
+    ],
     data_dir: Annotated[Path, typer.Option(help="The folder for the runs.", metavar="DIR")],
-    key: Annotated[Path | None, typer.Option(help="This recorder's .key_secret file.")] = None,
-    allow: Annotated[list[Path] | None, typer.Option(help="A daemon's .key file. May be repeated.")] = None,
+    key: Annotated[
+        Path | None, typer.Option(help="This recorder's .key_secret file.", metavar="FILE")
+    ] = None,
+    allow: Annotated[
+        list[Path] | None, typer.Option(help="A daemon's .key file. May be repeated.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Store the frames of a daemon whose bench file names this address as its recorder.
 
