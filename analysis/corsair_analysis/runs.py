@@ -67,7 +67,14 @@ def open_run(path: StrPath) -> xr.Dataset:
     xarray.Dataset
         ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame.
     """
-    return check_format(open_store(path), RUN_FORMAT, path)
+    run = check_format(open_store(path), RUN_FORMAT, path)
+    # Zarr reads an absent file as zeros. The recorder, known by its shards, leaves none out.
+    for name, variable in run.variables.items() if run["frames"].encoding.get("shards") else ():
+        per_file = (variable.encoding["shards"] or variable.encoding["chunks"])[0]
+        files = sum(file.is_file() for file in Path(path, str(name)).rglob("*")) - 1  # less its metadata
+        if files * per_file < run.sizes["frame"]:
+            raise InputError(f"{path} lacks some files of {name}. Copy it again, or run corsair verify.")
+    return run
 
 
 def flagged(dataset: xr.Dataset, meaning: str) -> NDArray[np.bool_]:

@@ -16,7 +16,7 @@ from .darks import Dark
 from .propagation import Readings
 
 
-def read_image(image: StrPath | ArrayLike, what: str, shape: tuple[int, ...]) -> Array:
+def _read_image(image: StrPath | ArrayLike, what: str, shape: tuple[int, ...]) -> Array:
     """An image of the detector, from an array or from a .npy or FITS file."""
     try:
         if not isinstance(image, str | Path):
@@ -39,10 +39,10 @@ def pixel_response(
     flat: StrPath | ArrayLike | None, bad_pixels: StrPath | ArrayLike | None, shape: tuple[int, ...]
 ) -> Array:
     """Each pixel's relative response, NaN where it is bad."""
-    response = np.ones(shape) if flat is None else read_image(flat, "flat field", shape)
+    response = np.ones(shape) if flat is None else _read_image(flat, "flat field", shape)
     good = np.isfinite(response) & (response > 0)
     if bad_pixels is not None:
-        good &= read_image(bad_pixels, "bad-pixel mask", shape) == 0
+        good &= _read_image(bad_pixels, "bad-pixel mask", shape) == 0
     if not good.any():
         raise InputError("No pixel is left. The flat must be positive, and the mask zero, at good pixels.")
     return np.where(good, response, np.nan)

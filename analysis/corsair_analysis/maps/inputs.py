@@ -14,7 +14,7 @@ from ..calibration.posterior import draws_at, fit_index, summarize
 from ..calibration.store import open_calibration
 from ..errors import InputError
 from ..outputs import StrPath
-from ..runs import RUN_FORMAT, Camera, check_format, open_run, open_store, settings
+from ..runs import RUN_FORMAT, Camera, check_format, is_run, open_run, open_store, settings
 from .cube import Cube, Observation
 from .cycles import Moment
 from .darks import Darks
@@ -97,8 +97,10 @@ def prepare(source: Source, calibration: Calibration, options: Options) -> Job:
     """Check the inputs, and describe in the observation's layout how they will be reduced."""
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
-    # Workers of a cluster have folders of their own, and need the whole path.
-    dataset = source if isinstance(source, xr.Dataset) else open_store(Path(source).absolute())
+    if isinstance(source, xr.Dataset):
+        dataset = source
+    else:  # workers of a cluster have folders of their own, and need the whole path
+        dataset = (open_run if is_run(source) else open_store)(Path(source).absolute())
     if dataset.attrs.get("format") == RUN_FORMAT:
         cube, where = None, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]"
         window = Camera.of(check_format(dataset, RUN_FORMAT, "The run")).wavelength_nm

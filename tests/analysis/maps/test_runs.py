@@ -210,6 +210,9 @@ def test_other_stores_later_versions_and_damaged_frames_are_refused(sky, bench, 
     shard.write_bytes(shard.read_bytes()[:-20] + bytes(20))
     with pytest.raises(InputError, match="corsair verify"):
         reduce(run, sky.truth)
+    shard.unlink()
+    with pytest.raises(InputError, match="lacks some files of frames"):
+        reduce(run, sky.truth)
     root = run / "zarr.json"
     root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
     with pytest.raises(InputError, match="Upgrade"):
