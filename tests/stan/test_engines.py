@@ -11,7 +11,8 @@ import corsair_stan
 from corsair_analysis import calibrate, summarize
 from corsair_analysis.calibration import exposures, forward, identifiability, model, sampling, search
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states, simulate
-from corsair_stan import EngineError, Nuts, installation
+from corsair_stan import EngineError, installation
+from corsair_stan.engines import CmdStan, Nuts, open_engine
 
 pytestmark = pytest.mark.timeout(2400)  # a first run builds CmdStan
 
@@ -32,16 +33,12 @@ def cmdstan(unavailable, user_environment):
             except EngineError as error:
                 buildable = (sys.platform, platform.machine()) == ("linux", "x86_64")
                 (unavailable if buildable else pytest.skip)(f"THE REFERENCE ENGINE IS UNTESTED: {error}")
-        yield corsair_stan.open_engine("cmdstan")
+        yield open_engine("cmdstan")
 
 
 @pytest.fixture(scope="module", params=["stanli", "cmdstan"])
 def engine(request):
-    return (
-        request.getfixturevalue("cmdstan")
-        if request.param == "cmdstan"
-        else corsair_stan.open_engine("stanli")
-    )
+    return request.getfixturevalue("cmdstan") if request.param == "cmdstan" else open_engine("stanli")
 
 
 def readings(beams, wavelengths=(np.nan,)):
@@ -108,16 +105,16 @@ def test_the_engines_agree_within_monte_carlo_error(cmdstan, name):
 
 def test_the_compiled_program_is_reused_from_the_users_cache(cmdstan):
     programs = sorted((installation.cache_folder() / "programs").iterdir())
-    again = corsair_stan.engines.CmdStan(installation.find_cmdstan())
+    again = CmdStan(installation.find_cmdstan())
     assert Path(again._model.exe_file) in programs
     assert sorted((installation.cache_folder() / "programs").iterdir()) == programs
 
 
 def test_without_cmdstan_auto_takes_stanli_and_cmdstan_says_what_to_do(tmp_path, monkeypatch):
     monkeypatch.setenv("CMDSTAN", str(tmp_path))
-    assert corsair_stan.open_engine("auto").name == "stanli"
+    assert open_engine("auto").name == "stanli"
     with pytest.raises(EngineError, match="corsair install-cmdstan"):
-        corsair_stan.open_engine("cmdstan")
+        open_engine("cmdstan")
 
 
 def test_install_refuses_a_folder_without_cmdstan(tmp_path, corsair):

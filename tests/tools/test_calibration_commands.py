@@ -17,10 +17,10 @@ from corsair_tools import autocalibrate, init_bench
 @pytest.fixture(scope="module")
 def bench(tmp_path_factory):
     config = init_bench(tmp_path_factory.mktemp("bench"))[0]
-    with Service([*CORSAIR, "daemon", "--config", config], config.with_name("log")).start():
-        with Client.from_config(config, timeout_s=120) as client:
-            client.status()
-            yield config, client
+    daemon = Service([*CORSAIR, "daemon", "--config", config], config.with_name("log"))
+    with daemon.start(), Client.from_config(config, timeout_s=120) as client:
+        client.status()
+        yield config, client
 
 
 def write_table(path, table, header="cu_lp_deg,cu_wp_deg,pol_wp_deg,intensity"):

@@ -15,7 +15,7 @@ import peers
 from corsair_analysis import calibrate
 from corsair_analysis.calibration.sampling import describe
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_stan import open_engine
+from corsair_stan.engines import open_engine
 
 NAMES = [*PAPER_TRUTH, "sigma"]
 ROUNDS = 5

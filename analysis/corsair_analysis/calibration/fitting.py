@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import ThreadpoolController
 
-from corsair_stan import CHAINS, Engine, open_engine
+from corsair_stan.engines import CHAINS, Engine, open_engine
 
 from ..errors import InputError
 from ..measurements import Measurements

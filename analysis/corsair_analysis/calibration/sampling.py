@@ -7,7 +7,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import ndtri
 
-from corsair_stan import Engine, Nuts
+from corsair_stan.engines import Engine, Nuts
 
 from ..optics import Array
 from .problem import Problem

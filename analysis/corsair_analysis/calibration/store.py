@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from corsair_stan import Engine
+from corsair_stan.engines import Engine
 
 from ..errors import InputError
 from ..measurements import Measurements

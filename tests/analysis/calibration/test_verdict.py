@@ -14,7 +14,7 @@ def test_too_few_draws_are_no_convergence_and_stop_a_reduction(readings):
     (found,) = summarize(calibration)["fits"]
     assert not found["converged"]
     assert "did not converge" in found["warnings"][0]
-    with pytest.raises(InputError, match="did not converge.*--force"):
+    with pytest.raises(InputError, match=r"did not converge.*--force"):
         draws_at(calibration)
 
 

@@ -110,10 +110,11 @@ def install_cmdstan(
 ) -> None:
     """Build CmdStan, the reference engine, for this user. It needs make and a C++ compiler."""
     import corsair_stan
+    from corsair_stan.engines import open_engine
 
     say("Setting up CmdStan. A build takes a few minutes.")
     home = corsair_stan.install_cmdstan(source, overwrite=overwrite)
-    corsair_stan.open_engine("cmdstan")
+    open_engine("cmdstan")  # compiles the program, and so proves the build
     print(home)
 
 

@@ -26,6 +26,7 @@ def demo(
     result = corsair_tools.run_demo(out, overwrite=overwrite, on_stage=lambda stage: say(f"{stage} ..."))
     summary = summarize(result.calibration)
     print_fits(summary, result.truth)
+    print("By chance alone, one true value in 17 lies outside its 94 % interval.")
     print("B_LOS, recovered against true: slope {:.4f} ± {:.4f}".format(*result.b_los_slope))
     print(f"Report: {result.report}")
     exit_unless_converged(summary)
