@@ -94,9 +94,7 @@ def ucomp_baseline(
             "waveplates at angles that are not 45° apart."
         )
     values = dict(zip(_NAMES, best.tolist(), strict=True))
-    return Baseline(
-        values, scheme[:, 0], scheme[:, 1], modulation, demodulation_matrix(modulation), mean_square**0.5
-    )
+    return Baseline(values, scheme[:, 0], scheme[:, 1], modulation, demodulation_matrix(modulation), mean_square**0.5)
 
 
 def _minimise(objective: Callable[[Array], float], start: Array, optimizer: Optimizer, seed: int) -> Array:

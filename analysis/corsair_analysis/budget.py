@@ -40,9 +40,7 @@ class RetardanceBudget:
         """By how many combined standard deviations a measured retardance exceeds the prediction (Eq. 12)."""
         combined = math.hypot(self.total, sd)
         if not combined > 0:
-            raise InputError(
-                "A z-score needs an uncertainty. Give the measurement's, or a term of the budget."
-            )
+            raise InputError("A z-score needs an uncertainty. Give the measurement's, or a term of the budget.")
         return math.remainder(measured - self.whole, math.tau) / combined
 
 
@@ -86,12 +84,7 @@ def retardance_budget(
     -------
     RetardanceBudget
     """
-    sizes = {
-        "wavelength": wavelength_nm,
-        "thickness": thickness_um,
-        "retardance": retardance,
-        "states": states,
-    }
+    sizes = {"wavelength": wavelength_nm, "thickness": thickness_um, "retardance": retardance, "states": states}
     spreads = {
         "bandwidth": bandwidth_nm,
         "tolerance": tolerance_waves,

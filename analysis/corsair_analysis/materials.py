@@ -66,9 +66,7 @@ def birefringence(material: str, wavelength_nm: ArrayLike) -> Array:
     low, high = crystal.range_nm
     outside = wavelength[~((low <= wavelength) & (wavelength <= high))]
     if outside.size:
-        others = [
-            name for name, other in MATERIALS.items() if other.range_nm[0] <= outside[0] <= other.range_nm[1]
-        ]
+        others = [name for name, other in MATERIALS.items() if other.range_nm[0] <= outside[0] <= other.range_nm[1]]
         remedy = f"Those for {' and '.join(others)} do." if others else "Give the wavelength in nanometres."
         raise InputError(
             f"The formula for {material} ({crystal.reference}, {low:g} to {high:g} nm) does not cover "

@@ -52,7 +52,7 @@ def waveplate(
 def polarizer(angle: ArrayLike, leakage: ArrayLike = 0.0) -> Array:
     """Mueller matrix of a linear polariser that passes the fraction `leakage` of the crossed intensity."""
     leakage = np.asarray(leakage, dtype=float)
-    return (1 + leakage[..., None, None]) / 2 * waveplate(angle, 0.0, (1 - leakage) / (1 + leakage))
+    return np.asarray((1 + leakage[..., None, None]) / 2 * waveplate(angle, 0.0, (1 - leakage) / (1 + leakage)))
 
 
 def plate_of(unit: str, values: Values, angle: ArrayLike) -> Array:
@@ -77,16 +77,12 @@ def analysis_vector(values: Values, pol_wp: ArrayLike, pol_lp: ArrayLike = 0.0) 
 def intensity(values: Values, angles: ArrayLike) -> Array:
     """The forward model of Eq. 8, for `angles` (..., 4) in the order of `ELEMENTS`."""
     cu_lp, cu_wp, pol_wp, pol_lp = np.moveaxis(np.asarray(angles, dtype=float), -1, 0)
-    return np.asarray(
-        np.vecdot(analysis_vector(values, pol_wp, pol_lp), calibration_stokes(values, cu_lp, cu_wp))
-    )
+    return np.asarray(np.vecdot(analysis_vector(values, pol_wp, pol_lp), calibration_stokes(values, cu_lp, cu_wp)))
 
 
 def modulation_matrix(values: Values, pol_wp: ArrayLike = CORSAIR_SCHEME, pol_lp: ArrayLike = 0.0) -> Array:
     """Modulation matrices (..., state, 4) of a scheme (Eq. 2), one for each draw in `values`."""
-    return analysis_vector(
-        {name: np.asarray(value)[..., None] for name, value in values.items()}, pol_wp, pol_lp
-    )
+    return analysis_vector({name: np.asarray(value)[..., None] for name, value in values.items()}, pol_wp, pol_lp)
 
 
 def demodulation_matrix(modulation: Array) -> Array:

@@ -19,9 +19,7 @@ def check_output(path: StrPath, *, overwrite: bool) -> Path:
         raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
     if target.is_dir() and any(target.iterdir()):
         if not (target / "zarr.json").exists():
-            raise InputError(
-                f"{target} is a folder of other files, and is never replaced. Choose another name."
-            )
+            raise InputError(f"{target} is a folder of other files, and is never replaced. Choose another name.")
         if (target / "frames").exists():
             raise InputError(f"{target} holds recorded frames, and is never replaced. Choose another name.")
     return target

@@ -37,9 +37,7 @@ def open_store(path: StrPath) -> xr.Dataset:
         raise InputError(f"{path} does not exist. Check the path.")
     for consolidated in (True, False):
         try:
-            return xr.open_dataset(
-                path, engine="zarr", consolidated=consolidated, decode_timedelta=False, cache=False
-            )
+            return xr.open_dataset(path, engine="zarr", consolidated=consolidated, decode_timedelta=False, cache=False)
         except (OSError, ValueError, KeyError, TypeError) as error:
             cause = error
     raise InputError(f"{path} is not a Zarr store that xarray can read ({cause}). Check the path.")
@@ -86,7 +84,7 @@ def flagged(dataset: xr.Dataset, meaning: str) -> NDArray[np.bool_]:
 
 def readback(run: xr.Dataset, element: str) -> Array:
     """The angle in radians at which an element stood in each frame."""
-    return np.radians(np.asarray(run[f"{element}_readback_deg"], dtype=float))
+    return np.asarray(np.radians(run[f"{element}_readback_deg"].values), dtype=float)
 
 
 def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:
@@ -169,9 +167,7 @@ def run_measurements(path: StrPath) -> Measurements:
     exposure = exposure if counts_electrons else np.ones_like(exposure)
     lit = np.flatnonzero(flagged(run, "cu_in") & ~dark)
     if not lit.size:
-        raise InputError(
-            f"{path} has no frames with the calibration unit in the beam. Run a calibration plan."
-        )
+        raise InputError(f"{path} has no frames with the calibration unit in the beam. Run a calibration plan.")
     notes = []
 
     def means(indices: Indices, pixels: NDArray[np.bool_]) -> Array:

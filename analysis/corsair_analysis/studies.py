@@ -79,9 +79,7 @@ def retardances_only(values: Mapping[str, float]) -> dict[str, object]:
     for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", *values):
         value = values.get(name, 0.0)
         if not name.endswith("_retardance"):
-            parameters[name] = (
-                {"fixed_deg": math.degrees(value)} if PARAMETERS[name].is_angle else {"fixed": value}
-            )
+            parameters[name] = {"fixed_deg": math.degrees(value)} if PARAMETERS[name].is_angle else {"fixed": value}
     return {"base": "paper", "parameters": parameters}
 
 

@@ -115,9 +115,7 @@ class Devices:
         """Take one frame, which begins after this call does."""
         shortest, longest = self.detector.exposure_range_s
         if not shortest <= exposure_s <= longest:
-            raise SettingError(
-                "detector", f"cannot expose for {exposure_s:g} s; choose {shortest:g} to {longest:g} s"
-            )
+            raise SettingError("detector", f"cannot expose for {exposure_s:g} s; choose {shortest:g} to {longest:g} s")
         with self._closing_on_failure("detector"):
             frame = self.detector.expose(exposure_s)
         limit = self._detector_settings.saturation_count
@@ -168,9 +166,7 @@ class Devices:
         }
         for _ in range(MOVE_ATTEMPTS):
             self._travel(targets, tick)
-            self._reached |= {
-                name: target for name, target in targets.items() if not self._miss(name, target)
-            }
+            self._reached |= {name: target for name, target in targets.items() if not self._miss(name, target)}
             targets = {name: target for name, target in targets.items() if name not in self._reached}
             if not targets:
                 return
@@ -223,9 +219,7 @@ class Devices:
             if position is not None:
                 self._positions[name] = position
             elif late:
-                raise DeviceTimeout(
-                    name, f"is still moving after {travel.longest_s:.0f} s; check that it turns freely"
-                )
+                raise DeviceTimeout(name, f"is still moving after {travel.longest_s:.0f} s; check that it turns freely")
         return position is not None
 
     def _wait_until(self, due: float, tick: Tick) -> None:
@@ -301,9 +295,7 @@ def open_devices(
     for name, stage in stages.items():
         motor = (stage.serial or "", stage.address if stage.driver == "elliptec" else "")
         if stage.driver in ("apt", "elliptec") and owners.setdefault(motor, name) != name:
-            raise SettingError(
-                name, f"names the same motor as {owners[motor]}; correct its serial or address"
-            )
+            raise SettingError(name, f"names the same motor as {owners[motor]}; correct its serial or address")
     if emulator is None:
         return Devices(stages, detector, Host(Clock()), ask_operator)
     from .emulator.bench import EmulatedBench

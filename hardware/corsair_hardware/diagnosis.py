@@ -35,16 +35,12 @@ class Finding(NamedTuple):
 
 
 def diagnose_usb(
-    wanted: Mapping[str, StageSettings | DetectorSettings],
-    backend: Any = None,
-    usbfs_limit: Path = USBFS_LIMIT,
+    wanted: Mapping[str, StageSettings | DetectorSettings], backend: Any = None, usbfs_limit: Path = USBFS_LIMIT
 ) -> list[Finding]:
     """Findings on each device that a built-in driver could use, and on each `wanted` one that is absent."""
     wanted = {name: settings for name, settings in wanted.items() if settings.driver in KINDS}
     try:
-        devices = [
-            (kind, device) for kind, matches in KINDS.items() for device in list_devices(backend, matches)
-        ]
+        devices = [(kind, device) for kind, matches in KINDS.items() for device in list_devices(backend, matches)]
     except DeviceMissing as error:
         return [Finding(not wanted, error.device, error.problem)]
     findings = [] if devices else [Finding(True, "USB", "no stage, camera or power meter is plugged in")]
@@ -54,24 +50,16 @@ def diagnose_usb(
             serial = read_serial(device)
             names = [name for name, one in wanted.items() if (one.driver, one.serial) == (kind, serial)]
             present.update(names)
-            findings += _describe(
-                device, ", ".join(names) or "USB", f'driver = "{kind}", serial = "{serial}"'
-            )
+            findings += _describe(device, ", ".join(names) or "USB", f'driver = "{kind}", serial = "{serial}"')
         except USBError as error:
             unreadable.add(kind)
-            findings.append(
-                Finding(False, "USB", f"{kind} device {_place(device)}: {_remedy(device, error)}")
-            )
+            findings.append(Finding(False, "USB", f"{kind} device {_place(device)}: {_remedy(device, error)}"))
         finally:
             usb.util.dispose_resources(device)
     for name, one in wanted.items():
         if name not in present:
-            advice = (
-                "it may be the one above" if one.driver in unreadable else "check its power, cable and serial"
-            )
-            findings.append(
-                Finding(False, name, f'no {one.driver} device has serial "{one.serial}"; {advice}')
-            )
+            advice = "it may be the one above" if one.driver in unreadable else "check its power, cable and serial"
+            findings.append(Finding(False, name, f'no {one.driver} device has serial "{one.serial}"; {advice}'))
     return findings + list(_check_usbfs(usbfs_limit))
 
 
@@ -83,9 +71,7 @@ def _describe(device: Any, subject: str, settings: str) -> Iterator[Finding]:
     yield Finding(True, subject, f"{settings} ({_place(device)})")
     with suppress(NotImplementedError):
         if device.is_kernel_driver_active(0):
-            yield Finding(
-                True, subject, "a kernel driver (ftdi_sio or usbtmc) is bound; the daemon detaches it"
-            )
+            yield Finding(True, subject, "a kernel driver (ftdi_sio or usbtmc) is bound; the daemon detaches it")
     if is_camera(device) and is_on_usb2(device):
         yield Finding(False, subject, "the camera runs at USB 2 speed; move it to a USB 3 port and cable")
 
@@ -104,10 +90,6 @@ def _check_usbfs(path: Path) -> Iterator[Finding]:
     with suppress(OSError):  # a kernel without USB, or not Linux
         limit = int(path.read_text())
         if 0 < limit < ENOUGH_USBFS_MB:
-            yield Finding(
-                False, "usbfs", f"{limit} MB is too little for a camera; as root: echo 256 > {path}"
-            )
+            yield Finding(False, "usbfs", f"{limit} MB is too little for a camera; as root: echo 256 > {path}")
         else:
-            yield Finding(
-                True, "usbfs", f"buffers are limited to {limit} MB" if limit else "buffers have no limit"
-            )
+            yield Finding(True, "usbfs", f"buffers are limited to {limit} MB" if limit else "buffers have no limit")

@@ -127,9 +127,7 @@ class CmdStan:
                 raise EngineError(f"CmdStan could not sample this model: {str(error)[:400]}") from error
             table = fit.draws().swapaxes(0, 1)
         names = fit.column_names
-        return {"z": table[..., names.index("z[1]") :]} | {
-            name: table[..., names.index(name)] for name in _STATISTICS
-        }
+        return {"z": table[..., names.index("z[1]") :]} | {name: table[..., names.index(name)] for name in _STATISTICS}
 
 
 def _compile(sources: list[Path], executable: Path) -> None:
@@ -139,15 +137,11 @@ def _compile(sources: list[Path], executable: Path) -> None:
         for source in sources:
             shutil.copy(source, folder)
         try:
-            built = cmdstanpy.compile_stan_file(
-                Path(folder, PROGRAM.name), stanc_options={"include-paths": [folder]}
-            )
+            built = cmdstanpy.compile_stan_file(Path(folder, PROGRAM.name), stanc_options={"include-paths": [folder]})
         except (ValueError, RuntimeError) as error:
             log = executable.with_suffix(".log")
             log.write_text(str(error))
-            raise EngineError(
-                f"CmdStan could not compile the program (see {log}); try --engine stanli"
-            ) from error
+            raise EngineError(f"CmdStan could not compile the program (see {log}); try --engine stanli") from error
         Path(shutil.copy(built, executable.with_suffix(".new"))).replace(executable)
 
 

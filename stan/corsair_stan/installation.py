@@ -39,9 +39,7 @@ def find_cmdstan() -> Path:
     faults = [_fault(path) for path in candidates]
     if None in faults:
         return candidates[faults.index(None)].absolute()
-    raise EngineError(
-        faults[0] if faults else "no CmdStan is installed; `corsair install-cmdstan` sets one up"
-    )
+    raise EngineError(faults[0] if faults else "no CmdStan is installed; `corsair install-cmdstan` sets one up")
 
 
 def install_cmdstan(source: str | os.PathLike[str] = "release", *, overwrite: bool = False) -> Path:

@@ -16,10 +16,7 @@ from corsair_stan.engines import PROGRAM
 angle = st.floats(-7, 7)
 states = st.tuples(angle, angle, angle, angle).map(np.array)
 benches = st.fixed_dictionaries(
-    {
-        name: st.floats(-0.7, 0.7)
-        for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", "cu_polarizer_offset")
-    }
+    {name: st.floats(-0.7, 0.7) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", "cu_polarizer_offset")}
     | {"cu_retardance": st.floats(0, 6.28), "pol_retardance": st.floats(0, 6.28)}
 )
 flaws = st.fixed_dictionaries({name: st.floats(1e-6, 0.3) for name in fourier.FLAWS})
@@ -42,9 +39,7 @@ model {}
 @pytest.fixture(scope="module")
 def stan():
     """The intensity by Stan's closed form, and by its Mueller matrices."""
-    function = stanli.Function(
-        "intensity", mir=stanli.stan_to_mir(STAN_INTENSITY, include_paths=PROGRAM.parent)
-    )
+    function = stanli.Function("intensity", mir=stanli.stan_to_mir(STAN_INTENSITY, include_paths=PROGRAM.parent))
 
     def intensity(values, state):
         p, f = ([values.get(name, 0.0) for name in names] for names in (list(PARAMETERS)[:7], fourier.FLAWS))
@@ -74,10 +69,7 @@ def every_implementation(values, state, stan):
 
 
 @pytest.mark.parametrize(
-    (
-        "state_deg",
-        "expected",
-    ),  # from an independent implementation, at the true values of the paper's Table 2
+    ("state_deg", "expected"),  # from an independent implementation, at the true values of the paper's Table 2
     [
         ((0, 0, 0, 0), 0.512988013737),
         ((10, 55, 100, 0), 0.314763452050),
@@ -86,9 +78,7 @@ def every_implementation(values, state, stan):
     ],
 )
 def test_every_implementation_gives_the_reference_intensities(state_deg, expected, stan):
-    assert every_implementation(PAPER_TRUTH, np.radians(state_deg), stan) == pytest.approx(
-        [expected] * 7, abs=1e-10
-    )
+    assert every_implementation(PAPER_TRUTH, np.radians(state_deg), stan) == pytest.approx([expected] * 7, abs=1e-10)
 
 
 @given(values=benches, state=states)
@@ -105,43 +95,30 @@ def test_the_series_equal_the_product_of_flawed_mueller_matrices(values, flaws, 
 
 
 @given(angle, angle, st.floats(-0.9, 0.9), st.floats(-0.7, 0.7), st.floats(0, 1))
-def test_a_flawed_plate_is_the_band_average_of_jones_matrices(
-    axis, retardance, diattenuation, ellipticity, loss
-):
+def test_a_flawed_plate_is_the_band_average_of_jones_matrices(axis, retardance, diattenuation, ellipticity, loss):
     # Pauli matrices in the order I, Q, U, V, with the handedness of a plate that turns +U into -V.
     pauli = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
     linear = np.cos(2 * ellipticity)
     fast = (
-        np.tensordot(
-            [1, linear * np.cos(2 * axis), linear * np.sin(2 * axis), np.sin(2 * ellipticity)], pauli, 1
-        )
-        / 2
+        np.tensordot([1, linear * np.cos(2 * axis), linear * np.sin(2 * axis), np.sin(2 * ellipticity)], pauli, 1) / 2
     )
     expected = np.zeros((4, 4))
     for phase in retardance + np.arccos(1 - loss) * np.array([-1, 1]):
-        jones = np.sqrt(1 + diattenuation) * np.exp(1j * phase) * fast + np.sqrt(1 - diattenuation) * (
-            np.eye(2) - fast
-        )
+        jones = np.sqrt(1 + diattenuation) * np.exp(1j * phase) * fast + np.sqrt(1 - diattenuation) * (np.eye(2) - fast)
         expected += np.einsum("iab,bc,jcd,ad->ij", pauli, jones, pauli, jones.conj()).real / 4
-    assert optics.waveplate(axis, retardance, diattenuation, ellipticity, loss) == pytest.approx(
-        expected, abs=1e-7
-    )
+    assert optics.waveplate(axis, retardance, diattenuation, ellipticity, loss) == pytest.approx(expected, abs=1e-7)
 
 
 @given(angle, st.floats(1e-6, 1))
 def test_a_leaky_polariser_is_katsus_diattenuator(axis, leakage):
-    assert optics.polarizer(axis, leakage) == pytest.approx(
-        mueller.linear_diattenuator(axis, leakage), abs=1e-10
-    )
+    assert optics.polarizer(axis, leakage) == pytest.approx(mueller.linear_diattenuator(axis, leakage), abs=1e-10)
 
 
 @given(values=benches, state=states, element=st.integers(0, 3), ideal=st.booleans())
 def test_slopes_are_the_derivatives_of_the_intensity(values, state, element, ideal):
     step = 1e-6 * np.eye(4)[element]
     expected = (optics.intensity(values, state + step) - optics.intensity(values, state - step)) / 2e-6
-    everything = {
-        name: np.asarray(values.get(name, parameter.ideal)) for name, parameter in PARAMETERS.items()
-    }
+    everything = {name: np.asarray(values.get(name, parameter.ideal)) for name, parameter in PARAMETERS.items()}
     slope = fourier.harmonic_slopes(state, ideal, element) @ fourier.coefficients(everything, ideal)
     assert slope == pytest.approx(expected, abs=1e-7)
 

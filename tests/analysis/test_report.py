@@ -85,13 +85,7 @@ def test_chromium_shows_every_image_fetches_nothing_and_runs_no_name(report, tmp
     seen = json.loads(unescape(dom.partition('<pre id="out">')[2].partition("</pre>")[0]))
     assert seen["title"] == seen["heading"] == f"Calibration of {NAME}"
     assert seen["scripts"] == 0
-    assert seen["sections"][:5] == [
-        "Verdict",
-        "Parameters",
-        "Predictive checks",
-        "Demodulation",
-        "Field maps",
-    ]
+    assert seen["sections"][:5] == ["Verdict", "Parameters", "Predictive checks", "Demodulation", "Field maps"]
     assert len(seen["widths"]) >= 6
     assert min(seen["widths"]) > 500
     assert set(seen["addresses"]) == {"data:", "#sect"}
@@ -109,9 +103,7 @@ def test_the_command_refuses_what_it_cannot_report(report, stores, corsair):
 
 
 def test_products_alone_carry_their_warnings(stores, tmp_path):
-    products = analysis.open_products(stores / "products.zarr").assign_attrs(
-        notes=["No darks <b>at all</b>."]
-    )
+    products = analysis.open_products(stores / "products.zarr").assign_attrs(notes=["No darks <b>at all</b>."])
     text = words(write_report(tmp_path / "maps.html", products=products))
     assert f"{int((products['flags'] == 0).sum())} pixels" in text
     assert "Mind these notes. No darks <b>at all</b>." in text
@@ -168,20 +160,11 @@ def test_a_baseline_of_other_states_is_not_drawn(stores):
 
 
 def test_numbers_are_shown_in_degrees_to_the_digits_that_count():
-    statistics = {
-        "mean": np.pi / 2,
-        "sd": 1e-3,
-        "hdi_low": 1.569,
-        "hdi_high": 1.573,
-        "r_hat": None,
-        "ess_bulk": 812.3,
-    }
+    statistics = {"mean": np.pi / 2, "sd": 1e-3, "hdi_low": 1.569, "hdi_high": 1.573, "r_hat": None, "ess_bulk": 812.3}
     table = parameter_table(
         {"wavelength_nm": None, "parameters": {"cu_retardance": statistics}}, {"cu_retardance": 1.5}
     )
-    assert table.rows == [
-        ["cu_retardance (°)", "90.000", "0.057", "89.897 to 90.126", "-", "812", "85.944", "no"]
-    ]
+    assert table.rows == [["cu_retardance (°)", "90.000", "0.057", "89.897 to 90.126", "-", "812", "85.944", "no"]]
     assert plus_minus(123456, 2345) == "123500 ± 2300"
     assert plus_minus(-1e-5, 0.012) == "0.000 ± 0.012"
     assert plus_minus(-3e-16, 1e-16) == "0"

@@ -40,11 +40,7 @@ def test_an_offset_that_was_missed_turns_q_into_u(calibration):
 
 @pytest.mark.parametrize(
     ("scheme", "message"),
-    [
-        ((np.radians([0, 45, 90, 135]),), "cannot separate"),
-        ((0.3,), "a list"),
-        (([0, 1, 2], [0, 1]), "as many"),
-    ],
+    [((np.radians([0, 45, 90, 135]),), "cannot separate"), ((0.3,), "a list"), (([0, 1, 2], [0, 1]), "as many")],
 )
 def test_schemes_that_cannot_work_are_refused(calibration, scheme, message):
     with pytest.raises(InputError, match=message):

@@ -172,11 +172,7 @@ def test_the_decimal_option_settles_a_doubt(read, decimal, value):
 
 
 def test_wavelengths_in_other_units(read):
-    assert read(with_column("Wavelength (µm)", 1.1, 1.1, 3.93434)).wavelength_nm.tolist() == [
-        1100,
-        1100,
-        3934.34,
-    ]
+    assert read(with_column("Wavelength (µm)", 1.1, 1.1, 3.93434)).wavelength_nm.tolist() == [1100, 1100, 3934.34]
 
 
 def test_tables_in_memory():
@@ -198,9 +194,7 @@ def test_measured_table_agrees_with_pandas(outside_data):
     path = outside_data / "ucsb_drrp" / "air.csv"
     ours, theirs = read_table(path), pd.read_csv(path)
     np.testing.assert_allclose(np.degrees(ours.angles), theirs.iloc[:, :4])
-    np.testing.assert_allclose(
-        np.c_[ours.intensity, ours.wavelength_nm, ours.step], theirs.iloc[:, 4:], 1e-14
-    )
+    np.testing.assert_allclose(np.c_[ours.intensity, ours.wavelength_nm, ours.step], theirs.iloc[:, 4:], 1e-14)
 
 
 def test_limits_are_refused(read, tmp_path):
@@ -230,9 +224,7 @@ reusing_the_file = settings(max_examples=200, suppress_health_check=[HealthCheck
 
 @reusing_the_file
 @given(
-    rows=st.lists(
-        st.tuples(*[st.integers(-1440, 1440).map(lambda n: n / 4)] * 3, st.floats(-1e30, 1e30)), min_size=1
-    ),
+    rows=st.lists(st.tuples(*[st.integers(-1440, 1440).map(lambda n: n / 4)] * 3, st.floats(-1e30, 1e30)), min_size=1),
     order=st.permutations(range(4)),
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),

@@ -22,9 +22,7 @@ PARTS = {
 
 def table(part):
     """A part's name, a table, or a part's name with changes to its table."""
-    return (
-        PARTS[part] if isinstance(part, str) else part if isinstance(part, dict) else PARTS[part[0]] | part[1]
-    )
+    return PARTS[part] if isinstance(part, str) else part if isinstance(part, dict) else PARTS[part[0]] | part[1]
 
 
 class Rig:

@@ -12,10 +12,7 @@ from corsair_hardware.codecs import apt, ftdi
 TO_UNIT = {"dest": 0x50, "source": 0x01}
 ON_CHANNEL = TO_UNIT | {"chan_ident": 1}
 # From pylablib and QMI: counts per degree, units per °/s and per °/s², and the top speed and acceleration.
-SCALES = {
-    "kdc101": (1919.6418578623391, 42941.662, 14.657, 25, 25),
-    "k10cr1": (409600 / 3, 7329109, 1502, 10, 20),
-}
+SCALES = {"kdc101": (1919.6418578623391, 42941.662, 14.657, 25, 25), "k10cr1": (409600 / 3, 7329109, 1502, 10, 20)}
 
 
 @pytest.fixture
@@ -31,10 +28,7 @@ def talk(rig, outside_serial):
             one.clock.sleep(wait_s)
             return list(outside.Unpacker(io.BytesIO(line.read_data(4096)), on_error="raise"))
 
-        say(
-            outside.hw_no_flash_programming(**TO_UNIT),
-            outside.mod_set_chanenablestate(**ON_CHANNEL, enable_state=1),
-        )
+        say(outside.hw_no_flash_programming(**TO_UNIT), outside.mod_set_chanenablestate(**ON_CHANNEL, enable_state=1))
         return say
 
     return connect
@@ -123,9 +117,7 @@ def test_our_decoder_reads_what_the_outside_library_reads():
     }
     for id_ in (0x0481, 0x0491):
         for bit in range(32):
-            data, theirs = both(
-                id_, bytes.fromhex("0100 feffff80 01020304") + (1 << bit).to_bytes(4, "little")
-            )
+            data, theirs = both(id_, bytes.fromhex("0100 feffff80 01020304") + (1 << bit).to_bytes(4, "little"))
             position, bits = apt.decode_status(data)
             assert position == theirs.position
             for mask, flags in names.items():

@@ -98,10 +98,7 @@ def decode_in_pieces(decode, stream, cuts):
 
 CUTS = st.lists(st.integers(0, 1000), max_size=20)
 APT_MESSAGES = st.builds(
-    apt.Message,
-    st.integers(0, 0xFFFF),
-    st.binary(min_size=1, max_size=255),
-    st.sampled_from([apt.HOST, apt.UNIT]),
+    apt.Message, st.integers(0, 0xFFFF), st.binary(min_size=1, max_size=255), st.sampled_from([apt.HOST, apt.UNIT])
 )
 
 
@@ -152,8 +149,7 @@ def test_xml_is_held_against_its_hash():
 
 
 @pytest.mark.parametrize(
-    ("name", "values"),
-    [("Mono12p", [0x412, 0x563]), ("Mono12Packed", [0x124, 0x563]), ("Mono16", [0x3412, 0x7856])],
+    ("name", "values"), [("Mono12p", [0x412, 0x563]), ("Mono12Packed", [0x124, 0x563]), ("Mono16", [0x3412, 0x7856])]
 )
 def test_bit_layouts(name, values):
     assert pixels.decode(bytes.fromhex("12345678"), pixels.FORMATS[name], (1, 2)).tolist() == [values]

@@ -35,9 +35,7 @@ def test_the_motor_goes_to_zero_plus_direction_times_angle(rig, part):
     assert rotor.true_deg() % 360 == pytest.approx(70, abs=0.002)
 
 
-@given(
-    ANGLES, ANGLES, ANGLES, st.sampled_from([1, -1]), st.sampled_from([math.pi, 2 * math.pi]), st.booleans()
-)
+@given(ANGLES, ANGLES, ANGLES, st.sampled_from([1, -1]), st.sampled_from([math.pi, 2 * math.pi]), st.booleans())
 def test_a_target_is_equivalent_and_nearest(angle, position, zero, direction, period, endless):
     axis = Axis(zero, direction, period)
     target = axis.target(angle, position, endless=endless)
@@ -61,8 +59,7 @@ def test_only_a_symmetric_optic_takes_the_short_way(rig, name, changes, travel, 
 
 def test_stages_move_at_once(rig):
     slow = {
-        name: ("k10cr1", {"serial": f"5500000{n}", "velocity_deg_s": 0.1})
-        for n, name in enumerate(["cu_lp", "cu_wp"])
+        name: ("k10cr1", {"serial": f"5500000{n}", "velocity_deg_s": 0.1}) for n, name in enumerate(["cu_lp", "cu_wp"])
     }
     one = rig(**slow)
     one.devices.home()
@@ -142,10 +139,7 @@ def test_a_dial_is_unknown_after_the_operator_gives_up(rig):
 
 def test_impossible_moves_are_named(rig):
     one = rig(
-        pol_lp={"fixed_deg": 90},
-        cu_lp="hand",
-        scan="k10cr1",
-        selector=("kdc101", {"positions_deg": {"lamp": 0}}),
+        pol_lp={"fixed_deg": 90}, cu_lp="hand", scan="k10cr1", selector=("kdc101", {"positions_deg": {"lamp": 0}})
     )
     assert one.move(pol_lp=90) == {"pol_lp": 90}
     for arguments, words in (
@@ -187,9 +181,7 @@ def test_the_detector_of_the_manual_plugs_in_by_its_entry_point(tmp_path, monkey
     (metadata / "METADATA").write_text("Name: flight-detector\nVersion: 1\n")
     (metadata / "entry_points.txt").write_text(f"[{group}]\n{entry}\n".replace('"', ""))
     monkeypatch.syspath_prepend(tmp_path)
-    settings = DetectorSettings(
-        driver="flight", saturation_count=1000, options={"path": str(tmp_path / "adc")}
-    )
+    settings = DetectorSettings(driver="flight", saturation_count=1000, options={"path": str(tmp_path / "adc")})
     with open_devices({}, settings, FAST) as devices:
         with pytest.raises(DeviceMissing, match="detector"):
             devices.expose(1)

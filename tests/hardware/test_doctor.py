@@ -14,9 +14,7 @@ def diagnose(tmp_path):
     def run(one, usbfs_mb=16):
         (limit := tmp_path / "usbfs_memory_mb").write_text(f"{usbfs_mb}\n")
         findings = diagnose_usb(one.stages | {"detector": one.detector}, one.bench.backend, limit)
-        return [
-            "\n".join(f"{it.subject}: {it.text}" for it in findings if it.ok == ok) for ok in (True, False)
-        ]
+        return ["\n".join(f"{it.subject}: {it.text}" for it in findings if it.ok == ok) for ok in (True, False)]
 
     return run
 

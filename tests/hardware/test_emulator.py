@@ -28,20 +28,12 @@ def test_the_sky_is_modulated_as_the_closed_form_says(angle):
     """This fixes the sign of V."""
     retardance, c, s = 2.0, math.cos(2 * angle), math.sin(2 * angle)
     truth = Truth(pol_retardance_deg=math.degrees(retardance), pol_offset_deg=0)
-    row = [
-        1,
-        c * c + s * s * math.cos(retardance),
-        c * s * (1 - math.cos(retardance)),
-        -s * math.sin(retardance),
-    ]
+    row = [1, c * c + s * s * math.cos(retardance), c * s * (1 - math.cos(retardance)), -s * math.sin(retardance)]
     assert jones.sky_intensity(truth, np.eye(4), angle, 0) == pytest.approx(np.array(row) / 2, abs=1e-14)
 
 
 def test_noise_is_that_of_photons_and_of_reading(rig):
-    detector = (
-        "camera",
-        {"region": {"width": 200, "height": 200}, "electrons_per_count": 4, "read_noise_e": 30},
-    )
+    detector = ("camera", {"region": {"width": 200, "height": 200}, "electrons_per_count": 4, "read_noise_e": 30})
     one = rig(detector, selector="ell0", emulator={"dark_rate_e_s": 50})
     for light, electrons in (("dark", 50), ("lamp", 50 + 4e4 * 0.512988013737)):
         one.move(light)

@@ -21,9 +21,7 @@ def faulty(rig):
 
     def make(stage, detector, device=None, kind=None, **timing):
         faults = [{"device": device, "kind": kind, **timing}] if kind else []
-        return rig(
-            detector, cu_lp=stage, emulator={"faults": faults, "truth": CLEAR, "lamp_rate_e_s": LAMP_E_S}
-        )
+        return rig(detector, cu_lp=stage, emulator={"faults": faults, "truth": CLEAR, "lamp_rate_e_s": LAMP_E_S})
 
     return make
 

@@ -67,9 +67,7 @@ def raw_descriptors(device):
         "iManufacturer iProduct iSerialNumber bNumConfigurations",
     )
     data += pack(
-        "HBBBBB",
-        device[0],
-        "wTotalLength bNumInterfaces bConfigurationValue iConfiguration bmAttributes bMaxPower",
+        "HBBBBB", device[0], "wTotalLength bNumInterfaces bConfigurationValue iConfiguration bmAttributes bMaxPower"
     )
     for interface in device[0]:
         data += pack(
@@ -123,9 +121,7 @@ def plug_in(system_has, unavailable):
             bridge = stack.enter_context(
                 subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
             )
-            bridge.stdin.write(
-                pickle.dumps([(raw_descriptors(it), {2: 12, 4: 5000}[it.speed]) for it in found])
-            )
+            bridge.stdin.write(pickle.dumps([(raw_descriptors(it), {2: 12, 4: 5000}[it.speed]) for it in found]))
             root = pickle.load(bridge.stdout)
             server = threading.Thread(target=answer_calls, args=(bridge, one.bench.backend.devices))
             server.start()
@@ -153,16 +149,11 @@ def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, c
     one = rig(emulator={"speed": 1, "lamp_rate_e_s": 2e6}, **stages)
     one.bench.devices["cu_lp"].rotor.turn(0, 0)  # near home, to save half a minute
     environment = plug_in(one)
-    assert (
-        'driver = "apt", serial = "27000001"' in corsair("doctor", "--config", config, env=environment).stdout
-    )
+    assert 'driver = "apt", serial = "27000001"' in corsair("doctor", "--config", config, env=environment).stdout
 
     angles = [(step // 8 * 15, step * 23 % 180, step * 67 % 180) for step in range(24)]
     states = [dict(zip(("cu_lp_deg", "cu_wp_deg", "pol_wp_deg"), state, strict=True)) for state in angles]
-    steps = [
-        {"kind": "dark", "count": 2, "exposure_s": 0.05},
-        {"kind": "states", "exposure_s": 0.05, "states": states},
-    ]
+    steps = [{"kind": "dark", "count": 2, "exposure_s": 0.05}, {"kind": "states", "exposure_s": 0.05, "states": states}]
     command = [sys.executable, "-m", "corsair_tools", "daemon", "--config", config]
     with subprocess.Popen(command, env=environment) as daemon:
         try:

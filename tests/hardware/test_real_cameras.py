@@ -39,9 +39,7 @@ def basler(outside_data):
     files = sorted((outside_data / "usb3vision/usb-captures").glob("*.pcapng"))
     transfers = [transfer for path in files for transfer in bulk_transfers(path)]
     transfers = [one for one in transfers if not one[2].startswith(b"Provoke")]  # sent to a halted endpoint
-    commands, acks = (
-        [data for endpoint, _, data in transfers if endpoint == wanted] for wanted in (0x04, 0x84)
-    )
+    commands, acks = ([data for endpoint, _, data in transfers if endpoint == wanted] for wanted in (0x04, 0x84))
     memory = {}
     for command, ack in zip(commands, acks, strict=True):
         if command[6:8] == b"\x00\x08":
@@ -110,9 +108,7 @@ def test_interfaces_are_found_in_real_descriptors(outside_data, name, control, s
     )
     codes = tuple(numbers("bDevice(?:Class|SubClass|Protocol)", dump))
     clock = Clock(math.inf)
-    emulated = U3vDevice(
-        replace(describe_camera("1"), interfaces=interfaces, codes=codes), "", clock, Faults(clock)
-    )
+    emulated = U3vDevice(replace(describe_camera("1"), interfaces=interfaces, codes=codes), "", clock, Faults(clock))
     (device,) = list_devices(plug_in(emulated).backend, is_camera)
     found = u3v_interface(device, u3v.CONTROL)
     assert (found.bInterfaceNumber, bulk_endpoint(found, 0x00), bulk_endpoint(found, 0x80)) == control
@@ -145,9 +141,7 @@ class VendorCamera(U3vDevice):
         clock = Clock(math.inf)
         super().__init__(describe_camera("1"), xml, clock, Faults(clock))
         self.places, self.frame, self.writes = places, frame, []
-        self.words = defaultdict(
-            int, dict.fromkeys(places.ones, 2**32 - 1) | dict.fromkeys(places.present, PRESENT)
-        )
+        self.words = defaultdict(int, dict.fromkeys(places.ones, 2**32 - 1) | dict.fromkeys(places.present, PRESENT))
         self.words |= places.other
         for base, *limits in (
             (places.width, 8, 1920, 4),
@@ -201,13 +195,7 @@ def test_exposure_region_and_trigger_through_a_vendors_xml(vendor_camera):
     frame = camera.expose(0.025)
     camera.close()
     at, words = vendor_camera.places, vendor_camera.words
-    assert [words[base + 4] for base in (at.x, at.y, at.width, at.height, at.exposure)] == [
-        8,
-        6,
-        512,
-        512,
-        25000,
-    ]
+    assert [words[base + 4] for base in (at.x, at.y, at.width, at.height, at.exposure)] == [8, 6, 512, 512, 25000]
     assert (words[at.mode], frame.exposure_s, camera.exposure_range_s) == (1, 0.025, (2e-5, 10))
     assert (at.source, at.software) in vendor_camera.writes
     assert vendor_camera.writes[-3:] == [(at.start, 1), (at.trigger, 1), (at.stop, 1)]

@@ -68,21 +68,14 @@ TIED = {"plates": {"pol": {"material": "mgf2", "thickness_um": 27.8, "tolerance_
 )
 def test_stans_log_density_is_numpys(engine, description, table):
     chosen = model.load_model(description)
-    problem = identifiability.determined_problem(
-        chosen, exposures.split_exposures(table, chosen.pairs_beams)
-    ).problem
+    problem = identifiability.determined_problem(chosen, exposures.split_exposures(table, chosen.pairs_beams)).problem
     metric = sampling.Metric.at(search.find_modes(problem, np.random.default_rng(0))[0], problem)
-    nuts = Nuts(
-        seed=1, draws=20, thin=1, warmup=30, metric="unit_e", adapt_delta=0.8, max_depth=4, parallel_chains=2
-    )
+    nuts = Nuts(seed=1, draws=20, thin=1, warmup=30, metric="unit_e", adapt_delta=0.8, max_depth=4, parallel_chains=2)
     columns = engine.sample(problem.stan_data() | metric.stan_data(), nuts)
     logits = metric.logits(columns["z"])
     expected, noise = problem.predict(logits)
     dof = problem.values(problem.constrain(logits), 0)["student_dof"]
-    ours = (
-        forward.log_density((problem.observed - expected) / noise, noise, dof).sum(-1)
-        + problem.log_prior(logits)[0]
-    )
+    ours = forward.log_density((problem.observed - expected) / noise, noise, dof).sum(-1) + problem.log_prior(logits)[0]
     assert ours.std() > 0.5
     assert np.ptp(ours - columns["lp__"]) < 1e-5  # Stan drops constants, and CmdStan writes nine figures
 
@@ -97,9 +90,7 @@ def test_the_engines_agree_within_monte_carlo_error(cmdstan, name):
     assert reference["fits"][0]["converged"]
     for parameter, a in reference["fits"][0]["parameters"].items():
         b = other["fits"][0]["parameters"][parameter]
-        assert abs(a["mean"] - b["mean"]) < 4 * a["sd"] * np.sqrt(1 / a["ess_bulk"] + 1 / b["ess_bulk"]), (
-            parameter
-        )
+        assert abs(a["mean"] - b["mean"]) < 4 * a["sd"] * np.sqrt(1 / a["ess_bulk"] + 1 / b["ess_bulk"]), parameter
         assert a["sd"] == pytest.approx(b["sd"], rel=0.08), parameter
 
 
@@ -119,6 +110,4 @@ def test_without_cmdstan_auto_takes_stanli_and_cmdstan_says_what_to_do(tmp_path,
 
 def test_install_refuses_a_folder_without_cmdstan(tmp_path, corsair):
     environment = os.environ | {"CORSAIR_CACHE": str(tmp_path / "cache")}
-    assert (
-        "holds no CmdStan" in corsair("install-cmdstan", "--from", tmp_path, status=1, env=environment).stderr
-    )
+    assert "holds no CmdStan" in corsair("install-cmdstan", "--from", tmp_path, status=1, env=environment).stderr

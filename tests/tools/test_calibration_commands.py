@@ -44,9 +44,7 @@ def test_a_designed_table_is_filled_in_and_calibrated(corsair, tmp_path):
         [[float(row[f"{name}_deg"]) for name in ("cu_lp", "cu_wp", "pol_wp", "pol_lp")] for row in rows]
     )
     write_table(
-        table,
-        simulate(PAPER_TRUTH, angles, rng=np.random.default_rng(0)),
-        "cu_lp_deg,cu_wp_deg,pol_wp_deg,Volts",
+        table, simulate(PAPER_TRUTH, angles, rng=np.random.default_rng(0)), "cu_lp_deg,cu_wp_deg,pol_wp_deg,Volts"
     )
     summary = json.loads(
         corsair("calibrate", table, "--model", "paper", "--json", "--column", "intensity=Volts").stdout
@@ -63,9 +61,7 @@ def test_a_fit_that_did_not_converge_is_written_with_exit_status_3(corsair, tmp_
         simulate(PAPER_TRUTH | {"cu_retardance": 2.6, "pol_retardance": 2.5}, rng=np.random.default_rng(0)),
     )
     nominals = ["--cu-retardance-deg", 180, "--pol-retardance-deg", 180]
-    assert (
-        "NOT converged" in corsair("calibrate", table, "-o", tmp_path / "c.zarr", *nominals, status=3).stdout
-    )
+    assert "NOT converged" in corsair("calibrate", table, "-o", tmp_path / "c.zarr", *nominals, status=3).stdout
     assert not summarize(tmp_path / "c.zarr")["fits"][0]["converged"]
 
 
@@ -90,9 +86,7 @@ def test_a_designed_plan_runs_on_the_daemon(bench, corsair, tmp_path):
 
 def test_autocal_stops_at_its_goal_and_leaves_an_ordinary_run(bench, corsair, tmp_path):
     output = tmp_path / "calibration.zarr"
-    result = corsair(
-        "autocal", "--config", bench[0], "-o", output, "--precision-deg", 0.04, "--crosstalk", "QU=2e-3"
-    )
+    result = corsair("autocal", "--config", bench[0], "-o", output, "--precision-deg", 0.04, "--crosstalk", "QU=2e-3")
     (fit,) = summarize(output)["fits"]
     for name, true in PAPER_TRUTH.items():
         assert abs(fit["parameters"][name]["mean"] - true) < 4 * fit["parameters"][name]["sd"], name

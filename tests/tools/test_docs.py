@@ -28,10 +28,7 @@ def blocks(page):
 
 def run(language, code, folder):
     command = {"sh": ["bash", "-e", "-c"], "python": [sys.executable, "-c"]}[language]
-    environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-        "MAKEFLAGS": "",
-    }
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "MAKEFLAGS": ""}
     log = folder / "output.txt"
     with log.open("w") as output:
         options = {"stdout": output, "stderr": output, "start_new_session": True}
@@ -66,9 +63,7 @@ def test_the_calibration_page(tmp_path):
         readings = simulate(PAPER_TRUTH | {"gain": 4e4}, angles, rng=np.random.default_rng(0)).intensity
         table = csv.DictWriter(filled, rows[0])
         table.writeheader()
-        table.writerows(
-            row | {"intensity": round(reading)} for row, reading in zip(rows, readings, strict=True)
-        )
+        table.writerows(row | {"intensity": round(reading)} for row, reading in zip(rows, readings, strict=True))
 
     with Service([*CORSAIR, "daemon", "--config", config], tmp_path / "daemon.log").start():
         for language, code in others:

@@ -13,10 +13,7 @@ from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
 
 OPTICAL = [*PAPER_TRUTH, "cu_polarizer_offset"]
 SIX_WITH_JITTER = {"base": "paper", "parameters": {"angle_jitter": {}}}
-_HALF_WIDTHS = {name: 0.3 if name.endswith("retardance") else 0.05 for name in OPTICAL} | {
-    "gain": 0.2,
-    "dark": 0.05,
-}
+_HALF_WIDTHS = {name: 0.3 if name.endswith("retardance") else 0.05 for name in OPTICAL} | {"gain": 0.2, "dark": 0.05}
 _CENTRES = dict.fromkeys(_HALF_WIDTHS, 0.0) | {"cu_retardance": np.pi / 2, "pol_retardance": 2.2, "gain": 1.0}
 
 
@@ -62,9 +59,7 @@ def simulation_based_calibration(benches):
     trials = []
     for rng in np.random.default_rng(2).spawn(benches):
         truth = _bench(rng) | {"sigma": rng.rayleigh(2e-4), "angle_jitter": abs(rng.normal(0, 1e-3))}
-        readings = simulate(
-            truth, 50, jitter=truth["angle_jitter"], noise=truth["sigma"] / truth["gain"], rng=rng
-        )
+        readings = simulate(truth, 50, jitter=truth["angle_jitter"], noise=truth["sigma"] / truth["gain"], rng=rng)
         trials.append((truth, *_fit(readings, model={"parameters": priors})))
     return _tally(trials)
 
@@ -85,15 +80,9 @@ def whole_range(benches):
     outcomes = {"right": 0, "right, with a warning": 0, "wrong, with a warning": 0, "confidently wrong": 0}
     for case, rng in enumerate(np.random.default_rng(4).spawn(benches)):
         truth = {name: rng.uniform(-np.pi / 4, np.pi / 4) for name in OPTICAL if name.endswith("offset")}
-        truth |= {
-            "lamp_q": rng.uniform(-0.7, 0.7),
-            "lamp_u": rng.uniform(-0.7, 0.7),
-            "gain": 10 ** rng.uniform(-6, 7),
-        }
+        truth |= {"lamp_q": rng.uniform(-0.7, 0.7), "lamp_u": rng.uniform(-0.7, 0.7), "gain": 10 ** rng.uniform(-6, 7)}
         truth["dark"] = truth["gain"] * rng.uniform(0, 0.2)
-        plates = np.where(
-            rng.random(2) < 1 / 3, np.radians(rng.uniform(175, 185, 2)), rng.uniform(0, 2 * np.pi, 2)
-        )
+        plates = np.where(rng.random(2) < 1 / 3, np.radians(rng.uniform(175, 185, 2)), rng.uniform(0, 2 * np.pi, 2))
         nominals = {}
         if case % 2:
             guesses = plates + np.radians(rng.uniform(-60, 60, 2))
@@ -115,9 +104,7 @@ def main():
     for part, study in (("coverage", coverage), ("sbc", simulation_based_calibration)):
         if arguments.part in (None, part):
             tally, warned = study(arguments.benches or 300)
-            print(
-                f"{study.__doc__} Target: 90 to 98 %, and uniform ranks. {warned:.1%} of fits had a warning."
-            )
+            print(f"{study.__doc__} Target: 90 to 98 %, and uniform ranks. {warned:.1%} of fits had a warning.")
             for name, (covered, uniform) in tally.items():
                 print(f"  {name:20} covered {covered:6.1%}   ranks uniform, p = {uniform:.2f}")
     if arguments.part in (None, "jitter"):
@@ -126,9 +113,7 @@ def main():
         for name, ratio in {**ratios, "mean": np.mean(list(ratios.values()))}.items():
             print(f"  {name:20} {ratio:.2f}")
     if arguments.part in (None, "range"):
-        print(
-            f"{whole_range.__doc__} Target: none confidently wrong.\n ", whole_range(arguments.benches or 200)
-        )
+        print(f"{whole_range.__doc__} Target: none confidently wrong.\n ", whole_range(arguments.benches or 200))
 
 
 if __name__ == "__main__":

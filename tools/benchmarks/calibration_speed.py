@@ -56,14 +56,10 @@ def one_fit():
             if seed:  # the first round pays for imports
                 runs[name].append((seconds, draws))
     seconds = {name: np.median([run[0] for run in found]) for name, found in runs.items()}
-    speed = {
-        name: np.median([describe(x)["ess_bulk"].min() / t for t, x in found]) for name, found in runs.items()
-    }
+    speed = {name: np.median([describe(x)["ess_bulk"].min() / t for t, x in found]) for name, found in runs.items()}
     pooled = {name: describe(np.concatenate([run[1] for run in found])) for name, found in runs.items()}
     print("The paper's problem. Targets: 50 times PyMC on stanli, 20 on CmdStan; widths within 5 %.")
-    print(
-        f"{'':14}{'set-up, s':>10}{'fit, s':>9}{'ESS/s':>9}{'× PyMC':>8}{'mean, MC errors':>17}{'width':>8}"
-    )
+    print(f"{'':14}{'set-up, s':>10}{'fit, s':>9}{'ESS/s':>9}{'× PyMC':>8}{'mean, MC errors':>17}{'width':>8}")
     for name, found in pooled.items():
         reference = pooled["PyMC"]
         error = reference["sd"] * np.sqrt(1 / found["ess_bulk"] + 1 / reference["ess_bulk"])
@@ -89,13 +85,9 @@ def table_seconds(wavelengths):
     with tempfile.TemporaryDirectory() as folder:
         table, header = Path(folder, "table.csv"), "cu_lp_deg,cu_wp_deg,pol_wp_deg,intensity,wavelength_nm"
         np.savetxt(table, np.vstack(rows), "%.8g", ",", header=header, comments="")
-        printed, seconds = timed(
-            subprocess.check_output, [sys.executable, "-c", CALIBRATE_TABLE, table], text=True
-        )
+        printed, seconds = timed(subprocess.check_output, [sys.executable, "-c", CALIBRATE_TABLE, table], text=True)
     converged, kilobytes = map(int, printed.split())
-    print(
-        f"{wavelengths} wavelengths × 61 states: {seconds:.1f} s, {kilobytes / 1e3:.0f} MB, {converged} converged"
-    )
+    print(f"{wavelengths} wavelengths × 61 states: {seconds:.1f} s, {kilobytes / 1e3:.0f} MB, {converged} converged")
     return seconds
 
 
@@ -106,9 +98,7 @@ def main():
         f"  that is {large / pymc:.1f} PyMC fits (target 15), and {large / small:.1f} times a tenth of it (target 12)"
     )
     tables = [simulate(PAPER_TRUTH, rows, rng=np.random.default_rng(3)) for rows in (61, 610, 6100)]
-    times = [
-        min(timed(calibrate, table, engine="stanli", seed=seed)[1] for seed in range(2)) for table in tables
-    ]
+    times = [min(timed(calibrate, table, engine="stanli", seed=seed)[1] for seed in range(2)) for table in tables]
     print(
         "One wavelength with 61, 610 and 6100 rows: {:.2f}, {:.2f} and {:.2f} s (target: steps of 12 at most)".format(
             *times

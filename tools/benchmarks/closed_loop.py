@@ -23,11 +23,7 @@ class Bench:
 
     def __init__(self, truth, rng):
         angles = {f"{name}_deg": np.degrees(value) for name, value in truth.items() if "lamp" not in name}
-        self.optics, self.rng, self.rows = (
-            Truth(lamp_q=truth["lamp_q"], lamp_u=truth["lamp_u"], **angles),
-            rng,
-            [],
-        )
+        self.optics, self.rng, self.rows = (Truth(lamp_q=truth["lamp_q"], lamp_u=truth["lamp_u"], **angles), rng, [])
 
     def measure(self, states_deg):
         for state in states_deg:
@@ -41,26 +37,15 @@ class Bench:
 
 def trial(rng):
     """Error, posterior SD and coverage (method, parameter, 3) of the paper's method, and of 30 and 50 chosen states."""
-    truth = {
-        name: x + rng.uniform(-1, 1) * (0.2 if "retardance" in name else 0.03)
-        for name, x in PAPER_TRUTH.items()
-    }
-    fits = [
-        calibrate(
-            Bench(truth, rng).measure(np.degrees(random_states(50, rng))), model="paper", engine="stanli"
-        )
-    ]
+    truth = {name: x + rng.uniform(-1, 1) * (0.2 if "retardance" in name else 0.03) for name, x in PAPER_TRUTH.items()}
+    fits = [calibrate(Bench(truth, rng).measure(np.degrees(random_states(50, rng))), model="paper", engine="stanli")]
     rounds = calibrate_in_rounds(
         Bench(truth, rng).measure_design, Goal(1e-9), max_states=50, batch=6,
         model=SIX_WITH_JITTER, engine="stanli", seed=int(rng.integers(2**31)),
     )  # fmt: skip
     fits += [done.calibration for done in rounds if done.states in (30, 50)]
-    found = [
-        [(summarize(fit)["fits"][0]["parameters"][name], x) for name, x in truth.items()] for fit in fits
-    ]
-    return [
-        [(p["mean"] - x, p["sd"], p["hdi_low"] <= x <= p["hdi_high"]) for p, x in method] for method in found
-    ]
+    found = [[(summarize(fit)["fits"][0]["parameters"][name], x) for name, x in truth.items()] for fit in fits]
+    return [[(p["mean"] - x, p["sd"], p["hdi_low"] <= x <= p["hdi_high"]) for p, x in method] for method in found]
 
 
 def main():
@@ -72,9 +57,7 @@ def main():
         "Targets: with 50 states 2.5 for lamp and retardances and 1 for offsets; with 30 states 1; coverage 88 to 99 %."
     )
     print(f"The ratios of RMS errors are uncertain by {len(results) ** -0.5:.0%}.")
-    print(
-        f"{'':16}{'paper: RMS':>12}{'covered':>9}{'30: ratio':>12}{'covered':>9}{'50: ratio':>12}{'covered':>9}"
-    )
+    print(f"{'':16}{'paper: RMS':>12}{'covered':>9}{'30: ratio':>12}{'covered':>9}{'50: ratio':>12}{'covered':>9}")
     for k, name in enumerate(PAPER_TRUTH):
         ours = "".join(f"{rms[0, k] / rms[method, k]:12.2f}{covered[method, k]:9.0%}" for method in (1, 2))
         print(f"{name:16}{rms[0, k]:12.1e}{covered[0, k]:9.0%}{ours}")

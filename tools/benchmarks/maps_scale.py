@@ -66,20 +66,13 @@ def main() -> None:
     options = parser.parse_args()
 
     spawn = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
-    ):
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         runs = {cycles: Path(folder, f"{cycles}.zarr") for cycles in (options.cycles, 10 * options.cycles)}
         for cycles, run in runs.items():
             pool.submit(record, run, options.rows, options.slits, cycles).result()
-        print(
-            f"{8 * options.cycles} and {80 * options.cycles} frames of {options.rows} × {15 * options.slits}"
-        )
+        print(f"{8 * options.cycles} and {80 * options.cycles} frames of {options.rows} × {15 * options.slits}")
         for label, cadence_s in (("one map", None), ("a series", 8.0 * max(1, options.cycles // 20))):
-            (short, _), (long, peak) = (
-                pool.submit(measure, run, cadence_s).result() for run in runs.values()
-            )
+            (short, _), (long, peak) = (pool.submit(measure, run, cadence_s).result() for run in runs.values())
             print(
                 f"{label:9} {short:6.1f} s and {long:6.1f} s: {long / short:4.1f} times as long "
                 f"(target: at most 12), in {peak:.2f} GB (target: under 2)"

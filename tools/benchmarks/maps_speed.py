@@ -40,9 +40,7 @@ def main() -> None:
     works = (lambda: point_estimate(cube["intensity"].values, 0.16), lambda: reduce(cube, calibration))
     point, whole = np.min([[seconds(work) for work in works] for _ in range(7)], axis=0)
     print(f"one point estimate     {point:.3f} s")
-    print(
-        f"reduce, {draws} draws     {whole:.3f} s = {whole / point:.1f} point estimates (target: at most 10)"
-    )
+    print(f"reduce, {draws} draws     {whole:.3f} s = {whole / point:.1f} point estimates (target: at most 10)")
     print(f"a loop over the draws would take {draws * point / whole:.0f} times as long (target: over 400)")
 
 

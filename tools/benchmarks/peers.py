@@ -71,12 +71,7 @@ def dkist_point_fit():
     from dkist_processing_pac.input_data.dresser import Dresser
 
     rng, modulation = np.random.default_rng(0), 2 * modulation_matrix(PAPER_TRUTH)
-    steps = [
-        (None, None),
-        *((angle, None) for angle in (0, 45, 90, 135)),
-        *rng.uniform(0, 180, (10, 2)),
-        (None, None),
-    ]
+    steps = [(None, None), *((angle, None) for angle in (0, 45, 90, 135)), *rng.uniform(0, 180, (10, 2)), (None, None)]
 
     def dresser(counts):
         def frame(step, state):

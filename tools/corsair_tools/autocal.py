@@ -84,9 +84,7 @@ def autocalibrate(
         runs.append(Path())  # from here on there is a run of ours to end
         runs[-1] = Path(client.wait().path or "")
         if not (runs[-1] / "zarr.json").exists():
-            raise InputError(
-                f"The run {runs[-1]} cannot be read from here. Run autocal on the recorder's computer."
-            )
+            raise InputError(f"The run {runs[-1]} cannot be read from here. Run autocal on the recorder's computer.")
         return runs[-1]
 
     fixed = {name: np.radians(angle) for name, angle in client.status().fixed_deg.items() if name != "scan"}

@@ -66,10 +66,7 @@ class Demo:
 
 
 def run_demo(
-    folder: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    on_stage: Callable[[str], None] = lambda _: None,
+    folder: str | os.PathLike[str], *, overwrite: bool = False, on_stage: Callable[[str], None] = lambda _: None
 ) -> Demo:
     """Start a daemon on the emulated bench, calibrate it, observe a synthetic corona, and reduce that.
 
@@ -112,9 +109,7 @@ def run_demo(
 def _truth(bench: Path) -> dict[str, float]:
     emulator = tomllib.loads(bench.read_text("utf-8"))["emulator"]
     values = emulator["truth"] | {"angle_jitter_deg": emulator["angle_jitter_deg"]}
-    return {
-        key.removesuffix("_deg"): np.radians(x) if key.endswith("_deg") else x for key, x in values.items()
-    }
+    return {key.removesuffix("_deg"): np.radians(x) if key.endswith("_deg") else x for key, x in values.items()}
 
 
 def _stop_at_alarm(status: Status) -> None:

@@ -46,9 +46,7 @@ def write_design(
         raise InputError("The exposure must be above 0 seconds.")
     with replacing(output, overwrite=overwrite) as scratch, scratch.open("w", newline="") as file:
         if suffix == ".toml":
-            file.write(
-                f'format = 1\n\n[[steps]]\nkind = "dark"\ncount = {DARKS}\nexposure_s = {exposure_s}\n\n'
-            )
+            file.write(f'format = 1\n\n[[steps]]\nkind = "dark"\ncount = {DARKS}\nexposure_s = {exposure_s}\n\n')
             file.write(f'[[steps]]\nkind = "states"\nexposure_s = {exposure_s}\nstates = [\n')
             for state in states_step(design, exposure_s)["states"]:
                 file.write(f"    {{ {', '.join(f'{key} = {angle}' for key, angle in state.items())} }},\n")

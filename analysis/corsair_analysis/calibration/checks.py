@@ -13,13 +13,13 @@ from .exposures import Exposures
 from .pointwise import Replication, replicate
 from .posterior import fit_index, fit_values, stored_groups
 from .sampling import HDI_PROBABILITY
-from .store import CalibrationSource, open_calibration
+from .store import MAX_POINTWISE, CalibrationSource, open_calibration
 
 
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
-    return replicate(
-        exposures, fit_values(calibration, index), np.random.default_rng(calibration.attrs["seed"])
-    )
+    thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // MAX_POINTWISE
+    values = {name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index).items()}
+    return replicate(exposures, values, np.random.default_rng(calibration.attrs["seed"]))
 
 
 def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None = None) -> xr.Dataset:
@@ -46,13 +46,7 @@ def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None
     predicted, sd = draws.expected.mean(axis=(0, 1)), draws.noise.mean(axis=(0, 1))
     low, high = array_stats.hdi(draws.posterior_predictive.reshape(-1, len(exposures)).T, HDI_PROBABILITY).T
     residual = exposures.observed - predicted
-    columns = {
-        "row": exposures.row,
-        "observed": exposures.observed,
-        "predicted": predicted,
-        "low": low,
-        "high": high,
-    }
+    columns = {"row": exposures.row, "observed": exposures.observed, "predicted": predicted, "low": low, "high": high}
     columns |= {"residual": residual, "sd": sd, "z": residual / sd}
     return xr.Dataset(
         {name: ("reading", column) for name, column in columns.items()},
@@ -97,15 +91,10 @@ def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
     """Each reading's expected log predictive density and Pareto k, one wavelength in memory at a time."""
     parts = []
     for index, exposures in enumerate(stored_groups(calibration)):
-        log_likelihood = (
-            ("chain", "draw", "reading"),
-            _replicate(calibration, exposures, index).log_likelihood,
-        )
+        draws, dims = _replicate(calibration, exposures, index), ("chain", "draw", "reading")
         groups = {
-            "posterior": calibration["sample_stats"]
-            .to_dataset()[["lp"]]
-            .isel(wavelength_nm=index, drop=True),
-            "log_likelihood": xr.Dataset({"observed": log_likelihood}),
+            "posterior": xr.Dataset({"expected": (dims, draws.expected)}),  # ArviZ takes its efficiency from this
+            "log_likelihood": xr.Dataset({"observed": (dims, draws.log_likelihood)}),
         }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # large Pareto k are counted in the result

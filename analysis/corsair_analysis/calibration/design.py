@@ -69,9 +69,7 @@ def design_states(
         with as many random ones.
     """
     if not 1 <= count <= MAX_STATES or jitter < 0 or not noise > 0 or seed < 0:
-        raise InputError(
-            f"Ask for 1 to {MAX_STATES} states, with noise above 0, and no negative jitter or seed."
-        )
+        raise InputError(f"Ask for 1 to {MAX_STATES} states, with noise above 0, and no negative jitter or seed.")
     rng = np.random.default_rng(seed)
     if calibration is None:
         chosen, values = load_model(model, cu_retardance, pol_retardance), None
@@ -88,9 +86,7 @@ def design_states(
             stored_model(tree), *(float(np.median(values[name])) for name in ("sigma", "angle_jitter"))
         )
         if fixed is None:
-            fixed = {
-                name: earlier.angles[0, 0, k] for k, name in enumerate(ELEMENTS) if not earlier.moving[k]
-            }
+            fixed = {name: earlier.angles[0, 0, k] for k, name in enumerate(ELEMENTS) if not earlier.moving[k]}
     measured = len(earlier) if extend else 0
     pool = _pool(earlier, measured, fixed, rng)
     problem = determined_problem(chosen, [pool]).problem
@@ -105,20 +101,13 @@ def design_states(
     rows, angles = rows[..., measured:], pool.angles[:, measured:]
 
     def variances(states: NDArray[np.intp]) -> Array:
-        return np.asarray(
-            np.linalg.inv(known + rows[..., states] @ rows[..., states].mT).diagonal(axis1=1, axis2=2)
-        )
+        return np.asarray(np.linalg.inv(known + rows[..., states] @ rows[..., states].mT).diagonal(axis1=1, axis2=2))
 
     random = np.median([variances(rng.choice(_POOL, count, replace=False)) for _ in range(15)], axis=0)
     optical = np.array([u.parameter.startswith(("lamp_", "cu_", "pol_")) for u in problem.unknowns])
     weights = optical / random
     states = _choose(
-        rows,
-        known,
-        weights,
-        angles[0],
-        count,
-        (measured + count) // _RANDOM_EVERY - measured // _RANDOM_EVERY,
+        rows, known, weights, angles[0], count, (measured + count) // _RANDOM_EVERY - measured // _RANDOM_EVERY
     )
     origin = earlier.angles[0, -1] if measured else np.zeros(4)
     states = states[least_travel(angles[0, states], origin)]
@@ -142,9 +131,7 @@ def _with_noise(model: Model, sigma: float, jitter: float) -> Model:
     return replace(model, free=free, fixed={**model.fixed, **noise})
 
 
-def _pool(
-    earlier: Exposures, measured: int, fixed: Mapping[str, float], rng: np.random.Generator
-) -> Exposures:
+def _pool(earlier: Exposures, measured: int, fixed: Mapping[str, float], rng: np.random.Generator) -> Exposures:
     """The measured states, followed by random candidates at whole degrees, which a hand can set."""
     if unknown := set(fixed) - set(ELEMENTS):
         raise InputError(f"There is no element {unknown.pop()!r}. Choose from {', '.join(ELEMENTS)}.")
@@ -168,9 +155,7 @@ def _from_posterior(problem: Problem, values: Mapping[str, Array], rng: np.rando
     return problem.unconstrain(rng.choice(draws.reshape(-1, draws.shape[-1]), _SCENARIOS), margin=1e-4)
 
 
-def _choose(
-    rows: Array, known: Array, weights: Array, angles: Array, count: int, random: int
-) -> NDArray[np.intp]:
+def _choose(rows: Array, known: Array, weights: Array, angles: Array, count: int, random: int) -> NDArray[np.intp]:
     """Add the best state until there are enough, then offer each place once more to the best state for it."""
     states = list(range(random))
 

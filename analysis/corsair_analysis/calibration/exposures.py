@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array
 
+MAX_WAVELENGTHS = 5000
 _STILL = np.radians(0.5)  # an element whose angles span less than this was never moved
 
 
@@ -69,12 +70,13 @@ def name_rows(rows: Iterable[int], most: int = 8) -> str:
 def split_exposures(measurements: Measurements, pair_beams: bool) -> list[Exposures]:
     """One group for each wavelength, in rising order."""
     wavelengths, group = np.unique(measurements.wavelength_nm, return_inverse=True)
+    if len(wavelengths) > MAX_WAVELENGTHS:
+        raise InputError(
+            f"The input has {len(wavelengths)} wavelengths, over the limit of {MAX_WAVELENGTHS}. Split it."
+        )
     order = np.lexsort((measurements.step, group))
     members = np.split(order, np.cumsum(np.bincount(group))[:-1])
-    return [
-        _group(measurements, float(nm), index, pair_beams)
-        for nm, index in zip(wavelengths, members, strict=True)
-    ]
+    return [_group(measurements, float(nm), index, pair_beams) for nm, index in zip(wavelengths, members, strict=True)]
 
 
 def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], pair_beams: bool) -> Exposures:
@@ -83,9 +85,7 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], p
     full_scale = float(np.abs(readings).max())
     _, exposure, counts = np.unique(table.step[index], return_inverse=True, return_counts=True)
     if not pair_beams or counts.max() == 1:
-        return Exposures(
-            wavelength_nm, table.angles[None, index], readings, readings, table.row[index], full_scale
-        )
+        return Exposures(wavelength_nm, table.angles[None, index], readings, readings, table.row[index], full_scale)
 
     def refuse(rows: NDArray[np.intp], cause: str) -> InputError:
         return InputError(
@@ -96,11 +96,7 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], p
     if counts.max() > 2:
         raise refuse(index[exposure == counts.argmax()], "an exposure can have two beams at most")
     single = counts[exposure] == 1
-    notes = (
-        (f"Left out for want of a second beam: {name_rows(table.row[index[single]])}.",)
-        if single.any()
-        else ()
-    )
+    notes = (f"Left out for want of a second beam: {name_rows(table.row[index[single]])}.",) if single.any() else ()
     pairs = index[~single].reshape(-1, 2)
     analysers = np.abs(np.sin(table.angles[pairs, 3]))
     if np.ptp(np.sort(analysers, axis=1), axis=0).max() < _STILL:

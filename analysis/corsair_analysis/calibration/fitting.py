@@ -96,22 +96,15 @@ def calibrate(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     workers = min(cores, len(tasks))
     fit = partial(
-        _fit,
-        engine=stan,
-        draws=draws or (1000 if len(groups) <= 50 else 500),
-        cores=min(CHAINS, cores // workers),
+        _fit, engine=stan, draws=draws or (1000 if len(groups) <= 50 else 500), cores=min(CHAINS, cores // workers)
     )
     fits: list[Fit] = []
     pool = ThreadPoolExecutor(workers)
     try:
         # The matrices here are tiny, and BLAS threads that wait for more would take a core from the sampler.
         with _thread_pools().limit(limits=1):
-            each = (
-                pool.map if workers > 1 else map
-            )  # one fit stays on this thread, where the sampler hears Ctrl-C
-            for done, result in enumerate(
-                each(fit, tasks, np.random.default_rng(seed).spawn(len(tasks))), start=1
-            ):
+            each = pool.map if workers > 1 else map  # one fit stays on this thread, where the sampler hears Ctrl-C
+            for done, result in enumerate(each(fit, tasks, np.random.default_rng(seed).spawn(len(tasks))), start=1):
                 fits += result
                 if progress:
                     progress(done, len(tasks))
@@ -138,17 +131,10 @@ def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: i
     for g, group in enumerate(problem.groups):
         members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}
         posterior = {name: result.draws[..., k] for name, k in members.items()}
-        statistics = {
-            name: [column[k] for column in result.statistics.values()] for name, k in members.items()
-        }
+        statistics = {name: [column[k] for column in result.statistics.values()] for name, k in members.items()}
         for name in problem.model.free.keys() - members.keys():  # a retardance that follows from a thickness
             posterior[name] = problem.values(result.draws, g)[name]
             statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
-        warnings, notes = (
-            [*failures, *task.warnings, *doubts],
-            [*group.notes, *task.notes, *problem.model.notes],
-        )
-        fits.append(
-            Fit(group, posterior, problem.fixed, statistics, result.sampler, not failures, warnings, notes)
-        )
+        warnings, notes = ([*failures, *task.warnings, *doubts], [*group.notes, *task.notes, *problem.model.notes])
+        fits.append(Fit(group, posterior, problem.fixed, statistics, result.sampler, not failures, warnings, notes))
     return fits

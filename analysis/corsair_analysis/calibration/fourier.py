@@ -14,9 +14,7 @@ Draws = Mapping[str, Array]
 """Every parameter's values, in arrays that broadcast against each other."""
 
 FLAWS = tuple(
-    f"{unit}_{flaw}"
-    for unit in ("cu", "pol")
-    for flaw in ("diattenuation", "ellipticity", "depolarization", "leakage")
+    f"{unit}_{flaw}" for unit in ("cu", "pol") for flaw in ("diattenuation", "ellipticity", "depolarization", "leakage")
 )
 """The terms that the ideal series lacks."""
 
@@ -71,9 +69,7 @@ def _ideal_coefficients(values: Draws) -> Array:
     cu, pol, offset = values["cu_retardance"], values["pol_retardance"], values["cu_polarizer_offset"]
     cu_kept, pol_kept, circular = np.cos(cu / 2) ** 2, np.cos(pol / 2) ** 2, np.sin(cu) * np.sin(pol) / 2
     both = cu_kept * pol_kept
-    amplitude = _vector(
-        both, pol_kept - both, cu_kept - both, 1 - cu_kept - pol_kept + both, circular, -circular
-    )
+    amplitude = _vector(both, pol_kept - both, cu_kept - both, 1 - cu_kept - pol_kept + both, circular, -circular)
     phase = _vector(offset, values["cu_offset"], values["pol_offset"], 0.0) @ _FREQUENCIES.T
     cosines, sines = amplitude * np.cos(phase), amplitude * np.sin(phase)
     modulation = np.concatenate([np.ones_like(sines[..., :1]), cosines, sines], -1)
@@ -95,7 +91,5 @@ def harmonics(angles: Array, ideal: bool) -> Array:
 
 def harmonic_slopes(angles: Array, ideal: bool, element: int) -> Array:
     """Their derivative by one element's angle. Only 2θ and 4θ occur, so four samples give it exactly."""
-    samples = harmonics(
-        np.stack([angles + k * np.pi / 8 * np.eye(4)[element] for k in (1, -1, 2, -2)]), ideal
-    )
+    samples = harmonics(np.stack([angles + k * np.pi / 8 * np.eye(4)[element] for k in (1, -1, 2, -2)]), ideal)
     return np.asarray(2 * (samples[0] - samples[1]) + (1 - np.sqrt(2)) * (samples[2] - samples[3]))

@@ -46,9 +46,7 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> Determined:
 
     fixed = {name: model.free[name].fallback or PARAMETERS[name].ideal for name in imitators}
     inapplicable = {"gain"} if groups[0].beams == 2 else {"beam_gain_ratio"}
-    listed = ", ".join(
-        f"{name} = {_show(name, value)}" for name, value in fixed.items() if name not in inapplicable
-    )
+    listed = ", ".join(f"{name} = {_show(name, value)}" for name, value in fixed.items() if name not in inapplicable)
     notes = [f"Fixed, since these states cannot determine them: {listed}."] if listed else []
     warnings = [
         f"These states cannot separate {name} from {' and '.join(affected)}, so the result holds only if {name} is "
@@ -57,9 +55,7 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> Determined:
         if (affected := [other for other in others if other.startswith("pol_")])
     ]
     free = {name: term for name, term in model.free.items() if name not in fixed}
-    return Determined(
-        Problem(replace(model, free=free, fixed={**model.fixed, **fixed}), groups), notes, warnings
-    )
+    return Determined(Problem(replace(model, free=free, fixed={**model.fixed, **fixed}), groups), notes, warnings)
 
 
 def _show(name: str, value: float) -> str:
@@ -85,10 +81,6 @@ def _imitators(problem: Problem) -> dict[str, list[str]]:
             kept.append(int(k))
             continue
         if problem.model.free[name].optional:
-            others = (
-                problem.unknowns[j].name
-                for j, weight in zip(kept, weights, strict=True)
-                if abs(weight) > 0.01
-            )
+            others = (problem.unknowns[j].name for j, weight in zip(kept, weights, strict=True) if abs(weight) > 0.01)
             imitators[name] = list(dict.fromkeys(others))
     return imitators

@@ -37,12 +37,8 @@ class Goal:
     crosstalk: ArrayLike = np.inf
 
     def __post_init__(self) -> None:
-        if np.shape(self.crosstalk) not in ((), (4, 4)) or not np.all(
-            np.minimum(self.crosstalk, self.precision) > 0
-        ):
-            raise InputError(
-                "A goal's limits must be above 0, and its cross-talk one number or a 4 × 4 matrix."
-            )
+        if np.shape(self.crosstalk) not in ((), (4, 4)) or not np.all(np.minimum(self.crosstalk, self.precision) > 0):
+            raise InputError("A goal's limits must be above 0, and its cross-talk one number or a 4 × 4 matrix.")
 
 
 @dataclass(frozen=True)
@@ -72,14 +68,8 @@ def calibrate_in_rounds(
     """Yield each round. `measure` takes the next states, and returns all readings so far."""
     first = len(load_model(model, cu_retardance, pol_retardance).free) + _FIRST_ROUND_SPARE
     if not first <= max_states <= MAX_STATES or batch < 1:
-        raise InputError(
-            f"This model needs a cap of {first} to {MAX_STATES} states, and a batch of at least 1."
-        )
-    options: dict[str, Any] = {
-        "model": model,
-        "cu_retardance": cu_retardance,
-        "pol_retardance": pol_retardance,
-    }
+        raise InputError(f"This model needs a cap of {first} to {MAX_STATES} states, and a batch of at least 1.")
+    options: dict[str, Any] = {"model": model, "cu_retardance": cu_retardance, "pol_retardance": pol_retardance}
     design, states = design_states(first, fixed=fixed, seed=seed, **options), 0
     while True:
         states += design.sizes["state"]
@@ -96,9 +86,7 @@ def calibrate_in_rounds(
 def _assess(states: int, calibration: xr.DataTree, goal: Goal, *, trusted: bool) -> Round:
     (fit,) = summarize(calibration)["fits"]
     angles = [name for name, parameter in PARAMETERS.items() if parameter.is_angle and not parameter.is_noise]
-    precision = max(
-        (fit["parameters"][name]["sd"] for name in angles if name in fit["parameters"]), default=0.0
-    )
+    precision = max((fit["parameters"][name]["sd"] for name in angles if name in fit["parameters"]), default=0.0)
     modulation = modulation_matrix(draws_at(calibration, force=True))
     errors = demodulation_matrix(modulation) @ modulation.mean(axis=0) - np.eye(4)
     crosstalk = np.quantile(np.abs(errors), HDI_PROBABILITY, axis=0)

@@ -18,16 +18,7 @@ ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 PAPER_NOMINALS = {"cu_retardance": pi / 2, "pol_retardance": 2.434}
 _ESSENTIAL = ("gain", "pol_retardance", "pol_offset", "cu_retardance", "cu_offset")
-_LAB = (
-    *_ESSENTIAL,
-    "cu_polarizer_offset",
-    "beam_gain_ratio",
-    "dark",
-    "lamp_q",
-    "lamp_u",
-    "sigma",
-    "angle_jitter",
-)
+_LAB = (*_ESSENTIAL, "cu_polarizer_offset", "beam_gain_ratio", "dark", "lamp_q", "lamp_u", "sigma", "angle_jitter")
 _NUMBERS = ("fixed", "low", "high", "mean", "sd")
 
 
@@ -68,10 +59,7 @@ def load_model(
     """A model from its name, its file or the file's content, with nominal retardances in radians."""
     place, content = "the model", source
     if not isinstance(content, Mapping):
-        place, content = (
-            str(source),
-            ({"base": source} if source in ("lab", "paper") else _read(Path(content))),
-        )
+        place, content = (str(source), ({"base": source} if source in ("lab", "paper") else _read(Path(content))))
     try:
         return _build(content, {"cu": cu_retardance, "pol": pol_retardance})
     except InputError as error:
@@ -82,36 +70,29 @@ def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Give lab, paper, or the path of a TOML file.")
     try:
-        return tomllib.loads(read_text(path))
+        content = tomllib.loads(read_text(path).replace("\N{NO-BREAK SPACE}", " "))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Mend that line.") from None
+    if not content:
+        raise InputError(f"The model file {path} is empty. Say in it what to change, or use --model lab.")
+    return content
 
 
 def _build(content: Mapping[str, Any], nominal_arguments: Mapping[str, float | None]) -> Model:
     _table(content, ("format", "base", "parameters", "plates"), "the top level")
     if content.get("format", 1) != 1:
-        raise InputError(
-            f"format is {content['format']!r}, and this release reads format 1. Upgrade, or correct it."
-        )
-    base = _choice(content.get("base", "lab"), ("lab", "paper"), "base")
+        raise InputError(f"format is {content['format']!r}, and this release reads format 1. Upgrade, or correct it.")
+    base = _choice(str(content.get("base", "lab")).lower(), ("lab", "paper"), "base")
     plates = dict(_table(content.get("plates", {}), ("cu", "pol"), "[plates]"))
     for unit, nominal in nominal_arguments.items():
         plate = _table(
-            plates.get(unit, {}),
-            ("nominal_deg", "material", "thickness_um", "tolerance_um"),
-            f"[plates.{unit}]",
+            plates.get(unit, {}), ("nominal_deg", "material", "thickness_um", "tolerance_um"), f"[plates.{unit}]"
         )
         if nominal is not None:
             plates[unit] = {**plate, "nominal_deg": degrees(nominal)}
-    nominals = {
-        f"{unit}_retardance": _nominal(unit, plate)
-        for unit, plate in plates.items()
-        if "nominal_deg" in plate
-    }
+    nominals = {f"{unit}_retardance": _nominal(unit, plate) for unit, plate in plates.items() if "nominal_deg" in plate}
     thicknesses = {
-        f"{unit}_retardance": _thickness(unit, plate)
-        for unit, plate in plates.items()
-        if set(plate) - {"nominal_deg"}
+        f"{unit}_retardance": _thickness(unit, plate) for unit, plate in plates.items() if set(plate) - {"nominal_deg"}
     }
     entries = _table(content.get("parameters", {}), NAMES, "[parameters]")
     free = (_paper if base == "paper" else _lab)(nominals) | thicknesses
@@ -180,7 +161,7 @@ def _thickness(unit: str, plate: Mapping[str, Any]) -> Free:
     thickness, tolerance = (_number(plate[key], f"{place} {key}") for key in ("thickness_um", "tolerance_um"))
     if not 0 < tolerance < thickness:
         raise InputError(f"{place} tolerance_um must lie between 0 and thickness_um.")
-    material = _choice(plate["material"], MATERIALS, f"{place} material")
+    material = _choice(str(plate["material"]).lower(), MATERIALS, f"{place} material")
     return Free(vars(within(tolerance, thickness)), shared=True, material=material)
 
 
@@ -188,12 +169,7 @@ def _entry(name: str, entry: Any, term: Free) -> Free | float:
     """What a line of [parameters] makes of a parameter: a free term, or a fixed value."""
     parameter, place = PARAMETERS[name], f"[parameters] {name}"
     suffix, factor = ("_deg", pi / 180) if parameter.is_angle else ("", 1.0)
-    _table(
-        entry,
-        [key + suffix for key in _NUMBERS] + ["shared"],
-        place,
-        f"{{ fixed{suffix} = 0 }}, or {{}} to fit it",
-    )
+    _table(entry, [key + suffix for key in _NUMBERS] + ["shared"], place, f"{{ fixed{suffix} = 0 }}, or {{}} to fit it")
     if term.material:
         raise InputError(f"{place} is already set by a thickness in [plates]. Remove one of the two.")
     numbers = {
@@ -218,9 +194,7 @@ def _entry(name: str, entry: Any, term: Free) -> Free | float:
 def prior_of(name: str, term: Free, reading_scale: float) -> Prior:
     """The prior of a free parameter, for readings of the given size."""
     parameter = PARAMETERS[name]
-    prior = replace(
-        parameter.prior.scaled(reading_scale if parameter.unit == "reading" else 1), **term.changes
-    )
+    prior = replace(parameter.prior.scaled(reading_scale if parameter.unit == "reading" else 1), **term.changes)
     if prior.low >= prior.high or (
         "mean" in term.changes and isfinite(prior.sd) and not prior.low - 1e-9 <= prior.mean <= prior.high
     ):
@@ -230,9 +204,7 @@ def prior_of(name: str, term: Free, reading_scale: float) -> Prior:
     return prior
 
 
-def _table(
-    value: Any, keys: Iterable[str], place: str, example: str = "key = value lines"
-) -> Mapping[str, Any]:
+def _table(value: Any, keys: Iterable[str], place: str, example: str = "key = value lines") -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{place} must be a table, such as {example}.")
     for key in value:

@@ -66,40 +66,17 @@ PARAMETERS: dict[str, Parameter] = {
     "cu_polarizer_offset": replace(_OFFSET, label="CU polariser offset", symbol=r"$d\theta_\mathrm{LP}$"),
     **_both("diattenuation", Parameter("plate diattenuation", "D", within(0.3), limits=(-0.99, 0.99))),
     **_both("ellipticity", Parameter("plate ellipticity", r"\chi", within(radians(20)), unit="angle")),
-    **_both(
-        "depolarization",
-        Parameter("plate depolarisation", r"\Delta", Prior(0, 0.5), start=0.01, limits=(0, 1)),
-    ),
-    **_both(
-        "leakage", Parameter("polariser leakage", r"\epsilon", Prior(0, 0.1), start=0.002, limits=(0, 1))
-    ),
+    **_both("depolarization", Parameter("plate depolarisation", r"\Delta", Prior(0, 0.5), start=0.01, limits=(0, 1))),
+    **_both("leakage", Parameter("polariser leakage", r"\epsilon", Prior(0, 0.1), start=0.002, limits=(0, 1))),
     "gain": Parameter("gain", "$g$", Prior(0, 20), 1.0, 2.0, "reading", (0, inf)),
     "dark": Parameter("dark level", "$I_0$", within(1.0), unit="reading"),
-    "beam_gain_ratio": Parameter(
-        "second beam's gain ratio", "$g_2/g_1$", Prior(0.1, 10), 1.0, 1.0, limits=(0, inf)
-    ),
+    "beam_gain_ratio": Parameter("second beam's gain ratio", "$g_2/g_1$", Prior(0.1, 10), 1.0, 1.0, limits=(0, inf)),
     "drift": Parameter("source drift", "$dI/I$", within(0.5)),
     "nonlinearity": Parameter("detector non-linearity", "$a$", within(0.3)),
     # The tiny lower bound keeps the posterior proper for readings without any noise.
-    "sigma": Parameter(
-        "intensity noise",
-        r"$\sigma_I$",
-        Prior(1e-9, 1, sd=0.05),
-        0.0,
-        1e-3,
-        "reading",
-        (0, inf),
-        True,
-    ),
+    "sigma": Parameter("intensity noise", r"$\sigma_I$", Prior(1e-9, 1, sd=0.05), 0.0, 1e-3, "reading", (0, inf), True),
     "angle_jitter": Parameter(
-        "angle jitter",
-        r"$\sigma_\theta$",
-        Prior(0, radians(10), sd=radians(1)),
-        0.0,
-        1e-3,
-        "angle",
-        (0, inf),
-        True,
+        "angle jitter", r"$\sigma_\theta$", Prior(0, radians(10), sd=radians(1)), 0.0, 1e-3, "angle", (0, inf), True
     ),
     "student_dof": Parameter(
         "Student-t degrees of freedom", r"$\nu$", Prior(1, 30, sd=8), 0.0, 3.0, "", (0, inf), True

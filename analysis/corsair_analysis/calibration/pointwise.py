@@ -29,8 +29,5 @@ def replicate(exposures: Exposures, draws: Values, rng: np.random.Generator) -> 
     scatter = rng.standard_t(dof[..., None], shape) if dof.any() else rng.standard_normal(shape)
     log_likelihood = log_density((exposures.observed - expected) / noise, noise, dof)
     return Replication(
-        np.broadcast_to(expected, shape),
-        np.broadcast_to(noise, shape),
-        log_likelihood,
-        expected + noise * scatter,
+        np.broadcast_to(expected, shape), np.broadcast_to(noise, shape), log_likelihood, expected + noise * scatter
     )

@@ -76,9 +76,7 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
     )
     if wavelength_nm is None or np.isnan(wavelength_nm) or np.isnan(known).all():
         if len(known) > 1:
-            raise InputError(
-                f"This calibration holds several fits ({listed} nm). Say which wavelength is meant."
-            )
+            raise InputError(f"This calibration holds several fits ({listed} nm). Say which wavelength is meant.")
         return 0
     index = int(np.nanargmin(np.abs(known - wavelength_nm)))
     if abs(known[index] / wavelength_nm - 1) > _SAME_WAVELENGTH and not nearest:
@@ -92,9 +90,7 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
 def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
     """Every parameter of one fit: draws (chain, draw) where it is free, and one number where it is fixed."""
     fixed = calibration["constant_data"].dataset["fixed"]
-    values = {
-        str(name): draws[..., index].values for name, draws in calibration["posterior"].data_vars.items()
-    }
+    values = {str(name): draws[..., index].values for name, draws in calibration["posterior"].data_vars.items()}
     constants = zip(fixed["term"].values, fixed.values[:, index], strict=True)
     return values | {str(name): np.asarray(value) for name, value in constants if np.isfinite(value)}
 
@@ -137,8 +133,6 @@ def draws_at(
             )
     constants = tree["constant_data"].dataset
     in_electrons = constants["intensity"].attrs["units"] == "electron"
-    values["nonlinearity_per_electron"] = (
-        in_electrons * values["nonlinearity"] / constants["full_scale"].values[index]
-    )
+    values["nonlinearity_per_electron"] = in_electrons * values["nonlinearity"] / constants["full_scale"].values[index]
     shape = tree["sample_stats"].dataset["lp"].shape[:2]
     return {name: np.broadcast_to(value, shape).flatten() for name, value in values.items()}

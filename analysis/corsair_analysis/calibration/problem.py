@@ -19,7 +19,7 @@ from .fourier import FLAWS
 from .model import Model, prior_of
 from .parameters import NAMES, PARAMETERS, Prior
 
-MAX_TIED_WAVELENGTHS = 50
+MAX_EXPOSURES, MAX_TIED_WAVELENGTHS = 20_000, 50
 _STEP = 1e-6
 
 
@@ -51,9 +51,7 @@ class Problem:
         self.forwards = [Forward(group, self.jittering, self.ideal) for group in groups]
         self.observed = np.concatenate([group.observed for group in groups])
         self.group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        self.fixed = {
-            name: model.fixed.get(name, PARAMETERS[name].ideal) for name in NAMES if name not in model.free
-        }
+        self.fixed = {name: model.fixed.get(name, PARAMETERS[name].ideal) for name in NAMES if name not in model.free}
 
         everywhere = tuple(range(len(groups)))
         self.unknowns = [
@@ -72,9 +70,7 @@ class Problem:
             where = list(unknown.groups), NAMES.index(unknown.parameter)
             wavelengths = np.array([groups[g].wavelength_nm for g in unknown.groups])
             self._source[where] = k
-            self._scale[where] = (
-                plate_retardance(unknown.material, 1.0, wavelengths) if unknown.material else 1.0
-            )
+            self._scale[where] = plate_retardance(unknown.material, 1.0, wavelengths) if unknown.material else 1.0
         # Unknowns of one parameter act on different groups, so one finite difference serves them all.
         self._kind = np.array([list(model.free).index(u.parameter) for u in self.unknowns])
         self._reach = np.array([np.isin(self.group_of, u.groups) for u in self.unknowns])
@@ -115,10 +111,7 @@ class Problem:
         """`predict`, followed by the derivatives (..., K, exposure) of the mean and of the log of the noise."""
         steps = _STEP * (self._kind == np.arange(-1, len(self.model.free))[:, None])
         expected, noise = self.predict(logits[..., None, :] + steps, jitter=jitter)
-        slopes = [
-            (x[..., 1 + self._kind, :] - x[..., :1, :]) * self._reach / _STEP
-            for x in (expected, np.log(noise))
-        ]
+        slopes = [(x[..., 1 + self._kind, :] - x[..., :1, :]) * self._reach / _STEP for x in (expected, np.log(noise))]
         return expected[..., 0, :], noise[..., 0, :], slopes[0], slopes[1]
 
     def log_prior(self, logits: Array) -> tuple[Array, Array, Array]:
@@ -164,10 +157,12 @@ def _check_groups(model: Model, groups: Sequence[Exposures]) -> None:
         raise InputError(
             f"A model can tie {MAX_TIED_WAVELENGTHS} wavelengths at most, not {len(groups)}. Keep a subset."
         )
-    if len({group.beams for group in groups}) > 1:
+    if (count := sum(map(len, groups))) > MAX_EXPOSURES:
         raise InputError(
-            "Wavelengths that are fitted together need the same number of beams. Keep those that agree."
+            f"One fit takes {MAX_EXPOSURES} exposures at most, not {count}. Average repeats, or keep a subset."
         )
+    if len({group.beams for group in groups}) > 1:
+        raise InputError("Wavelengths that are fitted together need the same number of beams. Keep those that agree.")
     if any(term.material for term in model.free.values()) and any(np.isnan(g.wavelength_nm) for g in groups):
         raise InputError("A plate's thickness says nothing without a wavelength. Add a wavelength_nm column.")
     if "gain" not in model.free:

@@ -70,23 +70,14 @@ class Metric:
         return np.asarray(self.mode + step)
 
 
-def sample(
-    problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool
-) -> Sample:
+def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool) -> Sample:
     """Run NUTS with the mode's curvature as its metric, and if told to `persist`, with more care as diagnostics ask."""
     metric = Metric.at(mode, problem)
     data = problem.stan_data() | metric.stan_data()
     # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
     delta = 0.8 if problem.is_noise.sum() > len(problem.groups) else 0.62
     quick = Nuts(
-        seed,
-        draws,
-        thin=1,
-        warmup=100,
-        metric="unit_e",
-        adapt_delta=delta,
-        max_depth=6,
-        parallel_chains=cores,
+        seed, draws, thin=1, warmup=100, metric="unit_e", adapt_delta=delta, max_depth=6, parallel_chains=cores
     )
     careful = replace(quick, thin=2, adapt_delta=0.95)
     full = replace(quick, warmup=500, metric="dense_e", adapt_delta=0.97, max_depth=7)
@@ -114,10 +105,7 @@ def describe(draws: Array) -> dict[str, Array]:
     chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
     pooled = chains.reshape(len(chains), -1)
     low, high = array_stats.hdi(pooled, HDI_PROBABILITY).T
-    bulk, tails = (
-        _normal_scores(chains),
-        _normal_scores(np.abs(chains - np.median(pooled, axis=1)[:, None, None])),
-    )
+    bulk, tails = (_normal_scores(chains), _normal_scores(np.abs(chains - np.median(pooled, axis=1)[:, None, None])))
     with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
         r_hat = np.maximum(array_stats.rhat(bulk, method="split"), array_stats.rhat(tails, method="split"))
         ess = array_stats.ess(bulk, method="mean")

@@ -37,9 +37,7 @@ def find_modes(problem: Problem, rng: np.random.Generator) -> list[Mode]:
     with np.errstate(all="ignore"):  # a wild trial step is simply not taken
         logits, height, information = _climb(partial(_least_squares, problem), _starts(problem, rng))
         leaders = _distinct(problem, logits, height, information, 4 * _RIVAL_LOG_ODDS)
-        logits, height, information = _climb(
-            partial(_posterior, problem), _with_noise(problem, logits[leaders])
-        )
+        logits, height, information = _climb(partial(_posterior, problem), _with_noise(problem, logits[leaders]))
     log_mass = height - np.linalg.slogdet(information)[1] / 2
     best = _distinct(problem, logits, log_mass, information, _RIVAL_LOG_ODDS)
     return [Mode(logits[k], information[k], float(log_mass[k])) for k in best]
@@ -50,9 +48,7 @@ def _starts(problem: Problem, rng: np.random.Generator) -> Array:
     tied = len(problem.groups) > 1
     wide = np.array([u.start is None and (len(u.groups) > 1 or not tied) for u in problem.unknowns])
     effort = 4 if tied else 1  # a thick plate has a mode for every wave of retardance
-    guesses = np.where(
-        wide, logit(rng.uniform(0.01, 0.99, (effort * _CANDIDATES, len(wide)))), problem.start()
-    )
+    guesses = np.where(wide, logit(rng.uniform(0.01, 0.99, (effort * _CANDIDATES, len(wide)))), problem.start())
     expected = problem.predict(guesses, jitter=False)[0]
     score = np.zeros(len(guesses))
     for g, group in enumerate(problem.groups):
@@ -67,9 +63,7 @@ def _least_squares(problem: Problem, logits: Array) -> Terms:
     residual = problem.observed - expected
     noise = _rms(problem, residual)[:, problem.group_of]
     slopes = slopes / noise[:, None]
-    return _with_prior(
-        problem, logits, -np.log(noise), np.matvec(slopes, residual / noise), slopes @ slopes.mT
-    )
+    return _with_prior(problem, logits, -np.log(noise), np.matvec(slopes, residual / noise), slopes @ slopes.mT)
 
 
 def _posterior(problem: Problem, logits: Array) -> Terms:
@@ -83,9 +77,7 @@ def _posterior(problem: Problem, logits: Array) -> Terms:
     return _with_prior(problem, logits, log_density(z, noise, dof), gradient, information)
 
 
-def _with_prior(
-    problem: Problem, logits: Array, pointwise: Array, gradient: Array, information: Array
-) -> Terms:
+def _with_prior(problem: Problem, logits: Array, pointwise: Array, gradient: Array, information: Array) -> Terms:
     value, slope, curvature = problem.log_prior(logits)
     height = np.nan_to_num(pointwise.sum(axis=-1) + value, nan=-np.inf)
     return height, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
@@ -99,10 +91,7 @@ def _rms(problem: Problem, residual: Array) -> Array:
 
 def _with_noise(problem: Problem, logits: Array) -> Array:
     """Start the noise parameters at the size of the residuals."""
-    rms, free = (
-        _rms(problem, problem.observed - problem.predict(logits, jitter=False)[0]),
-        problem.constrain(logits),
-    )
+    rms, free = (_rms(problem, problem.observed - problem.predict(logits, jitter=False)[0]), problem.constrain(logits))
     for k, unknown in enumerate(problem.unknowns):
         group = unknown.groups[0]
         if unknown.name in ("sigma", "angle_jitter"):
@@ -116,22 +105,16 @@ def _climb(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array
     height, gradient, information = terms(logits)
     damping, identity = np.full(len(logits), 1e-3), np.eye(logits.shape[1])
     for _ in range(60):
-        step = np.linalg.solve(information * (1 + damping[:, None, None] * identity), gradient[..., None])[
-            ..., 0
-        ]
+        step = np.linalg.solve(information * (1 + damping[:, None, None] * identity), gradient[..., None])[..., 0]
         (active,) = np.nonzero(np.vecdot(step, gradient) > 0.02)
         if not active.size:
             break
-        trial = logits[active] + step[active] / np.maximum(
-            1, np.abs(step[active]).max(axis=1, keepdims=True) / 1.5
-        )
+        trial = logits[active] + step[active] / np.maximum(1, np.abs(step[active]).max(axis=1, keepdims=True) / 1.5)
         reached = terms(trial)
         better = reached[0] > height[active]
         for state, new in zip((logits, height, gradient, information), (trial, *reached), strict=True):
             state[active[better]] = new[better]
-        damping[active] = np.where(
-            better, np.maximum(damping[active] / 10, 1e-12), damping[active] * 10 + 1e-4
-        )
+        damping[active] = np.where(better, np.maximum(damping[active] / 10, 1e-12), damping[active] * 10 + 1e-4)
     return logits, height, information
 
 

@@ -42,6 +42,4 @@ def simulate(
     light = intensity(values, actual) + noise * rng.standard_normal(len(angles))
     readings = np.add(values.get("dark", 0.0), np.multiply(values.get("gain", 1.0), light))
     index = np.arange(len(angles))
-    return Measurements(
-        angles, readings, np.full(len(angles), wavelength_nm), index, index + 1, source="simulation"
-    )
+    return Measurements(angles, readings, np.full(len(angles), wavelength_nm), index, index + 1, source="simulation")

@@ -25,7 +25,7 @@ from .pointwise import replicate
 from .sampling import STATISTICS
 
 FORMAT, FORMAT_VERSION = "corsair-calibration", 1
-_MAX_POINTWISE = 5_000_000  # draws times exposures; beyond it those groups are computed when asked for
+MAX_POINTWISE = 5_000_000  # draws times exposures; the most that is stored, or held in memory for a check
 
 CalibrationSource = StrPath | xr.DataTree
 
@@ -44,9 +44,7 @@ class Fit:
     notes: Sequence[str]
 
 
-def assemble(
-    fits: Sequence[Fit], table: Measurements, model: Model, engine: Engine, seed: int
-) -> xr.DataTree:
+def assemble(fits: Sequence[Fit], table: Measurements, model: Model, engine: Engine, seed: int) -> xr.DataTree:
     """Gather the fits with all that went into them."""
     found = dict.fromkeys(name for fit in fits for name in fit.posterior)
     names = [name for name in NAMES if name in found] + [name for name in found if name not in NAMES]
@@ -57,11 +55,7 @@ def assemble(
 
     def stacked(name: str) -> Array:
         return np.stack(
-            [
-                fit.posterior[name] if name in fit.posterior else np.full(shape, fit.fixed[name])
-                for fit in fits
-            ],
-            -1,
+            [fit.posterior[name] if name in fit.posterior else np.full(shape, fit.fixed[name]) for fit in fits], -1
         )
 
     def per_wavelength(values: Any, dtype: type) -> tuple[str, np.ndarray]:
@@ -79,10 +73,7 @@ def assemble(
         ),
         "summary": xr.Dataset(
             {
-                **{
-                    name: (("parameter", "wavelength_nm"), x)
-                    for name, x in zip(STATISTICS, statistics, strict=True)
-                },
+                **{name: (("parameter", "wavelength_nm"), x) for name, x in zip(STATISTICS, statistics, strict=True)},
                 "converged": per_wavelength((fit.converged for fit in fits), bool),
                 "warnings": per_wavelength(("\n".join(fit.warnings) for fit in fits), object),
                 "notes": per_wavelength(("\n".join([*table.notes, *fit.notes]) for fit in fits), object),
@@ -96,10 +87,7 @@ def assemble(
                 "row_wavelength_nm": ("row", table.wavelength_nm),
                 "step": ("row", table.step),
                 "full_scale": per_wavelength((fit.exposures.full_scale for fit in fits), float),
-                "fixed": (
-                    ("term", "wavelength_nm"),
-                    [[fit.fixed.get(name, np.nan) for fit in fits] for name in NAMES],
-                ),
+                "fixed": (("term", "wavelength_nm"), [[fit.fixed.get(name, np.nan) for fit in fits] for name in NAMES]),
             },
             {"row": table.row, "term": np.array(NAMES, dtype=object), **wavelength},
         ),
@@ -107,7 +95,7 @@ def assemble(
     rows = {"reading": np.concatenate([fit.exposures.row for fit in fits])}
     observed = np.concatenate([fit.exposures.observed for fit in fits])
     groups["observed_data"] = xr.Dataset({"observed": ("reading", observed)}, rows)
-    if observed.size * np.prod(shape) <= _MAX_POINTWISE:
+    if observed.size * np.prod(shape) <= MAX_POINTWISE:
         rng = np.random.default_rng(seed)
         parts = [replicate(fit.exposures, {**fit.fixed, **fit.posterior}, rng) for fit in fits]
         for name in ("log_likelihood", "posterior_predictive"):
@@ -123,9 +111,7 @@ def assemble(
         "engine": engine.name,
         "versions": json.dumps({engine.name: engine.version, **_versions()}),
     }
-    return xr.DataTree(
-        xr.Dataset(attrs=attributes), {name: xr.DataTree(group) for name, group in groups.items()}
-    )
+    return xr.DataTree(xr.Dataset(attrs=attributes), {name: xr.DataTree(group) for name, group in groups.items()})
 
 
 def _attributes(name: str) -> dict[str, str]:
@@ -161,9 +147,7 @@ def open_calibration(source: CalibrationSource) -> xr.DataTree:
     if isinstance(source, xr.DataTree):
         calibration, name = source, "This DataTree"
     elif not Path(source).exists():
-        raise InputError(
-            f"There is no calibration {source}. Check the path, or make one with `corsair calibrate`."
-        )
+        raise InputError(f"There is no calibration {source}. Check the path, or make one with `corsair calibrate`.")
     else:
         name = str(source)
         try:

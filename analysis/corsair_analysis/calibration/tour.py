@@ -24,9 +24,7 @@ def least_travel(states: Array, origin: Array) -> NDArray[np.intp]:
     while True:
         tails, heads = path[:-1], path[1:]
         legs = distance[tails, heads]
-        saving = np.triu(
-            legs[:, None] + legs - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1
-        )
+        saving = np.triu(legs[:, None] + legs - distance[np.ix_(tails, tails)] - distance[np.ix_(heads, heads)], 1)
         first, last = np.unravel_index(saving.argmax(), saving.shape)
         if saving[first, last] < 1e-9:
             return np.asarray(path[1:-1] - 1)

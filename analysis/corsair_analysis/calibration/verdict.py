@@ -66,13 +66,9 @@ def _misfit(problem: Problem, logits: Array) -> Iterator[str]:
 
 
 def _against_bounds(problem: Problem, sample: Sample) -> Iterator[str]:
-    for unknown, mean, sd in zip(
-        problem.unknowns, sample.statistics["mean"], sample.statistics["sd"], strict=True
-    ):
+    for unknown, mean, sd in zip(problem.unknowns, sample.statistics["mean"], sample.statistics["sd"], strict=True):
         parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
-        for bound in (
-            () if parameter.is_noise or sd > 0.2 * (prior.high - prior.low) else (prior.low, prior.high)
-        ):
+        for bound in () if parameter.is_noise or sd > 0.2 * (prior.high - prior.low) else (prior.low, prior.high):
             if abs(mean - bound) < 3 * sd and bound not in parameter.limits:
                 yield (
                     f"{unknown.name} lies against its prior's bound of {_show(unknown, bound)}, and the truth may be "
@@ -91,16 +87,14 @@ def _inseparable(problem: Problem, sample: Sample) -> Iterator[str]:
         u.prior.high - u.prior.low if u.material or p.unit == "reading" else p.prior.high - p.prior.low
         for u, p in ((problem.unknowns[k], PARAMETERS[problem.unknowns[k].parameter]) for k in signal)
     ]
-    loose = sd > 0.05 * np.minimum(
-        widths, np.where([name.endswith("retardance") for name in names], np.pi, np.inf)
-    )
+    loose = sd > 0.05 * np.minimum(widths, np.where([name.endswith("retardance") for name in names], np.pi, np.inf))
     flat = (sd > 0.2 * (problem.high - problem.low)[signal]) & (problem.prior_inverse_sd[signal] == 0)
     variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
     entangled = (directions[:, variances < 1e-3] ** 2).sum(axis=1) > 0.1
     if (concerned := loose | flat | entangled).any():
         yield (
             f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
-            "element through many angles, or fix what is known. Near 180° of retardance, offsets are hard to tell apart."
+            "element through many angles, or fix what is known. A plate near 180° confuses the offsets."
         )
 
 
@@ -110,8 +104,7 @@ def _residuals(problem: Problem, logits: Array) -> Iterator[str]:
     robust = problem.fixed.get("student_dof") != 0
     good = _inliers(z, fitted)
     patterns = {
-        cause: columns[good] / noise[good, None]
-        for cause, columns in _patterns(problem, logits, expected).items()
+        cause: columns[good] / noise[good, None] for cause, columns in _patterns(problem, logits, expected).items()
     }
     basis = _span(fitted[good])
     rest = z[good] - basis @ (basis.T @ z[good])
@@ -121,9 +114,7 @@ def _residuals(problem: Problem, logits: Array) -> Iterator[str]:
     )
     if np.abs(rest * noise[good]).max() < 1e-7 * min(group.scale for group in problem.groups):
         return  # nothing but rounding is left
-    if causes := sorted(
-        (cause for cause in chances if chances[cause] < _FALSE_ALARM), key=chances.__getitem__
-    ):
+    if causes := sorted((cause for cause in chances if chances[cause] < _FALSE_ALARM), key=chances.__getitem__):
         yield (
             f"The residuals are structured, so the intervals may be too narrow. They look most like "
             f"{', or '.join(causes[:3])}. A model file can free such a term."
@@ -131,18 +122,14 @@ def _residuals(problem: Problem, logits: Array) -> Iterator[str]:
     if not good.all():
         rows = np.concatenate([group.row for group in problem.groups])[~good]
         remedy = (
-            "The Student-t likelihood discounts them."
-            if robust
-            else "Check them, or free student_dof in a model file."
+            "The Student-t likelihood discounts them." if robust else "Check them, or free student_dof in a model file."
         )
         yield f"Outliers: {name_rows(rows)}. {remedy}"
 
 
 def _span(columns: Array, tolerance: float = 1e-7) -> Array:
     """An orthonormal basis of the columns."""
-    vectors, sizes, _ = np.linalg.svd(
-        columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False
-    )
+    vectors, sizes, _ = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)
     return np.asarray(vectors[:, sizes > tolerance])
 
 
@@ -193,6 +180,4 @@ def _chance(rest: Array, basis: Array, columns: Array) -> float:
     dof, explained = len(rest) - basis.shape[1] - new.shape[1], ((new.T @ rest) ** 2).sum()
     if not new.size or dof < 1:
         return 1.0
-    return float(
-        fdtrc(new.shape[1], dof, explained / new.shape[1] / max((rest @ rest - explained) / dof, 1e-300))
-    )
+    return float(fdtrc(new.shape[1], dof, explained / new.shape[1] / max((rest @ rest - explained) / dof, 1e-300)))

@@ -37,14 +37,10 @@ def frames_of_maps(
         raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
     number = run["cycle"].values
     sky = np.flatnonzero((number >= 0) & ~flagged(run, "dark") & ~flagged(run, "cu_in"))
-    _, first, cycle, length = np.unique(
-        number[sky], return_index=True, return_inverse=True, return_counts=True
-    )
+    _, first, cycle, length = np.unique(number[sky], return_index=True, return_inverse=True, return_counts=True)
     whole, began = length == run["cycle_length"].values[sky[first]], run["time_utc"].values[sky[first]]
     if not whole.any():
-        raise InputError(
-            "The run has no whole modulation cycle on the sky. Record a plan with a modulate step."
-        )
+        raise InputError("The run has no whole modulation cycle on the sky. Record a plan with a modulate step.")
 
     origin = began.min() if start is None else _moment(start)
     chosen = (began >= origin) & (True if end is None else began < _moment(end))

@@ -28,9 +28,7 @@ def mean_dark(frames: xr.Variable, camera: Camera, response: Array, indices: Ind
         squares += np.square(batch).sum(axis=0)
     good = np.isfinite(total * response)
     if not good.any():
-        raise InputError(
-            "The dark frames are saturated. Check the detector's saturation_count, or give --dark."
-        )
+        raise InputError("The dark frames are saturated. Check the detector's saturation_count, or give --dark.")
     level = np.where(good, total / max(indices.size, 1), np.nan)
     # One pixel's scatter over a few frames is too noisy to use, so all are pooled. Hot pixels add shot noise.
     variance = max(camera.read_noise_e**2, (squares - total * level)[good].mean() / max(indices.size - 1, 1))
@@ -48,9 +46,7 @@ class Darks:
         for seconds in np.unique(exposure[dark]):
             frames = np.flatnonzero(dark & same_exposure(exposure, seconds))
             edges = np.append(np.flatnonzero(np.diff(frames, prepend=-2) > 1), frames.size)
-            began = np.maximum.accumulate(
-                time[frames[edges[:-1]]]
-            )  # in order, even if the clock was set back
+            began = np.maximum.accumulate(time[frames[edges[:-1]]])  # in order, even if the clock was set back
             self._by_exposure[float(seconds)] = frames, edges, began
 
     def match(self, exposure_s: float) -> bool:

@@ -115,9 +115,7 @@ def demodulation(draws: Draws, scheme: Scheme) -> Demodulation:
     inverse = demodulation_matrix(modulation)
     turned = np.array([modulation_matrix(typical, *(scheme.angles + step * e)) for e in np.eye(2)[..., None]])
     error = np.sqrt(np.mean(draws["angle_jitter"] ** 2)) * scheme.jitter_share
-    jitter = np.einsum(
-        "es,ks,esj,jr->eskr", error, inverse, (turned - modulation) / step, mean, optimize=True
-    )
+    jitter = np.einsum("es,ks,esj,jr->eskr", error, inverse, (turned - modulation) / step, mean, optimize=True)
 
     residual = scheme.mixing - modulation @ (inverse @ scheme.mixing)
     return Demodulation(mean, calibration, fewest_factors(np.concatenate(jitter)), residual, scheme.mixing)

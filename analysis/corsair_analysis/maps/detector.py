@@ -74,9 +74,7 @@ class Band:
     nonlinearity: float | None
 
     @np.errstate(invalid="ignore")
-    def coadd(
-        self, indices: Indices, state: Indices, dark: Indices, states: int, darks: Sequence[Dark]
-    ) -> Sums:
+    def coadd(self, indices: Indices, state: Indices, dark: Indices, states: int, darks: Sequence[Dark]) -> Sums:
         """Add each of some frames to the sum of its `state`, less its `dark`."""
         signals = np.zeros((states, *self.response.shape))
         bends = np.zeros((0 if self.nonlinearity is None else states, *self.response.shape))
@@ -96,11 +94,7 @@ class Band:
         counts = np.array([dark.count for dark in darks])[:, None, None, None]
         values = np.concatenate([sums.signal, np.zeros_like(noise), sums.bend])
         variance = np.concatenate(
-            [
-                np.maximum(sums.signal + np.tensordot(uses, noise, 1), 0),
-                noise / counts,
-                np.zeros_like(sums.bend),
-            ]
+            [np.maximum(sums.signal + np.tensordot(uses, noise, 1), 0), noise / counts, np.zeros_like(sums.bend)]
         )
         values /= self.response
         variance /= self.response**2

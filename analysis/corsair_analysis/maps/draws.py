@@ -58,12 +58,8 @@ def reduce_draws(
     region = layout.isel(y=list(rows), x=list(columns))
     names = ["b_los", "azimuth", "dolp", "line_intensity"] + ["stokes"] * spectra
     shapes = {name: {"draw": layout.attrs["draws"], **axes(region, QUANTITIES[name])} for name in names}
-    check_memory(
-        sum(8.0 * np.prod([*shape.values()]) for shape in shapes.values()), "Choose a smaller region."
-    )
-    results = {
-        name: xr.Variable([*shape], np.full([*shape.values()], np.nan)) for name, shape in shapes.items()
-    }
+    check_memory(sum(8.0 * np.prod([*shape.values()]) for shape in shapes.values()), "Choose a smaller region.")
+    results = {name: xr.Variable([*shape], np.full([*shape.values()], np.nan)) for name, shape in shapes.items()}
 
     for piece in observation.pieces(range(layout.sizes.get("time", 1)), rows):
         if not (inside := np.isin(piece.columns, columns)).any():
@@ -80,6 +76,4 @@ def reduce_draws(
 
     for name, result in results.items():
         result.attrs = QUANTITIES[name].attrs(layout.attrs["intensity_units"])
-    return region.assign(results).squeeze(
-        [dim for dim, index in (("y", y), ("x", x)) if not isinstance(index, slice)]
-    )
+    return region.assign(results).squeeze([dim for dim, index in (("y", y), ("x", x)) if not isinstance(index, slice)])

@@ -14,9 +14,7 @@ from .summary import SHOWN
 
 Captioned = list[tuple[str, Figure]]
 
-_STOKES_SHOWN = {name: (name, "% of largest I", 1e2) for name in "IQU"} | {
-    "V": ("V", "ppm of largest I", 1e6)
-}
+_STOKES_SHOWN = {name: (name, "% of largest I", 1e2) for name in "IQU"} | {"V": ("V", "ppm of largest I", 1e6)}
 _FLAG_COLOURS = ("white", "black", "0.6", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#F0E442", "#009E73")
 
 
@@ -107,9 +105,7 @@ def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
     pixel = _one_map(products).isel(y=y, x=x)
     figure, [row] = panel_grid(1, 4, 2.7, shared=False)
     stokes = pixel["stokes"]
-    draw_spectra(
-        row, pixel["wavelength_nm"].values, stokes.values, pixel["stokes_sd"].values, stokes.attrs["units"]
-    )
+    draw_spectra(row, pixel["wavelength_nm"].values, stokes.values, pixel["stokes_sd"].values, stokes.attrs["units"])
     return figure
 
 
@@ -120,10 +116,7 @@ def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     scatter.plot(true[good], found[good], ".", markersize=2, alpha=0.4, rasterized=True)
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
     scatter.set(xlabel="true B_LOS (G)", ylabel="recovered B_LOS (G)")
-    errors = {
-        "b_los": found - true,
-        "azimuth": half_turn(products["azimuth"].values - truth["azimuth"].values),
-    }
+    errors = {"b_los": found - true, "azimuth": half_turn(products["azimuth"].values - truth["azimuth"].values)}
     bins = np.linspace(-4.5, 4.5, 37)
     for name, error in errors.items():
         z = (error / products[f"{name}_sd"].values)[good]
@@ -140,30 +133,19 @@ def report_figures(products: xr.Dataset, truth: xr.Dataset | None = None) -> Cap
     if "time" in products.dims:
         index = int((products["flags"][:8].values & Flag.MISSING).sum(axis=(1, 2)).argmin())
         time = np.datetime_as_string(products["time"].values[index], "s")
-        which, products = (
-            f" Map {index + 1} of {products.sizes['time']}, at {time} UTC.",
-            products.isel(time=index),
-        )
+        which, products = (f" Map {index + 1} of {products.sizes['time']}, at {time} UTC.", products.isel(time=index))
     figures = [
         ("The line above the sky continuum. Grey pixels have no value.", plot_overview(products)),
-        (
-            "The line-of-sight field. The combined error holds calibration and photon noise.",
-            plot_map(products),
-        ),
+        ("The line-of-sight field. The combined error holds calibration and photon noise.", plot_map(products)),
         (f"The azimuth of the linear polarisation. {VAN_VLECK}", plot_map(products, "azimuth")),
     ]
     brightness = products["line_intensity"].values
     if truth is not None:
-        figures.append(
-            ("Recovered against true values, in unflagged pixels.", _plot_recovery(products, truth))
-        )
+        figures.append(("Recovered against true values, in unflagged pixels.", _plot_recovery(products, truth)))
     elif np.isfinite(brightness).any():
         y, x = map(int, np.unravel_index(np.nanargmax(brightness), brightness.shape))
         figures.append(
-            (
-                f"Stokes spectra of the brightest pixel (y = {y}, x = {x}), ±1 sd.",
-                plot_spectra(products, y, x),
-            )
+            (f"Stokes spectra of the brightest pixel (y = {y}, x = {x}), ±1 sd.", plot_spectra(products, y, x))
         )
     return [(caption + which, figure) for caption, figure in figures]
 

@@ -55,18 +55,14 @@ def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...]) -> Iterator[fits.Pri
         hdu.header["BUNIT"] = UNITS.get(variable.attrs["units"], variable.attrs["units"])
         hdu.header.update(common | (spectral_cards(even) if data.ndim == 4 else {}))
         if name == "flags":
-            hdu.header.update(
-                {f"FLAG{flag.value}": label.lower() for label, flag in Flag.__members__.items()}
-            )
+            hdu.header.update({f"FLAG{flag.value}": label.lower() for label, flag in Flag.__members__.items()})
         for comment in notes + [VAN_VLECK] * (name == "azimuth"):
             for line in textwrap.wrap(_ascii(comment), 72):
                 hdu.header.add_comment(line)
         yield hdu
     for dim, name in COORDINATES.items():
         if name in one_map.coords and dim not in even:
-            yield fits.BinTableHDU.from_columns(
-                [fits.Column(name, "D", array=one_map[name].values)], name=name
-            )
+            yield fits.BinTableHDU.from_columns([fits.Column(name, "D", array=one_map[name].values)], name=name)
 
 
 def export_fits(
@@ -99,9 +95,7 @@ def export_fits(
     if output.suffix.lower() in (".fits", ".fit", ".fts"):
         contents: dict[Path, tuple[str, ...]] = {output: EXPORTED}
     elif output.is_file() or (output / "zarr.json").exists():
-        raise InputError(
-            f"{output} is neither a plain folder nor the name of a .fits file. Choose another name."
-        )
+        raise InputError(f"{output} is neither a plain folder nor the name of a .fits file. Choose another name.")
     else:
         contents = {output / f"{name}.fits": (name,) for name in EXPORTED}
     maps: dict[str, dict[str, int]] = {"": {}}

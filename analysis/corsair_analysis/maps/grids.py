@@ -39,8 +39,7 @@ COORDINATES = {"x": "x_arcsec", "y": "y_arcsec", "wavelength": "wavelength_nm"}
 def grids(products: xr.Dataset) -> dict[str, Grid]:
     """The even axes of the products, by dimension."""
     found = {
-        dim: Grid.of(products[name].values if name in products.coords else None)
-        for dim, name in COORDINATES.items()
+        dim: Grid.of(products[name].values if name in products.coords else None) for dim, name in COORDINATES.items()
     }
     return {dim: grid for dim, grid in found.items() if grid}
 
@@ -48,9 +47,7 @@ def grids(products: xr.Dataset) -> dict[str, Grid]:
 def on_grid(variable: xr.Variable, even: dict[str, Grid], fill: float) -> np.ndarray:
     """The values (stokes, wavelength, y, x), with `fill` where an even axis has gaps."""
     variable = variable.load().transpose("stokes", "wavelength", "y", "x", missing_dims="ignore")
-    places = [
-        even[str(dim)].places if dim in even else np.arange(size) for dim, size in variable.sizes.items()
-    ]
+    places = [even[str(dim)].places if dim in even else np.arange(size) for dim, size in variable.sizes.items()]
     data = np.full([index[-1] + 1 for index in places], fill, dtype=variable.dtype)
     data[np.ix_(*places)] = variable.values
     return data

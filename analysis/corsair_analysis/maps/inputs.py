@@ -119,8 +119,5 @@ def prepare(source: Source, calibration: Calibration, options: Options) -> Job:
     attrs["notes"] += observation.layout.attrs["notes"]
     for name, value in (("source", source), ("calibration", calibration)):
         attrs[name] = Path(value).absolute().name if isinstance(value, str | Path) else ""
-    observation.layout.attrs |= attrs | {
-        "line": asdict(line),
-        "software_version": version("corsair-polarimeter"),
-    }
+    observation.layout.attrs |= attrs | {"line": asdict(line), "software_version": version("corsair-polarimeter")}
     return Job(observation, draws, line)

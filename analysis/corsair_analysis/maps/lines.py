@@ -42,15 +42,11 @@ def _presets(name: str) -> list[Line]:
 
     def spellings(key: str, line: Line) -> set[str]:
         ions, nm = (key.partition("-")[0], plain(line.name)), line.wavelength_nm
-        return {
-            f"{ion}{suffix}" for ion in ions for suffix in ("", int(nm), round(nm), f"{nm:.1f}", f"{nm:.2f}")
-        }
+        return {f"{ion}{suffix}" for ion in ions for suffix in ("", int(nm), round(nm), f"{nm:.1f}", f"{nm:.2f}")}
 
     found = [line for key, line in LINES.items() if plain(name) in spellings(key, line)]
     if not found:
-        raise InputError(
-            f"There is no line {name!r}. Choose {', '.join(LINES)}, or give --line-nm and --lande."
-        )
+        raise InputError(f"There is no line {name!r}. Choose {', '.join(LINES)}, or give --line-nm and --lande.")
     return found
 
 

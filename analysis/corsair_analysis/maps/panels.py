@@ -61,12 +61,7 @@ def draw_map(axes: Axes, where: xr.Dataset, values: Array, scale: Scale) -> Scal
     left, right, bottom, top = edges
     aspect: Any = "equal" if 0.5 < abs((right - left) / (top - bottom)) < 2 else "auto"
     drawn = axes.imshow(
-        image,
-        origin="lower",
-        extent=(left, right, bottom, top),
-        aspect=aspect,
-        interpolation="nearest",
-        **scale,
+        image, origin="lower", extent=(left, right, bottom, top), aspect=aspect, interpolation="nearest", **scale
     )
     axes.set(xlim=sorted(edges[:2]), ylim=sorted(edges[2:]), facecolor=BLANK)
     axes.locator_params(nbins=4)
@@ -83,9 +78,7 @@ def colour_bar(drawn: ScalarMappable, axes: Any, label: str) -> Colorbar:
         low, high = drawn.get_clim()
         bar.locator = LogLocator(subs=(1,) if high > 40 * low else (1, 2, 5), numticks=4)
         plain = 1e-3 < low < high < 1e5
-        bar.formatter = (
-            StrMethodFormatter("{x:g}") if plain else LogFormatterSciNotation(minor_thresholds=(9, 9))
-        )
+        bar.formatter = StrMethodFormatter("{x:g}") if plain else LogFormatterSciNotation(minor_thresholds=(9, 9))
         bar.minorticks_off()
     elif drawn.norm is CYCLIC["norm"]:
         bar.set_ticks([-90, -45, 0, 45, 90])

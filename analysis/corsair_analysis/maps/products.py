@@ -19,9 +19,7 @@ from ..runs import check_format, open_store
 
 FORMAT = "corsair-products"
 MEMORY_LIMIT_BYTES = 4e9
-VAN_VLECK = (
-    "The field lies along this direction or at 90° to it (Van Vleck ambiguity), and may point either way."
-)
+VAN_VLECK = "The field lies along this direction or at 90° to it (Van Vleck ambiguity), and may point either way."
 
 
 class Flag(enum.IntFlag):

@@ -103,9 +103,7 @@ class Propagation:
         """Every variable of the products, for these pixels."""
         _, rows, columns, wavelengths = readings.values.shape
         sizes = {"stokes": 4, "y": rows, "x": columns, "wavelength": wavelengths}
-        results: Results = {
-            name: np.empty([sizes[d] for d in q.dims], q.dtype) for name, q in QUANTITIES.items()
-        }
+        results: Results = {name: np.empty([sizes[d] for d in q.dims], q.dtype) for name, q in QUANTITIES.items()}
         step = max(1, BLOCK_SAMPLES // wavelengths)
         for start in range(0, rows * columns, step):
             pixels = slice(start, start + step)
@@ -122,9 +120,7 @@ class Propagation:
         """The maps (draw, y, x), and perhaps the Stokes spectra, that each of `matrices` gives."""
         products, (values, variance) = self.products(readings), readings.block(slice(None))
         _, weights = self._spectra(values, variance)
-        sums = {
-            name: matrices[:, k] @ _weighted(values, getattr(weights, w)) for name, (w, k) in SUMS.items()
-        }
+        sums = {name: matrices[:, k] @ _weighted(values, getattr(weights, w)) for name, (w, k) in SUMS.items()}
         results = _maps(sums, self.line) | ({"stokes": np.tensordot(matrices, values, 1)} if spectra else {})
         return {
             name: np.where(np.isnan(products[name]), np.nan, drawn.reshape(-1, *products[name].shape))
@@ -173,17 +169,13 @@ class Propagation:
             return np.asarray((matrices.mean[k1] * matrices.mean[k2]) @ collapsed_covariance(w1, w2))
 
         def factor_variance(factors: Array, gradient: Mapping[str, Array]) -> Array:
-            terms = (
-                g * (factors[:, SUMS[name][1]] @ collapsed[SUMS[name][0]]) for name, g in gradient.items()
-            )
+            terms = (g * (factors[:, SUMS[name][1]] @ collapsed[SUMS[name][0]]) for name, g in gradient.items())
             return np.asarray(np.square(sum(terms)).sum(axis=0))
 
         sums = {name: matrices.mean[k] @ collapsed[w] for name, (w, k) in SUMS.items()}
         results = _maps(sums, self.line)
         for name, gradient in _gradients(sums, self.line).items():
-            photon = sum(
-                gradient[a] * gradient[b] * photon_covariance(a, b) for a in gradient for b in gradient
-            )
+            photon = sum(gradient[a] * gradient[b] * photon_covariance(a, b) for a in gradient for b in gradient)
             random = np.maximum(photon, 0) + factor_variance(matrices.jitter, gradient)
             results |= _with_errors(name, factor_variance(matrices.calibration, gradient), random)
 
@@ -194,9 +186,7 @@ class Propagation:
         flags |= Flag.NO_LINE * (~seen & (flags & Flag.SATURATED == 0))
         flags |= Flag.WEAK_POLARIZATION * (seen & (polarization < POLARIZATION_THRESHOLD))
         for name in ("profile", "zeeman"):
-            flags |= Flag.INCONSISTENT * (
-                seen & self._misfit(collapsed[name], collapsed_covariance(name, name))
-            )
+            flags |= Flag.INCONSISTENT * (seen & self._misfit(collapsed[name], collapsed_covariance(name, name)))
         for name, result in results.items():
             result[~(polarization > AZIMUTH_THRESHOLD if name.startswith("azimuth") else seen)] = np.nan
         return {**results, "flags": flags}

@@ -51,9 +51,7 @@ class Recording:
         frames = np.concatenate(self._maps)
         exposures = np.unique(self._exposure[frames])
         if unmatched := [f"{time:g} s" for time in exposures if not self._darks.match(time)]:
-            notes.append(
-                f"There are no darks of {', '.join(unmatched)}, so pixels are flagged. Give some with --dark."
-            )
+            notes.append(f"There are no darks of {', '.join(unmatched)}, so pixels are flagged. Give some with --dark.")
 
         self._scan = run["scan_deg"].values
         self._positions = np.unique(self._scan[frames])
@@ -102,9 +100,7 @@ class Recording:
                 states = np.unique(self._state[group]).size
                 for part in split(rows, max(1, 2 * PIECE_VALUES // (states * self._camera.columns.size))):
                     within = slice(part.start, part.stop)
-                    band = Band(
-                        self._frames, within, self._camera, self._response[within], self._nonlinearity
-                    )
+                    band = Band(self._frames, within, self._camera, self._response[within], self._nonlinearity)
                     yield Piece(number, part, columns, *self._coadd(band, group, darks))
 
     def _coadd(self, band: Band, frames: Indices, darks: dict[float, Delayed]) -> tuple[Scheme, Delayed]:

@@ -51,8 +51,7 @@ def _fill(arrays: Mapping[str, Any], job: Job, scheduler: str | None, progress: 
         for number, (maps, rows) in enumerate(slabs):
             pieces, shared = list(job.observation.pieces(maps, rows)), delayed(job.draws, traverse=False)
             propagations = {
-                id(p.scheme): delayed(partial(Propagation, p.scheme, window, job.line))(shared)
-                for p in pieces
+                id(p.scheme): delayed(partial(Propagation, p.scheme, window, job.line))(shared) for p in pieces
             }
             tasks = [delayed(Propagation.products)(propagations[id(p.scheme)], p.readings) for p in pieces]
             results = compute(tasks, partial(report, number))

@@ -49,14 +49,10 @@ def computer(scheduler: str | None) -> Iterator[Callable[[list[Delayed], Report]
 
         client = Client(scheduler, set_as_default=False)
     except ImportError as error:
-        raise InputError(
-            "--scheduler needs dask.distributed. Install corsair-polarimeter[cluster]."
-        ) from error
+        raise InputError("--scheduler needs dask.distributed. Install corsair-polarimeter[cluster].") from error
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from error
     with client:
         if not client.nthreads():
-            raise InputError(
-                f"The Dask scheduler at {scheduler} has no workers. Start some with `dask worker`."
-            )
+            raise InputError(f"The Dask scheduler at {scheduler} has no workers. Start some with `dask worker`.")
         yield partial(_on_cluster, client)

@@ -50,18 +50,14 @@ def paper_study(calibration: Calibration, truth: Values, size: int = 400, *, see
     unit = brightest * long_s / states
     perfect, calibrated = reduce(cube, truth)[["b_los_sd", "azimuth_sd"]], reduce(cube, draws)
     exposure = np.array(list(EXPOSURE_S.values()))[:, None, None]
-    variance = stack(
-        np.tensordot(ideal**2, summed, 1) / unit**2, perfect["b_los_sd"] ** 2, perfect["azimuth_sd"] ** 2
-    )
+    variance = stack(np.tensordot(ideal**2, summed, 1) / unit**2, perfect["b_los_sd"] ** 2, perfect["azimuth_sd"] ** 2)
     rate = _trimmed_mean(variance[0]) * long_s / EXPOSURE_S["I"] / PAPER_PHOTON_MSE_I
     mse_photon = variance * long_s / (rate * exposure)
     mse_photon[-1] = np.minimum(mse_photon[-1], np.pi**2 / 12)  # no worse than a guess
 
     true = stack(corona["stokes"].values.sum(axis=-1) / brightest, corona["b_los"], corona["azimuth"])
     matrices = demodulation(draws, Cube(cube).scheme)
-    mean_cal = stack(
-        np.tensordot(matrices.mean, summed, 1) / unit, calibrated["b_los"], calibrated["azimuth"]
-    )
+    mean_cal = stack(np.tensordot(matrices.mean, summed, 1) / unit, calibrated["b_los"], calibrated["azimuth"])
     spread = np.square(np.tensordot(matrices.calibration, summed, 1) / unit).sum(axis=0)
     bias = mean_cal - true
     bias[-1] = half_turn(bias[-1])

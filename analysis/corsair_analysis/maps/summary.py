@@ -39,9 +39,7 @@ def summary_tables(products: xr.Dataset) -> list[Table]:
         errors.append([f"{label} ({unit})", str(sds.shape[1]), *medians])
 
     flags = products["flags"].values
-    marked = {"none": flags == 0} | {
-        name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()
-    }
+    marked = {"none": flags == 0} | {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
     return [
         Table(
             f"Median errors (1 sd) in {scope}, {line['name'] or 'line at'} {line['wavelength_nm']:g} nm",
@@ -51,10 +49,6 @@ def summary_tables(products: xr.Dataset) -> list[Table]:
         Table(
             "Flags",
             ["", "Pixels", "Share"],
-            [
-                [name, str(where.sum()), f"{where.mean():.1%}"]
-                for name, where in marked.items()
-                if where.any()
-            ],
+            [[name, str(where.sum()), f"{where.mean():.1%}"] for name, where in marked.items() if where.any()],
         ),
     ]

@@ -63,12 +63,7 @@ def sky_cards(products: xr.Dataset, even: dict[str, Grid]) -> Cards:
             cards |= _counted(number, dim.upper())
     if on_sun:
         roll, aspect = np.radians(pointing["roll_deg"]), even["y"].step / even["x"].step
-        turn = {
-            "1_1": np.cos(roll),
-            "1_2": -np.sin(roll) * aspect,
-            "2_1": np.sin(roll) / aspect,
-            "2_2": np.cos(roll),
-        }
+        turn = {"1_1": np.cos(roll), "1_2": -np.sin(roll) * aspect, "2_1": np.sin(roll) / aspect, "2_2": np.cos(roll)}
         cards |= {f"PC{index}": (value + 0.0, "") for index, value in turn.items()}
     if _is_oriented(products):
         angle = (pointing["roll_deg"] + pointing["analyser_deg"] - 90) % 180

@@ -21,15 +21,12 @@ _KNOWN = {"gain": {"fixed": 1}, "dark": {"fixed": 0}, "cu_polarizer_offset": {"f
 def lab_model(study: Study) -> Table:
     models = {
         "paper": study.fits,
-        "lab, six free": study.repeat(
-            benches.random_bench, study.seeds, {"base": "lab", "parameters": _KNOWN}
-        ),
+        "lab, six free": study.repeat(benches.random_bench, study.seeds, {"base": "lab", "parameters": _KNOWN}),
         "lab, default": study.repeat(benches.random_bench, study.seeds, "lab"),
     }
     errors = [(fits.errors**2).mean("seed") ** 0.5 for fits in models.values()]
     ranks = [
-        compare_models({label: fits.each[seed] for label, fits in models.items()})
-        for seed in range(study.few_seeds)
+        compare_models({label: fits.each[seed] for label, fits in models.items()}) for seed in range(study.few_seeds)
     ]
     elpd = np.mean([rank["elpd"].sel(model=list(models)) for rank in ranks], axis=0)
     rows = {}
@@ -37,12 +34,8 @@ def lab_model(study: Study) -> Table:
         rows[f"{name}, RMS error"] = [f"{float(rms.sel(parameter=name)):.5f}" for rms in errors]
     for name in PAPER_TRUTH:
         rows[f"{name}, HDI half-width"] = [f"{fits.half_width(name):.5f}" for fits in models.values()]
-    rows["times smaller RMS error, mean of the six"] = [
-        f"{float((errors[0] / rms).mean()):.2f}" for rms in errors
-    ]
-    rows[f"true values in their {INTERVAL} HDI"] = [
-        f"{100 * fits.coverage:.0f} %" for fits in models.values()
-    ]
+    rows["times smaller RMS error, mean of the six"] = [f"{float((errors[0] / rms).mean()):.2f}" for rms in errors]
+    rows[f"true values in their {INTERVAL} HDI"] = [f"{100 * fits.coverage:.0f} %" for fits in models.values()]
     rows[f"gain in PSIS-LOO elpd, mean of {len(ranks)} seeds"] = [f"{gain:.1f}" for gain in elpd - elpd[0]]
     caption = f"The lab model beside the paper's, over {study.seeds} seeds (radians)"
     return Table(caption, ["", *models], [[label, *cells] for label, cells in rows.items()])

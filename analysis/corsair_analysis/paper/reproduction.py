@@ -94,9 +94,7 @@ def reproduce(
 def _summary(study: Study, result: Reproduction) -> list[Block]:
     table, remarks = comparison_table(result.comparisons)
     return [
-        Text(
-            result.tally, "doubt" if any(item.status == "DIFFERS" for item in result.comparisons) else "good"
-        ),
+        Text(result.tally, "doubt" if any(item.status == "DIFFERS" for item in result.comparisons) else "good"),
         Text(
             "The paper is Hsu, Samra, Tomczyk and Kramar, “A Probabilistic Calibration Procedure for the "
             "CORSAIR Polarimeter”. This project is independent of its authors. The paper does not state its "

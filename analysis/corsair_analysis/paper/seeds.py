@@ -37,9 +37,7 @@ class Fits:
 
     @property
     def coverage(self) -> float:
-        return float(
-            ((self.summary["hdi_low"] <= self._true) & (self._true <= self.summary["hdi_high"])).mean()
-        )
+        return float(((self.summary["hdi_low"] <= self._true) & (self._true <= self.summary["hdi_high"])).mean())
 
     @property
     def typical(self) -> xr.DataTree:

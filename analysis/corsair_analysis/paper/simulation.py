@@ -51,9 +51,7 @@ def posterior(study: Study, found: Findings) -> None:
         printed = f"{mean:.4f} +{above:.4f} -{below:.4f}"
         high, low = own["hdi_high"] - own["mean"], own["hdi_low"] - own["mean"]
         fitted = f"{own['mean'] - nominal:.4f} {high:+.4f} {low:+.4f}"
-        points = [
-            f"{values[name] - nominal:.4f}" if name in values else "" for values in (PAPER_TRUTH, *baselines)
-        ]
+        points = [f"{values[name] - nominal:.4f}" if name in values else "" for values in (PAPER_TRUTH, *baselines)]
         rows.append([name, printed, fitted, *points, f"{own['r_hat']:.3f}", f"{own['ess_bulk']:.0f}"])
     found.simulated("Table 2", "sigma", 0.0006, fits.median("sigma"))
     luck = "The paper's figure comes from one simulation, whose random numbers are not public."
@@ -118,10 +116,7 @@ def demodulation(study: Study, found: Findings) -> None:
         "Fig. 5: the demodulation matrix (top), and the posterior of each entry (bottom).",
         demodulation_figure(typical, truth=PAPER_TRUTH, baseline=study.baseline),
     )
-    found.blocks += [
-        error_matrix_table("Table 3: the error matrix D·M*.", typical),
-        efficiency_table(typical),
-    ]
+    found.blocks += [error_matrix_table("Table 3: the error matrix D·M*.", typical), efficiency_table(typical)]
 
 
 def field_maps(study: Study, found: Findings) -> None:
@@ -152,8 +147,7 @@ def number_of_states(study: Study, found: Findings) -> None:
     largest = study.repeat(partial(benches.random_bench, states=max(study.state_counts)), 1).typical
     precision = precision_by_states(largest, study.state_counts).sel(parameter=list(PAPER_TRUTH))
     found.draw(
-        "Fig. 12, from subsets of one simulation. As in the paper, a retardance counts from its nominal "
-        "value.",
+        "Fig. 12, from subsets of one simulation. As in the paper, a retardance counts from its nominal value.",
         precision_figure(precision, nominal=PAPER_NOMINALS),
     )
 
@@ -163,6 +157,4 @@ def photon_noise(study: Study, found: Findings) -> None:
     truth = {name: float(bench["posterior"][name].mean()) for name in PAPER_NOMINALS} | {"sigma": noise}
     fits = Fits([noise_recovery(bench, noise, seed=seed) for seed in range(study.few_seeds)], truth)
     found.exact("App. C", "sigma under photon noise alone", noise, fits.median("sigma"), 0.2 * noise)
-    found.draw(
-        "Fig. 13: both retardances and σ, under photon noise alone.", corner_figure(fits.typical, truth=truth)
-    )
+    found.draw("Fig. 13: both retardances and σ, under photon noise alone.", corner_figure(fits.typical, truth=truth))

@@ -59,8 +59,7 @@ def corner_figure(
     given = {"truth": truth or {}, "UCoMP baseline": baseline.values if baseline else {}}
     draws = [shown(name).factor * free[name] for name in names]
     marks = [
-        {kind: shown(name).factor * values[name] for kind, values in given.items() if name in values}
-        for name in names
+        {kind: shown(name).factor * values[name] for kind, values in given.items() if name in values} for name in names
     ]
     limits = [_limits(values, list(marked.values())) for values, marked in zip(draws, marks, strict=True)]
 
@@ -82,9 +81,7 @@ def corner_figure(
                 axes.axhline(value, color=MARKS[kind][0], linestyle=MARKS[kind][1], linewidth=0.9)
         for kind, value in marks[column].items():
             axes.axvline(value, color=MARKS[kind][0], linestyle=MARKS[kind][1], linewidth=0.9)
-        _corner_ticks(
-            axes, names[column] if row == count - 1 else None, names[row] if row > column == 0 else None
-        )
+        _corner_ticks(axes, names[column] if row == count - 1 else None, names[row] if row > column == 0 else None)
     handles = [Patch(color=PALE, label=f"{INTERVAL} region"), Patch(color=BLUE, label="50 % region")]
     lines = [
         Line2D([], [], color=colour, linestyle=style, label=kind)

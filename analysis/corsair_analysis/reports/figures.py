@@ -37,9 +37,7 @@ def panels(count: int, columns: int, height: float = 3.0) -> tuple[Figure, list[
 def shared_legend(figure: Figure) -> None:
     """One legend above the panels, with each label once."""
     entries = {
-        label: handle
-        for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False)
 
@@ -69,9 +67,7 @@ def predictive_figure(calibration: CalibrationSource, wavelength_nm: float | Non
     fit.axline((observed[0], observed[0]), slope=1, color=GREY, linewidth=0.8)
     fit.scatter(observed, predicted, **points)
     fit.set(xlabel=f"observed {reading}", ylabel="predicted")
-    residuals.vlines(
-        predicted, below, above, color=PALE, linewidth=2, label=f"{INTERVAL} predictive interval"
-    )
+    residuals.vlines(predicted, below, above, color=PALE, linewidth=2, label=f"{INTERVAL} predictive interval")
     residuals.scatter(predicted, check["residual"], **points)
     residuals.scatter([], [], s=12, color=RED, label=f"outside it: {outside.sum()} of {len(z)}")
     residuals.set(xlabel=f"predicted {reading}", ylabel="observed − predicted")
@@ -82,12 +78,8 @@ def predictive_figure(calibration: CalibrationSource, wavelength_nm: float | Non
 
     reach = max(3.5, np.abs(z).max())
     normal = np.linspace(-reach, reach, 200)
-    histogram.hist(
-        z, min(int(2 * math.sqrt(len(z))) + 1, 60), range=(-reach, reach), density=True, color=PALE
-    )
-    histogram.plot(
-        normal, np.exp(-(normal**2) / 2) / math.sqrt(math.tau), color=GREY, label="a perfect model"
-    )
+    histogram.hist(z, min(int(2 * math.sqrt(len(z))) + 1, 60), range=(-reach, reach), density=True, color=PALE)
+    histogram.plot(normal, np.exp(-(normal**2) / 2) / math.sqrt(math.tau), color=GREY, label="a perfect model")
     histogram.set(xlabel="residual / σ", ylabel="density")
     histogram.text(0.03, 0.92, f"RMS {check.attrs['rms_over_sigma']:.2f}", transform=histogram.transAxes)
     quantiles.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
@@ -123,9 +115,7 @@ def demodulation_figure(
         if baseline.pol_wp.shape != angles[0].shape or not np.allclose(
             (baseline.pol_wp, baseline.pol_lp), angles, atol=0.01
         ):
-            raise InputError(
-                "The baseline has other states. Give its pol_wp and pol_lp to demodulation_posterior."
-            )
+            raise InputError("The baseline has other states. Give its pol_wp and pol_lp to demodulation_posterior.")
         marks["UCoMP baseline"] = baseline.demodulation
     low, high = np.moveaxis(array_stats.hdi(draws, HDI_PROBABILITY), -1, 0) - mean
     # Two beams share each waveplate angle, so their states are shown by number.
@@ -136,9 +126,7 @@ def demodulation_figure(
         top.vlines(across, 0, mean[row], color=GREY, linewidth=0.8)
         top.plot(across, mean[row], "o", color=BLUE, markersize=4, label="posterior mean")
         top.set(title=f"Stokes {name}", xticklabels=[])
-        bottom.vlines(
-            across, 1e3 * low[row], 1e3 * high[row], color=PALE, linewidth=7, label=f"{INTERVAL} HDI"
-        )
+        bottom.vlines(across, 1e3 * low[row], 1e3 * high[row], color=PALE, linewidth=7, label=f"{INTERVAL} HDI")
         for (kind, matrix), marker in zip(marks.items(), "x+", strict=False):
             bottom.plot(across, 1e3 * (matrix - mean)[row], marker, color=MARKS[kind][0], label=kind)
         bottom.set_xlabel("waveplate angle (°)" if by_angle else "state")
@@ -203,9 +191,7 @@ def precision_figure(precision: xr.Dataset, *, nominal: Mapping[str, float] | No
     for name in precision["parameter"].values:
         one = precision.sel(parameter=name)
         fraction = one["sd"] / abs(one["mean"] - (nominal or {}).get(name, 0.0))
-        axes.loglog(
-            states, 100 * fraction.where(one["converged"]), "o-", markersize=4, label=shown(name).label
-        )
+        axes.loglog(states, 100 * fraction.where(one["converged"]), "o-", markersize=4, label=shown(name).label)
     axes.set(xlabel="states", ylabel="SD / |mean| (%)")
     axes.set_xticks(states, map(str, states))
     axes.set_xticks([], minor=True)

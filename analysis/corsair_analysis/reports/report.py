@@ -102,9 +102,7 @@ def write_report(
         verdict.append(_maps_verdict(maps, flags))
         used = maps.attrs.get("calibration_id", {})
         if tree is not None and any(tree.attrs[key] != value for key, value in used.items()):
-            verdict.insert(
-                0, Text(f"The maps were made with another calibration, of {used['input']}.", "bad")
-            )
+            verdict.insert(0, Text(f"The maps were made with another calibration, of {used['input']}.", "bad"))
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
     title = title or ("Field maps" if tree is None else f"Calibration of {tree.attrs['input']}")
@@ -131,19 +129,11 @@ def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:
 
 def _first(lines: list[str]) -> list[str]:
     more = len(lines) - _MOST_REMARKS
-    return (
-        lines
-        if more <= 0
-        else [*lines[:_MOST_REMARKS], f"And {more} more, listed under Trends with wavelength."]
-    )
+    return lines if more <= 0 else [*lines[:_MOST_REMARKS], f"And {more} more, listed under Trends with wavelength."]
 
 
 def _calibration_sections(
-    tree: xr.DataTree,
-    fits: Sequence[Fit],
-    fit: Fit,
-    truth: Mapping[str, float] | None,
-    baseline: Baseline | None,
+    tree: xr.DataTree, fits: Sequence[Fit], fit: Fit, truth: Mapping[str, float] | None, baseline: Baseline | None
 ) -> list[Section]:
     wavelength, at = fit["wavelength_nm"], at_wavelength(fit["wavelength_nm"])
     table = parameter_table(fit, truth)
@@ -172,21 +162,13 @@ def _calibration_sections(
     if len(fits) > 1:
         trends = Picture("Each parameter at each wavelength.", trend_figure(tree))
         rows = [[f"{one['wavelength_nm']:g}", " ".join(one["warnings"] + one["notes"])] for one in fits]
-        tables = (
-            wavelength_table(fits),
-            Table("Warnings and notes at every wavelength", ["nm", "Remarks"], rows),
-        )
-        sections.append(
-            Section("Trends with wavelength", [trends, *(replace(t, folded=True) for t in tables)])
-        )
+        tables = (wavelength_table(fits), Table("Warnings and notes at every wavelength", ["nm", "Remarks"], rows))
+        sections.append(Section("Trends with wavelength", [trends, *(replace(t, folded=True) for t in tables)]))
     return sections
 
 
 def _demodulation(
-    tree: xr.DataTree,
-    wavelength_nm: float | None,
-    truth: Mapping[str, float] | None,
-    baseline: Baseline | None,
+    tree: xr.DataTree, wavelength_nm: float | None, truth: Mapping[str, float] | None, baseline: Baseline | None
 ) -> list[Block]:
     states = (baseline.pol_wp, baseline.pol_lp) if baseline else ()
     truth = truth if truth and "pol_retardance" in truth else None
@@ -204,8 +186,7 @@ def _demodulation(
         ),
         efficiency_table(scheme),
         error_matrix_table(
-            f"Cross-talk: D·M*, where M* is the {'true' if truth else 'posterior mean'} modulation matrix.",
-            scheme,
+            f"Cross-talk: D·M*, where M* is the {'true' if truth else 'posterior mean'} modulation matrix.", scheme
         ),
         replace(
             matrix_table(

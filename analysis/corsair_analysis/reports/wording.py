@@ -60,15 +60,8 @@ def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> Table
     rows = []
     for name, statistics in fit["parameters"].items():
         style = shown(name)
-        mean, sd, low, high = (
-            style.factor * statistics[key] for key in ("mean", "sd", "hdi_low", "hdi_high")
-        )
-        row = [
-            style.titled(name),
-            rounded(mean, sd),
-            rounded(sd, sd),
-            f"{rounded(low, sd)} to {rounded(high, sd)}",
-        ]
+        mean, sd, low, high = (style.factor * statistics[key] for key in ("mean", "sd", "hdi_low", "hdi_high"))
+        row = [style.titled(name), rounded(mean, sd), rounded(sd, sd), f"{rounded(low, sd)} to {rounded(high, sd)}"]
         for key, form in (("r_hat", ".3f"), ("ess_bulk", ".0f")):
             row.append("-" if statistics[key] is None else format(statistics[key], form))
         if truth and name in truth:
@@ -117,11 +110,7 @@ def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> Table:
         return plus_minus(factor * statistics["mean"], factor * statistics["sd"]) if statistics else "fixed"
 
     rows = [
-        [
-            f"{fit['wavelength_nm']:g}",
-            "yes" if fit["converged"] else "NO",
-            *(cell(fit, name) for name in names),
-        ]
+        [f"{fit['wavelength_nm']:g}", "yes" if fit["converged"] else "NO", *(cell(fit, name) for name in names)]
         for fit in fits
     ]
     header = ["nm", "Converged", *(shown(name).titled(name) for name in names)]

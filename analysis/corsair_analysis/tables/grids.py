@@ -72,9 +72,7 @@ def array_grid(table: Any, source: str) -> Grid:
         found = ", ".join(f"{title} {column.shape}" for title, column in zip(titles, columns, strict=True))
         raise InputError(f"The columns of a table must be 1-D and of one length, but these are: {found}.")
     _check_size(shape[0], len(titles), source)
-    cells = [
-        map(_cell, column.tolist() if column.ndim else [column.tolist()] * shape[0]) for column in columns
-    ]
+    cells = [map(_cell, column.tolist() if column.ndim else [column.tolist()] * shape[0]) for column in columns]
     return Grid(source, titles, list(enumerate(zip(*cells, strict=True))))
 
 
@@ -193,16 +191,12 @@ def _check_widths(grid: Grid, header: HeaderReader) -> None:
     width = len(grid.titles)
     # Some programs end every row but the header with a separator. An empty last column, pushed along by a
     # decimal comma, looks the same.
-    may_slip = (
-        grid.separator == "," and not header.score(grid.titles[-1:]) and "." not in str(grid.rows[:100])
-    )
+    may_slip = grid.separator == "," and not header.score(grid.titles[-1:]) and "." not in str(grid.rows[:100])
     most = width if may_slip or not grid.rows else max(width, mode(len(cells) for _, cells in grid.rows))
     spaced = grid.separator in (_SPACES, _ALIGNED)
     for number, cells in grid.rows:
         if len(cells) > most or any(cells[width:]) or (spaced and len(cells) < width):
-            remedy = (
-                "Separate the cells with semicolons if numbers hold commas or spaces, or a cell is empty."
-            )
+            remedy = "Separate the cells with semicolons if numbers hold commas or spaces, or a cell is empty."
             raise InputError(
                 f"{grid.source}, row {number} has {len(cells)} cells, but the header has {width}. {remedy}"
             )
@@ -219,15 +213,11 @@ def _workbook_grid(data: bytes, source: str, header: HeaderReader) -> Grid:
                 )
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            grids = {
-                sheet.title: grid for sheet in book.worksheets if (grid := _sheet_grid(sheet, source, header))
-            }
+            grids = {sheet.title: grid for sheet in book.worksheets if (grid := _sheet_grid(sheet, source, header))}
     except InputError:
         raise
     except Exception:  # openpyxl lets through whatever the zip and XML parsers raise
-        raise InputError(
-            f"{source} is damaged, or is not an .xlsx workbook. Save it as .xlsx or CSV."
-        ) from None
+        raise InputError(f"{source} is damaged, or is not an .xlsx workbook. Save it as .xlsx or CSV.") from None
     scores = {name: header.score(grid.titles) for name, grid in grids.items()}
     if not scores:
         raise _no_header(source)

@@ -53,9 +53,7 @@ def unit_of(quantity: str, spelling: str, place: str) -> str:
     """The unit that `spelling` names, which may be none."""
     word = squash(spelling)
     if quantity == "intensity" and word in ("db", "dbm"):
-        raise InputError(
-            f"{place}: decibels are not proportional to intensity. Convert them to a linear unit."
-        )
+        raise InputError(f"{place}: decibels are not proportional to intensity. Convert them to a linear unit.")
     if not word or quantity not in SPELLINGS:
         return ""
     if word not in SPELLINGS[quantity]:
@@ -65,9 +63,7 @@ def unit_of(quantity: str, spelling: str, place: str) -> str:
 
 
 def _split_brackets(title: str) -> tuple[str, str]:
-    match = re.fullmatch(
-        r"([^(\[]*)[(\[]([^)\]]*)[)\]]\s*", unicodedata.normalize("NFKC", title.replace("º", "°"))
-    )
+    match = re.fullmatch(r"([^(\[]*)[(\[]([^)\]]*)[)\]]\s*", unicodedata.normalize("NFKC", title.replace("º", "°")))
     return (match[1], match[2]) if match else (title, "")
 
 
@@ -92,9 +88,7 @@ class HeaderReader:
         for ours, theirs in aliases.items():
             known = _recognise(ours)
             if known is None:
-                raise InputError(
-                    f"--column: {ours!r} is none of {', '.join(NAMES.values())}. Put ours first."
-                )
+                raise InputError(f"--column: {ours!r} is none of {', '.join(NAMES.values())}. Put ours first.")
             self._aliases[known[0]] = theirs, known[1]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
@@ -125,9 +119,7 @@ class HeaderReader:
             found[quantity] = Column(index, title, unit_of(quantity, spelling, f"{source}, column {title!r}"))
         for quantity, (theirs, _) in self._aliases.items():
             if quantity not in found:
-                raise InputError(
-                    f"{source} has no column {theirs!r}. It has {listing(titles)}. Check --column."
-                )
+                raise InputError(f"{source} has no column {theirs!r}. It has {listing(titles)}. Check --column.")
         return found
 
 

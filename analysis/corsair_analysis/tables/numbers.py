@@ -43,9 +43,7 @@ def read_numbers(
             cause = "the cell is empty" if cell == "" else f"{str(cell)[:40]!r} is not a finite number"
             cause += f" with the decimal mark {mark!r}" if decimal else ""
             others = f" (one of {bad.size} such cells in this column)" if bad.size > 1 else ""
-            raise InputError(
-                f"{place(grid, bad[0], column)}: {cause}{others}. Correct it, or remove the row."
-            )
+            raise InputError(f"{place(grid, bad[0], column)}: {cause}{others}. Correct it, or remove the row.")
     return values, units
 
 

@@ -82,9 +82,7 @@ def read_table(
     angles = np.empty((count, len(ELEMENTS)))
     for index, element in enumerate(ELEMENTS):
         in_column = element in moving
-        angles[:, index] = (
-            moving[element] * SCALES[units[element] or "deg"] if in_column else fixed.get(element, 0)
-        )
+        angles[:, index] = moving[element] * SCALES[units[element] or "deg"] if in_column else fixed.get(element, 0)
     wavelength = np.full(count, np.nan)
     if "wavelength" in found:
         wavelength = _wavelengths(grid, found["wavelength"], values["wavelength"], units["wavelength"])
@@ -110,9 +108,7 @@ def _fixed_angles(fixed_deg: Mapping[str, float]) -> dict[str, float]:
     elements = {squash(name): element for element in ELEMENTS for name in (element, NAMES[element])}
     for name, angle in fixed_deg.items():
         if squash(name) not in elements or not math.isfinite(angle):
-            raise InputError(
-                f"--fixed {name}={angle}: give one of {', '.join(ELEMENTS)}, and its angle in degrees."
-            )
+            raise InputError(f"--fixed {name}={angle}: give one of {', '.join(ELEMENTS)}, and its angle in degrees.")
     return {elements[squash(name)]: math.radians(angle) for name, angle in fixed_deg.items()}
 
 
@@ -139,9 +135,7 @@ def _check_columns(grid: Grid, found: dict[str, Column], fixed: Mapping[str, flo
     extra = [title for index, title in enumerate(grid.titles) if title and index not in used]
     for quantity, name in NAMES.items():
         if quantity in found and quantity in fixed:
-            raise InputError(
-                f"{grid.source} has a column for {quantity}. Remove it, or drop --fixed {quantity}."
-            )
+            raise InputError(f"{grid.source} has a column for {quantity}. Remove it, or drop --fixed {quantity}.")
         if quantity in found or quantity in fixed:
             continue
         if near := misspelling_of(quantity, extra):
@@ -176,9 +170,7 @@ def _check_angle_units(
     widest = max((np.abs(values).max() for values in angles.values()), default=0.0)
     for element, values in angles.items():
         largest = np.abs(values).max()
-        where = (
-            f"{grid.source}, column {found[element].title!r} runs from {values.min():g} to {values.max():g}"
-        )
+        where = f"{grid.source}, column {found[element].title!r} runs from {values.min():g} to {values.max():g}"
         if units[element] == "rad":
             if largest > 20 * np.pi or (largest > 2 * np.pi and _multiples(values, 0.5)):
                 raise InputError(

@@ -89,10 +89,7 @@ def encode(message: Message) -> bytes:
     destination = UNIT if message.source == HOST else HOST
     if len(message.data) == 2:
         return HEADER.pack(message.id, *message.data, destination, message.source)
-    return (
-        HEADER.pack(message.id, len(message.data), 0, destination | HAS_PAYLOAD, message.source)
-        + message.data
-    )
+    return HEADER.pack(message.id, len(message.data), 0, destination | HAS_PAYLOAD, message.source) + message.data
 
 
 def decode(stream: bytes) -> tuple[list[Message], bytes]:

@@ -21,9 +21,7 @@ def find_driver(kind: str, device: str, driver: str | None) -> Callable[[str, An
         points |= {point.name: point for point in entry_points(group=group)}
     if driver not in points:
         known = ", ".join([*points, "manual"] if kind == "stages" else points)
-        raise SettingError(
-            device, f"there is no driver {driver!r}; choose from {known}, or install its package"
-        )
+        raise SettingError(device, f"there is no driver {driver!r}; choose from {known}, or install its package")
     try:
         factory: Callable[[str, Any, Host], Any] = points[driver].load()
     except (ImportError, AttributeError) as error:

@@ -68,18 +68,14 @@ class AptStage:
         self._homing = False
         distance = (target - self._counts) / self._model.counts
         legs = [distance] if distance >= 0 else [BACKLASH_DEG - distance, BACKLASH_DEG]
-        seconds = sum(
-            travel_time(leg, self._speed_deg_s, self._model.top_acceleration_deg_s2) for leg in legs
-        )
+        seconds = sum(travel_time(leg, self._speed_deg_s, self._model.top_acceleration_deg_s2) for leg in legs)
         return self._expect(Travel(seconds, 2 * seconds + 5))
 
     def poll(self) -> float | None:
         bits = self._read_status()
         for bit, fault in apt.FAULTS.items():
             if bits & bit:
-                raise DeviceFault(
-                    self._name, f"reports {fault}; check that it turns freely, then power-cycle it"
-                )
+                raise DeviceFault(self._name, f"reports {fault}; check that it turns freely, then power-cycle it")
         # Just after a command the status may still say "at rest", so the completion message is awaited too.
         if bits & (apt.MOVING | apt.HOMING) or self._clock.now() < self._complete_by:
             return None

@@ -95,9 +95,7 @@ class Camera:
         unit = max(1024, 1 << min(control.read_integer(sirm + Sirm.INFO) >> 24, 16))
         self._payload_size = control.read_integer(sirm + Sirm.PAYLOAD_NEEDED, 8)
         count, rest = divmod(self._payload_size, self._transfer_size)
-        edges = max(
-            1, *(control.read_integer(sirm + size) for size in (Sirm.LEADER_NEEDED, Sirm.TRAILER_NEEDED))
-        )
+        edges = max(1, *(control.read_integer(sirm + size) for size in (Sirm.LEADER_NEEDED, Sirm.TRAILER_NEEDED)))
         edge, final = (-(-size // unit) * unit for size in (edges, rest))
         self._edge_buffer = new_buffer(edge)
         self._payload_buffers = [new_buffer(self._transfer_size)] * count if count else []

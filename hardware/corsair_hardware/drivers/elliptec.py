@@ -108,9 +108,7 @@ class ElliptecStage:
         self._exchange("gs", "GS")  # reading the status clears a latched fault
         self.identity, travel, self._pulses = elliptec.decode_info(self._digits(self._exchange("in", "IN")))
         if travel != 360 or not self._pulses:
-            raise SettingError(
-                self._name, f"is an {self.identity['model']}, not a rotator; check its address"
-            )
+            raise SettingError(self._name, f"is an {self.identity['model']}, not a rotator; check its address")
         percent = math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S)
         self._digits(self._exchange(f"sv{percent:02X}", "GS"))
 

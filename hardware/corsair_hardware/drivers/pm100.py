@@ -39,17 +39,12 @@ class Instrument:
         self._tag = 0
         port.claim(interface.bInterfaceNumber)
         # Drop whatever an earlier program left half done.
-        if (
-            self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, interface.bInterfaceNumber, 1)
-            == usbtmc.SUCCESS
-        ):
+        if self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, interface.bInterfaceNumber, 1) == usbtmc.SUCCESS:
             self._await(usbtmc.TO_INTERFACE, Request.CHECK_CLEAR, interface.bInterfaceNumber, 2)
             port.clear_halt(self._out)
 
     def write(self, command: str) -> None:
-        self._port.write(
-            self._out, usbtmc.encode(Transfer(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode()))
-        )
+        self._port.write(self._out, usbtmc.encode(Transfer(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode())))
 
     def query(self, command: str, seconds: float = 0.0) -> str:
         """The answer to a command that takes so long. One that times out is aborted, and put again."""
@@ -59,9 +54,7 @@ class Instrument:
                 return answer.decode("ascii", "replace").strip()
             self._abort_read()
         self._port.reset()  # this wakes a meter that autosuspend has put to sleep
-        raise DeviceTimeout(
-            self._port.name, "does not answer; install the udev rules, which turn autosuspend off"
-        )
+        raise DeviceTimeout(self._port.name, "does not answer; install the udev rules, which turn autosuspend off")
 
     def _read(self, seconds: float) -> bytes | None:
         answer = b""
@@ -115,9 +108,7 @@ class PowerMeter:
             sensor = self._meter.query("SYST:SENS:IDN?").split(",")[0].strip('"')
             if sensor.lower() == "no sensor":
                 raise DeviceFault(name, "has no sensor; plug one into the meter")
-            self.identity = dict(
-                zip(("maker", "model", "serial", "firmware"), fields, strict=False), sensor=sensor
-            )
+            self.identity = dict(zip(("maker", "model", "serial", "firmware"), fields, strict=False), sensor=sensor)
             self._set("CONF:POW")
             self._set("SENS:POW:UNIT W")
             if settings.wavelength_nm:
@@ -150,6 +141,4 @@ class PowerMeter:
         self._meter.write(command)
         error = self._meter.query("SYST:ERR?")
         if not error.lstrip("+").startswith("0"):
-            raise SettingError(
-                self._name, f"refused {command} ({error}); check [detector] against its sensor"
-            )
+            raise SettingError(self._name, f"refused {command} ({error}); check [detector] against its sensor")

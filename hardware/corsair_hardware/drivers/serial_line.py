@@ -41,9 +41,7 @@ class SerialLine(Generic[Message]):
         with self.port.opening():
             self.port.claim(0)
             # Chips before the FT230X take the divisor's high bits, here 0, in place of the port.
-            self._request(
-                Request.BAUD, ftdi.DIVISORS[baud], PORT if self.port.device.bcdDevice > 0x0600 else 0
-            )
+            self._request(Request.BAUD, ftdi.DIVISORS[baud], PORT if self.port.device.bcdDevice > 0x0600 else 0)
             self._request(Request.FRAMING, ftdi.EIGHT_N_ONE)
             self._request(Request.LATENCY, LATENCY_MS[baud])
             self.purge()

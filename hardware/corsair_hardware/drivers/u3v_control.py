@@ -41,9 +41,7 @@ class Control:
         self._response_s, self._chunk = TRANSFER_S, 64
         self._response_s += self.read_integer(Abrm.RESPONSE_MS) / 1000
         self._sbrm = self.read_integer(Abrm.SBRM, 8)
-        longest = min(
-            self.read_integer(self._sbrm + limit) for limit in (Sbrm.LONGEST_COMMAND, Sbrm.LONGEST_ACK)
-        )
+        longest = min(self.read_integer(self._sbrm + limit) for limit in (Sbrm.LONGEST_COMMAND, Sbrm.LONGEST_ACK))
         # A write has a header and an address before its data.
         self._chunk = max(self._chunk, (min(longest, LONGEST_PACKET) - u3v.HEADER.size - 8) // 4 * 4)
         self._buffer = new_buffer(-(-(self._chunk + u3v.HEADER.size) // 1024) * 1024)

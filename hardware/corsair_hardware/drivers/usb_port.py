@@ -22,10 +22,7 @@ _MEANINGS: dict[int | None, tuple[type[DeviceError], str]] = {
     errno.ENODEV: (DeviceMissing, "was unplugged or lost power; check its cables"),
     errno.EACCES: (DeviceDenied, "permission denied; `corsair doctor` gives the udev rule that grants it"),
     errno.EBUSY: (DeviceDenied, "is claimed by another program; close that program"),
-    errno.ENOMEM: (
-        DeviceDenied,
-        "the kernel refused a USB buffer; raise usbfs_memory_mb (see `corsair doctor`)",
-    ),
+    errno.ENOMEM: (DeviceDenied, "the kernel refused a USB buffer; raise usbfs_memory_mb (see `corsair doctor`)"),
     errno.ETIMEDOUT: (DeviceTimeout, "does not answer; check its power and cable"),
 }
 
@@ -91,9 +88,7 @@ class UsbPort:
         if unreadable is not None:
             raise typed_error(name, unreadable)
         seen = f" (of its kind there are: {', '.join(others)})" if others else ""
-        raise DeviceMissing(
-            name, f"serial number {serial} is not plugged in{seen}; check its power and cable"
-        )
+        raise DeviceMissing(name, f"serial number {serial} is not plugged in{seen}; check its power and cable")
 
     @contextmanager
     def opening(self) -> Iterator[None]:

@@ -21,9 +21,7 @@ class AptController(FtdiChip):
     """A serial number that begins with 55 makes it a K10CR1."""
 
     def __init__(self, serial: str, rotor: Rotor, clock: Clock, faults: Faults) -> None:
-        super().__init__(
-            apt.PRODUCT, 0x0600, ("Thorlabs", "Emulated APT controller", serial), 115200, clock, faults
-        )
+        super().__init__(apt.PRODUCT, 0x0600, ("Thorlabs", "Emulated APT controller", serial), 115200, clock, faults)
         self._name = "K10CR1" if serial.startswith("55") else "KDC101"
         self._serial = int(serial) if serial.isdecimal() and len(serial) <= 9 else 0
         self._model, self.rotor = apt.MODELS[self._name], rotor

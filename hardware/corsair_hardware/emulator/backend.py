@@ -110,27 +110,16 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         handle.live().reset()
 
     def ctrl_transfer(
-        self,
-        handle: Handle,
-        kind: int,
-        request: int,
-        value: int,
-        index: int,
-        data: "array[int]",
-        timeout: int,
+        self, handle: Handle, kind: int, request: int, value: int, index: int, data: "array[int]", timeout: int
     ) -> int:
         answer = handle.live().control(kind, request, value, index)
         return _fill(data, answer[: len(data)]) if kind & usb.util.CTRL_IN else len(data)
 
-    def bulk_write(
-        self, handle: Handle, endpoint: int, interface: int, data: "array[int]", timeout: int
-    ) -> int:
+    def bulk_write(self, handle: Handle, endpoint: int, interface: int, data: "array[int]", timeout: int) -> int:
         handle.live().write(endpoint, data.tobytes())
         return len(data)
 
-    def bulk_read(
-        self, handle: Handle, endpoint: int, interface: int, buffer: "array[int]", timeout: int
-    ) -> int:
+    def bulk_read(self, handle: Handle, endpoint: int, interface: int, buffer: "array[int]", timeout: int) -> int:
         device = handle.live()
         if len(buffer) > SMALL_USBFS and "usbfs_limit" in device.faults:
             raise usb_error(errno.ENOMEM)

@@ -52,9 +52,7 @@ class EmulatedBench:
         self.devices = self._make_stages() | self._make_detector()
         for fault in settings.faults:
             if fault.device not in self.devices:
-                raise SettingError(
-                    "emulator", f"a fault names {fault.device}; choose from {', '.join(self.devices)}"
-                )
+                raise SettingError("emulator", f"a fault names {fault.device}; choose from {', '.join(self.devices)}")
         if settings.unplug_dir is not None:
             for name, device in self.devices.items():
                 device.markers.append(folder / settings.unplug_dir / name)
@@ -83,9 +81,7 @@ class EmulatedBench:
         settings, light = self._settings, self._light()
         rates = np.full((self._region.height, self._region.width), settings.dark_rate_e_s)
         if light == "lamp":
-            rates += settings.lamp_rate_e_s * jones.lamp_intensity(
-                settings.truth, *map(self.true_angle, OPTICS)
-            )
+            rates += settings.lamp_rate_e_s * jones.lamp_intensity(settings.truth, *map(self.true_angle, OPTICS))
         elif light == "sky" and self._sky:
             stokes = self._sky.seen(math.degrees(math.remainder(self.true_angle("scan"), TURN)))
             image = jones.sky_intensity(settings.truth, stokes, *map(self.true_angle, OPTICS[2:]))
@@ -116,9 +112,7 @@ class EmulatedBench:
         buses: dict[str, dict[str, Unit]] = {}
         for name, stage in self._stages.items():
             if stage.driver == "apt":
-                devices[name] = AptController(
-                    str(stage.serial), self._rotors[name], self.clock, self._faults([name])
-                )
+                devices[name] = AptController(str(stage.serial), self._rotors[name], self.clock, self._faults([name]))
             elif stage.driver == "elliptec":
                 buses.setdefault(str(stage.serial), {})[stage.address] = Unit(name, self._rotors[name])
         for serial, units in buses.items():
@@ -132,7 +126,5 @@ class EmulatedBench:
             return {"detector": PowerMeter(serial, self._watts, self.clock, faults)}
         if self._detector.driver == "usb3vision":
             shape = region.y + region.height, region.x + region.width
-            return {
-                "detector": Camera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)
-            }
+            return {"detector": Camera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)}
         return {}

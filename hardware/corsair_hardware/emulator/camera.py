@@ -38,9 +38,7 @@ def _features(height: int, width: int) -> dict[str, Feature]:
         "Gain": Feature("Float", 0, (0, 48)),
         "BlackLevel": Feature("Float", 0, (0, 1000)),
         "Gamma": Feature("Float", 0.8, (0.25, 4)),
-        "AcquisitionMode": Feature(
-            "Enumeration", 0, choices={"Continuous": 0, "SingleFrame": 1}, locked=True
-        ),
+        "AcquisitionMode": Feature("Enumeration", 0, choices={"Continuous": 0, "SingleFrame": 1}, locked=True),
         "TriggerSelector": Feature("Enumeration", 0, choices={"FrameStart": 0}),
         "TriggerMode": Feature("Enumeration", 0, choices={"Off": 0, "On": 1}),
         "TriggerSource": Feature("Enumeration", 1, choices={"Software": 0, "Line0": 1}),
@@ -65,9 +63,7 @@ class Camera(U3vDevice):
         faults: Faults,
     ) -> None:
         self._features = _features(*shape)
-        self._names = {
-            FIRST_REGISTER + REGISTER_SIZE * index: name for index, name in enumerate(self._features)
-        }
+        self._names = {FIRST_REGISTER + REGISTER_SIZE * index: name for index, name in enumerate(self._features)}
         self._collect, self._bias_count = collect, bias_count
         super().__init__(describe_camera(serial), describe(self._features), clock, faults)
 
@@ -85,11 +81,7 @@ class Camera(U3vDevice):
             return super().read_memory(address, size)
         name = self._names[address]
         value = self.payload_size() if name == "PayloadSize" else self.values[name]
-        return (
-            struct.pack("<d", value)
-            if self._features[name].kind == "Float"
-            else struct.pack("<q", int(value))
-        )
+        return struct.pack("<d", value) if self._features[name].kind == "Float" else struct.pack("<q", int(value))
 
     def write_memory(self, address: int, data: bytes) -> None:
         if address not in self._names or len(data) != REGISTER_SIZE:
@@ -103,9 +95,7 @@ class Camera(U3vDevice):
         (value,) = struct.unpack("<d" if feature.kind == "Float" else "<q", data)
         values = self.values | {name: round(value) if name == "ExposureTime" else value}
         valid = (
-            value in feature.choices.values()
-            if feature.choices
-            else feature.limits[0] <= value <= feature.limits[1]
+            value in feature.choices.values() if feature.choices else feature.limits[0] <= value <= feature.limits[1]
         )
         fits = values["OffsetX"] + values["Width"] <= values["SensorWidth"]
         if not (valid and fits and values["OffsetY"] + values["Height"] <= values["SensorHeight"]):

@@ -16,9 +16,7 @@ class FtdiChip(UsbDevice):
         self, product: int, release: int, strings: tuple[str, ...], baud: int, clock: Clock, faults: Faults
     ) -> None:
         interface = Interface((0xFF, 0xFF, 0xFF), {ftdi.IN: BULK, ftdi.OUT: BULK})
-        description = Description(
-            ftdi.VENDOR, product, strings, (interface,), release=release, kernel_driver=True
-        )
+        description = Description(ftdi.VENDOR, product, strings, (interface,), release=release, kernel_driver=True)
         super().__init__(description, clock, faults)
         self._baud = baud
 
@@ -37,10 +35,7 @@ class FtdiChip(UsbDevice):
 
     def receive(self, data: bytes) -> None:
         # At any other speed or framing, the controller hears only noise.
-        if (self._line[Request.BAUD], self._line[Request.FRAMING]) == (
-            ftdi.DIVISORS[self._baud],
-            ftdi.EIGHT_N_ONE,
-        ):
+        if (self._line[Request.BAUD], self._line[Request.FRAMING]) == (ftdi.DIVISORS[self._baud], ftdi.EIGHT_N_ONE):
             self.hear(data)
 
     def transmit(self, endpoint: int, size: int) -> bytes | None:

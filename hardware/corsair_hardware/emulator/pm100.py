@@ -32,9 +32,7 @@ class PowerMeter(UsbDevice):
     def __init__(self, serial: str, measure: Callable[[float], float], clock: Clock, faults: Faults) -> None:
         # The interrupt endpoint comes first, as on real Thorlabs units.
         interface = Interface((usbtmc.CLASS, usbtmc.SUBCLASS, 1), {0x81: INTERRUPT, OUT: BULK, IN: BULK})
-        description = Description(
-            0x1313, 0x8078, ("Thorlabs", "PM100D", serial), (interface,), kernel_driver=True
-        )
+        description = Description(0x1313, 0x8078, ("Thorlabs", "PM100D", serial), (interface,), kernel_driver=True)
         super().__init__(description, clock, faults)
         self._measure = measure
         self._fixed_answers = {
@@ -117,11 +115,7 @@ class PowerMeter(UsbDevice):
             seconds = self._values["SENS:AVER:COUN"] * SAMPLE_S
             self._ready_at += seconds
             watts = self._measure(seconds)
-            top = (
-                LIMITS["SENS:POW:RANG"][1]
-                if self._values["SENS:POW:RANG:AUTO"]
-                else self._values["SENS:POW:RANG"]
-            )
+            top = LIMITS["SENS:POW:RANG"][1] if self._values["SENS:POW:RANG:AUTO"] else self._values["SENS:POW:RANG"]
             return f"{watts if watts <= top else 9.9e37:.9E}"
         if header == "SYST:ERR?":
             return self._errors.pop(0) if self._errors else '+0,"No error"'

@@ -24,9 +24,7 @@ class Sky:
             ) from error
         shape = self._stokes.shape
         if len(shape) != 4 or shape[0] != 4 or self._x_arcsec.shape != shape[2:3] or 0 in shape:
-            raise SettingError(
-                "emulator", f"the sky {path} needs stokes (4, y, x, wavelength) and x_arcsec (x)"
-            )
+            raise SettingError("emulator", f"the sky {path} needs stokes (4, y, x, wavelength) and x_arcsec (x)")
         if not (np.abs(self._stokes).max() <= 1e14 and np.isfinite(self._x_arcsec).all()):
             raise SettingError("emulator", f"the sky {path} has NaN or values above 1e14; replace them")
         self._slits = slits

@@ -38,9 +38,7 @@ def describe_camera(serial: str) -> Description:
         Interface((u3v.CLASS, u3v.SUBCLASS, u3v.STREAM), {STREAM_IN: BULK}),
     )
     strings = MAKER, MODEL, serial, f"1209{serial:0>8}"
-    return Description(
-        0x1209, 0x0001, strings, interfaces, (u3v.CLASS, 2, 1), speed=usb.util.SPEED_SUPER, packet=1024
-    )
+    return Description(0x1209, 0x0001, strings, interfaces, (u3v.CLASS, 2, 1), speed=usb.util.SPEED_SUPER, packet=1024)
 
 
 class U3vDevice(UsbDevice):
@@ -59,9 +57,7 @@ class U3vDevice(UsbDevice):
         if self.session > 1:
             self.faults.spend("killed_streaming")
         archive = self._zip()
-        entry = u3v.MANIFEST_ENTRY.pack(
-            1 << 24, 0x0101_0400, XML, len(archive), hashlib.sha1(archive).digest()
-        )
+        entry = u3v.MANIFEST_ENTRY.pack(1 << 24, 0x0101_0400, XML, len(archive), hashlib.sha1(archive).digest())
         self._memory = {
             XML: bytearray(archive + bytes(LONGEST_PACKET)),
             MANIFEST: bytearray(pack("<Q", 1) + entry),
@@ -70,18 +66,11 @@ class U3vDevice(UsbDevice):
             0: bytearray(0x300),
         }
         maker, model, serial, *_ = self.description.strings
-        for address, words in (
-            (Abrm.MAKER, maker),
-            (Abrm.MODEL, model),
-            (Abrm.SERIAL, serial),
-            (Abrm.VERSION, "1"),
-        ):
+        for address, words in ((Abrm.MAKER, maker), (Abrm.MODEL, model), (Abrm.SERIAL, serial), (Abrm.VERSION, "1")):
             self._store(address, words.encode()[:63])
         self._store(Abrm.CAPABILITY, pack("<QIQQ", 0x0E09, 50, MANIFEST, SBRM))
         self._store(SBRM + 4, pack("<Q", 1))
-        self._store(
-            SBRM + Sbrm.LONGEST_COMMAND, pack("<IIIQI", LONGEST_PACKET, LONGEST_PACKET, 1, SIRM, 0x40)
-        )
+        self._store(SBRM + Sbrm.LONGEST_COMMAND, pack("<IIIQI", LONGEST_PACKET, LONGEST_PACKET, 1, SIRM, 0x40))
         self._store(SIRM, pack("<IIQII", 2 << 24, 0, 0, 1024, 1024))
 
     def receive(self, data: bytes) -> None:
@@ -154,13 +143,9 @@ class U3vDevice(UsbDevice):
             if start < len(payload):
                 transfers.append(payload[start : start + size])
             start += size
-        transfers.append(
-            u3v.TRAILER.pack(b"U3VT", u3v.TRAILER.size, self._block, status, len(payload), leader.height)
-        )
+        transfers.append(u3v.TRAILER.pack(b"U3VT", u3v.TRAILER.size, self._block, status, len(payload), leader.height))
         self._block += 1
-        self._transfers.extend(
-            (ready_at, transfer) for transfer in transfers[self.faults.spend("mid_frame") :]
-        )
+        self._transfers.extend((ready_at, transfer) for transfer in transfers[self.faults.spend("mid_frame") :])
 
     def _obey(self, request: Packet) -> bytes:
         if "killed_streaming" in self.faults:
@@ -179,9 +164,7 @@ class U3vDevice(UsbDevice):
 
     def _transfer_sizes(self) -> list[int]:
         finals = [self._sirm(Sirm.FINAL_1), self._sirm(Sirm.FINAL_2)]
-        return [self._sirm(Sirm.TRANSFER_SIZE)] * self._sirm(Sirm.TRANSFER_COUNT) + [
-            size for size in finals if size
-        ]
+        return [self._sirm(Sirm.TRANSFER_SIZE)] * self._sirm(Sirm.TRANSFER_COUNT) + [size for size in finals if size]
 
     def _sirm(self, offset: int) -> int:
         return int.from_bytes(self._memory[SIRM][offset : offset + 4], "little")

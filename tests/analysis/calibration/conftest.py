@@ -11,9 +11,7 @@ def readings():
 
     def make(states=50, seed=0, *, jitter=1e-3, noise=1e-4, wavelength_nm=np.nan, **changes):
         rng = np.random.default_rng(seed)
-        return simulate(
-            PAPER_TRUTH | changes, states, jitter=jitter, noise=noise, rng=rng, wavelength_nm=wavelength_nm
-        )
+        return simulate(PAPER_TRUTH | changes, states, jitter=jitter, noise=noise, rng=rng, wavelength_nm=wavelength_nm)
 
     return make
 

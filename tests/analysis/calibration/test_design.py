@@ -26,14 +26,10 @@ def design(earlier):
 def test_the_predicted_precision_is_the_cramer_rao_bound(design, earlier):
     values, angles = PAPER_TRUTH | {"cu_polarizer_offset": 0.0}, angles_of(design)
     light = optics.intensity(values, angles)
-    slopes = [
-        (optics.intensity(values | {name: x + 1e-6}, angles) - light) / 1e-6 for name, x in values.items()
-    ]
+    slopes = [(optics.intensity(values | {name: x + 1e-6}, angles) - light) / 1e-6 for name, x in values.items()]
     turns = [(optics.intensity(values, angles + 1e-6 * step) - light) / 1e-6 for step in np.eye(4)[:3]]
     sigma, jitter = (earlier["posterior"][name].median().item() for name in ("sigma", "angle_jitter"))
-    rows = np.array([*slopes, light, np.ones(50)]) / np.sqrt(
-        sigma**2 + jitter**2 * np.square(turns).sum(axis=0)
-    )
+    rows = np.array([*slopes, light, np.ones(50)]) / np.sqrt(sigma**2 + jitter**2 * np.square(turns).sum(axis=0))
     expected = np.sqrt(np.diag(np.linalg.inv(rows @ rows.T)))
     assert design["sd"].sel(parameter=[*values, "gain", "dark"]).values == pytest.approx(expected, rel=0.03)
 
@@ -50,12 +46,8 @@ def test_designed_states_still_show_a_wrong_model(flaw, design, readings, fit):
 
 
 def test_a_design_respects_fixed_elements_and_repeats_nothing():
-    angles = angles_of(
-        design_states(30, fixed={"cu_lp": 0.5, "pol_lp": 0}, cu_retardance=1.6, pol_retardance=2.4)
-    )
-    assert (angles[:, [0, 3]] == pytest.approx(np.tile([0.5, 0], (30, 1)))) and len(
-        np.unique(angles, axis=0)
-    ) == 30
+    angles = angles_of(design_states(30, fixed={"cu_lp": 0.5, "pol_lp": 0}, cu_retardance=1.6, pol_retardance=2.4))
+    assert (angles[:, [0, 3]] == pytest.approx(np.tile([0.5, 0], (30, 1)))) and len(np.unique(angles, axis=0)) == 30
 
 
 def test_the_order_is_near_the_shortest_and_far_shorter_than_chance():
@@ -64,9 +56,7 @@ def test_the_order_is_near_the_shortest_and_far_shorter_than_chance():
 
     assert travel(np.radians([175, 0, 10, 0]), np.radians([5, 0, 3, 0])) == pytest.approx(np.radians(10))
     few, many = (random_states(count, np.random.default_rng(0)) for count in (7, 100))
-    assert length(few[least_travel(few, np.zeros(4))]) < 1.1 * min(
-        length(few[list(p)]) for p in permutations(range(7))
-    )
+    assert length(few[least_travel(few, np.zeros(4))]) < 1.1 * min(length(few[list(p)]) for p in permutations(range(7)))
     order = least_travel(many, np.zeros(4))
     assert sorted(order) == list(range(100))
     assert length(many[order]) < 0.4 * length(many)

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import arviz_plots
 import arviz_stats
 import numpy as np
 import pytest
@@ -8,15 +9,7 @@ from arviz_stats.base import array_stats
 from calibration_coverage import coverage, jitter_gain, simulation_based_calibration, whole_range
 from scipy import optimize, stats
 
-from corsair_analysis import (
-    InputError,
-    calibrate,
-    draws_at,
-    open_calibration,
-    optics,
-    predictive_check,
-    summarize,
-)
+from corsair_analysis import InputError, calibrate, draws_at, open_calibration, optics, predictive_check, summarize
 from corsair_analysis.calibration.sampling import describe
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 from corsair_analysis.measurements import Measurements
@@ -60,9 +53,7 @@ def test_two_beams_cancel_a_flickering_source_in_any_row_order(fit, recovers):
     light = optics.intensity(PAPER_TRUTH, states + rng.normal(0, 1e-3, (50, 1, 4)) * [1, 1, 1, 0])
     counts = 5e4 * rng.uniform(0.5, 1.5, (50, 1)) * light * [1, 0.8] + 300 + rng.normal(0, 5, (50, 2))
     keep = rng.permutation(100)[1:]
-    table = Measurements(
-        states.reshape(-1, 4)[keep], counts.ravel()[keep], np.full(99, 900.0), keep // 2, keep
-    )
+    table = Measurements(states.reshape(-1, 4)[keep], counts.ravel()[keep], np.full(99, 900.0), keep // 2, keep)
     found = fit(table)
     angles = {name: value for name, value in PAPER_TRUTH.items() if "lamp" not in name}
     recovers(found, angles | {"beam_gain_ratio": 0.8, "dark": 300})
@@ -96,9 +87,7 @@ def test_diagnostics_are_arvizs_rank_normalised_ones():
 
 def test_predictive_intervals_hold_the_readings(readings):
     check = predictive_check(calibrate(readings(300)))
-    assert ((check.low <= check.observed) & (check.observed <= check.high)).mean() == pytest.approx(
-        0.94, abs=0.035
-    )
+    assert ((check.low <= check.observed) & (check.observed <= check.high)).mean() == pytest.approx(0.94, abs=0.035)
     assert check.attrs["rms_over_sigma"] == pytest.approx(1, abs=0.05)
 
 
@@ -110,6 +99,8 @@ def test_a_stored_calibration_opens_in_plain_xarray_and_arviz(readings, tmp_path
     assert summarize(path) == summarize(made) == summarize(calibrate(table, model="paper", seed=5))
     assert summarize(made) != summarize(calibrate(table, model="paper", seed=6))
     assert float(arviz_stats.rhat(stored)["sigma"].item()) == pytest.approx(1, abs=0.01)
+    figure = arviz_plots.plot_trace(stored, var_names=["sigma"], backend="none")
+    assert "sigma" in figure.data
     draw = {name: value[2, 7, 0].item() for name, value in stored["posterior"].load().data_vars.items()}
     expected = stats.norm.logpdf(table.intensity, optics.intensity(draw, table.angles), draw["sigma"])
     assert stored["log_likelihood"]["observed"][2, 7].values == pytest.approx(expected)
@@ -138,11 +129,7 @@ def test_overwrite_never_replaces_a_folder_of_other_files(readings, tmp_path):
         (lambda t: Measurements(*(column[:8] for column in list(vars(t).values())[:5])), {}, "Too few rows"),
         (lambda t: replace(t, intensity=0 * t.intensity + 7), {}, "constant"),
         (lambda t: replace(t, intensity=np.minimum(t.intensity, 0.4)), {}, "saturated: rows"),
-        (
-            lambda t: replace(t, intensity=np.minimum(10_000 * t.intensity, 4095).round()),
-            {},
-            "saturated.*4095",
-        ),
+        (lambda t: replace(t, intensity=np.minimum(10_000 * t.intensity, 4095).round()), {}, "saturated.*4095"),
         (lambda t: replace(t, intensity=1000 * t.intensity), {"model": "paper"}, "--model lab"),
         (lambda t: replace(t, angles=0 * t.angles), {}, "cannot determine the polarimeter"),
         (lambda t: replace(t, step=t.step // 2), {}, "rows 1, 2 share a step.*pol_lp_deg"),
@@ -162,6 +149,11 @@ def test_overwrite_never_replaces_a_folder_of_other_files(readings, tmp_path):
 def test_hopeless_input_is_refused_with_its_cause(spoil, options, cause, readings):
     with pytest.raises(InputError, match=cause):
         calibrate(spoil(readings()), **options)
+
+
+def test_an_oversized_fit_is_refused_at_once(readings):
+    with pytest.raises(InputError, match="20000 exposures at most"):
+        calibrate(readings(20_001))
 
 
 # Short, seeded runs of tools/benchmarks/calibration_coverage.py. Their bounds are those of their small samples.

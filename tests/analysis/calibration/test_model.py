@@ -46,6 +46,7 @@ def test_a_model_file_reads_the_same_however_windows_saved_it(encoding, tmp_path
         ("plates.pol = { material = 'quartz', thickness_um = 9, tolerance_um = 1 }", "wavelength_nm column"),
         ("plates.pol.thickness_um = 9", "together"),
         ("format = 2", "reads format 1"),
+        ("", "is empty"),
         ("base = ", "not valid TOML.*line 1"),
     ],
 )
@@ -61,13 +62,9 @@ def test_a_given_prior_is_what_the_posterior_returns_for_a_parameter_without_eff
     assert (found["mean"], found["sd"]) == pytest.approx((1.1, 0.02), abs=1.5e-3)
 
 
-keys = st.sampled_from(
-    [*NAMES, "parameters", "plates", "pol", "base", "fixed", "sd", "low_deg", "shared", "material"]
-)
+keys = st.sampled_from([*NAMES, "parameters", "plates", "pol", "base", "fixed", "sd", "low_deg", "shared", "material"])
 leaves = st.floats() | st.booleans() | st.sampled_from(["lab", "quartz", []])
-tables = st.dictionaries(
-    keys, st.recursive(leaves, lambda inner: st.dictionaries(keys, inner, max_size=2)), max_size=2
-)
+tables = st.dictionaries(keys, st.recursive(leaves, lambda inner: st.dictionaries(keys, inner, max_size=2)), max_size=2)
 
 
 @given(st.sampled_from(["parameters", "plates", "base"]), tables)

@@ -6,15 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from corsair_analysis import (
-    InputError,
-    calibrate,
-    compare_models,
-    draws_at,
-    optics,
-    plate_retardance,
-    summarize,
-)
+from corsair_analysis import InputError, calibrate, compare_models, draws_at, optics, plate_retardance, summarize
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
 from corsair_analysis.measurements import Measurements
 
@@ -45,13 +37,9 @@ def test_an_extra_term(name, size, readings, recovers):
     # Leakage imitates a dark level, and ellipticity a turned polariser. They show only where those are known.
     imitated = {"leakage": {"dark": {"fixed": 0}}, "ellipticity": {"cu_polarizer_offset": {"fixed_deg": 0}}}
     known = imitated.get(name.partition("_")[2], {})
-    without, within = (
-        calibrate(table, model={"parameters": known | extra}, draws=500) for extra in ({}, {name: {}})
-    )
+    without, within = (calibrate(table, model={"parameters": known | extra}, draws=500) for extra in ({}, {name: {}}))
 
-    (complaint,) = [
-        warning for warning in summarize(without)["fits"][0]["warnings"] if "structured" in warning
-    ]
+    (complaint,) = [warning for warning in summarize(without)["fits"][0]["warnings"] if "structured" in warning]
     assert name in complaint
     (found,) = summarize(within)["fits"]
     recovers(found, PAPER_TRUTH | {name: size})
@@ -62,9 +50,7 @@ def test_an_extra_term(name, size, readings, recovers):
     if name.startswith("pol_"):
         true = optics.modulation_matrix(PAPER_TRUTH | {name: size})
         errors = [
-            np.abs(
-                optics.demodulation_matrix(optics.modulation_matrix(x)).mean(axis=0) @ true - np.eye(4)
-            ).max()
+            np.abs(optics.demodulation_matrix(optics.modulation_matrix(x)).mean(axis=0) @ true - np.eye(4)).max()
             for x in (draws, draws_at(without, force=True))
         ]
         assert errors[0] < 3e-3 < errors[1]
@@ -75,8 +61,7 @@ def test_an_extra_term(name, size, readings, recovers):
 def test_loo_prefers_the_model_with_the_true_term(readings):
     table = readings(80, pol_diattenuation=0.01)
     fits = {
-        name: calibrate(table, model={"parameters": {name: {}}}, draws=500)
-        for name in ("drift", "pol_diattenuation")
+        name: calibrate(table, model={"parameters": {name: {}}}, draws=500) for name in ("drift", "pol_diattenuation")
     }
     ranking = compare_models(fits)
     assert list(ranking["model"]) == ["pol_diattenuation", "drift"]
@@ -100,12 +85,9 @@ def test_a_thickness_calibrates_a_line_that_was_never_measured(material, thickne
         return plate_retardance(material, thickness, wavelength_nm)
 
     parts = [
-        readings(30, seed, wavelength_nm=nm, pol_retardance=retardance(nm))
-        for seed, nm in enumerate((670, 700, 830))
+        readings(30, seed, wavelength_nm=nm, pol_retardance=retardance(nm)) for seed, nm in enumerate((670, 700, 830))
     ]
-    table = Measurements(
-        *map(np.concatenate, zip(*(list(vars(part).values())[:5] for part in parts), strict=True))
-    )
+    table = Measurements(*map(np.concatenate, zip(*(list(vars(part).values())[:5] for part in parts), strict=True)))
     plate = {"material": material, "thickness_um": thickness + tolerance / 3, "tolerance_um": tolerance}
     calibration = calibrate(table, model={"plates": {"pol": plate}}, draws=500)
     assert [(fit["converged"], fit["warnings"]) for fit in summarize(calibration)["fits"]] == [(True, [])] * 3

@@ -20,8 +20,7 @@ def test_too_few_draws_are_no_convergence_and_stop_a_reduction(readings):
 
 def test_a_truth_beyond_the_prior_is_reported(readings, fit):
     assert (
-        "pol_offset lies against its prior's bound of 5.73°"
-        in fit(readings(pol_offset=0.102), model="paper")["said"]
+        "pol_offset lies against its prior's bound of 5.73°" in fit(readings(pol_offset=0.102), model="paper")["said"]
     )
 
 
@@ -54,8 +53,7 @@ def test_readings_that_the_model_cannot_describe_are_unusable(columns, readings,
     table = readings(STATES)
     noise = 100 + np.random.default_rng(0).normal(size=60)
     found = fit(
-        replace(table, angles=table.angles[:, columns]) if columns else replace(table, intensity=noise),
-        draws=200,
+        replace(table, angles=table.angles[:, columns]) if columns else replace(table, intensity=noise), draws=200
     )
     assert "does not describe the readings" in found["said"]
     assert not found["converged"]

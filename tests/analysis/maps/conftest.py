@@ -20,12 +20,7 @@ def first_row(pol_wp_deg, values=TRUTH):
     """Of a retarder followed by a polariser at 0."""
     angle, delay = 2 * (np.radians(pol_wp_deg) + values["pol_offset"]), values["pol_retardance"]
     c, s = np.cos(angle), np.sin(angle)
-    return (
-        np.stack(
-            [1 + 0 * c, c**2 + s**2 * np.cos(delay), c * s * (1 - np.cos(delay)), -s * np.sin(delay)], -1
-        )
-        / 2
-    )
+    return np.stack([1 + 0 * c, c**2 + s**2 * np.cos(delay), c * s * (1 - np.cos(delay)), -s * np.sin(delay)], -1) / 2
 
 
 class Sky:

@@ -27,9 +27,7 @@ def test_calibration_errors_are_those_of_a_loop_over_draws(sky, states, retardan
     each = np.array(
         [
             np.tensordot(
-                np.linalg.pinv(sky.first_row(states, dict(zip(draws, values, strict=True)))),
-                cube.intensity,
-                1,
+                np.linalg.pinv(sky.first_row(states, dict(zip(draws, values, strict=True)))), cube.intensity, 1
             )
             for values in zip(*draws.values(), strict=True)
         ]
@@ -57,11 +55,7 @@ def test_photon_errors_are_those_of_monte_carlo_noise(sky, azimuth, states):
     cube = sky.cube(stokes, pol_wp_deg=states, rng=np.random.default_rng(0))
     products = reduce(cube, sky.truth)
     assert not products.flags.any()
-    errors = {
-        "b_los": products.b_los - 200,
-        "azimuth": turn(products.azimuth - azimuth),
-        "dolp": products.dolp - 0.06,
-    }
+    errors = {"b_los": products.b_los - 200, "azimuth": turn(products.azimuth - azimuth), "dolp": products.dolp - 0.06}
     for name, error in errors.items():
         assert float(products[f"{name}_sd_photon"].mean()) == pytest.approx(float(error.std()), rel=0.02)
         assert abs(error.mean()) < 0.06 * error.std()
@@ -84,12 +78,8 @@ def test_jitter_during_observation_is_part_of_the_random_error(sky):
     products = reduce(cube, sky.truth | {"angle_jitter": 1e-3})
     assert not products.flags.any()
     for name in ("b_los", "azimuth", "dolp"):
-        assert float(products[f"{name}_sd_photon"].mean()) == pytest.approx(
-            float(products[name].std()), rel=0.02
-        )
-    assert_allclose(
-        products.stokes_sd_photon.values.mean(axis=1), products.stokes.values.std(axis=1), rtol=0.02
-    )
+        assert float(products[f"{name}_sd_photon"].mean()) == pytest.approx(float(products[name].std()), rel=0.02)
+    assert_allclose(products.stokes_sd_photon.values.mean(axis=1), products.stokes.values.std(axis=1), rtol=0.02)
 
 
 def test_intervals_cover_the_truth_over_repeated_calibrations(sky):
@@ -99,10 +89,7 @@ def test_intervals_cover_the_truth_over_repeated_calibrations(sky):
         calibration = calibrate(simulate(PAPER_TRUTH, rng=rng), model="paper", engine="stanli", seed=seed)
         azimuth, b_los = rng.uniform(-np.pi / 2, np.pi / 2, (40, 40)), rng.normal(0, 30, (40, 40))
         products = reduce(sky.cube(sky.line(2e7, b_los, azimuth, dolp=0.1), rng=rng), calibration)
-        z = [
-            (products.b_los - b_los) / products.b_los_sd,
-            turn(products.azimuth - azimuth) / products.azimuth_sd,
-        ]
+        z = [(products.b_los - b_los) / products.b_los_sd, turn(products.azimuth - azimuth) / products.azimuth_sd]
         covered.append(np.mean(np.abs(z) < 1.881, axis=(1, 2)))
     assert float((products.azimuth_sd_cal / products.azimuth_sd).mean()) > 0.2
     assert_allclose(np.mean(covered, axis=0), 0.94, atol=0.03)
@@ -115,9 +102,7 @@ def test_draws_of_a_region_share_their_calibration_error(sky):
     for name in ("b_los", "azimuth", "stokes"):
         assert_allclose(drawn[name].values.mean(axis=0), products[name], rtol=1e-5, atol=1e-4)
         assert_allclose(drawn[name].values.std(axis=0), products[f"{name}_sd_cal"], rtol=0.01, atol=1e-4)
-    assert float(drawn.b_los.mean(["y", "x"]).std()) == pytest.approx(
-        float(products.b_los_sd_cal.mean()), rel=0.01
-    )
+    assert float(drawn.b_los.mean(["y", "x"]).std()) == pytest.approx(float(products.b_los_sd_cal.mean()), rel=0.01)
     assert reduce_draws(cube, draws, y=-1, x=0).b_los.dims == ("draw",)
     with pytest.raises(InputError, match="x=6 is not a pixel"):
         reduce_draws(cube, draws, y=0, x=6)

@@ -115,10 +115,7 @@ def test_two_distributed_workers_give_the_same_numbers(sky, bench, cube, tmp_pat
     camera = bench(sky.line(np.full((3, 8), 1e5)), np.random.default_rng(0)).darks()
     run = camera.raster().raster().raster().save(tmp_path / "run.zarr")
     local = {"host": "127.0.0.1", "scheduler_port": 0, "local_directory": tmp_path}
-    quiet = {
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local, **quiet) as cluster:
         for source, options in ((run, {"cadence_s": 32}), (cube, {})):
             on_cluster = reduce(source, sky.draws(), scheduler=cluster.scheduler_address, **options)

@@ -45,9 +45,7 @@ def test_read_dark_and_jitter_noise_are_in_the_random_error(sky, bench, run):
     for _ in range(3):
         camera.cycle()
     products = reduce(camera.save(run, "uint16"), sky.truth)
-    assert_allclose(
-        ((products.stokes.values - scene) / products.stokes_sd.values).std(axis=(1, 2, 3)), 1, atol=0.02
-    )
+    assert_allclose(((products.stokes.values - scene) / products.stokes_sd.values).std(axis=(1, 2, 3)), 1, atol=0.02)
     assert float(((products.b_los - 10) / products.b_los_sd).std()) == pytest.approx(1, abs=0.04)
 
     jittering = reduce(run, sky.truth | {"angle_jitter": 0.05})
@@ -123,10 +121,7 @@ def test_a_cadence_cuts_a_run_into_maps_each_with_its_nearest_darks(sky, bench, 
     assert_allclose(chosen.stokes, scene / 2, atol=1e-6)
     drawn = reduce_draws(run, sky.draws(), y=1, x=slice(1, 3), cadence_s=60)
     assert_allclose(drawn.b_los.mean("draw"), products.b_los[:, 1, 1:3], rtol=1e-3)
-    for options, message in [
-        ({"start": "2031-01-01"}, "They begin from 2024"),
-        ({"end": "noon"}, "not a time"),
-    ]:
+    for options, message in [({"start": "2031-01-01"}, "They begin from 2024"), ({"end": "noon"}, "not a time")]:
         with pytest.raises(InputError, match=message):
             reduce(run, sky.truth, **options)
 
@@ -198,11 +193,7 @@ def test_other_stores_later_versions_and_damaged_frames_are_refused(sky, bench, 
     sky.cube(scene).to_zarr(cube := run.with_name("cube.zarr"), consolidated=False)
     bench(scene).darks().raster().save(run)
     assert [is_run(path) for path in (run, cube, run.parent)] == [True, False, False]
-    for path, message in [
-        (cube, "not a corsair-run"),
-        (run.parent, "not a Zarr store"),
-        ("absent", "not exist"),
-    ]:
+    for path, message in [(cube, "not a corsair-run"), (run.parent, "not a Zarr store"), ("absent", "not exist")]:
         with pytest.raises(InputError, match=message):
             open_run(path)
 

@@ -49,11 +49,7 @@ def _check_disk(folder: Path, min_free_mb: float) -> tuple[bool, str, str]:
     """The folder need not exist yet: the daemon makes it."""
     existing = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
-        return (
-            False,
-            "disk",
-            f"cannot write in {existing}; change its permissions, or choose another data_dir",
-        )
+        return (False, "disk", f"cannot write in {existing}; change its permissions, or choose another data_dir")
     free_mb = shutil.disk_usage(existing).free / 1e6
     advice = "" if free_mb >= min_free_mb else f", and acquisition needs {min_free_mb:,.0f} MB; make room"
     return not advice, "disk", f"{folder} has {free_mb:,.0f} MB free{advice}"

@@ -10,9 +10,7 @@ from .terminal import Overwrite, print_table, progress_bar, say
 app = typer.Typer()
 
 
-@app.command(
-    epilog="Example: corsair reduce data/observe.zarr -c calibration.zarr -o products.zarr --line si9"
-)
+@app.command(epilog="Example: corsair reduce data/observe.zarr -c calibration.zarr -o products.zarr --line si9")
 def reduce(
     source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a modulated cube.")],
     calibration: Annotated[Path, typer.Option("--calibration", "-c", help="What corsair calibrate wrote.")],
@@ -26,9 +24,7 @@ def reduce(
     cadence_s: Annotated[
         float | None, typer.Option("--cadence-s", "--cadence", help="Make one map for each such interval.")
     ] = None,
-    start: Annotated[
-        str | None, typer.Option(help="Use cycles from this UTC time: 2030-01-31T12:00.")
-    ] = None,
+    start: Annotated[str | None, typer.Option(help="Use cycles from this UTC time: 2030-01-31T12:00.")] = None,
     end: Annotated[str | None, typer.Option(help="Use cycles that begin before this time.")] = None,
     dark: Annotated[Path | None, typer.Option(help="Take the darks from this run.")] = None,
     flat: Annotated[Path | None, typer.Option(help="Each pixel's relative response (.npy or FITS).")] = None,
@@ -37,8 +33,7 @@ def reduce(
         str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler. Default: threads.")
     ] = None,
     force: Annotated[
-        bool,
-        typer.Option("--force", help="Accept a calibration that is unconverged or for another wavelength."),
+        bool, typer.Option("--force", help="Accept a calibration that is unconverged or for another wavelength.")
     ] = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -76,8 +71,7 @@ def reduce(
 def export(
     products: Annotated[Path, typer.Argument(metavar="PRODUCTS", help="What corsair reduce wrote.")],
     output: Annotated[
-        Path,
-        typer.Option("--output", "-o", help="A folder for one file a quantity, or one .fits file for all."),
+        Path, typer.Option("--output", "-o", help="A folder for one file a quantity, or one .fits file for all.")
     ],
     overwrite: Overwrite = False,
 ) -> None:

@@ -34,25 +34,18 @@ _DEFAULT_PRECISION_DEG = 0.05
 
 @app.command(epilog="Example: corsair design -o plans/designed.toml --states 30 -c calibration.zarr")
 def design(
-    output: Annotated[
-        Path, typer.Option("--output", "-o", help="A plan (.toml), or a table to fill in (.csv).")
-    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="A plan (.toml), or a table to fill in (.csv).")],
     states: Annotated[int, typer.Option(help="How many to choose.")] = 50,
     calibration: Annotated[
-        Path | None,
-        typer.Option("--calibration", "-c", help="An earlier one, for its model, values and noise."),
+        Path | None, typer.Option("--calibration", "-c", help="An earlier one, for its model, values and noise.")
     ] = None,
-    extend: Annotated[
-        bool, typer.Option("--extend", help="Choose what adds most to that one's states.")
-    ] = False,
+    extend: Annotated[bool, typer.Option("--extend", help="Choose what adds most to that one's states.")] = False,
     wavelength_nm: Annotated[float | None, typer.Option(help="Which of its fits.")] = None,
     model: Model = "lab",
     cu_retardance_deg: CuRetardance = None,
     pol_retardance_deg: PolRetardance = None,
     jitter_deg: Annotated[float, typer.Option(help="The expected error of an angle.")] = 0.057,
-    noise: Annotated[
-        float, typer.Option(help="That of a reading, as a fraction of the lamp's intensity.")
-    ] = 1e-4,
+    noise: Annotated[float, typer.Option(help="That of a reading, as a fraction of the lamp's intensity.")] = 1e-4,
     fixed: Fixed = None,
     exposure_s: Exposure = 0.1,
     seed: Seed = 0,
@@ -96,15 +89,11 @@ def autocal(
     server_key: control.ServerKey = None,
     precision_deg: Annotated[
         float | None,
-        typer.Option(
-            help=f"The SD that every retardance and offset must reach. Default: {_DEFAULT_PRECISION_DEG}."
-        ),
+        typer.Option(help=f"The SD that every retardance and offset must reach. Default: {_DEFAULT_PRECISION_DEG}."),
     ] = None,
     crosstalk: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="[QU=]LIMIT", help="A limit on all cross-talk terms, or on Q into U. May be repeated."
-        ),
+        typer.Option(metavar="[QU=]LIMIT", help="A limit on all cross-talk terms, or on Q into U. May be repeated."),
     ] = None,
     max_states: Annotated[int, typer.Option(help="Stop here, whatever has been reached.")] = 100,
     batch: Annotated[int, typer.Option(help="States in each round after the first.")] = 6,
@@ -155,9 +144,7 @@ def _crosstalk_limits(items: list[str]) -> list[list[float]]:
     everywhere = given.pop("all", math.inf)
     limits = [[given.pop(source + into, everywhere) for source in "IQUV"] for into in "IQUV"]
     if given:
-        raise typer.BadParameter(
-            "name a term by two of I, Q, U and V, such as QV=1e-4.", param_hint="--crosstalk"
-        )
+        raise typer.BadParameter("name a term by two of I, Q, U and V, such as QV=1e-4.", param_hint="--crosstalk")
     return limits
 
 

@@ -128,9 +128,7 @@ def reproduce(
     from corsair_analysis.paper.comparison import comparison_table
 
     with progress_bar("Reproducing") as progress:
-        result = analysis.reproduce(
-            output, quick=quick, engine=engine, overwrite=overwrite, progress=progress
-        )
+        result = analysis.reproduce(output, quick=quick, engine=engine, overwrite=overwrite, progress=progress)
     table, remarks = comparison_table(result.comparisons)
     print_table(table.caption, table.header, table.rows)
     print(*remarks, "", sep="\n")

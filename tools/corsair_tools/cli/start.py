@@ -15,9 +15,9 @@ app = typer.Typer()
 
 @app.command(epilog="Example: corsair demo --out demo")
 def demo(
-    out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Where to leave the bench, runs and results.")
-    ] = Path("demo"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to leave the bench, runs and results.")] = Path(
+        "demo"
+    ),
     overwrite: Overwrite = False,
 ) -> None:
     """Run the whole chain on an emulated bench: daemon, calibration, observation, field maps and report."""
