@@ -12,9 +12,27 @@ Light = Literal["lamp", "sky", "dark"]
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 """A serial number or an address, which people also type without quotes."""
 
+_DIAL = {"driver", "zero_deg", "direction", "symmetry_deg", "positions_deg"}
+_MOTOR = _DIAL | {"serial", "velocity_deg_s", "tolerance_deg"}
+_STAGE_KEYS = {None: {"fixed_deg"}, "manual": _DIAL, "apt": _MOTOR, "elliptec": _MOTOR | {"address"}}
+_DETECTOR = {"driver", "serial", "saturation_count"}
+_CAMERA = {"region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e"}
+_DETECTOR_KEYS = {"usb3vision": _DETECTOR | _CAMERA, "pm100": _DETECTOR | {"wavelength_nm", "range_w"}}
+
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None) -> None:
+    """Hold a table to the keys that its driver uses. Those of other packages' drivers are not known: None."""
+    if used is None:
+        return
+    if "serial" in used and not table.serial:
+        raise ValueError("give the serial number, which `corsair doctor` lists")
+    if unused := [key for key in table.model_dump(exclude_defaults=True) if key not in used]:
+        user = f"the {table.driver} driver" if table.driver else "a fixed element"
+        raise ValueError(f"{user} does not use {', '.join(unused)}; delete that")
 
 
 class StageSettings(Table):
@@ -36,8 +54,7 @@ class StageSettings(Table):
     def _is_driven_or_fixed(self) -> Self:
         if (self.driver is None) == (self.fixed_deg is None):
             raise ValueError('give either driver ("apt", "elliptec", "manual") or fixed_deg')
-        if self.driver in ("apt", "elliptec") and not self.serial:
-            raise ValueError("give the serial number, which `corsair doctor` lists")
+        _check_keys(self, _STAGE_KEYS.get(self.driver))
         return self
 
 
@@ -67,9 +84,8 @@ class DetectorSettings(Table):
     options: dict[str, Any] = {}
 
     @model_validator(mode="after")
-    def _has_serial(self) -> Self:
-        if self.driver in ("usb3vision", "pm100") and not self.serial:
-            raise ValueError("give the serial number, which `corsair doctor` lists")
+    def _suits_its_driver(self) -> Self:
+        _check_keys(self, _DETECTOR_KEYS.get(self.driver))
         return self
 
 

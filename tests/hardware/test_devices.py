@@ -161,6 +161,23 @@ def test_a_wrong_serial_number_lists_the_right_ones(rig):
         one.devices.connect()
 
 
+@pytest.mark.parametrize(
+    ("model", "table", "message"),
+    [
+        (StageSettings, {"fixed_deg": 0, "zero_deg": 12}, "a fixed element does not use zero_deg"),
+        (StageSettings, {"driver": "manual", "tolerance_deg": 1}, "the manual driver does not use tolerance_deg"),
+        (StageSettings, {"driver": "apt", "serial": "27000001", "address": "1"}, "does not use address"),
+        (DetectorSettings, {"driver": "usb3vision", "serial": "1", "wavelength_nm": 670}, "not use wavelength_nm"),
+        (DetectorSettings, {"driver": "pm100", "serial": "1", "gain_db": 6, "options": {"a": 1}}, "gain_db, options"),
+    ],
+)
+def test_keys_of_another_driver_are_refused(model, table, message):
+    with pytest.raises(pydantic.ValidationError, match=message):
+        model(**table)
+    if "driver" in table:
+        assert model(**table | {"driver": "of another package"}).model_fields_set == table.keys()
+
+
 def test_bad_tables_are_refused():
     for table in ({}, {"driver": "apt"}, {"driver": "manual", "fixed_deg": 0}, {"fixed_deg": math.nan}):
         with pytest.raises(pydantic.ValidationError):
