@@ -19,6 +19,7 @@ from .outputs import StrPath
 
 RUN_FORMAT = "corsair-run"
 BATCH_PIXELS = 2**22  # frames are read this many pixels at a time
+SATURATION = 0.99  # of full scale, where the camera's driver flags a frame: many sensors clip a little below it
 
 Indices = NDArray[np.intp]
 
@@ -102,7 +103,7 @@ def _saturation_count(run: xr.Dataset) -> float | None:
     detector = settings(run, "detector")
     limits = [detector["saturation_count"]] if "saturation_count" in detector else []
     if detector.get("driver") == "usb3vision" and (bits := re.search(r"\d+", detector["pixel_format"])):
-        limits.append(2 ** int(bits[0]) - 1)
+        limits.append(SATURATION * (2 ** int(bits[0]) - 1))
     return min(limits, default=None)
 
 
@@ -131,12 +132,13 @@ class Camera:
         if columns.max() >= width:
             raise InputError(f"The run's [geometry] puts a slit beyond its {width} columns. Mend the bench.")
         limit = min(_saturation_count(run) or np.inf, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
+        start_nm = geometry.get("wavelength_start_nm", detector.get("wavelength_nm", np.nan))  # or a power meter's
         return cls(
             detector.get("electrons_per_count", 1.0),
             detector.get("read_noise_e", 0.0),
             limit,
             columns,
-            geometry.get("wavelength_start_nm", np.nan) + geometry.get("wavelength_step_nm", 0.0) * pixels,
+            start_nm + geometry.get("wavelength_step_nm", 0.0) * pixels,
         )
 
     def read(self, frames: xr.Variable, indices: Indices) -> Iterator[Array]:

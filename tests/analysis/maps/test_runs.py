@@ -1,5 +1,7 @@
 """From recorded frames to maps, and to calibration readings."""
 
+import json
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -181,11 +183,20 @@ def test_a_power_meters_readings_are_not_scaled_by_exposure(bench, scene, run):
     assert readings.unit == ""
 
 
-def test_a_camera_saturates_at_the_full_scale_of_its_pixel_format(bench, scene, run):
+def test_a_power_meters_wavelength_serves_where_the_geometry_has_none(bench, scene, run):
+    bench(scene).expose(1e3, 1.0, flags=CU_IN).save(run, driver="pm100", wavelength_nm=1074.7)
+    root = json.loads((run / "zarr.json").read_text())
+    root["attributes"]["bench"]["geometry"] = {}
+    (run / "zarr.json").write_text(json.dumps(root))
+    assert_allclose(run_measurements(run).wavelength_nm, 1074.7)
+
+
+@pytest.mark.parametrize(("pixel_format", "clipped"), [("Mono12p", 4095), ("Mono12", 4080), ("Mono16", 4095 << 4)])
+def test_a_camera_saturates_near_the_full_scale_of_its_pixel_format(bench, scene, run, pixel_format, clipped):
     camera = bench(scene).darks().expose(1e3, 1.0, flags=CU_IN).expose(1e3, 1.0, flags=CU_IN)
-    camera.frames[-1][0, 5] = camera.frames[-2][0, 0] = 4095  # column 0 is in no slit
+    camera.frames[-1][0, 5] = camera.frames[-2][0, 0] = clipped  # column 0 is in no slit
     camera.records[-1]["flags"] = camera.records[-2]["flags"] = CU_IN | SATURATED
-    camera.save(run, "uint16", driver="usb3vision", pixel_format="Mono12p", saturation_count=None)
+    camera.save(run, "uint16", driver="usb3vision", pixel_format=pixel_format, saturation_count=None)
     assert run_measurements(run).row.tolist() == [2]
 
 
