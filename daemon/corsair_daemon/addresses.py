@@ -40,8 +40,7 @@ def require_keys(address: str, has_keys: bool, remedy: str) -> None:
     """Refuse to control or record over a network without CURVE."""
     if not has_keys and not is_local(address):
         raise RequestError(
-            f"{address} is not a local address, so it needs CURVE keys: "
-            f"make them with `corsair keys`, and {remedy}"
+            f"{address} is not a local address, so it needs CURVE keys: make them with `corsair keys`, and {remedy}"
         )
 
 

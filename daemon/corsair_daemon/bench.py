@@ -44,9 +44,7 @@ class DaemonSettings(Table):
     def _is_guarded(self) -> Self:
         addresses.require_keys(self.control, bool(self.key and self.allowed_keys), "set key and allowed_keys")
         if self.recorder:
-            addresses.require_keys(
-                self.recorder, bool(self.key and self.recorder_key), "set key and recorder_key"
-            )
+            addresses.require_keys(self.recorder, bool(self.key and self.recorder_key), "set key and recorder_key")
         if (self.allowed_keys or self.recorder_key) and not self.key:
             raise ValueError("allowed_keys and recorder_key need key, the daemon's own .key_secret file")
         if len({self.control, self.telemetry, self.images, self.recorder}) < 4:

@@ -164,7 +164,7 @@ class Client:
         return status
 
     def home(self) -> Status:
-        """Home all motors, and wait for them."""
+        """Home all motors, turn their elements to 0°, and wait for them."""
         return self._request("home")
 
     def move(self, angles_deg: Mapping[str, float] | None = None, *, light: str | None = None) -> Status:
@@ -187,9 +187,7 @@ class Client:
         }
         with ExitStack() as sockets:
             for address in topics:
-                socket = self._network.connect(
-                    zmq.SUB, addresses.seen_from(address, self.address), self._server_key
-                )
+                socket = self._network.connect(zmq.SUB, addresses.seen_from(address, self.address), self._server_key)
                 poller.register(sockets.enter_context(socket), zmq.POLLIN)
                 for topic in topics[address]:
                     socket.subscribe(topic)
@@ -236,6 +234,4 @@ class Client:
                     if reply.get("id") == request_id:
                         return reply
         hint = ", and does it allow this key" if self.address.startswith("tcp") else ""
-        raise DaemonError(
-            f"no answer from {self.address} in {self.timeout_s:g} s; is the daemon running{hint}?"
-        )
+        raise DaemonError(f"no answer from {self.address} in {self.timeout_s:g} s; is the daemon running{hint}?")

@@ -88,25 +88,19 @@ class Control:
             request_id = fields["id"][:64] if isinstance(fields.get("id"), str) else None
             command = fields["command"][:40] if isinstance(fields.get("command"), str) else ""
             if command not in self._commands:
-                raise RequestError(
-                    f"unknown command {command!r}, {suggestion(command, list(self._commands))}"
-                )
+                raise RequestError(f"unknown command {command!r}, {suggestion(command, list(self._commands))}")
             model, action = self._commands[command]
             request = validate(model, fields)
             if isinstance(request, _Status):
                 return wire.pack(id=request_id, pending=False, status=self.status(request.run))
             pending = _is_pending(self._once(request, action))
-            return wire.pack(
-                id=request_id, pending=pending, status=self.status(self._journal.job_of(request.id))
-            )
+            return wire.pack(id=request_id, pending=pending, status=self.status(self._journal.job_of(request.id)))
         except DaemonError as error:
             blame = "request" if isinstance(error, RequestError) else "state"
             return wire.pack(id=request_id, error=str(error), blame=blame)
         except Exception as error:  # no request may end a flight
             self._telemetry.event("request_failed", "warning", error=repr(error)[:200])
-            return wire.pack(
-                id=request_id, error="the request could not be handled; see the log", blame="state"
-            )
+            return wire.pack(id=request_id, error="the request could not be handled; see the log", blame="state")
 
     def status(self, run_name: str | None = None) -> wire.Message:
         sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument
@@ -194,6 +188,8 @@ class Control:
     def _move(self, request: _Move) -> Outcome:
         instrument, selector = self._sequencer.instrument, self._bench.stages.selector
         for name in request.angles_deg:
+            if name in instrument.fixed_deg:
+                raise RequestError(f"{name} is fixed at {instrument.fixed_deg[name]:g}°; give [stages.{name}] a driver")
             if name not in instrument.movable:
                 raise RequestError(f"{name!r:.40} is not on a stage, {suggestion(name, instrument.movable)}")
         if request.light and not (selector and selector.driver):

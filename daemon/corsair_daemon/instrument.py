@@ -49,9 +49,7 @@ class Instrument:
         detector = self.devices.detector
         self.frame_bytes = math.prod(detector.shape) * detector.dtype.itemsize
         if self.frame_bytes > MAX_FRAME_BYTES:
-            raise SettingError(
-                "detector", f"has frames over {MAX_FRAME_BYTES // 2**20} MiB; set a smaller region"
-            )
+            raise SettingError("detector", f"has frames over {MAX_FRAME_BYTES // 2**20} MiB; set a smaller region")
         setup = {
             "bench": self._describe_bench(detector.shape[1]),
             "devices": identities,
@@ -70,6 +68,7 @@ class Instrument:
         self._homed = False
         self.readback_deg = dict(self.fixed_deg)
         self.devices.home(self._tick)
+        self.move(dict.fromkeys(self._motors, 0.0))  # a motor's home need not be its element's zero
         self._homed = True
 
     def move(self, angles_deg: Mapping[str, float], light: Light | None = None) -> None:
@@ -84,18 +83,14 @@ class Instrument:
 
     def prepare(self, setting: Setting) -> None:
         """Move to a setting. Motors outside the beam move only if their place is unknown."""
-        lost = {
-            name: self._commanded_deg.get(name, 0.0) for name in self._motors if name not in self.readback_deg
-        }
+        lost = {name: self._commanded_deg.get(name, 0.0) for name in self._motors if name not in self.readback_deg}
         self.move(lost | setting.angles_deg, setting.light)
 
     def expose(self, step: int, setting: Setting, interrupted: bool) -> tuple[Frame, bytes]:
         """Take a frame, and pack its `layout.RECORD`."""
         frame = self.devices.expose(setting.exposure_s)
         self.temperature_c = frame.temperature_c
-        flags = (
-            _LIGHT_FLAGS[setting.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
-        )
+        flags = _LIGHT_FLAGS[setting.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
         return frame, RECORD.pack(
             step,
             setting.cycle,

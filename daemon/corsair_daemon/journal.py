@@ -51,9 +51,7 @@ class Journal:
             self._contents = _Contents.model_validate_json(path.read_bytes())
         except FileNotFoundError:
             pass
-        except (
-            ValidationError
-        ):  # an unattended daemon that starts afresh is better than one that never starts
+        except ValidationError:  # an unattended daemon that starts afresh is better than one that never starts
             log.error("journal_unreadable", moved_to=str(path.replace(path.with_suffix(".unreadable"))))
 
     @property

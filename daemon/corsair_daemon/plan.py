@@ -73,9 +73,7 @@ class RandomStates(_Step):
     def setting(self, index: int) -> Setting:
         # Python promises this sequence in every version, so a resumed plan goes on with the same states.
         uniform = random.Random(f"{self.seed}/{index}").random
-        return Setting(
-            "lamp", self.exposure_s, {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")}
-        )
+        return Setting("lamp", self.exposure_s, {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")})
 
 
 class Angles(Table):
@@ -145,9 +143,7 @@ class Plan(Table):
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:
         if self.pass_length > MAX_FRAMES:
-            raise ValueError(
-                f'its steps make more than {MAX_FRAMES:,} frames; use fewer, and repeat = "forever"'
-            )
+            raise ValueError(f'its steps make more than {MAX_FRAMES:,} frames; use fewer, and repeat = "forever"')
         if sum(len(step.listed()) for step in self.steps) > MAX_LISTED_ANGLES:
             raise ValueError(f"it lists more than {MAX_LISTED_ANGLES:,} angles; divide it into several plans")
         return self
@@ -177,9 +173,7 @@ def check_fit(plan: Plan, bench: Bench) -> None:
                 )
         light = step.setting(0).light
         if selector and light not in selector.positions_deg:
-            raise RequestError(
-                f"steps[{number}]: the selector has no place for {light}; add it to positions_deg"
-            )
+            raise RequestError(f"steps[{number}]: the selector has no place for {light}; add it to positions_deg")
     lights = sorted({step.setting(0).light for step in plan.steps})
     if len(lights) > 1 and not (selector and selector.driver):
         raise RequestError(

@@ -165,9 +165,7 @@ class Recorder:
         else:
             self._act(peer, message.session, message, pixels)
 
-    def _act(
-        self, peer: bytes, session: str, message: Table | None, pixels: bytes | memoryview = b""
-    ) -> None:
+    def _act(self, peer: bytes, session: str, message: Table | None, pixels: bytes | memoryview = b"") -> None:
         """Carry out a message, or a commit that is due. On any failure the sender must open the run again."""
         recording = self._sessions.get(session)
         try:

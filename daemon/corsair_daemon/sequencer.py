@@ -197,9 +197,7 @@ class Sequencer:
             sender.forget()
             self._opened, self._schedule, self._step = (), None, 0
             self._enter("degraded" if self._fault else "idle")
-        self._telemetry.event(
-            "run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason
-        )
+        self._telemetry.event("run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason)
         return None
 
     def _run_errand(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:

@@ -102,9 +102,7 @@ class _Daemon:
         self._journal = Journal(data / ".journal.json")
 
         wake = threading.Event()
-        recorder_address = (
-            addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
-        )
+        recorder_address = addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
         recorders = [] if settings.recorder else [Recorder(network, recorder_address, data)]
         recorder_key = keys.read_public(folder / settings.recorder_key) if settings.recorder_key else None
         sender = Sender(network, recorder_address, round(settings.buffer_mb * 1e6), wake.set, recorder_key)

@@ -42,9 +42,7 @@ def _explain(model: type[BaseModel], fault: dict[str, Any]) -> str:
         text = f"unknown key, {suggestion(location[-1], valid)}"
     elif kind == "union_tag_invalid":
         valid = [tag.strip(" '") for tag in context["expected_tags"].split(",")]
-        text = (
-            f"unknown {context['discriminator']} {context['tag']!r:.40}, {suggestion(context['tag'], valid)}"
-        )
+        text = f"unknown {context['discriminator']} {context['tag']!r:.40}, {suggestion(context['tag'], valid)}"
     elif kind == "union_tag_not_found":
         key = context["discriminator"].strip("'")
         typed = difflib.get_close_matches(key, [str(name) for name in _keys(fault["input"])], n=1)

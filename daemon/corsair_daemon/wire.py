@@ -36,7 +36,5 @@ def unpack(data: bytes) -> Message:
     except (ValueError, TypeError):
         raise RequestError("the message is not msgpack; see docs/protocol.md") from None
     if not isinstance(message, dict) or message.pop("v", None) != VERSION:
-        raise RequestError(
-            f'the message must be a map with "v": {VERSION}; use the same release at both ends'
-        )
+        raise RequestError(f'the message must be a map with "v": {VERSION}; use the same release at both ends')
     return message

@@ -9,9 +9,7 @@ from rig import Rig
 def make_rig(tmp_path):
     """Make rigs whose daemons, once started, are killed after the test."""
     with ExitStack() as stack:
-        yield lambda tables=None, folder=tmp_path, **options: stack.enter_context(
-            Rig(folder, tables, **options)
-        )
+        yield lambda tables=None, folder=tmp_path, **options: stack.enter_context(Rig(folder, tables, **options))
 
 
 @pytest.fixture(scope="module")

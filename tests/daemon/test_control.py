@@ -89,8 +89,7 @@ def test_a_run_that_is_kept_open_grows_batch_by_batch(rig):
 
 def test_a_retried_command_acts_once(rig):
     names = {
-        ask(rig, id="a", command="run", plan=plan(darks(1)), keep_open=True)["status"]["run"]["name"]
-        for _ in "12"
+        ask(rig, id="a", command="run", plan=plan(darks(1)), keep_open=True)["status"]["run"]["name"] for _ in "12"
     }
     for _ in range(3):
         assert ask(rig, id="b", command="extend", steps=[darks(2)])["status"]["run"]["steps"] == 3
@@ -109,6 +108,8 @@ def test_commands_out_of_turn_are_refused(rig):
             command()
     with pytest.raises(RequestError, match="did you mean 'pol_wp'"):
         rig.client.move({"polwp": 1})
+    with pytest.raises(RequestError, match="cu_wp is fixed at 30°"):
+        rig.client.move({"cu_wp": 1})
     rig.client.run(ENDLESS)
     with pytest.raises(DaemonError, match="still in hand"):
         rig.client.run(ENDLESS)
@@ -136,7 +137,7 @@ def test_ctl_from_the_shell(rig, corsair, tmp_path):
     (tmp_path / "night.toml").write_text('[[steps]]\nkind = "dark"\ncount = 3\nexposure_s = 0.01\n')
     path = corsair(*ctl, "run", tmp_path / "night.toml", "--wait").stdout.strip()
     assert load(path).plan["name"] == "night"
-    assert "pol_wp ?" in corsair(*ctl, "home").stdout
+    assert "pol_wp 0.00°" in corsair(*ctl, "home").stdout
     assert "pol_wp 45.00°" in corsair(*ctl, "move", "pol_wp=45", "light=dark").stdout
     status = json.loads(corsair("ctl", "--address", rig.client.address, "status", "--json").stdout)
     assert (status["run"]["path"], status["run"]["stored"], status["fixed_deg"]["cu_wp"]) == (path, 3, 30)

@@ -18,9 +18,7 @@ def skip_without_a_scratch_disk():
         pytest.skip(reason)
 
 
-@pytest.mark.parametrize(
-    ("kind", "count"), [("kill", 3), ("recorder", 2), ("replug", 3), ("power", 2), ("disk", 3)]
-)
+@pytest.mark.parametrize(("kind", "count"), [("kill", 3), ("recorder", 2), ("replug", 3), ("power", 2), ("disk", 3)])
 def test_the_promise_is_kept(kind, count):
     if kind in ("power", "disk"):
         skip_without_a_scratch_disk()

@@ -45,9 +45,7 @@ class Peer:
 def peer(tmp_path):
     stop = threading.Event()
     with Network() as network:
-        thread = threading.Thread(
-            target=Recorder(network, "inproc://r", tmp_path / "data").serve, args=[stop]
-        )
+        thread = threading.Thread(target=Recorder(network, "inproc://r", tmp_path / "data").serve, args=[stop])
         thread.start()
         yield Peer(network.connect(zmq.DEALER, "inproc://r"))
         stop.set()

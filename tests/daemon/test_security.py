@@ -35,9 +35,7 @@ def test_an_address_that_is_not_local_needs_keys(address):
     ):
         with pytest.raises(RequestError, match="needs CURVE keys"):
             validate(DaemonSettings, settings)
-    assert (
-        validate(DaemonSettings, {"control": address, "key": "k", "allowed_keys": ["a"]}).control == address
-    )
+    assert validate(DaemonSettings, {"control": address, "key": "k", "allowed_keys": ["a"]}).control == address
 
 
 def test_local_addresses_need_no_keys_and_are_the_default():

@@ -119,9 +119,7 @@ def test_verify_names_the_frame_with_a_flipped_bit(run, corsair):
 @given(st.data())
 def test_verify_finds_any_flipped_bit(finished, data):
     files = sorted(path for path in finished.rglob("*") if path.is_file())
-    path = data.draw(
-        st.sampled_from([finished / "zarr.json", finished / "frames/c.0.0.0"]) | st.sampled_from(files)
-    )
+    path = data.draw(st.sampled_from([finished / "zarr.json", finished / "frames/c.0.0.0"]) | st.sampled_from(files))
     size = path.stat().st_size
     position = data.draw(st.integers(0, 79) | st.integers(0, size - 1) | st.integers(size - 80, size - 1))
     bit, original = data.draw(st.integers(0, 7)), path.read_bytes()
@@ -143,9 +141,7 @@ def test_verify_names_the_frames_of_a_missing_or_shortened_file(run):
 def test_verify_refuses_what_is_not_a_run_of_a_known_version(tmp_path):
     with pytest.raises(RequestError, match="not a run"):
         verify(tmp_path)
-    (tmp_path / "zarr.json").write_text(
-        json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}})
-    )
+    (tmp_path / "zarr.json").write_text(json.dumps({"zarr_format": 3, "node_type": "group", "attributes": {}}))
     with pytest.raises(RequestError, match="not a run"):
         verify(tmp_path)
     writer = create(tmp_path)

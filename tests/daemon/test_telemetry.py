@@ -56,15 +56,11 @@ def test_the_dashboard_shows_a_run_and_keeps_its_text_as_text(rig):
         console.print(board.render(80, 24))
     screen = capture.get()
     assert len(screen.splitlines()) == 24 and "\x1b" not in screen
-    assert all(
-        text in screen for text in (name, "running", "of 8,000,000", "pol_wp", "▀", "alarm: [red]x?[2J")
-    )
+    assert all(text in screen for text in (name, "running", "of 8,000,000", "pol_wp", "▀", "alarm: [red]x?[2J"))
 
 
 def test_watch_prints_lines_into_a_pipe(rig):
-    with subprocess.Popen(
-        [*CORSAIR, "watch", "--config", rig.config], stdout=subprocess.PIPE, text=True
-    ) as watch:
+    with subprocess.Popen([*CORSAIR, "watch", "--config", rig.config], stdout=subprocess.PIPE, text=True) as watch:
         try:
             assert any("state: idle" in line for line in watch.stdout)
         finally:

@@ -91,19 +91,13 @@ class Drill:
         in_cycles = np.arange(length - DARKS)
         require(length >= self._acknowledged, f"{self._acknowledged - length} acknowledged frames are lost")
         require(np.array_equal(run.step, np.arange(length)), "a step is missing or doubled")
-        require(
-            (run.frames > 50).all() and (run.exposure_s > 0).all(), "a frame that was never written appears"
-        )
+        require((run.frames > 50).all() and (run.exposure_s > 0).all(), "a frame that was never written appears")
         require(np.array_equal(run.pol_wp_deg[DARKS:], 22.5 * (in_cycles % STATES)), "a state is wrong")
         require(np.array_equal(run.cycle[DARKS:], in_cycles // STATES), "a frame is in the wrong cycle")
         if self._seen is not None:
-            require(
-                run.head(frame=self._seen.sizes["frame"]).equals(self._seen), "a stored frame has changed"
-            )
+            require(run.head(frame=self._seen.sizes["frame"]).equals(self._seen), "a stored frame has changed")
         if self._whole_cycles:
-            require(
-                len(in_cycles) % STATES == 0 and not (run.flags & 8).any(), "a cycle was not retaken whole"
-            )
+            require(len(in_cycles) % STATES == 0 and not (run.flags & 8).any(), "a cycle was not retaken whole")
         self._seen = run
         return length
 
@@ -169,9 +163,7 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
         if kind == "recorder":
             address = settings["recorder"] = f"ipc://{folder}/recorder"
             remote = stack.enter_context(recorder(folder, address)).start()
-        rig = stack.enter_context(
-            Rig(folder, {"daemon": settings}, UNSYNCED if unsynced else CORSAIR)
-        ).start()
+        rig = stack.enter_context(Rig(folder, {"daemon": settings}, UNSYNCED if unsynced else CORSAIR)).start()
         drill = Drill(rig, seed, whole_cycles=kind != "replug")
         for number in range(count):
             drill.work(frames_left=STEPS // 2 if kind in ("disk", "replug") else 0)
@@ -201,9 +193,7 @@ def main() -> None:
     parser.add_argument("kind", choices=["kill", "power", "disk", "recorder", "replug"])
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--unsynced", action="store_true", help="the control: a daemon that never calls fsync"
-    )
+    parser.add_argument("--unsynced", action="store_true", help="the control: a daemon that never calls fsync")
     options = parser.parse_args()
     if options.kind in ("power", "disk"):
         enter_private_mounts()

@@ -49,9 +49,7 @@ def main() -> None:
             readings = {np.asarray(values).tobytes() for values in (array[...], final[name], third)}
             require(len(readings) == 1, f"the libraries disagree on {name}")
     print(f"{opens} opens during writing were consistent, and saw {len(tails)} different commits")
-    print(
-        f"zarr-python, xarray and tensorstore agree on {len(final)} arrays of {final.sizes['frame']:,} frames"
-    )
+    print(f"zarr-python, xarray and tensorstore agree on {len(final)} arrays of {final.sizes['frame']:,} frames")
 
 
 if __name__ == "__main__":

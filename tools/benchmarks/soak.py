@@ -71,13 +71,9 @@ def main() -> None:
         by_clock = done / (after.clock_s - before.clock_s)
         by_processor = done / max(after.processor_s - before.processor_s, 0.01)
         rates.append((by_clock, by_processor))
-        print(
-            f"{tenth:5}  {by_clock:8.0f}  {by_processor:18.0f}  {after.memory_mb:9.1f}  {after.open_files:10}"
-        )
+        print(f"{tenth:5}  {by_clock:8.0f}  {by_processor:18.0f}  {after.memory_mb:9.1f}  {after.open_files:10}")
     by_clock, by_processor = (last / first for first, last in zip(rates[0], rates[-1], strict=True))
-    print(
-        f"the last tenth is {by_clock:.2f} times as fast as the first, {by_processor:.2f} by processor time"
-    )
+    print(f"the last tenth is {by_clock:.2f} times as fast as the first, {by_processor:.2f} by processor time")
     growth_mb = samples[-1].memory_mb - samples[1].memory_mb
     checks = {
         f"{found.frames:,} frames stored and intact": found.intact and found.frames == frames,

@@ -51,9 +51,7 @@ def synced_tensorstore(frames: Frames, folder: Path) -> float:
         "codecs": [{"name": "bytes"}, {"name": "blosc", "configuration": blosc}, {"name": "crc32c"}],
     }
     store = {"driver": "file", "path": str(folder / "tensorstore"), "file_io_sync": True}
-    array = tensorstore.open(
-        {"driver": "zarr3", "kvstore": store, "metadata": metadata}, create=True
-    ).result()
+    array = tensorstore.open({"driver": "zarr3", "kvstore": store, "metadata": metadata}, create=True).result()
     start = time.perf_counter()
     for index, frame in enumerate(frames):
         array[index].write(frame).result()
@@ -100,9 +98,7 @@ TARGETS = {(1024, "write, fsync each frame"): 0.7, (256, "synced tensorstore"): 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--folder", type=Path, help="on the disk to be measured")
-    parser.add_argument(
-        "--megabytes", type=int, default=512, help="of 1024² frames; a quarter as much of 256²"
-    )
+    parser.add_argument("--megabytes", type=int, default=512, help="of 1024² frames; a quarter as much of 256²")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     for side, megabytes in ((1024, options.megabytes), (256, options.megabytes // 4)):
@@ -119,9 +115,7 @@ def main() -> None:
         print(f"{len(frames)} frames of {side}²")
         for name, values in speeds.items():
             ratio = statistics.median(speeds["corsair"]) / statistics.median(values)
-            line = (
-                f"  {name:28} {statistics.median(values):5.0f} MB/s ({min(values):.0f} to {max(values):.0f})"
-            )
+            line = f"  {name:28} {statistics.median(values):5.0f} MB/s ({min(values):.0f} to {max(values):.0f})"
             line += f"  corsair is {ratio:.2f} times that" * (name != "corsair")
             if target := TARGETS.get((side, name)):
                 line += f"; target {target}: {'met' if ratio >= target else 'MISSED'}"

@@ -53,10 +53,7 @@ COLUMNS: dict[str, tuple[str, Document]] = {
     "time_monotonic": ("d", {"long_name": "start of the exposure on a clock that never steps", "units": "s"}),
     "exposure_s": ("d", {"long_name": "exposure time", "units": "s"}),
     **{f"{name}_deg": ("d", {"long_name": f"{name}, commanded", "units": "degree"}) for name in ELEMENTS},
-    **{
-        f"{name}_readback_deg": ("d", {"long_name": f"{name}, read back", "units": "degree"})
-        for name in ELEMENTS
-    },
+    **{f"{name}_readback_deg": ("d", {"long_name": f"{name}, read back", "units": "degree"}) for name in ELEMENTS},
     "temperature_c": ("d", {"long_name": "detector temperature", "units": "degree_Celsius"}),
     "flags": (
         "H",
@@ -118,9 +115,7 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any]) -> dict[str, D
         )
         return dict(json.loads(files[METADATA].to_bytes()))
 
-    compression = BloscCodec(
-        cname="lz4", clevel=_COMPRESSION_LEVEL, shuffle="bitshuffle", typesize=dtype.itemsize
-    )
+    compression = BloscCodec(cname="lz4", clevel=_COMPRESSION_LEVEL, shuffle="bitshuffle", typesize=dtype.itemsize)
     shard = ShardingCodec(
         chunk_shape=(1, *shape),
         codecs=[BytesCodec(), compression, Crc32cCodec()],
@@ -132,9 +127,7 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any]) -> dict[str, D
     attributes[CHECKSUM] = {"long_name": "CRC-32 of this frame's other columns"}
     return {
         FRAMES: define((per_shard, *shape), dtype, {"long_name": "raw reading"}, serializer=shard),
-        **{
-            name: define((_ROWS_PER_CHUNK,), SEALED_RECORD[name].str, attributes[name]) for name in attributes
-        },
+        **{name: define((_ROWS_PER_CHUNK,), SEALED_RECORD[name].str, attributes[name]) for name in attributes},
     }
 
 

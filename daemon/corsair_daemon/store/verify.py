@@ -56,9 +56,7 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
     try:
         root = json.loads((path / METADATA).read_bytes())
         attributes, documents = layout.split_root(root)
-        faults = (
-            [] if root == layout.root_document(attributes, documents) else [f"{METADATA} fails its checksum"]
-        )
+        faults = [] if root == layout.root_document(attributes, documents) else [f"{METADATA} fails its checksum"]
         if not faults and attributes["format_version"] > layout.FORMAT_VERSION:
             raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
         arrays = {
@@ -109,9 +107,7 @@ def _padding_faults(arrays: dict[str, GrowingArray], length: int) -> Iterator[st
             yield f"{name}/{array.file(number).name} is damaged after the last frame"
 
 
-def _damaged_records(
-    arrays: dict[str, GrowingArray], length: int, first_step: int
-) -> Iterator[tuple[int, str]]:
+def _damaged_records(arrays: dict[str, GrowingArray], length: int, first_step: int) -> Iterator[tuple[int, str]]:
     per_file = arrays[layout.CHECKSUM].per_file
     for number, start in enumerate(range(0, length, per_file)):
         records = np.zeros(min(per_file, length - start), SEALED_RECORD)

@@ -26,8 +26,7 @@ class RunWriter:
         self.path = path
         self.attributes, self._documents = layout.split_root(json.loads((path / METADATA).read_bytes()))
         self._arrays = {
-            name: GrowingArray.described_by(path / name, document)
-            for name, document in self._documents.items()
+            name: GrowingArray.described_by(path / name, document) for name, document in self._documents.items()
         }
         self._frames = self._arrays[FRAMES]
         self.committed: int = self._documents[FRAMES]["shape"][0]
@@ -151,8 +150,6 @@ def _write(file: BinaryIO, offset: int, data: bytes) -> None:
 
 def _publish(run: Path, attributes: Document, arrays: dict[str, Document]) -> None:
     """Replace the metadata. The rename of the root's file is the commit."""
-    durable.together(
-        lambda name: durable.replace(run / name / METADATA, json.dumps(arrays[name]).encode()), arrays
-    )
+    durable.together(lambda name: durable.replace(run / name / METADATA, json.dumps(arrays[name]).encode()), arrays)
     root = json.dumps(layout.root_document(attributes, arrays)).encode()
     durable.replace(run / METADATA, root, scratch=run / FRAMES)  # zarr warns of strange files in a group

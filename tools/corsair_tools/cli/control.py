@@ -27,9 +27,7 @@ Address = Annotated[
     str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
 ]
 Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.", metavar="FILE")]
-ServerKey = Annotated[
-    Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")
-]
+ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")]
 
 
 def connect(
@@ -80,9 +78,7 @@ def ctl(
     address: Address = None,
     key: Key = None,
     server_key: ServerKey = None,
-    timeout: Annotated[
-        float, typer.Option(help="How long to wait for an answer.", metavar="SECONDS", min=0.1)
-    ] = 10.0,
+    timeout: Annotated[float, typer.Option(help="How long to wait for an answer.", metavar="SECONDS", min=0.1)] = 10.0,
 ) -> None:
     """Command a running daemon.
 
@@ -130,9 +126,7 @@ def run(
 @app.command()
 def move(
     context: typer.Context,
-    targets: Annotated[
-        list[str], typer.Argument(help="ELEMENT=DEGREES, or light=lamp, light=sky or light=dark.")
-    ],
+    targets: Annotated[list[str], typer.Argument(help="ELEMENT=DEGREES, or light=lamp, light=sky or light=dark.")],
 ) -> None:
     """Turn elements, while no plan is using them.
 

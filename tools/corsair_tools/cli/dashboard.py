@@ -46,11 +46,9 @@ class Dashboard:
         lines = max(height - len(Console(width=width).render_lines(summary, pad=False)) - 2, 1)
         lower = Table.grid(expand=True)
         lower.add_column(ratio=1)
-        lower.add_column()
+        lower.add_column(width=_PREVIEW_COLUMNS + 4)
         events = Group(*map(_event_line, list(self.events)[-lines:]))
-        lower.add_row(
-            Panel(events, title="events", title_align="left", height=lines + 2), self._picture(lines)
-        )
+        lower.add_row(Panel(events, title="events", title_align="left", height=lines + 2), self._picture(lines))
         return Group(summary, lower)
 
     def _summary(self) -> Panel:
@@ -71,14 +69,12 @@ class Dashboard:
             if heading == "frames" and status.run and status.run.steps:
                 table.add_row("", ProgressBar(status.run.steps, status.run.stored, complete_style="cyan"))
         clock = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(status.time_utc))
-        return Panel(
-            table, title=title, title_align="left", subtitle=f"{clock}, Ctrl-C quits", subtitle_align="right"
-        )
+        return Panel(table, title=title, title_align="left", subtitle=f"{clock}, Ctrl-C quits", subtitle_align="right")
 
     def _picture(self, lines: int) -> RenderableType:
         """The preview in half-block characters, with row 0 at the bottom."""
         if not self.preview:
-            return ""
+            return Panel("", title="no frame yet", height=lines + 2)
         (rows, columns), levels = self.preview["shape"], self.preview["pixels"]
         lines_used = min(lines, _PREVIEW_COLUMNS // 2)
 
@@ -88,14 +84,12 @@ class Dashboard:
             return Color.from_rgb(level, level, level)
 
         picture = Text("\n").join(
-            Text.assemble(
-                *(("▀", Style(color=grey(y, x), bgcolor=grey(y + 1, x))) for x in range(_PREVIEW_COLUMNS))
-            )
+            Text.assemble(*(("▀", Style(color=grey(y, x), bgcolor=grey(y + 1, x))) for x in range(_PREVIEW_COLUMNS)))
             for y in range(0, 2 * lines_used, 2)
         )
         scale = f"black {self.preview['low']:.5g}, white {self.preview['high']:.5g}"
         title = f"step {self.preview['step']:,}"
-        return Panel(picture, title=title, subtitle=scale, width=_PREVIEW_COLUMNS + 4, height=lines + 2)
+        return Panel(picture, title=title, subtitle=scale, height=lines + 2)
 
 
 def _event_line(event: dict[str, Any]) -> Text:

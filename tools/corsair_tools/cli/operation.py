@@ -29,13 +29,9 @@ def daemon(config: Annotated[Path, typer.Option(help="The bench file.", metavar=
 
 @app.command()
 def record(
-    address: Annotated[
-        str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.", metavar="SOCKET")
-    ],
+    address: Annotated[str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.", metavar="SOCKET")],
     data_dir: Annotated[Path, typer.Option(help="The folder for the runs.", metavar="DIR")],
-    key: Annotated[
-        Path | None, typer.Option(help="This recorder's .key_secret file.", metavar="FILE")
-    ] = None,
+    key: Annotated[Path | None, typer.Option(help="This recorder's .key_secret file.", metavar="FILE")] = None,
     allow: Annotated[
         list[Path] | None, typer.Option(help="A daemon's .key file. May be repeated.", metavar="FILE")
     ] = None,
