@@ -17,6 +17,8 @@ def check_output(path: StrPath, *, overwrite: bool) -> Path:
     target = Path(path)
     if target.exists() and not overwrite:
         raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
+    if blocking := next((parent for parent in target.parents if parent.is_file()), None):
+        raise InputError(f"{target} cannot be written, since {blocking} is a file. Choose another name.")
     if target.is_dir() and any(target.iterdir()):
         if not (target / "zarr.json").exists():
             raise InputError(f"{target} is a folder of other files, and is never replaced. Choose another name.")

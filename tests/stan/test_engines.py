@@ -68,7 +68,7 @@ TIED = {"plates": {"pol": {"material": "mgf2", "thickness_um": 27.8, "tolerance_
 )
 def test_stans_log_density_is_numpys(engine, description, table):
     chosen = model.load_model(description)
-    problem = identifiability.determined_problem(chosen, exposures.split_exposures(table, chosen.pairs_beams)).problem
+    problem = identifiability.determined_problem(chosen, exposures.split_exposures(table, chosen.combines_rows)).problem
     metric = sampling.Metric.at(search.find_modes(problem, np.random.default_rng(0))[0], problem)
     nuts = Nuts(seed=1, draws=20, thin=1, warmup=30, metric="unit_e", adapt_delta=0.8, max_depth=4, parallel_chains=2)
     columns = engine.sample(problem.stan_data() | metric.stan_data(), nuts)

@@ -1,14 +1,14 @@
 """Sorting readings into wavelengths and exposures, and refusing those that no model could fit."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..measurements import Measurements
-from ..optics import Array
+from ..optics import ELEMENTS, Array
 
 MAX_WAVELENGTHS = 5000
 _STILL = np.radians(0.5)  # an element whose angles span less than this was never moved
@@ -67,8 +67,8 @@ def name_rows(rows: Iterable[int], most: int = 8) -> str:
     return f"row{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered[:most]))}{more}"
 
 
-def split_exposures(measurements: Measurements, pair_beams: bool) -> list[Exposures]:
-    """One group for each wavelength, in rising order."""
+def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures]:
+    """One group for each wavelength, in rising order. With `combine`, beams are paired and repeats averaged."""
     wavelengths, group = np.unique(measurements.wavelength_nm, return_inverse=True)
     if len(wavelengths) > MAX_WAVELENGTHS:
         raise InputError(
@@ -76,15 +76,40 @@ def split_exposures(measurements: Measurements, pair_beams: bool) -> list[Exposu
         )
     order = np.lexsort((measurements.step, group))
     members = np.split(order, np.cumsum(np.bincount(group))[:-1])
-    return [_group(measurements, float(nm), index, pair_beams) for nm, index in zip(wavelengths, members, strict=True)]
+    groups = [_group(measurements, float(nm), index, combine) for nm, index in zip(wavelengths, members, strict=True)]
+    return [_note_blind_stages(_average_repeats(group) if combine else group) for group in groups]
 
 
-def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], pair_beams: bool) -> Exposures:
+def _average_repeats(group: Exposures) -> Exposures:
+    """Readings with no move between them share their angle errors, and so count as one exposure."""
+    moved = np.r_[True, (np.abs(np.diff(group.angles, axis=1)) > 1e-5).any(axis=(0, 2))]
+    if moved.all() or moved.sum() == 1:
+        return group
+    setting = np.cumsum(moved) - 1
+    observed, total = (np.bincount(setting, x) / np.bincount(setting) for x in (group.observed, group.total))
+    notes = (*group.notes, f"Averaged with the row before, whose state they repeat: {name_rows(group.row[~moved])}.")
+    return replace(
+        group, angles=group.angles[:, moved], observed=observed, total=total, row=group.row[moved], notes=notes
+    )
+
+
+def _note_blind_stages(group: Exposures) -> Exposures:
+    blind = group.moving & (np.abs(np.sin(4 * group.angles[0])).max(axis=0) < _STILL)
+    if names := [ELEMENTS[k] for k in np.flatnonzero(blind[:3])]:
+        note = (
+            f"Only multiples of 45° were used for {' and '.join(names)}, so a stage that turns the wrong way would go "
+            "unseen, and could flip the sign of U or V. Add a few other angles."
+        )
+        return replace(group, notes=(*group.notes, note))
+    return group
+
+
+def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], combine: bool) -> Exposures:
     place, readings = _place(wavelength_nm), table.intensity[index]
     _check_readings(readings, table.row[index], place)
     full_scale = float(np.abs(readings).max())
     _, exposure, counts = np.unique(table.step[index], return_inverse=True, return_counts=True)
-    if not pair_beams or counts.max() == 1:
+    if not combine or counts.max() == 1:
         return Exposures(wavelength_nm, table.angles[None, index], readings, readings, table.row[index], full_scale)
 
     def refuse(rows: NDArray[np.intp], cause: str) -> InputError:

@@ -24,7 +24,7 @@ from .model import ModelSource, load_model
 from .sampling import describe, sample
 from .search import find_modes
 from .store import Fit, assemble, save
-from .verdict import judge_modes, judge_sample
+from .verdict import is_hopeless, judge
 
 Source = StrPath | Measurements | Mapping[str, Any]
 
@@ -88,7 +88,7 @@ def calibrate(
         check_output(output, overwrite=overwrite)
     chosen = load_model(model, cu_retardance, pol_retardance)
     measurements = read_measurements(source)
-    groups = split_exposures(measurements, chosen.pairs_beams)
+    groups = split_exposures(measurements, chosen.combines_rows)
     batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
     tasks = [determined_problem(chosen, batch) for batch in batches]  # refuses bad input before any sampling
     stan = open_engine(engine)
@@ -122,11 +122,9 @@ _thread_pools = cache(ThreadpoolController)
 def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: int, cores: int) -> list[Fit]:
     problem = task.problem
     modes = find_modes(problem, rng)
-    hopeless = judge_modes(problem, modes)
-    seed = int(rng.integers(2**31))
-    result = sample(problem, modes[0], engine, seed=seed, draws=draws, cores=cores, persist=not hopeless)
-    failures, doubts = judge_sample(problem, result)
-    failures = hopeless + failures
+    seed, persist = int(rng.integers(2**31)), not is_hopeless(problem, modes)
+    result = sample(problem, modes[0], engine, seed=seed, draws=draws, cores=cores, persist=persist)
+    converged, warnings = judge(problem, modes, result)
     fits = []
     for g, group in enumerate(problem.groups):
         members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}
@@ -135,6 +133,8 @@ def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: i
         for name in problem.model.free.keys() - members.keys():  # a retardance that follows from a thickness
             posterior[name] = problem.values(result.draws, g)[name]
             statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
-        warnings, notes = ([*failures, *task.warnings, *doubts], [*group.notes, *task.notes, *problem.model.notes])
-        fits.append(Fit(group, posterior, problem.fixed, statistics, result.sampler, not failures, warnings, notes))
+        notes = [*group.notes, *task.notes, *problem.model.notes]
+        fits.append(
+            Fit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings + task.warnings, notes)
+        )
     return fits

@@ -44,7 +44,7 @@ class Model:
 
     free: Mapping[str, Free]
     fixed: Mapping[str, float]
-    pairs_beams: bool
+    combines_rows: bool
     description: Mapping[str, Any]  # enough to load this model again
     notes: tuple[str, ...]
 

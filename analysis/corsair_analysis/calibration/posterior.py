@@ -63,7 +63,7 @@ def stored_model(calibration: xr.DataTree) -> Model:
 
 
 def stored_groups(calibration: xr.DataTree) -> list[Exposures]:
-    return split_exposures(stored_measurements(calibration), stored_model(calibration).pairs_beams)
+    return split_exposures(stored_measurements(calibration), stored_model(calibration).combines_rows)
 
 
 def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest: bool = False) -> int:

@@ -3,36 +3,33 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import fdtrc, ndtr, stdtr
 
-from ..optics import ELEMENTS, Array
-from .exposures import name_rows
-from .forward import Forward
+from ..optics import Array
 from .parameters import PARAMETERS
 from .problem import Problem, Unknown
+from .residuals import residual_warnings
 from .sampling import Sample
 from .search import Mode
 
-_FALSE_ALARM = 1e-4  # for each test of the residuals; some twenty are made
+
+def is_hopeless(problem: Problem, modes: Sequence[Mode]) -> bool:
+    """Whether the fit is unusable however well it is sampled."""
+    return len(modes) > 1 or any(_misfit(problem, modes[0].logits))
 
 
-def judge_modes(problem: Problem, modes: Sequence[Mode]) -> list[str]:
-    """What makes a fit unusable, however well it is sampled."""
-    return [*_rival_modes(problem, modes), *_misfit(problem, modes[0].logits)]
-
-
-def judge_sample(problem: Problem, sample: Sample) -> tuple[list[str], list[str]]:
-    """Warnings that make the fit unusable, and warnings that call for a second look."""
-    centre = problem.unconstrain(np.median(sample.draws, axis=(0, 1)))
-    failures = []
+def judge(problem: Problem, modes: Sequence[Mode], sample: Sample) -> tuple[bool, list[str]]:
+    """Whether the fit can be used, and the warnings on it."""
+    if misfit := list(_misfit(problem, modes[0].logits)):
+        return False, misfit  # any other complaint would only be a symptom
+    failures = list(_rival_modes(problem, modes))
     if sample.faults:
         failures.append(
             f"The sampler did not converge: {'; '.join(sample.faults)}. Measure more varied states, fix parameters "
             "that they barely constrain, or ask for more draws. A plate within a few degrees of 180° is a common cause."
         )
-    doubts = [*_against_bounds(problem, sample), *_inseparable(problem, sample), *_residuals(problem, centre)]
-    return failures, list(dict.fromkeys(doubts))
+    centre = problem.unconstrain(np.median(sample.draws, axis=(0, 1)))
+    doubts = [*residual_warnings(problem, centre), *_against_bounds(problem, sample), *_inseparable(problem, sample)]
+    return not failures, list(dict.fromkeys(failures + doubts))
 
 
 def _show(unknown: Unknown, value: float) -> str:
@@ -48,7 +45,7 @@ def _rival_modes(problem: Problem, modes: Sequence[Mode]) -> Iterator[str]:
         unknown = problem.unknowns[k]
         yield (
             f"Two modes fit about equally well: {unknown.name} = {_show(unknown, best[k])} or "
-            f"{_show(unknown, rival[k])}. Only the first was sampled. Give nominal retardances or narrower priors, "
+            f"{_show(unknown, rival[k])}. Only the first was sampled. Give both nominal retardances or narrower priors, "
             "or measure more varied states."
         )
 
@@ -60,8 +57,9 @@ def _misfit(problem: Problem, logits: Array) -> Iterator[str]:
         if (ratio := 1.48 * np.median(np.abs(residual[problem.group_of == g])) / group.observed.std()) > 0.5:
             yield (
                 f"The model does not describe the readings{group.place}: residuals are {ratio:.0%} of their spread. "
-                "Check that there was light, that the angles are in the stated unit and the right columns, and that "
-                "every stage turns the same way."
+                "Check that there was light, that readings grow with it, that the columns and nominal retardances are "
+                "right, that every stage turns the same way, and that each zero is within 45° (a crossed analyser "
+                "needs --fixed pol_lp=90)."
             )
 
 
@@ -96,88 +94,3 @@ def _inseparable(problem: Problem, sample: Sample) -> Iterator[str]:
             f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
             "element through many angles, or fix what is known. A plate near 180° confuses the offsets."
         )
-
-
-def _residuals(problem: Problem, logits: Array) -> Iterator[str]:
-    expected, noise, slopes, _ = problem.linearise(logits)
-    z, fitted = (problem.observed - expected) / noise, (slopes[~problem.is_noise] / noise).T
-    robust = problem.fixed.get("student_dof") != 0
-    good = _inliers(z, fitted)
-    patterns = {
-        cause: columns[good] / noise[good, None] for cause, columns in _patterns(problem, logits, expected).items()
-    }
-    basis = _span(fitted[good])
-    rest = z[good] - basis @ (basis.T @ z[good])
-    chances = {cause: _chance(rest, basis, columns) for cause, columns in patterns.items()}
-    chances["a slow change with time"] = float(
-        ndtr(-(rest[1:] @ rest[:-1]) / (rest @ rest + 1e-300) * np.sqrt(len(rest)))
-    )
-    if np.abs(rest * noise[good]).max() < 1e-7 * min(group.scale for group in problem.groups):
-        return  # nothing but rounding is left
-    if causes := sorted((cause for cause in chances if chances[cause] < _FALSE_ALARM), key=chances.__getitem__):
-        yield (
-            f"The residuals are structured, so the intervals may be too narrow. They look most like "
-            f"{', or '.join(causes[:3])}. A model file can free such a term."
-        )
-    if not good.all():
-        rows = np.concatenate([group.row for group in problem.groups])[~good]
-        remedy = (
-            "The Student-t likelihood discounts them." if robust else "Check them, or free student_dof in a model file."
-        )
-        yield f"Outliers: {name_rows(rows)}. {remedy}"
-
-
-def _span(columns: Array, tolerance: float = 1e-7) -> Array:
-    """An orthonormal basis of the columns."""
-    vectors, sizes, _ = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)
-    return np.asarray(vectors[:, sizes > tolerance])
-
-
-def _inliers(z: Array, fitted: Array) -> NDArray[np.bool_]:
-    """Rosner's test on studentised residuals, which one outlier cannot hide from behind another."""
-    good, verdict = np.ones(len(z), dtype=bool), np.ones(len(z), dtype=bool)
-    for _ in range(min(len(z) // 8 + 1, 20)):
-        basis = _span(fitted[good])
-        dof = good.sum() - basis.shape[1] - 1
-        if dof < 2:
-            break
-        rest = z[good] - basis @ (basis.T @ z[good])
-        removable = rest**2 / np.maximum(1 - (basis**2).sum(axis=1), 1e-6)
-        worst = removable.argmax()
-        t = np.sqrt(removable[worst] * dof / max(rest @ rest - removable[worst], 1e-300))
-        good[np.flatnonzero(good)[worst]] = False
-        if 2 * len(z) * stdtr(dof, -t) < _FALSE_ALARM:
-            verdict = good.copy()
-    return verdict
-
-
-def _patterns(problem: Problem, logits: Array, fit: Array) -> dict[str, Array]:
-    """What each term that the model might lack would add to the readings, as columns (exposure, some)."""
-    names = [name for name, parameter in PARAMETERS.items() if not parameter.is_noise]
-    names = [name for name in names if name in problem.fixed or problem.model.free[name].shared]
-    effects = np.zeros((len(names), len(problem.observed), len(problem.groups)))
-    for g, group in enumerate(problem.groups):
-        values = problem.values(problem.constrain(logits), g)
-        for k, name in enumerate(names):
-            step = 1e-3 * (group.full_scale if PARAMETERS[name].unit == "reading" else 1)
-            values[name] = values[name] + step * (np.arange(len(names) + 1) == k)
-        expected = np.broadcast_to(Forward(group, [], ideal=False)(values)[0], (len(names) + 1, len(group)))
-        effect = expected[:-1] - expected[-1]
-        effects[:, problem.group_of == g, g] = effect * (np.abs(effect) > 1e-12 * group.scale)
-    patterns = dict(zip(names, effects, strict=True))
-    angles = np.concatenate([group.angles[0] for group in problem.groups])
-    for element, angle in zip(ELEMENTS, angles.T, strict=True):
-        if np.ptp(angle) > 0.1:
-            patterns[f"a once-per-turn wobble of {element}"] = (fit * [np.cos(angle), np.sin(angle)]).T
-    return patterns
-
-
-def _chance(rest: Array, basis: Array, columns: Array) -> float:
-    """The F test's probability that these columns would explain as much of mere noise."""
-    sizes = np.linalg.norm(columns, axis=0)
-    columns = columns - basis @ (basis.T @ columns)
-    new = _span(columns[:, np.linalg.norm(columns, axis=0) > 1e-2 * sizes], tolerance=1e-2)
-    dof, explained = len(rest) - basis.shape[1] - new.shape[1], ((new.T @ rest) ** 2).sum()
-    if not new.size or dof < 1:
-        return 1.0
-    return float(fdtrc(new.shape[1], dof, explained / new.shape[1] / max((rest @ rest - explained) / dof, 1e-300)))

@@ -5,6 +5,7 @@ import pytest
 
 from corsair_analysis import InputError, calibrate, draws_at, summarize
 from corsair_analysis.calibration.simulation import random_states
+from corsair_analysis.measurements import Measurements
 
 STATES = random_states(60, np.random.default_rng(1))
 
@@ -48,6 +49,29 @@ def test_a_wobble_is_found_in_the_residuals(readings, fit):
     assert "most like a once-per-turn wobble of cu_wp" in fit(table)["said"]
 
 
+def test_angle_errors_that_rows_share_are_found(readings, fit):
+    states = random_states(64, np.random.default_rng(2))
+    states[:, 1] = np.repeat(states[:8, 1], 8)
+    actual = states + np.repeat(np.random.default_rng(3).normal(0, 4e-3, 8), 8)[:, None] * [0, 1, 0, 0]
+    assert "most like angle errors that rows share while cu_wp" in fit(replace(readings(actual), angles=states))["said"]
+    assert not fit(readings(states))["warnings"]
+
+
+def test_repeated_readings_of_a_state_count_once(readings, fit):
+    once = readings(STATES)
+    index = np.arange(300)
+    light = np.repeat(once.intensity, 5) + np.random.default_rng(0).normal(0, 1e-5, 300)
+    repeated = fit(Measurements(np.repeat(STATES, 5, axis=0), light, np.full(300, np.nan), index, index + 1))
+    widths = [found["parameters"]["pol_offset"]["sd"] for found in (repeated, fit(once))]
+    assert widths[0] == pytest.approx(widths[1], rel=0.1)
+    assert "rows 2, 3, 4, 5, 7" in repeated["said"]
+
+
+def test_a_grid_that_hides_a_reversed_stage_is_noted(readings, fit):
+    states = np.column_stack([STATES[:, 0], np.arange(60) % 4 * np.pi / 4, STATES[:, 2:]])
+    assert "Only multiples of 45° were used for cu_wp" in fit(readings(states))["said"]
+
+
 @pytest.mark.parametrize("columns", [[1, 0, 2, 3], None], ids=["swapped columns", "no light"])
 def test_readings_that_the_model_cannot_describe_are_unusable(columns, readings, fit):
     table = readings(STATES)
@@ -55,5 +79,6 @@ def test_readings_that_the_model_cannot_describe_are_unusable(columns, readings,
     found = fit(
         replace(table, angles=table.angles[:, columns]) if columns else replace(table, intensity=noise), draws=200
     )
-    assert "does not describe the readings" in found["said"]
+    (warning,) = found["warnings"]
+    assert "does not describe the readings" in warning
     assert not found["converged"]

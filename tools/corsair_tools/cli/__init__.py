@@ -1,7 +1,9 @@
 """The `corsair` command. Each module holds a few commands, and imports what is heavy only when one runs."""
 
+import io
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
@@ -9,7 +11,6 @@ from . import calibration, devices, maps, operation, planning, reports, start
 from .terminal import say
 
 app = typer.Typer(
-    help="Run, calibrate and reduce a rotating-waveplate polarimeter. Try: corsair demo",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -19,6 +20,21 @@ for module in (start, operation, devices, calibration, planning, maps, reports):
     app.add_typer(module.app)
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("corsair-polarimeter"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
+) -> None:
+    """Run, calibrate and reduce a rotating-waveplate polarimeter. Try: corsair demo"""
+
+
 class _Say(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())  # through whatever stderr is now, so as not to tear a progress bar
@@ -26,6 +42,8 @@ class _Say(logging.Handler):
 
 def main() -> None:
     """Run a command. An error that carries an `exit_status` is meant for the user, and gets no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an ASCII terminal cannot show ° and ±
     engines = logging.getLogger("corsair_stan")
     engines.setLevel(logging.INFO)
     engines.addHandler(_Say())
