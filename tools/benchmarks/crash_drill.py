@@ -70,7 +70,7 @@ class Drill:
 
     def until_progress(self) -> None:
         before = self._acknowledged
-        self.rig.until(lambda s: s.run and (s.run.stored > before or s.run.ending))
+        self.rig.until(lambda s: not s.run or s.run.stored > before or s.run.ending)
 
     def finish(self) -> None:
         self.rig.client.wait()
@@ -165,6 +165,8 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
             remote = stack.enter_context(recorder(folder, address)).start()
         rig = stack.enter_context(Rig(folder, {"daemon": settings}, UNSYNCED if unsynced else CORSAIR)).start()
         drill = Drill(rig, seed, whole_cycles=kind != "replug")
+        drill.work(0)
+        drill.until_progress()
         for number in range(count):
             drill.work(frames_left=STEPS // 2 if kind in ("disk", "replug") else 0)
             drill.tally["with frames in hand"] += rig.client.status().backlog_frames > 0

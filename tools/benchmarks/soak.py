@@ -74,12 +74,13 @@ def main() -> None:
         print(f"{tenth:5}  {by_clock:8.0f}  {by_processor:18.0f}  {after.memory_mb:9.1f}  {after.open_files:10}")
     by_clock, by_processor = (last / first for first, last in zip(rates[0], rates[-1], strict=True))
     print(f"the last tenth is {by_clock:.2f} times as fast as the first, {by_processor:.2f} by processor time")
+    # Sockets come and go, so the count of open files wavers by one or two; a leak would add one a shard or commit.
     growth_mb = samples[-1].memory_mb - samples[1].memory_mb
     checks = {
         f"{found.frames:,} frames stored and intact": found.intact and found.frames == frames,
         f"peak memory {peak_mb:.0f} MB, under {MEMORY_LIMIT_MB}": peak_mb < MEMORY_LIMIT_MB,
         f"memory grew by {growth_mb:.1f} MB, under {MEMORY_GROWTH_MB}": growth_mb < MEMORY_GROWTH_MB,
-        "no more open files at the end than at the start": samples[-1].open_files <= samples[1].open_files,
+        "open files stayed within 2 of the first tenth's": samples[-1].open_files <= samples[1].open_files + 2,
     }
     for check, met in checks.items():
         print(f"{check}: {'met' if met else 'MISSED'}")
