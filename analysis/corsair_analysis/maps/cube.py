@@ -67,6 +67,8 @@ class Cube:
                 raise InputError(
                     f"The input is neither a run nor a modulated cube: it lacks {name}({', '.join(dims)})."
                 )
+            if cube[name].dtype.kind not in "iuf":
+                raise InputError(f"The cube's {name} must hold numbers, not {cube[name].dtype}.")
         if "variance" in cube and set(cube["variance"].dims) != set(DIMS):
             raise InputError(f"The cube's variance must have the dimensions {', '.join(DIMS)}.")
         self._cube, states = cube, cube.sizes["state"]

@@ -1,7 +1,7 @@
 """Weights over wavelength that separate a line from the continuum and measure its slope.
 
 Each spectrum gets the Gaussian that matches it best, and that Gaussian chooses the weights. They hold no
-assumption that the line *is* Gaussian: a poor match costs precision, and nothing else.
+assumption that the line *is* Gaussian: a poor match to a resolved emission line costs only precision.
 """
 
 from functools import lru_cache
@@ -18,6 +18,8 @@ from .lines import LIGHT_KM_S
 MIN_PIXELS = 5
 DOPPLER_RANGE_KM_S = 300.0  # how far from rest the line is sought; twice that holds its continuum
 NARROWEST_KM_S = 8.0  # σ; coronal lines are wider
+NARROWEST_PIXELS = 0.7  # σ
+UNRESOLVED = 0.12  # a line that is narrower still, by this fraction, has a slope that pixels cannot give to 5 %
 WIDTH_STEP, CENTRE_STEP = 1.2, 0.2  # between neighbouring Gaussians: a ratio, and a fraction of the width
 
 
@@ -45,20 +47,23 @@ class _Gaussians:
         self.columns, self.offset = order[near], offset[near]
         self._differentiate = CubicSpline(self.offset, np.eye(near.sum()))(self.offset, 1)
 
-        widest = max(0.7 * step, min(np.ptp(self.offset) / 4, reach / 2))
-        narrowest = np.clip(NARROWEST_KM_S * km_s, 0.7 * step, widest)
+        widest = max(NARROWEST_PIXELS * step, min(np.ptp(self.offset) / 4, reach / 2))
+        narrowest = np.clip(NARROWEST_KM_S * km_s, NARROWEST_PIXELS * step, widest)
         widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(WIDTH_STEP)))
         centres = []
         for width in widths:
             low, high = np.clip([-reach, reach], self.offset[0] + width, self.offset[-1] - width)
             centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
         self._centre, self._width = np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])
+        self.at_pixel_limit = self._width < 1.001 * NARROWEST_PIXELS * step
         self.bank = self.rows(np.arange(self._centre.size), np.ones((1, near.sum()), dtype=bool))
         self._profiles = np.ascontiguousarray(self.bank[1].T, dtype=np.float32)
 
-    def best(self, intensity: Array) -> Indices:
-        """The Gaussian that fits each spectrum best. Above the continuum, single precision is enough."""
-        return np.asarray(((intensity - intensity[:, :1]).astype(np.float32) @ self._profiles).argmax(axis=1))
+    def best(self, intensity: Array) -> tuple[Indices, NDArray[np.bool_]]:
+        """The Gaussian that fits each spectrum best, and whether one in absorption fits better still."""
+        match = (intensity - intensity[:, :1]).astype(np.float32) @ self._profiles  # enough, above the continuum
+        peak, dip, each = match.argmax(axis=1), match.argmin(axis=1), np.arange(len(match))
+        return peak, -match[each, dip] > match[each, peak]
 
     def rows(self, chosen: Indices, known: NDArray[np.bool_]) -> Array:
         """The rows that `line_weights` unpacks, for the chosen Gaussians, using only the known pixels."""
@@ -86,7 +91,10 @@ class _Gaussians:
         response = slope @ basis[..., :1]
         bias = (fit[:, 1:3] * (response[:, :1] * slope[:, 1:] - response[:, 1:] * slope[:, :1])).sum(axis=1)
         bias -= slope[:, 0] ** 2
-        return np.stack([flux, profile, bias, *(rows[:, n] for rows in (fit, zeeman, slope) for n in (0, 1))])
+        too_narrow = -fit[:, 2] - UNRESOLVED * fit[:, 0]
+        return np.stack(
+            [flux, profile, bias, too_narrow, *(rows[:, n] for rows in (fit, zeeman, slope) for n in (0, 1))]
+        )
 
 
 @lru_cache(maxsize=2)
@@ -102,7 +110,8 @@ def _small_ratio(numerator: Array, denominator: Array) -> Array:
 def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_nm: float) -> Weights:
     """Weights for spectra of Stokes I (spectrum, wavelength) with the given variance.
 
-    Spectral pixels that are NaN get no weight. A spectrum that lacks over a fifth of them gets none at all.
+    Spectral pixels that are NaN get no weight. A spectrum gets none at all if it lacks over a fifth of them, or if
+    its strongest line is in absorption or too narrow for its pixels.
     """
     gaussians = _gaussians(tuple(wavelength_nm), rest_nm)
     offset, columns = gaussians.offset, gaussians.columns
@@ -114,12 +123,15 @@ def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_n
     for row in gapped:  # only so that a Gaussian can be chosen
         intensity[row] = np.interp(offset, offset[known[row]], intensity[row, known[row]])
 
-    best = gaussians.best(intensity)
+    best, absorbed = gaussians.best(intensity)
     rows = gaussians.bank.take(best, axis=1)
     if gapped.size:
         rows[:, gapped] = gaussians.rows(best[gapped], known[gapped])
-    rows[:, ~usable] = 0
-    flux, profile, bias, height, skew, zeeman, zeeman_shift, slope, slope_shift = rows
+    flux, profile, bias, too_narrow, height, skew, zeeman, zeeman_shift, slope, slope_shift = rows
+    narrow = np.flatnonzero(gaussians.at_pixel_limit[best])
+    sd = np.sqrt(np.vecdot(too_narrow[narrow] ** 2, variance[narrow]))
+    usable[narrow] &= np.vecdot(too_narrow[narrow], intensity[narrow]) <= 4 * sd
+    rows[:, absorbed | ~usable] = 0
     shift = _small_ratio(np.vecdot(skew, intensity), np.vecdot(height, intensity))  # in widths
     zeeman += shift * zeeman_shift
     slope += shift * slope_shift

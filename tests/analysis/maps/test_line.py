@@ -43,6 +43,26 @@ def test_shifts_widths_and_a_polarised_sloping_sky_leave_no_bias(sky, shift, wid
     assert products.line_intensity.item() == pytest.approx(line[0].sum(), rel=0.06)
 
 
+@pytest.mark.parametrize("pixels", [0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.65, 0.7])
+def test_a_line_that_is_too_narrow_for_its_pixels_gives_no_field(sky, pixels):
+    shift = np.linspace(-0.5, 0.5, 21) / pixels
+    products = reduce(sky.cube(sky.line(1e10, shift=shift, width=0.16 * pixels)), sky.truth)
+    kept = products.flags.values == 0
+    assert (products.flags.values[~kept] == Flag.NO_LINE).all()
+    assert_allclose(products.b_los.values[kept], 10, rtol=0.06)
+    assert kept.all() or pixels < 0.65
+
+
+def test_an_absorption_line_gives_no_field_nor_does_a_weaker_line_beside_it(sky):
+    stokes = -sky.line(1e10, shift=np.linspace(-0.5, 0.5, 5))
+    stokes[0] += 2e10
+    assert (reduce(sky.cube(stokes), sky.truth).flags == Flag.NO_LINE).all()
+    window = 3934.34 + 0.1 * np.arange(-50, 51)
+    stokes = sky.line(1e10, window=window) - sky.line(3e10, 0, shift=8, window=window)
+    stokes[0] += 5e10
+    assert reduce(sky.cube(stokes, window=window), sky.truth).flags.item() == Flag.NO_LINE
+
+
 def test_a_line_need_not_be_gaussian(sky):
     blend = sky.line(1e10, shift=-0.5, width=0.3) + sky.line(4e9, shift=1.2, width=0.4)
     assert reduce(sky.cube(blend), sky.truth).b_los.item() == pytest.approx(10, rel=0.005)
@@ -136,6 +156,12 @@ def test_bad_options_are_refused(sky, options, message):
 def test_a_scheme_that_cannot_separate_the_parameters_is_refused(sky, states, retardance, lost):
     with pytest.raises(InputError, match=f"cannot separate {lost}"):
         reduce(sky.cube(sky.line(), pol_wp_deg=states), sky.truth | {"pol_retardance": retardance})
+
+
+def test_wavelengths_that_are_not_numbers_are_refused(sky):
+    cube = sky.cube(sky.line()).assign_coords(wavelength_nm=("wavelength", ["blue"] * 15))
+    with pytest.raises(InputError, match="wavelength_nm must hold numbers"):
+        reduce(cube, sky.truth)
 
 
 def test_the_synthetic_corona_gives_back_its_field(sky):
