@@ -39,6 +39,8 @@ class RetardanceBudget:
     def z_score(self, measured: float, sd: float = 0.0) -> float:
         """By how many combined standard deviations a measured retardance exceeds the prediction (Eq. 12)."""
         combined = math.hypot(self.total, sd)
+        if not (math.isfinite(measured) and 0 <= sd < math.inf):
+            raise InputError("The measured retardance must be a number, and its error not negative.")
         if not combined > 0:
             raise InputError("A z-score needs an uncertainty. Give the measurement's, or a term of the budget.")
         return math.remainder(measured - self.whole, math.tau) / combined
@@ -90,6 +92,7 @@ def retardance_budget(
         "tolerance": tolerance_waves,
         "birefringence error": birefringence_sd,
         "angle error": angle_sd,
+        "other plate's retardance": other_retardance,
     }
     for name, value in (sizes | spreads).items():
         if value is not None and not (0 < value < math.inf or (value == 0 and name in spreads)):

@@ -84,3 +84,11 @@ def test_the_command_compares_a_calibration_with_the_budget(corsair, tmp_path):
     assert "z = 0.39: the budget explains" in stdout
     assert "does not explain" in corsair(*plate, "--measured-deg", 148.24, 0.1).stdout
     assert "does not cover" in corsair(*plate, "--wavelength-nm", 3934, status=2).stderr
+
+
+def test_values_that_are_not_numbers_are_refused():
+    with pytest.raises(InputError, match="other plate's retardance"):
+        retardance_budget(670, retardance=1.5, angle_sd=0.01, other_retardance=float("nan"))
+    for measured, sd in [(float("nan"), 0.1), (1.5, -0.1)]:
+        with pytest.raises(InputError, match="measured retardance"):
+            retardance_budget(670, retardance=1.5, tolerance_waves=0.01).z_score(measured, sd)

@@ -245,3 +245,10 @@ def test_a_slip_of_the_keys_never_crashes_or_loses_a_row_silently(read, at, slip
     except InputError:
         return
     assert len(measurements.row) == 3 or "not read" in measurements.notes[0]
+
+
+def test_what_looks_like_two_beams_without_steps_gets_a_note():
+    table = {"cu_lp_deg": [10, 10, 70, 70], "cu_wp_deg": 20, "pol_wp_deg": 30, "intensity": [1, 2, 3, 4]}
+    beams = table | {"pol_lp_deg": [0, 90, 0, 90]}
+    assert "column named step" in read_table(beams).notes[0]
+    assert read_table(table).notes == read_table(beams | {"step": [1, 1, 2, 2]}).notes == ()

@@ -90,6 +90,11 @@ def read_table(
     if "step" in found:
         step = values["step"]
         _check_steps(grid, found["step"], step, wavelength, angles)
+    elif _in_crossed_pairs(angles):
+        grid.notes.append(
+            "Rows come in pairs with crossed analysers, and each was taken as an exposure of its own. "
+            "If they are the two beams of one, give each pair the same number in a column named step."
+        )
     return Measurements(
         angles=angles,
         intensity=values["intensity"],
@@ -195,6 +200,11 @@ def _wavelengths(grid: Grid, column: Column, values: Array, unit: str) -> Array:
             f"{low} to {high} nm. Correct it, or name the unit, as in wavelength_um."
         )
     return wavelength
+
+
+def _in_crossed_pairs(angles: Array) -> bool:
+    first, second = angles[::2], angles[1::2]
+    return len(first) == len(second) and np.allclose(np.abs(second - first), [0, 0, 0, np.pi / 2], atol=1e-3)
 
 
 def _check_steps(grid: Grid, column: Column, step: Array, wavelength: Array, angles: Array) -> None:

@@ -46,6 +46,18 @@ def test_the_command_writes_a_store_that_plain_xarray_reads(corsair, cube, calib
     assert "--overwrite" in corsair("reduce", cube, "-c", calibration, "-o", output, status=2).stderr
 
 
+def test_the_command_says_when_no_pixel_has_a_field(corsair, sky, calibration, tmp_path):
+    sky.cube(sky.line(peak=1.0)).to_zarr(tmp_path / "normalised.zarr", consolidated=False)
+    result = corsair("reduce", "normalised.zarr", "-c", calibration, "-o", "products.zarr", cwd=tmp_path)
+    assert "No pixel has a field" in result.stderr
+
+
+def test_an_output_below_a_file_is_refused(cube, calibration, tmp_path):
+    (tmp_path / "notes").touch()
+    with pytest.raises(InputError, match="notes is a file"):
+        reduce(cube, calibration, tmp_path / "notes" / "products.zarr")
+
+
 def test_an_input_is_never_the_output(cube, calibration):
     for output in (cube, calibration, cube / "products.zarr"):
         with pytest.raises(InputError, match="an input"):

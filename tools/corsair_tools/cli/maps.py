@@ -62,6 +62,8 @@ def reduce(
         )
     for note in products.attrs["notes"]:
         say(f"Note: {note}")
+    if not products["b_los"].count():
+        say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
     for table in maps.summary_tables(products):
         print_table(*table)
     print(f"Wrote {output}")
