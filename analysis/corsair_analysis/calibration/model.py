@@ -186,6 +186,8 @@ def _entry(name: str, entry: Any, term: Free) -> Free | float:
         return numbers["fixed"]
     if numbers.get("sd", inf) <= 0 or ("mean" in numbers and "sd" not in numbers):
         raise InputError(f"{place} needs an sd{suffix} above 0 for its normal prior.")
+    if "sd" in numbers and "mean" not in numbers and not parameter.is_noise:
+        raise InputError(f"{place} needs a mean{suffix} for its normal prior.")
     if not isinstance(shared := entry.get("shared", term.shared), bool):
         raise InputError(f"{place}.shared must be true or false.")
     return Free({**term.changes, **numbers}, shared=shared)

@@ -45,8 +45,8 @@ def _rival_modes(problem: Problem, modes: Sequence[Mode]) -> Iterator[str]:
         unknown = problem.unknowns[k]
         yield (
             f"Two modes fit about equally well: {unknown.name} = {_show(unknown, best[k])} or "
-            f"{_show(unknown, rival[k])}. Only the first was sampled. Give both nominal retardances or narrower priors, "
-            "or measure more varied states."
+            f"{_show(unknown, rival[k])}. Only the first was sampled. Give both nominal retardances or narrower "
+            "priors, or measure more varied states."
         )
 
 
@@ -74,22 +74,25 @@ def _against_bounds(problem: Problem, sample: Sample) -> Iterator[str]:
                 )
 
 
+def _is_loose(unknown: Unknown, sd: float) -> bool:
+    """Whether the posterior is as wide as a flat prior, or far wider than any useful calibration."""
+    parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
+    if np.isinf(prior.sd) and sd > 0.2 * (prior.high - prior.low):
+        return True
+    comparable = parameter.unit != "reading" and not unknown.material
+    return comparable and sd > 0.05 * min(parameter.prior.high - parameter.prior.low, np.pi)
+
+
 def _inseparable(problem: Problem, sample: Sample) -> Iterator[str]:
     (signal,) = np.nonzero(~problem.is_noise)
     draws = sample.draws.reshape(-1, len(problem.unknowns))[:, signal]
     names, sd = np.array([problem.unknowns[k].name for k in signal]), sample.statistics["sd"][signal]
     if not signal.size or not sd.all():
         return
-    # A prior that the user narrowed is knowledge, so the yardstick is the default one.
-    widths = [
-        u.prior.high - u.prior.low if u.material or p.unit == "reading" else p.prior.high - p.prior.low
-        for u, p in ((problem.unknowns[k], PARAMETERS[problem.unknowns[k].parameter]) for k in signal)
-    ]
-    loose = sd > 0.05 * np.minimum(widths, np.where([name.endswith("retardance") for name in names], np.pi, np.inf))
-    flat = (sd > 0.2 * (problem.high - problem.low)[signal]) & (problem.prior_inverse_sd[signal] == 0)
+    loose = np.array([_is_loose(problem.unknowns[k], sample.statistics["sd"][k]) for k in signal])
     variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
     entangled = (directions[:, variances < 1e-3] ** 2).sum(axis=1) > 0.1
-    if (concerned := loose | flat | entangled).any():
+    if (concerned := loose | entangled).any():
         yield (
             f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
             "element through many angles, or fix what is known. A plate near 180° confuses the offsets."

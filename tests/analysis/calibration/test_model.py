@@ -46,6 +46,7 @@ def test_a_model_file_reads_the_same_however_windows_saved_it(encoding, tmp_path
         ("plates.pol = { material = 'quartz', thickness_um = 9, tolerance_um = 1 }", "wavelength_nm column"),
         ("plates.pol.thickness_um = 9", "together"),
         ("format = 2", "reads format 1"),
+        ("parameters.gain.sd = 3", "needs a mean"),
         ("", "is empty"),
         ("base = ", "not valid TOML.*line 1"),
     ],
