@@ -44,12 +44,7 @@ class Client:
     """
 
     def __init__(
-        self,
-        address: str,
-        *,
-        key: StrPath | None = None,
-        server_key: StrPath | None = None,
-        timeout_s: float = 10.0,
+        self, address: str, *, key: StrPath | None = None, server_key: StrPath | None = None, timeout_s: float = 10.0
     ) -> None:
         self.address = addresses.resolve(address, Path())
         self.timeout_s = timeout_s
@@ -181,10 +176,7 @@ class Client:
     def listen(self) -> Iterator[tuple[str, dict[str, Any]] | None]:
         """Yield the topic and body of each status, event and preview, and None after each silent second."""
         status, poller = self.status(), zmq.Poller()
-        topics = {
-            status.telemetry: [wire.STATUS_TOPIC, wire.EVENT_TOPIC],
-            status.images: [wire.PREVIEW_TOPIC],
-        }
+        topics = {status.telemetry: [wire.STATUS_TOPIC, wire.EVENT_TOPIC], status.images: [wire.PREVIEW_TOPIC]}
         with ExitStack() as sockets:
             for address in topics:
                 socket = self._network.connect(zmq.SUB, addresses.seen_from(address, self.address), self._server_key)

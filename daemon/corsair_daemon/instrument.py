@@ -26,12 +26,7 @@ class Instrument:
         self._bench, self._tick = bench, tick
         stages = bench.stages.by_name()
         self.devices = open_devices(
-            stages,
-            bench.detector,
-            bench.emulator,
-            slits=bench.geometry.slits,
-            folder=folder,
-            ask_operator=ask_operator,
+            stages, bench.detector, bench.emulator, slits=bench.geometry.slits, folder=folder, ask_operator=ask_operator
         )
         self.fixed_deg = bench.fixed_deg
         self.movable = [name for name in ELEMENTS if name not in self.fixed_deg]

@@ -65,10 +65,7 @@ class _Recording:
         self.header, self.peer = header, peer
         self._folder = folder
         self._committed_at = time.monotonic()
-        parts = [
-            *folder.glob(f"{header.name}.zarr"),
-            *sorted(folder.glob(f"{header.name}-{'[0-9]' * 6}.zarr")),
-        ]
+        parts = [*folder.glob(f"{header.name}.zarr"), *sorted(folder.glob(f"{header.name}-{'[0-9]' * 6}.zarr"))]
         self.writer = self._reopen(parts[-1]) if parts else self._create(1, header.oldest)
         self._may_commit = self.stored
         if self.ending in (None, _CONTINUED):

@@ -31,13 +31,7 @@ class Sequencer:
     """Does one thing at a time in `serve`, and decides afresh after each. Other threads only set wishes."""
 
     def __init__(
-        self,
-        bench: Bench,
-        folder: Path,
-        journal: Journal,
-        sender: Sender,
-        telemetry: Telemetry,
-        wake: threading.Event,
+        self, bench: Bench, folder: Path, journal: Journal, sender: Sender, telemetry: Telemetry, wake: threading.Event
     ) -> None:
         self.instrument = Instrument(bench, folder, self._tick, self._ask_operator)
         self.state: State = "starting"
@@ -187,11 +181,7 @@ class Sequencer:
             return "finishing"
         with self._journal.lock:
             run = replace(
-                self.progress(job),
-                paused=False,
-                closing=False,
-                ending=ending or job.ending,
-                reason=job.reason,
+                self.progress(job), paused=False, closing=False, ending=ending or job.ending, reason=job.reason
             )
             self._journal.close(run)
             sender.forget()

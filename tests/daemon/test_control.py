@@ -25,11 +25,7 @@ def ask(rig, **fields):
 
 
 def test_a_run_holds_its_frames_and_says_how_they_were_made(rig):
-    listed = {
-        "kind": "states",
-        "exposure_s": 0.02,
-        "states": [{"pol_wp_deg": np.float32(10)}, {"cu_wp_deg": 30}],
-    }
+    listed = {"kind": "states", "exposure_s": 0.02, "states": [{"pol_wp_deg": np.float32(10)}, {"cu_wp_deg": 30}]}
     progress = []
     table = plan(darks(2), listed, cycles(1), name="first light", pointing={"roll_deg": 7})
     ended = rig.client.run(table, wait=True, progress=lambda *report: progress.append(report))
@@ -152,14 +148,7 @@ def test_ctl_imports_nothing_heavy(rig):
     report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     imported = {line.split("|")[-1].strip() for line in report.splitlines()}
     assert "zmq" in imported
-    assert not imported & {
-        "numpy",
-        "zarr",
-        "corsair_daemon.validation",
-        "corsair_hardware",
-        "structlog",
-        "asyncio",
-    }
+    assert not imported & {"numpy", "zarr", "corsair_daemon.validation", "corsair_hardware", "structlog", "asyncio"}
 
 
 def test_a_silent_daemon_is_reported(tmp_path):

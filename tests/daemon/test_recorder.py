@@ -12,15 +12,7 @@ from rig import load
 from corsair_daemon.network import Network
 from corsair_daemon.recorder import Recorder
 
-HEADER = {
-    "name": "a",
-    "shape": [1, 2],
-    "dtype": "uint16",
-    "setup": {},
-    "plan": {},
-    "frames_per_run": 9,
-    "oldest": 0,
-}
+HEADER = {"name": "a", "shape": [1, 2], "dtype": "uint16", "setup": {}, "plan": {}, "frames_per_run": 9, "oldest": 0}
 
 
 class Peer:

@@ -122,10 +122,7 @@ def test_steps_of_the_system_clock_corrupt_nothing(make_rig):
 
 @pytest.mark.parametrize(
     ("settings", "refusal"),
-    [
-        ("control = 'ipc://other'", "another daemon is using"),
-        ("data_dir = 'other'", "in use by another process"),
-    ],
+    [("control = 'ipc://other'", "another daemon is using"), ("data_dir = 'other'", "in use by another process")],
 )
 def test_a_second_daemon_is_refused_and_disturbs_nothing(rig, corsair, settings, refusal):
     second = rig.folder / "second.toml"

@@ -16,23 +16,13 @@ from corsair_daemon import Client, DaemonError, RequestError, addresses, verify,
 from corsair_daemon.bench import DaemonSettings
 from corsair_daemon.validation import validate
 
-NOT_LOCAL = [
-    "tcp://*:5600",
-    "tcp://0.0.0.0:5600",
-    "tcp://192.0.2.1:5600",
-    "tcp://[::]:5600",
-    "tcp://eth0:5600",
-]
+NOT_LOCAL = ["tcp://*:5600", "tcp://0.0.0.0:5600", "tcp://192.0.2.1:5600", "tcp://[::]:5600", "tcp://eth0:5600"]
 NOT_LOCAL += ["tcp://127.0.0.1.example.org:5600"]
 
 
 @pytest.mark.parametrize("address", NOT_LOCAL)
 def test_an_address_that_is_not_local_needs_keys(address):
-    for settings in (
-        {"control": address},
-        {"control": address, "key": "k"},
-        {"recorder": address, "key": "k"},
-    ):
+    for settings in ({"control": address}, {"control": address, "key": "k"}, {"recorder": address, "key": "k"}):
         with pytest.raises(RequestError, match="needs CURVE keys"):
             validate(DaemonSettings, settings)
     assert validate(DaemonSettings, {"control": address, "key": "k", "allowed_keys": ["a"]}).control == address
@@ -102,20 +92,7 @@ def test_any_bytes_are_a_message_or_are_refused(data):
 
 
 def malformed(generator):
-    odd = [
-        None,
-        True,
-        -1,
-        2**63,
-        float("nan"),
-        "",
-        "x" * 300,
-        b"\xff",
-        [],
-        [[{}]],
-        {"a": {"b": []}},
-        {b"k": 1},
-    ]
+    odd = [None, True, -1, 2**63, float("nan"), "", "x" * 300, b"\xff", [], [[{}]], {"a": {"b": []}}, {b"k": 1}]
     value = generator.choice([*odd, functools.reduce(lambda inner, _: [inner], range(400), [])])
     request = {"v": 1, "id": str(generator.random())}
     return generator.choice(

@@ -22,10 +22,7 @@ def main() -> None:
     parser.add_argument("--opens", type=int, default=500)
     opens = parser.parse_args().opens
     bench = {"daemon": {"buffer_mb": 0.04}}  # a commit every cycle or two
-    with (
-        tempfile.TemporaryDirectory(prefix="corsair-drill-") as folder,
-        Rig(Path(folder), bench).start() as rig,
-    ):
+    with tempfile.TemporaryDirectory(prefix="corsair-drill-") as folder, Rig(Path(folder), bench).start() as rig:
         rig.client.run(plan(cycles(10**7)))
         started = rig.until_stored(TAIL).run
         assert started and started.path

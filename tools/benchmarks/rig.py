@@ -23,12 +23,7 @@ BENCH: dict[str, dict[str, Any]] = {
     "stages.pol_wp": {"driver": "apt", "serial": "55000001"},
     "stages.pol_lp": {"fixed_deg": 0},
     "stages.selector": {"driver": "apt", "serial": "27000002"},
-    "detector": {
-        "driver": "usb3vision",
-        "serial": "CAM1",
-        "pixel_format": "Mono16",
-        "read_noise_e": 3,
-    },
+    "detector": {"driver": "usb3vision", "serial": "CAM1", "pixel_format": "Mono16", "read_noise_e": 3},
     "detector.region": {"width": 16, "height": 16},
     "emulator": {"speed": 1e9, "unplug_dir": "unplugged"},
 }

@@ -48,10 +48,7 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=1_000_000)
     frames = parser.parse_args().frames
     bench = {"stages.pol_wp": {"driver": None, "serial": None, "fixed_deg": 0}, "stages.selector": None}
-    with (
-        tempfile.TemporaryDirectory(prefix="corsair-soak-") as folder,
-        Rig(Path(folder), bench).start() as rig,
-    ):
+    with tempfile.TemporaryDirectory(prefix="corsair-soak-") as folder, Rig(Path(folder), bench).start() as rig:
         assert rig.process
         process = Path("/proc", str(rig.process.pid))
         rig.client.run(plan(darks(frames)))

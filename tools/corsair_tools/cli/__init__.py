@@ -10,12 +10,7 @@ import typer
 from . import calibration, devices, maps, operation, planning, reports, start
 from .terminal import say
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for module in (start, operation, devices, calibration, planning, maps, reports):
     app.add_typer(module.app)
 

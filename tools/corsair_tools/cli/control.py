@@ -31,11 +31,7 @@ ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon
 
 
 def connect(
-    config: Path | None,
-    address: str | None,
-    key: Path | None,
-    server_key: Path | None,
-    timeout_s: float = 10.0,
+    config: Path | None, address: str | None, key: Path | None, server_key: Path | None, timeout_s: float = 10.0
 ) -> "Client":
     if not config and not address and _DEFAULT_CONFIG.is_file():
         config = _DEFAULT_CONFIG

@@ -108,10 +108,7 @@ def show(client: Client) -> None:
     """Draw until Ctrl-C. Without a terminal, print a line for each status and event."""
     board, console = Dashboard(client.status()), Console()
     messages = client.listen()
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        Live(console=console, screen=True, auto_refresh=False) as live,
-    ):
+    with contextlib.suppress(KeyboardInterrupt), Live(console=console, screen=True, auto_refresh=False) as live:
         for message in messages:
             client.timeout_s = 1.0
             if message:
