@@ -23,7 +23,7 @@ class Cause(NamedTuple):
     remedy: str
 
 
-_SLOW_CHANGE = Cause("a slow change with time", "Free drift in a model file, or let the bench settle.")
+_SLOW_CHANGE = Cause("a slow change with time", "Let the bench settle, or with one beam, free drift.")
 
 
 def residual_warnings(problem: Problem, logits: Array) -> Iterator[str]:

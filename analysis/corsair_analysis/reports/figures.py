@@ -71,6 +71,8 @@ def predictive_figure(calibration: CalibrationSource, wavelength_nm: float | Non
     residuals.scatter(predicted, check["residual"], **points)
     residuals.scatter([], [], s=12, color=RED, label=f"outside it: {outside.sum()} of {len(z)}")
     residuals.set(xlabel=f"predicted {reading}", ylabel="observed − predicted")
+    for axes in (fit, residuals):
+        axes.ticklabel_format(scilimits=(-3, 4), useMathText=True)  # raw counts would run into each other
     order.scatter(check["row"], z, **points)
     order.set(xlabel="row or frame", ylabel="residual / σ")
     for axes in (residuals, order):
