@@ -9,7 +9,8 @@ demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q hardware daemon stan analysis tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

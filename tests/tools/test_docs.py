@@ -46,7 +46,7 @@ def test_the_readme(tmp_path):
     (tmp_path / ".venv").symlink_to(sys.prefix)
     first, steps, snippet = blocks("README.md")
     # This environment stands in for the one that make would build, and `make test` is already running.
-    make = 'make() { command make -o .venv/installed -o .venv/installed-test $([ $1 = demo ] || echo -n) "$@"; }\n'
+    make = "make() { command make -o .venv/installed-test -o .venv/installed $1 $([ $1 = demo ] || echo --dry-run); }\n"
     assert "pytest" in run("sh", make + first[1], tmp_path)
     assert (tmp_path / "demo/report.html").is_file()
     run(*steps, tmp_path)

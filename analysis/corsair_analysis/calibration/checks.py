@@ -3,10 +3,8 @@
 import warnings
 from collections.abc import Mapping
 
-import arviz_stats
 import numpy as np
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from ..errors import InputError
 from .exposures import Exposures
@@ -39,6 +37,8 @@ def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None
         ``high``, the ``residual``, the noise ``sd``, and their ratio ``z``. With two beams, a reading is the
         first beam's share. The attribute ``rms_over_sigma`` is near 1 for a model that fits.
     """
+    from arviz_stats.base import array_stats
+
     tree = open_calibration(calibration)
     index = fit_index(tree, wavelength_nm)
     exposures = stored_groups(tree)[index]
@@ -89,6 +89,8 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
 
 def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
     """Each reading's expected log predictive density and Pareto k, one wavelength in memory at a time."""
+    import arviz_stats
+
     parts = []
     for index, exposures in enumerate(stored_groups(calibration)):
         draws, dims = _replicate(calibration, exposures, index), ("chain", "draw", "reading")

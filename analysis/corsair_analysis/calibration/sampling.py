@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy.special import ndtri
 
 from corsair_stan.engines import Engine, Nuts
@@ -102,6 +101,8 @@ def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: in
 
 def describe(draws: Array) -> dict[str, Array]:
     """`STATISTICS` of draws (chain, draw, K). R-hat and ESS are those of Vehtari et al. (2021)."""
+    from arviz_stats.base import array_stats  # takes a second, which readers of a calibration need not pay
+
     chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
     pooled = chains.reshape(len(chains), -1)
     low, high = array_stats.hdi(pooled, HDI_PROBABILITY).T
