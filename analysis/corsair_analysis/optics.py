@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Values = Mapping[str, ArrayLike]
 
 ELEMENTS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
@@ -95,3 +96,8 @@ def modulation_efficiency(modulation: Array) -> Array:
     """Efficiencies (..., 4) for I, Q, U and V (del Toro Iniesta and Collados 2000)."""
     normalised = modulation / modulation[..., :1].mean(axis=-2, keepdims=True)
     return np.asarray((modulation.shape[-2] * (demodulation_matrix(normalised) ** 2).sum(axis=-1)) ** -0.5)
+
+
+def half_turn(angle: Array) -> Array:
+    """The angle in (-π/2, π/2] that is the same to an optic, or to a linear polarisation."""
+    return np.pi / 2 - (np.pi / 2 - angle) % np.pi

@@ -91,7 +91,7 @@ class CmdStan:
         logging.getLogger("cmdstanpy").disabled = True  # our own diagnostics and errors stand for its chatter
         cmdstanpy.set_cmdstan_path(str(home))
         self.version = "{}.{}".format(*cmdstanpy.cmdstan_version() or ("?", "?"))
-        sources = sorted(PROGRAM.parent.glob("*.stan"))
+        sources = [PROGRAM.with_name("optics.stan"), PROGRAM]
         key = hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + f"{home} {self.version}".encode())
         executable = cache_folder() / "programs" / key.hexdigest()[:16]
         executable.parent.mkdir(parents=True, exist_ok=True)

@@ -83,7 +83,9 @@ def record_runs(folder):
 def small_calibration(source, output, **options):
     """So few draws pass the R-hat test only with some seeds."""
     for seed in range(100):
-        calibration = analysis.calibrate(source, output, draws=200, seed=seed, engine="stanli", overwrite=True, **options)
+        calibration = analysis.calibrate(
+            source, output, draws=200, seed=seed, engine="stanli", overwrite=True, **options
+        )
         if all(fit["converged"] for fit in analysis.summarize(calibration)["fits"]):
             return calibration
     raise RuntimeError(f"{output} never converged")
@@ -96,7 +98,9 @@ def analyse(run, corona):
     for wavelength in (3000, 3934):
         truth = PAPER_TRUTH | {"pol_retardance": analysis.plate_retardance("mgf2", 140, wavelength)}
         table = simulate(truth, 22, rng=rng, wavelength_nm=wavelength)
-        for name, values in zip(columns, [table.wavelength_nm, table.intensity, *np.degrees(table.angles.T)], strict=True):
+        for name, values in zip(
+            columns, [table.wavelength_nm, table.intensity, *np.degrees(table.angles.T)], strict=True
+        ):
             columns[name].extend(values)
     Path("model.toml").write_text(MODEL)
     with patch("corsair_analysis.calibration.store.MAX_POINTWISE", 0):  # as a large one is stored

@@ -38,7 +38,9 @@ def broken(released, today):
 def key_paths(value, place=""):
     """The keys of a JSON value, with those of a list's entries together."""
     if isinstance(value, dict):
-        return {path for key, inner in value.items() for path in (f"{place}/{key}", *key_paths(inner, f"{place}/{key}"))}
+        return {
+            path for key, inner in value.items() for path in (f"{place}/{key}", *key_paths(inner, f"{place}/{key}"))
+        }
     if isinstance(value, list):
         return {path for inner in value for path in key_paths(inner, place)}
     return set()

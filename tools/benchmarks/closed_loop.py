@@ -9,8 +9,8 @@ import numpy as np
 from calibration_coverage import SIX_WITH_JITTER
 
 from corsair_analysis import Goal, calibrate, summarize
-from corsair_analysis.calibration.loop import calibrate_in_rounds
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
+from corsair_analysis.design.loop import calibrate_in_rounds
 from corsair_analysis.optics import ELEMENTS
 from corsair_hardware.emulator.jones import lamp_intensity
 from corsair_hardware.settings import Truth

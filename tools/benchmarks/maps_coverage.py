@@ -13,8 +13,7 @@ import numpy as np
 
 from corsair_analysis import InputError, calibrate, modulate, reduce, synthetic_corona
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps.demodulation import half_turn
-from corsair_analysis.optics import CORSAIR_SCHEME
+from corsair_analysis.optics import CORSAIR_SCHEME, half_turn
 
 JITTER, VISITS, Z_94 = 1e-3, 16, 1.8808
 EXPOSURES_S = (0.1, 1.0, 1e3, 1e6)

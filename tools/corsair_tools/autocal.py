@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from corsair_analysis import InputError
-from corsair_analysis.calibration.loop import Goal, Round, calibrate_in_rounds
+from corsair_analysis import Goal, InputError
 from corsair_analysis.calibration.model import ModelSource
 from corsair_analysis.calibration.store import save
+from corsair_analysis.design.loop import Round, calibrate_in_rounds
 from corsair_analysis.outputs import check_output
 from corsair_daemon import Client, DaemonError
 

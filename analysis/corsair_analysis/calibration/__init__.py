@@ -1,7 +1,6 @@
 """The Bayesian calibration of a polarimeter's Mueller model."""
 
 from .checks import compare_models, predictive_check
-from .design import design_states
 from .fitting import calibrate, read_measurements
 from .posterior import draws_at, summarize
 from .store import open_calibration, stored_measurements
@@ -9,7 +8,6 @@ from .store import open_calibration, stored_measurements
 __all__ = [
     "calibrate",
     "compare_models",
-    "design_states",
     "draws_at",
     "open_calibration",
     "predictive_check",

@@ -16,7 +16,7 @@ from corsair_stan.engines import CHAINS, Engine, open_engine
 from ..errors import InputError
 from ..measurements import Measurements
 from ..outputs import StrPath, check_output
-from ..runs import run_measurements
+from ..runs.lamp import run_measurements
 from ..tables import read_table
 from .exposures import split_exposures
 from .identifiability import Determined, determined_problem

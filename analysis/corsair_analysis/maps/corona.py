@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
-from .cube import DIMS, FORMAT
+from ..runs.cube import DIMS, FORMAT
 from .lines import LIGHT_KM_S, LINES, choose_line
 
 SOLAR_RADIUS_ARCSEC = 960.0

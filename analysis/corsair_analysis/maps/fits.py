@@ -9,8 +9,9 @@ from astropy.io import fits
 
 from ..errors import InputError
 from ..outputs import StrPath, check_output, replacing
+from ..runs.flags import Flag
 from .grids import COORDINATES, grids, on_grid
-from .products import ERRORS, QUANTITIES, VAN_VLECK, Flag, open_products
+from .products import ERRORS, QUANTITIES, VAN_VLECK, open_products
 from .wcs import Cards, omissions, sky_cards, spectral_cards, time_cards
 
 EXPORTED = ("b_los", "azimuth", "dolp", "line_intensity", "stokes")

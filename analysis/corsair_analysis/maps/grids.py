@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ..optics import Array
-from ..runs import Indices
+from ..optics import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,31 @@
 """What a reduction is given, checked once and brought to one form."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..calibration.posterior import draws_at, fit_index, summarize
-from ..calibration.store import open_calibration
 from ..errors import InputError
 from ..outputs import StrPath
-from ..runs import RUN_FORMAT, Camera, check_format, is_run, open_run, open_store, settings
-from .cube import Cube, Observation
-from .cycles import Moment
-from .darks import Darks
-from .demodulation import Draws
-from .detector import pixel_response
+from ..runs.camera import Camera
+from ..runs.cube import Cube
+from ..runs.cycles import Moment
+from ..runs.darks import Darks
+from ..runs.detector import pixel_response
+from ..runs.observation import Observation
+from ..runs.opening import RUN_FORMAT, is_run, open_run, settings
+from ..runs.recording import Recording
+from ..stokes.demodulation import Draws
+from ..stokes.draws import Calibration, calibration_draws
+from ..stores import check_format, open_store
 from .lines import Line, choose_line
 from .profiles import MIN_PIXELS
-from .recording import Recording
 
 Source = StrPath | xr.Dataset
-Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]
 
 RUN_OPTIONS = ("cadence_s", "start", "end", "dark", "flat", "bad_pixels")
 
@@ -52,28 +52,6 @@ class Job(NamedTuple):
     observation: Observation
     draws: Draws
     line: Line
-
-
-def calibration_draws(
-    calibration: Calibration, wavelength_nm: float, force: bool = False
-) -> tuple[Draws, dict[str, Any]]:
-    """Every parameter's draws, and the attributes that tell products of the calibration."""
-    attrs: dict[str, Any] = {
-        "notes": ["Forced: the calibration's wavelength and convergence were not checked."] * force
-    }
-    given: Mapping[str, Any]
-    if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
-        if "pol_retardance" not in calibration:
-            raise InputError("The draws lack pol_retardance. Give it, in radians.")
-        given = {"angle_jitter": 0.0, "nonlinearity_per_electron": 0.0, **calibration}
-    else:
-        tree = open_calibration(calibration)
-        given = draws_at(tree, wavelength_nm, force=force)
-        fit = summarize(tree)["fits"][fit_index(tree, wavelength_nm, nearest=True)]
-        attrs["notes"] += [f"Calibration: {warning}" for warning in fit["warnings"]]
-        attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
-    values = np.broadcast_arrays(*(np.ravel(value).astype(float) for value in given.values()))
-    return dict(zip(given, values, strict=True)), attrs | {"draws": len(values[0])}
 
 
 def _recording(run: xr.Dataset, draws: Draws, options: Options) -> Recording:

@@ -1,6 +1,5 @@
 """The products format: its variables and flags, and how a store of them is made and opened."""
 
-import enum
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -15,24 +14,12 @@ from zarr.codecs import BloscCodec
 
 from ..errors import InputError
 from ..outputs import StrPath
-from ..runs import check_format, open_store
+from ..runs.flags import Flag
+from ..stores import check_format, open_store
 
 FORMAT = "corsair-products"
 MEMORY_LIMIT_BYTES = 4e9
 VAN_VLECK = "The field lies along this direction or at 90° to it (Van Vleck ambiguity), and may point either way."
-
-
-class Flag(enum.IntFlag):
-    """Why a pixel of a map is missing or suspect."""
-
-    MISSING = 1
-    NO_LINE = 2
-    WEAK_POLARIZATION = 4
-    SATURATED = 8
-    BAD_PIXEL = 16
-    INTERRUPTED = 32
-    NO_DARK = 64
-    INCONSISTENT = 128
 
 
 @dataclass(frozen=True)

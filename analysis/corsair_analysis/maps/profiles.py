@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
-from ..optics import Array
-from ..runs import Indices
+from ..optics import Array, Indices
 from .lines import LIGHT_KM_S
 
 MIN_PIXELS = 5

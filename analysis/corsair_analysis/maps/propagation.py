@@ -1,7 +1,6 @@
 """From readings to Stokes spectra, B_LOS and azimuth, each with its calibration and random error."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -9,9 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Array
-from .demodulation import Draws, Scheme, demodulation, fewest_factors
+from ..runs.flags import Flag
+from ..runs.observation import Readings, Scheme
+from ..stokes.demodulation import Draws, demodulation
+from ..stokes.spectra import Demodulator
 from .lines import Line
-from .products import QUANTITIES, Flag
+from .products import QUANTITIES
 from .profiles import Weights, line_weights
 
 Results = dict[str, NDArray[Any]]
@@ -31,28 +33,6 @@ SUMS = {
     "v": ("zeeman", 3),
     "slope": ("slope", 0),
 }
-
-
-@dataclass(frozen=True)
-class Readings:
-    """Independent readings (reading, y, x, wavelength), NaN where bad and +inf where saturated.
-
-    A `variance` of None is Poisson's. The `flags` hold for every pixel.
-    """
-
-    values: Array
-    variance: Array | None
-    flags: int = 0
-
-    def block(self, pixels: slice) -> tuple[Array, Array]:
-        """Values and variances (reading, pixel, wavelength) of some pixels, counted row by row."""
-        shape = (len(self.values), -1, self.values.shape[-1])
-        values = np.array(self.values.reshape(shape)[:, pixels], dtype=float, order="C")
-        if self.variance is None:
-            return values, np.maximum(values, 0)
-        variance = np.array(self.variance.reshape(shape)[:, pixels], dtype=float, order="C")
-        values[~((variance >= 0) & (variance < np.inf)) & (values < np.inf)] = np.nan
-        return values, variance
 
 
 def _maps(sums: Mapping[str, Array], line: Line) -> Results:
@@ -90,14 +70,7 @@ class Propagation:
     def __init__(self, scheme: Scheme, wavelength_nm: Array, line: Line, draws: Draws) -> None:
         self.demodulation = demodulation(draws, scheme)
         self.wavelength_nm, self.line = wavelength_nm.astype(float), line
-        # One Stokes parameter at a time needs fewer factors than all four together.
-        groups = [
-            fewest_factors(factors[:, parameter])
-            for factors in (self.demodulation.calibration, self.demodulation.jitter)
-            for parameter in range(4)
-        ]
-        self._factors = np.concatenate(groups)
-        self._grouping = np.repeat(np.eye(len(groups)), [len(group) for group in groups], axis=1)
+        self._demodulate = Demodulator(self.demodulation)
 
     def products(self, readings: Readings) -> Results:
         """Every variable of the products, for these pixels."""
@@ -143,16 +116,10 @@ class Propagation:
 
     def _spectra(self, values: Array, variance: Array) -> tuple[Results, Weights]:
         """Stokes spectra with their errors, and the line's weights. Sets lost readings to zero in place."""
-        mean = self.demodulation.mean
-        stokes = np.tensordot(mean, values, 1)
-        pixel, column = np.nonzero(~np.isfinite(stokes[0]))
-        values[:, pixel, column] = variance[:, pixel, column] = 0
-        photon = np.tensordot(mean**2, variance, 1)
-        spread = np.tensordot(self._factors, values, 1)
-        spread = np.tensordot(self._grouping, np.square(spread, out=spread), 1)
-        stokes[:, pixel, column] = spread[:, pixel, column] = np.nan
-        weights = line_weights(stokes[0], photon[0], self.wavelength_nm, self.line.wavelength_nm)
-        return {"stokes": stokes, **_with_errors("stokes", spread[:4], spread[4:] + photon)}, weights
+        spectra = self._demodulate(values, variance)
+        weights = line_weights(spectra.stokes[0], spectra.photon[0], self.wavelength_nm, self.line.wavelength_nm)
+        errors = _with_errors("stokes", spectra.calibration, spectra.jitter + spectra.photon)
+        return {"stokes": spectra.stokes, **errors}, weights
 
     def _line(self, values: Array, variance: Array, weights: Weights, flags: NDArray[Any]) -> Results:
         """The maps, their errors and their flags."""

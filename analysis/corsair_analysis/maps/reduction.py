@@ -12,8 +12,9 @@ from dask.delayed import delayed
 
 from ..errors import InputError
 from ..outputs import StrPath, check_output, replacing
-from .cube import split
-from .inputs import Calibration, Job, Options, Source, prepare
+from ..runs.observation import split
+from ..stokes.draws import Calibration
+from .inputs import Job, Options, Source, prepare
 from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
 from .propagation import Propagation
 from .scheduling import computer

@@ -3,9 +3,9 @@
 import math
 from functools import partial
 
-from ..budget import retardance_budget
+from ..calibration.budget import retardance_budget
+from ..calibration.refits import retardances_only
 from ..reports.corner import corner_figure
-from ..studies import retardances_only
 from . import benches
 from .comparison import Findings
 from .seeds import Study

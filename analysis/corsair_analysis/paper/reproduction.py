@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 from ..outputs import StrPath
 from ..reports.page import Block, Section, Table, Text, check_page, write_page
-from . import beyond, prototype, simulation
+from . import beyond, prototype, simulated_bench
 from .comparison import Comparison, Findings, comparison_table
 from .seeds import Study
 
 _ANALYSES = {
-    "Posterior": simulation.posterior,
-    "Predictive checks": simulation.predictive_checks,
-    "Demodulation": simulation.demodulation,
-    "Field maps": simulation.field_maps,
+    "Posterior": simulated_bench.posterior,
+    "Predictive checks": simulated_bench.predictive_checks,
+    "Demodulation": simulated_bench.demodulation,
+    "Field maps": simulated_bench.field_maps,
     "Lab prototype": prototype.lab_prototype,
     "Error budget": prototype.error_budget,
-    "Number of states": simulation.number_of_states,
-    "Photon noise": simulation.photon_noise,
+    "Number of states": simulated_bench.number_of_states,
+    "Photon noise": simulated_bench.photon_noise,
 }
 
 

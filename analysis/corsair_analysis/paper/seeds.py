@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..baseline import Baseline, ucomp_baseline
 from ..calibration import calibrate
+from ..calibration.baseline import Baseline, ucomp_baseline
 from ..calibration.model import ModelSource
 from ..calibration.simulation import PAPER_TRUTH
 from ..measurements import Measurements

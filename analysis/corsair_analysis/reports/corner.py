@@ -11,14 +11,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
 
-from ..baseline import Baseline
 from ..calibration import open_calibration
+from ..calibration.baseline import Baseline
 from ..calibration.posterior import fit_index
 from ..calibration.sampling import HDI_PROBABILITY
 from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..optics import Array
-from .figures import BLUE, MARKS, PALE
+from .calibration_figures import BLUE, MARKS, PALE
 from .wording import INTERVAL, shown
 
 _BINS = 40

@@ -8,18 +8,19 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..baseline import Baseline, Optimizer, ucomp_baseline
 from ..calibration import draws_at, open_calibration, summarize
+from ..calibration.baseline import Baseline, Optimizer, ucomp_baseline
 from ..calibration.posterior import fit_index
+from ..calibration.refits import readings_at
 from ..calibration.store import CalibrationSource
 from ..errors import InputError
-from ..maps import open_products, summary_tables
-from ..maps.figures import report_figures
+from ..maps.products import open_products
 from ..outputs import StrPath
-from ..schemes import STOKES, demodulation_posterior
-from ..studies import readings_at
+from ..stokes.schemes import STOKES, demodulation_posterior
+from .calibration_figures import demodulation_figure, predictive_figure, trend_figure
 from .corner import corner_figure
-from .figures import demodulation_figure, predictive_figure, trend_figure
+from .map_figures import report_figures
+from .map_summary import summary_tables
 from .page import Block, Picture, Section, Table, Text, check_page, write_page
 from .wording import (
     Fit,

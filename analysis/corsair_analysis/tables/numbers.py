@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array
-from .grids import Cell, Grid
+from .cells import Cell, Grid
 from .header import SPELLINGS, Column, squash
 
 _TYPOGRAPHY = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans(  # full-width forms first

@@ -16,10 +16,10 @@ from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..outputs import StrPath
-from ..text import read_bytes
-from .grids import Grid, array_grid, file_grid
+from .cells import Grid, array_grid, file_grid
 from .header import NAMES, SCALES, SPELLINGS, Column, HeaderReader, listing, misspelling_of, squash, unit_of
 from .numbers import column_cells, place, read_numbers
+from .text import read_bytes
 
 if TYPE_CHECKING:
     import pandas

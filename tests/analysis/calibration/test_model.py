@@ -48,6 +48,10 @@ def test_a_model_file_reads_the_same_however_windows_saved_it(encoding, tmp_path
         ("format = 2", "reads format 1"),
         ("parameters.gain.sd = 3", "needs a mean"),
         ("", "is empty"),
+        pytest.param("base = " + "[" * 100_000, "nested too deeply", id="brackets"),
+        pytest.param("base." + "a." * 2000 + "a = 1", "must be a word", id="dots"),
+        pytest.param("parameters.dark.fixed = " + "9" * 400, "finite number", id="digits"),
+        pytest.param("#" * 2**20, "larger than 1 MiB", id="size"),
         ("base = ", "not valid TOML.*line 1"),
     ],
 )

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, open_products, reduce
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps import paper_study, reduction
+from corsair_analysis.maps import reduction
+from corsair_analysis.paper.error_shares import paper_study
 
 
 @pytest.fixture(scope="module")

@@ -38,10 +38,11 @@ def reduce(
     overwrite: Overwrite = False,
 ) -> None:
     """Make Stokes spectra and field maps, with their calibration and photon errors."""
-    from corsair_analysis import maps
+    import corsair_analysis as analysis
+    from corsair_analysis.reports.map_summary import summary_tables
 
     with progress_bar("Reducing") as progress:
-        products = maps.reduce(
+        products = analysis.reduce(
             source,
             calibration,
             output,
@@ -64,7 +65,7 @@ def reduce(
         say(f"Note: {note}")
     if not products["b_los"].count():
         say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
-    for table in maps.summary_tables(products):
+    for table in summary_tables(products):
         print_table(*table)
     print(f"Wrote {output}")
 
@@ -78,11 +79,12 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write products as FITS, with world coordinates and uncertainties."""
-    from corsair_analysis import maps
+    import corsair_analysis as analysis
+    from corsair_analysis.maps.wcs import omissions
 
-    opened = maps.open_products(products)
+    opened = analysis.open_products(products)
     with progress_bar("Exporting") as progress:
-        written = maps.export_fits(opened, output, overwrite=overwrite, progress=progress)
-    for note in maps.omissions(opened):
+        written = analysis.export_fits(opened, output, overwrite=overwrite, progress=progress)
+    for note in omissions(opened):
         say(f"Note: {note}")
     print(*written, sep="\n")

@@ -24,7 +24,7 @@ from .calibration import (
 from .terminal import Overwrite, print_table, say
 
 if TYPE_CHECKING:
-    from corsair_analysis.calibration.loop import Round
+    from corsair_analysis.design.loop import Round
 
 app = typer.Typer()
 

@@ -33,7 +33,7 @@ def report(
     """
     from corsair_analysis import InputError, write_report
     from corsair_analysis.maps import products
-    from corsair_analysis.runs import open_store
+    from corsair_analysis.stores import open_store
 
     kinds = {open_store(path).attrs.get("format") == products.FORMAT: path for path in inputs}
     if len(kinds) < len(inputs):

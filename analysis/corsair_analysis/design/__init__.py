@@ -1,0 +1,1 @@
+"""Choosing the states of a calibration, and when to stop."""

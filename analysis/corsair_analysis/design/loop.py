@@ -1,0 +1,94 @@
+"""Calibrating in rounds: measure, fit, and choose what to measure next."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..calibration.fitting import Source, calibrate
+from ..calibration.model import ModelSource, load_model
+from ..calibration.parameters import PARAMETERS
+from ..calibration.posterior import draws_at, summarize
+from ..calibration.sampling import HDI_PROBABILITY
+from ..errors import InputError
+from ..optics import Array, demodulation_matrix, modulation_matrix
+from .states import MAX_STATES, design_states
+
+_FIRST_ROUND_SPARE = 4  # states beyond the number of parameters
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a calibration is good enough. All that is given must hold.
+
+    Attributes
+    ----------
+    precision
+        The largest standard deviation of any fitted retardance or offset, in radians.
+    crosstalk
+        What the terms of the error matrix, less the identity, stay below with 94 % probability for CORSAIR's
+        scheme. One number for all, or a matrix (out, in) with infinity where there is no limit.
+    """
+
+    precision: float = np.inf
+    crosstalk: ArrayLike = np.inf
+
+    def __post_init__(self) -> None:
+        if np.shape(self.crosstalk) not in ((), (4, 4)) or not np.all(np.minimum(self.crosstalk, self.precision) > 0):
+            raise InputError("A goal's limits must be above 0, and its cross-talk one number or a 4 × 4 matrix.")
+
+
+@dataclass(frozen=True)
+class Round:
+    """The calibration after `states` measurements, its figures as `Goal` defines them, and whether they suffice."""
+
+    states: int
+    calibration: xr.DataTree
+    precision: float
+    crosstalk: Array
+    reached: bool
+
+
+def calibrate_in_rounds(
+    measure: Callable[[xr.Dataset], Source],
+    goal: Goal,
+    *,
+    max_states: int,
+    batch: int,
+    fixed: Mapping[str, float] | None = None,
+    model: ModelSource = "lab",
+    cu_retardance: float | None = None,
+    pol_retardance: float | None = None,
+    engine: str = "auto",
+    seed: int = 0,
+) -> Iterator[Round]:
+    """Yield each round. `measure` takes the next states, and returns all readings so far."""
+    first = len(load_model(model, cu_retardance, pol_retardance).free) + _FIRST_ROUND_SPARE
+    if not first <= max_states <= MAX_STATES or batch < 1:
+        raise InputError(f"This model needs a cap of {first} to {MAX_STATES} states, and a batch of at least 1.")
+    options: dict[str, Any] = {"model": model, "cu_retardance": cu_retardance, "pol_retardance": pol_retardance}
+    design, states = design_states(first, fixed=fixed, seed=seed, **options), 0
+    while True:
+        states += design.sizes["state"]
+        calibration = calibrate(measure(design), engine=engine, seed=seed, **options)
+        # A fit with few spare states knows its noise poorly, and may look good by luck.
+        result = _assess(states, calibration, goal, trusted=states >= min(2 * first, max_states))
+        yield result
+        if result.reached or states == max_states:
+            return
+        count = min(batch, max_states - states)
+        design = design_states(count, calibration=calibration, extend=True, fixed=fixed, seed=seed + states)
+
+
+def _assess(states: int, calibration: xr.DataTree, goal: Goal, *, trusted: bool) -> Round:
+    (fit,) = summarize(calibration)["fits"]
+    angles = [name for name, parameter in PARAMETERS.items() if parameter.is_angle and not parameter.is_noise]
+    precision = max((fit["parameters"][name]["sd"] for name in angles if name in fit["parameters"]), default=0.0)
+    modulation = modulation_matrix(draws_at(calibration, force=True))
+    errors = demodulation_matrix(modulation) @ modulation.mean(axis=0) - np.eye(4)
+    crosstalk = np.quantile(np.abs(errors), HDI_PROBABILITY, axis=0)
+    reached = precision <= goal.precision and bool(np.all(np.less_equal(crosstalk, goal.crosstalk)))
+    return Round(states, calibration, precision, crosstalk, reached and trusted and fit["converged"])

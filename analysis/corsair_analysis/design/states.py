@@ -1,0 +1,175 @@
+"""Choosing the states that say most about the optics."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from ..calibration.exposures import Exposures
+from ..calibration.identifiability import determined_problem
+from ..calibration.model import Model, ModelSource, load_model
+from ..calibration.posterior import fit_index, fit_values, stored_groups, stored_model
+from ..calibration.problem import Problem
+from ..calibration.store import CalibrationSource, open_calibration
+from ..errors import InputError
+from ..optics import ELEMENTS, Array
+from .tour import least_travel
+
+MAX_STATES = 1000
+_POOL, _SCENARIOS = 5000, 12
+_RANDOM_EVERY = 12
+_NEAREST = np.radians(6)  # two chosen states differ by this much in some angle, where the bench leaves room
+
+
+def design_states(
+    count: int = 50,
+    *,
+    calibration: CalibrationSource | None = None,
+    extend: bool = False,
+    wavelength_nm: float | None = None,
+    model: ModelSource = "lab",
+    cu_retardance: float | None = None,
+    pol_retardance: float | None = None,
+    jitter: float = 1e-3,
+    noise: float = 1e-4,
+    fixed: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Choose the calibration states that say most about the optics.
+
+    Each optical parameter's variance is set against what random states would give, and the worst ratios count most.
+    One state in twelve is random and none is repeated, so that the residuals can still show a wrong model.
+
+    Parameters
+    ----------
+    count
+        How many states to choose.
+    calibration, wavelength_nm
+        An earlier fit, which then supplies the model, the parameters' values and the noise.
+    extend
+        Count that calibration's states as measured, and choose those that add most to them.
+    model, cu_retardance, pol_retardance
+        As for `calibrate`, where there is no earlier calibration.
+    jitter, noise
+        The expected error of an angle in radians, and of a reading as a fraction of the lamp's intensity,
+        where there is no earlier calibration.
+    fixed
+        Elements that cannot turn, with their angles in radians. The default is the analyser at 0, or whatever
+        stood still in the earlier calibration.
+    seed
+        For the pool of candidates.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``cu_lp_deg``, ``cu_wp_deg``, ``pol_wp_deg`` and ``pol_lp_deg`` over (state, beam), in the order of least
+        travel. Over parameter, the predicted standard deviations: ``sd`` with these states, and ``random_sd``
+        with as many random ones.
+    """
+    if not 1 <= count <= MAX_STATES or jitter < 0 or not noise > 0 or seed < 0:
+        raise InputError(f"Ask for 1 to {MAX_STATES} states, with noise above 0, and no negative jitter or seed.")
+    rng = np.random.default_rng(seed)
+    if calibration is None:
+        chosen, values = load_model(model, cu_retardance, pol_retardance), None
+        chosen = _with_noise(chosen, noise, jitter)
+        earlier = Exposures(
+            wavelength_nm or np.nan, np.zeros((1, 0, 4)), np.empty(0), np.empty(0), np.empty(0, int), 0.5
+        )
+        fixed = {"pol_lp": 0.0} if fixed is None else fixed
+    else:
+        tree = open_calibration(calibration)
+        index = fit_index(tree, wavelength_nm)
+        earlier, values = stored_groups(tree)[index], fit_values(tree, index)
+        chosen = _with_noise(
+            stored_model(tree), *(float(np.median(values[name])) for name in ("sigma", "angle_jitter"))
+        )
+        if fixed is None:
+            fixed = {name: earlier.angles[0, 0, k] for k, name in enumerate(ELEMENTS) if not earlier.moving[k]}
+    measured = len(earlier) if extend else 0
+    pool = _pool(earlier, measured, fixed, rng)
+    problem = determined_problem(chosen, [pool]).problem
+    scenarios = _from_prior(problem, rng) if values is None else _from_posterior(problem, values, rng)
+
+    # Each state adds the outer product of its whitened slopes to the information about the parameters.
+    _, sd, slopes, _ = problem.linearise(scenarios)
+    per_logit = (problem.constrain(scenarios + 1e-6) - problem.constrain(scenarios)) / 1e-6
+    rows = slopes / sd[:, None] / per_logit[..., None]
+    prior = np.diag(12 / (problem.high - problem.low) ** 2 + problem.prior_inverse_sd**2)
+    known = prior + rows[..., :measured] @ rows[..., :measured].mT
+    rows, angles = rows[..., measured:], pool.angles[:, measured:]
+
+    def variances(states: NDArray[np.intp]) -> Array:
+        return np.asarray(np.linalg.inv(known + rows[..., states] @ rows[..., states].mT).diagonal(axis1=1, axis2=2))
+
+    random = np.median([variances(rng.choice(_POOL, count, replace=False)) for _ in range(15)], axis=0)
+    optical = np.array([u.parameter.startswith(("lamp_", "cu_", "pol_")) for u in problem.unknowns])
+    weights = optical / random
+    states = _choose(
+        rows, known, weights, angles[0], count, (measured + count) // _RANDOM_EVERY - measured // _RANDOM_EVERY
+    )
+    origin = earlier.angles[0, -1] if measured else np.zeros(4)
+    states = states[least_travel(angles[0, states], origin)]
+    return xr.Dataset(
+        {
+            **{
+                f"{name}_deg": (("state", "beam"), np.degrees(angles[:, states, k].T))
+                for k, name in enumerate(ELEMENTS)
+            },
+            "sd": ("parameter", np.sqrt(np.median(variances(states), axis=0))),
+            "random_sd": ("parameter", np.sqrt(np.median(random, axis=0))),
+        },
+        {"parameter": [unknown.name for unknown in problem.unknowns]},
+        {"moving": [name for name in ELEMENTS if name not in fixed]},
+    )
+
+
+def _with_noise(model: Model, sigma: float, jitter: float) -> Model:
+    noise = {"sigma": sigma, "angle_jitter": jitter, "student_dof": 0.0}
+    free = {name: term for name, term in model.free.items() if name not in noise}
+    return replace(model, free=free, fixed={**model.fixed, **noise})
+
+
+def _pool(earlier: Exposures, measured: int, fixed: Mapping[str, float], rng: np.random.Generator) -> Exposures:
+    """The measured states, followed by random candidates at whole degrees, which a hand can set."""
+    if unknown := set(fixed) - set(ELEMENTS):
+        raise InputError(f"There is no element {unknown.pop()!r}. Choose from {', '.join(ELEMENTS)}.")
+    states = np.radians(rng.integers(0, 180, (_POOL, 4)))
+    for name, angle in fixed.items():
+        states[:, ELEMENTS.index(name)] = angle
+    beams = earlier.angles[:, :1] - earlier.angles[:1, :1] if len(earlier) else np.zeros((1, 1, 4))
+    angles = np.concatenate([earlier.angles[:, :measured], states + beams], axis=1)
+    level = np.full(angles.shape[1], earlier.full_scale)
+    return replace(earlier, angles=angles, observed=level, total=level, row=np.arange(len(level)))
+
+
+def _from_prior(problem: Problem, rng: np.random.Generator) -> Array:
+    """Plausible benches: retardances and offsets within the middle of their priors."""
+    wide = [unknown.start is None for unknown in problem.unknowns]
+    return problem.start() + wide * rng.uniform(-0.8, 0.8, (_SCENARIOS, len(wide)))
+
+
+def _from_posterior(problem: Problem, values: Mapping[str, Array], rng: np.random.Generator) -> Array:
+    draws = np.stack(np.broadcast_arrays(*(values[unknown.name] for unknown in problem.unknowns)), -1)
+    return problem.unconstrain(rng.choice(draws.reshape(-1, draws.shape[-1]), _SCENARIOS), margin=1e-4)
+
+
+def _choose(rows: Array, known: Array, weights: Array, angles: Array, count: int, random: int) -> NDArray[np.intp]:
+    """Add the best state until there are enough, then offer each place once more to the best state for it."""
+    states = list(range(random))
+
+    def crowding(state: int) -> NDArray[np.bool_]:
+        return np.asarray((np.abs(np.sin(angles - angles[state])) < _NEAREST).all(axis=1))
+
+    neighbours = sum(map(crowding, states), np.zeros(len(angles), dtype=int))
+    for _ in range(2 * (count - random)):
+        if len(states) == count:
+            neighbours -= crowding(states.pop(random))
+        covariance = np.linalg.inv(known + rows[..., states] @ rows[..., states].mT)
+        gains, ratios = covariance @ rows, weights * covariance.diagonal(axis1=1, axis2=2)
+        urgency = weights * (ratios / ratios.max(axis=1, keepdims=True)) ** 3  # those that lag come first
+        benefit = (np.vecmat(urgency, gains**2) / (1 + (rows * gains).sum(axis=1))).sum(axis=0)
+        states.append(int(np.argmax(benefit * (neighbours == neighbours.min()))))
+        neighbours += crowding(states[-1])
+    return np.array(states)

@@ -1,9 +1,0 @@
-from .corona import modulate as modulate
-from .corona import synthetic_corona as synthetic_corona
-from .draws import reduce_draws as reduce_draws
-from .fits import export_fits as export_fits
-from .products import open_products as open_products
-from .reduction import reduce as reduce
-from .study import paper_study as paper_study
-from .summary import summary_tables as summary_tables
-from .wcs import omissions as omissions

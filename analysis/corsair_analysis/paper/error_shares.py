@@ -1,0 +1,85 @@
+"""The paper's Section 4.4 on the synthetic corona: calibration error beside photon noise."""
+
+import numpy as np
+import xarray as xr
+
+from ..maps.corona import modulate, synthetic_corona
+from ..maps.reduction import reduce
+from ..optics import CORSAIR_SCHEME, Array, Values, demodulation_matrix, half_turn, modulation_matrix
+from ..runs.cube import Cube
+from ..stokes.demodulation import demodulation
+from ..stokes.draws import Calibration, calibration_draws
+
+EXPOSURE_S = {"I": 30.0, "Q": 600.0, "U": 600.0, "V": 3600.0, "b_los": 3600.0, "azimuth": 600.0}
+PAPER_PHOTON_MSE_I = 2.10e-7
+PAPER_SAMPLES = 160
+
+
+def _trimmed_mean(values: Array) -> Array:
+    """Table 4's ⟨⟩: the mean over the coronal pixels that lie below the 97th percentile."""
+    limit = np.nanpercentile(values, 97, axis=(-2, -1), keepdims=True)
+    return np.asarray(np.nanmean(np.where(values <= limit, values, np.nan), axis=(-2, -1)))
+
+
+def paper_study(calibration: Calibration, truth: Values, size: int = 400, *, seed: int = 0) -> xr.Dataset:
+    """The paper's Table 4 and the maps of its Figs. 6 to 8, for a calibration whose `truth` is known.
+
+    The paper's coronal model and photon rate are not public. This uses `synthetic_corona`, at the rate that
+    gives Stokes I the paper's photon error. Stokes maps are summed over wavelength; the largest I is 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along ``quantity`` (I, Q, U, V, b_los, azimuth): Table 4's ``mse_cal``, ``mse_photon`` and ``share``,
+        and the maps ``truth``, ``mean_photon``, ``mean_cal``, ``mse_photon_map`` and ``mse_cal_map``.
+        ``spectrum`` is the brightest pixel's, in photo-electrons per second.
+    """
+    corona = synthetic_corona(size)
+    visible, states = np.isfinite(corona["b_los"].values), CORSAIR_SCHEME.size
+    draws, _ = calibration_draws(calibration, float(corona["wavelength_nm"].mean()))
+    ideal = demodulation_matrix(modulation_matrix(truth))
+    brightest = corona["stokes"].values[0].sum(axis=-1).max()
+
+    def stack(stokes: Array, *maps: xr.DataArray) -> Array:
+        return np.where(visible, np.concatenate([stokes, np.array(maps)]), np.nan)
+
+    # One long exposure gives the errors of every other, for photon variance falls as 1 / exposure.
+    long_s = 1e6
+    cube = modulate(corona, truth, long_s / states)
+    summed = cube["intensity"].values.sum(axis=-1)
+    unit = brightest * long_s / states
+    perfect, calibrated = reduce(cube, truth)[["b_los_sd", "azimuth_sd"]], reduce(cube, draws)
+    exposure = np.array(list(EXPOSURE_S.values()))[:, None, None]
+    variance = stack(np.tensordot(ideal**2, summed, 1) / unit**2, perfect["b_los_sd"] ** 2, perfect["azimuth_sd"] ** 2)
+    rate = _trimmed_mean(variance[0]) * long_s / EXPOSURE_S["I"] / PAPER_PHOTON_MSE_I
+    mse_photon = variance * long_s / (rate * exposure)
+    mse_photon[-1] = np.minimum(mse_photon[-1], np.pi**2 / 12)  # no worse than a guess
+
+    true = stack(corona["stokes"].values.sum(axis=-1) / brightest, corona["b_los"], corona["azimuth"])
+    matrices = demodulation(draws, Cube(cube).scheme)
+    mean_cal = stack(np.tensordot(matrices.mean, summed, 1) / unit, calibrated["b_los"], calibrated["azimuth"])
+    spread = np.square(np.tensordot(matrices.calibration, summed, 1) / unit).sum(axis=0)
+    bias = mean_cal - true
+    bias[-1] = half_turn(bias[-1])
+    mse_cal = bias**2 + stack(spread, calibrated["b_los_sd_cal"] ** 2, calibrated["azimuth_sd_cal"] ** 2)
+    # The mean of the paper's 160 noisy observations has this distribution.
+    mean_photon = np.random.default_rng(seed).normal(true, np.sqrt(mse_photon / PAPER_SAMPLES))
+    mean_photon[-1] = half_turn(mean_photon[-1])
+
+    y, x = np.unravel_index(np.nanargmax(true[0]), visible.shape)
+    table = {"mse_cal": _trimmed_mean(mse_cal), "mse_photon": _trimmed_mean(mse_photon)}
+    table["share"] = table["mse_cal"] / (table["mse_cal"] + table["mse_photon"])
+    maps = {
+        "truth": true,
+        "mean_photon": mean_photon,
+        "mean_cal": mean_cal,
+        "mse_photon_map": mse_photon,
+        "mse_cal_map": mse_cal,
+    }
+    return xr.Dataset(
+        {name: ("quantity", values) for name, values in table.items()}
+        | {name: (("quantity", "y", "x"), values) for name, values in maps.items()}
+        | {"spectrum": (("stokes", "wavelength"), rate * corona["stokes"].values[:, y, x])},
+        {name: corona.variables[name] for name in ("x_arcsec", "y_arcsec", "wavelength_nm")}
+        | {"quantity": list(EXPOSURE_S), "exposure_s": ("quantity", exposure.ravel())},
+    )

@@ -1,0 +1,1 @@
+"""From recorded runs and modulated cubes to readings."""
