@@ -30,6 +30,8 @@ class Measurements:
         ``"electron"`` for the mean photo-electrons per pixel of a run; empty where unknown.
     notes
         What the reader decided on the user's behalf, such as frames that it left out.
+    warnings
+        What the reader found amiss, which joins the verdict.
     """
 
     angles: Array
@@ -41,3 +43,4 @@ class Measurements:
     sha256: str = ""
     unit: str = ""
     notes: tuple[str, ...] = field(default=())
+    warnings: tuple[str, ...] = field(default=())

@@ -75,7 +75,7 @@ def assemble(fits: Sequence[Fit], table: Measurements, model: Model, engine: Eng
             {
                 **{name: (("parameter", "wavelength_nm"), x) for name, x in zip(STATISTICS, statistics, strict=True)},
                 "converged": per_wavelength((fit.converged for fit in fits), bool),
-                "warnings": per_wavelength(("\n".join(fit.warnings) for fit in fits), object),
+                "warnings": per_wavelength(("\n".join([*fit.warnings, *table.warnings]) for fit in fits), object),
                 "notes": per_wavelength(("\n".join([*table.notes, *fit.notes]) for fit in fits), object),
             },
             {"parameter": np.array(names, dtype=object), **wavelength},
