@@ -2,11 +2,11 @@
 
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from corsair_hardware import DetectorSettings, EmulatorSettings, Slits, StageSettings
+from corsair_hardware import DetectorSettings, EmulatorSettings, SettingError, Slits, StageSettings
 
 from . import addresses
 from .tomlfile import read_toml
@@ -91,6 +91,16 @@ class Geometry(Table):
     @property
     def slits(self) -> Slits:
         return Slits(tuple(self.slit_columns), tuple(self.slit_x_arcsec), self.scan_arcsec_per_deg)
+
+    def as_recorded(self, width: int) -> dict[str, Any]:
+        """The table as a run of frames with `width` columns stores it."""
+        last_slit = max(self.slit_columns)
+        spectral_pixels = self.spectral_pixels or max(width - last_slit, 1)
+        if last_slit + spectral_pixels > width:
+            raise SettingError(
+                "detector", f"has {width} columns, too few for [geometry]; correct slit_columns or the region"
+            )
+        return self.model_dump(mode="json") | {"spectral_pixels": spectral_pixels}
 
 
 class Pointing(Table):

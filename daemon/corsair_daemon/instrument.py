@@ -14,7 +14,13 @@ from .store.layout import ELEMENTS, RECORD, Flag
 from .wire import MAX_FRAME_BYTES
 
 SOFTWARE_VERSION = version("corsair-polarimeter")
-_LIGHT_FLAGS = {"dark": Flag.DARK, "lamp": Flag.CU_IN, "sky": Flag(0)}
+_LIGHT_FLAGS = {
+    "dark": Flag.DARK,
+    "lamp": Flag.CU_IN,
+    "sky": Flag(0),
+    "disc": Flag.DISC,
+    "sample": Flag.CU_IN | Flag.SAMPLE,
+}
 
 
 class Instrument:
@@ -100,14 +106,7 @@ class Instrument:
         )
 
     def _describe_bench(self, width: int) -> dict[str, Any]:
-        geometry = self._bench.geometry
-        last_slit = max(geometry.slit_columns)
-        spectral_pixels = geometry.spectral_pixels or max(width - last_slit, 1)
-        if last_slit + spectral_pixels > width:
-            raise SettingError(
-                "detector", f"has {width} columns, too few for [geometry]; correct slit_columns or the region"
-            )
         table = self._bench.model_dump(mode="json", exclude={"daemon", "emulator"})
-        table["geometry"]["spectral_pixels"] = spectral_pixels
+        table["geometry"] = self._bench.geometry.as_recorded(width)
         table["pointing"] = self._bench.pointing and self._bench.pointing.model_dump(exclude_none=True)
         return table

@@ -3,7 +3,7 @@
 import random
 from bisect import bisect_right
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -18,9 +18,16 @@ MAX_FRAMES = 10**8  # in one pass
 
 Degrees = Annotated[float, Field(ge=-3600, le=3600)]
 Count = Annotated[int, Field(gt=0, le=MAX_FRAMES)]
-Light = Literal["lamp", "sky", "dark"]
+Light = Literal["lamp", "sky", "dark", "disc", "sample"]
 
-_IN_BEAM = {"dark": (), "lamp": ("cu_lp", "cu_wp", "pol_wp", "pol_lp"), "sky": ("scan", "pol_wp", "pol_lp")}
+_BOTH_UNITS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
+_IN_BEAM = {
+    "dark": (),
+    "lamp": _BOTH_UNITS,
+    "sample": _BOTH_UNITS,
+    "sky": ("scan", "pol_wp", "pol_lp"),
+    "disc": ("pol_wp", "pol_lp"),
+}
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,30 @@ class Darks(_Step):
         return Setting("dark", self.exposure_s, {})
 
 
-class RandomStates(_Step):
+class Disc(_Step):
+    """The Sun's disc through a diffuser: the spectrum of the scattered light, and the flat field."""
+
+    kind: Literal["disc"]
+    count: Count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def setting(self, index: int) -> Setting:
+        return Setting("disc", self.exposure_s, {})
+
+
+class _LampStep(_Step):
+    """The lamp through the calibration unit, and with `sample` through what stands between the two units."""
+
+    sample: bool = False
+
+    @property
+    def light(self) -> Light:
+        return "sample" if self.sample else "lamp"
+
+
+class RandomStates(_LampStep):
     kind: Literal["random"]
     count: Count
     seed: int = Field(0, ge=0, lt=2**63)
@@ -73,7 +103,8 @@ class RandomStates(_Step):
     def setting(self, index: int) -> Setting:
         # Python promises this sequence in every version, so a resumed plan goes on with the same states.
         uniform = random.Random(f"{self.seed}/{index}").random
-        return Setting("lamp", self.exposure_s, {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")})
+        angles = {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")}
+        return Setting(self.light, self.exposure_s, angles)
 
 
 class Angles(Table):
@@ -86,7 +117,7 @@ class Angles(Table):
         return {key.removesuffix("_deg"): angle for key, angle in self if angle is not None}
 
 
-class ListedStates(_Step):
+class ListedStates(_LampStep):
     kind: Literal["states"]
     states: list[Angles] = Field(min_length=1, max_length=MAX_LISTED_ANGLES)
 
@@ -97,7 +128,7 @@ class ListedStates(_Step):
         return [item for angles in self.states for item in angles.given().items()]
 
     def setting(self, index: int) -> Setting:
-        return Setting("lamp", self.exposure_s, self.states[index].given())
+        return Setting(self.light, self.exposure_s, self.states[index].given())
 
 
 class Modulation(_Step):
@@ -105,9 +136,15 @@ class Modulation(_Step):
     cycles: Count = 1
     pol_wp_deg: list[Degrees] = Field([22.5 * k for k in range(8)], min_length=1, max_length=1000)
     scan_deg: list[Degrees] | None = Field(None, min_length=1, max_length=MAX_LISTED_ANGLES)
+    there_and_back: bool = False
 
     def __len__(self) -> int:
-        return self.cycle_count() * len(self.pol_wp_deg)
+        return self.cycle_count() * len(self.states_deg)
+
+    @property
+    def states_deg(self) -> list[float]:
+        """The plate's angles in one cycle. There and back, all have the same mean time, so a steady drift cancels."""
+        return self.pol_wp_deg + self.pol_wp_deg[::-1] if self.there_and_back else self.pol_wp_deg
 
     def cycle_count(self) -> int:
         return self.cycles * len(self.scan_deg or [0])
@@ -116,14 +153,15 @@ class Modulation(_Step):
         return [("pol_wp", a) for a in self.pol_wp_deg] + [("scan", a) for a in self.scan_deg or ()]
 
     def setting(self, index: int) -> Setting:
-        cycle, place = divmod(index, len(self.pol_wp_deg))
-        angles = {"pol_wp": self.pol_wp_deg[place]}
+        states_deg = self.states_deg
+        cycle, place = divmod(index, len(states_deg))
+        angles = {"pol_wp": states_deg[place]}
         if self.scan_deg:
             angles["scan"] = self.scan_deg[cycle // self.cycles]
-        return Setting("sky", self.exposure_s, angles, cycle, len(self.pol_wp_deg), place)
+        return Setting("sky", self.exposure_s, angles, cycle, len(states_deg), place)
 
 
-Step = Annotated[Darks | RandomStates | ListedStates | Modulation, Field(discriminator="kind")]
+Step = Annotated[Darks | Disc | RandomStates | ListedStates | Modulation, Field(discriminator="kind")]
 
 
 class Plan(Table):
@@ -180,6 +218,13 @@ def check_fit(plan: Plan, bench: Bench) -> None:
             f"the plan needs {' and '.join(lights)}, but the bench cannot change the light; "
             'add [stages.selector], with driver = "manual" to be asked each time'
         )
+    places = selector.positions_deg if selector else {}
+    for pair in combinations(lights, 2):
+        if {"disc", "sample"} & set(pair) and (places[pair[0]] - places[pair[1]]) % 360 == 0:
+            raise RequestError(
+                f"the plan needs {' and '.join(pair)}, but the selector has one place for both; "
+                "give each its own in positions_deg, or use two plans"
+            )
 
 
 class Schedule:

@@ -1,14 +1,18 @@
 """The tables of a bench file that describe devices: [stages.NAME], [detector] and [emulator]."""
 
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
+
+from .light_settings import Light as Light
+from .light_settings import LightSettings
+from .light_settings import Slits as Slits
+from .light_settings import Truth as Truth
+from .table import Table
 
 OPTICS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 """The polarising elements, in the order that the light meets them."""
 
-Light = Literal["lamp", "sky", "dark"]
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 """A serial number or an address, which people also type without quotes."""
 
@@ -18,10 +22,6 @@ _STAGE_KEYS = {None: {"fixed_deg"}, "manual": _DIAL, "apt": _MOTOR, "elliptec": 
 _DETECTOR = {"driver", "serial", "saturation_count"}
 _CAMERA = {"region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e"}
 _DETECTOR_KEYS = {"usb3vision": _DETECTOR | _CAMERA, "pm100": _DETECTOR | {"wavelength_nm", "range_w"}}
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None) -> None:
@@ -47,8 +47,8 @@ class StageSettings(Table):
     symmetry_deg: Literal[0, 180, 360] | None = None
     velocity_deg_s: float | None = Field(default=None, ge=0.01)
     tolerance_deg: float | None = Field(default=None, gt=0, le=10)
-    positions_deg: dict[Light, float] = {"lamp": 0.0, "sky": 120.0, "dark": 240.0}
-    options: dict[str, Any] = {}
+    positions_deg: dict[Light, float] = Field(default={"lamp": 0.0, "sky": 120.0, "dark": 240.0})
+    options: dict[str, Any] = Field(default={})
 
     @model_validator(mode="after")
     def _is_driven_or_fixed(self) -> Self:
@@ -81,24 +81,12 @@ class DetectorSettings(Table):
     electrons_per_count: float = Field(default=1.0, gt=0)
     read_noise_e: float = Field(default=0.0, ge=0)
     saturation_count: float | None = Field(default=None, gt=0)
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default={})
 
     @model_validator(mode="after")
     def _suits_its_driver(self) -> Self:
         _check_keys(self, _DETECTOR_KEYS.get(self.driver))
         return self
-
-
-class Truth(Table):
-    """The emulated optics. The defaults are those that reproduce the simulation of Hsu et al."""
-
-    lamp_q: float = Field(default=0.0314, ge=-0.7, le=0.7)
-    lamp_u: float = Field(default=0.0112, ge=-0.7, le=0.7)
-    cu_retardance_deg: float = 98.70895848598852
-    pol_retardance_deg: float = 117.45634800181877
-    cu_offset_deg: float = -1.948056503444799
-    pol_offset_deg: float = 1.260507149287811
-    cu_polarizer_offset_deg: float = 0.0
 
 
 FaultKind = Literal[
@@ -127,26 +115,12 @@ class Fault(Table):
     """How long it lasts on the emulator's clock, if nothing cures it sooner. None is for ever."""
 
 
-class EmulatorSettings(Table):
+class EmulatorSettings(LightSettings):
     """The emulated bench, which takes the place of the USB bus."""
 
     speed: float = Field(default=1.0, ge=1, allow_inf_nan=True)
     seed: int = Field(default=0, ge=0)
-    sky: str | None = None
-    light: Light = "lamp"
-    lamp_rate_e_s: float = Field(default=4e4, ge=0, le=1e14)
-    dark_rate_e_s: float = Field(default=0.0, ge=0, le=1e14)
     bias_count: float = Field(default=100.0, ge=0)
     angle_jitter_deg: float = Field(default=0.0, ge=0)
     unplug_dir: str | None = None
-    faults: list[Fault] = []
-    truth: Truth = Truth()
-
-
-@dataclass(frozen=True)
-class Slits:
-    """Each slit's first column in a frame, and its place on the emulated sky at scan angle 0."""
-
-    columns: tuple[int, ...] = (0,)
-    x_arcsec: tuple[float, ...] = (0.0,)
-    scan_arcsec_per_deg: float = 0.0
+    faults: list[Fault] = Field(default=[])

@@ -35,6 +35,8 @@ class Flag(enum.IntFlag):
     CU_IN = 2
     SATURATED = 4
     INTERRUPTED = 8
+    DISC = 16
+    SAMPLE = 32
 
 
 # name: (struct code, attributes). A frame's record is these values, packed in this order.

@@ -11,15 +11,14 @@ from ..axis import TURN, Axis
 from ..clock import Clock
 from ..errors import SettingError
 from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Light, Region, Slits, StageSettings
-from . import jones
 from .apt import AptController
 from .backend import EmulatedBackend
 from .camera import Camera
 from .elliptec import ElliptecBus, Unit
 from .faults import Faults
+from .illumination import Illumination
 from .pm100 import PowerMeter
 from .rotor import Rotor
-from .sky import Sky
 from .usb_device import UsbDevice
 
 SELECTOR_OPENING = math.radians(5)
@@ -46,9 +45,11 @@ class EmulatedBench:
             for (name, stage), rng in zip(stages.items(), seeds, strict=True)
             if stage.driver
         }
-        self._sky = Sky(folder / settings.sky, slits) if settings.sky else None
-        rows, columns = (1, 1) if detector.driver == "pm100" else self._sky.shape if self._sky else (16, 16)
-        self._region = detector.region or Region(width=columns, height=rows)
+        region = Region(width=1, height=1) if detector.driver == "pm100" else detector.region
+        shape = (region.height, region.width) if region else None
+        self._illumination = Illumination(settings, slits, folder, shape, self._angle_at, self._rng)
+        rows, columns = self._illumination.shape
+        self._region = region or Region(width=columns, height=rows)
         self.devices = self._make_stages() | self._make_detector()
         for fault in settings.faults:
             if fault.device not in self.devices:
@@ -67,6 +68,10 @@ class EmulatedBench:
             return self._axes[name].element_angle(math.radians(self._rotors[name].true_deg()))
         return math.radians(self._stages[name].fixed_deg or 0.0) if name in self._stages else 0.0
 
+    def _angle_at(self, name: str, time: float) -> float:
+        """Where an element is at a time within the exposure that begins now, for which the motors rest."""
+        return self.true_angle(name)
+
     def _light(self) -> Light:
         if "selector" not in self._stages:
             return self._settings.light
@@ -76,21 +81,8 @@ class EmulatedBench:
                 return light
         return "dark"
 
-    def _rates(self) -> NDArray[np.float64]:
-        """Photo-electrons per second on the region, with the optics as they stand at this moment."""
-        settings, light = self._settings, self._light()
-        rates = np.full((self._region.height, self._region.width), settings.dark_rate_e_s)
-        if light == "lamp":
-            rates += settings.lamp_rate_e_s * jones.lamp_intensity(settings.truth, *map(self.true_angle, OPTICS))
-        elif light == "sky" and self._sky:
-            stokes = self._sky.seen(math.degrees(math.remainder(self.true_angle("scan"), TURN)))
-            image = jones.sky_intensity(settings.truth, stokes, *map(self.true_angle, OPTICS[2:]))
-            image = image[: self._region.height, : self._region.width]
-            rates[: image.shape[0], : image.shape[1]] += image
-        return rates.clip(min=0)
-
     def _electrons(self, seconds: float) -> NDArray[np.float64]:
-        photons = self._rng.poisson(self._rates() * seconds)
+        photons = self._illumination.electrons(self._light(), self.clock.now(), seconds)
         return np.asarray(photons + self._detector.read_noise_e * self._rng.standard_normal(photons.shape))
 
     def _counts(self, seconds: float) -> NDArray[np.float64]:

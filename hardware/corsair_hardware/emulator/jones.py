@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..settings import Truth
+from ..light_settings import Truth
 
 Row = tuple[complex, complex]
 """A row vector, which gives the amplitude behind the analyser when applied to a field (Ex, Ey).

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import SettingError
-from ..settings import Slits
+from ..light_settings import Slits
 
 
 class Sky:
