@@ -1,14 +1,14 @@
 """The bench file: the daemon's settings, the devices, and where a frame lies on the sky."""
 
-from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from corsair_hardware import DetectorSettings, EmulatorSettings, SettingError, Slits, StageSettings
+from corsair_hardware import DetectorSettings, EmulatorSettings, StageSettings
 
 from . import addresses
+from .geometry import Geometry
 from .tomlfile import read_toml
 from .validation import Table, validate
 
@@ -62,45 +62,16 @@ class Stages(Table):
     pol_wp: StageSettings
     pol_lp: StageSettings
 
+    @field_validator("selector")
+    @classmethod
+    def _an_operator_can_give_any_light(cls, selector: StageSettings | None) -> StageSettings | None:
+        """An operator is asked for a light by its name, so the places need not be listed."""
+        if selector is None or selector.driver != "manual" or "positions_deg" in selector.model_fields_set:
+            return selector
+        return selector.model_copy(update={"positions_deg": selector.positions_deg | {"disc": 60.0, "sample": 300.0}})
+
     def by_name(self) -> dict[str, StageSettings]:
         return {name: stage for name, stage in self if stage}
-
-
-class Geometry(Table):
-    """How a frame's rows and columns map to the sky and to wavelength."""
-
-    wavelength_start_nm: float | None = Field(default=None, gt=0)
-    wavelength_step_nm: float = 0.0
-    spectral_pixels: int | None = Field(default=None, gt=0)
-    slit_columns: list[Annotated[int, Field(ge=0)]] = Field(default=[0], min_length=1)
-    slit_x_arcsec: list[float] = Field(default=[0.0], min_length=1)
-    row_arcsec: float | None = None
-    scan_arcsec_per_deg: float = 0.0
-
-    @model_validator(mode="after")
-    def _slits_are_distinct(self) -> Self:
-        columns = sorted(self.slit_columns)
-        if len(columns) != len(self.slit_x_arcsec):
-            raise ValueError("slit_columns and slit_x_arcsec need one value each for every slit")
-        if len(columns) > 1 and not self.spectral_pixels:
-            raise ValueError("several slits need spectral_pixels, the number of columns of each")
-        if any(b - a < (self.spectral_pixels or 1) for a, b in pairwise(columns)):
-            raise ValueError("slits overlap; correct slit_columns or spectral_pixels")
-        return self
-
-    @property
-    def slits(self) -> Slits:
-        return Slits(tuple(self.slit_columns), tuple(self.slit_x_arcsec), self.scan_arcsec_per_deg)
-
-    def as_recorded(self, width: int) -> dict[str, Any]:
-        """The table as a run of frames with `width` columns stores it."""
-        last_slit = max(self.slit_columns)
-        spectral_pixels = self.spectral_pixels or max(width - last_slit, 1)
-        if last_slit + spectral_pixels > width:
-            raise SettingError(
-                "detector", f"has {width} columns, too few for [geometry]; correct slit_columns or the region"
-            )
-        return self.model_dump(mode="json") | {"spectral_pixels": spectral_pixels}
 
 
 class Pointing(Table):

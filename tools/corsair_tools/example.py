@@ -25,7 +25,7 @@ def _example_corona() -> xr.Dataset:
 
 
 def init_bench(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-    """Write an emulated bench, two plans, and a synthetic corona for the bench to look at.
+    """Write an emulated bench, three plans, and a synthetic corona for the bench to look at.
 
     Parameters
     ----------
@@ -37,7 +37,8 @@ def init_bench(folder: str | os.PathLike[str], *, overwrite: bool = False) -> li
     Returns
     -------
     list of Path
-        The bench file, the calibration plan, the observing plan and the sky.
+        The bench file, the calibration plan, the observing plan and the sky. Beside the plans is
+        ``sample.toml``, which measures the emulated sample.
     """
     sky = check_output(Path(folder, "sky.npz"), overwrite=overwrite)
     written, corona = write_example(folder, overwrite=overwrite), _example_corona()

@@ -1,4 +1,4 @@
-"""An emulated bench and two plans to start from."""
+"""An emulated bench and three plans to start from."""
 
 import os
 from importlib.resources import files
@@ -6,11 +6,12 @@ from pathlib import Path
 
 from ..errors import RequestError
 
-_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml")
+SAMPLE_PLAN = "plans/sample.toml"
+_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", SAMPLE_PLAN)
 
 
 def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-    """Write a commented ``bench.toml``, ``plans/calibrate.toml`` and ``plans/observe.toml``.
+    """Write a commented ``bench.toml``, ``plans/calibrate.toml``, ``plans/observe.toml`` and ``plans/sample.toml``.
 
     The emulated bench takes its sky from ``sky.npz`` in the same folder, which `corsair init` adds.
 
@@ -24,7 +25,7 @@ def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) ->
     Returns
     -------
     list of Path
-        The three files, in that order.
+        The first three files, in that order.
     """
     targets = [Path(folder, name) for name in _FILES]
     for target in targets:
@@ -33,4 +34,4 @@ def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) ->
     for name, target in zip(_FILES, targets, strict=True):
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(files(__name__).joinpath(name).read_bytes())
-    return targets
+    return targets[:3]  # callers unpack these

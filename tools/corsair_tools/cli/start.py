@@ -34,7 +34,9 @@ def demo(
 
 @app.command(epilog="Example: corsair init bench")
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")], overwrite: Overwrite = False) -> None:
-    """Write a commented bench file and two plans. The bench is emulated until you put in your own devices."""
+    """Write a commented bench file and three plans. The bench is emulated until you put in your own devices."""
+    from corsair_daemon.example import SAMPLE_PLAN
+
     written = corsair_tools.init_bench(folder, overwrite=overwrite)
-    print(*written, sep="\n")
+    print(*written, folder / SAMPLE_PLAN, sep="\n")
     say(f"Next: corsair daemon --config {written[0]}")

@@ -1,0 +1,40 @@
+"""Runs from the emulated bench without a daemon process: the daemon's plan, drivers and writer, in this one."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from corsair_daemon.bench import Bench
+from corsair_daemon.instrument import Instrument
+from corsair_daemon.plan import Plan, Schedule, check_fit
+from corsair_daemon.store.writer import RunWriter
+from corsair_daemon.validation import validate
+
+
+def record(bench_table: Mapping[str, Any], folder: Path, **plan_tables: Mapping[str, Any]) -> list[Path]:
+    """Carry out the plans in turn, each into `folder`/NAME.zarr. The bench's sky is relative to `folder`."""
+    bench = validate(Bench, {**bench_table, "emulator": bench_table["emulator"] | {"speed": math.inf}})
+    instrument = Instrument(bench, folder, tick=lambda: None, ask_operator=lambda _: None)
+    with instrument.devices:
+        instrument.connect()
+        paths = [folder / f"{name}.zarr" for name in plan_tables]
+        for path, table in zip(paths, plan_tables.values(), strict=True):
+            plan = validate(Plan, table)
+            check_fit(plan, bench)
+            _carry_out(plan, instrument, path)
+    return paths
+
+
+def _carry_out(plan: Plan, instrument: Instrument, path: Path) -> None:
+    header = instrument.header
+    assert header and plan.length, "the plan must have an end"
+    attributes = {"name": path.stem, "part": 1, "first_step": 0, "plan": plan.as_table(), **header["setup"]}
+    writer = RunWriter.create(path, attributes, tuple(header["shape"]), header["dtype"])
+    schedule = Schedule(plan, instrument.fixed_deg)
+    for step in range(plan.length):
+        setting = schedule.setting(step)
+        instrument.prepare(setting)
+        frame, packed = instrument.expose(step, setting, False)
+        writer.append(packed, frame.pixels.tobytes())
+    writer.commit(plan.length, ending="completed")
