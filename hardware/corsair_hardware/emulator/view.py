@@ -39,7 +39,9 @@ class View:
         self.channel = channel
         self._settings, self._slits, self._waves = settings, slits, waves
         self._beam = math.radians(channel.beam_deg)
-        self._rows = np.arange(rows) - channel.truth.row_shift  # of the scene, for each of the frame
+        self._rows: Array = (
+            np.arange(rows, dtype=float) - channel.truth.row_shift
+        )  # of the scene, for each of the frame
         along_slit = (2 * self._rows - (rows - 1)) / max(rows - 1, 1)  # from -1 to 1
         self._plates = self._true_plates(along_slit)
         self._still_nm = self._true_wavelengths(along_slit)
@@ -120,7 +122,8 @@ class View:
     def _scattered_stokes(self) -> Array:
         degree = self._settings.scattered.polarization
         azimuth = math.radians(self._settings.scattered.azimuth_deg)
-        return self._scattered_rate * np.array([1, degree * math.cos(2 * azimuth), degree * math.sin(2 * azimuth), 0])
+        shares = [1, degree * math.cos(2 * azimuth), degree * math.sin(2 * azimuth), 0]
+        return np.multiply(self._scattered_rate, shares, dtype=np.float64)
 
     def _solar_spectrum(self, wavelength_nm: Array) -> Array:
         """The disc's spectrum, whose continuum is 1 in the middle of the line's first beam."""
