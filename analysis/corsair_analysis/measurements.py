@@ -1,11 +1,12 @@
 """Calibration readings, in the one form that every input is brought to."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .optics import Array
+from .optics import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,8 @@ class Measurements:
     Attributes
     ----------
     angles
-        Radians, shape (reading, 4), in the order `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`.
+        Radians, shape (reading, 4), in the order `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`. NaN where an element of
+        the calibration unit is out of the beam. A plate that turns has its angle at mid-exposure.
     intensity
         In `unit`.
     wavelength_nm
@@ -32,6 +34,11 @@ class Measurements:
         What the reader decided on the user's behalf, such as frames that it left out.
     warnings
         What the reader found amiss, which joins the verdict.
+    monitor
+        A reference detector's reading of the source, above 0 and in any unit. `intensity` is not divided by it.
+    sweep, rate
+        How far `pol_wp` turned during each reading in radians, and how fast in rad/s. Both are signed, and 0
+        where it stood still.
     """
 
     angles: Array
@@ -44,3 +51,11 @@ class Measurements:
     unit: str = ""
     notes: tuple[str, ...] = field(default=())
     warnings: tuple[str, ...] = field(default=())
+    monitor: Array | None = None
+    sweep: Array | None = None
+    rate: Array | None = None
+
+    def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
+        """The readings that a mask or indices pick."""
+        columns: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return replace(self, **columns)

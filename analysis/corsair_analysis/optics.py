@@ -2,7 +2,7 @@
 
 Angles are radians from the analyser's axis (+Q) towards +U. Arguments broadcast against each other, and
 matrices take the last two axes. `Values` maps parameter names to numbers or arrays; an imperfection that it
-leaves out is zero.
+leaves out is absent.
 """
 
 from collections.abc import Mapping
@@ -16,6 +16,9 @@ Values = Mapping[str, ArrayLike]
 
 ELEMENTS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 """The rotating elements, in the order that the light meets them."""
+
+WOBBLES = {"cu_lp": "cu_polarizer_wobble", "cu_wp": "cu_wobble", "pol_wp": "pol_wobble"}
+"""How the names of an element's two wobble parameters begin."""
 
 CORSAIR_SCHEME = np.arange(8) * np.pi / 8
 """The paper's modulation scheme: eight waveplate angles, π/8 apart."""
@@ -62,17 +65,45 @@ def plate_of(unit: str, values: Values, angle: ArrayLike) -> Array:
     return waveplate(np.add(angle, values.get(f"{unit}_offset", 0.0)), values[f"{unit}_retardance"], *flaws)
 
 
+def wobble(element: str, values: Values, angle: ArrayLike) -> Array:
+    """The factor by which a wedged or tilted element changes the light, once in each turn."""
+    cosine, sine = (np.asarray(values.get(f"{WOBBLES[element]}_{part}", 0.0)) for part in ("cos", "sin"))
+    return np.asarray(1 + cosine * np.cos(angle) + sine * np.sin(angle))
+
+
+def analyzer(values: Values, pol_lp: ArrayLike) -> Array:
+    """First row (..., 4) of the analyser's Mueller matrix.
+
+    Fixed optics ahead of it make it elliptical. They act as a retarder at 45°, so two beams stay orthogonal.
+    """
+    leakage = np.asarray(values.get("pol_leakage", 0.0))
+    mixing = 2 * np.asarray(values.get("pol_analyzer_ellipticity", 0.0))
+    q, u = (1 - leakage) / 2 * np.cos(np.multiply(2, pol_lp)), (1 - leakage) / 2 * np.sin(np.multiply(2, pol_lp))
+    return np.stack(np.broadcast_arrays((1 + leakage) / 2, q * np.cos(mixing), u, q * np.sin(mixing)), -1)
+
+
 def calibration_stokes(values: Values, cu_lp: ArrayLike, cu_wp: ArrayLike) -> Array:
-    """Stokes vectors (..., 4) that the calibration unit makes of a lamp of unit intensity."""
-    lamp = np.stack(np.broadcast_arrays(1.0, values.get("lamp_q", 0.0), values.get("lamp_u", 0.0), 0.0), -1)
+    """Stokes vectors (..., 4) that the calibration unit makes of a lamp of unit intensity.
+
+    An element whose angle is NaN is out of the beam.
+    """
+    lamp = np.stack(np.broadcast_arrays(1.0, *(values.get(f"lamp_{name}", 0.0) for name in "quv")), -1)
     first = polarizer(np.add(cu_lp, values.get("cu_polarizer_offset", 0.0)), values.get("cu_leakage", 0.0))
-    return np.asarray(plate_of("cu", values, cu_wp) @ (first @ lamp[..., None]))[..., 0]
+    first_passes = wobble("cu_lp", values, cu_lp) * np.asarray(values.get("cu_polarizer_transmission", 1.0))
+    stokes = _through(first, first_passes, cu_lp, lamp)
+    plate = np.eye(4) if np.isnan(cu_wp).all() else plate_of("cu", values, cu_wp)
+    plate_passes = wobble("cu_wp", values, cu_wp) * np.asarray(values.get("cu_transmission", 1.0))
+    return _through(plate, plate_passes, cu_wp, stokes)
+
+
+def _through(element: Array, transmission: Array, angle: ArrayLike, stokes: Array) -> Array:
+    return np.where(np.isnan(angle)[..., None], stokes, transmission[..., None] * np.matvec(element, stokes))
 
 
 def analysis_vector(values: Values, pol_wp: ArrayLike, pol_lp: ArrayLike = 0.0) -> Array:
     """First row (..., 4) of the polarimeter's Mueller matrix (Eq. 1)."""
-    analyser = polarizer(pol_lp, values.get("pol_leakage", 0.0))[..., :1, :]
-    return np.asarray(analyser @ plate_of("pol", values, pol_wp))[..., 0, :]
+    row = np.vecmat(analyzer(values, pol_lp), plate_of("pol", values, pol_wp))
+    return np.asarray(wobble("pol_wp", values, pol_wp)[..., None] * row)
 
 
 def intensity(values: Values, angles: ArrayLike) -> Array:

@@ -3,7 +3,6 @@
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -22,12 +21,7 @@ def readings_at(calibration: CalibrationSource, wavelength_nm: float | None = No
     tree = open_calibration(calibration)
     readings = stored_measurements(tree)
     wavelength = tree["summary"].coords["wavelength_nm"].values[fit_index(tree, wavelength_nm)]
-    return _subset(readings, np.isnan(wavelength) | (readings.wavelength_nm == wavelength))
-
-
-def _subset(readings: Measurements, keep: np.ndarray) -> Measurements:
-    columns = ("angles", "intensity", "wavelength_nm", "step", "row")
-    return replace(readings, **{name: getattr(readings, name)[keep] for name in columns})
+    return readings.subset(np.isnan(wavelength) | (readings.wavelength_nm == wavelength))
 
 
 def precision_by_states(
@@ -65,7 +59,7 @@ def precision_by_states(
         raise InputError(f"Give counts between 1 and {len(steps)}, the number of states that were measured.")
     model, summaries = json.loads(tree.attrs["model"]), []
     for count in counts:
-        subset = _subset(readings, np.isin(readings.step, steps[:count]))
+        subset = readings.subset(np.isin(readings.step, steps[:count]))
         refit = calibrate(subset, model=model, engine=tree.attrs["engine"], seed=seed)
         summaries.append(refit["summary"].to_dataset()[["mean", "sd", "converged"]].isel(wavelength_nm=0))
         if progress:

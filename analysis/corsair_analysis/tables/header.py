@@ -12,10 +12,15 @@ from ..optics import ELEMENTS
 
 NAMES = {element: f"{element}_deg" for element in ELEMENTS} | {
     "intensity": "intensity",
+    "intensity_90": "intensity_90",
+    "monitor": "monitor",
     "wavelength": "wavelength_nm",
     "step": "step",
 }
 """Each quantity, and the name that its column has in a clean table."""
+
+READINGS = ("intensity", "intensity_90", "monitor")
+"""The quantities that a detector gives."""
 
 SCALES = {"deg": math.pi / 180, "rad": 1.0, "nm": 1.0, "um": 1000.0, "angstrom": 0.1}
 """Factors from each unit to radians or nanometres."""
@@ -33,15 +38,38 @@ SPELLINGS = dict.fromkeys(ELEMENTS, _ANGLE) | {"wavelength": _LENGTH}
 
 # The fit has a free gain, so any linear unit of intensity will do. These are known without brackets.
 _INTENSITY_UNITS = ("counts", "adu", "dn", "au", "e", "electrons", "v", "mv", "w", "mw", "uw", "μw", "nw")
+OTHER_READINGS = (
+    " A second beam is --column intensity_90=NAME, a power monitor --column monitor=NAME, and a row of many states "
+    "--column intensity=#2-#62."
+)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column that is read. `unit` is a key of `SCALES`, or empty where the header names none."""
+    """A column that is read, or `count` neighbouring ones that hold successive states.
+
+    `unit` is a key of `SCALES`, or empty where the header names none.
+    """
 
     index: int
     title: str
     unit: str
+    count: int = 1
+
+    @property
+    def indices(self) -> range:
+        return range(self.index, self.index + self.count)
+
+
+def numbered(name: str) -> range | None:
+    """The indices, from 0, that a name such as ``#1`` or ``#2-#62`` stands for."""
+    match = re.fullmatch(r"\s*#(\d{1,9})(?:\s*[-–]\s*#?(\d{1,9}))?\s*", name)
+    if match is None:
+        return None
+    first, last = int(match[1]), int(match[2] or match[1])
+    if not 1 <= first <= last:
+        raise InputError(f"{name} names no column. They count from #1, and a range rises, as in #2-#62.")
+    return range(first - 1, last)
 
 
 def squash(text: str) -> str:
@@ -52,7 +80,7 @@ def squash(text: str) -> str:
 def unit_of(quantity: str, spelling: str, place: str) -> str:
     """The unit that `spelling` names, which may be none."""
     word = squash(spelling)
-    if quantity == "intensity" and word in ("db", "dbm"):
+    if quantity in READINGS and word in ("db", "dbm"):
         raise InputError(f"{place}: decibels are not proportional to intensity. Convert them to a linear unit.")
     if not word or quantity not in SPELLINGS:
         return ""
@@ -74,28 +102,42 @@ def _recognise(title: str) -> tuple[str, str] | None:
     for quantity in NAMES:
         if word.startswith(squash(quantity)):
             suffix = word.removeprefix(squash(quantity)).removeprefix("angle").removeprefix("in")
-            units = _INTENSITY_UNITS if quantity == "intensity" else SPELLINGS.get(quantity, ())
+            units = _INTENSITY_UNITS if quantity in READINGS else SPELLINGS.get(quantity, ())
             if not suffix or suffix in units:
                 return quantity, suffix or bracketed
     return None
 
 
+def is_titled(title: str, name: str) -> bool:
+    """Whether a user's name for a column means this title, with or without its unit."""
+    return title.strip() == name or squash(name) in {squash(title), squash(_split_brackets(title)[0])} - {""}
+
+
 class HeaderReader:
-    """Recognises our column names, and the user's own through `aliases` (our name to theirs)."""
+    """Recognises our column names, and the user's own through `aliases` (our name to their name or number)."""
 
     def __init__(self, aliases: Mapping[str, str]) -> None:
         self._aliases: dict[str, tuple[str, str]] = {}
+        self._numbered: dict[str, tuple[range, str]] = {}
         for ours, theirs in aliases.items():
             known = _recognise(ours)
             if known is None:
                 raise InputError(f"--column: {ours!r} is none of {', '.join(NAMES.values())}. Put ours first.")
-            self._aliases[known[0]] = theirs, known[1]
+            quantity, spelling = known
+            if indices := numbered(theirs):
+                self._numbered[quantity] = indices, spelling
+            else:
+                self._aliases[quantity] = theirs, spelling
+
+    @property
+    def numbered(self) -> list[range]:
+        """The columns that were given by number."""
+        return [indices for indices, _ in self._numbered.values()]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
-        stem, bracketed = _split_brackets(title)
         for quantity, (theirs, unit) in self._aliases.items():
-            if title.strip() == theirs or squash(theirs) in {squash(title), squash(stem)} - {""}:
-                return quantity, unit or bracketed
+            if is_titled(title, theirs):
+                return quantity, unit or _split_brackets(title)[1]
         known = _recognise(title)
         return None if known is None or known[0] in self._aliases else known
 
@@ -104,23 +146,51 @@ class HeaderReader:
         return len({known[0] for cell in cells if isinstance(cell, str) and (known := self._meaning(cell))})
 
     def columns(self, titles: Sequence[str], source: str) -> dict[str, Column]:
-        """The column of each quantity that the header names."""
-        found: dict[str, Column] = {}
+        """The column of each quantity that the header names, or that was given by number."""
+        found = self._numbered_columns(titles, source)
+        taken = {index for column in found.values() for index in column.indices}
         for index, title in enumerate(titles):
-            if (known := self._meaning(title)) is None:
+            if index in taken or (known := self._meaning(title)) is None or known[0] in self._numbered:
                 continue
             quantity, spelling = known
             if quantity in found:
                 first = found[quantity]
                 raise InputError(
                     f"{source}: columns {first.index + 1} ({first.title!r}) and {index + 1} ({title!r}) both "
-                    f"give {quantity}. Rename one, or choose with --column."
+                    f"give {quantity}. Rename one, or choose by number, as in --column {NAMES[quantity]}=#{index + 1}."
+                    + OTHER_READINGS
+                    * (quantity == "intensity")
                 )
             found[quantity] = Column(index, title, unit_of(quantity, spelling, f"{source}, column {title!r}"))
         for quantity, (theirs, _) in self._aliases.items():
             if quantity not in found:
                 raise InputError(f"{source} has no column {theirs!r}. It has {listing(titles)}. Check --column.")
         return found
+
+    def _numbered_columns(self, titles: Sequence[str], source: str) -> dict[str, Column]:
+        found: dict[str, Column] = {}
+        for quantity, (indices, spelling) in self._numbered.items():
+            if indices.stop > len(titles):
+                raise InputError(f"{source} has {len(titles)} columns, and so no #{indices.stop}. Check --column.")
+            for other, column in found.items():
+                if shared := set(indices) & set(column.indices):
+                    raise InputError(f"Column #{min(shared) + 1} cannot be {other} and {quantity}. Check --column.")
+            title = titles[indices.start]
+            unit = unit_of(quantity, spelling or _split_brackets(title)[1], f"{source}, column {title!r}")
+            found[quantity] = Column(indices.start, title, unit, len(indices))
+        return found
+
+
+def remedy_for(quantity: str) -> str:
+    """The options that would supply a quantity which a table seems to lack."""
+    name = f"Name yours with --column {NAMES[quantity]}=NAME, or by its number, as #3."
+    if quantity == "intensity":
+        return name + OTHER_READINGS
+    absent = f", and if it is not in the beam, --fixed {quantity}=out" * quantity.startswith("cu_")
+    return (
+        f"{name} If it moved in even steps, give --sweep {quantity}=START:STEP. If it never moved, give "
+        f"--fixed {quantity}=DEGREES{absent}."
+    )
 
 
 def misspelling_of(quantity: str, titles: Sequence[str]) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array
-from .cells import Cell, Grid
+from .grid import Cell, Grid
 from .header import SPELLINGS, Column, squash
 
 _TYPOGRAPHY = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans(  # full-width forms first
@@ -23,12 +23,14 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _UNIT = re.compile(r"\s*(?:[°º˚]|[^\W\d_]+)$")
+REMOVABLE = ("cu_lp", "cu_wp")
+"""The elements that may be out of the beam."""
 
 
 def read_numbers(
     grid: Grid, columns: Mapping[str, Column], decimal: str | None
 ) -> tuple[dict[str, Array], dict[str, str]]:
-    """The values of each quantity, and its unit as the header or the cells give it."""
+    """The values (row, state) of each quantity, NaN where it is out, and its unit as the header or cells give it."""
     cells, units = {}, {}
     for quantity, column in columns.items():
         cells[quantity], units[quantity] = _without_units(grid, quantity, column)
@@ -37,9 +39,15 @@ def read_numbers(
     mark = decimal or _decimal_mark(grid, columns, cells)
     values = {}
     for quantity, column in columns.items():
-        values[quantity] = np.array([_number(cell, mark) for cell in cells[quantity]])
-        if (bad := np.flatnonzero(~np.isfinite(values[quantity]))).size:
+        numbers = np.array([_number(cell, mark) for cell in cells[quantity]])
+        values[quantity] = numbers.reshape(-1, column.count)
+        bad = np.flatnonzero(~np.isfinite(numbers))
+        if quantity in REMOVABLE:
+            bad = bad[[not is_out(cells[quantity][position]) for position in bad]]
+        if bad.size:
             cell = column_cells(grid, column)[bad[0]]
+            if is_out(cell):
+                raise cannot_be_out(place(grid, bad[0], column))
             cause = "the cell is empty" if cell == "" else f"{str(cell)[:40]!r} is not a finite number"
             cause += f" with the decimal mark {mark!r}" if decimal else ""
             others = f" (one of {bad.size} such cells in this column)" if bad.size > 1 else ""
@@ -47,14 +55,27 @@ def read_numbers(
     return values, units
 
 
+def is_out(cell: object) -> bool:
+    return isinstance(cell, str) and cell.strip().casefold() == "out"
+
+
+def cannot_be_out(where: str) -> InputError:
+    return InputError(
+        f"{where}: only cu_lp and cu_wp can be out. On a bench with one plate, call it pol_wp, and give "
+        "--fixed cu_wp=out."
+    )
+
+
 def column_cells(grid: Grid, column: Column) -> list[Cell]:
-    """The cells of a column, empty where a row ends before it."""
-    return [cells[column.index] if column.index < len(cells) else "" for _, cells in grid.rows]
+    """The cells of a column, or of a range of them row by row. They are empty where a row ends early."""
+    indices = column.indices
+    return [cells[index] if index < len(cells) else "" for _, cells in grid.rows for index in indices]
 
 
 def place(grid: Grid, position: int, column: Column) -> str:
     """Where a cell is, for a message."""
-    return f"{grid.source}, row {grid.rows[position][0]}, column {column.title!r}"
+    row, state = divmod(position, column.count)
+    return f"{grid.source}, row {grid.rows[row][0]}, column {grid.titles[column.index + state]!r}"
 
 
 def _without_units(grid: Grid, quantity: str, column: Column) -> tuple[list[Cell], str]:

@@ -1,7 +1,6 @@
 """From a table to measurements: which columns are needed, and whether their values make sense."""
 
 import hashlib
-import math
 import os
 import re
 from collections.abc import Mapping
@@ -14,11 +13,26 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..measurements import Measurements
-from ..optics import ELEMENTS, Array
+from ..optics import Array, Indices
 from ..outputs import StrPath
-from .cells import Grid, array_grid, file_grid
-from .header import NAMES, SCALES, SPELLINGS, Column, HeaderReader, listing, misspelling_of, squash, unit_of
+from .angles import AngleOptions, angle_options, state_angles
+from .cells import array_grid, file_grid
+from .grid import Grid
+from .header import (
+    NAMES,
+    OTHER_READINGS,
+    SCALES,
+    SPELLINGS,
+    Column,
+    HeaderReader,
+    listing,
+    misspelling_of,
+    remedy_for,
+    squash,
+    unit_of,
+)
 from .numbers import column_cells, place, read_numbers
+from .selection import Where, keep_rows, refuse_mixed_bands
 from .text import read_bytes
 
 if TYPE_CHECKING:
@@ -27,14 +41,19 @@ if TYPE_CHECKING:
 TableSource: TypeAlias = "StrPath | pandas.DataFrame | Mapping[str, ArrayLike]"
 
 WAVELENGTH_RANGE_NM = (100, 30_000)
-_OPTIONAL = ("pol_lp", "wavelength", "step")
+_EXTRA_READINGS = ("intensity_90", "monitor")
+_OPTIONAL = ("pol_lp", "wavelength", "step", *_EXTRA_READINGS)
 
 
 def read_table(
     source: TableSource,
     *,
     columns: Mapping[str, str] | None = None,
-    fixed_deg: Mapping[str, float] | None = None,
+    fixed_deg: Mapping[str, float | str] | None = None,
+    sweep_deg: Mapping[str, tuple[float, float]] | None = None,
+    where: Where | None = None,
+    scale: Mapping[str, float] | None = None,
+    shift_deg: Mapping[str, float] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Measurements:
@@ -45,11 +64,20 @@ def read_table(
     source
         A CSV, TSV, whitespace-separated or xlsx file, a DataFrame, or a mapping from names to arrays. Its
         columns are ``cu_lp_deg``, ``cu_wp_deg``, ``pol_wp_deg`` and ``intensity``, and optionally
-        ``pol_lp_deg``, ``wavelength_nm`` and ``step``. Angles may be ``_rad`` instead.
+        ``pol_lp_deg``, ``intensity_90``, ``monitor``, ``wavelength_nm`` and ``step``. Angles may be ``_rad``
+        instead, and those of the calibration unit may be ``out``.
     columns
-        Our names mapped to the table's own, such as ``{"cu_wp_deg": "Motor 2"}``.
+        Our names mapped to the table's own, such as ``{"cu_wp_deg": "Motor 2"}``, or to numbers from 1:
+        ``"#1"``, or ``"#2-#62"`` for successive states in each row.
     fixed_deg
-        The angles of elements that never moved and have no column, such as ``{"cu_lp": 45}``.
+        The angles of elements that never moved and have no column, such as ``{"cu_lp": 45, "cu_wp": "out"}``.
+    sweep_deg
+        The start and step of elements that moved evenly and have no column, such as ``{"cu_wp": (0, 6)}``.
+    where
+        The value, or values, that a row must have in a column to be read, such as ``{"FILTER": 675}``.
+    scale, shift_deg
+        Corrections to an element's angles, which are multiplied and then added to: ``{"cu_wp": -1}`` for a stage
+        that turns backwards, ``{"pol_lp": 90}`` for a crossed analyser.
     decimal
         ``"."`` or ``","``. Needed only where every number can be read both ways.
     encoding
@@ -66,55 +94,66 @@ def read_table(
         Naming the row, the column and the cause.
     """
     header = HeaderReader(columns or {})
+    options = angle_options(fixed_deg or {}, sweep_deg or {}, scale or {}, shift_deg or {})
     if isinstance(source, str | os.PathLike):
         data = read_bytes(source)
-        grid = file_grid(data, Path(source).name, header, encoding)
+        grid = file_grid(data, Path(source).name, header, encoding, decimal)
     else:
         data, grid = b"", array_grid(source, "table")
-    fixed = _fixed_angles(fixed_deg or {})
     found = _take_units_row(grid, header.columns(grid.titles, grid.source))
-    found = _check_columns(grid, found, fixed)
-    values, units = read_numbers(grid, found, decimal)
-    count = len(grid.rows)
+    used = {index for column in found.values() for index in column.indices} | keep_rows(grid, found, where or {})
+    found = _check_columns(grid, found, used, options)
+    cells, units = read_numbers(grid, found, decimal)
 
-    moving = {element: values[element] for element in ELEMENTS if element in found}
-    _check_angle_units(grid, found, moving, units)
-    angles = np.empty((count, len(ELEMENTS)))
-    for index, element in enumerate(ELEMENTS):
-        in_column = element in moving
-        angles[:, index] = moving[element] * SCALES[units[element] or "deg"] if in_column else fixed.get(element, 0)
-    wavelength = np.full(count, np.nan)
+    # From here on, a row of several states counts as several rows.
+    shape = len(grid.rows), found["intensity"].count
+    values = {quantity: np.broadcast_to(x, shape).flatten() for quantity, x in cells.items()}
+    wavelength = np.full(shape, np.nan)
     if "wavelength" in found:
-        wavelength = _wavelengths(grid, found["wavelength"], values["wavelength"], units["wavelength"])
-    step = np.arange(count, dtype=float)
+        wavelength[:] = _wavelengths(grid, found["wavelength"], cells["wavelength"], units["wavelength"])
+    refuse_mixed_bands(grid, used, wavelength[:, 0])
+    row_step = _whole_steps(grid, found["step"], cells["step"]) if "step" in found else np.arange(shape[0])
+    angles = state_angles(grid, found, values, units, options, _sweep_positions(row_step, wavelength))
+    if "monitor" in found and (unlit := np.flatnonzero(cells["monitor"] <= 0)).size:
+        raise InputError(f"{place(grid, unlit[0], found['monitor'])}: the monitor saw no light. Remove the row.")
+
+    table = Measurements(
+        angles=angles,
+        intensity=values["intensity"],
+        wavelength_nm=wavelength.ravel(),
+        step=(row_step[:, None] * shape[1] + np.arange(shape[1])).ravel(),
+        row=np.repeat([number for number, _ in grid.rows], shape[1]),
+        source=grid.source,
+        monitor=values.get("monitor"),
+    )
     if "step" in found:
-        step = values["step"]
-        _check_steps(grid, found["step"], step, wavelength, angles)
-    elif _in_crossed_pairs(angles):
+        _check_beams(table, found["step"])
+    elif "intensity_90" not in found and _in_crossed_pairs(angles):
         grid.notes.append(
             "Rows come in pairs with crossed analysers, and each was taken as an exposure of its own. "
             "If they are the two beams of one, give each pair the same number in a column named step."
         )
-    return Measurements(
-        angles=angles,
-        intensity=values["intensity"],
-        wavelength_nm=wavelength,
-        step=step.astype(np.int64),
-        row=np.array([number for number, _ in grid.rows], dtype=np.int64),
-        source=grid.source,
-        sha256=hashlib.sha256(
-            data or np.column_stack([angles, values["intensity"], wavelength, step]).tobytes()
-        ).hexdigest(),
-        notes=tuple(grid.notes),
-    )
+    if "intensity_90" in found:
+        table = _with_second_beam(table, values["intensity_90"])
+    content = data or np.column_stack([table.angles, table.intensity, table.wavelength_nm, table.step]).tobytes()
+    return replace(table, sha256=hashlib.sha256(content).hexdigest(), notes=tuple(grid.notes))
 
 
-def _fixed_angles(fixed_deg: Mapping[str, float]) -> dict[str, float]:
-    elements = {squash(name): element for element in ELEMENTS for name in (element, NAMES[element])}
-    for name, angle in fixed_deg.items():
-        if squash(name) not in elements or not math.isfinite(angle):
-            raise InputError(f"--fixed {name}={angle}: give one of {', '.join(ELEMENTS)}, and its angle in degrees.")
-    return {elements[squash(name)]: math.radians(angle) for name, angle in fixed_deg.items()}
+def _sweep_positions(row_step: Indices, wavelength: Array) -> Array:
+    """A sweep starts again in each row of several states, and otherwise at each wavelength."""
+    rows, states = wavelength.shape
+    if states > 1:
+        return np.tile(np.arange(states, dtype=float), rows)
+    exposures, exposure = np.unique(np.nan_to_num(wavelength[:, 0]) + 1j * row_step, return_inverse=True)
+    first_of_wavelength = np.searchsorted(exposures.real, exposures.real)
+    return np.asarray(exposure - first_of_wavelength[exposure], dtype=float)
+
+
+def _with_second_beam(table: Measurements, second: Array) -> Measurements:
+    both = table.subset(np.repeat(np.arange(len(second)), 2))
+    both.angles[1::2, 3] += np.pi / 2
+    both.intensity[1::2] = second
+    return both
 
 
 def _take_units_row(grid: Grid, found: dict[str, Column]) -> dict[str, Column]:
@@ -134,25 +173,29 @@ def _take_units_row(grid: Grid, found: dict[str, Column]) -> dict[str, Column]:
     return merged
 
 
-def _check_columns(grid: Grid, found: dict[str, Column], fixed: Mapping[str, float]) -> dict[str, Column]:
+def _check_columns(grid: Grid, found: dict[str, Column], used: set[int], options: AngleOptions) -> dict[str, Column]:
     """Refuse a table that lacks a column or rows, note what is not used, and return what is."""
-    used = {column.index for column in found.values()}
     extra = [title for index, title in enumerate(grid.titles) if title and index not in used]
     for quantity, name in NAMES.items():
-        if quantity in found and quantity in fixed:
-            raise InputError(f"{grid.source} has a column for {quantity}. Remove it, or drop --fixed {quantity}.")
-        if quantity in found or quantity in fixed:
+        if quantity in found and quantity in options.sweeps:
+            option = options.option_for(quantity)
+            raise InputError(f"{grid.source} has a column for {quantity}. Remove it, or drop {option} {quantity}.")
+        if quantity in found or quantity in options.sweeps or quantity in _EXTRA_READINGS:
             continue
         if near := misspelling_of(quantity, extra):
             raise InputError(
                 f"{grid.source}: is {near!r} meant as {name}? Rename it, or pass --column {name}={near!r}."
+                + OTHER_READINGS * (quantity == "intensity")
             )
         if quantity not in _OPTIONAL:
-            still = f", or, if it never moved, give its angle with --fixed {quantity}=DEGREES"
             raise InputError(
-                f"{grid.source} has no column {name}. It has {listing(grid.titles)}. "
-                f"Name yours with --column {name}=NAME{still if quantity in ELEMENTS else ''}."
+                f"{grid.source} has no column {name}. It has {listing(grid.titles)}. {remedy_for(quantity)}"
             )
+    states = found["intensity"].count
+    for quantity, column in found.items():
+        allowed = {"intensity_90": (states,), "step": (1,), "wavelength": (1,)}.get(quantity, (1, states))
+        if column.count not in allowed:
+            raise InputError(f"--column gives {quantity} {column.count} columns, where it needs {allowed[-1]}.")
     if not grid.rows:
         raise InputError(f"{grid.source} has a header but no rows. Save or export it again.")
     for number, cells in grid.rows[-3:]:
@@ -164,62 +207,41 @@ def _check_columns(grid: Grid, found: dict[str, Column], fixed: Mapping[str, flo
     return {quantity: column for quantity, column in found.items() if quantity not in empty}
 
 
-def _multiples(values: Array, unit: float) -> bool:
-    return bool(np.allclose(values / unit, np.round(values / unit), rtol=0, atol=1e-6))
-
-
-def _check_angle_units(
-    grid: Grid, found: Mapping[str, Column], angles: Mapping[str, Array], units: Mapping[str, str]
-) -> None:
-    """Refuse angles that make sense only in the other unit: a fit of them could look plausible."""
-    widest = max((np.abs(values).max() for values in angles.values()), default=0.0)
-    for element, values in angles.items():
-        largest = np.abs(values).max()
-        where = f"{grid.source}, column {found[element].title!r} runs from {values.min():g} to {values.max():g}"
-        if units[element] == "rad":
-            if largest > 20 * np.pi or (largest > 2 * np.pi and _multiples(values, 0.5)):
-                raise InputError(
-                    f"{where}, which looks like degrees given as radians. Name it {element}_deg, "
-                    "or, if they are radians, reduce them modulo 2π."
-                )
-            continue
-        # An eighth of a turn in radians is more than a stage that stands still would jitter in degrees.
-        turns = np.ptp(values) > np.pi / 4 - 0.01 and not _multiples(values, 0.25)
-        if turns and (largest < 2 * np.pi + 0.01 or widest < 10 * np.pi + 0.01):
-            raise InputError(f"{where}, which looks like radians given as degrees. Name it {element}_rad.")
-    if bare := [found[element].title for element in angles if not units[element]]:
-        grid.notes.append(f"Angles with no unit were read as degrees: {listing(bare)}.")
-
-
 def _wavelengths(grid: Grid, column: Column, values: Array, unit: str) -> Array:
     wavelength = np.round(values * SCALES[unit or "nm"], 9)  # so that 1.1 µm is 1100 nm exactly
     low, high = WAVELENGTH_RANGE_NM
     if (outside := np.flatnonzero((wavelength < low) | (wavelength > high))).size:
         raise InputError(
-            f"{place(grid, outside[0], column)}: {wavelength[outside[0]]:g} nm is outside "
+            f"{place(grid, outside[0], column)}: {wavelength.flat[outside[0]]:g} nm is outside "
             f"{low} to {high} nm. Correct it, or name the unit, as in wavelength_um."
         )
     return wavelength
 
 
 def _in_crossed_pairs(angles: Array) -> bool:
-    first, second = angles[::2], angles[1::2]
+    first, second = np.nan_to_num(angles[::2]), np.nan_to_num(angles[1::2])
     return len(first) == len(second) and np.allclose(np.abs(second - first), [0, 0, 0, np.pi / 2], atol=1e-3)
 
 
-def _check_steps(grid: Grid, column: Column, step: Array, wavelength: Array, angles: Array) -> None:
+def _whole_steps(grid: Grid, column: Column, cells: Array) -> Indices:
+    step = cells[:, 0]
     if (bad := np.flatnonzero((step != np.round(step)) | (np.abs(step) > 2**53))).size:
         raise InputError(
             f"{place(grid, bad[0], column)}: {step[bad[0]]:g} does not count exposures. "
             "Use whole numbers, or rename the column."
         )
-    exposures = np.nan_to_num(wavelength) + 1j * step
+    return step.astype(np.int64)
+
+
+def _check_beams(table: Measurements, column: Column) -> None:
+    """The beams of one exposure differ only in the analyser's angle."""
+    exposures = np.nan_to_num(table.wavelength_nm) + 1j * table.step
     _, first, exposure = np.unique(exposures, return_index=True, return_inverse=True)
-    # The beams of one exposure differ only in the analyser's angle.
-    moved = np.abs(angles[:, :3] - angles[first[exposure], :3]).max(axis=1) > 1e-3
-    if (bad := np.flatnonzero(moved)).size:
-        twin, _ = grid.rows[first[exposure[bad[0]]]]
+    twin = first[exposure]
+    same = np.isclose(table.angles[:, :3], table.angles[twin, :3], rtol=0, atol=1e-3, equal_nan=True)
+    if (bad := np.flatnonzero(~same.all(axis=1))).size:
         raise InputError(
-            f"{place(grid, bad[0], column)}: row {twin} has the same step, which makes the two beams of one "
-            "exposure, but their angles differ. Give each exposure its own step."
+            f"{table.source}, row {table.row[bad[0]]}, column {column.title!r}: row {table.row[twin[bad[0]]]} has the "
+            "same step, which makes the two beams of one exposure, but their angles differ. Give each exposure its "
+            "own step, or keep one series with --where."
         )

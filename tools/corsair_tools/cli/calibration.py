@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from . import table_options as tables
 from .terminal import Overwrite, print_table, progress_bar, say
 
 app = typer.Typer()
@@ -17,9 +18,6 @@ CuRetardance = Annotated[float | None, typer.Option(help="The calibration unit's
 PolRetardance = Annotated[float | None, typer.Option(help="The polarimeter's nominal retardance.")]
 Engine = Annotated[Literal["auto", "cmdstan", "stanli"], typer.Option(help="auto is CmdStan, if it is installed.")]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
-Fixed = Annotated[
-    list[str] | None, typer.Option(metavar="ELEMENT=DEGREES", help="An element that never moves. May be repeated.")
-]
 
 
 @app.command(epilog="Example: corsair calibrate readings.csv -o calibration.zarr --pol-retardance-deg 139")
@@ -33,21 +31,30 @@ def calibrate(
     seed: Seed = 0,
     draws: Annotated[int | None, typer.Option(help="In each of four chains. Default: 1000.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON, in radians.")] = False,
-    column: Annotated[
-        list[str] | None, typer.Option(metavar="OURS=THEIRS", help="A table's own name for a column. May be repeated.")
-    ] = None,
-    fixed: Fixed = None,
-    decimal: Annotated[str | None, typer.Option(help="A table's decimal sign, if it is ambiguous.")] = None,
-    encoding: Annotated[str | None, typer.Option(help="A table's code page, if it is unusual.")] = None,
+    column: tables.Column = None,
+    fixed: tables.Fixed = None,
+    sweep: tables.Sweep = None,
+    where: tables.Where = None,
+    scale: tables.Scale = None,
+    shift: tables.Shift = None,
+    decimal: tables.Decimal = None,
+    encoding: tables.Encoding = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Sample the posterior of a polarimeter's parameters. Exit status 3 means that a fit did not converge."""
     import corsair_analysis as analysis
 
-    reading: dict[str, Any] = {"columns": pairs(column, "--column"), "fixed_deg": numbers(fixed, "--fixed")}
-    reading = {name: value for name, value in (reading | {"decimal": decimal, "encoding": encoding}).items() if value}
-    if reading and source.is_dir():
-        raise typer.BadParameter("--column, --fixed, --decimal and --encoding apply to tables, not to runs.")
+    reading = tables.table_keywords(
+        source,
+        column=column,
+        fixed=fixed,
+        sweep=sweep,
+        where=where,
+        scale=scale,
+        shift=shift,
+        decimal=decimal,
+        encoding=encoding,
+    )
     with progress_bar("Calibrating") as progress:
         calibration = analysis.calibrate(
             analysis.read_table(source, **reading) if reading else source,
@@ -104,24 +111,6 @@ def install_cmdstan(
 
 def radians(degrees: float | None) -> float | None:
     return None if degrees is None else math.radians(degrees)
-
-
-def pairs(items: list[str] | None, option: str) -> dict[str, str]:
-    """The values of a repeated NAME=VALUE option."""
-    result = {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items or ())}
-    if not all(result.values()) or len(result) < len(items or ()):
-        raise typer.BadParameter("write each as NAME=VALUE, and give each name once.", param_hint=option)
-    return result
-
-
-def numbers(items: list[str] | None, option: str) -> dict[str, float]:
-    try:
-        result = {name: float(value) for name, value in pairs(items, option).items()}
-    except ValueError:
-        result = {"": math.nan}
-    if not all(map(math.isfinite, result.values())):
-        raise typer.BadParameter("a number must follow each =.", param_hint=option)
-    return result
 
 
 def print_fits(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> None:

@@ -12,15 +12,14 @@ from . import control
 from .calibration import (
     CuRetardance,
     Engine,
-    Fixed,
     Model,
     PolRetardance,
     Seed,
     exit_unless_converged,
-    numbers,
     print_fits,
     radians,
 )
+from .table_options import numbers
 from .terminal import Overwrite, print_table, say
 
 if TYPE_CHECKING:
@@ -28,6 +27,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+Fixed = Annotated[
+    list[str] | None, typer.Option(metavar="ELEMENT=DEGREES", help="An element that never moves. May be repeated.")
+]
 Exposure = Annotated[float, typer.Option(help="Of every frame.")]
 _DEFAULT_PRECISION_DEG = 0.05
 
