@@ -31,7 +31,7 @@ from .header import (
     squash,
     unit_of,
 )
-from .numbers import column_cells, place, read_numbers
+from .numbers import REMOVABLE, column_cells, place, read_numbers
 from .selection import Where, keep_rows, refuse_mixed_bands
 from .text import read_bytes
 
@@ -56,6 +56,7 @@ def read_table(
     shift_deg: Mapping[str, float] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    unit_optional: bool = False,
 ) -> Measurements:
     """Read calibration measurements from a table.
 
@@ -82,6 +83,8 @@ def read_table(
         ``"."`` or ``","``. Needed only where every number can be read both ways.
     encoding
         Needed only for column names in a code page other than Windows-1252.
+    unit_optional
+        Take a table that mentions neither `cu_lp` nor `cu_wp` to have no calibration unit in the beam.
 
     Returns
     -------
@@ -102,6 +105,9 @@ def read_table(
         data, grid = b"", array_grid(source, "table")
     found = _take_units_row(grid, header.columns(grid.titles, grid.source))
     used = {index for column in found.values() for index in column.indices} | keep_rows(grid, found, where or {})
+    if unit_optional and {*found, *options.sweeps}.isdisjoint(REMOVABLE):
+        options = replace(options, sweeps={**options.sweeps, **dict.fromkeys(REMOVABLE, (np.nan, 0.0))})
+        grid.notes.append("The table mentions no calibration unit, which was taken to be out of the beam.")
     found = _check_columns(grid, found, used, options)
     cells, units = read_numbers(grid, found, decimal)
 

@@ -156,3 +156,10 @@ def test_labviews_spectrum_agrees_with_numpy(outside_data):
     theirs = np.loadtxt(path)
     np.testing.assert_array_equal(table.intensity.reshape(-1, 61), theirs[:, 1:])
     np.testing.assert_allclose(table.wavelength_nm[::61], theirs[:, 0])
+
+
+def test_a_table_may_lack_the_whole_calibration_unit_but_not_half_of_it():
+    table = {"pol_wp_deg": [0, 30], "intensity": [1, 2]}
+    assert np.isnan(read_table(table, unit_optional=True).angles[:, :2]).all()
+    with pytest.raises(InputError, match="no column cu_wp_deg"):
+        read_table(table | {"cu_lp_deg": 0}, unit_optional=True)
