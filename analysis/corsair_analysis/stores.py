@@ -20,10 +20,12 @@ def open_store(path: StrPath) -> xr.Dataset:
     raise InputError(f"{path} is not a Zarr store that xarray can read ({cause}). Check the path.")
 
 
-def check_format(store: xr.Dataset, name: str, where: object) -> xr.Dataset:
+def check_format(store: xr.Dataset, name: str, where: object, newest: int = 1) -> xr.Dataset:
     """Refuse a store of another format than `name`, or of a later version."""
     if store.attrs.get("format") != name:
         raise InputError(f"{where} is not a {name} store. Check the path.")
-    if (version := store.attrs.get("format_version")) != 1:
-        raise InputError(f"{where} has format version {version}, not 1. Upgrade corsair-polarimeter.")
+    if (version := store.attrs.get("format_version")) not in range(1, newest + 1):
+        raise InputError(
+            f"{where} has format version {version}, and this release reads up to {newest}. Upgrade corsair-polarimeter."
+        )
     return store

@@ -25,7 +25,7 @@ readings = corsair.read_table(table)
 data = {"N": len(readings.intensity), "angles": readings.angles, "intensity": readings.intensity}
 data |= {"cu_nominal": 1.571, "pol_nominal": 2.434}
 fit = CmdStanModel(stan_file=copy).sample(data, seed=0, iter_warmup=300, iter_sampling=300, show_progress=False)
-print(fit.summary()[["Mean", "StdDev", "R_hat"]])
+print(fit.diagnose())
 
 draws = fit.stan_variables()
 products = corsair.reduce(observation, draws, "products.zarr")

@@ -73,7 +73,7 @@ def synthetic_corona(
     if wavelength_nm is None:
         wavelength_nm = LINES["si9"].wavelength_nm + 0.16 * np.arange(-7, 8)
     window = np.asarray(wavelength_nm, dtype=float)
-    line, width = choose_line(window), np.ptp(window) / 6
+    (line, _), width = choose_line([window]), np.ptp(window) / 6
 
     axis = (np.arange(size) + 0.5) * 4 / size - 2
     x, y = np.meshgrid(axis, axis)

@@ -46,7 +46,7 @@ def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...]) -> Iterator[fits.Pri
     even = grids(one_map)
     common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map)
     notes = [*one_map.attrs["notes"], *omissions(one_map)]
-    names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in QUANTITIES]
+    names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in one_map.variables]
     for number, name in enumerate([*names, "flags"]):
         variable = one_map.variables[name]
         data = on_grid(variable, even, QUANTITIES[name].fill)

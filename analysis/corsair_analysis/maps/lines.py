@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..errors import InputError
 from ..optics import Array
@@ -32,6 +34,14 @@ LINES = {
     "si10": Line("Si X", 1430.10),
     "si9": Line("Si IX", 3934.34),
 }
+"""Their wavelengths are in air."""
+
+
+def vacuum_excess_nm(wavelength_nm: Any) -> Any:
+    """How much longer a wavelength is in vacuum than in standard air (Edlén 1966)."""
+    wavenumber_squared = (1e3 / wavelength_nm) ** 2
+    refractivity = 8342.13 + 2406030 / (130 - wavenumber_squared) + 15997 / (38.9 - wavenumber_squared)
+    return 1e-8 * refractivity * wavelength_nm
 
 
 def _presets(name: str) -> list[Line]:
@@ -51,28 +61,41 @@ def _presets(name: str) -> list[Line]:
 
 
 def choose_line(
-    window_nm: Array,
+    windows_nm: Sequence[Array],
     name: str | None = None,
     line_nm: float | None = None,
     lande: float | None = None,
     alignment: float = 1.0,
-) -> Line:
-    """The line that was asked for, or else the preset that lies in the spectral window."""
+    medium: str = "air",
+) -> tuple[Line, int]:
+    """The line that was asked for, or else the preset that lies in a spectral window; and which window that is.
+
+    The wavelengths, `line_nm` and the result are all in one `medium`.
+    """
     for option, value in (("--lande", lande), ("--alignment", alignment)):
         if value is not None and (value == 0 or not math.isfinite(value)):
             raise InputError(f"{option} is {value}. Give a finite number other than zero.")
     if line_nm is None:
         candidates = list(LINES.values()) if name is None else _presets(name)
+        if medium == "vacuum":
+            candidates = [
+                replace(c, wavelength_nm=c.wavelength_nm + vacuum_excess_nm(c.wavelength_nm)) for c in candidates
+            ]
     elif name is None and lande is not None:
         candidates = [Line("", line_nm)]
     else:
         raise InputError("Give either --line, or both --line-nm and --lande.")
-    low, high = window_nm.min(), window_nm.max()
-    inside = [line for line in candidates if low <= line.wavelength_nm <= high]
+    spans = [(window.min(), window.max()) for window in windows_nm]
+    inside = [
+        (line, k) for line in candidates for k, (low, high) in enumerate(spans) if low <= line.wavelength_nm <= high
+    ]
     if len(inside) != 1:
-        listed = ", ".join(f"{line.name} {line.wavelength_nm:g} nm".strip() for line in inside or candidates)
+        named = [line for line, _ in inside] or candidates
+        listed = ", ".join(f"{line.name} {line.wavelength_nm:g} nm".strip() for line in named)
+        spanned = " and ".join(f"{low:.2f} to {high:.2f}" for low, high in spans)
         raise InputError(
-            f"The spectra span {low:.2f} to {high:.2f} nm, which holds {'each' if inside else 'none'} of: "
+            f"The spectra span {spanned} nm, which holds {'each' if inside else 'none'} of: "
             f"{listed}. Name the observed line with --line, or with --line-nm and --lande."
         )
-    return replace(inside[0], lande=lande or inside[0].lande, alignment=alignment)
+    line, window = inside[0]
+    return replace(line, lande=lande or line.lande, alignment=alignment), window

@@ -19,6 +19,10 @@ from ..stores import check_format, open_store
 
 FORMAT = "corsair-products"
 MEMORY_LIMIT_BYTES = 4e9
+REST_FRAME = (
+    "Against the rest wavelength in the attribute line, in the instrument's frame. The rest wavelengths of coronal "
+    "lines are uncertain by up to 20 km/s."
+)
 VAN_VLECK = "The field lies along this direction or at 90° to it (Van Vleck ambiguity), and may point either way."
 
 
@@ -42,8 +46,17 @@ MEASURED = {
     "b_los": Quantity("line-of-sight field, positive towards the observer", "G"),
     "azimuth": Quantity("azimuth from the analyser's axis towards +U", "rad", extra={"comment": VAN_VLECK}),
     "dolp": Quantity("degree of linear polarisation of the line", "1"),
+    "radial_azimuth": Quantity("azimuth from the solar radial, anticlockwise", "rad", extra={"comment": VAN_VLECK}),
+    "velocity": Quantity("Doppler velocity, positive away from the observer", "km / s", extra={"comment": REST_FRAME}),
+    "line_width": Quantity("standard deviation of the line's Gaussian, as observed", "km / s"),
+    "b_los_null": Quantity("the field that a null combination of states gives", "G"),
 }
-ERRORS = {"_sd_cal": "calibration error", "_sd_photon": "random error", "_sd": "combined error"}
+ERRORS = {
+    "_sd_cal": "calibration error",
+    "_sd_photon": "random error",
+    "_sd_excess": "excess random error",
+    "_sd": "combined error",
+}
 QUANTITIES = {
     **MEASURED,
     **{
@@ -63,6 +76,10 @@ QUANTITIES = {
         },
     ),
 }
+
+
+SPECTRA = tuple(name for name, quantity in QUANTITIES.items() if "wavelength" in quantity.dims)
+MAPS = tuple(name for name in QUANTITIES if name not in SPECTRA)
 
 
 def axes(layout: xr.Dataset, quantity: Quantity) -> dict[str, int]:
@@ -114,9 +131,9 @@ def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> di
     }
 
 
-def finish_store(path: Path) -> None:
+def finish_store(path: Path, attrs: Mapping[str, Any]) -> None:
     """Mark a store as whole."""
-    zarr.open_group(path).attrs.update({"format": FORMAT, "format_version": 1})
+    zarr.open_group(path).attrs.update({**attrs, "format": FORMAT, "format_version": 1})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray looks for it first
         zarr.consolidate_metadata(path)

@@ -1,143 +1,123 @@
-"""Weights over wavelength that separate a line from the continuum and measure its slope.
+"""Finding the line in each spectrum of Stokes I, above a continuum.
 
-Each spectrum gets the Gaussian that matches it best, and that Gaussian chooses the weights. They hold no
-assumption that the line *is* Gaussian: a poor match to a resolved emission line costs only precision.
+Each spectrum gets the Gaussian that fits it best. That gives its velocity and width, and chooses the weights
+with which Q, U and V are summed. Spectra have the shape (wavelength, pixel).
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from ..optics import Array, Indices
+from ..stokes.projection import Fit, combine, of_pixels
 from .lines import LIGHT_KM_S
 
 MIN_PIXELS = 5
 DOPPLER_RANGE_KM_S = 300.0  # how far from rest the line is sought; twice that holds its continuum
 NARROWEST_KM_S = 8.0  # σ; coronal lines are wider
 NARROWEST_PIXELS = 0.7  # σ
-UNRESOLVED = 0.12  # a line that is narrower still, by this fraction, has a slope that pixels cannot give to 5 %
-WIDTH_STEP, CENTRE_STEP = 1.2, 0.2  # between neighbouring Gaussians: a ratio, and a fraction of the width
+WIDTH_STEP, CENTRE_STEP = 1.25, 0.25  # between the Gaussians that are tried first: a ratio, and a fraction of the width
+_MOST_STEPS, _LONGEST_STEP = 6, 0.4
 
 
-class Weights(NamedTuple):
-    """Arrays (spectrum, wavelength). Each is multiplied by a spectrum and summed over wavelength."""
+@dataclass(frozen=True)
+class Profile:
+    """The line in some spectra. It is Σ amounts × shapes: a Gaussian, and its changes with centre and width."""
 
-    flux: Array
-    """Gives the sum of the line alone."""
-    profile: Array
-    """The line's shape, blind to a sloping continuum."""
-    zeeman: Array
-    """The shape of Stokes V, blind to a flat continuum and to cross-talk in the shape of the line."""
-    slope: Array
-    """Gives from I what `zeeman` would give from dI/dλ, corrected for the bias that noise gives B_LOS."""
+    z: Array
+    """The distance from the Gaussian's centre, in widths."""
+    shapes: Array
+    fit: Fit
+    """Of the shapes, with the continuum as its outer fit."""
+    amounts: Array
+    residual: Array
+    centre_nm: Array
+    """From rest."""
+    width_nm: Array
+    absorbed: NDArray[np.bool_]
+    """Whether a line in absorption fits better still."""
+
+    @property
+    def height(self) -> Array:
+        return np.asarray(self.amounts[0])
+
+    @property
+    def line(self) -> Array:
+        return combine(self.shapes, self.amounts)
 
 
-class _Gaussians:
-    """The Gaussians that fit in a spectral window, and the weights that belong to each."""
+class LineFinder:
+    """Fits the `columns` of a spectral window that lie near a line, in rising order of wavelength."""
 
-    def __init__(self, wavelength_nm: Array, rest_nm: float) -> None:
+    def __init__(self, wavelength_nm: Array, rest_nm: float, usable: NDArray[np.bool_]) -> None:
         order, km_s = np.argsort(wavelength_nm), rest_nm / LIGHT_KM_S
-        offset, reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * km_s
-        step = float(np.diff(offset).mean())
-        near = np.abs(offset) <= max(2 * reach, 8 * step)
-        self.columns, self.offset = order[near], offset[near]
-        self._differentiate = CubicSpline(self.offset, np.eye(near.sum()))(self.offset, 1)
+        offset, self._reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * km_s
+        self.step_nm = float(np.diff(offset).mean())
+        near = usable[order] & (np.abs(offset) <= max(2 * self._reach, 8 * self.step_nm))
+        self.rest_nm, self.columns, self.offset_nm = rest_nm, order[near], offset[near]
+        span = float(np.ptp(self.offset_nm))
+        self.tilt = ((self.offset_nm - self.offset_nm.mean()) * 2 / span)[:, None]
+        self.differentiate = CubicSpline(self.offset_nm, np.eye(near.sum()))(self.offset_nm, 1)
 
-        widest = max(NARROWEST_PIXELS * step, min(np.ptp(self.offset) / 4, reach / 2))
-        narrowest = np.clip(NARROWEST_KM_S * km_s, NARROWEST_PIXELS * step, widest)
+        self.pixel_limit_nm = NARROWEST_PIXELS * self.step_nm
+        widest = max(self.pixel_limit_nm, min(span / 4, self._reach / 2))
+        narrowest = np.clip(NARROWEST_KM_S * km_s, self.pixel_limit_nm, widest)
+        self._widths = max(self.pixel_limit_nm, narrowest / 2), 1.3 * widest
+        self._centres = np.clip([-self._reach, self._reach], self.offset_nm[0], self.offset_nm[-1])
+        self._tried = self._grid(narrowest, widest)
+        z = (self.offset_nm[:, None] - self._tried[0]) / self._tried[1]
+        gaussians = np.exp(-(z**2) / 2)
+        above_slope = Fit.of(np.array([np.ones_like(self.tilt), self.tilt])).residual(gaussians)
+        self._bank = (gaussians / np.linalg.norm(above_slope, axis=0)).astype(np.float32)
+
+    def _grid(self, narrowest: float, widest: float) -> Array:
+        """The centres and widths (2, Gaussian) from which a fit may start."""
         widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(WIDTH_STEP)))
         centres = []
         for width in widths:
-            low, high = np.clip([-reach, reach], self.offset[0] + width, self.offset[-1] - width)
+            low, high = np.clip(self._centres, self.offset_nm[0] + width, self.offset_nm[-1] - width)
             centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
-        self._centre, self._width = np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])
-        self.at_pixel_limit = self._width < 1.001 * NARROWEST_PIXELS * step
-        self.bank = self.rows(np.arange(self._centre.size), np.ones((1, near.sum()), dtype=bool))
-        self._profiles = np.ascontiguousarray(self.bank[1].T, dtype=np.float32)
+        return np.array([np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])])
 
-    def best(self, intensity: Array) -> tuple[Indices, NDArray[np.bool_]]:
-        """The Gaussian that fits each spectrum best, and whether one in absorption fits better still."""
-        match = (intensity - intensity[:, :1]).astype(np.float32) @ self._profiles  # enough, above the continuum
-        peak, dip, each = match.argmax(axis=1), match.argmin(axis=1), np.arange(len(match))
-        return peak, -match[each, dip] > match[each, peak]
+    def find(self, intensity: Array, noise: Array, continuum: Fit, transmission: Array) -> Profile:
+        """Fit spectra whose `noise` is about so many electrons. Lost pixels are zero, in `transmission` too."""
+        above = continuum.residual(intensity)
+        match = above.T.astype(np.float32) @ self._bank
+        peak, dip, pixels = match.argmax(axis=1), match.argmin(axis=1), np.arange(len(match))
+        absorbed = -match[pixels, dip] > match[pixels, peak]
+        centre, width = self._tried[:, peak]
 
-    def rows(self, chosen: Indices, known: NDArray[np.bool_]) -> Array:
-        """The rows that `line_weights` unpacks, for the chosen Gaussians, using only the known pixels."""
-        width, mask = self._width[chosen, None], known[..., None]
-        z = (self.offset - self._centre[chosen, None]) / width
-        # A Gaussian and its derivatives by centre span lines that are a little shifted, wider or narrower.
-        shapes = np.stack([np.ones_like(z), z, z**2 - 1, z**3 - 3 * z], -1) * np.exp(-(z**2) / 2)[..., None]
-        continuum = mask * np.stack([np.ones_like(z), z], axis=-1)
-        basis = np.concatenate([mask * shapes[..., :3], continuum], axis=-1)
-        derivative = np.concatenate([-shapes[..., 1:], np.broadcast_to([0, 1], continuum.shape)], axis=-1)
-        fit = np.linalg.pinv(basis)
+        def improve(chosen: Indices | slice, left: Array, outer: Fit, passed: Array) -> NDArray[np.bool_]:
+            """Take a Gauss-Newton step, and say where the fit's own last step would not be enough after it."""
+            _, shapes = self._shapes(centre[chosen], width[chosen], passed)
+            height, *changes = Fit.of(shapes, outer).amounts(left)
+            shift, widening = np.nan_to_num(np.array(changes) / height).clip(-_LONGEST_STEP, _LONGEST_STEP)
+            centre[chosen] = (centre[chosen] + shift * width[chosen]).clip(*self._centres)
+            width[chosen] = (width[chosen] * (1 + widening)).clip(*self._widths)
+            size, signal_to_noise = shift**2 + widening**2, height / noise[chosen]
+            return np.asarray(((size**2 * signal_to_noise > 0.1) | (size > 0.04)) & (signal_to_noise > 2))
 
-        flux = np.einsum("gb,gbl->gl", shapes[..., :3].sum(axis=1), fit[:, :3])
-        profile = basis[..., 0] - (continuum @ (np.linalg.pinv(continuum) @ basis[..., :1]))[..., 0]
-        profile /= np.linalg.norm(profile, axis=-1, keepdims=True)
-        # The shape of V, and how it changes as the line shifts and as it widens.
-        zeeman = (mask * (shapes - shapes.mean(axis=1, keepdims=True, where=mask)))[..., 1:].mT
-        # A spline differentiates any smooth line well. The correction makes it exact for the basis.
-        slope = mask.mT * np.tensordot(zeeman, self._differentiate, 1)
-        slope += (zeeman @ derivative / width[..., None] - slope @ basis) @ fit
+        moving = pixels[improve(slice(None), above, continuum, transmission)]
+        for _ in range(_MOST_STEPS):
+            if moving.size:
+                passed = of_pixels(transmission, moving)
+                moving = moving[improve(moving, above[:, moving], continuum.of_pixels(moving), passed)]
 
-        # Noise draws the chosen centre and width towards itself, which steepens the slope (Stein's lemma),
-        # and dividing by a noisy slope errs the other way. To second order, B_LOS falls short by the fraction
-        # (bias @ variance) / slope².
-        response = slope @ basis[..., :1]
-        bias = (fit[:, 1:3] * (response[:, :1] * slope[:, 1:] - response[:, 1:] * slope[:, :1])).sum(axis=1)
-        bias -= slope[:, 0] ** 2
-        too_narrow = -fit[:, 2] - UNRESOLVED * fit[:, 0]
-        return np.stack(
-            [flux, profile, bias, too_narrow, *(rows[:, n] for rows in (fit, zeeman, slope) for n in (0, 1))]
-        )
+        z, shapes = self._shapes(centre, width, transmission)
+        fit = Fit.of(shapes, continuum)
+        amounts = fit.amounts(above)
+        return Profile(z, shapes, fit, amounts, above - combine(fit.terms, amounts), centre, width, absorbed)
 
-
-@lru_cache(maxsize=2)
-def _gaussians(wavelength_nm: tuple[float, ...], rest_nm: float) -> _Gaussians:
-    return _Gaussians(np.array(wavelength_nm), rest_nm)
-
-
-def _small_ratio(numerator: Array, denominator: Array) -> Array:
-    """A correction for each spectrum. It is bounded, for where there is no line it means nothing."""
-    return np.fmin(np.fmax(numerator / denominator, -0.3), 0.3)[:, None]
-
-
-def line_weights(intensity: Array, variance: Array, wavelength_nm: Array, rest_nm: float) -> Weights:
-    """Weights for spectra of Stokes I (spectrum, wavelength) with the given variance.
-
-    Spectral pixels that are NaN get no weight. A spectrum gets none at all if it lacks over a fifth of them, or if
-    its strongest line is in absorption or too narrow for its pixels.
-    """
-    gaussians = _gaussians(tuple(wavelength_nm), rest_nm)
-    offset, columns = gaussians.offset, gaussians.columns
-    intensity, variance = intensity.take(columns, axis=1), variance.take(columns, axis=1)
-    known = ~np.isnan(intensity)
-    count = known @ np.ones(offset.size)
-    usable = count >= max(MIN_PIXELS, 0.8 * offset.size)
-    gapped = np.flatnonzero(usable & (count < offset.size))
-    for row in gapped:  # only so that a Gaussian can be chosen
-        intensity[row] = np.interp(offset, offset[known[row]], intensity[row, known[row]])
-
-    best, absorbed = gaussians.best(intensity)
-    rows = gaussians.bank.take(best, axis=1)
-    if gapped.size:
-        rows[:, gapped] = gaussians.rows(best[gapped], known[gapped])
-    flux, profile, bias, too_narrow, height, skew, zeeman, zeeman_shift, slope, slope_shift = rows
-    narrow = np.flatnonzero(gaussians.at_pixel_limit[best])
-    sd = np.sqrt(np.vecdot(too_narrow[narrow] ** 2, variance[narrow]))
-    usable[narrow] &= np.vecdot(too_narrow[narrow], intensity[narrow]) <= 4 * sd
-    rows[:, absorbed | ~usable] = 0
-    shift = _small_ratio(np.vecdot(skew, intensity), np.vecdot(height, intensity))  # in widths
-    zeeman += shift * zeeman_shift
-    slope += shift * slope_shift
-    slope /= 1 + _small_ratio(np.vecdot(bias, variance), np.vecdot(slope, intensity) ** 2)
-
-    if np.array_equal(columns, np.arange(wavelength_nm.size)):
-        return Weights(flux, profile, zeeman, slope)
-    weights = np.zeros((len(Weights._fields), len(intensity), wavelength_nm.size))
-    weights[..., columns] = flux, profile, zeeman, slope
-    return Weights(*weights)
+    def _shapes(self, centre: Array, width: Array, transmission: Array) -> tuple[Array, Array]:
+        z = np.subtract.outer(self.offset_nm, centre)
+        z /= width
+        shapes = np.empty((3, *z.shape))
+        gaussian, shifted, widened = shapes
+        np.exp(-0.5 * z * z, out=gaussian)
+        if transmission.size > 1:
+            gaussian *= transmission
+        np.multiply(z, gaussian, out=shifted)
+        np.multiply(z, shifted, out=widened)
+        return z, shapes

@@ -1,17 +1,22 @@
 """Products for each draw of the calibration, in a small region."""
 
-from typing import Unpack
+from collections.abc import Iterator
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..runs.observation import Readings
-from ..stokes.demodulation import demodulation_draws
+from ..stokes.demodulation import reading_matrices
 from ..stokes.draws import Calibration
-from .inputs import Options, Source, prepare
+from ..stokes.spectra import Demodulator
+from .finishing import finish
+from .inputs import Job, Options, Source, prepare
 from .products import QUANTITIES, axes, check_memory
-from .propagation import Propagation
+from .propagation import Propagation, Results
+from .reduction import settle_method
+from .scheduling import Compute, computer
+from .survey import Method
 
 
 def _pixels(index: int | slice, size: int, axis: str) -> range:
@@ -23,6 +28,36 @@ def _pixels(index: int | slice, size: int, axis: str) -> range:
     if not pixels or pixels.step != 1:
         raise InputError(f"{axis}={index} is not a pixel or a plain slice of the map's {size}. Choose again.")
     return pixels
+
+
+def _drawn_pieces(
+    job: Job, method: Method, compute: Compute, number: int, rows: range, columns: range, spectra: bool
+) -> Iterator[tuple[dict[str, Any], Results]]:
+    """The parts of a region in one map, each with its place in the region and its products for every draw."""
+    # What a pixel's neighbours show corrects it, so the whole map is reduced.
+    sizes, pieces, estimates, wanted = job.observation.layout.sizes, [], [], []
+    for piece in job.observation.pieces(range(number, number + 1), range(sizes["y"]), method.margin):
+        (readings,) = compute([piece.readings], lambda _: None)
+        propagation = Propagation(method, Demodulator(method.optics, piece.scheme), piece, readings)
+        pieces.append(piece)
+        estimates.append(propagation.reduce().estimates)
+        inside = np.ix_(np.isin(piece.rows, rows), np.isin(piece.columns, columns))
+        pixels = np.ravel_multi_index(inside, (len(piece.rows), piece.columns.size))
+        if pixels.size:
+            changes = propagation.draws(reading_matrices(method.optics, piece.scheme), pixels, spectra=spectra)
+            wanted.append((np.array(piece.rows)[inside[0].ravel()], piece.columns[inside[1].ravel()], changes))
+
+    maps = {name: np.full((sizes["y"], sizes["x"]), np.nan) for name in ("b_los", "azimuth", "dolp", "line_intensity")}
+    for y, x, products in finish(pieces, estimates):
+        for name in maps.keys() & products.keys():
+            maps[name][y, x] = products[name]
+    for y, x, changes in wanted:
+        mean = {name: values[np.ix_(y, x)] for name, values in maps.items()}
+        linear = mean["dolp"] * np.exp(2j * np.nan_to_num(mean["azimuth"]))
+        linear = linear + ~np.isnan(mean["azimuth"]) * (changes.pop("q") + 1j * changes.pop("u"))
+        drawn = {name: mean.get(name, 0) + change for name, change in changes.items()}
+        drawn |= {"azimuth": np.angle(linear) / 2 + 0 * mean["azimuth"], "dolp": np.abs(linear)}
+        yield {"y": y - rows.start, "x": x - columns.start}, drawn
 
 
 def reduce_draws(
@@ -54,8 +89,8 @@ def reduce_draws(
     xarray.Dataset
         ``b_los``, ``azimuth``, ``dolp`` and ``line_intensity``, with a leading ``draw`` axis.
     """
-    observation, draws, line = prepare(source, calibration, options)
-    layout = observation.layout
+    job = prepare(source, calibration, options)
+    layout = job.observation.layout
     rows, columns = _pixels(y, layout.sizes["y"], "y"), _pixels(x, layout.sizes["x"], "x")
     region = layout.isel(y=list(rows), x=list(columns))
     names = ["b_los", "azimuth", "dolp", "line_intensity"] + ["stokes"] * spectra
@@ -63,19 +98,14 @@ def reduce_draws(
     check_memory(sum(8.0 * np.prod([*shape.values()]) for shape in shapes.values()), "Choose a smaller region.")
     results = {name: xr.Variable([*shape], np.full([*shape.values()], np.nan)) for name, shape in shapes.items()}
 
-    for piece in observation.pieces(range(layout.sizes.get("time", 1)), rows):
-        if not (inside := np.isin(piece.columns, columns)).any():
-            continue
-        whole = piece.readings.compute(scheduler="threads")
-        readings = Readings(
-            whole.values[:, :, inside], None if whole.variance is None else whole.variance[:, :, inside]
-        )
-        propagation = Propagation(piece.scheme, layout["wavelength_nm"].values, line, draws)
-        drawn = propagation.draws(readings, demodulation_draws(draws, piece.scheme), spectra=spectra)
-        place = {"y": np.array(piece.rows) - rows.start, "x": piece.columns[inside] - columns.start}
-        for name, values in drawn.items():
-            results[name][place | ({"time": piece.map} if "time" in layout.dims else {})] = values
+    with computer(None) as compute:
+        method = settle_method(job, compute)
+        for number in range(layout.sizes.get("time", 1)):
+            for place, drawn in _drawn_pieces(job, method, compute, number, rows, columns, spectra):
+                for name, values in drawn.items():
+                    results[name][place | ({"time": number} if "time" in layout.dims else {})] = values
 
+    region.attrs = layout.attrs
     for name, result in results.items():
         result.attrs = QUANTITIES[name].attrs(layout.attrs["intensity_units"])
     return region.assign(results).squeeze([dim for dim, index in (("y", y), ("x", x)) if not isinstance(index, slice)])

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..errors import InputError
 
 Report = Callable[[float], None]
+Compute = Callable[[list[Delayed], Report], list[Any]]
 
 MAX_THREADS = 4  # each holds its own frames, so this bounds the memory on a large machine
 
@@ -38,7 +39,7 @@ def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:
 
 
 @contextmanager
-def computer(scheduler: str | None) -> Iterator[Callable[[list[Delayed], Report], list[Any]]]:
+def computer(scheduler: str | None) -> Iterator[Compute]:
     """Yield a function that computes tasks and reports the fraction done."""
     if scheduler is None:
         with threadpool_limits(1, "blas"):  # its threads and Dask's would only wait for each other

@@ -7,7 +7,7 @@ from ..maps.corona import modulate, synthetic_corona
 from ..maps.reduction import reduce
 from ..optics import CORSAIR_SCHEME, Array, Values, demodulation_matrix, half_turn, modulation_matrix
 from ..runs.cube import Cube
-from ..stokes.demodulation import demodulation
+from ..stokes.demodulation import Optics, demodulation
 from ..stokes.draws import Calibration, calibration_draws
 
 EXPOSURE_S = {"I": 30.0, "Q": 600.0, "U": 600.0, "V": 3600.0, "b_los": 3600.0, "azimuth": 600.0}
@@ -56,7 +56,7 @@ def paper_study(calibration: Calibration, truth: Values, size: int = 400, *, see
     mse_photon[-1] = np.minimum(mse_photon[-1], np.pi**2 / 12)  # no worse than a guess
 
     true = stack(corona["stokes"].values.sum(axis=-1) / brightest, corona["b_los"], corona["azimuth"])
-    matrices = demodulation(draws, Cube(cube).scheme)
+    matrices = demodulation(Optics(draws), Cube(cube).scheme)
     mean_cal = stack(np.tensordot(matrices.mean, summed, 1) / unit, calibrated["b_los"], calibrated["azimuth"])
     spread = np.square(np.tensordot(matrices.calibration, summed, 1) / unit).sum(axis=0)
     bias = mean_cal - true

@@ -15,7 +15,19 @@ from .panels import CYCLIC, colour_bar, diverging, draw_map, draw_spectra, linea
 
 Captioned = list[tuple[str, Figure]]
 
-_FLAG_COLOURS = ("white", "black", "0.6", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#F0E442", "#009E73")
+_FLAG_COLOURS = (
+    "white",
+    "black",
+    "0.6",
+    "#56B4E9",
+    "#D55E00",
+    "#CC79A7",
+    "#E69F00",
+    "#F0E442",
+    "#009E73",
+    "#0072B2",
+    "#8B4513",
+)
 
 
 def _one_map(products: StrPath | xr.Dataset) -> xr.Dataset:

@@ -32,35 +32,75 @@ def saturated_somewhere(run: xr.Dataset) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
+class Window:
+    """The columns (slit, wavelength) of a frame that hold one beam's spectra of one line."""
+
+    columns: Indices
+    wavelength_nm: Array
+    beam_deg: float = 0.0
+
+    def overlaps(self, other: "Window") -> bool:
+        ours, theirs = self.wavelength_nm, other.wavelength_nm
+        return bool(ours.min() <= theirs.max() and theirs.min() <= ours.max())
+
+
+def _windows(run: xr.Dataset) -> list[Window]:
+    geometry, width = settings(run, "geometry"), run.sizes["column"]
+    meter_nm = settings(run, "detector").get("wavelength_nm", np.nan)
+    windows = []
+    for table in (geometry.get("windows") or {"": geometry}).values():
+        pixels = np.arange(table.get("spectral_pixels", width))
+        columns = np.add.outer(table.get("slit_columns") or [0], pixels)
+        if columns.max() >= width:
+            raise InputError(f"The run's [geometry] puts a slit beyond its {width} columns. Mend the bench.")
+        wavelength_nm = table.get("wavelength_start_nm", meter_nm) + table.get("wavelength_step_nm", 0.0) * pixels
+        windows.append(Window(columns, wavelength_nm, table.get("beam_deg", 0.0)))
+    return windows
+
+
+def _beams_of_lines(windows: list[Window]) -> list[tuple[Window, ...]]:
+    """The windows, with each second beam behind its first, and running the same way."""
+    lines = [(window,) for window in windows if not window.beam_deg]
+    for second in (window for window in windows if window.beam_deg):
+        place = next((k for k, beams in enumerate(lines) if len(beams) == 1 and beams[0].overlaps(second)), None)
+        if place is None:
+            lines.append((second,))
+            continue
+        (first,) = lines[place]
+        if np.diff(first.wavelength_nm).sum() * np.diff(second.wavelength_nm).sum() < 0:
+            second = Window(second.columns[:, ::-1], second.wavelength_nm[::-1], second.beam_deg)
+        lines[place] = first, second
+    return sorted(lines, key=lambda beams: beams[0].wavelength_nm.mean())
+
+
+@dataclass(frozen=True)
 class Camera:
-    """How a run's counts become photo-electrons, and which columns (slit, wavelength) hold spectra."""
+    """How a run's counts become photo-electrons, for the one or two beams of one spectral window."""
 
     electrons_per_count: float
     read_noise_e: float
     saturation_count: float
-    columns: Indices
-    wavelength_nm: Array
+    beams: tuple[Window, ...]
 
     @classmethod
-    def of(cls, run: xr.Dataset) -> "Camera":
-        detector, geometry = settings(run, "detector"), settings(run, "geometry")
-        dtype, width = run["frames"].dtype, run.sizes["column"]
-        pixels = np.arange(geometry.get("spectral_pixels", width))
-        columns = np.add.outer(geometry.get("slit_columns") or [0], pixels)
-        if columns.max() >= width:
-            raise InputError(f"The run's [geometry] puts a slit beyond its {width} columns. Mend the bench.")
+    def all_of(cls, run: xr.Dataset) -> list["Camera"]:
+        """One for each spectral window, in rising order of wavelength."""
+        detector, dtype = settings(run, "detector"), run["frames"].dtype
         limit = min(_saturation_count(run) or np.inf, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)
-        start_nm = geometry.get("wavelength_start_nm", detector.get("wavelength_nm", np.nan))  # or a power meter's
-        return cls(
-            detector.get("electrons_per_count", 1.0),
-            detector.get("read_noise_e", 0.0),
-            limit,
-            columns,
-            start_nm + geometry.get("wavelength_step_nm", 0.0) * pixels,
-        )
+        gain, read_noise = detector.get("electrons_per_count", 1.0), detector.get("read_noise_e", 0.0)
+        return [cls(gain, read_noise, limit, beams) for beams in _beams_of_lines(_windows(run))]
+
+    @property
+    def columns(self) -> Indices:
+        """(beam, slit, wavelength)."""
+        return np.array([window.columns for window in self.beams])
+
+    @property
+    def wavelength_nm(self) -> Array:
+        return self.beams[0].wavelength_nm
 
     def read(self, frames: xr.Variable, indices: Indices) -> Iterator[Array]:
-        """Photo-electrons (frame, row, slit, wavelength), a batch at a time; +inf where saturated."""
+        """Photo-electrons (frame, row, beam, slit, wavelength), a batch at a time; +inf where saturated."""
         size = max(1, BATCH_PIXELS // (frames.shape[1] * frames.shape[2]))
         for start in range(0, len(indices), size):
             batch = indices[start : start + size]

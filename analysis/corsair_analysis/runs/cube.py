@@ -1,26 +1,111 @@
 """The modulated cube, in which other instruments give their observations."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..optics import Array, Indices
 from ..stores import check_format
-from .observation import PIECE_VALUES, Piece, Readings, Scheme, split
+from .observation import (
+    MAX_REPEATS,
+    PIECE_VALUES,
+    SAMPLE_PIXELS,
+    Motion,
+    Piece,
+    Readings,
+    Scheme,
+    slow_trend,
+    split,
+    spread_over,
+    widened,
+)
 
 FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")
+SAME_ANGLE = 1e-3  # radians
 
 
-def _load(intensity: xr.Variable, variance: xr.Variable | None) -> Readings:
+def _load(intensity: xr.Variable, variance: xr.Variable | None, region: dict[str, Any]) -> Readings:
     def values(variable: xr.Variable) -> np.ndarray:
-        ordered = variable.load().transpose(*DIMS).values
+        ordered = variable[region].load().transpose(*DIMS).values
         return ordered if ordered[0].flags.c_contiguous else np.ascontiguousarray(ordered)
 
     return Readings(values(intensity), None if variance is None else values(variance))
+
+
+def _per_state(cube: xr.Dataset, name: str, default: ArrayLike) -> Array:
+    try:
+        return np.broadcast_to(np.asarray(cube.variables.get(name, default), dtype=float), cube.sizes["state"])
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The cube's {name} must be one number for each state.") from error
+
+
+def _exposures(angles: Array, time: Array) -> Indices:
+    """The states as (beam, exposure), in order of time. Two beams have one plate's angles, and crossed analysers."""
+    order = np.argsort(time, kind="stable")
+    pol_wp, pol_lp = angles[:, order]
+    crossed = np.abs(np.cos(pol_lp - pol_lp[0])) < SAME_ANGLE
+    parallel = np.abs(np.sin(pol_lp - pol_lp[0])) < SAME_ANGLE
+    halves = 2 * crossed.sum() == 2 * parallel.sum() == order.size
+    if not halves or np.abs(np.sin(pol_wp[parallel] - pol_wp[crossed])).max() > SAME_ANGLE:
+        return order[None]
+    beams = np.array([order[parallel], order[crossed]])
+    return beams if abs(np.sin(pol_lp[0])) <= abs(np.cos(pol_lp[0])) + SAME_ANGLE else beams[::-1]
+
+
+def _cycles(state: Indices) -> Indices:
+    """The shortest like cycles that the exposures fall into, as their places (cycle, exposure)."""
+    places = np.arange(state.size)
+    lengths = (length for length in range(1, state.size + 1) if state.size % length == 0)
+    return places.reshape(-1, next(n for n in lengths if np.array_equal(state[n:], state[: state.size - n])))
+
+
+def _scheme(cube: xr.Dataset) -> Scheme:
+    angles = np.radians([_per_state(cube, "pol_wp_deg", np.nan), _per_state(cube, "pol_lp_deg", 0.0)])
+    visits, time = _per_state(cube, "visits", np.inf), _per_state(cube, "time_s", 0.0)
+    if not (np.isfinite(angles).all() and np.isfinite(time).all() and (visits > 0).all()):
+        raise InputError("The cube's angles and times must be finite, and its visits positive.")
+    exposures = _exposures(angles, time)
+    beams, first_beam = len(exposures), exposures[0]
+    time = time[first_beam] if np.ptp(time) else np.arange(first_beam.size, dtype=float)
+    moving = np.ptp(angles[:, first_beam], axis=1, keepdims=True) > 0
+
+    # States that are visited equally often are averaged, so that their cycles can be compared.
+    setting = np.degrees(angles[:, first_beam]).round(6) % 180
+    _, state, counts = np.unique(setting, axis=1, return_inverse=True, return_counts=True)
+    if counts.max() == 1 or np.ptp(counts):
+        state = np.arange(first_beam.size)
+    cycles = _cycles(state)
+    time_in_cycle = (time[cycles] - time[cycles].mean(axis=1, keepdims=True)).ravel()
+
+    def averaging(places: Indices) -> Scheme:
+        one_beam = np.eye(state.max() + 1)[:, state[places]]
+        one_beam /= one_beam.sum(axis=1, keepdims=True)
+        mixing = np.zeros((beams, len(one_beam), visits.size))
+        for rows, readings in zip(mixing, exposures, strict=True):
+            rows[:, readings[places]] = one_beam
+        mixing = mixing.reshape(-1, visits.size)
+        its_angles = angles[:, mixing.argmax(axis=1)]
+        half_turned = (mixing * (np.cos(angles[0] - its_angles[0][:, None]) < 0)).sum(axis=1)
+        return Scheme(
+            its_angles,
+            jitter_share=moving * np.sqrt(mixing**2 @ (1 / visits)),
+            mixing=mixing,
+            beams=beams,
+            motion=Motion(0 * half_turned, 0 * half_turned, half_turned),
+            trend=np.tile(slow_trend(time_in_cycle[places], state[places]), beams),
+        )
+
+    parts = [cycles[start::MAX_REPEATS].ravel() for start in range(min(len(cycles), MAX_REPEATS))]
+    repeats = tuple((part.size / cycles.size, averaging(part)) for part in parts if len(parts) > 1)
+    return replace(averaging(cycles.ravel()), repeats=repeats)
 
 
 class Cube:
@@ -39,20 +124,10 @@ class Cube:
                 raise InputError(f"The cube's {name} must hold numbers, not {cube[name].dtype}.")
         if "variance" in cube and set(cube["variance"].dims) != set(DIMS):
             raise InputError(f"The cube's variance must have the dimensions {', '.join(DIMS)}.")
-        self._cube, states = cube, cube.sizes["state"]
+        self._cube = cube
 
-        try:
-            pol_wp, pol_lp, visits = (
-                np.broadcast_to(np.asarray(cube.variables.get(name, default), dtype=float), states)
-                for name, default in (("pol_wp_deg", None), ("pol_lp_deg", 0.0), ("visits", np.inf))
-            )
-        except ValueError as error:
-            raise InputError("The cube's angles and visits must be one number for each state.") from error
-        angles = np.radians([pol_wp, pol_lp])
-        if not (np.isfinite(angles).all() and (visits > 0).all()):
-            raise InputError("The cube's angles must be finite, and its visits positive.")
-        moving = np.ptp(angles, axis=1, keepdims=True) > 0
-        self.scheme = Scheme(angles, moving / np.sqrt(visits), np.eye(states))
+        self.scheme = _scheme(cube)
+        self.last_beam_nm = cube["wavelength_nm"].values.astype(float)
 
         coords = {dim: np.arange(cube.sizes[dim]) for dim in ("y", "x")} | {
             name: (cube[name].dims, cube[name].values)
@@ -61,10 +136,15 @@ class Cube:
                 ("x_arcsec", ("x",)),
                 ("y_arcsec", ("y",)),
                 ("time", ()),
+                ("exposure_s", ()),
             )
             if name in cube.variables and cube[name].dims == dims
         }
-        attrs = {"intensity_units": "electron", "notes": [], "pointing": cube.attrs.get("pointing", {})}
+        medium = str(cube["wavelength_nm"].attrs.get("medium", cube.attrs.get("medium", "air"))).strip().lower()
+        if medium not in ("air", "vacuum"):
+            raise InputError(f"The cube's medium is {medium!r:.40}. Write air or vacuum.")
+        pointing = cube.attrs.get("pointing", {})
+        attrs = {"intensity_units": "electron", "notes": [], "pointing": pointing, "medium": medium}
         self.layout = xr.Dataset(coords=coords, attrs=attrs)
 
         # Tasks of whole stored chunks, where those are not huge, decompress each chunk once.
@@ -73,8 +153,17 @@ class Cube:
         stored = min(stored, max(1, 8 * PIECE_VALUES // row_values))
         self._rows = stored * max(1, PIECE_VALUES // (row_values * stored))
 
-    def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
+    def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
         for band in split(rows, self._rows):
-            part = self._cube.isel(y=slice(band.start, band.stop)).variables
-            readings = delayed(partial(_load, part["intensity"], part.get("variance")))()
-            yield Piece(0, band, np.arange(self._cube.sizes["x"]), self.scheme, readings)
+            yield self._piece(band, widened(band, margin, self._cube.sizes["y"]), slice(None))
+
+    def sample(self) -> list[Piece]:
+        rows = range(self._cube.sizes["y"])
+        return [self._piece(rows, rows, spread_over(self._cube.sizes["x"], max(8, SAMPLE_PIXELS // len(rows))))]
+
+    def _piece(self, rows: range, read: range, chosen: slice | Indices) -> Piece:
+        region = {"y": slice(read.start, read.stop), "x": chosen}
+        intensity, variance = (self._cube.variables.get(name) for name in ("intensity", "variance"))
+        readings = delayed(partial(_load, intensity, variance, region))()
+        columns = np.arange(self._cube.sizes["x"])[chosen]
+        return Piece(0, rows, read, columns, np.zeros_like(columns), self.scheme, readings)

@@ -13,7 +13,7 @@ from .opening import flagged, same_exposure
 
 @dataclass(frozen=True)
 class Dark:
-    """The mean of `count` dark frames and the variance of one, in electrons (row, slit, wavelength)."""
+    """The mean of `count` dark frames and the variance of one, in electrons (row, beam, slit, wavelength)."""
 
     level: Array
     variance: Array

@@ -14,3 +14,5 @@ class Flag(enum.IntFlag):
     INTERRUPTED = 32
     NO_DARK = 64
     INCONSISTENT = 128
+    BRIGHT_CONTINUUM = 256
+    MISFIT = 512

@@ -2,15 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
+from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 
 PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
+SAMPLE_PIXELS = 2048
+MAX_REPEATS = 4  # cycles are dealt into so many parts, whose scatter shows what the photons do not explain
+
+
+class Motion(NamedTuple):
+    """What the waveplate did in each state, beyond standing at its angle."""
+
+    sweep: Array
+    """Radians, over which its angle was spread evenly."""
+    rate: Array
+    """Radians a second."""
+    half_turned: Array
+    """The share of the exposure for which it was half a turn further."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +41,43 @@ class Scheme:
         (state, reading): intensities = mixing @ readings. A dark is one reading that many states share.
     nonlinear_mixing
         What `mixing` gains for each unit by which the non-linearity exceeds its posterior mean.
+    beams
+        With 2, the second half of the states are the second beams of the exposures in the first half.
+    angle_sd
+        The error of the waveplate's angle beyond its jitter, in radians.
+    trend
+        How a slow change of the light reaches each state, in any unit.
+    repeats
+        Interleaved parts of the same cycles, each with its share of the exposure. They should give one result.
     """
 
     angles: Array
     jitter_share: Array
     mixing: Array
     nonlinear_mixing: Array | float = 0.0
+    beams: int = 1
+    motion: Motion | None = None
+    angle_sd: Array | float = 0.0
+    trend: Array | None = None
+    repeats: tuple[tuple[float, "Scheme"], ...] = ()
+
+    @property
+    def beam(self) -> Indices:
+        """Each state's beam, from 0."""
+        return np.repeat(np.arange(self.beams), len(self.mixing) // self.beams)
+
+    @property
+    def second_readings(self) -> NDArray[np.bool_]:
+        """Which readings belong to the second beam."""
+        weights = np.abs(self.mixing) + np.abs(self.nonlinear_mixing)
+        return np.asarray(weights[self.beam == 1].any(axis=0))
+
+
+def slow_trend(time_in_cycle: Array, state: Indices) -> Array:
+    """The first power of time that does not cancel in the states' means. There and back, that is the square."""
+    visits, time = np.bincount(state), time_in_cycle / (np.abs(time_in_cycle).max() or 1)
+    steady = np.bincount(state, time) / visits
+    return steady if np.ptp(steady) > 0.2 else np.bincount(state, time**2) / visits
 
 
 @dataclass(frozen=True)
@@ -46,24 +91,38 @@ class Readings:
     variance: Array | None
     flags: int = 0
 
-    def block(self, pixels: slice) -> tuple[Array, Array]:
-        """Values and variances (reading, pixel, wavelength) of some pixels, counted row by row."""
-        shape = (len(self.values), -1, self.values.shape[-1])
-        values = np.array(self.values.reshape(shape)[:, pixels], dtype=float, order="C")
+    def select(self, rows: slice, columns: slice | Indices = slice(None)) -> "Readings":
+        variance = None if self.variance is None else self.variance[:, rows, columns]
+        return Readings(self.values[:, rows, columns], variance, self.flags)
+
+    def block(self, pixels: slice | Indices) -> tuple[Array, Array]:
+        """Copies of the values and variances (reading, wavelength, pixel) of some pixels, counted row by row."""
+
+        def gathered(array: Array) -> Array:
+            spectra = array.reshape(len(array), -1, array.shape[-1])[:, pixels]
+            return np.array(spectra.swapaxes(1, 2), dtype=float, order="C")
+
+        values = gathered(self.values)
         if self.variance is None:
             return values, np.maximum(values, 0)
-        variance = np.array(self.variance.reshape(shape)[:, pixels], dtype=float, order="C")
+        variance = gathered(self.variance)
         values[~((variance >= 0) & (variance < np.inf)) & (values < np.inf)] = np.nan
         return values, variance
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows and columns of one map, which share a scheme. `readings` computes their `Readings`."""
+    """Some rows and columns of one map, which were exposed together and share a scheme.
+
+    `slits` says which slit saw each column. `readings` computes the `Readings` of the rows `read`, which may
+    reach beyond `rows`.
+    """
 
     map: int
     rows: range
+    read: range
     columns: Indices
+    slits: Indices
     scheme: Scheme
     readings: Delayed
 
@@ -71,15 +130,30 @@ class Piece:
 class Observation(Protocol):
     """Modulated intensities, from a cube or a run.
 
-    `layout` holds the coordinates and attributes of the products.
+    `layout` holds the coordinates and attributes of the products, and `last_beam_nm` the wavelengths that the
+    pixels of the last beam are said to have.
     """
 
     layout: xr.Dataset
+    last_beam_nm: Array
 
-    def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
-        """The pieces that cover these rows of these maps."""
+    def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
+        """The pieces that cover these rows of these maps, each read with a `margin` of rows on either side."""
+
+    def sample(self) -> list[Piece]:
+        """A few whole columns, spread over the maps."""
 
 
 def split(whole: range, size: int) -> list[range]:
     """Consecutive parts of `whole`, none longer than `size`."""
     return [whole[start : start + size] for start in range(0, len(whole), size)]
+
+
+def widened(rows: range, margin: int, size: int) -> range:
+    return range(max(rows.start - margin, 0), min(rows.stop + margin, size))
+
+
+def spread_over(size: int, most: int) -> Indices:
+    """At most so many indices below `size`, evenly spread."""
+    count = min(size, most)
+    return ((np.arange(count) + 0.5) * size / count).astype(np.intp)

@@ -13,7 +13,7 @@ from ..optics import Array
 from ..outputs import StrPath
 from ..stores import check_format, open_store
 
-RUN_FORMAT = "corsair-run"
+RUN_FORMAT, NEWEST_VERSION = "corsair-run", 2
 
 
 def is_run(path: StrPath) -> bool:
@@ -37,7 +37,7 @@ def open_run(path: StrPath) -> xr.Dataset:
     xarray.Dataset
         ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame.
     """
-    run = check_format(open_store(path), RUN_FORMAT, path)
+    run = check_format(open_store(path), RUN_FORMAT, path, NEWEST_VERSION)
     # Zarr reads an absent file as zeros. The recorder, known by its shards, leaves none out.
     for name, variable in run.variables.items() if run["frames"].encoding.get("shards") else ():
         per_file = (variable.encoding["shards"] or variable.encoding["chunks"])[0]
@@ -48,15 +48,20 @@ def open_run(path: StrPath) -> xr.Dataset:
 
 
 def flagged(dataset: xr.Dataset, meaning: str) -> NDArray[np.bool_]:
-    """Where one of the CF flags in ``dataset.flags`` is set."""
+    """Where one of the CF flags in ``dataset.flags`` is set. One that its version lacks is set nowhere."""
     flags = dataset["flags"]
     masks = dict(zip(flags.attrs["flag_meanings"].split(), flags.attrs["flag_masks"], strict=True))
-    return np.asarray(flags.values & int(masks[meaning]) != 0)
+    return np.asarray(flags.values & int(masks.get(meaning, 0)) != 0)
 
 
 def readback(run: xr.Dataset, element: str) -> Array:
     """The angle in radians at which an element stood in each frame."""
     return np.asarray(np.radians(run[f"{element}_readback_deg"].values), dtype=float)
+
+
+def turned(run: xr.Dataset, column: str) -> Array:
+    """A column about the turning plate, in radians. In version 1, which lacks them, it never turned."""
+    return np.asarray(np.radians(run[column].values)) if column in run else np.zeros(run.sizes["frame"])
 
 
 def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:

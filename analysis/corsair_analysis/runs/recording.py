@@ -1,5 +1,6 @@
-"""A recorded run as an observation: its geometry, and its frames co-added by scan position and state."""
+"""A recorded run as an observation: its geometry, and the tasks that co-add its frames."""
 
+import operator
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -8,26 +9,31 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
 
-from ..errors import InputError
-from ..optics import Array, Indices, half_turn
+from ..optics import Array, Indices
 from .camera import Camera, saturated_somewhere
+from .coadding import Band
 from .cycles import Moment, frames_of_maps, groups
 from .darks import Darks, mean_dark
-from .detector import Band, add_sums
 from .flags import Flag
-from .observation import PIECE_VALUES, Piece, Scheme, split
-from .opening import flagged, readback, settings
+from .observation import SAMPLE_PIXELS, Piece, split, spread_over, widened
+from .opening import flagged, settings
+from .sorting import Sorting, States
 
-MAX_STATES = 256
 TASK_FRAMES, TASK_PIXELS = 512, 2**26  # the most that one task co-adds
+BAND_VALUES = 2**25  # sums × pixels in one piece; each further piece reads the frames again
+SAMPLE_POSITIONS, SAMPLE_CYCLES = 16, 8
 
 
 class Recording:
-    """The sky frames of a run, to be co-added into one map, or into one for each `cadence_s`."""
+    """The sky frames of a run in one spectral window, to be co-added into one map or one for each `cadence_s`.
+
+    `response` is that of the window's pixels (row, beam, slit, wavelength).
+    """
 
     def __init__(
         self,
         run: xr.Dataset,
+        camera: Camera,
         darks: Darks,
         response: Array,
         nonlinearity: float | None,
@@ -35,17 +41,13 @@ class Recording:
         start: Moment | None,
         end: Moment | None,
     ) -> None:
-        self._frames, self._camera, self._darks = run["frames"].variable, Camera.of(run), darks
-        self._response, self._nonlinearity = response[:, self._camera.columns], nonlinearity
-        self._time, self._exposure = run["time_utc"].values, run["exposure_s"].values
+        self._frames, self._camera, self._darks = run["frames"].variable, camera, darks
+        self._response, self._nonlinearity = response, nonlinearity
+        self._states = States(run, camera, nonlinear=nonlinearity is not None)
+        self._time, self._exposure, self._cycle = (run[name].values for name in ("time_utc", "exposure_s", "cycle"))
         self._flags = Flag.INTERRUPTED * flagged(run, "interrupted")
         self._flags |= Flag.SATURATED * saturated_somewhere(run)
-        elements = ("pol_wp", "pol_lp")
-        commanded = np.array([run[f"{name}_deg"].values for name in elements]).round(6) % 180
-        self._state = commanded[0] + 1j * commanded[1]
-        # The optics look the same half a turn on, and a stage may have stopped there.
-        error = np.array([readback(run, name) for name in elements]) - np.radians(commanded)
-        self._angles = np.radians(commanded) + half_turn(error)
+        self.last_beam_nm = camera.beams[-1].wavelength_nm
 
         self._maps, notes = frames_of_maps(run, cadence_s, start, end)
         frames = np.concatenate(self._maps)
@@ -55,16 +57,23 @@ class Recording:
 
         self._scan = run["scan_deg"].values
         self._positions = np.unique(self._scan[frames])
-        self._columns, sky = self._sky_axes(settings(run, "geometry"))
-        pointing = settings(run, "pointing") | settings(run, "pointing", "plan")
-        attrs = {"intensity_units": "electron / s", "notes": notes, "pointing": pointing}
+        geometry = settings(run, "geometry")
+        self._columns, sky = self._sky_axes(geometry)
+        attrs = {
+            "intensity_units": "electron / s",
+            "notes": notes,
+            "pointing": settings(run, "pointing") | settings(run, "pointing", "plan"),
+            "medium": geometry.get("medium", "air"),
+            "instrument": run.attrs["bench"].get("name", ""),
+        }
         self.layout = xr.Dataset(coords=sky | self._time_axes(), attrs=attrs)
         if cadence_s is None:
             self.layout = self.layout.squeeze("time")
 
     def _sky_axes(self, geometry: dict[str, Any]) -> tuple[Indices, dict[str, Any]]:
         """The map's column for each (scan position, slit), and the coordinates that the bench defines."""
-        rows, slits, positions = self._frames.shape[1], len(self._camera.columns), self._positions
+        rows, _, slits, _ = self._response.shape
+        positions = self._positions
         coords: dict[str, Any] = {
             "y": np.arange(rows),
             "x": np.arange(slits * positions.size),
@@ -84,59 +93,69 @@ class Recording:
         ends = self._time + (self._exposure * 1e9).astype("timedelta64[ns]")
         start = np.array([self._time[frames].min() for frames in self._maps])
         end = np.array([ends[frames].max() for frames in self._maps])
-        return {"time": start + (end - start) / 2, "time_start": ("time", start), "time_end": ("time", end)}
+        exposed = np.array([self._exposure[frames].sum() for frames in self._maps])
+        positions = np.array([np.unique(self._scan[frames]).size for frames in self._maps])
+        return {
+            "time": start + (end - start) / 2,
+            "time_start": ("time", start),
+            "time_end": ("time", end),
+            "exposure_s": ("time", exposed / positions),
+            "exposing_share": ("time", exposed / ((end - start) / np.timedelta64(1, "s"))),
+        }
 
-    def pieces(self, maps: range, rows: range) -> Iterator[Piece]:
-        average = partial(mean_dark, self._darks.frames, self._camera, self._response)
-        averaged: dict[bytes, Delayed] = {}  # so that maps with the same darks share the work
+    def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
+        averaged: dict[bytes, Delayed] = {}
         for number in maps:
-            frames, darks = self._maps[number], {}
-            time = self._time[frames]
-            for exposure in np.unique(self._exposure[frames]):
-                chosen = self._darks.around(exposure, time.min(), time.max())
-                darks[exposure] = averaged.setdefault(chosen.tobytes(), delayed(partial(average, chosen))())
-            for group in groups(frames, self._scan[frames]):
-                columns = self._columns[self._positions.searchsorted(self._scan[group[0]])]
-                states = np.unique(self._state[group]).size
-                for part in split(rows, max(1, 2 * PIECE_VALUES // (states * self._camera.columns.size))):
-                    within = slice(part.start, part.stop)
-                    band = Band(self._frames, within, self._camera, self._response[within], self._nonlinearity)
-                    yield Piece(number, part, columns, *self._coadd(band, group, darks))
+            darks = self._mean_darks(number, averaged)
+            for frames in self._by_position(number):
+                sorting = self._states.sort(frames)
+                for part in split(rows, max(1, BAND_VALUES // (sorting.counts.size * self._camera.columns.size))):
+                    yield self._piece(number, sorting, part, widened(part, margin, len(self._response)), darks)
 
-    def _coadd(self, band: Band, frames: Indices, darks: dict[float, Delayed]) -> tuple[Scheme, Delayed]:
-        """The scheme of the frames of one scan position, and the tasks that add them up."""
-        exposure = self._exposure[frames]
-        commanded, state = np.unique(self._state[frames], return_inverse=True)
-        if commanded.size > MAX_STATES:
-            raise InputError(
-                f"One map would hold {commanded.size} modulation states, and the limit is {MAX_STATES}. "
-                "Cut the run into several maps with --cadence-s."
+    def sample(self) -> list[Piece]:
+        rows, slits = range(len(self._response)), self._columns.shape[1]
+        wanted = int(np.clip(SAMPLE_PIXELS // (len(rows) * slits), 1, SAMPLE_POSITIONS))
+        visits = [(n, frames) for n in spread_over(len(self._maps), wanted) for frames in self._by_position(n)]
+        averaged: dict[bytes, Delayed] = {}
+        pieces = []
+        for number, frames in (visits[index] for index in spread_over(len(visits), wanted)):
+            cycles = np.unique(self._cycle[frames])
+            frames = frames[np.isin(self._cycle[frames], cycles[spread_over(cycles.size, SAMPLE_CYCLES)])]
+            pieces.append(
+                self._piece(number, self._states.sort(frames), rows, rows, self._mean_darks(number, averaged))
             )
-        exposures, dark = np.unique(exposure, return_inverse=True)
-        uses = np.zeros((commanded.size, exposures.size))
-        np.add.at(uses, (state, dark), 1)
+        return pieces
 
-        total = uses @ exposures
-        angles = np.array([np.bincount(state, exposure * angle) / total for angle in self._angles[:, frames]])
-        moving = np.ptp([commanded.real, commanded.imag], axis=1, keepdims=True) > 0
-        # The readings: each state's sum, each dark's error and, for a non-linear detector, each state's bend.
-        each = np.eye(commanded.size)
-        bends = each[:, : 0 if self._nonlinearity is None else None]
-        scheme = Scheme(
-            angles,
-            jitter_share=moving * np.sqrt(uses @ exposures**2) / total,
-            mixing=np.hstack([each, -uses, 0 * bends]) / total[:, None],
-            nonlinear_mixing=np.hstack([0 * each, 0 * uses, bends]) / total[:, None],
-        )
+    def _by_position(self, number: int) -> list[Indices]:
+        return groups(self._maps[number], self._scan[self._maps[number]])
 
-        needed = [darks[time] for time in exposures]
+    def _mean_darks(self, number: int, averaged: dict[bytes, Delayed]) -> dict[float, Delayed]:
+        """A map's dark for each exposure time. Through `averaged`, maps with the same darks share the work."""
+        frames, darks = self._maps[number], {}
+        time = self._time[frames]
+        for exposure in np.unique(self._exposure[frames]):
+            chosen = self._darks.around(exposure, time.min(), time.max())
+            average = partial(mean_dark, self._darks.frames, self._camera, self._response, chosen)
+            darks[exposure] = averaged.setdefault(chosen.tobytes(), delayed(average)())
+        return darks
+
+    def _piece(self, number: int, sorting: Sorting, rows: range, read: range, darks: dict[float, Delayed]) -> Piece:
+        within, counts = slice(read.start, read.stop), sorting.counts
+        response = self._response[within]
+        band = Band(self._frames, within, self._camera, response, self._nonlinearity, sorting.exposure_of_slot)
+        needed = [darks[time] for time in sorting.exposures]
         size = int(np.clip(TASK_PIXELS // self._frames[0].size, 1, TASK_FRAMES))
-        sums = [
-            delayed(partial(band.coadd, frames[part], state[part], dark[part], commanded.size))(needed)
-            for part in split(range(frames.size), size)
-        ]
-        while len(sums) > 1:
-            sums = [delayed(add_sums)(*sums[start : start + 2]) for start in range(0, len(sums), 2)]
-        flags = np.bitwise_or.reduce(self._flags[frames])
-        flags |= Flag.NO_DARK * (not all(map(self._darks.match, exposures)))
-        return scheme, delayed(partial(band.readings, uses=uses, flags=int(flags)))(sums[0], needed)
+
+        def summed(part: int) -> Delayed:
+            frames, slots = sorting.frames[sorting.part == part], sorting.slot[sorting.part == part]
+            sums = [delayed(partial(band.coadd, frames[k], slots[k]))(needed) for k in split(range(frames.size), size)]
+            while len(sums) > 1:
+                sums = [*map(delayed(operator.add), sums[::2], sums[1::2]), *sums[len(sums) // 2 * 2 :]]
+            return sums[0]
+
+        flags = np.bitwise_or.reduce(self._flags[sorting.frames])
+        flags |= Flag.NO_DARK * (not all(map(self._darks.match, sorting.exposures)))
+        stacking = partial(band.readings, counts=counts, flags=int(flags))
+        readings = delayed(stacking)([summed(part) for part in range(len(counts))], needed)
+        columns = self._columns[self._positions.searchsorted(self._scan[sorting.frames[0]])]
+        return Piece(number, rows, read, columns, np.arange(columns.size), self._states.scheme(sorting), readings)

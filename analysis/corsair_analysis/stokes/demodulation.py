@@ -5,17 +5,55 @@ error, and a few factors of the covariance stand in for thousands of draws.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..optics import Array, demodulation_matrix, modulation_matrix
+from ..optics import Array, Values, demodulation_matrix, modulation_matrix
 from ..runs.observation import Scheme
 
 Draws = Mapping[str, Array]
 
 MIN_EFFICIENCY = 0.02
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # exact to 1e-9 for sweeps of up to a quarter turn
+
+
+@dataclass(frozen=True)
+class Optics:
+    """What stands between the Sun and the readings.
+
+    Attributes
+    ----------
+    draws
+        Of the calibration.
+    telescope
+        Draws (draw, 4, 4) of the Mueller matrix before the calibration unit, as many as the calibration has.
+    beams_differ
+        Whether each beam is given an intensity of its own, since the two do not show quite the same image.
+    sign_of_v_is_open
+        Whether the retardance lies on both sides of half a wave. It is set from the draws, and `typical` keeps it.
+    """
+
+    draws: Draws
+    telescope: Array | None = None
+    beams_differ: bool = False
+    sign_of_v_is_open: bool = False
+
+    def __post_init__(self) -> None:
+        sine = np.sin(self.draws["pol_retardance"])
+        object.__setattr__(self, "sign_of_v_is_open", self.sign_of_v_is_open or sine.min() * sine.max() <= 0)
+
+    @cached_property
+    def typical(self) -> "Optics":
+        """As one draw."""
+        if self.draws["pol_retardance"].size == 1:
+            return self
+        draws = {name: np.median(values, keepdims=True) for name, values in self.draws.items()}
+        telescope = None if self.telescope is None else self.telescope.mean(axis=0, keepdims=True)
+        return replace(self, draws=draws, telescope=telescope)
 
 
 @dataclass(frozen=True)
@@ -28,17 +66,34 @@ class Demodulation:
         (4, reading): gives the posterior mean of the Stokes vector.
     calibration, jitter
         (factor, 4, reading): each gives one independent error of the Stokes vector, at 1 sd.
-    residual
-        (state, reading): gives the part of the intensities that no Stokes vector explains.
-    mixing
-        As in `Scheme`.
+    gives_v
+        If not, the rows of V are zero.
     """
 
     mean: Array
     calibration: Array
     jitter: Array
-    residual: Array
-    mixing: Array
+    gives_v: bool
+
+
+def analysis_rows(
+    draws: Values, pol_wp: ArrayLike, pol_lp: ArrayLike = 0.0, sweep: ArrayLike = 0.0, rate: ArrayLike = 0.0
+) -> Array:
+    """Modulation matrices (draw, state, 4), for a plate that turns through `sweep` about each angle `pol_wp`."""
+    if np.any(rate):
+        pol_wp = np.subtract(pol_wp, np.multiply.outer(draws.get("pol_lag", 0.0), np.atleast_1d(rate)))
+    if not np.any(sweep):
+        return modulation_matrix(draws, pol_wp, pol_lp)
+    nodes = (modulation_matrix(draws, np.add(pol_wp, np.multiply(sweep, node / 2)), pol_lp) for node in _NODES)
+    return np.asarray(sum(weight / 2 * rows for weight, rows in zip(_WEIGHTS, nodes, strict=True)))
+
+
+def determined(modulation: Array) -> NDArray[np.bool_]:
+    """Which Stokes parameters a modulation matrix (state, parameter) can give."""
+    normalised = modulation / modulation[:, 0].mean()
+    # The small ridge gives a singular scheme its efficiencies of zero, in place of an error.
+    information = normalised.T @ normalised / len(modulation) + 1e-10 * np.eye(modulation.shape[1])
+    return np.asarray(np.linalg.inv(information).diagonal() ** -0.5 >= MIN_EFFICIENCY)
 
 
 def fewest_factors(factors: Array) -> Array:
@@ -49,47 +104,97 @@ def fewest_factors(factors: Array) -> Array:
     return np.asarray(strength[keep, None] * directions[keep]).reshape(keep.sum(), *factors.shape[1:])
 
 
-def _typical(draws: Draws) -> dict[str, float]:
-    return {name: float(np.median(values)) for name, values in draws.items()}
+def _polarimeter_rows(draws: Draws, scheme: Scheme) -> Array:
+    pol_wp, pol_lp = scheme.angles
+    if scheme.motion is None:
+        return analysis_rows(draws, pol_wp, pol_lp)
+    sweep, rate, half_turned = scheme.motion
+    rows = analysis_rows(draws, pol_wp, pol_lp, sweep, rate)
+    if half_turned.any() and any(name.startswith("pol_wobble") and draws[name].any() for name in draws):
+        rows += half_turned[:, None] * (analysis_rows(draws, pol_wp + np.pi, pol_lp, sweep, rate) - rows)
+    return rows
 
 
-def _check_separable(draws: Draws, scheme: Scheme) -> None:
-    modulation = modulation_matrix(_typical(draws), *scheme.angles)
-    modulation /= modulation[:, 0].mean()
-    # The small ridge gives a singular scheme its efficiencies of zero, in place of an error.
-    noise = np.linalg.inv(modulation.T @ modulation / len(modulation) + 1e-10 * np.eye(4)).diagonal()
-    if lost := [name for name, value in zip("IQUV", noise**-0.5, strict=True) if value < MIN_EFFICIENCY]:
-        shown = ", ".join(f"{round(angle, 1) + 0:g}°" for angle in np.degrees(scheme.angles[0, :12]))
-        retardance = np.degrees(np.median(draws["pol_retardance"]))
-        raise InputError(
-            f"The waveplate at {shown}, with a retardance of {retardance:.0f}°, cannot separate Stokes "
-            f"{', '.join(lost)} (efficiency below {MIN_EFFICIENCY}). Use at least four distinct states, "
-            "such as eight 22.5° apart, and a retardance far from 0° and 180°."
-        )
+def beam_scales(optics: Optics, scheme: Scheme) -> Array:
+    """What brings each state (draw, state) to the gain of the first beam."""
+    ratio = optics.draws.get("beam_gain_ratio", np.ones(1))
+    return np.where(scheme.beam == 1, 1 / ratio[:, None], 1.0)
+
+
+def design(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tuple[Array, int]:
+    """What each unknown adds to each state (draw, state, unknown), and how many of them are Stokes parameters.
+
+    Those come first. A half-wave plate, which is blind to V, leaves three.
+    """
+    rows = _polarimeter_rows(optics.draws, scheme)
+    typical = _polarimeter_rows(optics.typical.draws, scheme)[0]
+    found = determined(typical)
+    near_half_wave = abs(np.sin(optics.typical.draws["pol_retardance"][0])) < 2 * MIN_EFFICIENCY
+    if not need_v and (optics.sign_of_v_is_open or (near_half_wave and not found.all())):
+        found = determined(typical[:, :3])
+    if not found.all():
+        raise _inseparable(optics.draws, scheme, [name for name, ok in zip("IQUV", found, strict=False) if not ok])
+    count = found.size
+    columns = (rows if optics.telescope is None else rows @ optics.telescope)[..., :count]
+    imbalance = typical[:, :1] * (1 - 2 * scheme.beam[:, None])
+    if optics.beams_differ and scheme.beams == 2 and determined(np.hstack([typical[:, :count], imbalance])).all():
+        columns = np.concatenate([columns, np.broadcast_to(imbalance, (*columns.shape[:2], 1))], axis=-1)
+    return columns, count
+
+
+def _inseparable(draws: Draws, scheme: Scheme, lost: list[str]) -> InputError:
+    shown = ", ".join(f"{round(angle, 1) + 0:g}°" for angle in np.degrees(scheme.angles[0, :12]))
+    retardance = np.degrees(np.median(draws["pol_retardance"]))
+    return InputError(
+        f"The waveplate at {shown}, with a retardance of {retardance:.0f}°, cannot separate Stokes "
+        f"{', '.join(lost)} (efficiency below {MIN_EFFICIENCY}). Use at least four distinct states, "
+        "such as eight 22.5° apart, and a retardance far from 0° and 180°."
+    )
+
+
+def inverse(columns: Array, count: int) -> Array:
+    """Eq. 4 for a `design`: matrices (..., 4, state)."""
+    matrices = np.zeros((*columns.shape[:-2], 4, columns.shape[-2]))
+    matrices[..., :count, :] = demodulation_matrix(columns)[..., :count, :]
+    return matrices
+
+
+def reading_matrices(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> Array:
+    """Matrices (draw, 4, reading) that turn readings into Stokes vectors, one for each draw."""
+    matrices = inverse(*design(optics, scheme, need_v=need_v)) * beam_scales(optics, scheme)[:, None]
+    nonlinearity = optics.draws["nonlinearity_per_electron"]
+    excess = (nonlinearity - nonlinearity.mean())[:, None, None]
+    nonlinear = np.broadcast_to(scheme.nonlinear_mixing, scheme.mixing.shape)
+    return np.asarray(matrices @ scheme.mixing + excess * (matrices @ nonlinear))
 
 
 def demodulation_draws(draws: Draws, scheme: Scheme) -> Array:
-    """Matrices (draw, 4, reading) that turn readings into Stokes vectors: Eq. 4 for every draw."""
-    _check_separable(draws, scheme)
-    excess = draws["nonlinearity_per_electron"] - draws["nonlinearity_per_electron"].mean()
-    matrices = demodulation_matrix(modulation_matrix(draws, *scheme.angles))
-    nonlinear = np.broadcast_to(scheme.nonlinear_mixing, scheme.mixing.shape)
-    return np.asarray(matrices @ scheme.mixing + excess[:, None, None] * (matrices @ nonlinear))
+    """The same for a polarimeter alone, which must give all four Stokes parameters."""
+    return reading_matrices(Optics(draws), scheme, need_v=True)
 
 
-def demodulation(draws: Draws, scheme: Scheme) -> Demodulation:
+def demodulation(optics: Optics, scheme: Scheme) -> Demodulation:
     """Summarise every draw of the calibration for one scheme."""
-    matrices = demodulation_draws(draws, scheme)
+    matrices = reading_matrices(optics, scheme)
     mean = matrices.mean(axis=0)
     calibration = fewest_factors((matrices - mean) / np.sqrt(max(len(matrices) - 1, 1)))
 
-    # An angle that is off by ε adds ε dM/dθ S to the intensity of its state, at every wavelength alike.
-    typical, step = _typical(draws), 1e-6
-    modulation = modulation_matrix(typical, *scheme.angles)
-    inverse = demodulation_matrix(modulation)
-    turned = np.array([modulation_matrix(typical, *(scheme.angles + step * e)) for e in np.eye(2)[..., None]])
-    error = np.sqrt(np.mean(draws["angle_jitter"] ** 2)) * scheme.jitter_share
-    jitter = np.einsum("es,ks,esj,jr->eskr", error, inverse, (turned - modulation) / step, mean, optimize=True)
+    (columns,), count = design(optics.typical, scheme)
+    jitter = fewest_factors(inverse(columns, count) @ jitter_in_states(optics, scheme))
+    return Demodulation(mean, calibration, jitter, gives_v=count == 4)
 
-    residual = scheme.mixing - modulation @ (inverse @ scheme.mixing)
-    return Demodulation(mean, calibration, fewest_factors(np.concatenate(jitter)), residual, scheme.mixing)
+
+def jitter_in_states(optics: Optics, scheme: Scheme) -> Array:
+    """(angle, state, reading): what the error of each angle, at 1 sd, adds to the states' intensities.
+
+    An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike.
+    """
+    typical, step = optics.typical, 1e-6
+    (columns,), count = design(typical, scheme)
+    turned = [design(typical, replace(scheme, angles=scheme.angles + step * e))[0][0] for e in np.eye(2)[..., None]]
+    slopes = (np.array(turned) - columns)[..., :count] / step
+    error = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2)) * scheme.jitter_share
+    error[0] = np.hypot(error[0], scheme.angle_sd)
+    added = error[..., None] * slopes @ reading_matrices(typical, scheme)[0, :count]
+    exposures = np.tile(np.eye(len(columns) // scheme.beams), scheme.beams)
+    return np.asarray(np.concatenate([exposures[..., None] * each for each in added if each.any()] or [0 * added[:1]]))

@@ -3,41 +3,115 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtri
 
 from ..optics import Array
-from .demodulation import Demodulation, fewest_factors
+from ..runs.observation import Scheme
+from .demodulation import Optics, demodulation, fewest_factors
+from .nulls import nulls
+from .projection import Fit
+
+Mask = NDArray[np.bool_]
+
+_FALSE_ALARMS = 1e-5  # for each spectral pixel
+_MOST_OUTLIERS = 2  # in one spectrum
+_FEW_NULLS = 2.0  # the variance that three or four of them show is itself uncertain (Student's t)
+_LIT_ELECTRONS = 25.0  # so many never give a zero by chance
 
 
 class Spectra(NamedTuple):
-    """Stokes vectors and the parts of their variance, each (4, pixel, wavelength). Lost readings give NaN."""
+    """Stokes vectors and the parts of their variance, each (4, wavelength, pixel). Lost readings give NaN."""
 
     stokes: Array
     calibration: Array
     jitter: Array
     photon: Array
+    excess: Array | None
+    """What the nulls show beyond the others. None is nothing."""
+    sound: Mask
+    """(wavelength, pixel): neither lost, nor struck by a cosmic ray."""
+
+
+def _isolated_zeros(zero: Mask, total: Array) -> Mask:
+    """Where a spectral pixel is zero in every state, with light on both sides: other software masks it so."""
+    pixels = np.flatnonzero(zero.any(axis=0) & ~zero.all(axis=0))
+    isolated = np.zeros_like(zero)
+    lit = np.pad(total[:, pixels] > _LIT_ELECTRONS, ((2, 2), (0, 0)), mode="reflect")
+    isolated[:, pixels] = zero[:, pixels] & (lit[:-4] | lit[1:-3]) & (lit[3:-1] | lit[4:])
+    return np.asarray(isolated)
 
 
 class Demodulator:
-    """Applies a `Demodulation` to many readings."""
+    """Demodulates the readings of one scheme."""
 
-    def __init__(self, matrices: Demodulation) -> None:
-        self._mean = matrices.mean
+    def __init__(self, optics: Optics, scheme: Scheme) -> None:
+        self.matrices, self.nulls = demodulation(optics, scheme), nulls(optics, scheme)
+        mean, null_rows = self.matrices.mean, self.nulls.within_cycles
         # One Stokes parameter at a time needs fewer factors than all four together.
         groups = [
             fewest_factors(factors[:, parameter])
-            for factors in (matrices.calibration, matrices.jitter)
+            for factors in (self.matrices.calibration, self.matrices.jitter)
             for parameter in range(4)
         ]
-        self._factors = np.concatenate(groups)
-        self._grouping = np.repeat(np.eye(len(groups)), [len(group) for group in groups], axis=1)
+        self._rows = np.concatenate([mean, *groups, null_rows])
+        self._grouping = np.eye(len(groups) + 1).repeat([*map(len, groups), len(null_rows)], axis=1)
+        self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
 
+    @np.errstate(all="ignore")
     def __call__(self, values: Array, variance: Array) -> Spectra:
-        """For readings (reading, pixel, wavelength). Those that are lost are set to zero in place."""
-        stokes = np.tensordot(self._mean, values, 1)
-        pixel, column = np.nonzero(~np.isfinite(stokes[0]))
-        values[:, pixel, column] = variance[:, pixel, column] = 0
-        photon = np.tensordot(self._mean**2, variance, 1)
-        errors = np.tensordot(self._factors, values, 1)
+        """For readings (reading, wavelength, pixel). Those that are lost are set to zero in place."""
+        total = values.sum(axis=0)
+        sound = np.isfinite(total)
+        if not total.all():
+            zero = ~values.any(axis=0)
+            sound &= ~zero.all(axis=0) & ~_isolated_zeros(zero, total)
+        if lost := not sound.all():
+            np.copyto(values, 0, where=~sound)
+            np.copyto(variance, 0, where=~sound)
+        combined, noise = np.tensordot(self._rows, values, 1), np.tensordot(self._noise_rows, variance, 1)
+        stokes, errors = combined[:4], combined[4:]
         spread = np.tensordot(self._grouping, np.square(errors, out=errors), 1)
-        stokes[:, pixel, column] = spread[:, pixel, column] = np.nan
-        return Spectra(stokes, calibration=spread[:4], jitter=spread[4:], photon=photon)
+        calibration, jitter, null_power = spread[:4], spread[4:8], spread[8]
+
+        excess, outliers = None, None
+        if count := len(self.nulls.within_cycles):
+            null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
+            chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
+            disturbed = chi_square.max(axis=0) > chdtri(count, _FALSE_ALARMS)
+            disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), 100 * _FALSE_ALARMS)
+            if (pixels := np.flatnonzero(disturbed)).size:
+                shown = np.tensordot(self.nulls.within_cycles, values[..., pixels], 1)
+                excess, outliers = np.zeros_like(stokes), np.zeros_like(sound)
+                excess[..., pixels] = self._excess(shown, null_noise[:, pixels])
+                outliers[:, pixels] = _outliers(shown, null_noise[:, pixels], stokes[0][:, pixels], sound[:, pixels])
+        if lost:
+            np.copyto(stokes, np.nan, where=~sound)
+        return Spectra(stokes, calibration, jitter, noise[:4], excess, sound if outliers is None else sound & ~outliers)
+
+    def _excess(self, shown: Array, noise: Array) -> Array:
+        white, trend = np.split(shown**2 - noise, [len(self.nulls.white)])
+        unsteady = _FEW_NULLS * np.fmax(white.mean(axis=0), 0)
+        drifting = np.multiply.outer(self.nulls.leak**2, np.fmax(trend, 0).sum(axis=0))
+        return np.asarray(self.nulls.gain[:, None, None] ** 2 * (unsteady + drifting))
+
+
+def _outliers(shown: Array, noise: Array, intensity: Array, sound: Mask) -> Mask:
+    """Spectral pixels whose nulls stand out alone. A source that flickers or shifts moves its neighbours too."""
+    intensity = np.where(sound, intensity, 0)
+    smooth = np.array([np.ones_like(intensity), intensity, np.gradient(intensity, axis=0)])
+    limit, typical = chdtri(len(shown), [_FALSE_ALARMS, 0.5])
+    outliers, each = np.zeros_like(sound), np.arange(sound.shape[1])
+    for _ in range(_MOST_OUTLIERS):
+        weight = np.where(sound & ~outliers & (noise > 0), noise**-0.5, 0)
+        fit = Fit.of(weight * smooth)
+        score = np.square(fit.residual(weight * shown)).sum(axis=0) / np.maximum(1 - fit.leverage(), 0.05)
+        worst = score.argmax(axis=0)
+        padded = np.pad(score, ((1, 1), (0, 0)), mode="reflect")
+        beside = (padded[worst, each] + padded[worst + 2, each]) / 2
+        level = np.maximum(np.median(score, axis=0) / typical, 1)
+        found = (score[worst, each] > limit * level) & (score[worst, each] > 3 * beside)
+        outliers[worst[found], each[found]] = True
+        if not found.any():
+            break
+    return outliers

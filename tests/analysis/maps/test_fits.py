@@ -44,7 +44,14 @@ def test_the_limb_is_where_it_belongs(sky, tmp_path):
     cube.attrs["pointing"] = {"x_arcsec": 300.0, "y_arcsec": -120.0, "roll_deg": 90.0}
     export_fits(reduce(cube, sky.truth), tmp_path)
     maps = sunpy.map.Map(tmp_path / "b_los.fits")
-    assert [each.meta["extname"] for each in maps] == ["B_LOS", "B_LOS_SD_CAL", "B_LOS_SD_PHOTON", "B_LOS_SD", "FLAGS"]
+    assert [each.meta["extname"] for each in maps] == [
+        "B_LOS",
+        "B_LOS_SD_CAL",
+        "B_LOS_SD_PHOTON",
+        "B_LOS_SD_EXCESS",
+        "B_LOS_SD",
+        "FLAGS",
+    ]
     b_los = maps[0]
     place = sunpy.map.all_coordinates_from_map(b_los)
     height = (np.hypot(place.Tx, place.Ty) / b_los.rsun_obs).to_value(1)

@@ -35,7 +35,8 @@ def test_the_cle_slab_gives_its_field(sky, outside_data):
 def test_shifts_widths_and_a_polarised_sloping_sky_leave_no_bias(sky, shift, width, continuum, tilt, azimuth):
     line = sky.line(1e10, 7.0, azimuth, shift=shift, width=width)
     background = 1e10 * continuum * (1 + tilt * np.linspace(-1, 1, 15))
-    products = reduce(sky.cube(line + np.outer([1, 0.2, -0.1, 0], background)[:, None, None]), sky.truth)
+    cube = sky.cube(line + np.outer([1, 0.2, -0.1, 0], background)[:, None, None])
+    products = reduce(cube, sky.truth, background="flat")
     assert products.flags.item() == 0
     assert products.b_los.item() == pytest.approx(7, rel=0.002)
     assert products.azimuth.item() == pytest.approx(azimuth, abs=1e-6)
@@ -110,9 +111,10 @@ def test_pixels_without_a_usable_signal_are_nan_and_flagged(sky):
         Flag.WEAK_POLARIZATION,
         Flag.NO_LINE | Flag.BAD_PIXEL,
         Flag.BAD_PIXEL,
-        Flag.INCONSISTENT,
+        0,
         0,
     ]
+    assert abs(products.b_los[5] - 10) < 3 * products.b_los_sd[5] < 4 * products.b_los_sd[6]
     for suffix in ("", "_sd", "_sd_cal", "_sd_photon"):
         assert np.flatnonzero(products[f"b_los{suffix}"].isnull()).tolist() == [0, 1, 3]
         assert np.flatnonzero(products[f"azimuth{suffix}"].isnull()).tolist() == [0, 1, 2, 3]
@@ -150,12 +152,23 @@ def test_bad_options_are_refused(sky, options, message):
     [
         ([0, 45, 90, 135], 2.05, "Stokes I, Q, U"),
         ([0, 30, 60], 2.05, "Stokes I"),
-        (22.5 * np.arange(8), np.pi, "Stokes V "),
+        (22.5 * np.arange(8), 0.0, "Stokes I, Q, U"),
     ],
 )
 def test_a_scheme_that_cannot_separate_the_parameters_is_refused(sky, states, retardance, lost):
     with pytest.raises(InputError, match=f"cannot separate {lost}"):
         reduce(sky.cube(sky.line(), pol_wp_deg=states), sky.truth | {"pol_retardance": retardance})
+
+
+@pytest.mark.parametrize(("retardance", "sd"), [(np.pi, 0), (np.pi - 0.04, 0.03)])
+def test_a_half_wave_plate_gives_azimuths_and_no_field(sky, retardance, sd):
+    truth = sky.truth | {"pol_retardance": retardance}
+    draws = truth | {"pol_retardance": np.random.default_rng(0).normal(retardance, sd, 400)}
+    products = reduce(sky.cube(sky.line(1e9), truth, 22.5 * np.arange(4)), draws)
+    assert products.azimuth.item() == pytest.approx(0.3, abs=1e-3)
+    assert products.flags.item() == 0
+    assert np.isnan([products.b_los.item(), products.b_los_sd.item(), *products.stokes.values[3].ravel()]).all()
+    assert "no B_LOS" in products.attrs["notes"][0]
 
 
 def test_wavelengths_that_are_not_numbers_are_refused(sky):

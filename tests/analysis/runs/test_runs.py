@@ -1,6 +1,7 @@
 """From recorded frames to maps, and to calibration readings."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -148,7 +149,7 @@ def test_the_way_that_work_is_divided_changes_nothing(sky, bench, scene, run, mo
         camera.raster()
     whole = reduce(camera.save(run), sky.draws(), cadence_s=48)
     monkeypatch.setattr(recording, "TASK_FRAMES", 5)
-    monkeypatch.setattr(recording, "PIECE_VALUES", 1)
+    monkeypatch.setattr(recording, "BAND_VALUES", 1)
     monkeypatch.setattr(reduction, "SLAB_SAMPLES", 120)
     divided = reduce(run, sky.draws(), run.with_name("products.zarr"), cadence_s=48)
     for name in whole.variables:
@@ -218,6 +219,6 @@ def test_other_stores_later_versions_and_damaged_frames_are_refused(sky, bench, 
     with pytest.raises(InputError, match="lacks some files of frames"):
         reduce(run, sky.truth)
     root = run / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    root.write_text(re.sub(r'"format_version": \d', '"format_version": 99', root.read_text()))
     with pytest.raises(InputError, match="Upgrade"):
         reduce(run, sky.truth)

@@ -29,6 +29,19 @@ def reduce(
     dark: Annotated[Path | None, typer.Option(help="Take the darks from this run.")] = None,
     flat: Annotated[Path | None, typer.Option(help="Each pixel's relative response (.npy or FITS).")] = None,
     bad_pixels: Annotated[Path | None, typer.Option(help="Non-zero at bad pixels (.npy or FITS).")] = None,
+    background: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SOURCE",
+            help="The scattered light: a table of nm and intensity, a run with disc frames, or flat. May be repeated.",
+        ),
+    ] = None,
+    fringe_nm: Annotated[
+        str | None, typer.Option(metavar="PERIOD|auto", help="The period of polarised fringes. Default: auto.")
+    ] = None,
+    telescope: Annotated[
+        Path | None, typer.Option(help="Its Mueller matrix: what measure --mueller wrote, or a 4 × 4 table.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler. Default: threads.")
     ] = None,
@@ -56,6 +69,9 @@ def reduce(
             dark=dark,
             flat=flat,
             bad_pixels=bad_pixels,
+            background=background,
+            fringe_nm=fringe_nm,
+            telescope=telescope,
             scheduler=scheduler,
             force=force,
             overwrite=overwrite,
@@ -63,7 +79,7 @@ def reduce(
         )
     for note in products.attrs["notes"]:
         say(f"Note: {note}")
-    if not products["b_los"].count():
+    if not products["line_intensity"].count():
         say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
     for table in summary_tables(products):
         print_table(*table)

@@ -1,0 +1,131 @@
+"""From the estimates of a whole map to its products: corrections, excess errors and flags."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..optics import Array, Indices
+from ..runs.flags import Flag
+from ..runs.observation import Piece
+from .estimates import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
+from .excess import Unsteady, misfits, unsteady, widened
+from .pooling import tile_labels
+
+Results = dict[str, NDArray[Any]]
+
+AZIMUTH_THRESHOLD = 3.0  # below this many sd of linear polarisation there is no azimuth
+POLARIZATION_THRESHOLD = 5.0  # and below this many, its error is understated
+INCONSISTENCY_THRESHOLD = 6.0  # sd
+GROSS_CHANGE = 0.1  # of the line, from state to state; beyond this, errors of first order mean little
+GROSS_MISFIT = 0.2  # of the line's slope
+SKY_STRUCTURE = 0.5  # the most that the sky's lines can hide, as a share of the continuum
+
+
+class Finished(NamedTuple):
+    """Products (pixel), and where their pixels lie."""
+
+    y: Indices
+    x: Indices
+    products: Results
+
+
+class Errors(NamedTuple):
+    """Variances."""
+
+    calibration: Array
+    photon: Array
+    excess: Array
+
+    def named(self, name: str) -> Results:
+        parts = {"_sd_cal": self.calibration, "_sd_photon": self.photon, "_sd_excess": self.excess, "_sd": sum(self)}
+        return {name + suffix: np.sqrt(np.maximum(part, 0), dtype=np.float32) for suffix, part in parts.items()}
+
+
+@np.errstate(all="ignore")
+def finish(pieces: Sequence[Piece], estimates: Sequence[Estimates]) -> list[Finished]:
+    """The products of one map. Pixels without a line get their flags alone."""
+    finished = []
+    for kind in {part.kind for part in estimates}:
+        chosen = [(piece, part) for piece, part in zip(pieces, estimates, strict=True) if part.kind == kind]
+        y = np.concatenate([np.repeat(piece.rows, piece.columns.size) for piece, _ in chosen])
+        x = np.concatenate([np.tile(piece.columns, len(piece.rows)) for piece, _ in chosen])
+        visits = np.concatenate([np.full(part.flags.size, piece.columns[0]) for piece, part in chosen])
+        every = Estimates.join([part for _, part in chosen])
+        lost = every.flags & Flag.NO_LINE.value > 0
+        saturated = every.flags & Flag.SATURATED.value > 0
+        finished.append(Finished(y, x, {"flags": every.flags & ~(Flag.NO_LINE.value * saturated).astype(np.uint16)}))
+        if (pixels := np.flatnonzero(~lost)).size:
+            _, visits = np.unique(visits[pixels], return_inverse=True)
+            products = _products(every.take(pixels), visits, tile_labels(y[pixels], x[pixels]))
+            finished.append(Finished(y[pixels], x[pixels], products))
+    return finished
+
+
+def _products(estimates: Estimates, visits: Indices, tiles: Indices) -> Results:
+    changes = [unsteady(estimates, which, visits, tiles) for which in (B_LOS, Q, U)]
+    of_i, of_q_u, of_v = (misfit := misfits(estimates, tiles)).density
+    random = estimates.photon + estimates.jitter
+    b_los, q, u = (estimates.value[which] - changes[which].correction for which in (B_LOS, Q, U))
+
+    # A misfit of I is the line's own shape, which does no harm, unless there is a sky to hide in.
+    slope_error = np.minimum(of_i * estimates.sensitivity[-1], (SKY_STRUCTURE * estimates.continuum) ** 2)
+    excess = np.zeros(random.shape)
+    for which, density, value in ((B_LOS, of_v, b_los), (Q, of_q_u, 0 * q), (U, of_q_u, 0 * u)):
+        change, known = changes[which], estimates.calibration[which] + random[which]
+        shown = np.maximum(change.white, density * estimates.sensitivity[which]) + change.trend
+        excess[which] = widened(known, shown + slope_error * value**2, change.uncertainty)
+    sense = np.sign(estimates.leak[Q] * estimates.leak[U])
+    excess[Q_WITH_U] = sense * np.sqrt(changes[Q].trend * changes[U].trend)
+    for which in (VELOCITY, WIDTH):
+        excess[which] = of_i * estimates.sensitivity[which] + estimates.unconverged
+    excess[VELOCITY] += estimates.shift_to_velocity**2 * changes[B_LOS].of_nulls
+
+    errors = [Errors(*parts) for parts in zip(estimates.calibration, random, excess, strict=True)]
+    linear = _linear(q, u, errors)
+    results: Results = {
+        "line_intensity": estimates.line_intensity,
+        "velocity": estimates.value[VELOCITY],
+        "line_width": estimates.value[WIDTH],
+        **errors[VELOCITY].named("velocity"),
+        **errors[WIDTH].named("line_width"),
+        **linear,
+    }
+    if estimates.gives_v.all():
+        results |= {"b_los": b_los, **errors[B_LOS].named("b_los"), **_null_field(estimates, changes[B_LOS])}
+
+    polarization = np.where(linear["dolp"] > 1e-9, 0.5 / linear["azimuth_sd"], 0)  # in sd
+    for name in (name for name in results if name.startswith("azimuth")):
+        results[name][~(polarization > AZIMUTH_THRESHOLD)] = np.nan
+    disagreeing = np.max([change.deviation for change in changes], axis=0) > INCONSISTENCY_THRESHOLD
+    marks = {
+        Flag.WEAK_POLARIZATION: ~(polarization >= POLARIZATION_THRESHOLD),
+        Flag.INCONSISTENT: disagreeing | (changes[Q].white > GROSS_CHANGE**2),
+        Flag.MISFIT: (slope_error > GROSS_MISFIT**2) & (misfit.energy[0] > estimates.misfit[1, 0]),
+    }
+    flags = estimates.flags | sum(flag.value * where for flag, where in marks.items()).astype(np.uint16)  # type: ignore[union-attr]
+    return results | {"flags": flags}
+
+
+def _linear(q: Array, u: Array, errors: Sequence[Errors]) -> Results:
+    """The azimuth (Eq. 5) and the degree of linear polarisation."""
+    degree = np.hypot(q, u)
+
+    def propagated(by_q: Array, by_u: Array) -> Errors:
+        parts = zip(errors[Q], errors[U], errors[Q_WITH_U], strict=True)
+        return Errors(*(by_q**2 * qq + by_u**2 * uu + 2 * by_q * by_u * qu for qq, uu, qu in parts))
+
+    return {
+        "azimuth": np.arctan2(u + 0.0, q) / 2,  # adding 0 keeps -0 from giving -90°
+        "dolp": degree,
+        **propagated(-u / (2 * degree**2), q / (2 * degree**2)).named("azimuth"),
+        **propagated(q / degree, u / degree).named("dolp"),
+    }
+
+
+def _null_field(estimates: Estimates, change: Unsteady) -> Results:
+    if not len(estimates.white):
+        return {}
+    noise = estimates.white_noise[B_LOS] + estimates.white_jitter[B_LOS]
+    return {"b_los_null": estimates.white[0, B_LOS], **Errors(0 * noise, noise, change.of_nulls).named("b_los_null")}

@@ -1,0 +1,190 @@
+"""A first look at a sample of the data, for what all its pixels have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..optics import Array, Indices
+from ..runs.beams import Registration, inside, match_beams
+from ..runs.disc import Spectrum
+from ..runs.observation import Piece, Readings, Scheme
+from ..stokes.demodulation import Optics, reading_matrices
+from ..stokes.spectra import Demodulator, Spectra
+from .background import KNOWN_SCALE_PIXELS, Background, Template
+from .lines import LIGHT_KM_S, Line, vacuum_excess_nm
+from .matching import Sample, follow_drift, match_background
+from .profiles import LineFinder
+from .selection import select_terms
+from .terms import FLAT_SKY, Fringe, SpectralFit, Terms
+
+_SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
+_MATCHING_VALUES = 2**16
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user knows of the scattered light and the fringes."""
+
+    tables: Sequence[tuple[Array, Array]] = ()
+    """Wavelengths, in the medium of the spectra, and intensities."""
+    seen: Spectrum | None = None
+    is_flat: bool = False
+    fringe_nm: float | None = None
+
+
+@dataclass(frozen=True)
+class Method:
+    """How every pixel is reduced."""
+
+    optics: Optics
+    line: Line
+    finder: LineFinder
+    registration: Registration | None
+    background: Background | None
+    sky_is_known: bool
+    follows_drift: bool
+    terms: Terms
+    notes: tuple[str, ...]
+
+    @property
+    def margin(self) -> int:
+        return self.registration.margin if self.registration else 0
+
+    def aligned(self, readings: Readings, piece: Piece) -> Readings:
+        """The readings of the piece's own rows, with the second beam laid on the first."""
+        if self.registration and piece.scheme.beams == 2:
+            readings = self.registration.apply(readings, piece.scheme.second_readings)
+        return readings.select(slice(piece.rows.start - piece.read.start, piece.rows.stop - piece.read.start))
+
+
+def places(piece: Piece) -> tuple[Indices, Indices]:
+    """The row and the slit of each pixel of a piece, counted row by row."""
+    return np.repeat(piece.rows, piece.slits.size), np.tile(piece.slits, len(piece.rows))
+
+
+def sample_of(spectra: Spectra, finder: LineFinder, rows: Indices, slits: Indices, visit: int = 0) -> Sample:
+    """Those of some spectra that are whole enough to learn from."""
+    stokes, variance, sound = (
+        array[..., finder.columns, :] for array in (spectra.stokes, spectra.photon, spectra.sound)
+    )
+    every = Sample(stokes, variance, sound, rows, slits, np.full(rows.size, visit))
+    return every.take(np.flatnonzero((sound.mean(axis=0) >= 0.8) & (variance[0].sum(axis=0) > 0)))
+
+
+@np.errstate(all="ignore")
+def survey(
+    pieces: Sequence[Piece],
+    readings: Sequence[Readings],
+    optics: Optics,
+    line: Line,
+    wavelengths_nm: tuple[Array, Array],
+    given: Given,
+    *,
+    follows_drift: bool,
+) -> Method:
+    """Settle the method from some pieces. `wavelengths_nm` are those of the first beam and of the last."""
+    window, registration, notes = wavelengths_nm[0], None, list[str]()
+    usable = np.ones(window.size, dtype=bool)
+    if pieces[0].scheme.beams == 2:
+        optics, registration = _joined_beams(pieces, readings, optics, wavelengths_nm, notes)
+        usable = inside(registration.columns, window.size)
+    finder = LineFinder(window, line.wavelength_nm, usable)
+    is_known = bool(given.tables or given.seen or given.is_flat)
+    method = Method(optics, line, finder, registration, None, is_known, follows_drift, Terms(), ())
+
+    samples = []
+    for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
+        spectra = Demodulator(optics.typical, piece.scheme)(*method.aligned(read, piece).block(slice(None)))
+        samples.append(sample_of(spectra, finder, *places(piece), visit))
+    sample = Sample(
+        *(np.concatenate(arrays, axis=-1) for arrays in zip(*(vars(s).values() for s in samples), strict=True))
+    )
+
+    background, drift = None, np.zeros(len(pieces))
+    if given.tables or given.seen:
+        template = Template.of_tables(given.tables, finder) if given.tables else None
+        template = template or Template.as_seen(given.seen, window, finder)  # type: ignore[arg-type]
+        shape = len(pieces[0].rows), int(pieces[0].slits.max()) + 1
+        most = max(_MATCHING_VALUES // finder.columns.size, min(len(sample), 2 * shape[0] * shape[1]))
+        background = _with_scale(match_background(template, finder, _thinned(sample, most), shape), notes)
+        if follows_drift:
+            drift[:] = [follow_drift(background, each)[0] for each in samples]
+
+    sample = _thinned(sample, max(_SELECTION_VALUES // finder.columns.size, 32))
+    sky = background.sky(sample.rows, sample.slits, drift[sample.visits]) if background else FLAT_SKY
+
+    def fit_with(terms: Terms) -> SpectralFit:
+        return sample.fit(finder, sky, terms)
+
+    terms = select_terms(fit_with, background is not None, given.fringe_nm) if len(sample) else Terms()
+    for name, chosen in (("Q and U", terms.linear), ("V", terms.circular)):
+        found = [term.period_nm for term in chosen if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
+        notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
+    return replace(method, background=background, terms=terms, notes=tuple(notes))
+
+
+def _thinned(sample: Sample, most: int) -> Sample:
+    """A fixed choice that follows no pattern of rows or slits."""
+    return sample.take(np.sort(np.random.default_rng(0).permutation(len(sample))[:most]))
+
+
+def _with_scale(background: Background, notes: list[str]) -> Background:
+    """Say what the match has found. A table that is off by the difference of air and vacuum is in the other."""
+    finder = background.finder
+    if background.absorbing.any():
+        notes.append("Lines of the background absorb the coronal line too, and were taken to be telluric.")
+    if np.median(background.shift_sd_nm) >= KNOWN_SCALE_PIXELS * finder.step_nm or not background.template.is_table:
+        return background
+    shift, excess = float(np.median(background.shift_nm)), vacuum_excess_nm(finder.rest_nm)
+    if abs(abs(shift) - excess) < 0.3 * excess:
+        background = replace(background, scale_nm=float(np.copysign(excess, shift)))
+        table, bench = ("air", "vacuum") if shift > 0 else ("vacuum", "air")
+        notes.append(f"The background's wavelengths were taken to be in {table}, and those of the spectra in {bench}.")
+    if abs(error := shift - background.scale_nm) > KNOWN_SCALE_PIXELS * finder.step_nm:
+        speed = error / finder.rest_nm * LIGHT_KM_S
+        notes.append(
+            f"The background shows that the wavelengths are {error:+.4f} nm off. "
+            f"Velocities were corrected by {-speed:+.2f} km/s."
+        )
+    return background
+
+
+def _joined_beams(
+    pieces: Sequence[Piece],
+    readings: Sequence[Readings],
+    optics: Optics,
+    wavelengths_nm: tuple[Array, Array],
+    notes: list[str],
+) -> tuple[Optics, Registration]:
+    """Register the beams, and measure their gain ratio, where each alone gives Stokes I."""
+    first_nm, second_nm = wavelengths_nm
+    nominal = np.arange(first_nm.size, dtype=float)
+    if not np.array_equal(first_nm, second_nm):
+        nominal = (first_nm - second_nm[0]) / (second_nm[1] - second_nm[0])
+    try:
+        each = [
+            [_intensity(optics, p.scheme, beam, r) for p, r in zip(pieces, readings, strict=True)] for beam in (0, 1)
+        ]
+    except InputError:
+        return optics, Registration(0.0, nominal)
+    images, variances = np.array([np.concatenate(beam, axis=-2) for beam in each]).swapaxes(0, 1)
+    match = match_beams(images, variances, nominal)
+    rows, columns = match.registration.rows, float(np.mean(match.registration.columns - nominal))
+    if rows or columns:
+        notes.append(f"The second beam lies {rows:+.2f} rows and {columns:+.2f} columns off, and was moved back.")
+    ratio = np.full(optics.draws["pol_retardance"].size, match.gain_ratio)
+    return Optics({**optics.draws, "beam_gain_ratio": ratio}, optics.telescope, match.differ), match.registration
+
+
+def _intensity(optics: Optics, scheme: Scheme, beam: int, readings: Readings) -> Array:
+    """Stokes I and its variance (2, y, x, wavelength), from one beam alone."""
+    states = scheme.beam == beam
+    motion = scheme.motion and type(scheme.motion)(*(values[states] for values in scheme.motion))
+    alone = Scheme(scheme.angles[:, states], scheme.jitter_share[:, states], scheme.mixing[states], motion=motion)
+    row = reading_matrices(Optics(optics.typical.draws), alone)[0, 0]
+    used = row != 0
+    values = readings.values[used]
+    variance = np.maximum(values, 0) if readings.variance is None else readings.variance[used]
+    return np.array([np.tensordot(row[used], values, 1), np.tensordot(row[used] ** 2, variance, 1)])

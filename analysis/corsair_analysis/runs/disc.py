@@ -1,0 +1,103 @@
+"""Frames of the Sun's disc: the spectrum that every row shares, its smile, and the flat field that is left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CubicSpline
+
+from ..errors import InputError
+from ..optics import Array, Indices
+from .camera import Camera
+from .coadding import Band
+from .darks import Darks, mean_dark
+from .opening import flagged
+
+BAD_RESPONSE = 0.4  # a pixel that differs from the others by this fraction, and by 6 of their sd, is bad
+_ROUNDS = 8
+_SIGNIFICANT = 4.0  # sd
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One spectrum, as each row and slit (row, slit, wavelength) sees it: shifted by `smile` pixels, of mean 0."""
+
+    seen: Array
+    smile: Array
+
+
+def shifted(spectra: Array, pixels: Array) -> Array:
+    """Each spectrum (..., wavelength) moved by so many `pixels` (...)."""
+    size = spectra.shape[-1]
+    position = np.clip(np.arange(size) - pixels[..., None], -1, size)
+    interval = position.astype(np.intp).clip(0, size - 2)
+    powers = np.moveaxis(CubicSpline(np.arange(size), spectra, axis=-1).c, 1, -1)
+    value = np.zeros(position.shape)
+    for coefficient in powers:
+        chosen = np.take_along_axis(np.broadcast_to(coefficient, (*pixels.shape, size - 1)), interval, -1)
+        value = value * (position - interval) + chosen
+    return value
+
+
+def smile_terms(rows: int, slits: int) -> Array:
+    """An orthonormal basis (row × slit, term) for a tilt and a curvature along each slit."""
+    along_slit = np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), min(2, rows - 1))
+    return np.kron(np.linalg.qr(along_slit)[0], np.eye(slits))
+
+
+@np.errstate(all="ignore")
+def common_spectrum(image: Array) -> tuple[Spectrum, Array]:
+    """The spectrum in an image (row, slit, wavelength), and each pixel's response, which is NaN where it is bad."""
+    rows, slits, _ = image.shape
+    image = np.where(np.isfinite(image), image, 0)
+    smile, terms = np.zeros((rows, slits)), smile_terms(rows, slits)
+    seen = np.median(image, axis=(0, 1)) + np.zeros_like(image)
+    for number in range(_ROUNDS):
+        level = np.median(np.nan_to_num(image / seen), axis=-1, keepdims=True)
+        lit = level[..., 0] > 0.05 * np.percentile(level, 90)
+        if not lit.any():
+            raise InputError("The background holds no light. Check that it is of the disc, and not saturated.")
+        departure = np.nan_to_num(image / (level * seen) - 1, nan=np.inf)
+        limit = max(BAD_RESPONSE, 9 * np.median(np.abs(departure[lit])))
+        good = lit[..., None] & (np.abs(departure) < limit)
+        clean = np.where(good, image / level, seen)
+        if number:
+            slope = np.gradient(seen, axis=-1) / seen * good
+            smile = _improved_smile(smile, terms, slope, np.where(good, departure, 0))
+        seen = shifted(shifted(clean, -smile)[lit].mean(axis=0), smile)
+    response = np.where(good, image / seen, np.nan)
+    return Spectrum(seen, smile), response / np.nanmean(response)
+
+
+def _improved_smile(smile: Array, terms: Array, slope: Array, departure: Array) -> Array:
+    """One step of least squares. A smile that the lines are too shallow to show is left at zero."""
+    slope = np.nan_to_num(slope - slope.mean(axis=-1, keepdims=True))
+    weight, pull = np.square(slope).sum(axis=-1).ravel(), -(slope * departure).sum(axis=-1).ravel()
+    normal = terms.T @ (weight[:, None] * terms)
+    amounts = np.linalg.lstsq(normal, terms.T @ (weight * smile.ravel() + pull), rcond=1e-9)[0]
+    scatter = np.mean(departure**2) + 1e-12
+    if amounts @ normal @ amounts < scatter * (len(amounts) + _SIGNIFICANT * np.sqrt(2 * len(amounts))):
+        return np.zeros_like(smile)
+    improved = (terms @ amounts).reshape(smile.shape)
+    return np.asarray(improved - improved.mean())
+
+
+def disc_frames(run: xr.Dataset) -> Indices:
+    return np.flatnonzero(flagged(run, "disc"))
+
+
+def read_disc(
+    run: xr.Dataset, camera: Camera, darks: Darks, nonlinearity: float | None, known: Array
+) -> tuple[Spectrum, Array]:
+    """The first beam's spectrum in a run's disc frames, and the response beyond the `known` one."""
+    frames = disc_frames(run)
+    times = run["time_utc"].values[frames]
+    exposures, slot = np.unique(run["exposure_s"].values[frames], return_inverse=True)
+    if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
+        raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
+    means = [mean_dark(darks.frames, camera, known, darks.around(t, times.min(), times.max())) for t in exposures]
+    band = Band(run["frames"].variable, slice(None), camera, known, nonlinearity, np.arange(exposures.size))
+    readings = band.readings([band.coadd(frames, slot, means)], means, np.bincount(slot)[None], flags=0)
+    images = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])[:, : exposures.size].sum(axis=1)
+    spectra, responses = zip(*map(common_spectrum, images), strict=True)
+    return spectra[0], np.stack(responses, axis=1)

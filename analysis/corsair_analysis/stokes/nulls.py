@@ -1,0 +1,96 @@
+"""Combinations of readings that steady light leaves at zero, whatever its polarisation.
+
+What they show beyond noise is what a changing source does to the Stokes vector, unseen.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..errors import InputError
+from ..optics import Array
+from ..runs.observation import Scheme
+from .demodulation import Optics, beam_scales, design, fewest_factors, inverse, jitter_in_states
+
+_FEWEST_FOR_A_TREND = 3
+
+
+@dataclass(frozen=True)
+class Nulls:
+    """Rows that act on readings. Times `gain`, a null is as noisy as that Stokes parameter.
+
+    Attributes
+    ----------
+    white
+        (null, reading): blind to a slow change too. The first is the slowest.
+    trend
+        (0 or 1, reading): shows a slow change, which adds `leak` times `gain` times as much to the Stokes vector.
+    white_jitter, trend_jitter
+        (factor, reading): the sum of their squares is the variance that the stages' jitter gives a null.
+    repeats, repeats_trend
+        (contrast, 4, reading) and (contrast, reading): differences between parts of the cycles, in the Stokes
+        vector and in its trend, that are as noisy as the mean.
+    """
+
+    white: Array
+    trend: Array
+    gain: Array
+    leak: Array
+    white_jitter: Array
+    trend_jitter: Array
+    repeats: Array
+    repeats_trend: Array
+
+    @property
+    def within_cycles(self) -> Array:
+        return np.concatenate([self.white, self.trend])
+
+
+def nulls(optics: Optics, scheme: Scheme) -> Nulls:
+    """The nulls of a scheme. Four states have none, and eight have four."""
+    stokes, white, trend, leak = _in_states(optics.typical, scheme)
+    gain = np.linalg.norm(stokes, axis=1)
+    gain[gain == 0] = gain[0]  # V, where it is not measured
+    mixing = _mixing(optics.typical, scheme)
+    jitter = jitter_in_states(optics, scheme)
+    jitters = (fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend))
+    return Nulls(white @ mixing, trend @ mixing, gain, leak / gain, *jitters, *_contrasts(optics.typical, scheme))
+
+
+def _mixing(typical: Optics, scheme: Scheme) -> Array:
+    return np.asarray(beam_scales(typical, scheme).T * scheme.mixing)
+
+
+def _in_states(typical: Optics, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
+    """The demodulation matrix, the white nulls, the trend's null, and what a unit of that adds to the Stokes vector."""
+    (columns,), count = design(typical, scheme)
+    stokes = inverse(columns, count)
+    if scheme.beams == 2:  # what the two beams of an exposure share does no harm, and must not count
+        columns = np.hstack([columns, np.tile(np.eye(len(columns) // 2), (2, 1))])
+    space = null_space(columns.T, rcond=1e-9)
+
+    sign = 1 - 2 * scheme.beam
+    time = np.zeros(len(columns)) if scheme.trend is None else scheme.trend - scheme.trend.mean()
+    slowest = space.T @ np.column_stack([sign * time, sign * time**2])
+    rotation, sizes = np.linalg.qr(slowest, mode="complete")
+    rows = (space @ rotation).T
+    if len(rows) < _FEWEST_FOR_A_TREND or abs(sizes[0, 0]) <= 0.1 * np.linalg.norm(time):
+        return stokes, rows, rows[:0], np.zeros(4)
+    shown = np.sign(sizes[0, 0]) * rows[:1]
+    return stokes, rows[1:], shown, stokes @ (sign * time) / abs(sizes[0, 0])
+
+
+def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:
+    readings = scheme.mixing.shape[1]
+    each = np.zeros((len(scheme.repeats), 5, readings))
+    try:
+        for rows, (_, repeat) in zip(each, scheme.repeats, strict=True):
+            stokes, _, trend, _ = _in_states(typical, repeat)
+            rows[: 4 + len(trend)] = np.concatenate([stokes, trend]) @ _mixing(typical, repeat)
+    except InputError:  # a part that lacks states gives no Stokes vector of its own
+        each = each[:0]
+    if len(each):
+        roots = np.sqrt([share for share, _ in scheme.repeats])
+        each = np.tensordot(null_space(roots[None]).T * roots, each, 1)
+    return each[:, :4], each[:, 4]
