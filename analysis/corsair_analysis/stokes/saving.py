@@ -1,0 +1,167 @@
+"""A measurement on disk: a Zarr store, or a CSV table with a row for each wavelength."""
+
+import csv
+import io
+import json
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import combinations
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..outputs import StrPath, check_output, replacing
+from ..stores import check_format, open_store
+from ..tables.text import decode, read_bytes
+from .results import FORMAT, FORMAT_VERSION, QUANTITIES, STATISTICS, as_dataset
+
+MeasurementSource = StrPath | xr.Dataset
+
+_ENTRIES = [f"{row}{column}" for row, column in np.ndindex(4, 4)]
+_CORRELATIONS = {f"correlation_{_ENTRIES[i]}_{_ENTRIES[j]}": (i, j) for i, j in combinations(range(1, 16), 2)}
+_BETWEEN_LINES = " | "
+
+
+class _Column(NamedTuple):
+    """A column of numbers: one entry of a variable, times a factor."""
+
+    title: str
+    variable: str
+    entry: tuple[int, ...]
+    factor: float
+
+
+def _columns(kind: str) -> Iterator[_Column]:
+    for name, quantity in QUANTITIES[kind].items():
+        unit, factor = ("_deg", 180 / np.pi) if quantity.is_angle else ("", 1.0)
+        for entry in np.ndindex(quantity.shape):
+            label = "iquv"[entry[0]] if len(entry) == 1 else "".join(map(str, entry))
+            for ending in STATISTICS.values():
+                yield _Column(f"{name}{'_' * bool(label)}{label}{ending}{unit}", name + ending, entry, factor)
+
+
+def _is_table(path: StrPath) -> bool:
+    return Path(path).suffix.lower() == ".csv"
+
+
+def check_target(output: StrPath, inputs: Iterable[object], *, overwrite: bool) -> None:
+    """Refuse an output before any work is spent on it. A measurement never replaces what it was made from."""
+    target = check_output(output, overwrite=overwrite)
+    paths = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
+    if target.exists() and any(path.exists() and path.samefile(target) for path in paths):
+        raise InputError(f"{output} is an input of this measurement, and is never replaced. Choose another name.")
+
+
+def save_measurement(measurement: xr.Dataset, output: StrPath, *, overwrite: bool) -> None:
+    with replacing(output, overwrite=overwrite) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        if _is_table(output):
+            _write_table(measurement, scratch)
+        else:
+            measurement.to_zarr(scratch, zarr_format=3, consolidated=True, write_empty_chunks=True)
+
+
+def _write_table(measurement: xr.Dataset, path: Path) -> None:
+    def cells(numbers: Iterable[float]) -> list[str]:
+        return [f"{number:.12g}" if np.isfinite(number) else "" for number in numbers]
+
+    kind, count = measurement.attrs["kind"], measurement.sizes["wavelength_nm"]
+    table = {"wavelength_nm": cells(measurement["wavelength_nm"].values)}
+    for column in _columns(kind):
+        table[column.title] = cells(column.factor * measurement[column.variable].values[:, *column.entry])
+    table["physical"] = ["yes" if physical else "no" for physical in measurement["physical"].values]
+    for name in ("warnings", "notes"):
+        table[name] = [_BETWEEN_LINES.join(text.splitlines()) for text in measurement[name].values]
+    if kind == "mueller":
+        covariance = measurement["mueller_covariance"].values.reshape(count, 16, 16)
+        sd = measurement["mueller_sd"].values.reshape(count, 16)
+        for title, (i, j) in _CORRELATIONS.items():
+            table[title] = cells(covariance[:, i, j] / (sd[:, i] * sd[:, j] + 1e-300))
+    # As JSON, a file's name cannot pass for a spreadsheet's formula.
+    provenance = {
+        key: value for key, value in measurement.attrs.items() if key not in ("format", "format_version", "kind")
+    }
+    table["provenance"] = [json.dumps(provenance)] + [""] * (count - 1)
+    table |= {"format": [FORMAT] * count, "format_version": [str(FORMAT_VERSION)] * count}
+    with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as file:
+        csv.writer(file).writerows([table, *zip(*table.values(), strict=True)])
+
+
+def is_measurement_table(path: StrPath) -> bool:
+    """Whether a file is a table that `measure` wrote, also after a spreadsheet has saved it again."""
+    data = read_bytes(path)
+    return any(FORMAT.encode(codec) in data for codec in ("ascii", "utf-16-le", "utf-32-le"))
+
+
+def open_measurement(source: MeasurementSource) -> xr.Dataset:
+    """Open a measurement.
+
+    Parameters
+    ----------
+    source
+        The store or CSV table that `measure` wrote. What it returned is checked and returned.
+
+    Returns
+    -------
+    xarray.Dataset
+        As `measure` returned it.
+    """
+    if isinstance(source, xr.Dataset):
+        checked = check_format(source, FORMAT, "This Dataset")
+        return checked if "wavelength_nm" in checked.dims else checked.expand_dims("wavelength_nm")
+    if not Path(source).is_file():
+        return check_format(open_store(source), FORMAT, source).load()
+    if not is_measurement_table(source):
+        raise InputError(f"{source} is not a measurement. Give what `corsair measure` wrote.")
+    try:
+        return _read_table(decode(read_bytes(source), str(source)), source)
+    except InputError:
+        raise
+    except (KeyError, IndexError, ValueError, csv.Error) as error:
+        cause = f"it has no column {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{source} is not as `corsair measure` wrote it ({cause}). Write it again.") from None
+
+
+def _read_table(text: str, source: StrPath) -> xr.Dataset:
+    header = next((line for line in text.split("\n") if "wavelength_nm" in line), "")
+    lines = io.StringIO(text[text.index(header) :])
+    titles, *rows = csv.reader(lines, delimiter=max(",;\t|", key=header.count), skipinitialspace=True)
+    titles = [title.strip() for title in titles]
+    rows = [[cell.strip() for cell in row] for row in rows if any(cell.strip() for cell in row)]
+    if any(any(row[len(titles) :]) or len(row) <= titles.index("format_version") for row in rows):
+        raise ValueError("a row has too few cells, or too many")
+    records = [dict(zip(titles, row, strict=False)) for row in rows]
+    if later := {_number(record["format_version"]) for record in records} - {FORMAT_VERSION}:
+        raise InputError(f"{source} has format version {later.pop():g}, not 1. Upgrade corsair-polarimeter.")
+    kind = "mueller" if "mueller_00" in titles else "stokes"
+    results = sorted((_result(record, kind) for record in records), key=lambda result: result["wavelength_nm"])
+    try:
+        provenance = dict(json.loads(max(record.get("provenance", "") for record in records)))
+    except (ValueError, TypeError):
+        provenance = {}  # the numbers stand without it
+    return as_dataset(kind, results, provenance)
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", ".").replace("−", "-") or "nan")
+
+
+def _result(record: dict[str, str], kind: str) -> dict[str, Any]:
+    result: dict[str, Any] = {
+        "wavelength_nm": _number(record["wavelength_nm"]),
+        "physical": record["physical"] == "yes",
+    }
+    result |= {name: record[name].replace(_BETWEEN_LINES, "\n") for name in ("warnings", "notes")}
+    for column in _columns(kind):
+        values = result.setdefault(column.variable, np.empty((4,) * len(column.entry)))
+        values[column.entry] = _number(record[column.title]) / column.factor
+    if kind == "mueller":
+        correlation, sd = np.eye(16), result["mueller_sd"].ravel()
+        for title, (i, j) in _CORRELATIONS.items():
+            correlation[i, j] = correlation[j, i] = _number(record[title])
+        result["mueller_covariance"] = (correlation * np.outer(sd, sd)).reshape(4, 4, 4, 4)
+    return result
