@@ -18,6 +18,7 @@ from .maps.products import open_products as open_products
 from .maps.reduction import reduce as reduce
 from .maps.regions import reduce_draws as reduce_draws
 from .materials import plate_retardance as plate_retardance
+from .measuring.measurement import measure as measure
 from .paper.reproduction import reproduce as reproduce
 from .reports.calibration_figures import demodulation_figure as demodulation_figure
 from .reports.calibration_figures import precision_figure as precision_figure
@@ -29,5 +30,6 @@ from .reports.map_figures import plot_overview as plot_overview
 from .reports.map_figures import plot_spectra as plot_spectra
 from .reports.report import write_report as write_report
 from .runs.opening import open_run as open_run
+from .stokes.saving import open_measurement as open_measurement
 from .stokes.schemes import demodulation_posterior as demodulation_posterior
 from .tables import read_table as read_table

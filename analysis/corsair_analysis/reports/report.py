@@ -1,4 +1,4 @@
-"""The report on a calibration and its field maps."""
+"""The report on a calibration, and on the measurement or field maps that were made with it."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -16,11 +16,13 @@ from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..maps.products import open_products
 from ..outputs import StrPath
+from ..stokes.saving import MeasurementSource, open_measurement
 from ..stokes.schemes import STOKES, demodulation_posterior
 from .calibration_figures import demodulation_figure, predictive_figure, trend_figure
 from .corner import corner_figure
 from .map_figures import report_figures
 from .map_summary import summary_tables
+from .measurement_report import measurement_provenance, measurement_sections, measurement_verdict, shown_index
 from .page import Block, Picture, Section, Table, Text, check_page, write_page
 from .wording import (
     Fit,
@@ -43,6 +45,7 @@ def write_report(
     calibration: CalibrationSource | None = None,
     products: StrPath | xr.Dataset | None = None,
     *,
+    measurement: MeasurementSource | None = None,
     wavelength_nm: float | None = None,
     truth: Mapping[str, float] | None = None,
     true_maps: xr.Dataset | None = None,
@@ -50,17 +53,18 @@ def write_report(
     title: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a calibration, its field maps, or both, as one HTML file that works offline.
+    """Write a calibration, a measurement, field maps, or several of these, as one HTML file that works offline.
 
     Parameters
     ----------
     output
         The file to write.
-    calibration, products
-        What `calibrate` and `reduce` returned, or their paths.
+    calibration, products, measurement
+        What `calibrate`, `reduce` and `measure` returned, or their paths.
     wavelength_nm
-        Which fit to show in detail, where there are several. The default is the one nearest the products'
-        spectra, or else the middle one. The verdict and the trends cover them all.
+        Which wavelength to show in detail, where there are several. The default is the measurement's middle one,
+        or else the one nearest the products' spectra, or else the calibration's middle one. The verdict and the
+        trends cover them all.
     truth, true_maps
         For a simulation: the true parameters by name (angles in radians), and the true ``b_los`` and
         ``azimuth``.
@@ -68,7 +72,7 @@ def write_report(
         What `ucomp_baseline` returned, to be drawn beside the posterior; or its optimizer, to fit it to the
         calibration's own readings.
     title
-        The default names the calibration's input.
+        The default names the input.
     overwrite
         Replace `output` if it exists.
 
@@ -76,20 +80,31 @@ def write_report(
     -------
     pathlib.Path
     """
-    if calibration is None and products is None:
-        raise InputError("There is nothing to report. Give a calibration, products, or both.")
+    if calibration is None and products is None and measurement is None:
+        raise InputError("There is nothing to report. Give a calibration, a measurement or products.")
     check_page(output, overwrite=overwrite)
     tree = None if calibration is None else open_calibration(calibration)
     maps = None if products is None else open_products(products)
     verdict: list[Block] = []
-    sections, sources = [], []
+    sections: list[Section] = []
+    sources: list[Block] = []
+    nearest_nm = None if maps is None else float(maps["wavelength_nm"].mean())
+    if measurement is not None:
+        measured = open_measurement(measurement)
+        index = shown_index(measured, wavelength_nm)
+        if np.isfinite(shown_nm := float(measured["wavelength_nm"][index])):
+            nearest_nm, wavelength_nm = shown_nm, None
+        verdict += [*_other_calibration("The measurement was", measured, tree), *measurement_verdict(measured)]
+        sections += measurement_sections(measured, index)
+        sources.append(measurement_provenance(measured))
+        title = title or f"Measurement of {measured.attrs.get('input', 'a sample')}"
     if tree is not None:
         fits = summarize(tree)["fits"]
         index = len(fits) // 2
         if wavelength_nm is not None:
             index = fit_index(tree, wavelength_nm)
-        elif maps is not None:
-            index = fit_index(tree, float(maps["wavelength_nm"].mean()), nearest=True)
+        elif nearest_nm is not None:
+            index = fit_index(tree, nearest_nm, nearest=True)
         fit = fits[index]
         if isinstance(baseline, str):
             nominal = float(draws_at(tree, fit["wavelength_nm"], force=True)["cu_retardance"].mean())
@@ -97,17 +112,23 @@ def write_report(
             baseline = ucomp_baseline(readings, cu_retardance=nominal, optimizer=baseline)
         verdict += _calibration_verdict(fits, fit)
         sections += _calibration_sections(tree, fits, fit, truth, baseline)
-        sources.append(Section("Provenance", [_provenance(tree)]))
+        sources.append(_provenance(tree))
     if maps is not None:
         errors, flags = (Table(*table) for table in summary_tables(maps))
-        verdict.append(_maps_verdict(maps, flags))
-        used = maps.attrs.get("calibration_id", {})
-        if tree is not None and any(tree.attrs[key] != value for key, value in used.items()):
-            verdict.insert(0, Text(f"The maps were made with another calibration, of {used['input']}.", "bad"))
+        verdict = [*_other_calibration("The maps were", maps, tree), *verdict, _maps_verdict(maps, flags)]
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
     title = title or ("Field maps" if tree is None else f"Calibration of {tree.attrs['input']}")
-    return write_page(output, title, [Section("Verdict", verdict), *sections, *sources], overwrite=overwrite)
+    if sources:
+        sections.append(Section("Provenance", sources))
+    return write_page(output, title, [Section("Verdict", verdict), *sections], overwrite=overwrite)
+
+
+def _other_calibration(subject: str, result: xr.Dataset, tree: xr.DataTree | None) -> list[Block]:
+    used = result.attrs.get("calibration_id", {})
+    if tree is None or all(tree.attrs[key] == value for key, value in used.items()):
+        return []
+    return [Text(f"{subject} made with another calibration, of {used['input']}.", "bad")]
 
 
 def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:

@@ -15,9 +15,9 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to w
 
 @app.command()
 def report(
-    inputs: Annotated[list[Path], typer.Argument(help="A calibration, products, or one of each.")],
+    inputs: Annotated[list[Path], typer.Argument(help="A calibration, a measurement, products, or one of each.")],
     output: Output = Path("report.html"),
-    wavelength_nm: Annotated[float | None, typer.Option(help="Which fit to show in detail.")] = None,
+    wavelength_nm: Annotated[float | None, typer.Option(help="Which wavelength to show in detail.")] = None,
     baseline: Annotated[
         Literal["powell", "cma"] | None,
         typer.Option(help="Also fit and draw UCoMP's point calibration, which needs a grid of states."),
@@ -25,7 +25,7 @@ def report(
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a calibration and its field maps as one HTML file that works offline.
+    """Write a calibration, a measurement or field maps as one HTML file that works offline.
 
     \b
     Example:
@@ -33,16 +33,22 @@ def report(
     """
     from corsair_analysis import InputError, write_report
     from corsair_analysis.maps import products
+    from corsair_analysis.stokes import results
     from corsair_analysis.stores import open_store
 
-    kinds = {open_store(path).attrs.get("format") == products.FORMAT: path for path in inputs}
+    def kind(path: Path) -> str:
+        found = results.FORMAT if path.is_file() else open_store(path).attrs.get("format")
+        return {products.FORMAT: "products", results.FORMAT: "measurement"}.get(str(found), "calibration")
+
+    kinds = {kind(path): path for path in inputs}
     if len(kinds) < len(inputs):
-        raise InputError("A report takes one calibration and one store of products at most.")
+        raise InputError("A report takes one calibration, one measurement and one store of products at most.")
     with progress_bar("Drawing"):
         write_report(
             output,
-            kinds.get(False),
-            kinds.get(True),
+            kinds.get("calibration"),
+            kinds.get("products"),
+            measurement=kinds.get("measurement"),
             wavelength_nm=wavelength_nm,
             baseline=baseline,
             title=title,

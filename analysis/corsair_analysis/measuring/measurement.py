@@ -1,0 +1,168 @@
+"""From readings and a calibration to a measurement."""
+
+import math
+import os
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..calibration.fitting import Source
+from ..errors import InputError
+from ..measurements import Measurements
+from ..optics import ELEMENTS, Array
+from ..outputs import StrPath
+from ..runs.lamp import lights, run_measurements
+from ..runs.opening import flagged, open_run
+from ..stokes.draws import Calibration
+from ..stokes.results import as_dataset
+from ..stokes.saving import check_target, save_measurement
+from ..tables import read_table
+from .calibrated import Calibrated
+from .intervals import statistics
+from .inversion import solve
+from .misfit import misfit_warnings
+from .quantities import of_light, of_sample
+from .series import Series, split_series
+
+_SAME_EXPOSURE = "The transmission holds only if the exposure time was that of the calibration."
+
+
+def measure(
+    source: Source,
+    calibration: Calibration,
+    output: StrPath | None = None,
+    *,
+    mueller: bool = False,
+    dark: float | None = None,
+    force: bool = False,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
+    """Measure the Stokes vector of a light, or the Mueller matrix of a sample, at every wavelength.
+
+    Parameters
+    ----------
+    source
+        A run, a table file, a DataFrame or mapping of columns, or what `read_table` returns.
+    calibration
+        What `calibrate` returned, its path, or a mapping from parameters' names to their draws.
+    output
+        Where to write the result, if anywhere: a Zarr store, or a table if the name ends in ``.csv``.
+    mueller
+        Whether the readings are of a sample between the calibration unit and the polarimeter.
+    dark
+        The reading with no light, if it is not the calibration's.
+    force
+        Accept a calibration that did not converge, and take its nearest wavelength.
+    seed
+        Of the draws of the noise.
+    overwrite
+        Replace `output` if it exists.
+    progress
+        Called with the number of wavelengths done, and their total.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``wavelength_nm``. For light: ``stokes``, ``normalized_stokes``, ``dop``, ``dolp``, ``docp``,
+        ``azimuth`` and ``ellipticity``. For a sample: ``mueller``, ``transmission``, ``retardance``,
+        ``diattenuation``, ``depolarization`` and the axes, such as ``retardance_azimuth``. Each has ``_sd``, its
+        parts ``_sd_calibration`` and ``_sd_noise``, and the 94 % interval ``_low`` to ``_high``. Angles are radians.
+        What cannot be had is NaN, and ``warnings`` says why.
+    """
+    if not 0 <= seed < 2**32 or not (dark is None or math.isfinite(dark)):
+        raise InputError("The seed must lie between 0 and 4294967295, and the dark level must be a finite number.")
+    if output is not None:
+        check_target(output, inputs=(source, calibration), overwrite=overwrite)
+    calibrated = Calibrated(calibration, mueller=mueller, force=force, seed=seed)
+    table, own_darks = _read(source, mueller)
+    if dark is None and own_darks and not mueller:
+        dark = 0.0  # what is left in the calibration's is the lamp's stray light
+    notes = [*table.notes, *[_SAME_EXPOSURE] * (mueller and table.unit == "electron")]
+    spectrum = split_series(table)
+    results = []
+    for series in spectrum:
+        try:
+            result = _measure_series(series, calibrated, mueller, dark, seed)
+        except InputError as error:
+            if len(spectrum) == 1:
+                raise
+            raise InputError(f"At {series.wavelength_nm:g} nm: {error}") from None
+        result["warnings"] = "\n".join([*table.warnings, *result["warnings"]])
+        result["notes"] = "\n".join([*notes, *series.notes])
+        results.append(result)
+        if progress:
+            progress(len(results), len(spectrum))
+    attrs = {"input": table.source, "input_sha256": table.sha256, "seed": seed, **calibrated.attrs}
+    measurement = as_dataset(
+        "mueller" if mueller else "stokes", results, attrs | {"version": version("corsair-polarimeter")}
+    )
+    if output is not None:
+        save_measurement(measurement, output, overwrite=overwrite)
+    return measurement
+
+
+def _read(source: Source, mueller: bool) -> tuple[Measurements, bool]:
+    """The readings, and whether they are of a run whose own darks were subtracted."""
+    if isinstance(source, Measurements):
+        return source, False
+    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
+        return read_table(source, unit_optional=not mueller), False
+    held = lights(source)
+    preferred = ("sample", "lamp") if mueller else ("sky", "sample", "lamp")
+    light = next((light for light in preferred if light in held), None)
+    if light is None:
+        needed = "through a sample or the calibration unit. Drop --mueller, or run" if mueller else "of light. Run"
+        raise InputError(f"{source} has no frames {needed} a plan such as plans/sample.toml.")
+    return run_measurements(source, light=light), bool(flagged(open_run(source), "dark").any())
+
+
+def _check_kind(series: Series, mueller: bool) -> None:
+    unit = series.angles[0, :, :2]
+    changes = series.moving[:2] | (np.isnan(unit).any(axis=0) & np.isfinite(unit).any(axis=0))
+    turning = [ELEMENTS[element] for element in np.flatnonzero(changes)]
+    if turning and not mueller:
+        raise InputError(
+            f"The calibration unit turns ({', '.join(turning)}), so these readings are of a sample, not of one light. "
+            "Pass --mueller for its Mueller matrix, or keep the rows of one state with --where."
+        )
+    if mueller and not turning:
+        raise InputError(
+            "The calibration unit never turns: too few distinct angles for a Mueller matrix. Turn cu_wp too, or drop "
+            "--mueller for the Stokes vector of this light."
+        )
+
+
+def _measure_series(
+    series: Series, calibrated: Calibrated, mueller: bool, dark: float | None, seed: int
+) -> dict[str, Any]:
+    _check_kind(series, mueller)
+    instrument, model_error, setup_warnings = calibrated.setup(series)
+    if dark is not None:
+        instrument = instrument.given(dark=dark)
+    draws, determinacy, scatter, fits = solve(instrument, series, mueller, seed)
+    known = determinacy.known
+    if mueller:
+        derived = of_sample(_widened(draws, model_error, seed), instrument.values["gain"], known)
+    else:
+        derived = of_light(draws, known)
+    misfits = misfit_warnings(series, scatter, fits, instrument.noise_at(scatter.light))
+    return {
+        "wavelength_nm": series.wavelength_nm,
+        "warnings": [*determinacy.warnings, *misfits, *derived.warnings, *setup_warnings],
+        "physical": derived.physical,
+        **statistics("mueller" if mueller else "stokes", derived.draws, known),
+    }
+
+
+def _widened(draws: Array, model_error: float, seed: int) -> Array:
+    """Matrices (16, part, draw) with an error of the model, which counts as the calibration's."""
+    if model_error:
+        errors = np.random.default_rng([seed, 4]).standard_normal((15, 1, draws.shape[-1]))
+        draws[1:, :2] += model_error * draws[0, :2] * (errors - errors.mean(axis=-1, keepdims=True))
+    return draws

@@ -1,0 +1,250 @@
+"""The noise of a series, judged from its own residuals.
+
+Noise is a mixture: constant, growing as the root of the light or as the light, made by errors of the angles, or
+a slow wander of the source. The mixture's weights have a posterior, which is sampled by importance. The overall
+size is integrated out exactly, so that a few readings give Student's wider intervals.
+
+Arrays end in (beam, exposure, column), or in (beam, beam, exposure) for the covariance of an exposure's beams.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtri, softmax
+
+from ..optics import Array
+from .series import Series
+
+KINDS = ("constant", "photon", "proportional", "jitter", "flicker", "wander")
+"""`proportional` is each beam's own, and `flicker` common to both."""
+_JITTER, _FLICKER, _WANDER = (KINDS.index(kind) for kind in ("jitter", "flicker", "wander"))
+
+MIXTURES = 16
+_CANDIDATES, _ROUNDS, _ENOUGH = 64, 12, 10
+_WAVES = 15  # the slowest cosines in time, of which the wander is made
+_MOST_SETTINGS = 64  # of an element whose angle errors are shared while it stands still
+_BORROWED_READINGS = 3  # what a noise that comes from elsewhere counts for
+_BATCH_VALUES = 2_000_000
+
+
+class Fits(NamedTuple):
+    """Weighted least squares for `MIXTURES` equally likely mixtures.
+
+    Attributes
+    ----------
+    gain
+        (unknown, reading): turns readings into the unknowns, on average.
+    offsets
+        (mixture, unknown): how far each mixture's estimate is from that.
+    spread
+        (mixture, unknown, unknown): turns Student's t with `dof` degrees of freedom into their errors.
+    covariance
+        (beam, beam, exposure): the typical noise that exposures do not share.
+    shared
+        (beam, exposure, column): the noise that they do share, each column at 1 sd.
+    """
+
+    gain: Array
+    offsets: Array
+    spread: Array
+    dof: int
+    covariance: Array
+    shared: Array
+
+
+def precision_of(covariance: Array) -> tuple[Array, Array]:
+    """The inverse of each exposure's covariance, and the log-determinant of them all."""
+    if covariance.shape[-2] == 1:
+        return 1 / covariance, np.log(covariance).sum(axis=(-3, -2, -1))
+    first, cross, second = covariance[..., 0, 0, :], covariance[..., 0, 1, :], covariance[..., 1, 1, :]
+    determinant = first * second - cross**2
+    adjugate = np.moveaxis(np.array([[second, -cross], [-cross, first]]), (0, 1), (-3, -2))
+    return adjugate / determinant[..., None, None, :], np.log(determinant).sum(axis=-1)
+
+
+def weighted(matrices: Array, columns: Array) -> Array:
+    """Each exposure's matrix times its beams, as (..., reading, column)."""
+    product = matrices[..., 0, :, None] * columns[0]
+    if len(columns) == 2:
+        product += matrices[..., 1, :, None] * columns[1]
+    return np.asarray(product.reshape(*product.shape[:-3], len(columns) * columns.shape[1], columns.shape[2]))
+
+
+def _outer(beams: Array) -> Array:
+    return beams[..., :, None, :] * beams[..., None, :, :]
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """How each kind of noise is spread over a series, at a mean variance of 1.
+
+    `own` is (kind, beam, beam, exposure). `shared` is (beam, exposure, column), and `kind` tells each column's.
+    """
+
+    own: Array
+    shared: Array
+    kind: list[int]
+
+    @classmethod
+    def of(cls, series: Series, light: Array, slopes: dict[int, Array]) -> "Shapes":
+        """From the expected light, and its slope with the angle of each element that moves."""
+        apart = np.eye(series.beams)[..., None] / series.repeats
+        own = np.zeros((len(KINDS), series.beams, series.beams, len(series)))
+        own[:3] = [apart * np.abs(light) ** power for power in range(3)]
+        own[_FLICKER] = _outer(light) / series.repeats * (series.beams == 2)
+        waves = np.arange(1, min(_WAVES, len(series) - 1) + 1)
+        time = (np.arange(len(series))[:, None] + 0.5) / len(series)
+        shared = [light[..., None] * np.cos(np.pi * waves * time) / waves]
+        for element, slope in slopes.items():
+            setting = series.settings(element)
+            if setting[-1] < min(len(series) / 2, _MOST_SETTINGS):
+                shared.append(slope[..., None] * np.eye(setting[-1] + 1)[setting])
+            else:
+                own[_JITTER] += _outer(slope)
+        columns = np.concatenate(shared, axis=-1)
+        kind = [_WANDER] * len(waves) + [_JITTER] * (columns.shape[-1] - len(waves))
+        size = np.einsum("kbbe->k", own) + np.bincount(kind, (columns**2).sum(axis=(0, 1)), len(KINDS))
+        size = size / light.size + 1e-300
+        return cls(own / size[:, None, None, None], columns / np.sqrt(size[kind]), kind)
+
+
+@dataclass(frozen=True)
+class NoiseProblem:
+    """Residuals, and all that could explain them.
+
+    Attributes
+    ----------
+    design
+        The columns of the unknowns.
+    nuisance
+        Columns that the calibration's error may have left in the residuals, and that are therefore no noise.
+    borrowed
+        A variance from elsewhere, for a series that is too short to tell its own; or 0.
+    rounding
+        The variance below which residuals are only the arithmetic's.
+    """
+
+    shapes: Shapes
+    design: Array
+    nuisance: Array
+    residual: Array
+    borrowed: float
+    rounding: float
+
+    @cached_property
+    def _columns(self) -> Array:
+        return np.concatenate([self.shapes.shared, self.design, self.nuisance, self.residual[..., None]], axis=-1)
+
+    @property
+    def _dof(self) -> int:
+        spare = self.residual.size - self.design.shape[-1] - self.nuisance.shape[-1]
+        return spare + _BORROWED_READINGS * (self.borrowed > 0)
+
+    def _normal_equations(self, weights: Array) -> tuple[Array, Array, Array]:
+        """For weights (mixture, kind): the weighted columns, their products, and the noise's log-determinant."""
+        precision, log_determinant = precision_of(np.tensordot(weights, self.shapes.own, 1))
+        columns = weighted(precision, self._columns)
+        products = self._columns.reshape(columns.shape[1:]).T @ columns
+        diagonal = np.einsum("mcc->mc", products)
+        diagonal *= 1 + 1e-13  # readings without any noise must not make them singular
+        diagonal[:, -1] += self.rounding + _BORROWED_READINGS * self.borrowed
+        diagonal[:, : len(self.shapes.kind)] += 1 / weights[:, self.shapes.kind]
+        return columns, products, log_determinant + np.log(weights[:, self.shapes.kind]).sum(axis=1)
+
+    def _evidence(self, weights: Array) -> tuple[Array, Array]:
+        """The restricted log-likelihood of each mixture, and the variance by which its weights are multiplied."""
+        batch = max(1, _BATCH_VALUES // self._columns.size)
+        parts = []
+        for start in range(0, len(weights), batch):
+            _, products, log_determinant = self._normal_equations(weights[start : start + batch])
+            pivots = np.einsum("mcc->mc", np.linalg.cholesky(products))
+            evidence = -log_determinant / 2 - np.log(pivots[:, :-1]).sum(axis=1) - self._dof * np.log(pivots[:, -1])
+            parts.append([evidence, pivots[:, -1] ** 2 / self._dof])
+        evidence, variance = np.concatenate(parts, axis=1)
+        return evidence, variance
+
+    def _prior(self) -> tuple[Array, Array]:
+        """The mean and sd of the log of each weight. Wander counts for little until the residuals show it."""
+        mean, sd = np.zeros(len(KINDS)), np.full(len(KINDS), 3.0)
+        mean[_FLICKER], sd[_FLICKER] = 1.0, 5.0
+        mean[_WANDER], sd[_WANDER] = -np.log(self.residual.size) - 3, 4.5
+        return mean, sd
+
+    def _mixtures(self, flicker: float) -> tuple[Array, Array]:
+        """Equally likely weights (mixture, kind), and their variances. Rounds close in on the posterior."""
+        prior_mean, prior_sd = self._prior()
+        centre, covariance = prior_mean.copy(), np.diag(prior_sd**2)
+        centre[_FLICKER] = max(np.log(flicker), prior_mean[_FLICKER])
+        for normals in _even_normals():
+            logs = centre + normals @ np.linalg.cholesky(covariance).T
+            weights = self._weights(logs)
+            evidence, variance = self._evidence(weights)
+            log_prior = -(((logs - prior_mean) / prior_sd) ** 2).sum(axis=1) / 2
+            log_ratio = evidence + log_prior + (normals**2).sum(axis=1) / 2
+            importance = softmax(log_ratio)
+            if 1 / (importance**2).sum() >= _ENOUGH:
+                break
+            tempered = _tempered(log_ratio)
+            centre = tempered @ logs
+            covariance = 0.35 * covariance + (logs - centre).T * tempered @ (logs - centre)
+        chosen = np.searchsorted(np.cumsum(importance), (np.arange(MIXTURES) + 0.5) / MIXTURES)
+        return weights[chosen], variance[chosen]
+
+    def _weights(self, logs: Array) -> Array:
+        """Weights for which the noise that the beams do not share is 1."""
+        weights = np.exp(logs - logs.max(axis=1, keepdims=True)) + 1e-9
+        if len(self.residual) == 2:  # a source that flickers much also wanders much
+            weights[:, _WANDER] *= 1 + weights[:, _FLICKER] / weights[:, :_FLICKER].sum(axis=1)
+            weights[:, _WANDER] = np.minimum(weights[:, _WANDER], 1)
+        return np.asarray(weights / weights[:, :_FLICKER].sum(axis=1, keepdims=True))
+
+    def fits(self, flicker: float) -> Fits:
+        """Fit with each likely mixture. `flicker` is a first guess at its variance over that of the other noise."""
+        weights, variance = self._mixtures(flicker)
+        columns, products, _ = self._normal_equations(weights)
+        first = len(self.shapes.kind)
+        last = first + self.design.shape[-1]
+        inverse = np.linalg.inv(products[:, :last, :last])[:, first:]
+        covariance = inverse[..., first:] * variance[:, None, None]
+        typical = np.exp(np.log(weights * variance[:, None]).mean(axis=0))
+        gains = inverse @ columns[..., :last].swapaxes(1, 2)
+        noise = self.residual
+        if self.nuisance.size:
+            mean = products.mean(axis=0)
+            noise = noise - self.nuisance @ np.linalg.solve(mean[:-1, :-1], mean[:-1, -1])[last:]
+        return Fits(
+            gain=gains.mean(axis=0),
+            offsets=(gains - gains.mean(axis=0)) @ noise.ravel(),
+            spread=np.linalg.cholesky((covariance + covariance.swapaxes(1, 2)) / 2),
+            dof=self._dof,
+            covariance=np.tensordot(variance @ weights / MIXTURES, self.shapes.own, 1),
+            shared=self.shapes.shared * np.sqrt(typical[self.shapes.kind]),
+        )
+
+
+def _tempered(log_ratio: Array) -> Array:
+    """Importance weights, flattened until enough candidates count."""
+    weights = softmax(0.7 ** np.arange(40)[:, None] * log_ratio, axis=1)
+    return np.asarray(weights[np.argmax(1 / (weights**2).sum(axis=1) >= _ENOUGH)])
+
+
+@cache
+def _even_normals() -> Array:
+    """Normal deviates (round, candidate, kind) that lie more evenly than random ones: Roberts's sequence."""
+    ratio = np.roots([1, *[0] * (len(KINDS) - 1), -1, -1]).real.max()
+    steps = np.arange(1, _ROUNDS * _CANDIDATES + 1)[:, None] / ratio ** np.arange(1, len(KINDS) + 1)
+    return np.asarray(ndtri((0.5 + steps) % 1).reshape(_ROUNDS, _CANDIDATES, -1))
+
+
+@cache
+def student_draws(count: int, unknowns: int, dof: int, seed: int) -> Array:
+    """Draws (mixture, draw, unknown) of a multivariate t, at least `count` in all, with an exact mean of 0."""
+    rng = np.random.default_rng([seed, 1])
+    half = -(-count // (2 * MIXTURES))
+    normals = rng.standard_normal((MIXTURES * half, unknowns))
+    normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / len(normals))).T
+    chi_square = chdtri(dof, (rng.permutation(len(normals)) + 0.5) / len(normals))
+    draws = (normals * np.sqrt(dof / chi_square)[:, None]).reshape(MIXTURES, half, unknowns)
+    return np.concatenate([draws, -draws], axis=1)

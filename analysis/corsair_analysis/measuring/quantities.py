@@ -1,0 +1,166 @@
+"""What people want to know of a Stokes vector or a Mueller matrix, as draws (..., part, draw).
+
+The parts vary with both errors, with the calibration's alone, and with the noise alone.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..optics import Array
+from .decomposition import COHERENCY_BASIS, determinant, half_angle_form, retarder_and_purity, without_diattenuator
+
+_CHANCE = 5e-4  # in one tail, of a sound measurement being called unphysical
+_DOUBT = 0.03  # the share of draws beyond a border at which the interval reaches it
+
+
+class Derived(NamedTuple):
+    """Quantities by name. One that is left out cannot be had."""
+
+    draws: dict[str, Array]
+    physical: bool
+    warnings: list[str]
+
+
+def _norm(vector: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("c...,c...->...", vector, vector)))
+
+
+def length(vector: Array) -> Array:
+    """Draws of the length of a vector (component, part, draw), which may be negative.
+
+    Errors across a vector only ever lengthen it, so the lengths of its draws would never include 0. Each draw
+    here is instead the true length that its error would have turned into the measured one.
+    """
+    centre = vector.mean(axis=-1, keepdims=True)
+    measured = np.linalg.norm(centre, axis=0)
+    error = vector - centre
+    along = np.einsum("cpd,cp->pd", error, centre[..., 0] / (measured[..., 0] + 1e-300))
+    across = np.einsum("c...,c...->...", error, error) - along**2
+    return np.asarray(np.sqrt(np.maximum(measured**2 - across, 0)) + along)
+
+
+def azimuth(q: Array, u: Array) -> Array:
+    """½ atan2(U, Q), within π/2 of that of the mean: draws near the wrap stay together."""
+    mean_q, mean_u = q[0].mean(), u[0].mean()
+    return np.asarray(np.arctan2(mean_u, mean_q) + np.arctan2(u * mean_q - q * mean_u, q * mean_q + u * mean_u)) / 2
+
+
+def ellipticity(vector: Array) -> Array:
+    """The ellipticity angle of (Q, U, V), which has the sign of V. Draws pass smoothly through ±π/4."""
+    sign, linear = np.copysign(1, vector[2, 0].mean()), length(vector[:2])
+    angle = np.arctan2(sign * vector[2], linear)
+    return np.asarray(sign * np.where(angle < -np.pi / 2, angle + 2 * np.pi, angle) / 2)
+
+
+def _exceeds(draws: Array, limit: float) -> bool:
+    """Whether a quantity is beyond a limit by more than its errors explain."""
+    return bool(
+        draws[0].mean() > limit + 1e-9 and 1.2 * np.quantile(draws[0], 2 * _CHANCE) - 0.2 * draws[0].mean() > limit
+    )
+
+
+def _no_light(intensity: Array) -> list[str]:
+    if (intensity[0] <= 0).mean() > _CHANCE * 2 or intensity[0].mean() < 4 * intensity[0].std():
+        return [
+            "The light cannot be told from the dark level, so nothing can be divided by it. Check the source, and give "
+            "--dark if the dark level is not the calibration's."
+        ]
+    return []
+
+
+def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
+    """From Stokes vectors (4, part, draw), of which some parameters may not be known."""
+    draws = {"stokes": stokes}
+    if warnings := _no_light(stokes[0]):
+        return Derived(draws, True, warnings)
+    normalized = draws["normalized_stokes"] = stokes / stokes[0]
+    vector = normalized[1:]
+    degree = length(vector[known[1:]])
+    if known[1:3].all():
+        draws |= {"dolp": length(vector[:2]), "azimuth": azimuth(vector[0], vector[1])}
+    if known[3]:
+        draws["docp"] = length(vector[2:])
+    if known.all():
+        draws |= {"dop": degree, "ellipticity": ellipticity(vector)}
+    if _exceeds(degree, 1):
+        warnings.append(
+            f"The Stokes vector is not physical: its degree of polarisation is {degree[0].mean():.4f} ± "
+            f"{degree[0].std():.2g}. Check the dark level (--dark), and that the bench is as it was calibrated."
+        )
+    return Derived(draws, not warnings, warnings)
+
+
+def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
+    """From flattened Mueller matrices (16, part, draw) in the readings' unit, and draws of the gain."""
+    gains = np.stack(np.broadcast_arrays(gain, gain, gain.mean())).reshape(3, -1)
+    draws = {"transmission": matrix[0] / gains}
+    if warnings := _no_light(matrix[0]):
+        return Derived(draws, True, warnings)
+    mueller = draws["mueller"] = (matrix / matrix[0]).reshape(4, 4, *matrix.shape[1:])
+    known = known.reshape(4, 4)
+    if known[0, :3].all():
+        draws["diattenuation_azimuth"] = azimuth(mueller[0, 1], mueller[0, 2])
+    if known[0].all():
+        draws |= {"diattenuation": length(mueller[0, 1:]), "diattenuation_ellipticity": ellipticity(mueller[0, 1:])}
+    if fault := _unphysical(mueller, known):
+        warnings.append(
+            f"The matrix is not physical within its errors: {fault}. The errors therefore leave something out. Check "
+            "the dark level (--dark), light that the sample reflects or deflects, and the calibration's warnings."
+        )
+    if _exceeds(draws["transmission"], 1.01):
+        warnings.append(
+            f"The transmission is {draws['transmission'][0].mean():.3g}, so the source or the exposure is not what it "
+            "was in the calibration. No other result depends on that."
+        )
+    if known.all():
+        factors, doubts = _retarder_and_depolarizer(mueller)
+        draws, warnings = draws | factors, warnings + doubts
+    return Derived(draws, not fault, warnings)
+
+
+def _unphysical(mueller: Array, known: NDArray[np.bool_]) -> str:
+    """What is wrong with the matrix, if anything."""
+    if not known.all():
+        beyond = [(i, j) for i, j in np.argwhere(known) if _exceeds(np.abs(mueller[i, j]), 1)]
+        return f"m{beyond[0][0]}{beyond[0][1]} is beyond ±1" if beyond else ""
+    entries = mueller[:, :, 0].reshape(16, -1)
+    basis = COHERENCY_BASIS.reshape(16, 4, 4)
+    eigenvalues, states = np.linalg.eigh(np.tensordot(entries.mean(axis=1), basis, 1))
+    lowest = (states[:, 0].conj() @ basis @ states[:, 0]).real @ entries
+    # A sample that does not depolarise has three eigenvalues of 0. The lowest of them strays 1.5 times as far as one.
+    allowed = 1.5 * np.sort(np.abs(lowest - eigenvalues[0]))[-1 - int(2 * _CHANCE * len(lowest))] + 1e-9
+    if eigenvalues[0] >= -allowed:
+        return ""
+    return f"its coherency matrix has the eigenvalue {eigenvalues[0]:.2g} ± {lowest.std():.1g}"
+
+
+def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[str]]:
+    diattenuation = _norm(mueller[0, 1:])
+    if (diattenuation[0] >= 1).mean() > _DOUBT / 6 or diattenuation[0].mean() > 1 - 1e-9:
+        return {}, [
+            "The diattenuation may be 1, as a polariser's is. "
+            "Retardance and depolarisation then have no meaning, and are NaN."
+        ]
+    if (diattenuation >= 1).any():
+        mueller = mueller.copy()
+        mueller[0, 1:] /= np.maximum(diattenuation / diattenuation[diattenuation < 1].max(), 1)
+    block = without_diattenuator(mueller)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rotation, purity = retarder_and_purity(block)
+    # Noise alone would give an ideal depolariser some purity, as it gives a vector some length.
+    entries = block.reshape(9, *block.shape[2:])
+    draws = {"depolarization": 1 - purity * length(entries) / (_norm(entries) + 1e-300)}
+    volume = determinant(block[:, :, 0])
+    if min((volume <= 1e-12).mean(), (volume >= -1e-12).mean()) > _DOUBT / 6 or not np.isfinite(rotation).all():
+        return draws, ["The sample depolarises some state entirely, so its retardance has no meaning, and is NaN."]
+    quaternion = half_angle_form(rotation)
+    draws["retardance"] = 2 * np.arctan2(length(quaternion[1:]), quaternion[0])
+    draws["retardance_azimuth"] = azimuth(quaternion[1], quaternion[2])
+    draws["retardance_ellipticity"] = ellipticity(quaternion[1:])
+    if (draws["retardance"][0] > np.pi).mean() > _DOUBT / 6:
+        return draws, [
+            "The retardance may be half a wave, so the fast axis cannot be told from the slow one, 90° away."
+        ]
+    return draws, []

@@ -1,0 +1,90 @@
+"""The command that measures with a calibration."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from . import table_options as tables
+from .terminal import Overwrite, print_table, progress_bar, say
+
+app = typer.Typer()
+
+_MOST_REMARKS = 20
+
+
+@app.command(epilog="Example: corsair measure sample.csv -c calibration.zarr --mueller -o sample.zarr")
+def measure(
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a table.")],
+    calibration: Annotated[Path, typer.Option("--calibration", "-c", help="What `corsair calibrate` wrote.")],
+    mueller: Annotated[
+        bool, typer.Option("--mueller", help="A sample is between the calibration unit and the polarimeter.")
+    ] = False,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="A Zarr store, or a .csv table.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON, in radians.")] = False,
+    dark: Annotated[float | None, typer.Option(help="The reading with no light, if not the calibration's.")] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Accept a calibration that did not converge, or its nearest wavelength.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
+    column: tables.Column = None,
+    fixed: tables.Fixed = None,
+    sweep: tables.Sweep = None,
+    where: tables.Where = None,
+    scale: tables.Scale = None,
+    shift: tables.Shift = None,
+    decimal: tables.Decimal = None,
+    encoding: tables.Encoding = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure the Stokes vector of a light, or the Mueller matrix of a sample, with their errors."""
+    import corsair_analysis as analysis
+    from corsair_analysis.stokes import results, saving
+
+    reading = tables.table_keywords(
+        source,
+        column=column,
+        fixed=fixed,
+        sweep=sweep,
+        where=where,
+        scale=scale,
+        shift=shift,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if output is not None:
+        saving.check_target(output, [source], overwrite=overwrite)
+    with progress_bar("Measuring") as progress:
+        measurement = analysis.measure(
+            analysis.read_table(source, unit_optional=not mueller, **reading) if reading else source,
+            calibration,
+            output,
+            mueller=mueller,
+            dark=dark,
+            force=force,
+            seed=seed,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    summary = results.as_json(measurement)
+    if as_json:
+        print(json.dumps(summary, indent=1, allow_nan=False))
+    else:
+        _print_results(summary["results"])
+    say(f"Wrote {output}" if output else "Nothing was stored. To keep the result, add -o result.zarr or -o result.csv")
+
+
+def _print_results(results: Sequence[Mapping[str, Any]]) -> None:
+    """Print one wavelength in full, or a line for each of several, and then the remarks."""
+    from corsair_analysis.reports.measurement_wording import detail_tables, measurement_remarks, spectrum_table
+
+    for table in detail_tables(results[0]) if len(results) == 1 else [spectrum_table(results)]:
+        print_table(table.caption, table.header, table.rows)
+    for kind in ("Warning", "Note"):
+        remarks = measurement_remarks(results, f"{kind.lower()}s")
+        for remark in remarks[:_MOST_REMARKS]:
+            print(f"{kind}: {remark}")
+        if remarks[_MOST_REMARKS:]:
+            print(f"And {len(remarks) - _MOST_REMARKS} more. --json and -o hold them all.")
