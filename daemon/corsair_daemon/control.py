@@ -17,7 +17,7 @@ from .bench import Bench
 from .errors import DaemonError, RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Job, Journal
-from .plan import Degrees, Light, Plan, check_fit
+from .plan import Degrees, Light, Plan
 from .sender import Sender
 from .sequencer import Sequencer
 from .status import Run, Status
@@ -122,12 +122,13 @@ class Control:
             disk_free_bytes=sender.disk_free_bytes,
             telemetry=self._telemetry.address,
             images=self._telemetry.images_address,
+            exposing_share=instrument.exposing_share,
         )
         return asdict(status)
 
     def start(self, plan: Plan, request_id: str, keep_open: bool = False) -> None:
         """Take on a plan, under a name that is unique whatever the clock says and is never a path."""
-        check_fit(plan, self._bench)
+        self._sequencer.instrument.check(plan)
         if keep_open and plan.repeat != 1:
             raise RequestError("a plan that repeats cannot be kept open; leave out repeat")
         if job := self._journal.job:
@@ -177,7 +178,7 @@ class Control:
             raise DaemonError(f"{job.name} takes no more steps; start a run with keep_open")
         table = job.plan.as_table()
         plan = validate(Plan, table | {"steps": [*table["steps"], *request.steps]})
-        check_fit(plan, self._bench)
+        self._sequencer.instrument.check(plan)
         self._journal.accept(job.model_copy(update={"plan": plan}), request.id)
 
     def _abort(self, _: _Request) -> None:

@@ -1,19 +1,24 @@
 """The devices as a plan sees them: a setting goes in, and a frame with its record comes out."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from corsair_hardware import Frame, SettingError, open_devices
+from corsair_hardware import Detector, DeviceError, Frame, SettingError, open_devices
+from corsair_hardware.turning import Limits
 
 from .bench import Bench
-from .plan import Light, Setting
-from .store.layout import ELEMENTS, RECORD, Flag
+from .errors import RequestError
+from .plan import Light, Plan, Setting, check_fit
+from .store.layout import ELEMENTS, FORMAT_VERSION, RECORD, Flag
 from .wire import MAX_FRAME_BYTES
 
 SOFTWARE_VERSION = version("corsair-polarimeter")
+_SHARE_FRAMES = 64
 _LIGHT_FLAGS = {
     "dark": Flag.DARK,
     "lamp": Flag.CU_IN,
@@ -42,23 +47,28 @@ class Instrument:
         self.temperature_c = math.nan
         self.frame_bytes = 0
         self.header: dict[str, Any] | None = None  # what a run says of the instrument; None until connected
-        self._homed = False
+        self.exposing_share: float | None = None
+        self._exposures: deque[tuple[float, float]] = deque(maxlen=_SHARE_FRAMES + 1)  # each one's end and length
+        self._turning_limits: Limits | None = None
+        self._homed = self._was_turning = False
 
     def connect(self) -> None:
         """Open every device, and the first time home the motors. Later, a reopened motor homes by itself."""
         identities = self.devices.connect()
+        self._turning_limits = self.devices.turning_limits()
         detector = self.devices.detector
         self.frame_bytes = math.prod(detector.shape) * detector.dtype.itemsize
         if self.frame_bytes > MAX_FRAME_BYTES:
             raise SettingError("detector", f"has frames over {MAX_FRAME_BYTES // 2**20} MiB; set a smaller region")
         setup = {
-            "bench": self._describe_bench(detector.shape[1]),
+            "bench": self._describe_bench(detector),
             "devices": identities,
             "software_version": SOFTWARE_VERSION,
         }
         if not self._homed:
             self.home()
-        self.header = {"shape": list(detector.shape), "dtype": detector.dtype.name, "setup": setup}
+        frames = {"shape": list(detector.shape), "dtype": detector.dtype.name, "format_version": FORMAT_VERSION}
+        self.header = frames | {"setup": setup}
 
     def forget(self) -> None:
         """After a fault: `connect` must come next."""
@@ -73,24 +83,40 @@ class Instrument:
         self._homed = True
 
     def move(self, angles_deg: Mapping[str, float], light: Light | None = None) -> None:
-        try:
-            radians = {name: math.radians(angle) for name, angle in angles_deg.items()}
-            readback = self.devices.move(radians, light, self._tick)
-        except BaseException:
-            self.readback_deg = dict(self.fixed_deg)  # the motors stopped somewhere on the way
-            raise
-        self._commanded_deg |= angles_deg
-        self.readback_deg = self.readback_deg | {name: math.degrees(readback[name]) for name in angles_deg}
+        self.rest()
+        with self._moving():
+            self._note(angles_deg, self.devices.move(_radians(angles_deg), light, self._tick))
 
-    def prepare(self, setting: Setting) -> None:
-        """Move to a setting. Motors outside the beam move only if their place is unknown."""
-        lost = {name: self._commanded_deg.get(name, 0.0) for name in self._motors if name not in self.readback_deg}
-        self.move(lost | setting.angles_deg, setting.light)
+    def check(self, plan: Plan) -> None:
+        """Refuse a plan that this bench cannot carry out, as far as is known yet. It suits any thread."""
+        check_fit(plan, self._bench)
+        limits = self._turning_limits
+        for number, step in enumerate(plan.steps, 1):
+            setting = step.setting(0)
+            if limits and setting.turning_states:
+                try:
+                    limits.check(setting.exposure_s, setting.turning_states, gapless=setting.cycle_length > 0)
+                except SettingError as error:
+                    raise RequestError(f"steps[{number}]: {error}") from None
 
-    def expose(self, step: int, setting: Setting, interrupted: bool) -> tuple[Frame, bytes]:
-        """Take a frame, and pack its `layout.RECORD`."""
-        frame = self.devices.expose(setting.exposure_s)
+    def take(self, step: int, setting: Setting, following: Setting | None, interrupted: bool) -> tuple[Frame, bytes]:
+        """Take a frame and pack its `layout.RECORD`. Motors may be left on their way to the `following` setting."""
+        angles_deg = self._strays() | self._in_beam(setting)
+        with self._moving():
+            if setting.turning_states:
+                shot = self.devices.take_turning(
+                    _radians(angles_deg), setting.light, setting.exposure_s, setting.turning_states, tick=self._tick
+                )
+            else:
+                then = _radians(following.angles_deg) if following and not following.turning_states else None
+                shot = self.devices.take(
+                    _radians(angles_deg), setting.light, setting.exposure_s, then=then, tick=self._tick
+                )
+        self._note(angles_deg, shot.readback)
+        self._was_turning = bool(setting.turning_states)
+        frame = shot.frame
         self.temperature_c = frame.temperature_c
+        self._count_exposure(step, frame)
         flags = _LIGHT_FLAGS[setting.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
         return frame, RECORD.pack(
             step,
@@ -103,10 +129,63 @@ class Instrument:
             *(self.readback_deg.get(name, math.nan) for name in ELEMENTS),
             frame.temperature_c,
             flags,
+            math.degrees(shot.sweep),
+            math.degrees(shot.readback_sd),
         )
 
-    def _describe_bench(self, width: int) -> dict[str, Any]:
+    def rest(self) -> None:
+        """Stop what the last frame left moving."""
+        try:
+            stopped = self.devices.rest()
+        except DeviceError:  # connecting again tells whether the fault lasts
+            self.forget()
+        else:
+            self.readback_deg = self.readback_deg | {
+                name: math.degrees(angle) % 360 if name != "scan" else math.degrees(angle)
+                for name, angle in stopped.items()
+                if name in ELEMENTS
+            }
+
+    def _in_beam(self, setting: Setting) -> dict[str, float]:
+        """A plate turns the way of its motor, so one that is mounted in reverse meets a cycle's states backwards."""
+        if setting.turning_states and setting.cycle_length:
+            direction = self._bench.stages.pol_wp.direction
+            return setting.angles_deg | {"pol_wp": direction * setting.angles_deg["pol_wp"] % 180}
+        return setting.angles_deg
+
+    def _strays(self) -> dict[str, float]:
+        """Motors outside the beam move only if their place is unknown, as is that of a plate that was left turning."""
+        unknown = [name for name in self._motors if name not in self.readback_deg]
+        return {name: self._commanded_deg.get(name, 0.0) for name in unknown + ["pol_wp"] * self._was_turning}
+
+    @contextmanager
+    def _moving(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.readback_deg = dict(self.fixed_deg)  # the motors stopped somewhere on the way
+            raise
+
+    def _note(self, angles_deg: Mapping[str, float], readback: Mapping[str, float]) -> None:
+        self._commanded_deg |= angles_deg
+        self.readback_deg = self.readback_deg | {name: math.degrees(readback[name]) for name in angles_deg}
+
+    def _count_exposure(self, step: int, frame: Frame) -> None:
+        if step == 0:
+            self._exposures.clear()
+        self._exposures.append((frame.time_monotonic + frame.exposure_s, frame.exposure_s))
+        (began, _), *later = self._exposures
+        elapsed_s = self._exposures[-1][0] - began
+        self.exposing_share = min(sum(seconds for _, seconds in later) / elapsed_s, 1.0) if elapsed_s > 0 else None
+
+    def _describe_bench(self, detector: Detector) -> dict[str, Any]:
         table = self._bench.model_dump(mode="json", exclude={"daemon", "emulator"})
-        table["geometry"] = self._bench.geometry.as_recorded(width)
+        table["geometry"] = self._bench.geometry.as_recorded(detector.shape[1])
+        if "PixelFormat" in detector.identity:  # the default is whichever the camera has
+            table["detector"]["pixel_format"] = detector.identity["PixelFormat"]
         table["pointing"] = self._bench.pointing and self._bench.pointing.model_dump(exclude_none=True)
         return table
+
+
+def _radians(angles_deg: Mapping[str, float]) -> dict[str, float]:
+    return {name: math.radians(angle) for name, angle in angles_deg.items()}

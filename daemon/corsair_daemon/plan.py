@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from corsair_hardware.turning import MOST_STATES
+
 from .bench import Bench, Pointing
 from .errors import RequestError
 from .validation import Table
@@ -15,6 +17,8 @@ from .validation import Table
 MAX_STEP_TABLES = 1_000
 MAX_LISTED_ANGLES = 40_000
 MAX_FRAMES = 10**8  # in one pass
+USUAL_STATES = 8
+FEWEST_STATES = 5  # half a turn holds a mean and two harmonics
 
 Degrees = Annotated[float, Field(ge=-3600, le=3600)]
 Count = Annotated[int, Field(gt=0, le=MAX_FRAMES)]
@@ -40,6 +44,8 @@ class Setting:
     cycle: int = -1
     cycle_length: int = 0
     place_in_cycle: int = 0
+    turning_states: int = 0
+    """If the plate turns, the number of frames that fit into half a turn."""
 
     @property
     def left_in_cycle(self) -> int:
@@ -86,10 +92,11 @@ class _LampStep(_Step):
     """The lamp through the calibration unit, and with `sample` through what stands between the two units."""
 
     sample: bool = False
+    turning: bool = False
 
-    @property
-    def light(self) -> Light:
-        return "sample" if self.sample else "lamp"
+    def _at(self, angles_deg: dict[str, float]) -> Setting:
+        light: Light = "sample" if self.sample else "lamp"
+        return Setting(light, self.exposure_s, angles_deg, turning_states=USUAL_STATES if self.turning else 0)
 
 
 class RandomStates(_LampStep):
@@ -104,7 +111,7 @@ class RandomStates(_LampStep):
         # Python promises this sequence in every version, so a resumed plan goes on with the same states.
         uniform = random.Random(f"{self.seed}/{index}").random
         angles = {name: 180 * uniform() for name in ("cu_lp", "cu_wp", "pol_wp")}
-        return Setting(self.light, self.exposure_s, angles)
+        return self._at(angles)
 
 
 class Angles(Table):
@@ -128,29 +135,28 @@ class ListedStates(_LampStep):
         return [item for angles in self.states for item in angles.given().items()]
 
     def setting(self, index: int) -> Setting:
-        return Setting(self.light, self.exposure_s, self.states[index].given())
+        return self._at(self.states[index].given())
 
 
-class Modulation(_Step):
-    kind: Literal["modulate"]
+class _Cycles(_Step):
+    """Modulation cycles on the sky, at each scan position in turn."""
+
     cycles: Count = 1
-    pol_wp_deg: list[Degrees] = Field([22.5 * k for k in range(8)], min_length=1, max_length=1000)
     scan_deg: list[Degrees] | None = Field(None, min_length=1, max_length=MAX_LISTED_ANGLES)
-    there_and_back: bool = False
 
     def __len__(self) -> int:
         return self.cycle_count() * len(self.states_deg)
 
     @property
     def states_deg(self) -> list[float]:
-        """The plate's angles in one cycle. There and back, all have the same mean time, so a steady drift cancels."""
-        return self.pol_wp_deg + self.pol_wp_deg[::-1] if self.there_and_back else self.pol_wp_deg
+        """The plate's angles in one cycle."""
+        raise NotImplementedError
 
     def cycle_count(self) -> int:
         return self.cycles * len(self.scan_deg or [0])
 
     def listed(self) -> list[tuple[str, float]]:
-        return [("pol_wp", a) for a in self.pol_wp_deg] + [("scan", a) for a in self.scan_deg or ()]
+        return [("scan", angle) for angle in self.scan_deg or ()]
 
     def setting(self, index: int) -> Setting:
         states_deg = self.states_deg
@@ -161,7 +167,33 @@ class Modulation(_Step):
         return Setting("sky", self.exposure_s, angles, cycle, len(states_deg), place)
 
 
-Step = Annotated[Darks | Disc | RandomStates | ListedStates | Modulation, Field(discriminator="kind")]
+class Modulation(_Cycles):
+    kind: Literal["modulate"]
+    pol_wp_deg: list[Degrees] = Field([22.5 * k for k in range(8)], min_length=1, max_length=1000)
+    there_and_back: bool = False
+
+    @property
+    def states_deg(self) -> list[float]:
+        """There and back, all states have the same mean time, so a steady drift cancels."""
+        return self.pol_wp_deg + self.pol_wp_deg[::-1] if self.there_and_back else self.pol_wp_deg
+
+    def listed(self) -> list[tuple[str, float]]:
+        return [("pol_wp", angle) for angle in self.pol_wp_deg] + super().listed()
+
+
+class Rotation(_Cycles):
+    kind: Literal["rotate"]
+    states: int = Field(USUAL_STATES, ge=FEWEST_STATES, le=MOST_STATES)
+
+    @property
+    def states_deg(self) -> list[float]:
+        return [180 * place / self.states for place in range(self.states)]
+
+    def setting(self, index: int) -> Setting:
+        return replace(super().setting(index), turning_states=self.states)
+
+
+Step = Annotated[Darks | Disc | RandomStates | ListedStates | Modulation | Rotation, Field(discriminator="kind")]
 
 
 class Plan(Table):
@@ -209,6 +241,10 @@ def check_fit(plan: Plan, bench: Bench) -> None:
                     f"steps[{number}]: {name} cannot turn to {angle:g}°, as this bench has it fixed at "
                     f"{fixed[name]:g}°; leave it out, or give [stages.{name}] a driver"
                 )
+        if step.setting(0).turning_states and bench.stages.pol_wp.driver in (None, "manual", "elliptec"):
+            raise RequestError(
+                f"steps[{number}]: pol_wp cannot turn steadily at any exposure; step it, or put it on an APT stage"
+            )
         light = step.setting(0).light
         if selector and light not in selector.positions_deg:
             raise RequestError(f"steps[{number}]: the selector has no place for {light}; add it to positions_deg")
@@ -249,6 +285,9 @@ class Schedule:
             angles_deg={name: setting.angles_deg.get(name, 0.0) for name in movable},
             cycle=setting.cycle + earlier,
         )
+
+    def following(self, step: int) -> Setting | None:
+        return None if step + 1 == self.length else self.setting(step + 1)
 
     def may_split(self, step: int) -> bool:
         """Endless plans change to a new run between passes, so that each run has its own darks."""

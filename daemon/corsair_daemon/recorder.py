@@ -36,6 +36,7 @@ class _Open(Table):
     plan: dict[str, JsonValue]
     frames_per_run: Annotated[int, Field(gt=0)]
     oldest: Step  # the first step that the sender can still supply
+    format_version: Literal[1, 2] = 1  # of the run, and so of each frame's record
 
 
 class _Frame(Table):
@@ -70,7 +71,7 @@ class _Recording:
         self._may_commit = self.stored
         if self.ending in (None, _CONTINUED):
             attributes = self.writer.attributes
-            changed = any(attributes.get(key) != value for key, value in header.setup.items())
+            changed = any(attributes.get(key) != value for key, value in self._setup().items())
             if self.ending or changed or self.stored < header.oldest:
                 self._roll_over(max(self.stored, header.oldest))
             elif attributes["plan"] != header.plan:
@@ -106,6 +107,10 @@ class _Recording:
         end = self._may_commit if step is None else step
         self.writer.commit(end - self.writer.attributes["first_step"], **attributes)
 
+    def _setup(self) -> dict[str, Any]:
+        """The attributes that hold for all of a run's frames."""
+        return {"format_version": self.header.format_version, **dict(self.header.setup.items())}
+
     def _roll_over(self, first_step: int) -> None:
         self.commit(self.received, ending=_CONTINUED)
         self.writer = self._create(self.writer.attributes["part"] + 1, first_step)
@@ -114,7 +119,7 @@ class _Recording:
         header = self.header
         path = self._folder / f"{header.name}{f'-{part:06}' if part > 1 else ''}.zarr"
         attributes = {"name": header.name, "part": part, "first_step": first_step, "plan": header.plan}
-        attributes |= header.setup.items()
+        attributes |= self._setup()
         return RunWriter.create(path, attributes, (header.shape[0], header.shape[1]), header.dtype)
 
     @staticmethod

@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from corsair_hardware import DeviceError, SettingError
+from corsair_hardware.interfaces import LEFT_ON
 
 from .bench import Bench
 from .errors import DaemonError, RequestError
 from .instrument import Instrument
 from .journal import Job, Journal
-from .plan import Schedule, Setting, check_fit
+from .plan import Schedule, Setting
 from .sender import FRAME_OVERHEAD_BYTES, Parcel, Sender
 from .status import Run, State
 from .telemetry import Telemetry
@@ -49,7 +50,7 @@ class Sequencer:
         self._schedule: Schedule | None = None
         self._step = 0
         self._gap = True
-        self._busy_at = 0.0
+        self._busy_at = self._exposure_s = 0.0
 
     def alarms(self) -> dict[str, str]:
         alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self._disk_alarm()}
@@ -91,8 +92,8 @@ class Sequencer:
         with self.instrument.devices:
             while not stop.is_set():
                 self._wake.clear()
-                self.alive_at = time.monotonic()
-                self._give_up = lambda: False
+                self._give_up, self._exposure_s = lambda: False, 0.0
+                self._show_life()
                 try:
                     rest = self._advance()
                 except _Interrupted:
@@ -104,6 +105,7 @@ class Sequencer:
                 else:
                     self._busy_at = time.monotonic()
             self.state = "stopping"
+            self.instrument.rest()
             self._drain()
 
     def _advance(self) -> State | None:
@@ -133,7 +135,7 @@ class Sequencer:
         sender, instrument = self._sender, self.instrument
         if not self._schedule or self._schedule.plan is not job.plan:
             try:  # the bench file may have changed since the plan was accepted
-                check_fit(job.plan, self._bench)
+                instrument.check(job.plan)
             except RequestError as error:
                 self._journal.amend(ending="failed", reason=str(error))
                 return None
@@ -157,17 +159,18 @@ class Sequencer:
             size *= setting.left_in_cycle
         if not sender.has_room(size) or (setting.place_in_cycle == 0 and self._disk_alarm()):
             return "held"
-        self._take(job.name, step, setting, self._schedule.may_split(step))
+        self._take(job.name, step, setting, self._schedule)
         return None
 
-    def _take(self, name: str, step: int, setting: Setting, may_split: bool) -> None:
+    def _take(self, name: str, step: int, setting: Setting, schedule: Schedule) -> None:
         self._give_up = self._plan_is_stopped
         self._enter("degraded" if self._fault else "running")
-        self.instrument.prepare(setting)
-        self.alive_at = time.monotonic() + setting.exposure_s
-        frame, record = self.instrument.expose(step, setting, self._gap and setting.place_in_cycle > 0)
+        self._exposure_s = setting.exposure_s
+        self._show_life()
+        interrupted = self._gap and setting.place_in_cycle > 0
+        frame, record = self.instrument.take(step, setting, schedule.following(step), interrupted)
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
-        self._sender.put(Parcel(step, record, pixels.tobytes(), setting.left_in_cycle == 1, may_split))
+        self._sender.put(Parcel(step, record, pixels.tobytes(), setting.left_in_cycle == 1, schedule.may_split(step)))
         self._step, self._gap = step + 1, False
         self.exposures += 1
         self._telemetry.show(name, step, pixels)
@@ -215,6 +218,8 @@ class Sequencer:
     def _connect(self) -> None:
         self._enter("degraded" if self._fault else "homing")
         self.instrument.connect()
+        if left_on := self.instrument.devices.detector.identity.get(LEFT_ON):
+            self._telemetry.event(LEFT_ON, "warning", features=left_on)
 
     def _note_fault(self, error: DeviceError) -> State:
         self._fault = str(error)
@@ -241,6 +246,7 @@ class Sequencer:
         self._sender.flush()
         if state != "held" or self.alarms() or time.monotonic() - self._busy_at > _GAP_S:
             self._gap = True
+            self.instrument.rest()
             self._enter(state)
         self._wake.wait(0.1)
 
@@ -262,8 +268,11 @@ class Sequencer:
         job = self._journal.job
         return job is None or job.paused or job.ending is not None
 
+    def _show_life(self) -> None:
+        self.alive_at = time.monotonic() + self._exposure_s  # which may follow without another sign
+
     def _tick(self) -> None:
-        self.alive_at = time.monotonic()
+        self._show_life()
         if self._stop.is_set() or self._give_up():
             raise _Interrupted
 

@@ -68,14 +68,15 @@ class Status:
     disk_free_bytes: int | None
     telemetry: str
     images: str
+    exposing_share: float | None = None
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
-        """Read a status message. Fields that a later release adds are passed over."""
+        """Read a status message, of this release or of an earlier or later one."""
         values = _known(cls, message)
         values["run"] = message["run"] and Run(**_known(Run, message["run"]))
         return cls(**values)
 
 
 def _known(kind: type[Run | Status], message: dict[str, Any]) -> dict[str, Any]:
-    return {field.name: message[field.name] for field in fields(kind)}
+    return {field.name: message[field.name] for field in fields(kind) if field.name in message}

@@ -1,25 +1,36 @@
 """All the devices of a bench, as one object that moves, exposes and reconnects."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from .axis import TURN, Axis
+from .axis import Axis
 from .clock import Clock
-from .drivers import find_driver
-from .errors import DeviceError, DeviceFault, DeviceTimeout, ProtocolError, SettingError
-from .interfaces import Detector, Frame, Host, Stage, Travel
+from .errors import SettingError
+from .imager import Imager
+from .interfaces import Detector, Frame, Host
+from .motors import Motors, Tick
 from .settings import DetectorSettings, EmulatorSettings, Light, Slits, StageSettings
+from .turning import PLATE, Limits, Pace, Plate
 
-MOVE_ATTEMPTS = 3
-POLL_S = 0.02
-TICK_S = 0.2
+SHUTTER_MARGIN_S = 0.002  # for a camera that starts a little after it has taken its trigger
 
-Tick = Callable[[], None]
 Operator = Callable[[str], None]
+Hand = Callable[[str, float], None]
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A frame, and by element the angle read back: at mid-exposure, for a turning plate."""
+
+    frame: Frame
+    readback: dict[str, float]
+    sweep: float = 0.0
+    """The signed angle that the plate turned through during the exposure."""
+    readback_sd: float = 0.0
+    """Of a turning plate's angle."""
 
 
 class Devices:
@@ -35,25 +46,16 @@ class Devices:
         detector: DetectorSettings,
         host: Host,
         ask_operator: Operator | None = None,
-        turned_by_hand: Callable[[str, float], None] = lambda name, dial: None,
+        turned_by_hand: Hand = lambda name, dial: None,
     ) -> None:
         self.clock = host.clock
-        self._host = host
         self._settings = stages
-        self._detector_settings = detector
         self._ask_operator = ask_operator
         self._turned_by_hand = turned_by_hand
         self._axes = {name: Axis.of(name, settings) for name, settings in stages.items()}
-        self._stage_drivers = {
-            name: find_driver("stages", name, settings.driver)
-            for name, settings in stages.items()
-            if settings.driver not in (None, "manual")
-        }
-        self._detector_driver = find_driver("detectors", "detector", detector.driver)
-        self._motors: dict[str, Stage] = {}
-        self._detector: Detector | None = None
-        self._positions: dict[str, float] = {}  # of homed motors, on their own scales
-        self._reached: dict[str, float] = {}  # the target at which each motor rests
+        self._motors = Motors(stages, host)
+        self._imager = Imager(detector, host)
+        self._plate = Plate(self._motors, self._imager, host.clock)
         self._dials: dict[str, float] = {}  # of hand-turned stages, as last confirmed
 
     def __enter__(self) -> Self:
@@ -64,21 +66,21 @@ class Devices:
 
     def connect(self) -> dict[str, dict[str, str]]:
         """Open whatever is not open, without moving anything, and return each device's identity."""
-        identities = {name: self._motor(name).identity for name in self._stage_drivers}
-        return identities | {"detector": self.detector.identity}
+        return {name: self.identity(name) for name in (*self._motors.axes, "detector")}
+
+    def identity(self, name: str) -> dict[str, str]:
+        """Open one motor or the detector, and return its model, serial number and settings."""
+        return self.detector.identity if name == "detector" else self._motors.stage(name).identity
 
     @property
     def detector(self) -> Detector:
         """The open detector, for its `shape`, `dtype` and `exposure_range_s`."""
-        if self._detector is None:
-            with self._closing_on_failure("detector"):
-                self._detector = self._detector_driver("detector", self._detector_settings, self._host)
-        return self._detector
+        return self._imager.detector
 
     def home(self, tick: Tick = lambda: None) -> None:
         """Home all motors at once."""
-        self._positions.clear()
-        self._travel(dict.fromkeys(self._stage_drivers), tick)
+        self._plate.halt()
+        self._motors.home(tick)
 
     def move(
         self, angles: Mapping[str, float], light: Light | None = None, tick: Tick = lambda: None
@@ -94,6 +96,79 @@ class Devices:
         tick
             Called at least every 0.2 s of waiting. Whatever it raises stops the motors and is passed on.
         """
+        angles = self._checked(angles, light)
+        if self._plate.is_turning:
+            self._plate.halt()
+        dials = self._turn_by_hand(angles, light)
+        self._motors.reach(self._motors.targets(angles, tick), tick)
+        return self._readback(angles, dials)
+
+    def expose(self, exposure_s: float) -> Frame:
+        """Take one frame, which begins after this call does."""
+        self._plate.halt()
+        return self._imager.with_retakes(lambda: self._imager.expose(exposure_s))
+
+    def take(
+        self,
+        angles: Mapping[str, float],
+        light: Light | None,
+        exposure_s: float,
+        *,
+        then: Mapping[str, float] | None = None,
+        tick: Tick = lambda: None,
+    ) -> Shot:
+        """`move` and `expose`. The motors set off for the angles `then` while the frame is read out."""
+
+        def attempt() -> Shot:
+            readback = self.move(angles, light, tick)
+            self._imager.arm(exposure_s)
+            ends_at = self._imager.trigger()
+            if then and self._imager.global_shutter:
+                onward = {name: angle for name, angle in self._checked(then, None).items() if name in angles}
+                self.clock.sleep(ends_at + SHUTTER_MARGIN_S - self.clock.now())
+                self._motors.set_off(self._motors.targets(onward, tick))
+            return Shot(self._imager.collect(), readback)
+
+        self._imager.check(exposure_s)
+        return self._imager.with_retakes(attempt)
+
+    def take_turning(
+        self,
+        angles: Mapping[str, float],
+        light: Light | None,
+        exposure_s: float,
+        states: int,
+        *,
+        tick: Tick = lambda: None,
+    ) -> Shot:
+        """Take a frame as `pol_wp` passes its angle, at the speed that fits `states` frames into half a turn.
+
+        The plate keeps turning, so that the frame of its next state can follow without a gap. Any other call
+        that moves or exposes stops it, and so does `rest`.
+        """
+        pace = Pace(exposure_s, states)
+        self._imager.check(exposure_s)
+        angles = self._checked({PLATE: 0.0, **angles}, light)
+        dials = self._turn_by_hand(angles, light)
+        frame, sweep = self._imager.with_retakes(lambda: self._plate.take(angles, pace, tick))
+        readback = self._readback(angles, dials | {PLATE: sweep.middle})
+        return Shot(frame, readback, self._axes[PLATE].direction * sweep.swept, sweep.middle_sd)
+
+    def turning_limits(self) -> Limits:
+        """The speeds at which `pol_wp` can turn steadily."""
+        return self._plate.limits()
+
+    def rest(self) -> dict[str, float]:
+        """Stop what `take` or `take_turning` left moving, and return where each of those elements now is."""
+        return {name: self._axes[name].element_angle(self._motors.positions[name]) for name in self._plate.halt()}
+
+    def close(self) -> None:
+        """Release every device."""
+        self._motors.close()
+        self._imager.close()
+
+    def _checked(self, angles: Mapping[str, float], light: Light | None) -> Mapping[str, float]:
+        """The angles, with the selector's."""
         if light is not None and "selector" in self._settings:
             positions = self._settings["selector"].positions_deg
             if light not in positions:
@@ -101,30 +176,14 @@ class Devices:
             angles = {**angles, "selector": math.radians(positions[light])}
         for name, angle in angles.items():
             self._check_request(name, angle)
-        dials = self._turn_by_hand(angles, light)
-        driven = {name: angle for name, angle in angles.items() if name in self._stage_drivers}
-        self._travel({name: None for name in driven if name not in self._positions}, tick)
-        self._move_motors(driven, tick)
-        places = dials | self._positions
+        return angles
+
+    def _readback(self, angles: Mapping[str, float], known: Mapping[str, float]) -> dict[str, float]:
+        places = {**self._motors.positions, **known}
         return {
             name: self._axes[name].readback(angle, places[name]) if name in places else angle
             for name, angle in angles.items()
         }
-
-    def expose(self, exposure_s: float) -> Frame:
-        """Take one frame, which begins after this call does."""
-        shortest, longest = self.detector.exposure_range_s
-        if not shortest <= exposure_s <= longest:
-            raise SettingError("detector", f"cannot expose for {exposure_s:g} s; choose {shortest:g} to {longest:g} s")
-        with self._closing_on_failure("detector"):
-            frame = self.detector.expose(exposure_s)
-        limit = self._detector_settings.saturation_count
-        return replace(frame, saturated=True) if limit and frame.pixels.max() >= limit else frame
-
-    def close(self) -> None:
-        """Release every device."""
-        for name in (*self._motors, "detector"):
-            self._close(name)
 
     def _check_request(self, name: str, angle: float) -> None:
         if name not in self._settings:
@@ -146,6 +205,7 @@ class Devices:
         if changes:
             if self._ask_operator is None:
                 raise SettingError(", ".join(changes), "is turned by hand, and there is no operator to ask")
+            self._plate.halt()
             for name in changes:
                 self._dials.pop(name, None)  # unknown from here on, should the operator give up half way
             wishes = (
@@ -157,106 +217,6 @@ class Devices:
             for name, dial in changes.items():
                 self._turned_by_hand(name, math.radians(dial))
         return {name: math.radians(dial) for name, dial in dials.items()}
-
-    def _move_motors(self, angles: Mapping[str, float], tick: Tick) -> None:
-        """Move until each read-back agrees with its target. A motor that is there already is only read."""
-        targets = {
-            name: self._axes[name].target(angle, self._positions[name], endless=self._motors[name].endless)
-            for name, angle in angles.items()
-        }
-        for _ in range(MOVE_ATTEMPTS):
-            self._travel(targets, tick)
-            self._reached |= {name: target for name, target in targets.items() if not self._miss(name, target)}
-            targets = {name: target for name, target in targets.items() if name not in self._reached}
-            if not targets:
-                return
-        name, target = targets.popitem()
-        with self._closing_on_failure(name):
-            raise DeviceFault(
-                name,
-                f"stopped {self._miss(name, target):.3f}° from its target {MOVE_ATTEMPTS} times; "
-                "check that it turns freely, or raise tolerance_deg",
-            )
-
-    def _miss(self, name: str, target: float) -> float:
-        """Degrees between a motor and its target, or 0 within its tolerance."""
-        miss = math.degrees(abs(math.remainder(self._positions[name] - target, TURN)))
-        tolerance = self._settings[name].tolerance_deg or math.degrees(self._motors[name].tolerance)
-        return miss if miss > tolerance else 0.0
-
-    def _travel(self, targets: Mapping[str, float | None], tick: Tick) -> None:
-        """Send motors to their targets (None is home), and note where each comes to rest."""
-        under_way: dict[str, tuple[float, Travel]] = {}
-        try:
-            for name, target in targets.items():
-                with self._closing_on_failure(name):
-                    travel = self._start(name, target)
-                under_way[name] = self.clock.now(), travel
-            due = max((start + travel.shortest_s for start, travel in under_way.values()), default=0.0)
-            pause_s = POLL_S
-            while under_way:
-                self._wait_until(due, tick)
-                for name, (start, travel) in list(under_way.items()):
-                    if self._has_arrived(name, start, travel):
-                        del under_way[name]
-                due, pause_s = self.clock.now() + pause_s, pause_s * 1.1  # homing may take a minute
-        finally:
-            for name in under_way:
-                with suppress(DeviceError), self._closing_on_failure(name):
-                    if name in self._motors:
-                        self._motors[name].stop()
-
-    def _start(self, name: str, target: float | None) -> Travel:
-        motor, reached = self._motor(name), self._reached.pop(name, None)
-        if target is None:
-            return motor.start_home()
-        return Travel(0.0, 1.0) if target == reached else motor.start_move(target)
-
-    def _has_arrived(self, name: str, start: float, travel: Travel) -> bool:
-        late = self.clock.now() > start + travel.longest_s
-        with self._closing_on_failure(name):
-            position = self._motors[name].poll()
-            if position is not None:
-                self._positions[name] = position
-            elif late:
-                raise DeviceTimeout(name, f"is still moving after {travel.longest_s:.0f} s; check that it turns freely")
-        return position is not None
-
-    def _wait_until(self, due: float, tick: Tick) -> None:
-        tick()
-        while (left := due - self.clock.now()) > 0:
-            self.clock.sleep(min(left, TICK_S * self.clock.speed))
-            tick()
-
-    def _motor(self, name: str) -> Stage:
-        if name not in self._motors:
-            with self._closing_on_failure(name):
-                self._motors[name] = self._stage_drivers[name](name, self._settings[name], self._host)
-        return self._motors[name]
-
-    @contextmanager
-    def _closing_on_failure(self, name: str) -> Iterator[None]:
-        try:
-            yield
-        except DeviceError:
-            self._close(name)
-            raise
-        except ProtocolError as error:
-            self._close(name)
-            raise DeviceFault(name, f"{error}; check its cable") from error
-
-    def _close(self, name: str) -> None:
-        """Close a device, with any others on its bus."""
-        if name == "detector":
-            detector, self._detector = self._detector, None
-            if detector is not None:
-                detector.close()
-            return
-        serial = self._settings[name].serial
-        for other in list(self._motors):
-            if other == name or (serial and self._settings[other].serial == serial):
-                self._positions.pop(other, None)
-                self._motors.pop(other).close()
 
 
 def open_devices(
@@ -291,14 +251,26 @@ def open_devices(
     SettingError
         If a driver is unknown, two elements name one motor, or the emulator's sky cannot be used.
     """
+    host, turned_by_hand = make_host(stages, detector, emulator, slits or Slits(), folder)
+    return Devices(stages, detector, host, ask_operator, turned_by_hand)
+
+
+def make_host(
+    stages: Mapping[str, StageSettings],
+    detector: DetectorSettings,
+    emulator: EmulatorSettings | None,
+    slits: Slits,
+    folder: Path,
+) -> tuple[Host, Hand]:
+    """The real or emulated bus for a bench, and what to tell when its operator has turned a dial."""
     owners: dict[tuple[str, str], str] = {}
     for name, stage in stages.items():
         motor = (stage.serial or "", stage.address if stage.driver == "elliptec" else "")
         if stage.driver in ("apt", "elliptec") and owners.setdefault(motor, name) != name:
             raise SettingError(name, f"names the same motor as {owners[motor]}; correct its serial or address")
     if emulator is None:
-        return Devices(stages, detector, Host(Clock()), ask_operator)
+        return Host(Clock()), lambda name, dial: None
     from .emulator.bench import EmulatedBench
 
-    bench = EmulatedBench(stages, detector, emulator, slits or Slits(), folder)
-    return Devices(stages, detector, Host(bench.clock, bench.backend), ask_operator, bench.turn_by_hand)
+    bench = EmulatedBench(stages, detector, emulator, slits, folder)
+    return Host(bench.clock, bench.backend), bench.turn_by_hand

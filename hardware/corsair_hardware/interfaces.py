@@ -1,12 +1,15 @@
 """What a driver offers. Angles are radians and times are seconds."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .clock import Clock
+
+LEFT_ON = "processing_left_on"
+"""The key of a detector's `identity` that names the image processing which could not be turned off."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,35 @@ class Stage(Protocol):
         """Release the device, even one that has been unplugged."""
 
 
+class Reading(NamedTuple):
+    """The angle that a turning motor had at some moment between two times on the host's clock."""
+
+    angle: float
+    earliest: float
+    latest: float
+
+    @property
+    def time(self) -> float:
+        return (self.earliest + self.latest) / 2
+
+
+@runtime_checkable
+class TurningStage(Protocol):
+    """What a `Stage` also needs to turn steadily. `stop` ends the turning, and `close` must too."""
+
+    speed_range: tuple[float, float]
+    acceleration: float
+
+    def start_turning(self, speed: float) -> None:
+        """Set off from rest towards greater angles, no faster than `speed`."""
+
+    def read_turning(self) -> Reading:
+        """Read the angle without stopping."""
+
+    def needs_rest(self) -> bool:
+        """Whether it must soon be stopped and polled, as for a counter that is filling up."""
+
+
 @dataclass(frozen=True)
 class Frame:
     """One exposure. The times are those of its start, on the host's clock."""
@@ -67,6 +99,8 @@ class Frame:
     time_monotonic: float
     temperature_c: float = float("nan")
     saturated: bool = False
+    time_sd_s: float = 0.0
+    """How well the start is known, as a standard deviation."""
 
 
 class Detector(Protocol):
@@ -85,3 +119,20 @@ class Detector(Protocol):
 
     def close(self) -> None:
         """Release the device, even one that has been unplugged."""
+
+
+@runtime_checkable
+class TriggeredDetector(Protocol):
+    """What a `Detector` also needs, if stages are to be read while it exposes and moved while it is read out."""
+
+    global_shutter: bool
+    """Whether every pixel has stopped collecting at the time that `trigger` gives."""
+
+    def arm(self, exposure_s: float) -> None:
+        """Get ready, so that `trigger` is prompt. A frame that was not collected is dropped."""
+
+    def trigger(self) -> float:
+        """Start an exposure, and return the time on the host's clock by which it ends."""
+
+    def collect(self) -> Frame:
+        """Wait for the frame."""

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, StrictStr, model_validator
 
 from .light_settings import Light as Light
 from .light_settings import LightSettings
@@ -16,11 +16,16 @@ OPTICS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 """A serial number or an address, which people also type without quotes."""
 
+FeatureName = Annotated[str, Field(pattern=r"^[A-Za-z_]\w*(\[\w+\])?$")]
+"""A GenICam feature, with the value of its selector in brackets if need be."""
+FeatureValue = StrictBool | Annotated[StrictInt, Field(ge=-(2**63), lt=2**63)] | StrictFloat | StrictStr
+
+_FEATURES_WITH_KEYS = {"ExposureTime": "the plan's exposure_s", "PixelFormat": "pixel_format"}
 _DIAL = {"driver", "zero_deg", "direction", "symmetry_deg", "positions_deg"}
 _MOTOR = _DIAL | {"serial", "velocity_deg_s", "tolerance_deg"}
-_STAGE_KEYS = {None: {"fixed_deg"}, "manual": _DIAL, "apt": _MOTOR, "elliptec": _MOTOR | {"address"}}
+_STAGE_KEYS = {None: {"fixed_deg"}, "manual": _DIAL, "apt": _MOTOR | {"stage"}, "elliptec": _MOTOR | {"address"}}
 _DETECTOR = {"driver", "serial", "saturation_count"}
-_CAMERA = {"region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e"}
+_CAMERA = {"region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e", "features"}
 _DETECTOR_KEYS = {"usb3vision": _DETECTOR | _CAMERA, "pm100": _DETECTOR | {"wavelength_nm", "range_w"}}
 
 
@@ -28,7 +33,8 @@ def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None
     """Hold a table to the keys that its driver uses. Those of other packages' drivers are not known: None."""
     if used is None:
         return
-    if "serial" in used and not table.serial:
+    may_be_empty = isinstance(table, DetectorSettings)  # some meters have none
+    if "serial" in used and (table.serial is None or not (table.serial or may_be_empty)):
         raise ValueError("give the serial number, which `corsair doctor` lists")
     if unused := [key for key in table.model_dump(exclude_defaults=True) if key not in used]:
         user = f"the {table.driver} driver" if table.driver else "a fixed element"
@@ -41,6 +47,7 @@ class StageSettings(Table):
     driver: str | None = None
     serial: Text | None = None
     address: Annotated[Text, Field(pattern="^[0-9A-F]$")] = "0"
+    stage: Literal["PRM1-Z8"] | None = None
     fixed_deg: float | None = None
     zero_deg: float = 0.0
     direction: Literal[1, -1] = 1
@@ -81,11 +88,15 @@ class DetectorSettings(Table):
     electrons_per_count: float = Field(default=1.0, gt=0)
     read_noise_e: float = Field(default=0.0, ge=0)
     saturation_count: float | None = Field(default=None, gt=0)
+    features: dict[FeatureName, FeatureValue] = Field(default={}, max_length=200)
     options: dict[str, Any] = Field(default={})
 
     @model_validator(mode="after")
     def _suits_its_driver(self) -> Self:
         _check_keys(self, _DETECTOR_KEYS.get(self.driver))
+        for feature, key in _FEATURES_WITH_KEYS.items():
+            if feature in self.features:
+                raise ValueError(f"features cannot set {feature}; use {key}")
         return self
 
 
@@ -94,14 +105,17 @@ FaultKind = Literal[
     "unplug", "silence", "permission", "claimed",
     # APT.
     "zero_velocity", "zero_home_velocity", "lost_completion", "far_from_home", "stuck_limit", "off_target",
-    "enable_hang", "stall", "overrun",
+    "enable_hang", "stall", "overrun", "linear_stage", "no_stage", "sluggish",
     # Elliptec.
     "mechanical_timeout",
     # PM100.
-    "stuck_query", "autosuspend",
+    "stuck_query", "autosuspend", "left_in_delta_mode", "left_filtering",
     # USB3 Vision.
     "halted_stream", "killed_streaming", "slow_boot", "mid_frame", "usb2", "usbfs_limit", "odd_zip",
-    "stray_frame",
+    "stray_frame", "lost_frame", "late_frame", "slow_rearm", "odd_timestamps", "nonlinear",
+    # USB3 Vision, and only from the start, as they change its XML.
+    "integer_nodes", "burst_trigger", "exposure_trigger", "no_mono12", "rolling_shutter", "sharpening",
+    "unknown_filter",
 ]  # fmt: skip
 
 
@@ -122,5 +136,9 @@ class EmulatorSettings(LightSettings):
     seed: int = Field(default=0, ge=0)
     bias_count: float = Field(default=100.0, ge=0)
     angle_jitter_deg: float = Field(default=0.0, ge=0)
+    usb_latency_s: float = Field(default=0.0005, ge=0, le=0.1)
+    speed_ripple: float = Field(default=0.01, ge=0, le=0.5)
+    lag_s: float = Field(default=0.0, ge=0, le=1)
+    models: dict[str, str] = Field(default={})
     unplug_dir: str | None = None
     faults: list[Fault] = Field(default=[])

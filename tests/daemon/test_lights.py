@@ -114,7 +114,7 @@ def test_a_manual_selector_asks_for_each_light_by_name(example, tmp_path):
     instrument = Instrument(bench, tmp_path, lambda: None, asked.append)
     with instrument.devices:
         for step in range(4):
-            instrument.prepare(Schedule(steps, bench.fixed_deg).setting(step))
+            instrument.take(step, Schedule(steps, bench.fixed_deg).setting(step), None, interrupted=False)
     assert asked == ["Set the light to disc", "Set the light to sample"]
 
 

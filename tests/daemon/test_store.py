@@ -145,6 +145,6 @@ def test_verify_refuses_what_is_not_a_run_of_a_known_version(tmp_path):
     with pytest.raises(RequestError, match="not a run"):
         verify(tmp_path)
     writer = create(tmp_path)
-    writer.commit(0, format_version=2)
+    writer.commit(0, format_version=3)
     with pytest.raises(RequestError, match="newer software"):
         verify(writer.path)

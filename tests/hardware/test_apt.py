@@ -23,7 +23,7 @@ def talk(rig, outside_serial):
         one = rig(pol_wp=model)
         line = outside_serial(one.pyusb_device("pol_wp"), 115200)
 
-        def say(*messages, wait_s=0.0):
+        def say(*messages, wait_s=0.02):
             line.write_data(b"".join(messages))
             one.clock.sleep(wait_s)
             return list(outside.Unpacker(io.BytesIO(line.read_data(4096)), on_error="raise"))
@@ -57,7 +57,7 @@ def test_every_byte_of_the_driver_is_what_the_outside_library_sends(rig, model):
             **ON_CHANNEL,
             min_velocity=0,
             acceleration=round(top_acceleration * acceleration),
-            max_velocity=round(top_speed * velocity),
+            max_velocity=math.floor(top_speed * velocity),
         ),
         outside.mot_set_homeparams(
             **ON_CHANNEL,

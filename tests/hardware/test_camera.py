@@ -11,7 +11,10 @@ from corsair_hardware.emulator.u3v import Refusal
 
 def show(one, pattern):
     """Put a pattern of counts on the emulated sensor, in place of the bench's light."""
-    one.bench.devices["detector"]._collect = lambda seconds: pattern.astype(float)
+    camera = one.bench.devices["detector"]
+    assert camera.is_plugged()
+    camera.read_out()
+    camera._collect = lambda start, seconds: pattern.astype(float)
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -74,7 +77,8 @@ def test_a_frame_that_began_early_is_caught_where_the_camera_stamps_its_end(rig)
     one.devices.expose(1000)
     camera._execute("TriggerSoftware")
     one.clock.sleep(500)
-    show(one, np.zeros((16, 16)))
+    dark_from = one.clock.now()
+    camera._collect = lambda start, seconds: np.full((16, 16), 1000.0 * (start < dark_from))
     assert one.devices.expose(1000).pixels.max() == 100
 
 

@@ -13,6 +13,7 @@ from corsair_hardware import (
     Clock,
     DetectorSettings,
     DeviceMissing,
+    Devices,
     DeviceTimeout,
     EmulatorSettings,
     SettingError,
@@ -156,9 +157,9 @@ def test_impossible_moves_are_named(rig):
 
 def test_a_wrong_serial_number_lists_the_right_ones(rig):
     one = rig(cu_lp="kdc101", cu_wp="k10cr1")
-    one.stages["cu_wp"] = StageSettings(driver="apt", serial=55000003)
+    stages = one.stages | {"cu_wp": StageSettings(driver="apt", serial=55000003)}
     with pytest.raises(DeviceMissing, match=r"cu_wp: serial number 55000003 .* 27000001, 55000002"):
-        one.devices.connect()
+        Devices(stages, one.detector, one.host).connect()
 
 
 @pytest.mark.parametrize(

@@ -68,12 +68,12 @@ def test_targets_stay_within_one_turn(rig, angle):
 
 
 def test_motors_rest_for_more_than_they_move(rig):
-    one = rig(scan=("ell0", {"velocity_deg_s": 107.5}))
+    one = rig(scan=("ell0", {"velocity_deg_s": 215}))
     one.move(scan=0)
     start = one.clock.now()
     for angle in (215, 0, 215):
         one.move(scan=angle)
-    assert one.clock.now() - start > 2 * 2 / 0.4 + 2 - 0.1
+    assert one.clock.now() - start > 2 * 1 / 0.4 + 1 - 0.1
 
 
 def test_an_empty_address_and_an_impossible_speed_are_named(rig):

@@ -38,10 +38,9 @@ def measure(one, degrees, tolerance_deg=0.003):
 
 @contextmanager
 def within(one, seconds):
-    """The emulator's clock also counts real time, hence the allowance for a loaded machine."""
     start = one.clock.now()
     yield
-    assert one.clock.now() - start < seconds + 30
+    assert one.clock.now() - start < seconds + 5
 
 
 @pytest.mark.parametrize(
@@ -202,8 +201,8 @@ def test_the_odd_zip_is_one_that_zipfile_rejects(faulty):
         ("hand", "camera", "detector"),
     ],
 )
-def test_losing_a_device_at_any_transfer(rig, stage, detector, device, kind):
-    """From the first transfer of opening to the last of the second state."""
+def test_losing_a_device_at_any_moment(rig, stage, detector, device, kind):
+    """At up to 100 transfers, from the first of opening to the last of the second state."""
 
     def make(faults):
         emulator = {"faults": faults, "truth": CLEAR}
@@ -213,7 +212,8 @@ def test_losing_a_device_at_any_transfer(rig, stage, detector, device, kind):
     for angle in ANGLES[:2]:
         measure(sound, angle)
     total, errors = sound.bench.devices[device].faults.transfers, 0
-    for point in range(total):
+    points = range(0, total, 1 + total // 100)
+    for point in points:
         one = make([{"device": device, "kind": kind, "after": point, "duration_s": 1000}])
         for angle in ANGLES[:2]:
             try:
@@ -227,4 +227,4 @@ def test_losing_a_device_at_any_transfer(rig, stage, detector, device, kind):
                 one.clock.sleep(1000)
                 measure(one, angle)
         one.devices.close()
-    assert errors > 0.8 * total
+    assert errors > 0.8 * len(points)

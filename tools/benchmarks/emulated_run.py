@@ -7,7 +7,7 @@ from typing import Any
 
 from corsair_daemon.bench import Bench
 from corsair_daemon.instrument import Instrument
-from corsair_daemon.plan import Plan, Schedule, check_fit
+from corsair_daemon.plan import Plan, Schedule
 from corsair_daemon.store.writer import RunWriter
 from corsair_daemon.validation import validate
 
@@ -21,7 +21,7 @@ def record(bench_table: Mapping[str, Any], folder: Path, **plan_tables: Mapping[
         paths = [folder / f"{name}.zarr" for name in plan_tables]
         for path, table in zip(paths, plan_tables.values(), strict=True):
             plan = validate(Plan, table)
-            check_fit(plan, bench)
+            instrument.check(plan)
             _carry_out(plan, instrument, path)
     return paths
 
@@ -33,8 +33,7 @@ def _carry_out(plan: Plan, instrument: Instrument, path: Path) -> None:
     writer = RunWriter.create(path, attributes, tuple(header["shape"]), header["dtype"])
     schedule = Schedule(plan, instrument.fixed_deg)
     for step in range(plan.length):
-        setting = schedule.setting(step)
-        instrument.prepare(setting)
-        frame, packed = instrument.expose(step, setting, False)
+        frame, packed = instrument.take(step, schedule.setting(step), schedule.following(step), interrupted=False)
         writer.append(packed, frame.pixels.tobytes())
+    instrument.rest()
     writer.commit(plan.length, ending="completed")

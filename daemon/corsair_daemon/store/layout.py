@@ -13,7 +13,7 @@ import numpy as np
 from numcodecs import blosc
 
 FORMAT = "corsair-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
 FRAMES = "frames"
 CHECKSUM = "record_crc32"
@@ -64,9 +64,17 @@ COLUMNS: dict[str, tuple[str, Document]] = {
             "flag_meanings": " ".join(name.lower() for name in Flag.__members__),
         },
     ),
+    "pol_wp_sweep_deg": ("d", {"long_name": "pol_wp, turned during the exposure", "units": "degree"}),
+    "pol_wp_readback_sd_deg": ("d", {"long_name": "pol_wp, read back: standard deviation", "units": "degree"}),
 }
+_SINCE_VERSION = {"pol_wp_sweep_deg": 2, "pol_wp_readback_sd_deg": 2}
 RECORD = struct.Struct("<" + "".join(code for code, _ in COLUMNS.values()))
-SEALED_RECORD = np.dtype([*((name, "<" + code) for name, (code, _) in COLUMNS.items()), (CHECKSUM, "<u4")])
+
+
+def sealed_record(version: int) -> np.dtype[np.void]:
+    """A frame's columns in a version of the format, and last their checksum."""
+    columns = [(name, "<" + code) for name, (code, _) in COLUMNS.items() if _SINCE_VERSION.get(name, 1) <= version]
+    return np.dtype([*columns, (CHECKSUM, "<u4")])
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ class GrowingArray:
         return (ABSENT if self.shape else b"\0") * (self.slot_size * (self.per_file - first_slot))
 
 
-def array_documents(shape: tuple[int, int], dtype: np.dtype[Any]) -> dict[str, Document]:
+def array_documents(shape: tuple[int, int], dtype: np.dtype[Any], version: int) -> dict[str, Document]:
     """The metadata of an empty run's arrays, as zarr-python defines it."""
     import zarr
     from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec
@@ -127,9 +135,10 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any]) -> dict[str, D
     per_shard = min(max(_SHARD_BYTES // (shape[0] * shape[1] * dtype.itemsize), 8), 1024)
     attributes = {name: described for name, (_, described) in COLUMNS.items()}
     attributes[CHECKSUM] = {"long_name": "CRC-32 of this frame's other columns"}
+    record = sealed_record(version)
     return {
         FRAMES: define((per_shard, *shape), dtype, {"long_name": "raw reading"}, serializer=shard),
-        **{name: define((_ROWS_PER_CHUNK,), SEALED_RECORD[name].str, attributes[name]) for name in attributes},
+        **{name: define((_ROWS_PER_CHUNK,), record[name].str, attributes[name]) for name in record.names or ()},
     }
 
 
@@ -152,6 +161,10 @@ def split_root(root: Document) -> tuple[Document, dict[str, Document]]:
 
 def seal_record(record: bytes) -> bytes:
     return record + zlib.crc32(record).to_bytes(4, "little")
+
+
+def record_is_intact(sealed: bytes) -> bool:
+    return seal_record(sealed[:-4]) == sealed
 
 
 def encode_frame(pixels: np.ndarray[Any, Any]) -> bytes:

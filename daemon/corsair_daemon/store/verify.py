@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import RequestError
 from . import layout
-from .layout import FRAMES, INDEX_ENTRY, METADATA, SEALED_RECORD, Document, GrowingArray
+from .layout import FRAMES, INDEX_ENTRY, METADATA, Document, GrowingArray
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,9 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
         faults = [] if root == layout.root_document(attributes, documents) else [f"{METADATA} fails its checksum"]
         if not faults and attributes["format_version"] > layout.FORMAT_VERSION:
             raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
+        record = layout.sealed_record(attributes["format_version"])
         arrays = {
-            name: GrowingArray.described_by(path / name, documents[name])
-            for name in (FRAMES, *(SEALED_RECORD.names or ()))
+            name: GrowingArray.described_by(path / name, documents[name]) for name in (FRAMES, *(record.names or ()))
         }
         length, ending = int(documents[FRAMES]["shape"][0]), attributes["ending"]
     except RequestError:
@@ -73,7 +73,7 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
     faults += _metadata_faults(path, documents, ended)
     if ended:
         faults += _padding_faults(arrays, length)
-    damaged = dict(_damaged_records(arrays, length, attributes.get("first_step", 0)))
+    damaged = dict(_damaged_records(arrays, record, length, attributes.get("first_step", 0)))
     damaged |= _damaged_frames(arrays[FRAMES], length, progress)
     return Verification(length, ending, dict(sorted(damaged.items())), faults)
 
@@ -107,17 +107,18 @@ def _padding_faults(arrays: dict[str, GrowingArray], length: int) -> Iterator[st
             yield f"{name}/{array.file(number).name} is damaged after the last frame"
 
 
-def _damaged_records(arrays: dict[str, GrowingArray], length: int, first_step: int) -> Iterator[tuple[int, str]]:
+def _damaged_records(
+    arrays: dict[str, GrowingArray], columns: np.dtype[np.void], length: int, first_step: int
+) -> Iterator[tuple[int, str]]:
     per_file = arrays[layout.CHECKSUM].per_file
     for number, start in enumerate(range(0, length, per_file)):
-        records = np.zeros(min(per_file, length - start), SEALED_RECORD)
-        for name in SEALED_RECORD.names or ():
+        records = np.zeros(min(per_file, length - start), columns)
+        for name in columns.names or ():
             size = records[name].nbytes
             data = _read(arrays[name].file(number), 0, size).ljust(size, layout.ABSENT)
-            records[name] = np.frombuffer(data, SEALED_RECORD[name])
+            records[name] = np.frombuffer(data, columns[name])
         for frame, record in enumerate(records, start):
-            sealed = record.tobytes()
-            if layout.seal_record(sealed[: layout.RECORD.size]) != sealed:
+            if not layout.record_is_intact(record.tobytes()):
                 yield frame, "its angles, times or flags fail their checksum"
             elif record["step"] != first_step + frame:
                 yield frame, f"it holds step {record['step']} in place of {first_step + frame}"

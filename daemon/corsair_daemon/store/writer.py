@@ -29,6 +29,7 @@ class RunWriter:
             name: GrowingArray.described_by(path / name, document) for name, document in self._documents.items()
         }
         self._frames = self._arrays[FRAMES]
+        self._sealed_record = layout.sealed_record(self.attributes["format_version"])
         self.committed: int = self._documents[FRAMES]["shape"][0]
         self._records: list[bytes] = []  # of the frames appended since the last commit
         self._entries: list[bytes] = []
@@ -44,11 +45,11 @@ class RunWriter:
         """Make an empty run. It appears whole or not at all."""
         draft = path.with_name(f".{path.stem}.draft")
         shutil.rmtree(draft, ignore_errors=True)
-        documents = layout.array_documents(shape, np.dtype(dtype))
+        attributes = {"format": layout.FORMAT, "format_version": layout.FORMAT_VERSION, "ending": None, **attributes}
+        documents = layout.array_documents(shape, np.dtype(dtype), attributes["format_version"])
         for name in documents:
             (draft / name).mkdir(parents=True)
-        identity = {"format": layout.FORMAT, "format_version": layout.FORMAT_VERSION, "ending": None}
-        _publish(draft, identity | attributes, documents)
+        _publish(draft, attributes, documents)
         draft.rename(path)
         durable.sync(path.parent)
         return cls(path)
@@ -58,9 +59,10 @@ class RunWriter:
         return self.committed + len(self._records)
 
     def append(self, record: bytes, pixels: bytes | memoryview) -> None:
-        """Add a frame and its packed `layout.RECORD`. No reader sees it before it is committed."""
+        """Add a frame and its packed columns. No reader sees it before it is committed."""
         frames = self._frames
-        if len(record) != layout.RECORD.size:
+        sealed = layout.seal_record(record)
+        if len(sealed) != self._sealed_record.itemsize:
             raise ValueError("the record has the wrong size")
         chunk = layout.encode_frame(np.frombuffer(pixels, frames.dtype).reshape(frames.shape))
         number, slot = divmod(self.appended, frames.per_file)
@@ -69,7 +71,7 @@ class RunWriter:
         shard = self._open(frames, number)
         _write(shard, self._shard_end, chunk)
         self._entries.append(INDEX_ENTRY.pack(self._shard_end, len(chunk)))
-        self._records.append(layout.seal_record(record))
+        self._records.append(sealed)
         self._shard_end += len(chunk)
         waiting = self._shard_end - self._written_back
         if waiting >= _EARLY_WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
@@ -80,7 +82,7 @@ class RunWriter:
     def commit(self, length: int, **attributes: Any) -> None:
         """Make the first `length` frames, and any new attributes, durable and visible."""
         count = length - self.committed
-        records = np.frombuffer(b"".join(self._records[:count]), layout.SEALED_RECORD)
+        records = np.frombuffer(b"".join(self._records[:count]), self._sealed_record)
         for name, array in self._arrays.items():
             self._fill_slots(array, self._entries[:count] if name == FRAMES else records[name])
         durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())

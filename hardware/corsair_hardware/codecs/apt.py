@@ -1,6 +1,6 @@
 """Thorlabs APT messages, and the mechanics of the rotation stages that speak them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
@@ -11,8 +11,10 @@ from .fields import text, unpack
 PRODUCT = 0xFAF0
 HOST, UNIT, CHANNEL = 0x01, 0x50, 1
 HAS_PAYLOAD = 0x80
+BAUD = 115200
 # (destination, source). Some units address the host as 0, or sign as a rack or one of its bays.
 ROUTES = {(UNIT, HOST), *((host, unit) for host in (HOST, 0) for unit in (UNIT, 0x11, *range(0x21, 0x2B)))}
+ROUTES |= {(HOST, 0), (HOST, HOST)}  # as a TDC001 and an SCC201 sign
 
 
 class Id(IntEnum):
@@ -27,6 +29,7 @@ class Id(IntEnum):
     SET_VELOCITY, SET_BACKLASH, SET_HOMING = 0x0413, 0x043A, 0x0440
     HOME, HOMED = 0x0443, 0x0444
     MOVE, MOVED = 0x0453, 0x0464
+    TURN = 0x0457
     STOP, STOPPED = 0x0465, 0x0466
     REQ_STEPPER_STATUS, REQ_SERVO_STATUS = 0x0480, 0x0490
     KEEP_ALIVE = 0x0492
@@ -47,7 +50,7 @@ COUNTS = Struct("<Hi")  # channel, counts
 VELOCITY = Struct("<Hiii")  # channel, lowest velocity, acceleration, highest velocity
 HOME = Struct("<HHHii")  # channel, direction, limit switch, velocity, offset
 STATUS = Struct("<Hi4xI")  # channel, position, status bits
-INFO = Struct("<i8sHBBBx60xHHH")  # serial, model, type, firmware (last part first), hardware, mod, channels
+INFO = Struct("<i8sHBBBx58xHHHH")  # serial, model, type, firmware (last part first), stage, hardware, mod, channels
 FAULT = Struct("<HH64s")  # offending message, code, text
 
 
@@ -61,20 +64,35 @@ class Mechanics:
     top_speed_deg_s: float
     top_acceleration_deg_s2: float
     status_request: Id
+    has_own_stage: bool
 
 
 _PRM1Z8_COUNTS, _SERVO_CYCLE_S = 1919.6418578623391, 2048 / 6e6
-MODELS = {
-    "KDC101": Mechanics(
-        _PRM1Z8_COUNTS,
-        _PRM1Z8_COUNTS * _SERVO_CYCLE_S * 65536,
-        _PRM1Z8_COUNTS * _SERVO_CYCLE_S**2 * 65536,
-        25,
-        25,
-        Id.REQ_SERVO_STATUS,
-    ),
-    "K10CR1": Mechanics(409600 / 3, 7329109, 1502, 10, 20, Id.REQ_STEPPER_STATUS),
-}
+_PRM1Z8 = Mechanics(
+    counts=_PRM1Z8_COUNTS,
+    velocity=_PRM1Z8_COUNTS * _SERVO_CYCLE_S * 65536,
+    acceleration=_PRM1Z8_COUNTS * _SERVO_CYCLE_S**2 * 65536,
+    top_speed_deg_s=25,
+    top_acceleration_deg_s2=25,
+    status_request=Id.REQ_SERVO_STATUS,
+    has_own_stage=False,
+)
+_K10CR1 = Mechanics(
+    counts=409600 / 3,
+    velocity=7329109,
+    acceleration=1502,
+    top_speed_deg_s=10,
+    top_acceleration_deg_s2=20,
+    status_request=Id.REQ_STEPPER_STATUS,
+    has_own_stage=True,
+)
+MODELS = {"KDC101": _PRM1Z8, "TDC001": _PRM1Z8, "K10CR1": _K10CR1, "K10CR2": replace(_K10CR1, top_speed_deg_s=20)}
+
+UNSTATED_STAGE, NO_STAGE, PRM1Z8 = 0, 1, 6
+STAGES = {
+    2: "Z706", 3: "Z712", 4: "Z725", 5: "CR1-Z7", PRM1Z8: "PRM1-Z8",
+    7: "MTS25-Z8", 8: "MTS50-Z8", 9: "Z825", 10: "Z812", 11: "Z806",
+}  # fmt: skip
 
 
 class Message(NamedTuple):
@@ -85,8 +103,9 @@ class Message(NamedTuple):
     source: int = HOST
 
 
-def encode(message: Message) -> bytes:
-    destination = UNIT if message.source == HOST else HOST
+def encode(message: Message, destination: int | None = None) -> bytes:
+    if destination is None:
+        destination = UNIT if message.source == HOST else HOST
     if len(message.data) == 2:
         return HEADER.pack(message.id, *message.data, destination, message.source)
     return HEADER.pack(message.id, len(message.data), 0, destination | HAS_PAYLOAD, message.source) + message.data
@@ -120,6 +139,12 @@ def decode_status(data: bytes) -> tuple[int, int]:
 def decode_info(data: bytes) -> dict[str, str]:
     serial, model, _, minor, interim, major, *_ = unpack(INFO, data, "the hardware information")
     return {"model": text(model), "serial": str(serial), "firmware": f"{major}.{interim}.{minor}"}
+
+
+def decode_stage(data: bytes) -> int:
+    """The code by which a servo controller's information names the stage on its cable. It is undocumented."""
+    *_, stage, _, _, _ = unpack(INFO, data, "the hardware information")
+    return int(stage)
 
 
 def decode_fault(data: bytes) -> str:

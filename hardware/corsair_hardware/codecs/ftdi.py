@@ -25,6 +25,11 @@ class Request(IntEnum):
     LATENCY = 9
 
 
+def wire_time(size: int, baud: int) -> float:
+    """Seconds for so many bytes, each with its start and stop bit."""
+    return 10 * size / baud
+
+
 def strip_status(transfer: bytes) -> bytes:
     """The serial data in an IN transfer, each packet of which begins with two status bytes."""
     data = b""

@@ -1,12 +1,14 @@
-"""Thorlabs rotation stages on APT controllers: KDC101 with PRM1Z8, and K10CR1."""
+"""Thorlabs rotation stages on APT controllers: KDC101 or TDC001 with PRM1Z8, K10CR1 and K10CR2."""
 
 import math
+from contextlib import suppress
 
 from ..axis import travel_time
 from ..codecs import apt
 from ..codecs.apt import CHANNEL, Id, Message
-from ..errors import DeviceFault, DeviceTimeout, SettingError
-from ..interfaces import Host, Travel
+from ..codecs.ftdi import wire_time
+from ..errors import DeviceError, DeviceFault, DeviceTimeout, SettingError
+from ..interfaces import Host, Reading, Travel
 from ..settings import StageSettings
 from .serial_line import SerialLine
 
@@ -16,15 +18,19 @@ COMPLETION_S = 1.0  # how long to wait for an overdue completion message, which 
 BACKLASH_DEG = 1.0
 HOME_SPEED_DEG_S, HOME_OFFSET_DEG, HOME_IN_REVERSE, REVERSE_SWITCH = 10, 4, 2, 1
 SWITCH_WIDTH_DEG = 30
-REBASE_COUNTS = 2**30
+REBASE_COUNTS, FULL_COUNTS = 2**30, 2**31
+SLOWEST_DEG_S = 0.01
 
 ON_CHANNEL = bytes([CHANNEL, 0])
-ENABLED = ABRUPTLY = bytes([CHANNEL, 1])
+ENABLED = ABRUPTLY = FORWARDS = bytes([CHANNEL, 1])
+GENTLY = bytes([CHANNEL, 2])
 KEEP_ALIVE = apt.encode(Message(Id.KEEP_ALIVE))
+REQUEST_S = wire_time(len(KEEP_ALIVE) + apt.HEADER.size, apt.BAUD)
+STATUS_S = wire_time(apt.HEADER.size + apt.STATUS.size, apt.BAUD)
 
 
 class AptStage:
-    """A `Stage`. The keep-alive goes with each request, so an idle stage needs no attention."""
+    """A `Stage` and a `TurningStage`. The keep-alive goes with each request, so an idle stage needs no attention."""
 
     endless = True
     tolerance = math.radians(0.1)
@@ -36,8 +42,10 @@ class AptStage:
         self._counts = 0  # from home, as last read
         self._homing = False
         self._complete_by = 0.0
+        self._set_speed_deg_s = 0.0
+        self._overflows_at: float | None = None  # while it turns
         self._line = SerialLine(
-            name, settings.serial, host, apt.decode, product=apt.PRODUCT, baud=115200, handshake=True
+            name, settings.serial, host, apt.decode, product=apt.PRODUCT, baud=apt.BAUD, handshake=True
         )
         with self._line.port.opening():
             # An earlier program may have left the motor running, and the controller sending updates.
@@ -45,16 +53,14 @@ class AptStage:
             self._send(Id.STOP_UPDATES)
             self._send(Id.STOP, ABRUPTLY)
             self._line.purge()
-            self.identity = apt.decode_info(self._ask(Id.REQ_INFO, bytes(2)))
-            if self.identity["model"] not in apt.MODELS:
-                raise SettingError(
-                    name, f"is a {self.identity['model']}; the apt driver knows {' and '.join(apt.MODELS)}"
-                )
-            self._model = apt.MODELS[self.identity["model"]]
+            self._identify(settings)
             self._speed_deg_s = settings.velocity_deg_s or self._model.top_speed_deg_s
             self._set_up()
+        self.speed_range = math.radians(SLOWEST_DEG_S), math.radians(self._speed_deg_s)
+        self.acceleration = math.radians(self._model.top_acceleration_deg_s2)
 
     def start_home(self) -> Travel:
+        self._set_speed(self._speed_deg_s)
         self._send(Id.HOME, ON_CHANNEL)
         self._origin, self._homing = 0, True
         # The switch may be a whole turn away, and is then approached again slowly.
@@ -62,8 +68,9 @@ class AptStage:
 
     def start_move(self, angle: float) -> Travel:
         target = round(math.degrees(angle) * self._model.counts)
-        if abs(target - self._origin) >= 2**31:
+        if abs(target - self._origin) >= FULL_COUNTS:
             raise SettingError(self._name, "cannot make so many turns in one move; give a smaller angle")
+        self._set_speed(self._speed_deg_s)
         self._send(Id.MOVE, apt.COUNTS.pack(CHANNEL, target - self._origin))
         self._homing = False
         distance = (target - self._counts) / self._model.counts
@@ -73,14 +80,11 @@ class AptStage:
 
     def poll(self) -> float | None:
         bits = self._read_status()
-        for bit, fault in apt.FAULTS.items():
-            if bits & bit:
-                raise DeviceFault(self._name, f"reports {fault}; check that it turns freely, then power-cycle it")
+        self._check_faults(bits)
         # Just after a command the status may still say "at rest", so the completion message is awaited too.
         if bits & (apt.MOVING | apt.HOMING) or self._clock.now() < self._complete_by:
             return None
-        if not bits & apt.HOMED:
-            raise DeviceFault(self._name, "has lost its home, or cannot find it; check its power supply")
+        self._check_home(bits)
         degrees = self._counts / self._model.counts
         if bits & apt.LIMITS:
             if abs(math.remainder(degrees, 360)) > SWITCH_WIDTH_DEG:
@@ -88,17 +92,61 @@ class AptStage:
             if self._homing:  # a stuck switch gives a false home: see whether it opens further on
                 self.start_move(math.radians(SWITCH_WIDTH_DEG + 1))
                 return None
-        if abs(self._counts - self._origin) > REBASE_COUNTS:
+        if self.needs_rest():
             self._rebase()
         return math.radians(degrees)
 
+    def start_turning(self, speed: float) -> None:
+        self._set_speed(math.degrees(speed))
+        room_deg = (FULL_COUNTS - (self._counts - self._origin)) / self._model.counts
+        self._overflows_at = self._clock.now() + 0.99 * room_deg / math.degrees(speed)
+        self._homing = False
+        self._send(Id.TURN, FORWARDS)
+
+    def read_turning(self) -> Reading:
+        """The counter is read after the request has crossed the serial line, and before the reply sets out."""
+        earliest = self._clock.now() + REQUEST_S
+        bits = self._read_status()
+        latest = self._clock.now() - STATUS_S
+        self._check_faults(bits)
+        self._check_home(bits)
+        return Reading(math.radians(self._counts / self._model.counts), earliest, latest)
+
+    def needs_rest(self) -> bool:
+        return abs(self._counts - self._origin) > REBASE_COUNTS
+
     def stop(self) -> None:
-        self._send(Id.STOP, ABRUPTLY)
+        # A stepper that is stopped dead from its full speed may lose steps, and has no encoder to tell.
+        self._send(Id.STOP, ABRUPTLY if self._overflows_at is None else GENTLY)
         self._complete_by = 0.0
         self._read_status()
+        self._overflows_at = None
 
     def close(self) -> None:
+        if self._overflows_at is not None:
+            with suppress(DeviceError):
+                self._send(Id.STOP, GENTLY)
         self._line.port.close()
+
+    def _identify(self, settings: StageSettings) -> None:
+        info = self._ask(Id.REQ_INFO, bytes(2))
+        self.identity = apt.decode_info(info)
+        if self.identity["model"] not in apt.MODELS:
+            known = ", ".join(apt.MODELS)
+            raise SettingError(self._name, f"is a {self.identity['model']}; the apt driver knows {known}")
+        self._model = apt.MODELS[self.identity["model"]]
+        if self._model.has_own_stage:
+            return
+        code = apt.decode_stage(info)
+        self.identity["stage"] = apt.STAGES.get(code, f"stage of code {code}")
+        if settings.stage or code in (apt.PRM1Z8, apt.UNSTATED_STAGE):
+            return
+        override = 'if it is a PRM1-Z8 all the same, add stage = "PRM1-Z8"'
+        if code == apt.NO_STAGE:
+            raise DeviceFault(self._name, f"finds no stage; plug it in and power-cycle the controller, or {override}")
+        raise SettingError(
+            self._name, f"drives a {self.identity['stage']}, not a PRM1-Z8; check its serial, or {override}"
+        )
 
     def _set_up(self) -> None:
         """Write every parameter: a K10CR1 forgets them at power-off, and may wake with a velocity of 0."""
@@ -108,14 +156,27 @@ class AptStage:
         if self._ask(Id.REQ_ENABLE) != ENABLED:
             self._send(Id.SET_ENABLE, ENABLED)
             self._clock.sleep(ENABLE_S)
-        acceleration = round(model.top_acceleration_deg_s2 * model.acceleration)
-        homing = round(HOME_SPEED_DEG_S * model.velocity), round(HOME_OFFSET_DEG * model.counts)
-        for id_, layout, values in (
-            (Id.SET_VELOCITY, apt.VELOCITY, (0, acceleration, round(self._speed_deg_s * model.velocity))),
-            (Id.SET_HOMING, apt.HOME, (HOME_IN_REVERSE, REVERSE_SWITCH, *homing)),
-            (Id.SET_BACKLASH, apt.COUNTS, (round(BACKLASH_DEG * model.counts),)),
-        ):
-            self._send(id_, layout.pack(CHANNEL, *values))
+        self._set_speed(self._speed_deg_s)
+        velocity, offset = round(HOME_SPEED_DEG_S * model.velocity), round(HOME_OFFSET_DEG * model.counts)
+        self._send(Id.SET_HOMING, apt.HOME.pack(CHANNEL, HOME_IN_REVERSE, REVERSE_SWITCH, velocity, offset))
+        self._send(Id.SET_BACKLASH, apt.COUNTS.pack(CHANNEL, round(BACKLASH_DEG * model.counts)))
+
+    def _set_speed(self, speed_deg_s: float) -> None:
+        if speed_deg_s != self._set_speed_deg_s:
+            model = self._model
+            acceleration = round(model.top_acceleration_deg_s2 * model.acceleration)
+            velocity = math.floor(speed_deg_s * model.velocity)
+            self._send(Id.SET_VELOCITY, apt.VELOCITY.pack(CHANNEL, 0, acceleration, velocity))
+            self._set_speed_deg_s = speed_deg_s
+
+    def _check_faults(self, bits: int) -> None:
+        for bit, fault in apt.FAULTS.items():
+            if bits & bit:
+                raise DeviceFault(self._name, f"reports {fault}; check that it turns freely, then power-cycle it")
+
+    def _check_home(self, bits: int) -> None:
+        if not bits & apt.HOMED:
+            raise DeviceFault(self._name, "has lost its home, or cannot find it; check its power supply")
 
     def _rebase(self) -> None:
         """Zero the 32-bit counter, which 43 turns of a K10CR1 would overflow, and keep the count here."""
@@ -131,6 +192,8 @@ class AptStage:
 
     def _read_status(self) -> int:
         position, bits = apt.decode_status(self._ask(self._model.status_request))
+        if self._overflows_at is not None and self._clock.now() > self._overflows_at:
+            raise DeviceFault(self._name, "was left turning past the end of its counter; it will be homed again")
         self._counts = self._origin + position
         return bits
 
@@ -140,6 +203,7 @@ class AptStage:
     def _ask(self, request: Id, data: bytes = ON_CHANNEL) -> bytes:
         """The data of the reply, whose id is the request's plus one. What comes unasked is dealt with."""
         self._line.send(KEEP_ALIVE + apt.encode(Message(request, data)))
+        self._clock.sleep(REQUEST_S + STATUS_S)  # an earlier read would only restart the chip's latency timer
         for message in self._line.receive(REPLY_S):
             if message.id == request + 1:
                 return message.data

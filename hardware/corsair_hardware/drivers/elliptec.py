@@ -12,6 +12,7 @@ from .serial_line import SerialLine
 
 AT_ONCE = Travel(0.0, 2.0)
 SLOWEST_DEG_S = 100
+SAFE_PERCENT = 45  # below this share of their top speed, some units stall
 DUTY_CYCLE = 0.4
 
 
@@ -63,6 +64,8 @@ class ElliptecStage:
         self._speed_deg_s = settings.velocity_deg_s or elliptec.TOP_SPEED_DEG_S
         if not SLOWEST_DEG_S <= self._speed_deg_s <= elliptec.TOP_SPEED_DEG_S:
             raise SettingError(name, f"velocity_deg_s may be {SLOWEST_DEG_S} to {elliptec.TOP_SPEED_DEG_S}")
+        self._percent = max(math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S), SAFE_PERCENT)
+        self._speed_deg_s = self._percent / 100 * elliptec.TOP_SPEED_DEG_S
         self._motion: str | None = None
         self._angle = self._rested_at = 0.0
         self._key = f"elliptec {settings.serial}"
@@ -109,8 +112,8 @@ class ElliptecStage:
         self.identity, travel, self._pulses = elliptec.decode_info(self._digits(self._exchange("in", "IN")))
         if travel != 360 or not self._pulses:
             raise SettingError(self._name, f"is an {self.identity['model']}, not a rotator; check its address")
-        percent = math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S)
-        self._digits(self._exchange(f"sv{percent:02X}", "GS"))
+        self._digits(self._exchange(f"sv{self._percent:02X}", "GS"))
+        self.identity["velocity_deg_s"] = f"{self._speed_deg_s:g}"
 
     def _start(self, command: str, distance: float) -> Travel:
         clock = self._host.clock

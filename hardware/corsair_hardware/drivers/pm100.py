@@ -1,7 +1,7 @@
 """Thorlabs PM100 power meters, which speak SCPI over USBTMC."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from usb.util import ENDPOINT_IN, ENDPOINT_OUT
@@ -14,8 +14,13 @@ from ..settings import DetectorSettings
 from .usb_port import TRANSFER_S, UsbPort, bulk_endpoint, find_interface, new_buffer
 
 VENDOR = 0x1313
-PRODUCTS = (0x8070, 0x8072, 0x8076, 0x8078, 0x8079, 0x807B)
-SAMPLE_S = 0.003
+# From the vendor's TLPM.h: PM100D, PM100A, PM100USB, PM160, PM400, PM101 to PM103, PM200, PM6x and PM5020.
+PRODUCTS = (*range(0x8070, 0x807E), 0x8099, 0x80B0, 0x80B4, 0x80BB)
+USUAL_SAMPLES_S = (1 / 3000, 0.001, 0.003)
+MOST_SAMPLES = 10_000
+TIMING_S = 0.2  # the least that a reading must last for the sampling rate to be taken from it
+# What another program may have left on. A model or sensor that lacks one refuses it.
+PLAIN = {"delta_mode": ("SENS:POW:REF:STAT 0",), "low_pass_filter": ("INP:PDI:FILT:LPAS:STAT 0", "INP:FILT 0")}
 OVER_RANGE = 9e37
 LONGEST_ANSWER = 1024
 
@@ -37,6 +42,8 @@ class Instrument:
         self._out, self._in = bulk_endpoint(interface, ENDPOINT_OUT), bulk_endpoint(interface, ENDPOINT_IN)
         self._buffer = new_buffer(2 * LONGEST_ANSWER)
         self._tag = 0
+        self.asked_at = 0.0
+        """When the last query was put, or put again."""
         port.claim(interface.bInterfaceNumber)
         # Drop whatever an earlier program left half done.
         if self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, interface.bInterfaceNumber, 1) == usbtmc.SUCCESS:
@@ -49,6 +56,7 @@ class Instrument:
     def query(self, command: str, seconds: float = 0.0) -> str:
         """The answer to a command that takes so long. One that times out is aborted, and put again."""
         for _ in range(2):
+            self.asked_at = self._port.clock.now()
             self.write(command)
             if (answer := self._read(seconds + TRANSFER_S)) is not None:
                 return answer.decode("ascii", "replace").strip()
@@ -90,12 +98,21 @@ class Instrument:
         return self._tag
 
 
+class _Power(NamedTuple):
+    watts: float
+    asked_at: float
+    answered_at: float
+
+
 class PowerMeter:
-    """A `Detector` of one pixel, which holds the mean power over the exposure, in watts."""
+    """A `Detector` of one pixel, which holds the mean power over the exposure, in watts.
+
+    Models sample at different rates and none says how fast, so the rate is measured on opening.
+    """
 
     shape = (1, 1)
     dtype = np.dtype(np.float64)
-    exposure_range_s = (SAMPLE_S, 10_000 * SAMPLE_S)
+    exposure_range_s = (0.003, 30.0)
 
     def __init__(self, name: str, settings: DetectorSettings, host: Host) -> None:
         self._name, self._clock = name, host.clock
@@ -116,29 +133,83 @@ class PowerMeter:
             self._set(f"SENS:POW:RANG:AUTO {int(settings.range_w is None)}")
             if settings.range_w:
                 self._set(f"SENS:POW:RANG {settings.range_w:g}")
+            for setting, spellings in PLAIN.items():
+                refused = all(self._try(command) for command in spellings)
+                self.identity[setting] = "absent" if refused else "off"
+            self._sample_s = self._measure_sampling()
+            self.identity["sample_s"] = f"{self._sample_s:.3g}" if self._sample_s else "no averaging"
 
     def expose(self, exposure_s: float) -> Frame:
-        samples = round(exposure_s / SAMPLE_S)
+        if self._sample_s:
+            samples = max(1, round(exposure_s / self._sample_s))
+            count = math.ceil(samples / MOST_SAMPLES)
+            self._average(round(samples / count))
+            exposure_s = count * self._samples * self._sample_s
+            readings = [self._read(exposure_s / count) for _ in range(count)]
+        else:
+            readings = [self._read(0.0)]
+            while readings[-1].answered_at < readings[0].asked_at + exposure_s:
+                readings.append(self._read(0.0))
+
+        spare_s = readings[-1].answered_at - readings[0].asked_at - exposure_s
+        if spare_s < -0.05 * exposure_s:
+            raise DeviceFault(self._name, "answered sooner than its sampling rate allows; it will be timed again")
+        start = readings[0].asked_at + max(spare_s, 0.0) / 2
+        utc_ns = self._clock.utc_ns() - round((self._clock.now() - start) * 1e9)
+        watts = np.array([reading.watts for reading in readings])
+        saturated = bool(np.abs(watts).max() >= OVER_RANGE)
+        pixels = np.full(self.shape, watts.mean())
+        return Frame(pixels, exposure_s, utc_ns, start, saturated=saturated, time_sd_s=abs(spare_s) / math.sqrt(12))
+
+    def close(self) -> None:
+        self._port.close()
+
+    def _measure_sampling(self) -> float | None:
+        """The seconds that each sample adds to a reading, or None if the meter does not average."""
+        if self._try("SENS:AVER:COUN 1"):
+            return None
+        one_s = self._time_reading(1)
+        for samples in (100, 1000):
+            more_s = self._time_reading(samples) - one_s
+            if more_s >= TIMING_S:
+                break
+        measured = more_s / (samples - 1)
+        if more_s < TIMING_S / 10:  # it takes the count, and ignores it
+            return None
+        # Rounded, so that each opening finds the same, and frames keep the exposure of their darks.
+        usual = (sample_s for sample_s in USUAL_SAMPLES_S if math.isclose(sample_s, measured, rel_tol=0.03))
+        return next(usual, float(f"{measured:.2g}"))
+
+    def _time_reading(self, samples: int) -> float:
+        """The quicker of two, as the computer can only add delays."""
+        self._average(samples)
+        readings = (self._read(samples * max(USUAL_SAMPLES_S)) for _ in range(2))
+        return min(reading.answered_at - reading.asked_at for reading in readings)
+
+    def _average(self, samples: int) -> None:
         if samples != self._samples:
             self._set(f"SENS:AVER:COUN {samples}")
             self._samples = samples
-        answer = self._meter.query("READ?", 2 * exposure_s)  # unlike FETCH?, this starts a new measurement
+
+    def _read(self, seconds: float) -> _Power:
+        answer = self._meter.query("READ?", 2 * seconds)  # unlike FETCH?, this starts a new measurement
         try:
             watts = float(answer)
         except ValueError:
             watts = math.nan
         if math.isnan(watts):
             raise ProtocolError(f"{answer[:40]!r} is no reading")
-        # Counted back from the answer, since the query may have been put twice.
-        taken_s = samples * SAMPLE_S
-        utc_ns, start = self._clock.utc_ns() - round(taken_s * 1e9), self._clock.now() - taken_s
-        return Frame(np.array([[watts]]), taken_s, utc_ns, start, saturated=abs(watts) >= OVER_RANGE)
-
-    def close(self) -> None:
-        self._port.close()
+        return _Power(watts, self._meter.asked_at, self._clock.now())
 
     def _set(self, command: str) -> None:
+        if error := self._try(command):
+            raise SettingError(self._name, f"refused {command} ({error}); check [detector] against its sensor")
+
+    def _try(self, command: str) -> str | None:
+        """Send a command, and return the meter's complaint if it has one."""
         self._meter.write(command)
         error = self._meter.query("SYST:ERR?")
-        if not error.lstrip("+").startswith("0"):
-            raise SettingError(self._name, f"refused {command} ({error}); check [detector] against its sensor")
+        if error.lstrip("+").startswith("0"):
+            return None
+        self._meter.write("*CLS")  # one command may queue several
+        return error

@@ -34,22 +34,25 @@ def typed_error(name: str, error: USBError) -> DeviceError:
 
 
 @cache
-def _libusb() -> Any:
-    return libusb_package.get_libusb1_backend()
+def libusb() -> Any:
+    backend = libusb_package.get_libusb1_backend()
+    if backend is None:
+        raise DeviceMissing("USB", "libusb does not start; check that this computer, or container, has USB")
+    return backend
 
 
 def list_devices(backend: Any, matches: Callable[[Any], bool]) -> list[Any]:
     """The pyusb devices that match, on the real libusb if `backend` is None."""
-    backend = backend or _libusb()
-    if backend is None:
-        raise DeviceMissing("USB", "libusb does not start; check that this computer, or container, has USB")
-    return list(usb.core.find(find_all=True, backend=backend, custom_match=matches))
+    return list(usb.core.find(find_all=True, backend=backend or libusb(), custom_match=matches))
 
 
 def read_serial(device: Any) -> str:
     """Unlike pyusb's `serial_number`, this lets a permission error through."""
-    languages = usb.util.get_langids(device)
-    serial = usb.util.get_string(device, device.iSerialNumber, languages[0]) if languages else None
+    try:
+        languages = usb.util.get_langids(device)
+        serial = usb.util.get_string(device, device.iSerialNumber, languages[0]) if languages else None
+    except (ValueError, IndexError) as error:
+        raise USBError("its string descriptor is malformed") from error
     return (serial or "").strip("\0 ")
 
 
@@ -73,22 +76,28 @@ class UsbPort:
     def __init__(self, name: str, serial: str | None, matches: Callable[[Any], bool], host: Host) -> None:
         self.name = name
         self.clock = host.clock
-        others, unreadable = [], None
+        found: list[tuple[str, Any]] = []
+        unreadable = None
         for device in self._call(list_devices, host.backend, matches):
             try:
-                found = read_serial(device)
+                found.append((read_serial(device), device))
             except USBError as error:
                 unreadable = error
-            else:
-                if found == serial:
-                    self.device = device
-                    return
-                others.append(found)
             usb.util.dispose_resources(device)
+            if serial and found and found[-1][0] == serial:
+                break
+        chosen = [device for number, device in found if number == serial]
+        if len(chosen) > 1:
+            raise DeviceFault(name, "cannot be told from another device that has no serial number; unplug one")
+        if chosen:
+            self.device = chosen[0]
+            return
         if unreadable is not None:
             raise typed_error(name, unreadable)
-        seen = f" (of its kind there are: {', '.join(others)})" if others else ""
-        raise DeviceMissing(name, f"serial number {serial} is not plugged in{seen}; check its power and cable")
+        others = ", ".join(number or '""' for number, _ in found)
+        seen = f" (of its kind there are: {others})" if found else ""
+        wanted = f"serial number {serial}" if serial else "a device without a serial number"
+        raise DeviceMissing(name, f"{wanted} is not plugged in{seen}; check its power and cable")
 
     @contextmanager
     def opening(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
-"""A KDC101 with a PRM1Z8, or a K10CR1."""
+"""APT controllers with their rotation stages."""
 
 import math
+from typing import NamedTuple
 
 from ..axis import travel_time
 from ..clock import Clock
@@ -15,16 +16,38 @@ UNACKNOWLEDGED_LIMIT = 50
 UPDATE_S = 0.1
 FORWARD, REVERSE_LIMIT, POSITION_ERROR = 0x10, 0x2, 0x4000
 ON, OFF = bytes([CHANNEL, 1]), bytes([CHANNEL, 2])
+GENTLY = BACKWARDS = 2
+Z825 = 9
+SLUGGISH = 0.8
+
+
+class Manner(NamedTuple):
+    """How a model speaks, and whose mechanics it has."""
+
+    mechanics: str
+    source: int = apt.UNIT
+    destination: int = apt.HOST
+    status_padding: int = 0
+
+
+MANNERS = {
+    "KDC101": Manner("KDC101"),
+    "TDC001": Manner("TDC001", source=0),
+    "K10CR1": Manner("K10CR1"),
+    "K10CR2": Manner("K10CR2", destination=0, status_padding=14),
+    "SCC201": Manner("K10CR1", source=1),
+}
 
 
 class AptController(FtdiChip):
-    """A serial number that begins with 55 makes it a K10CR1."""
+    """Without a `model`, a serial number that begins with 55 makes it a K10CR1, and any other a KDC101."""
 
-    def __init__(self, serial: str, rotor: Rotor, clock: Clock, faults: Faults) -> None:
+    def __init__(self, serial: str, rotor: Rotor, clock: Clock, faults: Faults, model: str | None = None) -> None:
         super().__init__(apt.PRODUCT, 0x0600, ("Thorlabs", "Emulated APT controller", serial), 115200, clock, faults)
-        self._name = "K10CR1" if serial.startswith("55") else "KDC101"
+        self._name = model or ("K10CR1" if serial.startswith("55") else "KDC101")
+        self._manner = MANNERS[self._name]
         self._serial = int(serial) if serial.isdecimal() and len(serial) <= 9 else 0
-        self._model, self.rotor = apt.MODELS[self._name], rotor
+        self._model, self.rotor = apt.MODELS[self._manner.mechanics], rotor
 
     def power_up(self) -> None:
         super().power_up()
@@ -82,8 +105,10 @@ class AptController(FtdiChip):
             self._move(self._zero_deg + apt.COUNTS.unpack(data)[1] / self._model.counts)
         elif id_ == Id.HOME:
             self._home()
+        elif id_ == Id.TURN:
+            self._spin(-1 if data[1] == BACKWARDS else 1)
         elif id_ == Id.STOP:
-            self.rotor.halt()
+            self.rotor.halt(self._acceleration() if data[1] == GENTLY else math.inf)
             self._ending = Id.STOPPED
         elif id_ == Id.SET_POSITION:
             self._zero_deg = self.rotor.encoder_deg() - apt.COUNTS.unpack(data)[1] / self._model.counts
@@ -94,7 +119,7 @@ class AptController(FtdiChip):
         elif id_ - 1 in self._parameters:
             self._say(id_ + 1, self._parameters[id_ - 1])
         elif id_ == Id.REQ_INFO:
-            self._say(Id.INFO, apt.INFO.pack(self._serial, self._name.encode(), 16, 3, 2, 1, 1, 0, 1))
+            self._say(Id.INFO, apt.INFO.pack(self._serial, self._name.encode(), 16, 3, 2, 1, self._stage(), 1, 0, 1))
         elif id_ == Id.NO_FLASH:
             self._addressed = True
         elif id_ in (Id.START_UPDATES, Id.STOP_UPDATES):
@@ -114,6 +139,24 @@ class AptController(FtdiChip):
         legs = [target - here] if target >= here else [here - target + backlash, backlash]
         self._set_off(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
 
+    def _spin(self, direction: int) -> None:
+        if self._parameters[Id.SET_ENABLE] != ON:
+            return
+        speed = apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3] / self._model.velocity
+        if "stall" in self.faults:
+            self._bits |= POSITION_ERROR
+        elif speed and self._acceleration():
+            self.rotor.spin(direction * speed * (SLUGGISH if "sluggish" in self.faults else 1), self._acceleration())
+            self._ending = Id.STOPPED
+
+    def _acceleration(self) -> float:
+        return float(apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[2] / self._model.acceleration)
+
+    def _stage(self) -> int:
+        if self._model.has_own_stage:
+            return apt.UNSTATED_STAGE
+        return Z825 if "linear_stage" in self.faults else apt.NO_STAGE if "no_stage" in self.faults else apt.PRM1Z8
+
     def _home(self) -> None:
         """Go back to the switch, which is 4° before the true home, and then forward by the offset."""
         *_, velocity, offset = apt.HOME.unpack(self._parameters[Id.SET_HOMING])
@@ -126,7 +169,7 @@ class AptController(FtdiChip):
         if self._parameters[Id.SET_ENABLE] != ON:
             return
         speed = velocity / self._model.velocity
-        acceleration = apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[2] / self._model.acceleration
+        acceleration = self._acceleration()
         if speed and acceleration:
             self.rotor.turn(target, sum(travel_time(leg, speed, acceleration) for leg in legs))
         else:
@@ -142,10 +185,12 @@ class AptController(FtdiChip):
         bits |= REVERSE_LIMIT if "stuck_limit" in self.faults else 0
         if self._ending is not None:
             bits |= apt.HOMING if self._ending == Id.HOMED else FORWARD
-        counts = round((self.rotor.encoder_deg() - self._zero_deg) * self._model.counts)
+        position_deg = self.rotor.encoder_deg(max(self.heard_at, self.clock.now()))
+        counts = round((position_deg - self._zero_deg) * self._model.counts)
         status = apt.STATUS.pack(CHANNEL, (counts + 2**31) % 2**32 - 2**31, bits)
+        status += bytes(self._manner.status_padding)
         self._say(id_, bytes([CHANNEL, 0]) if id_ == Id.HOMED else status)
 
     def _say(self, id_: int, data: bytes) -> None:
         if self._addressed and not self._hung:
-            self.outbox += apt.encode(Message(id_, data, apt.UNIT))
+            self.say(apt.encode(Message(id_, data, self._manner.source), self._manner.destination))

@@ -1,6 +1,7 @@
 """A pyusb backend with emulated devices on it, which stands where libusb and the kernel would."""
 
 import errno
+import random
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -25,8 +26,11 @@ class Handle:
 
 
 class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
-    def __init__(self, devices: Iterable[UsbDevice]) -> None:
+    """A bulk transfer takes `latency_s` on average: some on the way to the device, and some on the way back."""
+
+    def __init__(self, devices: Iterable[UsbDevice], latency_s: float = 0.0, seed: int = 0) -> None:
         self.devices = list(devices)
+        self._latency_s, self._random = latency_s, random.Random(seed)
 
     def enumerate_devices(self) -> list[UsbDevice]:
         return [device for device in self.devices if device.is_plugged()]
@@ -116,7 +120,9 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         return _fill(data, answer[: len(data)]) if kind & usb.util.CTRL_IN else len(data)
 
     def bulk_write(self, handle: Handle, endpoint: int, interface: int, data: "array[int]", timeout: int) -> int:
+        self._cross(handle.device)
         handle.live().write(endpoint, data.tobytes())
+        self._cross(handle.device)
         return len(data)
 
     def bulk_read(self, handle: Handle, endpoint: int, interface: int, buffer: "array[int]", timeout: int) -> int:
@@ -124,12 +130,17 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         if len(buffer) > SMALL_USBFS and "usbfs_limit" in device.faults:
             raise usb_error(errno.ENOMEM)
         deadline = device.clock.now() + timeout / 1000
+        self._cross(device)
         while (data := device.read(endpoint, len(buffer))) is None:
             due = device.due(endpoint)
             device.clock.sleep(min(due, deadline) - device.clock.now())
             if due > deadline:
                 raise usb_error(errno.ETIMEDOUT)
+        self._cross(device)
         return _fill(buffer, data)
+
+    def _cross(self, device: UsbDevice) -> None:
+        device.clock.sleep(self._latency_s / 4 * (1 + self._random.expovariate(1)))
 
 
 def _fill(buffer: "array[int]", data: bytes) -> int:

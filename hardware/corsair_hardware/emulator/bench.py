@@ -11,14 +11,15 @@ from ..axis import TURN, Axis
 from ..clock import Clock
 from ..errors import SettingError
 from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Light, Region, Slits, StageSettings
-from .apt import AptController
+from .apt import MANNERS, AptController
 from .backend import EmulatedBackend
 from .camera import Camera
 from .elliptec import ElliptecBus, Unit
 from .faults import Faults
 from .illumination import Illumination
-from .pm100 import PowerMeter
+from .pm100 import METERS, PowerMeter
 from .rotor import Rotor
+from .timeline import Timeline
 from .usb_device import UsbDevice
 
 SELECTOR_OPENING = math.radians(5)
@@ -36,12 +37,14 @@ class EmulatedBench:
         slits: Slits,
         folder: Path,
     ) -> None:
-        self.clock = Clock(settings.speed)
+        self.clock = Clock() if settings.speed == 1 else Timeline(settings.speed)
         self._stages, self._detector, self._settings = stages, detector, settings
         self._axes = {name: Axis.of(name, stage) for name, stage in stages.items()}
         self._rng, *seeds = np.random.default_rng(settings.seed).spawn(1 + len(stages))
         self._rotors = {
-            name: Rotor(self.clock, rng, settings.angle_jitter_deg if name in OPTICS else 0.0)
+            name: Rotor(
+                self.clock, rng, settings.angle_jitter_deg * (name in OPTICS), settings.speed_ripple, settings.lag_s
+            )
             for (name, stage), rng in zip(stages.items(), seeds, strict=True)
             if stage.driver
         }
@@ -50,6 +53,7 @@ class EmulatedBench:
         self._illumination = Illumination(settings, slits, folder, shape, self._angle_at, self._rng)
         rows, columns = self._illumination.shape
         self._region = region or Region(width=columns, height=rows)
+        self._check_models()
         self.devices = self._make_stages() | self._make_detector()
         for fault in settings.faults:
             if fault.device not in self.devices:
@@ -57,54 +61,67 @@ class EmulatedBench:
         if settings.unplug_dir is not None:
             for name, device in self.devices.items():
                 device.markers.append(folder / settings.unplug_dir / name)
-        self.backend = EmulatedBackend(dict.fromkeys(self.devices.values()))
+        self.backend = EmulatedBackend(dict.fromkeys(self.devices.values()), settings.usb_latency_s, settings.seed)
 
     def turn_by_hand(self, name: str, dial: float) -> None:
         self._rotors[name].turn(math.degrees(dial), 0.0)
 
     def true_angle(self, name: str) -> float:
-        """Where an element is at this moment, in radians. One that the bench lacks is at 0."""
-        if name in self._rotors:
-            return self._axes[name].element_angle(math.radians(self._rotors[name].true_deg()))
-        return math.radians(self._stages[name].fixed_deg or 0.0) if name in self._stages else 0.0
+        """Where an element is at this moment, in radians."""
+        return self._angle_at(name, self.clock.now())
 
     def _angle_at(self, name: str, time: float) -> float:
-        """Where an element is at a time within the exposure that begins now, for which the motors rest."""
-        return self.true_angle(name)
+        """Where an element was at a recent time, or is heading to be. One that the bench lacks is at 0."""
+        if name in self._rotors:
+            return self._axes[name].element_angle(math.radians(self._rotors[name].true_deg(time)))
+        return math.radians(self._stages[name].fixed_deg or 0.0) if name in self._stages else 0.0
 
-    def _light(self) -> Light:
+    def _light(self, time: float) -> Light:
         if "selector" not in self._stages:
             return self._settings.light
-        angle = self.true_angle("selector")
+        angle = self._angle_at("selector", time)
         for light, place in self._stages["selector"].positions_deg.items():
             if abs(math.remainder(angle - math.radians(place), TURN)) < SELECTOR_OPENING:
                 return light
         return "dark"
 
-    def _electrons(self, seconds: float) -> NDArray[np.float64]:
-        photons = self._illumination.electrons(self._light(), self.clock.now(), seconds)
+    def _electrons(self, start: float, seconds: float) -> NDArray[np.float64]:
+        photons = self._illumination.electrons(self._light(start + seconds), start, seconds)
         return np.asarray(photons + self._detector.read_noise_e * self._rng.standard_normal(photons.shape))
 
-    def _counts(self, seconds: float) -> NDArray[np.float64]:
+    def _counts(self, start: float, seconds: float) -> NDArray[np.float64]:
         """The sensor ends where the region does. `electrons_per_count` holds at the bench's gain."""
         region, detector = self._region, self._detector
         counts = np.zeros((region.y + region.height, region.x + region.width))
         per_count = detector.electrons_per_count * 10 ** (detector.gain_db / 20)
-        counts[region.y :, region.x :] = self._electrons(seconds) / per_count
+        counts[region.y :, region.x :] = self._electrons(start, seconds) / per_count
         return counts
 
-    def _watts(self, seconds: float) -> float:
-        return float(self._electrons(seconds)[0, 0] / seconds * WATTS_PER_ELECTRON_S)
+    def _watts(self, start: float, seconds: float) -> float:
+        return float(self._electrons(start, seconds)[0, 0] / seconds * WATTS_PER_ELECTRON_S)
 
     def _faults(self, names: Iterable[str]) -> Faults:
         return Faults(self.clock, (fault for fault in self._settings.faults if fault.device in names))
+
+    def _check_models(self) -> None:
+        choices = {name: list(MANNERS) for name, stage in self._stages.items() if stage.driver == "apt"}
+        if self._detector.driver == "pm100":
+            choices["detector"] = list(METERS)
+        for name, model in self._settings.models.items():
+            if name not in choices:
+                raise SettingError("emulator", f"models names {name}, which is no APT stage or power meter; delete it")
+            if model not in choices[name]:
+                raise SettingError(
+                    "emulator", f"has no model {model} for {name}; choose from {', '.join(choices[name])}"
+                )
 
     def _make_stages(self) -> dict[str, UsbDevice]:
         devices: dict[str, UsbDevice] = {}
         buses: dict[str, dict[str, Unit]] = {}
         for name, stage in self._stages.items():
             if stage.driver == "apt":
-                devices[name] = AptController(str(stage.serial), self._rotors[name], self.clock, self._faults([name]))
+                rotor, model = self._rotors[name], self._settings.models.get(name)
+                devices[name] = AptController(str(stage.serial), rotor, self.clock, self._faults([name]), model)
             elif stage.driver == "elliptec":
                 buses.setdefault(str(stage.serial), {})[stage.address] = Unit(name, self._rotors[name])
         for serial, units in buses.items():
@@ -115,7 +132,8 @@ class EmulatedBench:
     def _make_detector(self) -> dict[str, UsbDevice]:
         serial, region, faults = str(self._detector.serial), self._region, self._faults(["detector"])
         if self._detector.driver == "pm100":
-            return {"detector": PowerMeter(serial, self._watts, self.clock, faults)}
+            model = self._settings.models.get("detector")
+            return {"detector": PowerMeter(serial, self._watts, self.clock, faults, model)}
         if self._detector.driver == "usb3vision":
             shape = region.y + region.height, region.x + region.width
             return {"detector": Camera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)}

@@ -1,7 +1,9 @@
 """A linear monochrome camera, with a bias level, behind USB3 Vision."""
 
+import math
 import struct
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,26 +13,32 @@ from ..codecs import u3v
 from ..codecs.pixels import FORMATS, PixelFormat
 from .faults import Faults
 from .genicam_xml import FIRST_REGISTER, REGISTER_SIZE, Feature, describe
-from .u3v import Refusal, U3vDevice, describe_camera
+from .u3v import STREAM_IN, Refusal, U3vDevice, describe_camera
 
-READOUT_S = 0.005
+READOUT_S, REARM_S, LATE_S = 0.005, 0.006, 0.5
+BEND = 0.03  # the share that a nonlinear sensor loses at full scale
+SHARPENING = 0.5
 FORMATS_BY_CODE = {form.code: form for form in FORMATS.values()}
 
 
-def _features(height: int, width: int) -> dict[str, Feature]:
+def _features(height: int, width: int, faults: Faults) -> dict[str, Feature]:
     """As it powers up: free-running, with automatic exposure and a gamma, all of which a driver must undo."""
-    return {
+    formats = {name: form.code for name, form in FORMATS.items() if name != "Mono12" or "no_mono12" not in faults}
+    trigger = "FrameStart"
+    if "burst_trigger" in faults:
+        trigger = "FrameBurstStart"
+    elif "exposure_trigger" in faults:
+        trigger = "ExposureStart"
+    features = {
         "SensorWidth": Feature("Integer", width, writable=False),
         "SensorHeight": Feature("Integer", height, writable=False),
         "Width": Feature("Integer", width, (1, width), locked=True),
         "Height": Feature("Integer", height, (1, height), locked=True),
         "OffsetX": Feature("Integer", 0, (0, width - 1), locked=True),
         "OffsetY": Feature("Integer", 0, (0, height - 1), locked=True),
-        "PixelFormat": Feature(
-            "Enumeration",
-            FORMATS["Mono8"].code,
-            choices={name: form.code for name, form in FORMATS.items()},
-            locked=True,
+        "PixelFormat": Feature("Enumeration", FORMATS["Mono8"].code, choices=formats, locked=True),
+        "SensorShutterMode": Feature(
+            "Enumeration", "rolling_shutter" in faults, choices={"Global": 0, "Rolling": 1}, writable=False
         ),
         "PayloadSize": Feature("Integer", writable=False),
         "ExposureAuto": Feature("Enumeration", 1, choices={"Off": 0, "Continuous": 1}),
@@ -39,7 +47,7 @@ def _features(height: int, width: int) -> dict[str, Feature]:
         "BlackLevel": Feature("Float", 0, (0, 1000)),
         "Gamma": Feature("Float", 0.8, (0.25, 4)),
         "AcquisitionMode": Feature("Enumeration", 0, choices={"Continuous": 0, "SingleFrame": 1}, locked=True),
-        "TriggerSelector": Feature("Enumeration", 0, choices={"FrameStart": 0}),
+        "TriggerSelector": Feature("Enumeration", 0, choices={trigger: 0}),
         "TriggerMode": Feature("Enumeration", 0, choices={"Off": 0, "On": 1}),
         "TriggerSource": Feature("Enumeration", 1, choices={"Software": 0, "Line0": 1}),
         "TriggerSoftware": Feature("Command"),
@@ -48,21 +56,34 @@ def _features(height: int, width: int) -> dict[str, Feature]:
         "TLParamsLocked": Feature("Integer", 0, (0, 1)),
         "DeviceTemperature": Feature("Float", 31.5, (-100, 200), writable=False),
     }
+    if "integer_nodes" in faults:
+        features["ExposureTime"] = replace(features["ExposureTime"], kind="Integer", limits=(10, 3_600_000_000))
+        features["Gain"] = replace(features["Gain"], kind="Integer")
+    if "burst_trigger" in faults:
+        features["AcquisitionBurstFrameCount"] = Feature("Integer", 3, (1, 255))
+    if "sharpening" in faults:
+        features["ConvolutionMode"] = Feature("Enumeration", 1, choices={"Off": 0, "Sharpness": 1})
+    if "unknown_filter" in faults:
+        features["Crispness"] = Feature("Integer", 1, (0, 1))
+    return features
 
 
 class Camera(U3vDevice):
-    """`collect(seconds)` gives the sensor's counts at a gain of 0 dB, for an exposure that begins now."""
+    """`collect(start, seconds)` gives the sensor's counts at a gain of 0 dB.
+
+    It is asked once the exposure is over, so that a frame shows whatever the motors did meanwhile.
+    """
 
     def __init__(
         self,
         serial: str,
         shape: tuple[int, int],
-        collect: Callable[[float], NDArray[np.float64]],
+        collect: Callable[[float, float], NDArray[np.float64]],
         bias_count: float,
         clock: Clock,
         faults: Faults,
     ) -> None:
-        self._features = _features(*shape)
+        self._features = _features(*shape, faults)
         self._names = {FIRST_REGISTER + REGISTER_SIZE * index: name for index, name in enumerate(self._features)}
         self._collect, self._bias_count = collect, bias_count
         super().__init__(describe_camera(serial), describe(self._features), clock, faults)
@@ -72,6 +93,7 @@ class Camera(U3vDevice):
         self.values = {name: feature.value for name, feature in self._features.items()}
         self._acquiring = False
         self._busy_until = 0.0
+        self._exposure: tuple[float, float] | None = None  # its start and length, until it has been read out
 
     def payload_size(self) -> int:
         return self._format().size(int(self.values["Width"] * self.values["Height"]))
@@ -103,34 +125,58 @@ class Camera(U3vDevice):
         self.values = values
         return None
 
+    def transmit(self, endpoint: int, size: int) -> bytes | None:
+        self.read_out()
+        return super().transmit(endpoint, size)
+
     def due(self, endpoint: int) -> float:
         if self._acquiring and not self.values["TriggerMode"]:
             self._expose()  # free-running
-        return super().due(endpoint)
+        return min(super().due(endpoint), self._busy_until if self._exposure and endpoint == STREAM_IN else math.inf)
+
+    def read_out(self) -> None:
+        """Send the frame whose exposure is over."""
+        if self._exposure is None or self.clock.now() < self._busy_until:
+            return
+        (start, seconds), self._exposure = self._exposure, None
+        values, form = self.values, self._format()
+        x, y, width, height = (int(values[name]) for name in ("OffsetX", "OffsetY", "Width", "Height"))
+        counts = self._collect(start, seconds)[y : y + height, x : x + width]
+        payload = encode_pixels(self._digitise(counts, 2**form.depth - 1), form)
+        stamp = self.timestamp_ns(start) // (8 if "odd_timestamps" in self.faults else 1)
+        leader = u3v.Leader(0, u3v.IMAGE, stamp, form.code, width, height, x, y, 0)
+        copies = int(values.get("AcquisitionBurstFrameCount", 1)) + self.faults.spend("stray_frame")
+        for _ in range(0 if self.faults.spend("lost_frame") else copies):
+            self.send_frame(leader, payload, self._busy_until)
 
     def _execute(self, command: str) -> None:
+        self.read_out()
         if command != "TriggerSoftware":
-            self._acquiring, self._busy_until = command == "AcquisitionStart", 0.0
+            self._acquiring, self._busy_until, self._exposure = command == "AcquisitionStart", 0.0, None
         elif self._acquiring and self.values["TriggerMode"] and not self.values["TriggerSource"]:
             self._expose()
 
     def _expose(self) -> None:
         """Begin a frame, unless one is under way: a camera ignores a trigger that comes too soon."""
-        if self.clock.now() < self._busy_until:
+        now = self.clock.now()
+        if self._exposure or now < self._busy_until + REARM_S * ("slow_rearm" in self.faults):
             return
-        values, form = self.values, self._format()
-        x, y, width, height = (int(values[name]) for name in ("OffsetX", "OffsetY", "Width", "Height"))
-        seconds = 0.01 if values["ExposureAuto"] else values["ExposureTime"] / 1e6
-        counts = self._collect(seconds)[y : y + height, x : x + width] * 10 ** (values["Gain"] / 20)
-        top = 2**form.depth - 1
+        seconds = 0.01 if self.values["ExposureAuto"] else self.values["ExposureTime"] / 1e6
+        self._exposure = now, seconds
+        self._busy_until = now + seconds + READOUT_S + LATE_S * self.faults.spend("late_frame")
+
+    def _digitise(self, counts: NDArray[np.float64], top: int) -> NDArray[np.uint16]:
+        values = self.values
+        counts = counts * 10 ** (values["Gain"] / 20)
+        if "nonlinear" in self.faults:
+            counts = counts * (1 - BEND * np.minimum(counts / top, 2))
+        if values.get("ConvolutionMode") or values.get("Crispness"):
+            beside = np.pad(counts, ((0, 0), (1, 1)), mode="edge")
+            counts = counts + SHARPENING * (counts - (beside[:, :-2] + beside[:, 2:]) / 2)
         counts = np.minimum(np.maximum(counts + (self._bias_count + values["BlackLevel"]), 0), top)
         if values["Gamma"] != 1:
             counts = top * (counts / top) ** values["Gamma"]
-        leader = u3v.Leader(0, u3v.IMAGE, self.timestamp_ns(), form.code, width, height, x, y, 0)
-        payload = encode_pixels(np.rint(counts).astype(np.uint16), form)
-        self._busy_until = self.clock.now() + seconds + READOUT_S
-        for _ in range(1 + self.faults.spend("stray_frame")):
-            self.send_frame(leader, payload, self._busy_until)
+        return np.rint(counts).astype(np.uint16)
 
     def _format(self) -> PixelFormat:
         return FORMATS_BY_CODE[int(self.values["PixelFormat"])]

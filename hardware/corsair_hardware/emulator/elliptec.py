@@ -10,6 +10,7 @@ from .ftdi import FtdiChip
 from .rotor import Rotor
 
 PULSES = 143360
+STALLS_BELOW_PERCENT = 45
 COMMAND = re.compile(r"([0-9A-F])(?:(ma)([0-9A-F]{8})|(sv)([0-9A-F]{2})|(ho)([01])|(?!ma|sv|ho)([a-z]{2})())")
 
 
@@ -43,7 +44,7 @@ class ElliptecBus(FtdiChip):
             address, command, digits = (group for group in match.groups() if group is not None)
             self.run()
             if any(unit.moving for other, unit in self.units.items() if other != address):
-                self.outbox += b"\xfe"
+                self.say(b"\xfe")
             if address in self.units and (reply := self._obey(self.units[address], command, digits)):
                 self._say(address, reply)
 
@@ -74,14 +75,14 @@ class ElliptecBus(FtdiChip):
         if not 0 <= pulses < PULSES:
             return _status(elliptec.OUT_OF_RANGE)
         here, target = unit.rotor.encoder_deg(), pulses / PULSES * 360
-        if self.faults.spend("mechanical_timeout", unit.name):
+        if self.faults.spend("mechanical_timeout", unit.name) or unit.percent < STALLS_BELOW_PERCENT:
             target, unit.status = (here + target) / 2, elliptec.MECHANICAL_TIMEOUT
         unit.rotor.turn(target, 0.02 + abs(target - here) / (elliptec.TOP_SPEED_DEG_S * unit.percent / 100))
         unit.moving = True
         return None
 
     def _say(self, address: str, reply: str) -> None:
-        self.outbox += f"{address}{reply}\r\n".encode()
+        self.say(f"{address}{reply}\r\n".encode())
 
 
 def _status(code: int) -> str:

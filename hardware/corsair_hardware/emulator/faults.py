@@ -1,6 +1,7 @@
 """When the faults of one emulated device set in, and when they end."""
 
 import math
+import time
 from collections.abc import Iterable
 
 from ..clock import Clock
@@ -12,7 +13,7 @@ class Faults:
         self.transfers = 0
         self._clock = clock
         self._coming = sorted(faults, key=lambda fault: -fault.after)
-        self._ends: dict[FaultKind, tuple[Fault, float]] = {}
+        self._ends: dict[FaultKind, tuple[Fault, float, float]] = {}
         self.advance(0)
 
     def add(self, fault: Fault) -> None:
@@ -25,10 +26,15 @@ class Faults:
         self.transfers += transfers
         while self._coming and self._coming[-1].after <= self.transfers:
             fault = self._coming.pop()
-            self._ends[fault.kind] = fault, self._clock.now() + (fault.duration_s or math.inf)
+            duration_s = fault.duration_s or math.inf
+            self._ends[fault.kind] = fault, self._clock.now() + duration_s, time.monotonic() + duration_s
 
     def __contains__(self, kind: FaultKind) -> bool:
-        return kind in self._ends and self._clock.now() < self._ends[kind][1]
+        """A fault also ends in real time, since a fast clock stands still while a daemon waits to try again."""
+        if kind not in self._ends:
+            return False
+        _, emulated_end, real_end = self._ends[kind]
+        return self._clock.now() < emulated_end and time.monotonic() < real_end
 
     def spend(self, kind: FaultKind, device: str | None = None) -> bool:
         """Whether a fault is present (in this unit of a bus), which ends it."""

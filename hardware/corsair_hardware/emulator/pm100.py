@@ -1,8 +1,9 @@
-"""A PM100D power meter."""
+"""Thorlabs power meters."""
 
 import errno
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ..clock import Clock
 from ..codecs import usbtmc
@@ -12,31 +13,61 @@ from .faults import Faults
 from .usb_device import BULK, INTERRUPT, Description, Interface, UsbDevice, usb_error
 
 OUT, IN = 0x02, 0x82
-SAMPLE_S = 0.003
 SUSPEND_S = 2.0
 LIMITS = {
     "SENS:AVER:COUN": (1, 10_000),
     "SENS:CORR:WAV": (200, 25_000),
     "SENS:POW:RANG": (1e-9, 1.0),
     "SENS:POW:RANG:AUTO": (0, 1),
+    "SENS:POW:REF:STAT": (0, 1),
+    "INP:PDI:FILT:LPAS:STAT": (0, 1),
+}
+REFERENCE_W = 5e-6
+FILTER_S = 1 / (math.tau * 3)
+
+
+class Meter(NamedTuple):
+    product: int
+    sample_s: float
+    averages: bool = True
+
+
+# The vendor gives 1 or 3 kHz by model. Which has which is made up here, so that the driver meets each.
+METERS = {
+    "PM100D": Meter(0x8078, 0.003),
+    "PM100A": Meter(0x8071, 1 / 3000),
+    "PM102": Meter(0x8077, 0.001),
+    "PM103": Meter(0x807A, 0.001),
+    "PM400": Meter(0x807D, 0.001),
+    "PM16": Meter(0x807B, 0.01, averages=False),
 }
 
 
 class PowerMeter(UsbDevice):
-    """`measure(seconds)` gives the mean power, in watts, over a measurement that begins now."""
+    """`measure(start, seconds)` gives the mean power in watts."""
 
     _command: bytes
     _wanted: tuple[int, int] | None  # the tag and size of the read that is under way
     _stuck: bool
 
-    def __init__(self, serial: str, measure: Callable[[float], float], clock: Clock, faults: Faults) -> None:
+    def __init__(
+        self,
+        serial: str,
+        measure: Callable[[float, float], float],
+        clock: Clock,
+        faults: Faults,
+        model: str | None = None,
+    ) -> None:
+        model = model or "PM100D"
+        self._meter = METERS[model]
         # The interrupt endpoint comes first, as on real Thorlabs units.
         interface = Interface((usbtmc.CLASS, usbtmc.SUBCLASS, 1), {0x81: INTERRUPT, OUT: BULK, IN: BULK})
-        description = Description(0x1313, 0x8078, ("Thorlabs", "PM100D", serial), (interface,), kernel_driver=True)
+        strings = "Thorlabs", model, serial
+        description = Description(0x1313, self._meter.product, strings, (interface,), kernel_driver=True)
         super().__init__(description, clock, faults)
         self._measure = measure
         self._fixed_answers = {
-            "*IDN?": f"Thorlabs,PM100D,{serial},emulated",
+            "*IDN?": f"Thorlabs,{model},{serial},emulated",
             "SYST:SENS:IDN?": "S401C,1,emulated,2,18,289",
             "*OPC?": "1",
         }
@@ -45,6 +76,8 @@ class PowerMeter(UsbDevice):
         self._values = {
             name: float(highest if "RANG" in name else lowest) for name, (lowest, highest) in LIMITS.items()
         }
+        self._values["SENS:POW:REF:STAT"] = "left_in_delta_mode" in self.faults
+        self._values["INP:PDI:FILT:LPAS:STAT"] = "left_filtering" in self.faults
         self._errors: list[str] = []
         self.reset()
 
@@ -112,14 +145,15 @@ class PowerMeter(UsbDevice):
         if header in self._fixed_answers:
             return self._fixed_answers[header]
         if header in ("READ?", "MEAS:POW?"):
-            seconds = self._values["SENS:AVER:COUN"] * SAMPLE_S
+            seconds = self._values["SENS:AVER:COUN"] * self._meter.sample_s
+            delay_s = FILTER_S * self._values["INP:PDI:FILT:LPAS:STAT"]
+            watts = self._measure(self._ready_at - delay_s, seconds) - REFERENCE_W * self._values["SENS:POW:REF:STAT"]
             self._ready_at += seconds
-            watts = self._measure(seconds)
             top = LIMITS["SENS:POW:RANG"][1] if self._values["SENS:POW:RANG:AUTO"] else self._values["SENS:POW:RANG"]
             return f"{watts if watts <= top else 9.9e37:.9E}"
         if header == "SYST:ERR?":
             return self._errors.pop(0) if self._errors else '+0,"No error"'
-        if header.removesuffix("?") in LIMITS:
+        if header.removesuffix("?") in LIMITS and (self._meter.averages or "AVER" not in header):
             return self._access(header, argument)
         if header == "*CLS":
             self._errors.clear()

@@ -127,8 +127,8 @@ class U3vDevice(UsbDevice):
     def payload_size(self) -> int:
         raise NotImplementedError
 
-    def timestamp_ns(self) -> int:
-        return round((self.clock.now() - self._powered_at) * 1e9)
+    def timestamp_ns(self, at: float | None = None) -> int:
+        return round(((self.clock.now() if at is None else at) - self._powered_at) * 1e9)
 
     def send_frame(self, leader: u3v.Leader, payload: bytes, ready_at: float) -> None:
         """Queue a frame in the transfers that the host has asked for. The leader's block id is filled in."""

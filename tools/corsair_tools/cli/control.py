@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
-_DEFAULT_CONFIG = Path("bench.toml")
+DEFAULT_CONFIG = Path("bench.toml")
 
 Config = Annotated[
-    Path | None, typer.Option(help=f"The daemon's bench file; by default {_DEFAULT_CONFIG}.", metavar="FILE")
+    Path | None, typer.Option(help=f"The daemon's bench file; by default {DEFAULT_CONFIG}.", metavar="FILE")
 ]
 Address = Annotated[
     str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
@@ -33,8 +33,8 @@ ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon
 def connect(
     config: Path | None, address: str | None, key: Path | None, server_key: Path | None, timeout_s: float = 10.0
 ) -> "Client":
-    if not config and not address and _DEFAULT_CONFIG.is_file():
-        config = _DEFAULT_CONFIG
+    if not config and not address and DEFAULT_CONFIG.is_file():
+        config = DEFAULT_CONFIG
     if address and not config:
         return corsair_daemon.Client(address, key=key, server_key=server_key, timeout_s=timeout_s)
     if config and not (address or key or server_key):
@@ -52,6 +52,8 @@ def describe(status: "Status") -> dict[str, str]:
         total = f"of {run.steps:,}" if run.steps else "of an endless plan"
         rows["run"] = ", ".join(filter(None, (run.name, run.ending, run.reason)))
         rows["frames"] = f"{run.stored:,} {total} stored, {status.rate_hz:.1f} a second"
+        if status.exposing_share is not None:
+            rows["exposing"] = f"{status.exposing_share:.0%} of the time"
         rows["store"] = run.path or "not open yet"
     angles = (f"{name} {'?' if deg is None else f'{deg:z.2f}°'}" for name, deg in status.angles_deg.items())
     rows["angles"] = "  ".join(angles) or "all fixed"

@@ -1,13 +1,28 @@
 """The command that checks a computer and its devices."""
 
+import json
 import os
+import platform
 import shutil
+import sys
+import time
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from .control import DEFAULT_CONFIG, printable
+from .terminal import Overwrite, say
+
+if TYPE_CHECKING:
+    from corsair_daemon.bench import Bench
+    from corsair_hardware.diagnosis import Finding
+
 app = typer.Typer()
+
+_SUBJECT_WIDTH = len("selector")
+_LIBRARIES = ("corsair-polarimeter", "pyusb", "libusb-package", "genicam")
 
 
 @app.command()
@@ -15,34 +30,114 @@ def doctor(
     config: Annotated[
         Path | None, typer.Option(help="Also look for this bench's devices and data folder.", metavar="FILE")
     ] = None,
+    exercise: Annotated[
+        bool, typer.Option("--exercise", help="Also home and turn each stage, and measure the detector.")
+    ] = False,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="With --exercise: the file for its findings and USB traffic.", metavar="FILE"
+        ),
+    ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """List the USB devices, and check permissions, the disk and Stan. A problem gives exit status 1.
 
-    Example: corsair doctor --config bench.toml
+    Example: corsair doctor --config bench.toml --exercise
     """
-    from corsair_daemon.bench import DaemonSettings, read_bench
+    from corsair_daemon import RequestError
+    from corsair_daemon.bench import read_bench
+
+    if exercise and not config:
+        if not DEFAULT_CONFIG.is_file():
+            raise RequestError("--exercise needs a bench file; give --config FILE")
+        config = DEFAULT_CONFIG
+    if output and not exercise:
+        raise RequestError("only --exercise writes a file; add it, or leave out --output")
+    bench, folder = (read_bench(config), config.parent) if config else (None, Path())
+    if exercise:
+        output = output or Path(time.strftime("doctor-%Y%m%dT%H%M%SZ.json", time.gmtime()))
+        _check_output(output, overwrite)
+    findings: list[Finding] = []
+    _show(_look(bench, folder), findings)
+    if bench and output:
+        _exercise(bench, folder, output, findings)
+    if not all(finding.ok for finding in findings):
+        raise typer.Exit(1)
+
+
+def _look(bench: "Bench | None", folder: Path) -> list["Finding"]:
+    """What can be found without touching a device."""
+    from corsair_daemon.bench import DaemonSettings
     from corsair_hardware import DetectorSettings, StageSettings
     from corsair_hardware.diagnosis import Finding, diagnose_usb
     from corsair_stan import describe_engines
 
     findings = []
     wanted: dict[str, StageSettings | DetectorSettings] = {}
-    folder, min_free_mb = Path(), DaemonSettings().min_free_mb
-    if config:
-        bench = read_bench(config)
-        folder, min_free_mb = config.parent / bench.daemon.data_dir, bench.daemon.min_free_mb
+    min_free_mb = DaemonSettings().min_free_mb
+    if bench:
+        folder, min_free_mb = folder / bench.daemon.data_dir, bench.daemon.min_free_mb
         if bench.emulator:
             findings.append(Finding(True, "bench", "is emulated; delete [emulator] to use real devices"))
         else:
             wanted = {**bench.stages.by_name(), "detector": bench.detector}
     findings += diagnose_usb(wanted)
     findings.append(Finding(*_check_disk(folder.resolve(), min_free_mb)))
-    findings += [Finding(True, "Stan", line) for line in describe_engines()]
-    width = max(len(finding.subject) for finding in findings)
-    for ok, subject, text in findings:
-        print(f"{'ok' if ok else 'PROBLEM':7}  {subject:{width}}  {text}")
-    if not all(finding.ok for finding in findings):
-        raise typer.Exit(1)
+    return findings + [Finding(True, "Stan", line) for line in describe_engines()]
+
+
+def _exercise(bench: "Bench", folder: Path, output: Path, findings: list["Finding"]) -> None:
+    """The file is written even after Ctrl-C, as a device that hangs is worth a report."""
+    from importlib.metadata import version
+
+    from corsair_hardware.exercise.first_day import Exercise
+
+    exercise = Exercise(
+        bench.stages.by_name(),
+        bench.detector,
+        bench.emulator,
+        slits=bench.geometry.slits,
+        folder=folder,
+        ask_operator=_ask if sys.stdin.isatty() else None,
+    )
+    report: dict[str, Any] = {
+        "format": "corsair-doctor",
+        "format_version": 1,
+        "time_utc": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()),
+        "system": {"platform": platform.platform(), "python": platform.python_version()},
+        "versions": {name: version(name) for name in _LIBRARIES},
+        "emulated": bench.emulator is not None,
+        "finished": False,
+    }
+    try:
+        _show(exercise.run(), findings)
+        report["finished"] = True
+    finally:
+        report |= {"findings": [finding._asdict() for finding in findings], **exercise.evidence()}
+        output.write_text(json.dumps(report, indent=1), "utf-8")
+        say(f"The findings and the USB traffic are in {output}.")
+
+
+def _show(news: Iterable["Finding"], findings: list["Finding"]) -> None:
+    for finding in news:
+        findings.append(finding)
+        verdict = "ok" if finding.ok else "PROBLEM"
+        print(f"{verdict:7}  {finding.subject:{_SUBJECT_WIDTH}}  {printable(finding.text)}", flush=True)
+
+
+def _ask(instruction: str) -> None:
+    say(f"{instruction}, and then press Enter.")
+    sys.stdin.readline()
+
+
+def _check_output(output: Path, overwrite: bool) -> None:
+    from corsair_daemon import RequestError
+
+    if output.is_dir() or not (output.parent.is_dir() and os.access(output.parent, os.W_OK)):
+        raise RequestError(f"cannot write {output}; give --output a file in a folder of yours")
+    if output.exists() and not overwrite:
+        raise RequestError(f"{output} exists; choose another name, or pass --overwrite")
 
 
 def _check_disk(folder: Path, min_free_mb: float) -> tuple[bool, str, str]:

@@ -1,0 +1,1 @@
+"""The check for the first day with real hardware: `corsair doctor --exercise`."""
