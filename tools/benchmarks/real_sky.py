@@ -38,7 +38,9 @@ def score(name: str, size: float, informed: bool, scene: Scene, cubes: int = 1) 
         good = products["flags"].values == 0
         unflagged.append(good.mean())
         truths = {"b_los": B_LOS, "azimuth": AZIMUTH, "velocity": 0.0}
-        covered = [abs(products[key].values - true) < Z_94 * products[f"{key}_sd"].values for key, true in truths.items()]
+        covered = [
+            abs(products[key].values - true) < Z_94 * products[f"{key}_sd"].values for key, true in truths.items()
+        ]
         found.append(np.array([*covered, products["b_los_sd"].values])[:, good])
     *covered, sd = np.concatenate(found, axis=1)
     if not sd.size:

@@ -59,7 +59,10 @@ class Scene:
 
     def cube(self, expected: np.ndarray, window: np.ndarray) -> xr.Dataset:
         intensity = self.rng.normal(expected, np.sqrt(expected))
-        coords = {"pol_wp_deg": ("state", np.resize(STATES_DEG, len(expected))), "wavelength_nm": ("wavelength", window)}
+        coords = {
+            "pol_wp_deg": ("state", np.resize(STATES_DEG, len(expected))),
+            "wavelength_nm": ("wavelength", window),
+        }
         return xr.Dataset({"intensity": (("state", "y", "x", "wavelength"), intensity)}, coords)
 
     def observed(self, stokes: np.ndarray, window: np.ndarray) -> xr.Dataset:

@@ -19,6 +19,10 @@ Values = NDArray[Any]
 class Estimates:
     """Arrays whose last axis runs over pixels. Errors are variances."""
 
+    y: Values
+    x: Values
+    visit: Values
+    """The same for pixels that were exposed together."""
     flags: Values
     gives_v: Values
     line_intensity: Values
@@ -37,6 +41,7 @@ class Estimates:
     white_jitter: Values
     trend_jitter: Values
     leak: Values
+    """(4, pixel): of the trend into those three, and into Stokes I."""
     repeats: Values
     repeats_trend: Values
 
@@ -46,8 +51,8 @@ class Estimates:
     """(6, pixel): the variance of each value, and last of the line's relative slope, for white misfit of 1."""
     continuum: Values
     """Over the line's height."""
-    shift_to_velocity: Values
-    """What a shift of the spectra between states does to the velocity, for each gauss that it imitates."""
+    km_s_per_gauss: Values
+    """What a shift of the spectra between states adds to the velocity, for each gauss that it imitates."""
 
     @property
     def kind(self) -> tuple[int, ...]:

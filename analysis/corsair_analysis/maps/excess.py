@@ -21,7 +21,8 @@ _FEWEST_FREEDOM = 2.5
 class Unsteady(NamedTuple):
     """What changing light does to one of B_LOS, Q and U. Variances are for each pixel."""
 
-    correction: Array
+    drift: Array
+    """The part of the trend's null that is taken to be real. Its leak is to be subtracted."""
     white: Array
     """Of changes from state to state, or from cycle to cycle."""
     of_nulls: Array
@@ -33,6 +34,7 @@ class Unsteady(NamedTuple):
     deviation: Array
 
 
+@np.errstate(all="ignore")
 def unsteady(estimates: Estimates, which: int, visits: Indices, tiles: Indices) -> Unsteady:
     zero = np.zeros(visits.size)
     jitter, leak = estimates.jitter[which], estimates.leak[which]
@@ -43,7 +45,7 @@ def unsteady(estimates: Estimates, which: int, visits: Indices, tiles: Indices) 
         )
     own, common = white.own, white.common
 
-    correction, trend, steady, followed = zero, zero, zero, zero
+    drift, trend, steady, followed = zero, zero, zero, zero
     if len(estimates.trend):
         noise = estimates.trend_noise[which] + own
         unmoved = noise + estimates.trend_jitter[which]
@@ -56,11 +58,11 @@ def unsteady(estimates: Estimates, which: int, visits: Indices, tiles: Indices) 
         )
         steady = mean**2 > STEADY**2 * mean_variance
         followed = wandering / (wandering + unmoved)  # Wiener's filter: each pixel's own drift, as far as it is known
-        correction = leak * (steady * mean + followed * parted.rest[0])
+        drift = steady * mean + followed * parted.rest[0]
         trend = leak**2 * (followed * unmoved + steady * (mean_variance + common))
     uncertainty = (own * (1 + leak**2 * followed)) ** 2 / white.own_freedom
     uncertainty += (common * (1 + leak**2 * steady)) ** 2 / white.common_freedom
-    found = Unsteady(correction, own + common, own + common, trend, uncertainty, white.deviation)
+    found = Unsteady(drift, own + common, own + common, trend, uncertainty, white.deviation)
     if not len(estimates.repeats):
         return found
 
@@ -87,6 +89,7 @@ class Misfits(NamedTuple):
     energy: Array
 
 
+@np.errstate(all="ignore")
 def misfits(estimates: Estimates, tiles: Indices) -> Misfits:
     """A rough misfit counts as noise. A smooth one is taken whole, for as much again may lie hidden in the fit."""
     density, energy = np.zeros((2, 3, tiles.size))

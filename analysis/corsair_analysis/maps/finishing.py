@@ -1,6 +1,7 @@
 """From the estimates of a whole map to its products: corrections, excess errors and flags."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..runs.flags import Flag
-from ..runs.observation import Piece
 from .estimates import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
 from .excess import Unsteady, misfits, unsteady, widened
 from .pooling import tile_labels
@@ -43,31 +43,23 @@ class Errors(NamedTuple):
         return {name + suffix: np.sqrt(np.maximum(part, 0), dtype=np.float32) for suffix, part in parts.items()}
 
 
+def finish(parts: Sequence[Estimates]) -> list[Finished]:
+    """The products of the pixels of one map that hold a line."""
+    kinds = dict.fromkeys(part.kind for part in parts)
+    joined = [Estimates.join([part for part in parts if part.kind == kind]) for kind in kinds]
+    return [Finished(each.y, each.x, _products(each)) for each in joined]
+
+
 @np.errstate(all="ignore")
-def finish(pieces: Sequence[Piece], estimates: Sequence[Estimates]) -> list[Finished]:
-    """The products of one map. Pixels without a line get their flags alone."""
-    finished = []
-    for kind in {part.kind for part in estimates}:
-        chosen = [(piece, part) for piece, part in zip(pieces, estimates, strict=True) if part.kind == kind]
-        y = np.concatenate([np.repeat(piece.rows, piece.columns.size) for piece, _ in chosen])
-        x = np.concatenate([np.tile(piece.columns, len(piece.rows)) for piece, _ in chosen])
-        visits = np.concatenate([np.full(part.flags.size, piece.columns[0]) for piece, part in chosen])
-        every = Estimates.join([part for _, part in chosen])
-        lost = every.flags & Flag.NO_LINE.value > 0
-        saturated = every.flags & Flag.SATURATED.value > 0
-        finished.append(Finished(y, x, {"flags": every.flags & ~(Flag.NO_LINE.value * saturated).astype(np.uint16)}))
-        if (pixels := np.flatnonzero(~lost)).size:
-            _, visits = np.unique(visits[pixels], return_inverse=True)
-            products = _products(every.take(pixels), visits, tile_labels(y[pixels], x[pixels]))
-            finished.append(Finished(y[pixels], x[pixels], products))
-    return finished
-
-
-def _products(estimates: Estimates, visits: Indices, tiles: Indices) -> Results:
-    changes = [unsteady(estimates, which, visits, tiles) for which in (B_LOS, Q, U)]
-    of_i, of_q_u, of_v = (misfit := misfits(estimates, tiles)).density
+def _products(estimates: Estimates) -> Results:
+    visits = np.cumsum(np.bincount(estimates.visit) > 0)[estimates.visit] - 1
+    tiles = tile_labels(estimates.y, estimates.x)
+    with ThreadPoolExecutor(2) as pool:
+        pending = [pool.submit(unsteady, estimates, which, visits, tiles) for which in (B_LOS, Q, U)]
+        misfit, changes = pool.submit(misfits, estimates, tiles).result(), [each.result() for each in pending]
+    of_i, of_q_u, of_v = misfit.density
     random = estimates.photon + estimates.jitter
-    b_los, q, u = (estimates.value[which] - changes[which].correction for which in (B_LOS, Q, U))
+    b_los, q, u = (estimates.value[which] - estimates.leak[which] * changes[which].drift for which in (B_LOS, Q, U))
 
     # A misfit of I is the line's own shape, which does no harm, unless there is a sky to hide in.
     slope_error = np.minimum(of_i * estimates.sensitivity[-1], (SKY_STRUCTURE * estimates.continuum) ** 2)
@@ -80,13 +72,13 @@ def _products(estimates: Estimates, visits: Indices, tiles: Indices) -> Results:
     excess[Q_WITH_U] = sense * np.sqrt(changes[Q].trend * changes[U].trend)
     for which in (VELOCITY, WIDTH):
         excess[which] = of_i * estimates.sensitivity[which] + estimates.unconverged
-    excess[VELOCITY] += estimates.shift_to_velocity**2 * changes[B_LOS].of_nulls
+    excess[VELOCITY] += estimates.km_s_per_gauss**2 * changes[B_LOS].of_nulls
 
     errors = [Errors(*parts) for parts in zip(estimates.calibration, random, excess, strict=True)]
     linear = _linear(q, u, errors)
     results: Results = {
         "line_intensity": estimates.line_intensity,
-        "velocity": estimates.value[VELOCITY],
+        "velocity": estimates.value[VELOCITY] - estimates.km_s_per_gauss * estimates.leak[-1] * changes[B_LOS].drift,
         "line_width": estimates.value[WIDTH],
         **errors[VELOCITY].named("velocity"),
         **errors[WIDTH].named("line_width"),

@@ -25,6 +25,7 @@ from ..runs.opening import NEWEST_VERSION, RUN_FORMAT, is_run, open_run, setting
 from ..runs.recording import Recording
 from ..stokes.demodulation import Draws, Optics
 from ..stokes.draws import Calibration, calibration_draws
+from ..stokes.telescope import telescope_matrices
 from ..stores import check_format, open_store
 from ..tables.spectrum import read_spectrum
 from .lines import Line, choose_line, vacuum_excess_nm
@@ -118,8 +119,6 @@ def _check_windows(windows: Sequence[Array], where: str) -> None:
 def _optics(draws: Draws, telescope: Any, wavelength_nm: float, force: bool) -> Optics:
     if telescope is None:
         return Optics(draws)
-    from ..stokes.telescope import telescope_matrices
-
     matrices = telescope_matrices(telescope, wavelength_nm, force=force)
     count = max(len(matrices), draws["pol_retardance"].size)
     return Optics(

@@ -109,7 +109,7 @@ def _searched(start: Background, sample: Sample) -> Background:
         fit = every.fit(finder, blurred.sky(every.rows, every.slits, np.repeat(pixels, len(few)) * finder.step_nm))
         known = fit.known.sum(axis=0)
         scatter = dot(fit.profile.residual, fit.profile.residual) / np.maximum(known - 5, 0.1) / fit.noise**2
-        unphysical = (known < 0.75 * every.sound.sum(axis=0)) | (fit.continuum_level() < -5 * fit.noise)
+        unphysical = (known < 0.75 * every.sound.sum(axis=0)) | (fit.continuum_level < -5 * fit.noise)
         misfit = np.log(1 + np.where(unphysical, 1e30, scatter)).reshape(pixels.size, -1).mean(axis=1)
         # Where the lines are too faint to choose, the bench is believed.
         trials += zip(misfit + 0.1 * np.sqrt(np.abs(pixels)), pixels, [blurred] * pixels.size, strict=True)

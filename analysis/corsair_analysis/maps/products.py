@@ -100,13 +100,13 @@ def check_memory(size: float, remedy: str) -> None:
 
 
 def blank_products(layout: xr.Dataset) -> xr.Dataset:
-    """Products in memory, with every pixel missing."""
+    """Products in memory, whose values are yet to be set."""
     described = list(_described(layout))
     size = sum(math.prod(sizes.values()) * np.dtype(q.dtype).itemsize for _, q, sizes, _ in described)
     check_memory(size, "Give an output path.")
     return layout.assign(
         {
-            name: (tuple(sizes), np.full(tuple(sizes.values()), quantity.fill, quantity.dtype), attrs)
+            name: (tuple(sizes), np.empty(tuple(sizes.values()), quantity.dtype), attrs)
             for name, quantity, sizes, attrs in described
         }
     ).assign_attrs(format=FORMAT, format_version=1)

@@ -84,14 +84,14 @@ class LineFinder:
     def find(self, intensity: Array, noise: Array, continuum: Fit, transmission: Array) -> Profile:
         """Fit spectra whose `noise` is about so many electrons. Lost pixels are zero, in `transmission` too."""
         above = continuum.residual(intensity)
-        match = above.T.astype(np.float32) @ self._bank
-        peak, dip, pixels = match.argmax(axis=1), match.argmin(axis=1), np.arange(len(match))
-        absorbed = -match[pixels, dip] > match[pixels, peak]
+        match = above.astype(np.float32).T @ self._bank
+        peak, pixels = match.argmax(axis=1), np.arange(len(match))
+        absorbed = -match[pixels, match.argmin(axis=1)] > match[pixels, peak]
         centre, width = self._tried[:, peak]
 
         def improve(chosen: Indices | slice, left: Array, outer: Fit, passed: Array) -> NDArray[np.bool_]:
             """Take a Gauss-Newton step, and say where the fit's own last step would not be enough after it."""
-            _, shapes = self._shapes(centre[chosen], width[chosen], passed)
+            shapes = self.shapes(self._distances(centre[chosen], width[chosen]), passed)
             height, *changes = Fit.of(shapes, outer).amounts(left)
             shift, widening = np.nan_to_num(np.array(changes) / height).clip(-_LONGEST_STEP, _LONGEST_STEP)
             centre[chosen] = (centre[chosen] + shift * width[chosen]).clip(*self._centres)
@@ -105,19 +105,26 @@ class LineFinder:
                 passed = of_pixels(transmission, moving)
                 moving = moving[improve(moving, above[:, moving], continuum.of_pixels(moving), passed)]
 
-        z, shapes = self._shapes(centre, width, transmission)
+        z = self._distances(centre, width)
+        shapes = self.shapes(z, transmission)
         fit = Fit.of(shapes, continuum)
         amounts = fit.amounts(above)
         return Profile(z, shapes, fit, amounts, above - combine(fit.terms, amounts), centre, width, absorbed)
 
-    def _shapes(self, centre: Array, width: Array, transmission: Array) -> tuple[Array, Array]:
+    def _distances(self, centre: Array, width: Array) -> Array:
         z = np.subtract.outer(self.offset_nm, centre)
-        z /= width
+        z *= 1 / width
+        return z
+
+    @staticmethod
+    def shapes(z: Array, transmission: Array | None = None) -> Array:
+        """A Gaussian, and its changes with centre and width: (3, wavelength, pixel)."""
         shapes = np.empty((3, *z.shape))
         gaussian, shifted, widened = shapes
-        np.exp(-0.5 * z * z, out=gaussian)
-        if transmission.size > 1:
+        np.square(z, out=widened)
+        np.exp(np.multiply(widened, -0.5, out=gaussian), out=gaussian)
+        if transmission is not None and transmission.size > 1:
             gaussian *= transmission
         np.multiply(z, gaussian, out=shifted)
-        np.multiply(z, shifted, out=widened)
-        return z, shapes
+        widened *= gaussian
+        return shapes

@@ -1,43 +1,22 @@
 """Reducing a run or a cube to products, a slab at a time, through Dask."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
 
 from ..errors import InputError
-from ..optics import half_turn
 from ..outputs import StrPath, check_output, replacing
-from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, split
 from ..runs.recording import Recording
 from ..stokes.demodulation import design
 from ..stokes.draws import Calibration
 from ..stokes.nulls import nulls
-from ..stokes.spectra import Demodulator
-from .estimates import Estimates
-from .finishing import finish
+from .filling import Filler, Progress, slab_shape
 from .inputs import Job, Options, Source, prepare
-from .pointing import radial_direction
-from .products import ERRORS, MAPS, QUANTITIES, SPECTRA, begin_store, blank_products, finish_store, open_products
-from .propagation import Propagation, Reduced, Results
+from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
 from .scheduling import Compute, computer
 from .survey import Method, survey
-
-Progress = Callable[[int, int], None]
-
-SLAB_SAMPLES, SLAB_MAPS = 2**21, 32  # the most pixels × wavelengths, and maps, that are in memory at once
-
-
-def _slab_shape(layout: xr.Dataset) -> dict[str, int]:
-    rows = max(1, SLAB_SAMPLES // (layout.sizes["x"] * layout.sizes["wavelength"]))
-    return {"time": int(np.clip(rows // layout.sizes["y"], 1, SLAB_MAPS)), "y": rows}
 
 
 def settle_method(job: Job, compute: Compute) -> Method:
@@ -56,101 +35,9 @@ def settle_method(job: Job, compute: Compute) -> Method:
     return method
 
 
-def _reduce_piece(
-    piece: Piece, into: Results | None, method: Method, demodulator: Demodulator, read: Readings
-) -> Reduced:
-    return Propagation(method, demodulator, piece, read).reduce(into)
-
-
-def _demodulator(piece: Piece, method: Method) -> Demodulator:
-    return Demodulator(method.optics, piece.scheme)
-
-
-class _Filler:
-    """Computes the products into NumPy or Zarr arrays. Those of a series have a leading axis of time."""
-
-    def __init__(self, arrays: Mapping[str, Any], job: Job, method: Method, compute: Compute, in_process: bool) -> None:
-        self._arrays, self._observation, self._method = arrays, job.observation, method
-        self._compute, self._in_process = compute, in_process
-        self._layout = job.observation.layout
-        self._radial = radial_direction(self._layout)
-        self.too_bright = 0
-
-    def fill(self, progress: Progress | None) -> None:
-        shape, sizes = _slab_shape(self._layout), self._layout.sizes
-        batches, bands = split(range(sizes.get("time", 1)), shape["time"]), split(range(sizes["y"]), shape["y"])
-
-        def report(slab: int, fraction: float) -> None:
-            if progress:
-                progress(math.floor(100 * (slab + fraction)), 100 * len(batches) * len(bands))
-
-        for batch, maps in enumerate(batches):
-            pieces, estimates = [], []
-            for number, rows in enumerate(bands, start=batch * len(bands)):
-                some = list(self._observation.pieces(maps, rows, self._method.margin))
-                estimates += self._spectra(maps, rows, some, partial(report, number))
-                pieces += some
-            self._maps(maps, pieces, estimates)
-
-    def _region(self, maps: range, *rest: slice) -> tuple[Any, ...]:
-        return (
-            (slice(maps.start, maps.stop), *rest)
-            if "time" in self._layout.dims
-            else (..., *rest, *[slice(None)] * (2 * bool(rest)))
-        )
-
-    def _spectra(
-        self, maps: range, rows: range, pieces: Sequence[Piece], report: Callable[[float], None]
-    ) -> list[Estimates]:
-        """Reduce the pieces of a slab, store their spectra, and return their estimates."""
-        region = self._region(maps, slice(None), slice(rows.start, rows.stop))
-        slabs = {name: self._arrays[name][region] for name in SPECTRA}
-
-        def view(piece: Piece) -> Results:
-            y = slice(piece.rows.start - rows.start, piece.rows.stop - rows.start)
-            return {
-                name: (slab[piece.map - maps.start] if slab.ndim == 5 else slab)[:, y] for name, slab in slabs.items()
-            }
-
-        method, tasks = delayed(self._method, traverse=False), []
-        demodulators: dict[int, Delayed] = {}
-        every_column = self._layout["x"].values
-        in_place = [self._in_process and np.array_equal(piece.columns, every_column) for piece in pieces]
-        for piece, direct in zip(pieces, in_place, strict=True):
-            bare = replace(piece, readings=None)  # type: ignore[arg-type]
-            demodulator = demodulators.setdefault(id(piece.scheme), delayed(partial(_demodulator, bare))(method))
-            work = partial(_reduce_piece, bare, view(piece) if direct else None)
-            tasks.append(delayed(work)(method, demodulator, piece.readings))
-        results: list[Reduced] = self._compute(tasks, report)
-        for piece, direct, result in zip(pieces, in_place, results, strict=True):
-            for name, target in ({} if direct else view(piece)).items():
-                target[:, :, piece.columns] = result.spectra[name]
-        for name, slab in slabs.items():
-            if not isinstance(self._arrays[name], np.ndarray):
-                self._arrays[name][region] = slab
-        return [result.estimates for result in results]
-
-    def _maps(self, maps: range, pieces: Sequence[Piece], estimates: Sequence[Estimates]) -> None:
-        sizes = self._layout.sizes
-        shape = len(maps), sizes["y"], sizes["x"]
-        planes = {name: np.full(shape, QUANTITIES[name].fill, QUANTITIES[name].dtype) for name in MAPS}
-        for number in maps:
-            its = [k for k, piece in enumerate(pieces) if piece.map == number]
-            for y, x, products in finish([pieces[k] for k in its], [estimates[k] for k in its]):
-                places = y * sizes["x"] + x
-                for name, values in products.items():
-                    planes[name][number - maps.start].reshape(-1)[places] = values
-        if self._radial is not None:
-            planes["radial_azimuth"] = half_turn(planes["azimuth"] - self._radial)
-            planes |= {f"radial_azimuth{suffix}": planes[f"azimuth{suffix}"] for suffix in ERRORS}
-        self.too_bright += np.count_nonzero(planes["flags"] & Flag.BRIGHT_CONTINUUM.value)
-        for name, values in planes.items():
-            self._arrays[name][self._region(maps)] = values if "time" in self._layout.dims else values[0]
-
-
 def _fill(arrays: Mapping[str, Any], job: Job, scheduler: str | None, progress: Progress | None) -> None:
     with computer(scheduler) as compute:
-        filler = _Filler(arrays, job, settle_method(job, compute), compute, in_process=scheduler is None)
+        filler = Filler(arrays, job, settle_method(job, compute), compute, in_process=scheduler is None)
         filler.fill(progress)
     if filler.too_bright:
         job.observation.layout.attrs["notes"].append(
@@ -228,6 +115,6 @@ def reduce(
         _fill({name: products[name].values for name in QUANTITIES}, job, scheduler, progress)
         return products.assign_attrs(layout.attrs)
     with replacing(output, overwrite=overwrite) as scratch:
-        _fill(begin_store(scratch, layout, _slab_shape(layout)), job, scheduler, progress)
+        _fill(begin_store(scratch, layout, slab_shape(layout)), job, scheduler, progress)
         finish_store(scratch, layout.attrs)
     return open_products(output)

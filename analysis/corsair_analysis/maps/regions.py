@@ -35,12 +35,11 @@ def _drawn_pieces(
 ) -> Iterator[tuple[dict[str, Any], Results]]:
     """The parts of a region in one map, each with its place in the region and its products for every draw."""
     # What a pixel's neighbours show corrects it, so the whole map is reduced.
-    sizes, pieces, estimates, wanted = job.observation.layout.sizes, [], [], []
+    sizes, estimates, wanted = job.observation.layout.sizes, [], []
     for piece in job.observation.pieces(range(number, number + 1), range(sizes["y"]), method.margin):
         (readings,) = compute([piece.readings], lambda _: None)
         propagation = Propagation(method, Demodulator(method.optics, piece.scheme), piece, readings)
-        pieces.append(piece)
-        estimates.append(propagation.reduce().estimates)
+        estimates += propagation.reduce().estimates
         inside = np.ix_(np.isin(piece.rows, rows), np.isin(piece.columns, columns))
         pixels = np.ravel_multi_index(inside, (len(piece.rows), piece.columns.size))
         if pixels.size:
@@ -48,7 +47,7 @@ def _drawn_pieces(
             wanted.append((np.array(piece.rows)[inside[0].ravel()], piece.columns[inside[1].ravel()], changes))
 
     maps = {name: np.full((sizes["y"], sizes["x"]), np.nan) for name in ("b_los", "azimuth", "dolp", "line_intensity")}
-    for y, x, products in finish(pieces, estimates):
+    for y, x, products in finish(estimates):
         for name in maps.keys() & products.keys():
             maps[name][y, x] = products[name]
     for y, x, changes in wanted:

@@ -1,6 +1,7 @@
 """What is fitted beside the line: the sky, and what a survey of the data has shown to be needed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -50,17 +51,23 @@ class SpectralFit:
     def __init__(self, finder: LineFinder, stokes: Array, variance: Array, sound: Mask, sky: Sky, terms: Terms) -> None:
         self.finder, self.sky, self.terms, self.variance = finder, sky, terms, variance
         self.known = sound & sky.known
-        # Pixels with no light at all need no mask, and without one the others share their continuum's terms.
-        self._masked = not (self.known | ~sound.any(axis=0)).all()
+        self._masked = not self.known.all()  # without a mask, pixels can share the terms of their continuum
         self.mask = self.known.astype(float) if self._masked else np.ones_like(finder.tilt)
-        self.stokes = np.where(self.known, stokes, 0) if not self.known.all() else stokes
+        self.stokes = np.where(self.known, stokes, 0) if self._masked else stokes
         self.noise = np.sqrt(variance[0].mean(axis=0))
 
         self._continuum_fit = Fit.of(self.stack([sky.spectrum], ("tilt", *terms.intensity)))
         self.transmission = sky.transmission * self.mask if self._masked else sky.transmission
         self.profile: Profile = finder.find(self.stokes[0], self.noise, self._continuum_fit, self.transmission)
-        self.light = self.stokes[0] - self.profile.residual
-        self.continuum = self.light - self.profile.line
+
+    @cached_property
+    def light(self) -> Array:
+        """Stokes I as it was fitted."""
+        return np.asarray(self.stokes[0] - self.profile.residual)
+
+    @cached_property
+    def continuum(self) -> Array:
+        return np.asarray(self.light - self.profile.line)
 
     def stack(self, shapes: list[Array], terms: tuple[Extra | Fringe, ...]) -> Array:
         """Some shapes, and those of some terms, as (term, wavelength, pixel)."""
@@ -78,16 +85,19 @@ class SpectralFit:
             return [tilt * sky.spectrum]
         return [{"offset": np.ones_like(tilt), "shift": sky.slope, "blur": sky.curvature}[term]]
 
+    @cached_property
     def linear_continuum(self) -> Fit:
         """What Q and U may hold that is not the line's."""
         if not self.terms.linear:
             return self._continuum_fit
         return Fit.of(self.stack([], self.terms.linear), self._continuum_fit)
 
+    @cached_property
     def linear_fit(self) -> Fit:
         """All that Q and U are expected to hold."""
-        return Fit.of(self.profile.shapes, self.linear_continuum()) if self.terms.linear else self.profile.fit
+        return Fit.of(self.profile.shapes, self.linear_continuum) if self.terms.linear else self.profile.fit
 
+    @cached_property
     def circular_fit(self) -> Fit:
         """All that V is expected to hold: first the line's slope, then cross-talk from line and sky."""
         gaussian, shifted, _ = self.profile.shapes
@@ -97,5 +107,6 @@ class SpectralFit:
         penalty = self.noise**2 / (expected_tilt**2 + 1e-12 * self.noise**2)
         return Fit.of(self.stack([shifted, gaussian], ("tilt",)), sky, penalty)
 
+    @cached_property
     def continuum_level(self) -> Array:
         return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))

@@ -12,7 +12,8 @@ from ..optics import Array
 from ..stokes.projection import Fit, combine, dot
 from .terms import SpectralFit
 
-SHAPE_ALLOWANCE = 0.1  # along a line of sight, a polarised profile differs by this much from what I implies
+SHAPE_ALLOWANCE = 0.02  # along a line of sight, a polarised profile differs by this much from what I implies
+ROUNDING = 1e-7  # of the line
 
 
 class Weights(NamedTuple):
@@ -48,65 +49,71 @@ def _absorbed(fit: SpectralFit, spectra: Array) -> Array:
     return spectra if fit.transmission.size == 1 else spectra * fit.transmission
 
 
-def line_weights(fit: SpectralFit, circular: Fit) -> Weights:
+def line_weights(fit: SpectralFit) -> Weights:
     profile = fit.profile
     gaussian, _, widened = profile.shapes
-    height, shift, widening = profile.fit.weights()
-    zeeman = combine(circular.terms, circular.inverse[0])
-    linear = fit.linear_continuum().residual(gaussian) if fit.terms.linear else profile.fit.terms[0]
+    zeeman = fit.circular_fit.weights[0]
+    linear = fit.linear_continuum.residual(gaussian) if fit.terms.linear else profile.fit.terms[0]
 
     # The slope of the three shapes is known exactly, and a spline differentiates what they leave of any smooth line.
-    response = np.array([-np.ones_like(profile.height), -dot(zeeman, widened), 2 - dot(zeeman, profile.z * widened)])
-    of_residual = fit.mask * _unabsorbed(fit, fit.finder.differentiate.T @ _absorbed(fit, zeeman))
-    slope = profile.fit.weights(response / profile.width_nm) + profile.fit.residual(of_residual)
+    of_shapes = np.array([-np.ones_like(profile.height), -dot(zeeman, widened), 2 - dot(zeeman, profile.z * widened)])
+    of_residual = _unabsorbed(fit, fit.finder.differentiate.T @ _absorbed(fit, zeeman))
+    slope = profile.fit.residual(fit.mask * of_residual) + combine(profile.fit.weights, of_shapes / profile.width_nm)
+    height, shift, widening = profile.fit.weights
     return Weights(height, shift, widening, linear, zeeman, slope)
 
 
-def polarized_residuals(fit: SpectralFit, linear: Fit, circular: Fit) -> tuple[Array, Array, Array]:
+def polarized_residuals(fit: SpectralFit) -> tuple[Array, Array, Array]:
     """What is left of Q and U (2, wavelength, pixel) and of V, and the energy (2, pixel) that is no surprise.
 
     A line that is not Gaussian has the same departures in them as in I, and those are taken out.
     """
-    profile = fit.profile
-    q_u = linear.amounts(fit.stokes[1:3])
-    fractions = np.nan_to_num(q_u[:, 0] / profile.height).clip(-1, 1)
-    linear_left = linear.residual(fit.stokes[1:3] - fractions[:, None] * profile.residual)
+    profile, differentiate = fit.profile, fit.finder.differentiate
+    heights = dot(fit.linear_fit.weights[0], fit.stokes[1:3])
+    fractions = np.nan_to_num(heights / profile.height).clip(-1, 1)
+    linear_left = fit.linear_fit.residual(fit.stokes[1:3] - fractions[:, None] * profile.residual)
 
-    lobes = circular.amounts(fit.stokes[3])[0]
+    lobes = dot(fit.circular_fit.weights[0], fit.stokes[3])
     splitting_nm = np.nan_to_num(-lobes / profile.height).clip(-0.3, 0.3) * profile.width_nm
-    departure = _absorbed(fit, fit.finder.differentiate @ _unabsorbed(fit, profile.residual))
-    circular_left = circular.residual(fit.stokes[3] - splitting_nm * departure)
+    departure = _absorbed(fit, differentiate @ _unabsorbed(fit, profile.residual))
+    circular_left = fit.circular_fit.residual(fit.stokes[3] - splitting_nm * departure)
 
-    size = dot(profile.shapes[0], profile.shapes[0])
-    allowed = SHAPE_ALLOWANCE**2 * size * np.array([np.square(q_u[:, 0]).sum(axis=0), lobes**2 / 2])
-    allowed[1] += splitting_nm**2 * (
-        np.square(fit.finder.differentiate).sum(axis=0) @ fit.variance[0]
-    )  # the noise of I
+    size = np.sqrt(np.pi) * profile.width_nm / fit.finder.step_nm  # the sum of the Gaussian's squares
+    allowed = SHAPE_ALLOWANCE**2 * size * np.array([dot(heights, heights), lobes**2 / 2])
+    allowed[1] += splitting_nm**2 * (np.square(differentiate).sum(axis=0) @ fit.variance[0])  # the noise of I
+    coarseness = np.minimum(fit.finder.pixel_limit_nm / profile.width_nm, 1) ** 4  # how far the spline may be off
+    allowed[1] += coarseness * splitting_nm**2 * dot(departure, departure)
     return linear_left, circular_left, allowed
 
 
-def misfit(fit: SpectralFit, circular: Fit) -> Misfit:
-    linear = fit.linear_fit()
-    linear_left, circular_left, allowed = polarized_residuals(fit, linear, circular)
-    free = fit.mask - fit.profile.fit.leverage()
-    linear_free = fit.mask - linear.leverage() if fit.terms.linear else free
-    parts = [
-        _residual_sums(fit.profile.residual[None], fit.variance[0], free, fit.mask),
-        _residual_sums(linear_left, fit.variance[1] + fit.variance[2], linear_free, fit.mask),
-        _residual_sums(circular_left[None], fit.variance[3], fit.mask - circular.leverage(), fit.mask),
-    ]
-    energy, expected, smooth_energy, freedom = np.stack(parts, axis=1)
-    expected[1:] += allowed
-    scale = fit.profile.height**-2
-    return Misfit(scale * energy, scale * expected + 1e-14, scale * smooth_energy, freedom)
+def misfit(fit: SpectralFit) -> Misfit:
+    linear_left, circular_left, allowed = polarized_residuals(fit)
+    of_i = _Noise.left_by(fit.profile.fit, fit.variance[0], fit.mask)
+    of_q_u = _Noise.left_by(fit.linear_fit, fit.variance[0], fit.mask) if fit.terms.linear else of_i
+    of_v = _Noise.left_by(fit.circular_fit, fit.variance[3], fit.mask)
+    noisier = fit.variance[1:3].sum(axis=(0, 1)) / fit.variance[0].sum(axis=0)  # in the same way at all wavelengths
+
+    residuals = fit.profile.residual[None], linear_left, circular_left[None]
+    energy = np.array([dot(each, each).sum(axis=0) for each in residuals])
+    neighbours = np.array([dot(each[:, 1:], each[:, :-1]).sum(axis=0) for each in residuals])
+    expected = np.array([of_i.left, noisier * of_q_u.left + allowed[0], of_v.left + allowed[1]])
+    # What a fit takes from the noise is smooth, so most of it is missing from the products of neighbours as well.
+    neighbours += 0.7 * np.array([of_i.taken, noisier * of_q_u.taken, of_v.taken])
+    freedom = np.array([of_i.freedom, 2 * of_q_u.freedom, of_v.freedom])
+    scale = 1 / np.square(fit.profile.height)
+    return Misfit(scale * energy, scale * expected + ROUNDING**2, scale * neighbours, freedom)
 
 
-def _residual_sums(residuals: Array, variance: Array, free: Array, mask: Array) -> Array:
-    """`free` is the share of each pixel's noise that the fit leaves."""
-    left = variance * free
-    expected = left.sum(axis=0)
-    # What the fit takes from the noise is smooth, so it is missing from the products of neighbours as well.
-    taken = dot(variance, mask) - expected
-    neighbours = dot(residuals[:, 1:], residuals[:, :-1]).sum(axis=0) + 0.7 * taken
-    freedom = len(residuals) * np.minimum(expected**2 / dot(left, variance), free.sum(axis=0))
-    return np.array([dot(residuals, residuals).sum(axis=0), expected, neighbours, freedom])
+class _Noise(NamedTuple):
+    """The energy of the noise that a fit leaves and takes, and the degrees of freedom of the first."""
+
+    left: Array
+    taken: Array
+    freedom: Array
+
+    @classmethod
+    def left_by(cls, fit: Fit, variance: Array, mask: Array) -> "_Noise":
+        leverage = fit.leverage()
+        left = variance * (mask - leverage)
+        total, free_pixels = left.sum(axis=0), mask.sum(axis=0) - leverage.sum(axis=0)
+        return cls(total, dot(variance, leverage), np.minimum(total**2 / dot(left, variance), free_pixels))

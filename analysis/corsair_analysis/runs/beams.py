@@ -11,6 +11,7 @@ from ..optics import Array, Indices
 from .observation import Readings
 
 REACH = 3  # pixels; the largest misregistration that is sought
+_NEGLIGIBLE = 0.01  # pixels; light that changes within a cycle can imitate so much
 _TAPS = 6
 _SIGNIFICANT = 5.0  # sd
 
@@ -125,7 +126,8 @@ def match_beams(images: Array, variances: Array, nominal_columns: Array) -> Beam
         shift = minimize(cost, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3}).x
         for axis in np.eye(2):  # a scene that is uniform along an axis shows no shift there
             misfit, _, samples = compare(shift)
-            if cost(shift * (1 - axis)) - misfit < _SIGNIFICANT * np.sqrt(2 / samples) * max(misfit, 1):
+            shown = cost(shift * (1 - axis)) - misfit > _SIGNIFICANT * np.sqrt(2 / samples) * max(misfit, 1)
+            if not shown or abs(shift @ axis) < _NEGLIGIBLE:
                 shift = shift * (1 - axis)
     misfit, ratio, samples = compare(shift)
     differ = misfit > 1 + _SIGNIFICANT * np.sqrt(2 / samples) or bool(shift.any())

@@ -95,6 +95,13 @@ class Readings:
         variance = None if self.variance is None else self.variance[:, rows, columns]
         return Readings(self.values[:, rows, columns], variance, self.flags)
 
+    def lit(self) -> NDArray[np.bool_]:
+        """The pixels, counted row by row, that are not zero throughout. That is how other software masks one."""
+        spectra = self.values.reshape(len(self.values), -1, self.values.shape[-1])
+        lit = spectra[0, :, spectra.shape[-1] // 2] != 0
+        lit[~lit] = spectra[:, ~lit].any(axis=(0, 2))
+        return np.asarray(lit)
+
     def block(self, pixels: slice | Indices) -> tuple[Array, Array]:
         """Copies of the values and variances (reading, wavelength, pixel) of some pixels, counted row by row."""
 

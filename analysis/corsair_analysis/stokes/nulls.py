@@ -31,6 +31,9 @@ class Nulls:
     repeats, repeats_trend
         (contrast, 4, reading) and (contrast, reading): differences between parts of the cycles, in the Stokes
         vector and in its trend, that are as noisy as the mean.
+    coupling
+        (0 or 2, reading, reading), for two beams: the change from exposure to exposure that their sum shows, as it
+        reaches their difference in light that is wholly polarised in Q, and in U.
     """
 
     white: Array
@@ -41,6 +44,7 @@ class Nulls:
     trend_jitter: Array
     repeats: Array
     repeats_trend: Array
+    coupling: Array
 
     @property
     def within_cycles(self) -> Array:
@@ -55,7 +59,15 @@ def nulls(optics: Optics, scheme: Scheme) -> Nulls:
     mixing = _mixing(optics.typical, scheme)
     jitter = jitter_in_states(optics, scheme)
     jitters = (fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend))
-    return Nulls(white @ mixing, trend @ mixing, gain, leak / gain, *jitters, *_contrasts(optics.typical, scheme))
+    return Nulls(
+        white @ mixing,
+        trend @ mixing,
+        gain,
+        leak / gain,
+        *jitters,
+        *_contrasts(optics.typical, scheme),
+        _coupling(optics.typical, scheme),
+    )
 
 
 def _mixing(typical: Optics, scheme: Scheme) -> Array:
@@ -79,6 +91,26 @@ def _in_states(typical: Optics, scheme: Scheme) -> tuple[Array, Array, Array, Ar
         return stokes, rows, rows[:0], np.zeros(4)
     shown = np.sign(sizes[0, 0]) * rows[:1]
     return stokes, rows[1:], shown, stokes @ (sign * time) / abs(sizes[0, 0])
+
+
+def _coupling(typical: Optics, scheme: Scheme) -> Array:
+    readings = scheme.mixing.shape[1]
+    if scheme.beams == 1:
+        return np.zeros((0, readings, readings))
+    try:
+        return np.sum([_coupling_of(typical, repeat) for _, repeat in scheme.repeats or [(1.0, scheme)]], axis=0)
+    except InputError:
+        return _coupling_of(typical, scheme)
+
+
+def _coupling_of(typical: Optics, scheme: Scheme) -> Array:
+    (columns,), _ = design(typical, scheme)
+    mixing, states = _mixing(typical, scheme), len(columns)
+    unexplained = np.eye(states) - columns @ np.linalg.pinv(columns)
+    of_both_beams = np.tile(np.eye(states // 2), (2, 2)) / 2
+    modulation = (columns[:, 1:3] / columns[:, :1]).T
+    # A dark is no exposure, so only the readings that add to the states are changed.
+    return np.asarray(np.linalg.pinv(mixing.clip(0)) @ (modulation[..., None] * (of_both_beams @ unexplained @ mixing)))
 
 
 def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:

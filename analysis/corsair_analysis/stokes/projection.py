@@ -4,6 +4,7 @@ Spectra have the shape (..., wavelength, pixel). Terms that all pixels share hav
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -66,13 +67,14 @@ class Fit:
         for k in range(count):
             products[k, k:] = products[k:, k] = dot(left[k], left[k:])
         diagonal = np.einsum("kkp->kp", products)
-        diagonal += _RIDGE * (diagonal if outer is None else dot(terms, terms)) + 1e-200
+        diagonal += _RIDGE * diagonal + 1e-200
         diagonal[-1] += last_penalty
         return cls(left, _inverted(products), outer)
 
-    def weights(self, response: Array | None = None) -> Array:
-        """What gives each term's amount from a spectrum, or else the sum of those amounts times `response`."""
-        return combine(self.terms, self.inverse if response is None else weigh(self.inverse, response))
+    @cached_property
+    def weights(self) -> Array:
+        """What gives each term's amount from a spectrum."""
+        return combine(self.terms, self.inverse)
 
     def amounts(self, spectra: Array) -> Array:
         """(..., term, pixel)."""
@@ -80,11 +82,12 @@ class Fit:
 
     def residual(self, spectra: Array) -> Array:
         left = spectra if self.outer is None else self.outer.residual(spectra)
-        return np.asarray(left - combine(self.terms, self.amounts(left)))
+        fitted = combine(self.terms, self.amounts(left))
+        return np.subtract(left, fitted, out=fitted)
 
     def leverage(self) -> Array:
         """The share of each spectral pixel's noise that goes into the fit."""
-        own = np.einsum("klp,klp->lp", self.terms, self.weights())
+        own = np.einsum("klp,klp->lp", self.terms, self.weights)
         return np.asarray(own if self.outer is None else own + self.outer.leverage())
 
     def of_pixels(self, pixels: Indices) -> Self:

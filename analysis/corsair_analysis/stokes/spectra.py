@@ -14,7 +14,7 @@ from .projection import Fit
 
 Mask = NDArray[np.bool_]
 
-_FALSE_ALARMS = 1e-5  # for each spectral pixel
+_FALSE_ALARMS = 1e-6  # for each spectral pixel
 _MOST_OUTLIERS = 2  # in one spectrum
 _FEW_NULLS = 2.0  # the variance that three or four of them show is itself uncertain (Student's t)
 _LIT_ELECTRONS = 25.0  # so many never give a zero by chance
@@ -79,7 +79,7 @@ class Demodulator:
             null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
             chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
             disturbed = chi_square.max(axis=0) > chdtri(count, _FALSE_ALARMS)
-            disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), 100 * _FALSE_ALARMS)
+            disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), _FALSE_ALARMS)
             if (pixels := np.flatnonzero(disturbed)).size:
                 shown = np.tensordot(self.nulls.within_cycles, values[..., pixels], 1)
                 excess, outliers = np.zeros_like(stokes), np.zeros_like(sound)

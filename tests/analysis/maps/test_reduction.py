@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, open_products, reduce
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps import reduction
+from corsair_analysis.maps import filling
 from corsair_analysis.paper.error_shares import paper_study
 
 
@@ -105,7 +105,7 @@ def test_a_calibration_for_another_wavelength_or_without_convergence_must_be_for
 
 
 def test_an_interrupted_reduction_leaves_nothing_that_looks_finished(sky, cube, tmp_path, monkeypatch):
-    monkeypatch.setattr(reduction, "SLAB_SAMPLES", 180)
+    monkeypatch.setattr(filling, "SLAB_SAMPLES", 180)
     output, steps = tmp_path / "out" / "products.zarr", []
     before = reduce(cube, sky.truth, output, progress=lambda *step: steps.append(step)).load()
     assert steps == sorted(steps)

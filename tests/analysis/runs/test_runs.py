@@ -9,7 +9,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, open_run, reduce, reduce_draws
-from corsair_analysis.maps import reduction
+from corsair_analysis.maps import filling
 from corsair_analysis.runs import recording
 from corsair_analysis.runs.flags import Flag
 from corsair_analysis.runs.lamp import run_measurements
@@ -150,7 +150,7 @@ def test_the_way_that_work_is_divided_changes_nothing(sky, bench, scene, run, mo
     whole = reduce(camera.save(run), sky.draws(), cadence_s=48)
     monkeypatch.setattr(recording, "TASK_FRAMES", 5)
     monkeypatch.setattr(recording, "BAND_VALUES", 1)
-    monkeypatch.setattr(reduction, "SLAB_SAMPLES", 120)
+    monkeypatch.setattr(filling, "SLAB_SAMPLES", 120)
     divided = reduce(run, sky.draws(), run.with_name("products.zarr"), cadence_s=48)
     for name in whole.variables:
         assert_allclose(divided[name].astype(float), whole[name].astype(float), rtol=1e-6)

@@ -1,0 +1,169 @@
+"""The sums over wavelength that the maps are made of, and the errors of their ratios.
+
+Each sum is linear in the readings and in the demodulation matrix. So a ratio's errors follow to first order from
+the readings' variances and from a few factors of that matrix.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..optics import Array
+from ..stokes.nulls import Nulls
+from ..stokes.projection import dot
+from .lines import LIGHT_KM_S, Line
+from .terms import SpectralFit
+from .weights import Weights
+
+
+class Sums(NamedTuple):
+    """Each may have leading axes."""
+
+    height: Array
+    shift: Array
+    widening: Array
+    i: Array
+    q: Array
+    u: Array
+    v: Array
+    slope: Array
+
+    @classmethod
+    def of(cls, matrices: Array, collapsed: Weights) -> "Sums":
+        """From matrices (..., 4, reading), and each weight's sums with the readings (reading, pixel)."""
+        of_i, of_q, of_u, of_v = (matrices[..., parameter, :] for parameter in range(4))
+        return cls(
+            *(of_i @ weighted for weighted in (collapsed.height, collapsed.shift, collapsed.widening)),
+            *(row @ collapsed.profile for row in (of_i, of_q, of_u)),
+            of_v @ collapsed.zeeman,
+            of_i @ collapsed.slope,
+        )
+
+
+class Ratios:
+    """B_LOS, Q / I, U / I, velocity and width of some pixels. Stacked results have them in that order."""
+
+    def __init__(
+        self, fit: SpectralFit, weights: Weights, values: Array, mean: Array, nulls: Nulls, line: Line
+    ) -> None:
+        """`mean` demodulates the readings `values` (reading, wavelength, pixel)."""
+        self._fit, self._weights, self._mean, self._nulls = fit, weights, mean, nulls
+        self._nm_per_gauss, self.km_s_per_nm = line.shift_nm_per_gauss, LIGHT_KM_S / line.wavelength_nm
+        collapsed = Weights(*(np.einsum("rlp,lp->rp", values, weight) for weight in weights))
+        self._collapsed = self._steadied(collapsed) if len(nulls.coupling) else collapsed
+        self.sums = sums = Sums.of(mean, self._collapsed)
+        self.shift, self.widening = sums.shift / sums.height, sums.widening / sums.height
+        # What one unit of a sum is worth.
+        self._gauss, self._fraction = 1 / (self._nm_per_gauss * sums.slope), 1 / sums.i
+        self._speed = self.km_s_per_nm * fit.profile.width_nm / sums.height
+        self.b_los, self.q, self.u = self._gauss * sums.v, self._fraction * sums.q, self._fraction * sums.u  # Eq. 6
+        self._squares = Weights(*map(np.square, weights))
+        self.slope_variance = dot(self._squares.slope, fit.variance[0]) / sums.slope**2
+        self.widening_variance = dot(self._squares.widening, fit.variance[0]) / sums.height**2
+
+    def _steadied(self, collapsed: Weights) -> Weights:
+        """Two beams cancel a change of the light, except in its polarised part, which their sum lets us remove."""
+        i, *linear = self._mean[:3] @ collapsed.profile
+        fractions = np.nan_to_num(linear / i).clip(-1, 1)[:, None]
+        profile, zeeman = (
+            sums - (fractions * (self._nulls.coupling @ sums)).sum(axis=0)
+            for sums in (collapsed.profile, collapsed.zeeman)
+        )
+        return collapsed._replace(profile=profile, zeeman=zeeman)
+
+    def polarization(self, matrices: Array) -> dict[str, Array]:
+        """What other demodulation matrices give."""
+        sums = Sums.of(matrices, self._collapsed)
+        return {
+            "b_los": sums.v / (self._nm_per_gauss * sums.slope),
+            "q": sums.q / sums.i,
+            "u": sums.u / sums.i,
+            "line_intensity": self.line_intensity(sums),
+        }
+
+    def line_intensity(self, sums: Sums) -> Array:
+        profile = self._fit.profile
+        shapes = profile.shapes if self._fit.transmission.size == 1 else self._fit.finder.shapes(profile.z)
+        return np.asarray(sum(amount * area for amount, area in zip(sums[:3], shapes.sum(axis=1), strict=True)))
+
+    def errors(self, factors: Array) -> Array:
+        """The variances that some factors of the demodulation matrix give, and the covariance of Q and U."""
+        if not len(factors):
+            return np.zeros((6, self.q.size))
+        change = Sums.of(factors, self._collapsed)
+        each = [
+            self._gauss * change.v - self.b_los * change.slope / self.sums.slope,
+            self._fraction * (change.q - self.q * change.i),
+            self._fraction * (change.u - self.u * change.i),
+            self._speed * (change.shift - self.shift * change.height),
+            self._speed * (change.widening - self.widening * change.height),
+        ]
+        return np.array([*(dot(error, error) for error in each), dot(each[1], each[2])])
+
+    def noise(self, variance: Array) -> tuple[Array, Array]:
+        """Each reading's variance (reading, pixel), when it is summed with the weights of V, and of Q and U."""
+        of_v, of_q_u = (np.einsum("rlp,lp->rp", variance, w) for w in (self._squares.zeeman, self._squares.profile))
+        return of_v, of_q_u
+
+    def photon_errors(self, variance: Array, noise: tuple[Array, Array]) -> Array:
+        """As `errors`, from the readings' own variances."""
+        of_i, of_q, of_u, of_v = self._mean
+        zeeman_noise, profile_noise = noise
+        v_with_slope = dot(np.tensordot(of_i * of_v, variance, 1), self._weights.zeeman * self._weights.slope)
+        v_variance = of_v**2 @ zeeman_noise - 2 * v_with_slope * self.sums.v / self.sums.slope
+        pairs = np.array([of_i**2, of_q**2, of_u**2, of_i * of_q, of_i * of_u, of_q * of_u])
+        ii, qq, uu, iq, iu, qu = pairs @ profile_noise * self._fraction**2
+        q, u = self.q, self.u
+        return np.array(
+            [
+                self._gauss**2 * v_variance + self.b_los**2 * self.slope_variance,
+                qq - 2 * q * iq + q * q * ii,
+                uu - 2 * u * iu + u * u * ii,
+                self._speed**2 * dot(self._squares.shift, self._fit.variance[0]),
+                (self._speed * self.sums.height) ** 2 * self.widening_variance,
+                qu - q * iu - u * iq + q * u * ii,
+            ]
+        )
+
+    def _as_polarization(self, circular: Array, linear: Array, power: int) -> Array:
+        gains = self._nulls.gain
+        scales = gains[3] * self._gauss, gains[1] * self._fraction, gains[2] * self._fraction
+        each = [scale**power * shown for scale, shown in zip(scales, (circular, linear, linear), strict=True)]
+        return np.stack(each, axis=-2, dtype=np.float32)
+
+    def null(self, rows: Array) -> Array:
+        """What nulls (null, reading) show, as if it were B_LOS, Q / I and U / I: (null, 3, pixel)."""
+        return self._as_polarization(rows @ self._collapsed.zeeman, rows @ self._collapsed.profile, power=1)
+
+    def null_variance(self, factors: Array) -> Array:
+        circular, linear = factors @ self._collapsed.zeeman, factors @ self._collapsed.profile
+        return self._as_polarization(dot(circular, circular), dot(linear, linear), power=2)
+
+    def null_noise(self, rows: Array, noise: tuple[Array, Array]) -> Array:
+        mean_square = np.square(rows).sum(axis=0) / max(len(rows), 1)
+        return self._as_polarization(mean_square @ noise[0], mean_square @ noise[1], power=2)
+
+    def repeats(self) -> Array:
+        """(contrast, 3, pixel). A line that only brightens between cycles gives none."""
+        change = Sums.of(self._nulls.repeats, self._collapsed)
+        brightening = self._fraction * change.i
+        each = [
+            self._gauss * change.v - self.b_los * brightening,
+            self._fraction * change.q - self.q * brightening,
+            self._fraction * change.u - self.u * brightening,
+        ]
+        return np.stack(each, axis=1, dtype=np.float32)
+
+    def sensitivity(self) -> Array:
+        """The variance of each ratio, and last of the relative slope, for white noise as large as the line."""
+        squares = self._squares
+        linear = self._fraction**2 * squares.profile.sum(axis=0)
+        each = [
+            self._gauss**2 * squares.zeeman.sum(axis=0),
+            linear,
+            linear,
+            self._speed**2 * squares.shift.sum(axis=0),
+            self._speed**2 * squares.widening.sum(axis=0),
+            squares.slope.sum(axis=0) / self.sums.slope**2,
+        ]
+        return np.asarray(np.array(each) * self.sums.height**2)
