@@ -226,9 +226,8 @@ class Plate:
         found = (last.angle - first.angle) / max(last.time - first.time, CLOSEST_READINGS_S)
         problem = f"does not turn steadily at {math.degrees(self._speed):.3g}°/s; check that it turns freely"
         if UNEVEN_SHARE < found / self._speed < 1 - UNEVEN_SHARE:
-            problem += (
-                f". It made {math.degrees(found):.3g}°/s, for which exposure_s = {pace.step / found:.3g} would do"
-            )
+            enough_s = (1 + UNEVEN_SHARE) * pace.step / found
+            problem += f". It made {math.degrees(found):.2g}°/s, for which exposure_s = {enough_s:.3g} would do"
         return Retake(DeviceFault(PLATE, problem))
 
     def _too_late(self) -> Retake:

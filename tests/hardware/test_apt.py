@@ -198,3 +198,56 @@ def test_a_stage_that_was_turned_by_its_knob_is_put_back(rig):
     one.bench.devices["pol_wp"].rotor.turn(33, 0)
     one.move(pol_wp=30)
     assert one.error_deg("pol_wp", 30) < 1e-3
+
+
+@pytest.mark.parametrize("model", SCALES)
+def test_turning_sends_what_the_outside_library_sends(rig, model):
+    _, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
+    one = rig(pol_wp=model)
+    one.move(pol_wp=0)
+    stage, heard = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "hear")
+    stage.start_turning(math.radians(7))
+    stage.read_turning()
+    stage.stop()
+    stage.start_move(0.0)
+    status = outside.mot_req_dcstatusupdate if model == "kdc101" else outside.mot_req_statusupdate
+    reading = outside.mot_ack_dcstatusupdate(**TO_UNIT) + status(**ON_CHANNEL)
+    ramp = {"min_velocity": 0, "acceleration": round(top_acceleration * acceleration)}
+    assert [data for (data,) in heard] == [
+        outside.mot_set_velparams(**ON_CHANNEL, **ramp, max_velocity=math.floor(7 * velocity)),
+        outside.mot_move_velocity(**ON_CHANNEL, direction=1),
+        reading,
+        outside.mot_move_stop(**ON_CHANNEL, stop_mode=2),
+        reading,
+        outside.mot_set_velparams(**ON_CHANNEL, **ramp, max_velocity=math.floor(top_speed * velocity)),
+        outside.mot_move_absolute(**ON_CHANNEL, position=0),
+    ]
+
+
+@pytest.mark.parametrize(("direction", "sign"), [(1, 1), (2, -1)])
+def test_the_outside_library_turns_the_emulator(talk, direction, sign):
+    counts = SCALES["k10cr1"][0]
+    say = talk("k10cr1")
+    say(outside.mot_move_velocity(**ON_CHANNEL, direction=direction), wait_s=100)
+    (turning,) = say(outside.mot_req_statusupdate(**ON_CHANNEL))
+    (stopped,) = say(outside.mot_move_stop(**ON_CHANNEL, stop_mode=2), wait_s=2)
+    # It wakes at 10°/s and 10°/s², so each ramp takes 1 s and 5°.
+    assert turning.position / counts == pytest.approx(sign * 995, abs=1)
+    assert stopped.msg == "mot_move_stopped"
+    assert (stopped.position - turning.position) / counts == pytest.approx(sign * 5.3, abs=0.4)
+
+
+@pytest.mark.parametrize("latency_ms", [2, 16, 100])
+def test_the_serial_chip_keeps_a_short_reply_until_its_latency_timer_runs_out(rig, outside_serial, latency_ms):
+    one = rig(pol_wp="kdc101", emulator={"usb_latency_s": 0})
+    line = outside_serial(one.pyusb_device("pol_wp"), 115200)
+    line.set_latency_timer(latency_ms)
+    line.write_data(outside.hw_no_flash_programming(**TO_UNIT))
+    line.read_data(64)  # the timer starts afresh with each packet
+    began = one.clock.now()
+    line.write_data(outside.mot_req_dcstatusupdate(**ON_CHANNEL))
+    assert len(line.read_data_bytes(20, attempt=10)) == 20
+    on_the_line_ms = (6 + 20) * 10 / 115.2
+    assert 1e3 * (one.clock.now() - began) == pytest.approx(
+        math.ceil(on_the_line_ms / latency_ms) * latency_ms, abs=0.1
+    )

@@ -35,6 +35,17 @@ driver = "usb3vision"
 serial = "21663585"
 pixel_format = "Mono16"
 """
+TURNING_BENCH = """
+[stages]
+cu_lp = { fixed_deg = 0 }
+cu_wp = { fixed_deg = 0 }
+pol_wp = { driver = "apt", serial = "27000001" }
+pol_lp = { fixed_deg = 0 }
+[detector]
+driver = "usb3vision"
+serial = "21663585"
+pixel_format = "Mono16"
+"""
 ARAVIS = """
 import gi, sys
 gi.require_version("Aravis", "0.8")
@@ -142,6 +153,35 @@ def test_aravis_takes_a_frame_from_the_emulated_camera(rig, plug_in, system_has)
     assert pixels.mean() == pytest.approx(100 + 4e3 * 0.512988013737, rel=0.01)
 
 
+def carry_out(steps, config, environment):
+    command = [sys.executable, "-m", "corsair_tools", "daemon", "--config", config]
+    with subprocess.Popen(command, env=environment) as daemon:
+        try:
+            with Client.from_config(config, timeout_s=120) as client:
+                run = client.run({"steps": steps}, wait=True)
+        finally:
+            daemon.send_signal(signal.SIGTERM)
+    assert daemon.returncode == 0
+    return run.path
+
+
+def test_an_unmodified_daemon_rotates_through_the_real_libusb(rig, plug_in, tmp_path):
+    (config := tmp_path / "bench.toml").write_text(TURNING_BENCH)
+    truth = {"lamp_q": 0, "lamp_u": 0, "cu_retardance_deg": 0, "pol_retardance_deg": 180, "pol_offset_deg": 0}
+    one = rig(pol_wp="kdc101", emulator={"speed": 1, "truth": truth, "lamp_rate_e_s": 8e4})
+    rotor = one.bench.devices["pol_wp"].rotor
+    rotor.turn(0, 0)
+    path = carry_out([{"kind": "rotate", "exposure_s": 1.25}], config, plug_in(one))
+    run = {name: array[:] for name, array in zarr.open_group(path, mode="r").arrays()}
+    angle, sweep, sd = (np.radians(run[f"pol_wp_{name}_deg"]) for name in ("readback", "sweep", "readback_sd"))
+    assert (np.degrees(angle) - run["pol_wp_deg"] + 90) % 180 == pytest.approx(90, abs=3)
+    assert np.degrees(sweep).min() > 5 and not rotor.is_moving()
+    # With no selector it sees the lamp, of which a half-wave plate between parallel polarisers passes cos² 2θ.
+    passed = (1 + np.sin(2 * sweep) / (2 * sweep) * np.cos(4 * angle)) / 2
+    found = (run["frames"].mean(axis=(1, 2)) - 100) / (4e4 * 1.25)
+    assert (np.abs(found - passed) < 0.002 + 2 * 3 * sd).all()
+
+
 def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, corsair, tmp_path):
     (config := tmp_path / "bench.toml").write_text(BENCH)
     bench = read_bench(config)
@@ -154,21 +194,14 @@ def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, c
     angles = [(step // 8 * 15, step * 23 % 180, step * 67 % 180) for step in range(24)]
     states = [dict(zip(("cu_lp_deg", "cu_wp_deg", "pol_wp_deg"), state, strict=True)) for state in angles]
     steps = [{"kind": "dark", "count": 2, "exposure_s": 0.05}, {"kind": "states", "exposure_s": 0.05, "states": states}]
-    command = [sys.executable, "-m", "corsair_tools", "daemon", "--config", config]
-    with subprocess.Popen(command, env=environment) as daemon:
-        try:
-            with Client.from_config(config, timeout_s=120) as client:
-                run = client.run({"name": "calibrate", "steps": steps}, wait=True)
-        finally:
-            daemon.send_signal(signal.SIGTERM)
-    assert daemon.returncode == 0
+    path = carry_out(steps, config, environment)
 
-    counts = zarr.open_group(run.path, mode="r")["frames"][:].mean(axis=(1, 2))
+    counts = zarr.open_group(path, mode="r")["frames"][:].mean(axis=(1, 2))
     expected = 1e5 * optics.intensity(PAPER_TRUTH, np.radians([(*state, 0) for state in angles]))
     assert counts == pytest.approx(100 + np.r_[0, 0, expected], abs=60)
 
-    (fit,) = json.loads(
-        corsair("calibrate", run.path, "-o", tmp_path / "c.zarr", "--engine", "stanli", "--json").stdout
-    )["fits"]
+    (fit,) = json.loads(corsair("calibrate", path, "-o", tmp_path / "c.zarr", "--engine", "stanli", "--json").stdout)[
+        "fits"
+    ]
     for name in ("cu_retardance", "pol_retardance"):
         assert fit["parameters"][name]["mean"] == pytest.approx(PAPER_TRUTH[name], abs=0.01)

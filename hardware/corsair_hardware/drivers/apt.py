@@ -123,10 +123,12 @@ class AptStage:
         self._overflows_at = None
 
     def close(self) -> None:
-        if self._overflows_at is not None:
-            with suppress(DeviceError):
-                self._send(Id.STOP, GENTLY)
-        self._line.port.close()
+        try:
+            if self._overflows_at is not None:
+                with suppress(DeviceError):
+                    self._send(Id.STOP, GENTLY)
+        finally:
+            self._line.port.close()
 
     def _identify(self, settings: StageSettings) -> None:
         info = self._ask(Id.REQ_INFO, bytes(2))

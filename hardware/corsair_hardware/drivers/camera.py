@@ -111,9 +111,11 @@ class Camera:
         return Frame(image, self._exposure_s, utc_ns, start, self._temperature_c, saturated, time_sd_s)
 
     def close(self) -> None:
-        with suppress(DeviceError, ProtocolError):
-            self._stop()
-        self._port.close()
+        try:
+            with suppress(DeviceError, ProtocolError):
+                self._stop()
+        finally:
+            self._port.close()
 
     def _measure(self) -> None:
         self._restart(self.exposure_range_s[0])

@@ -19,7 +19,8 @@ _PROCESSING = re.compile(
     r"|ColorTransformation|ColorProcess|Isp|Compression|Sequencer|AcquisitionFrameRate|TriggerDelay)"
     r"\w*(Enabled?|Mode)$|Auto$|^(TestPattern|TestImageSelector|ChunkModeActive)$"
 )
-_MASTER = re.compile("ColorProcess|Isp")  # once these are off, other switches are locked as they stand
+# Of a whole image processor. Once it is off the other switches are locked, and with those off it may stay on.
+_MASTER = re.compile("ColorProcess|Isp")
 _NEUTRAL = {"ExposureMode": "Timed", "Gamma": 1.0, "DigitalShift": 0}
 # What else shapes a frame. It is left as found unless the bench sets it, and recorded.
 _SHAPING = re.compile(
@@ -30,6 +31,9 @@ _SHAPING = re.compile(
 
 def set_up(name: str, features: Features, settings: DetectorSettings) -> dict[str, str]:
     """Apply the bench's settings, and return the values that the camera ends with."""
+    # A trigger that was left on would hold frames back, and hides some switches.
+    for trigger in features.choices("TriggerSelector"):
+        features.offer(f"TriggerMode[{trigger}]", "Off")
     # The bench's own features come first, as binning changes the region's limits, and last, so that they hold.
     for feature, value in settings.features.items():
         if features.is_command(feature):
@@ -38,6 +42,7 @@ def set_up(name: str, features: Features, settings: DetectorSettings) -> dict[st
             features.offer(feature, value)
     switches = _turn_processing_off(features)
     _set_image(features, settings)
+    switches |= _turn_processing_off(features)  # some is offered in one pixel format and not in another
     _set_trigger(name, features, settings.features.get("TriggerSelector"))
     for feature, value in settings.features.items():
         if not features.is_command(feature):
@@ -49,7 +54,7 @@ def set_up(name: str, features: Features, settings: DetectorSettings) -> dict[st
     left_on = [
         switch
         for switch, off in switches.items()
-        if final.get(switch, off) != off and switch.partition("[")[0] not in wanted_on
+        if final.get(switch, off) != off and switch.partition("[")[0] not in wanted_on and not _MASTER.search(switch)
     ]
     recorded = {feature: str(value) for feature, value in final.items()}
     return recorded | ({LEFT_ON: ", ".join(left_on)} if left_on else {})
@@ -94,8 +99,6 @@ def _set_image(features: Features, settings: DetectorSettings) -> None:
 def _set_trigger(name: str, features: Features, chosen: Any) -> None:
     features.set("AcquisitionMode", "Continuous")
     offered = features.choices("TriggerSelector")
-    for trigger in offered:  # any other that is left on would hold frames back
-        features.offer(f"TriggerMode[{trigger}]", "Off")
     chosen = chosen or next((trigger for trigger in TRIGGERS if trigger in offered), None)
     if chosen is None:
         raise SettingError(

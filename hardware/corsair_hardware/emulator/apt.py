@@ -18,7 +18,7 @@ FORWARD, REVERSE_LIMIT, POSITION_ERROR = 0x10, 0x2, 0x4000
 ON, OFF = bytes([CHANNEL, 1]), bytes([CHANNEL, 2])
 GENTLY = BACKWARDS = 2
 Z825 = 9
-SLUGGISH = 0.8
+SLUGGISH = 0.8  # of the top speed, is all that a sluggish stage makes
 
 
 class Manner(NamedTuple):
@@ -146,7 +146,9 @@ class AptController(FtdiChip):
         if "stall" in self.faults:
             self._bits |= POSITION_ERROR
         elif speed and self._acceleration():
-            self.rotor.spin(direction * speed * (SLUGGISH if "sluggish" in self.faults else 1), self._acceleration())
+            if "sluggish" in self.faults:
+                speed = min(speed, SLUGGISH * self._model.top_speed_deg_s)
+            self.rotor.spin(direction * speed, self._acceleration())
             self._ending = Id.STOPPED
 
     def _acceleration(self) -> float:
