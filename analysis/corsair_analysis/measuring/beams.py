@@ -17,23 +17,32 @@ def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
     for _ in range(20):
         scaled = design * [[[1.0]], [[ratio]]]
         column = (scaled @ estimate * [[0], [1]])[..., None]
-        *_, change = solution = _fit(np.concatenate([scaled, column], axis=-1), light)
-        estimate, ratio = solution[:-1], ratio * np.exp(np.clip(change, -0.5, 0.5))
+        size = np.abs(column).max() + 1e-300
+        solution, flicker = first_estimate(np.concatenate([scaled, column / size], axis=-1), light)
+        estimate, change = solution[:-1], solution[-1] / size
+        ratio *= np.exp(np.clip(change, -0.5, 0.5))
         if abs(change) < 1e-9:
             break
-    if np.linalg.norm(column[..., 0] - scaled @ _fit(scaled, column)) < 0.02 * np.linalg.norm(column):
+    # The part of the column that no polarisation imitates must stand well out of the noise.
+    axes = beam_axes(scaled @ estimate, flicker)
+    white, effect = weighted(axes, scaled), weighted(axes, column)[:, 0]
+    own = np.linalg.norm(effect - white @ _fit(white, effect))
+    residual = weighted(axes, (light - scaled @ estimate)[..., None])
+    noise = np.linalg.norm(residual) / np.sqrt(max(light.size - len(solution), 1))
+    if own <= max(1e-6 * np.linalg.norm(column), 10 * noise) or abs(change) > 1e-3:
         raise InputError(
-            "The calibration has one beam, and these states cannot tell the second beam's gain from polarisation. "
+            "The calibration has one beam, and these readings cannot tell the second beam's gain from polarisation. "
             "Calibrate with both beams, or turn the polarimeter's plate to more angles."
         )
-    return ratio, column / np.abs(column).max()
+    return ratio, column / size
 
 
 def beam_axes(light: Array, flicker: float) -> Array:
     """Matrices (beam, beam, exposure) that make noise white, if it is constant but for the source's flicker."""
     if len(light) == 1:
         return np.ones_like(light)[None]
-    size = np.hypot(*light) + 1e-300
+    light = np.where(light.any(axis=0), light, 1e-100)
+    size = np.hypot(*light)
     along = light / size / np.sqrt(1 + flicker * size**2 / np.mean(size**2))
     return np.array([along, [light[1] / size, -light[0] / size]])
 

@@ -17,7 +17,7 @@ _FLAT = 0.1  # |sin(retardance)| of a plate that counts as a half or whole wave
 
 
 class Determinacy(NamedTuple):
-    """`seen` and `blind` are orthonormal columns (unknown, direction). `known` tells each unknown."""
+    """`seen` and `blind` are orthonormal columns (unknown, direction). If none is blind, `seen` is the identity."""
 
     seen: Array
     blind: Array
@@ -37,15 +37,16 @@ def determinacy(design: Array, probed: Array, instrument: Instrument, series: Se
     known = np.linalg.norm(directions[:, ~seen], axis=1) < _LEAK
     if count == 4:
         known &= determined(rows)
+    basis = np.eye(count) if seen.all() else directions[:, seen]
     if known.all():
-        return Determinacy(np.eye(count), np.empty((count, 0)), known, [])
+        return Determinacy(basis, directions[:, ~seen], known, [])
     causes = " ".join(_causes(instrument.typical, series, count))
     if not known[0] or known.sum() == 1:
         raise InputError(
             f"These states do not determine the {'Stokes vector' if count == 4 else 'Mueller matrix'}. {causes}"
         )
     warning = f"{_named(~known)} cannot be had, and {'is' if (~known).sum() == 1 else 'are'} NaN. {causes}"
-    return Determinacy(directions[:, seen], directions[:, ~seen], known, [warning])
+    return Determinacy(basis, directions[:, ~seen], known, [warning])
 
 
 def _named(lost: NDArray[np.bool_]) -> str:

@@ -207,7 +207,7 @@ class NoiseProblem:
         first = len(self.shapes.kind)
         last = first + self.design.shape[-1]
         inverse = np.linalg.inv(products[:, :last, :last])[:, first:]
-        covariance = inverse[..., first:] * variance[:, None, None]
+        root = np.linalg.cholesky(products[:, :last, :last])[:, first:, first:]
         typical = np.exp(np.log(weights * variance[:, None]).mean(axis=0))
         gains = inverse @ columns[..., :last].swapaxes(1, 2)
         noise = self.residual
@@ -217,7 +217,7 @@ class NoiseProblem:
         return Fits(
             gain=gains.mean(axis=0),
             offsets=(gains - gains.mean(axis=0)) @ noise.ravel(),
-            spread=np.linalg.cholesky((covariance + covariance.swapaxes(1, 2)) / 2),
+            spread=np.linalg.inv(root).swapaxes(1, 2) * np.sqrt(variance)[:, None, None],
             dof=self._dof,
             covariance=np.tensordot(variance @ weights / MIXTURES, self.shapes.own, 1),
             shared=self.shapes.shared * np.sqrt(typical[self.shapes.kind]),

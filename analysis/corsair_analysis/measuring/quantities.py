@@ -49,9 +49,10 @@ def azimuth(q: Array, u: Array) -> Array:
 
 def ellipticity(vector: Array) -> Array:
     """The ellipticity angle of (Q, U, V), which has the sign of V. Draws pass smoothly through ±π/4."""
-    sign, linear = np.copysign(1, vector[2, 0].mean()), length(vector[:2])
-    angle = np.arctan2(sign * vector[2], linear)
-    return np.asarray(sign * np.where(angle < -np.pi / 2, angle + 2 * np.pi, angle) / 2)
+    sign = np.copysign(1, vector[2, 0].mean())
+    if (sign * vector[2, 0] <= 0).any():  # V may be 0, so the state is not surely near a pole
+        return np.asarray(np.arctan2(vector[2], _norm(vector[:2])) / 2)
+    return np.asarray(sign * np.arctan2(np.abs(vector[2]), length(vector[:2])) / 2)
 
 
 def _exceeds(draws: Array, limit: float) -> bool:

@@ -72,9 +72,8 @@ def _write_table(measurement: xr.Dataset, path: Path) -> None:
     kind, count = measurement.attrs["kind"], measurement.sizes["wavelength_nm"]
     table = {"wavelength_nm": cells(measurement["wavelength_nm"].values)}
     for column in _columns(kind):
-        table[column.title] = cells(
-            column.factor * np.moveaxis(measurement[column.variable].values, 0, -1)[column.entry]
-        )
+        spectra = np.moveaxis(measurement[column.variable].values, 0, -1)
+        table[column.title] = cells(column.factor * spectra[column.entry])
     table["physical"] = ["yes" if physical else "no" for physical in measurement["physical"].values]
     for name in ("warnings", "notes"):
         table[name] = [_BETWEEN_LINES.join(text.splitlines()) for text in measurement[name].values]

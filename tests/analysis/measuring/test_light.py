@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from lab_bench import TRUTH, Bench, dual_rotation, joined, modulation, on_sphere
 
 from corsair_analysis import InputError, measure
@@ -154,3 +156,22 @@ def test_each_refusal_names_its_cause(calibration, rng):
             measure(readings, calibration, **options)
     forced = measure(replace(light, wavelength_nm=np.full(16, 532.0)), calibration, force=True)
     assert "calibration at 670 nm" in forced["warnings"].item()
+
+
+@given(
+    angles_deg=st.lists(st.sampled_from([0, 1, 22.5, 45, 46, 70, 90, 135]), min_size=12, max_size=20),
+    retardance=st.sampled_from([0.01, np.pi / 2, 3.1, np.pi, 4.5]),
+    second_beam=st.sampled_from([0, 1]),
+    light=st.sampled_from([(1, 0, 0, 0), (1, -1, 0, 0), (1, 0, 0, 1), (1, 0.2, 0.3, 0.4)]),
+    noise=st.sampled_from([0, 1, 1e3]),
+)
+def test_whatever_the_states_each_number_is_right_or_withheld(angles_deg, retardance, second_beam, light, noise):
+    truth, angles = TRUTH | {"pol_retardance": retardance}, np.radians(angles_deg)[:, None] * [0, 0, 1, 0]
+    readings = Bench(truth, noise=noise, second_beam=second_beam).read(angles, np.random.default_rng(0), light=light)
+    try:
+        found = measure(readings, truth | {"beam_gain_ratio": 1})
+    except InputError as error:
+        assert "do not determine" in str(error)
+    else:
+        assert not (abs(found["stokes"] - 1e4 * np.array(light)) > 6 * found["stokes_sd"] + 1e-3).any()
+        assert found["stokes"].notnull().all() or "cannot be had" in found["warnings"].item()
