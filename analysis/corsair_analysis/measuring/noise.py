@@ -12,6 +12,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_solve
 from scipy.special import chdtri, ndtri, softmax
 
 from ..optics import Array
@@ -148,7 +149,6 @@ class NoiseProblem:
         columns = weighted(precision, self._columns)
         products = self._columns.reshape(columns.shape[1:]).T @ columns
         diagonal = np.einsum("mcc->mc", products)
-        diagonal *= 1 + 1e-13  # readings without any noise must not make them singular
         diagonal[:, -1] += self.rounding + _BORROWED_READINGS * self.borrowed
         diagonal[:, : len(self.shapes.kind)] += 1 / weights[:, self.shapes.kind]
         return columns, products, log_determinant + np.log(weights[:, self.shapes.kind]).sum(axis=1)
@@ -159,7 +159,7 @@ class NoiseProblem:
         parts = []
         for start in range(0, len(weights), batch):
             _, products, log_determinant = self._normal_equations(weights[start : start + batch])
-            pivots = np.einsum("mcc->mc", np.linalg.cholesky(products))
+            pivots = np.einsum("mcc->mc", _roots(products))
             evidence = -log_determinant / 2 - np.log(pivots[:, :-1]).sum(axis=1) - self._dof * np.log(pivots[:, -1])
             parts.append([evidence, pivots[:, -1] ** 2 / self._dof])
         evidence, variance = np.concatenate(parts, axis=1)
@@ -206,22 +206,33 @@ class NoiseProblem:
         columns, products, _ = self._normal_equations(weights)
         first = len(self.shapes.kind)
         last = first + self.design.shape[-1]
-        inverse = np.linalg.inv(products[:, :last, :last])[:, first:]
-        root = np.linalg.cholesky(products[:, :last, :last])[:, first:, first:]
+        inverse = np.linalg.inv(_roots(products[:, :last, :last]))[:, first:]
+        spread = inverse[..., first:].swapaxes(1, 2)
         typical = np.exp(np.log(weights * variance[:, None]).mean(axis=0))
-        gains = inverse @ columns[..., :last].swapaxes(1, 2)
+        gains = spread @ inverse @ columns[..., :last].swapaxes(1, 2)
         noise = self.residual
         if self.nuisance.size:
             mean = products.mean(axis=0)
-            noise = noise - self.nuisance @ np.linalg.solve(mean[:-1, :-1], mean[:-1, -1])[last:]
+            noise = noise - self.nuisance @ cho_solve((_roots(mean[:-1, :-1]), True), mean[:-1, -1])[last:]
         return Fits(
             gain=gains.mean(axis=0),
             offsets=(gains - gains.mean(axis=0)) @ noise.ravel(),
-            spread=np.linalg.inv(root).swapaxes(1, 2) * np.sqrt(variance)[:, None, None],
+            spread=spread * np.sqrt(variance)[:, None, None],
             dof=self._dof,
             covariance=np.tensordot(variance @ weights / MIXTURES, self.shapes.own, 1),
             shared=self.shapes.shared * np.sqrt(typical[self.shapes.kind]),
         )
+
+
+def _roots(products: Array) -> Array:
+    """Cholesky factors. Readings with next to no noise make the products singular to rounding, which a ridge mends."""
+    ridge = 1e-13
+    while True:
+        try:
+            return np.asarray(np.linalg.cholesky(products * (1 + ridge * np.eye(products.shape[-1]))), dtype=float)
+        except np.linalg.LinAlgError:
+            if (ridge := 100 * ridge) > 1:
+                raise
 
 
 def _tempered(log_ratio: Array) -> Array:
