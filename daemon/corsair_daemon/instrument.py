@@ -140,11 +140,8 @@ class Instrument:
         except DeviceError:  # connecting again tells whether the fault lasts
             self.forget()
         else:
-            self.readback_deg = self.readback_deg | {
-                name: math.degrees(angle) % 360 if name != "scan" else math.degrees(angle)
-                for name, angle in stopped.items()
-                if name in ELEMENTS
-            }
+            stopped_deg = {name: math.remainder(math.degrees(angle), 360) for name, angle in stopped.items()}
+            self.readback_deg = self.readback_deg | stopped_deg
 
     def _in_beam(self, setting: Setting) -> dict[str, float]:
         """A plate turns the way of its motor, so one that is mounted in reverse meets a cycle's states backwards."""
@@ -156,7 +153,9 @@ class Instrument:
     def _strays(self) -> dict[str, float]:
         """Motors outside the beam move only if their place is unknown, as is that of a plate that was left turning."""
         unknown = [name for name in self._motors if name not in self.readback_deg]
-        return {name: self._commanded_deg.get(name, 0.0) for name in unknown + ["pol_wp"] * self._was_turning}
+        if self._was_turning:
+            unknown.append("pol_wp")
+        return {name: self._commanded_deg.get(name, 0.0) for name in unknown}
 
     @contextmanager
     def _moving(self) -> Iterator[None]:

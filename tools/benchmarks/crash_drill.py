@@ -25,7 +25,10 @@ from corsair_daemon import Status, verify
 
 DARKS, CYCLES, STATES = 5, 150, 8
 STEPS = DARKS + CYCLES * STATES
-PLAN = plan(darks(DARKS), cycles(CYCLES))
+PLANS = {
+    "modulate": plan(darks(DARKS), cycles(CYCLES)),
+    "rotate": plan(darks(DARKS), cycles(CYCLES, kind="rotate", exposure_s=2.25)),
+}
 # A buffer of 65 frames makes the recorder commit so often that many blows fall inside a commit.
 DAEMON = {"buffer_mb": 0.1, "data_dir": "disk/data"}
 UNSYNCED = (sys.executable, "-c", "import os; os.fsync = int; from corsair_tools.cli import main; main()")
@@ -43,10 +46,10 @@ def require(condition: object, promise: str) -> None:
 class Drill:
     """Keeps a plan running, and remembers what the daemon has acknowledged."""
 
-    def __init__(self, rig: Rig, seed: int, whole_cycles: bool) -> None:
+    def __init__(self, rig: Rig, seed: int, step: str, whole_cycles: bool) -> None:
         self.rig, self.random = rig, random.Random(seed)
         self.tally = Counter({"blows": 0})
-        self._whole_cycles = whole_cycles
+        self._plan, self._whole_cycles = PLANS[step], whole_cycles
         self._name: str | None = None
         self._path: str | None = None
         self._acknowledged = 0
@@ -59,7 +62,7 @@ class Drill:
         deadline = time.monotonic() + self.random.uniform(0, longest_s)
         while True:
             if self._name is None:
-                self._name = self.rig.client.run(PLAN).name
+                self._name = self.rig.client.run(self._plan).name
             run = self.rig.client.status().run
             require(run and run.name == self._name, "an accepted plan was forgotten")
             if run and run.ending:
@@ -93,6 +96,8 @@ class Drill:
         require(np.array_equal(run.step, np.arange(length)), "a step is missing or doubled")
         require((run.frames > 50).all() and (run.exposure_s > 0).all(), "a frame that was never written appears")
         require(np.array_equal(run.pol_wp_deg[DARKS:], 22.5 * (in_cycles % STATES)), "a state is wrong")
+        off_state = (run.pol_wp_readback_deg - run.pol_wp_deg + 90) % 180 - 90
+        require((abs(off_state) < 3).all(), "the plate was not at its state")
         require(np.array_equal(run.cycle[DARKS:], in_cycles // STATES), "a frame is in the wrong cycle")
         if self._seen is not None:
             require(run.head(frame=self._seen.sizes["frame"]).equals(self._seen), "a stored frame has changed")
@@ -155,7 +160,7 @@ def replug(drill: Drill) -> None:
     rig.until(lambda status: not status.alarms)
 
 
-def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) -> Counter[str]:
+def run_drill(kind: str, count: int, seed: int, unsynced: bool, step: str, folder: Path) -> Counter[str]:
     with ExitStack() as stack:
         settings = DAEMON | {"min_free_mb": 4}
         if kind in ("power", "disk"):
@@ -164,7 +169,7 @@ def run_drill(kind: str, count: int, seed: int, unsynced: bool, folder: Path) ->
             address = settings["recorder"] = f"ipc://{folder}/recorder"
             remote = stack.enter_context(recorder(folder, address)).start()
         rig = stack.enter_context(Rig(folder, {"daemon": settings}, UNSYNCED if unsynced else CORSAIR)).start()
-        drill = Drill(rig, seed, whole_cycles=kind != "replug")
+        drill = Drill(rig, seed, step, whole_cycles=kind != "replug")
         drill.work(0)
         drill.until_progress()
         for number in range(count):
@@ -196,12 +201,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--unsynced", action="store_true", help="the control: a daemon that never calls fsync")
+    parser.add_argument("--step", choices=list(PLANS), default="modulate")
     options = parser.parse_args()
     if options.kind in ("power", "disk"):
         enter_private_mounts()
     with tempfile.TemporaryDirectory(prefix="corsair-drill-") as folder:
         try:
-            tally = run_drill(options.kind, options.count, options.seed, options.unsynced, Path(folder))
+            tally = run_drill(options.kind, options.count, options.seed, options.unsynced, options.step, Path(folder))
         except BrokenPromise as broken:
             sys.exit(f"{options.kind}: promise broken: {broken}")
     print(f"{options.kind}: promise kept; " + ", ".join(f"{name}: {n:,}" for name, n in tally.items()))

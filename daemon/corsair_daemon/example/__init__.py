@@ -1,4 +1,4 @@
-"""An emulated bench and three plans to start from."""
+"""An emulated bench and four plans to start from."""
 
 import os
 from importlib.resources import files
@@ -7,11 +7,11 @@ from pathlib import Path
 from ..errors import RequestError
 
 SAMPLE_PLAN = "plans/sample.toml"
-_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", SAMPLE_PLAN)
+_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", "plans/rotate.toml", SAMPLE_PLAN)
 
 
 def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-    """Write a commented ``bench.toml``, ``plans/calibrate.toml``, ``plans/observe.toml`` and ``plans/sample.toml``.
+    """Write a commented ``bench.toml``, and in ``plans/``: calibrate, observe, rotate and sample.
 
     The emulated bench takes its sky from ``sky.npz`` in the same folder, which `corsair init` adds.
 
