@@ -126,7 +126,7 @@ class Fault(Table):
     kind: FaultKind
     after: int = Field(default=0, ge=0)
     duration_s: float | None = Field(default=None, gt=0)
-    """How long it lasts on the emulator's clock, if nothing cures it sooner. None is for ever."""
+    """How long it lasts on the emulator's clock or the real one, if nothing cures it sooner. None is for ever."""
 
 
 class EmulatorSettings(LightSettings):

@@ -115,3 +115,14 @@ def test_impossible_settings_say_what_is_possible(rig):
         rig(("camera", {"gain_db": 60})).devices.connect()
     with pytest.raises(SettingError, match="choose 1e-05 to 3600 s"):
         rig().devices.expose(1e-6)
+
+
+def test_a_read_that_comes_just_as_the_frame_is_ready_gets_it(rig):
+    one = rig(emulator={"usb_latency_s": 0})
+    one.devices.expose(0.1)
+    camera, emulated = one.devices.detector, one.bench.devices["detector"]
+    for early_us in range(12):
+        camera.arm(0.1)
+        camera.trigger()
+        one.clock.sleep(emulated._busy_until - one.clock.now() - early_us * 1e-6)
+        assert camera.collect().pixels.min() > 100

@@ -22,7 +22,7 @@ def meter(model, *kinds):
 
 
 @pytest.mark.parametrize("exposure_s", [0.1, 3, 25])
-@pytest.mark.parametrize("model", ["PM100D", "PM100A", "PM103", "PM16"])
+@pytest.mark.parametrize("model", ["PM100D", "PM100A", "PM101", "PM16"])
 def test_a_meter_exposes_when_and_for_as_long_as_it_says(rig, model, exposure_s):
     one = rig("meter", emulator=meter(model))
     one.devices.connect()

@@ -36,6 +36,7 @@ class Meter(NamedTuple):
 METERS = {
     "PM100D": Meter(0x8078, 0.003),
     "PM100A": Meter(0x8071, 1 / 3000),
+    "PM101": Meter(0x8076, 0.001),
     "PM102": Meter(0x8077, 0.001),
     "PM103": Meter(0x807A, 0.001),
     "PM400": Meter(0x807D, 0.001),

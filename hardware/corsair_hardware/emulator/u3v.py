@@ -90,7 +90,8 @@ class U3vDevice(UsbDevice):
     def transmit(self, endpoint: int, size: int) -> bytes | None:
         if endpoint == CONTROL_IN:
             return self._acks.popleft() if self._acks else None
-        return self._transfers.popleft()[1] if self.clock.now() >= self.due(endpoint) else None
+        is_ready = self.clock.now() >= self.due(endpoint) and self._transfers
+        return self._transfers.popleft()[1] if is_ready else None
 
     def due(self, endpoint: int) -> float:
         return self._transfers[0][0] if endpoint == STREAM_IN and self._transfers else math.inf
