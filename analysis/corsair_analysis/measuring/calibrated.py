@@ -77,6 +77,11 @@ class Calibrated:
         if abs(series.wavelength_nm / own.wavelength_nm - 1) > 1e-3 and (self._force or self._mueller):
             what = "fit" if self._force else "transmission, and all that is not tied to a plate's thickness,"
             yield f"The {what} is that of the calibration at {own.wavelength_nm:g} nm."
+        if series.rate.any() and not own.rate.any():
+            yield (
+                "The plate turns during these exposures, and stood still in the calibration, so any lag of its angle "
+                "is not known. Calibrate with the plate turning."
+            )
         for element in range(0 if self._mueller else 2, 3):
             states, known = series.angles[0, :, element], own.angles[0, :, element]
             if not own.moving[element] and differ(states[:, None], known).all(axis=1).any():

@@ -23,8 +23,11 @@ def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> 
             values[[0, -2, -1]] += half_turn(values[0]) - values[0]
         result |= {name + ending: value for ending, value in zip(STATISTICS.values(), values, strict=True)}
     if kind == "mueller":
-        covariance = np.cov(draws["mueller"][:, :, 0].reshape(16, -1), ddof=0) if "mueller" in draws else np.nan
-        result["mueller_covariance"] = np.where(np.outer(known, known), covariance, np.nan).reshape(4, 4, 4, 4)
+        covariance = np.full((16, 16), np.nan)
+        if "mueller" in draws:
+            errors = draws["mueller"][:, :, 0].reshape(16, -1) - result["mueller"].reshape(16, 1)
+            covariance = errors @ errors.T / errors.shape[1]
+        result["mueller_covariance"] = covariance.reshape(4, 4, 4, 4)
     return result
 
 

@@ -13,7 +13,7 @@ from .noise import Fits, student_draws
 from .scatter import Scatter, weighted_fits
 from .series import Series
 
-_PROBES = 32  # draws that are always solved in full
+_SPARE_PROBES = 16  # draws that are solved in full, beyond one for each parameter
 _LINEAR = 0.03  # the share of an error by which a linear map of the draws may miss those
 _STEP = 1e-6
 _BATCH_VALUES = 2_000_000
@@ -78,7 +78,8 @@ def _solved(gain: Array, design: Array, light: Array) -> Array:
 
 def solve(instrument: Instrument, series: Series, mueller: bool, seed: int) -> Solution:
     """Draws of the Stokes vector, or of the flattened Mueller matrix times the gain."""
-    probes = np.linspace(0, instrument.count - 1, _PROBES).astype(int)
+    varying = sum(value.ndim for value in instrument.values.values())
+    probes = np.linspace(0, instrument.count - 1, varying + _SPARE_PROBES).astype(int)
     designs = _designs(instrument, series, mueller, probes)
     known = determinacy(designs.typical, designs.probed, instrument, series)
     light = instrument.typical.light(series.readings)[0]
@@ -97,9 +98,9 @@ def solve(instrument: Instrument, series: Series, mueller: bool, seed: int) -> S
     unseen = estimate[0] * np.random.default_rng([seed, 2]).uniform(-1, 1, (instrument.count, known.blind.shape[1]))
     system = _System(instrument, series, mueller, known, unseen)
     probed_design, probed_light = system.equations(probes, designs.probed)
-    effects = (probed_light - probed_design @ start).T.reshape(*light.shape, _PROBES) - residual[..., None]
+    effects = (probed_light - probed_design @ start).T.reshape(*light.shape, -1) - residual[..., None]
     slopes = {element: slope @ estimate for element, slope in designs.slopes.items()}
-    scatter = Scatter(residual, expected, columns, slopes, effects / np.sqrt(_PROBES))
+    scatter = Scatter(residual, expected, columns, slopes, effects / np.sqrt(len(probes)))
 
     fits = weighted_fits(scatter, series, instrument, flicker)
     gain = fits.gain[: len(start)]
@@ -136,7 +137,7 @@ def _mapped_shifts(system: _System, probes: Indices, probed: Array, noise_varian
     parameters -= parameters.mean(axis=1, keepdims=True)
     parameters /= np.abs(parameters[:, probes]).max(axis=1, keepdims=True) + 1e-300
     slopes, _, rank, _ = np.linalg.lstsq(parameters[:, probes].T, probed, rcond=1e-8)
-    missed = ((probed - parameters[:, probes].T @ slopes) ** 2).sum(axis=0) / max(_PROBES - rank, 1)
-    if rank > _PROBES - 8 or (missed > _LINEAR**2 * (probed.var(axis=0) + noise_variance)).any():
+    missed = ((probed - parameters[:, probes].T @ slopes) ** 2).sum(axis=0) / max(len(probes) - rank, 1)
+    if len(probes) - rank < _SPARE_PROBES / 2 or (missed > _LINEAR**2 * (probed.var(axis=0) + noise_variance)).any():
         return None
     return np.asarray(slopes.T @ parameters)

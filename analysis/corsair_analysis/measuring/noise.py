@@ -23,7 +23,7 @@ KINDS = ("constant", "photon", "proportional", "jitter", "flicker", "wander")
 _JITTER, _FLICKER, _WANDER = (KINDS.index(kind) for kind in ("jitter", "flicker", "wander"))
 
 MIXTURES = 16
-_CANDIDATES, _ROUNDS, _ENOUGH = 64, 12, 10
+_CANDIDATES, _ROUNDS, _ENOUGH = 48, 14, 8
 _WAVES = 15  # the slowest cosines in time, of which the wander is made
 _MOST_SETTINGS = 64  # of an element whose angle errors are shared while it stands still
 _BORROWED_READINGS = 3  # what a noise that comes from elsewhere counts for
