@@ -46,7 +46,7 @@ def _sum_of_roots(symmetric: Array) -> Array:
     for i in range(3):
         centred[i, i] -= mean
     radius = np.sqrt(np.einsum("ij...,ij...->...", centred, centred) / 6) + 1e-30
-    phase = np.arccos(np.clip(determinant(centred) / (2 * radius**3), -1, 1)) / 3
+    phase = np.arccos(np.clip(determinant(centred) / (2 * radius * radius**2), -1, 1)) / 3
     largest = mean + 2 * radius * np.cos(phase)
     smallest = mean + 2 * radius * np.cos(phase + 2 * np.pi / 3)
     eigenvalues = np.array([largest, 3 * mean - largest - smallest, smallest])

@@ -12,7 +12,7 @@ _BEYOND = 5  # standard deviations past a limit, from which a value is shown as 
 
 def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> dict[str, Array]:
     """Every variable of one wavelength, from draws (..., part, draw). What has no draws, or is not `known`, is NaN."""
-    result = {}
+    result: dict[str, Array] = {}
     for name, quantity in QUANTITIES[kind].items():
         values = np.full((len(STATISTICS), *quantity.shape), np.nan)
         if name in draws:
@@ -38,11 +38,9 @@ def _summary(draws: Array, quantity: Quantity) -> Array:
     ordered = np.sort(draws[..., 0, :])
     tail = round((1 - HDI_PROBABILITY) / 2 * ordered.shape[-1] - 0.5)
     mean, low, high = means[..., 0], ordered[..., tail], ordered[..., -1 - tail]
-    sd, sd_calibration, sd_noise = np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]).transpose(
-        -1, *range(len(quantity.dims))
-    )
+    sd, sd_calibration, sd_noise = np.moveaxis(np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]), -1, 0)
     least, most = quantity.limits
     if not quantity.dims and least - _BEYOND * sd - 1e-9 <= mean <= most + _BEYOND * sd + 1e-9:
         # An interval that is cut at a limit keeps some width, however far noise has pushed it.
-        mean, low, high = (min(max(x, least), most) for x in (mean, min(low, most - sd), max(high, least + sd)))
+        mean, low, high = np.clip([mean, min(low, most - sd), max(high, least + sd)], least, most)
     return np.array([mean, sd, sd_calibration, sd_noise, low, high])

@@ -141,7 +141,7 @@ class NoiseProblem:
     @property
     def _dof(self) -> int:
         spare = self.residual.size - self.design.shape[-1] - self.nuisance.shape[-1]
-        return spare + _BORROWED_READINGS * (self.borrowed > 0)
+        return int(spare + _BORROWED_READINGS * (self.borrowed > 0))
 
     def _normal_equations(self, weights: Array) -> tuple[Array, Array, Array]:
         """For weights (mixture, kind): the weighted columns, their products, and the noise's log-determinant."""

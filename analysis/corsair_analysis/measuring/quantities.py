@@ -44,7 +44,8 @@ def length(vector: Array) -> Array:
 def azimuth(q: Array, u: Array) -> Array:
     """½ atan2(U, Q), within π/2 of that of the mean: draws near the wrap stay together."""
     mean_q, mean_u = q[0].mean(), u[0].mean()
-    return np.asarray(np.arctan2(mean_u, mean_q) + np.arctan2(u * mean_q - q * mean_u, q * mean_q + u * mean_u)) / 2
+    from_mean = np.arctan2(u * mean_q - q * mean_u, q * mean_q + u * mean_u)
+    return np.asarray((np.arctan2(mean_u, mean_q) + from_mean) / 2)
 
 
 def ellipticity(vector: Array) -> Array:

@@ -39,7 +39,7 @@ class Scatter(NamedTuple):
     def spare(self) -> int:
         """Exposures beyond the unknowns. Flicker may leave only two beams' shares, which lack one unknown: I."""
         beams, exposures, unknowns = self.design.shape
-        return exposures - (unknowns - (beams == 2))
+        return int(exposures - (unknowns - (beams == 2)))
 
     @property
     def shows_noise(self) -> bool:

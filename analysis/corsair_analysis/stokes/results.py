@@ -70,7 +70,7 @@ def as_dataset(kind: str, results: list[dict[str, Any]], attrs: dict[str, Any]) 
     """Gather results, one for each wavelength, that map the names of variables to their values."""
 
     def variable(name: str, dims: tuple[str, ...] = (), dtype: type = float, **own: str) -> xr.Variable:
-        values = np.array([result[name] for result in results], dtype=dtype)
+        values: np.ndarray = np.array([result[name] for result in results], dtype=dtype)
         return xr.Variable(("wavelength_nm", *dims), values, own)
 
     variables = {}

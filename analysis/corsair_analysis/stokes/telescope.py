@@ -75,7 +75,7 @@ def _normalised(given: object, name: str) -> Array:
         raise InputError(f"{name} must be 4 × 4 finite numbers, with no NaN. Correct it.")
     if matrix[0, 0] <= 0 or np.abs(matrix).max() > _LARGEST_ENTRY * matrix[0, 0]:
         raise InputError(f"{name} is no Mueller matrix: its first entry must be positive, and the largest. Correct it.")
-    return matrix[None] / matrix[0, 0]
+    return np.asarray(matrix[None] / matrix[0, 0])
 
 
 def _measured(measurement: xr.Dataset, wavelength_nm: float, force: bool, name: str) -> Array:
