@@ -38,9 +38,9 @@ def _summary(draws: Array, quantity: Quantity) -> Array:
     ordered = np.sort(draws[..., 0, :])
     tail = round((1 - HDI_PROBABILITY) / 2 * ordered.shape[-1] - 0.5)
     mean, low, high = means[..., 0], ordered[..., tail], ordered[..., -1 - tail]
-    sd, sd_calibration, sd_noise = np.moveaxis(np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]), -1, 0)
+    sd, sd_cal, sd_noise = np.moveaxis(np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]), -1, 0)
     least, most = quantity.limits
     if not quantity.dims and least - _BEYOND * sd - 1e-9 <= mean <= most + _BEYOND * sd + 1e-9:
         # An interval that is cut at a limit keeps some width, however far noise has pushed it.
         mean, low, high = np.clip([mean, min(low, most - sd), max(high, least + sd)], least, most)
-    return np.array([mean, sd, sd_calibration, sd_noise, low, high])
+    return np.array([mean, sd, sd_cal, sd_noise, low, high])

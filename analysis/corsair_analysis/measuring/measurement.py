@@ -72,7 +72,7 @@ def measure(
         Over ``wavelength_nm``. For light: ``stokes``, ``normalized_stokes``, ``dop``, ``dolp``, ``docp``,
         ``azimuth`` and ``ellipticity``. For a sample: ``mueller``, ``transmission``, ``retardance``,
         ``diattenuation``, ``depolarization`` and the axes, such as ``retardance_azimuth``. Each has ``_sd``, its
-        parts ``_sd_calibration`` and ``_sd_noise``, and the 94 % interval ``_low`` to ``_high``. Angles are radians.
+        parts ``_sd_cal`` and ``_sd_noise``, and the 94 % interval ``_low`` to ``_high``. Angles are radians.
         What cannot be had is NaN, and ``warnings`` says why.
     """
     if not 0 <= seed < 2**32 or not (dark is None or math.isfinite(dark)):

@@ -60,7 +60,7 @@ def detail_tables(result: Result) -> list[Table]:
             rows.append([title, "NaN", "", "", ""])
             continue
         interval = f"{rounded(found['low'], sd)} to {rounded(found['high'], sd)}"
-        parts = [rounded(found[part], sd) for part in ("sd_calibration", "sd_noise")]
+        parts = [rounded(found[part], sd) for part in ("sd_cal", "sd_noise")]
         rows.append([title, _cell(found["mean"], sd), interval, *parts])
     at = at_wavelength(result["wavelength_nm"])
     header = ["Quantity", "Mean ± SD", f"{INTERVAL} interval", "SD from calibration", "SD from noise"]

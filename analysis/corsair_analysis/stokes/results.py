@@ -12,7 +12,7 @@ FORMAT, FORMAT_VERSION = "corsair-measurement", 1
 STATISTICS = {
     "mean": "",
     "sd": "_sd",
-    "sd_calibration": "_sd_calibration",
+    "sd_cal": "_sd_cal",
     "sd_noise": "_sd_noise",
     "low": "_low",
     "high": "_high",

@@ -32,7 +32,7 @@ def test_the_noise_is_that_of_these_readings_and_the_calibrations_error_grows_wi
             Bench(source=source, noise=noise).read(rng.permutation(modulation(200)), rng, light=LIGHT), calibration
         )
         agrees(found, stokes=source * LIGHT)
-        total, *parts = (found[f"stokes_sd{part}"].values[0] for part in ("", "_calibration", "_noise"))
+        total, *parts = (found[f"stokes_sd{part}"].values[0] for part in ("", "_cal", "_noise"))
         assert total == pytest.approx(np.hypot(*parts), rel=0.05)
         assert found["warnings"] == ""
         return np.array(parts)[:, 3]
@@ -50,7 +50,7 @@ def test_every_draw_counts_even_where_the_result_is_not_linear_in_it(sd, rng):
     readings = Bench(noise=0).read(modulation(), rng, light=LIGHT)
     found = measure(readings, TRUTH | {"pol_retardance": retardances}).sel(component="V")
     v = 1e4 * LIGHT[3] * np.sin(TRUTH["pol_retardance"]) / np.sin(retardances)
-    ours = [found[f"stokes{ending}"].item() for ending in ("", "_sd_calibration", "_low", "_high")]
+    ours = [found[f"stokes{ending}"].item() for ending in ("", "_sd_cal", "_low", "_high")]
     assert ours == pytest.approx([v.mean(), v.std(), *np.quantile(v, [0.03, 0.97])], abs=0.02 * v.std())
 
 
