@@ -40,7 +40,7 @@ def determinacy(design: Array, probed: Array, instrument: Instrument, series: Se
     basis = np.eye(count) if seen.all() else directions[:, seen]
     if known.all():
         return Determinacy(basis, directions[:, ~seen], known, [])
-    causes = " ".join(_causes(instrument.typical, series, count))
+    causes = " ".join(_causes(instrument.typical, series, ~known))
     if not known[0] or known.sum() == 1:
         raise InputError(
             f"These states do not determine the {'Stokes vector' if count == 4 else 'Mueller matrix'}. {causes}"
@@ -59,29 +59,30 @@ def _distinct(angles: Array) -> int:
     return len(np.unique(np.round(half_turn(angles) / SAME_ANGLE), axis=0))
 
 
-def _causes(typical: Instrument, series: Series, unknowns: int) -> list[str]:
-    causes = []
-    plates = [("pol", "polarimeter", "sees"), ("cu", "calibration unit", "makes")]
-    for unit, name, verb in plates[: 1 if unknowns == 4 else 2]:
+def _causes(typical: Instrument, series: Series, lost: NDArray[np.bool_]) -> list[str]:
+    """A plate that is blind to V explains its row or column. Any other loss is the angles'."""
+    causes, is_light = [], len(lost) == 4
+    unexplained = lost.reshape(4, -1).copy()
+    plates = [("pol", "polarimeter", "sees", unexplained[3]), ("cu", "calibration unit", "makes", unexplained[:, -1])]
+    for unit, name, verb, entries in plates[: 1 if is_light else 2]:
         retardance = float(typical.values.get(f"{unit}_retardance", np.nan))
         if np.isnan(series.angles[..., ELEMENTS.index(f"{unit}_wp")]).all():
-            causes.append(f"The {name}'s plate is out, so it {verb} no V.")
+            state = "out"
         elif abs(np.sin(retardance)) < _FLAT:
-            kind = "half" if np.cos(retardance) < 0 else "whole"
-            causes.append(
-                f"The {name}'s plate is a {kind}-wave plate ({np.degrees(retardance):.1f}°), which {verb} no V."
-            )
-    if causes and unknowns == 4 and _distinct(2 * series.angles[0, :, 2:]) >= 3:
+            state = f"a {'half' if np.cos(retardance) < 0 else 'whole'}-wave plate ({np.degrees(retardance):.1f}°)"
+        else:
+            continue
+        causes.append(f"The {name}'s plate is {state}, so it {verb} no V.")
+        entries[:] = False
+    if not unexplained.any():
         return causes
-    elements = range(2, 4) if unknowns == 4 else range(4)
+    elements = range(2 if is_light else 0, 4)
     angles = np.nan_to_num(series.angles[0], nan=1.0)
-    counts = ", ".join(f"{ELEMENTS[k]} {_distinct(angles[:, k])}" for k in elements)
+    counts = ", ".join(f"{_distinct(angles[:, k])} of {ELEMENTS[k]}" for k in elements)
     states = _distinct(angles[:, elements])
-    example = "eight 22.5° apart" if unknowns == 4 else "30 with cu_wp stepping by 6° and pol_wp by 30°"
-    if causes and states >= 2 * unknowns:
-        return causes
+    example = "eight 22.5° apart" if is_light else "30 with cu_wp stepping by 6° and pol_wp by 30°"
     return [
         *causes,
-        f"There are too few distinct angles, or they move in step: {states} distinct state{'s' * (states > 1)} "
-        f"(angles of {counts}) for {unknowns} unknowns. Use more, such as {example}.",
+        f"There are too few distinct angles, or they move in step: {counts}, in {states} distinct "
+        f"state{'s' * (states > 1)}, for {len(lost)} unknowns. Use more, such as {example}.",
     ]

@@ -92,7 +92,7 @@ def test_entries_that_the_states_cannot_give_are_nan(rng):
     assert found["mueller"][0, 3].isnull().all() and found["retardance"].isnull()
     assert found["diattenuation"].item() == pytest.approx(0.2, abs=1e-3)
     assert "m30, m31, m32, m33 cannot be had" in found["warnings"].item()
-    assert "polarimeter's plate is a half-wave" in found["warnings"].item()
+    assert found["warnings"].item().endswith("polarimeter's plate is a half-wave plate (180.0°), so it sees no V.")
 
 
 @pytest.mark.parametrize("second_beam", [0, 1])
