@@ -1,8 +1,10 @@
 """The tables of a bench file that describe devices: [stages.NAME], [detector] and [emulator]."""
 
+import math
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictBool, StrictFloat, StrictInt, StrictStr, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from .light_settings import Light as Light
 from .light_settings import LightSettings
@@ -15,10 +17,6 @@ OPTICS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 """A serial number or an address, which people also type without quotes."""
-
-FeatureName = Annotated[str, Field(pattern=r"^[A-Za-z_]\w*(\[\w+\])?$")]
-"""A GenICam feature, with the value of its selector in brackets if need be."""
-FeatureValue = StrictBool | Annotated[StrictInt, Field(ge=-(2**63), lt=2**63)] | StrictFloat | StrictStr
 
 _FEATURES_WITH_KEYS = {"ExposureTime": "the plan's exposure_s", "PixelFormat": "pixel_format"}
 _DIAL = {"driver", "zero_deg", "direction", "symmetry_deg", "positions_deg"}
@@ -39,6 +37,16 @@ def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None
     if unused := [key for key in table.model_dump(exclude_defaults=True) if key not in used]:
         user = f"the {table.driver} driver" if table.driver else "a fixed element"
         raise ValueError(f"{user} does not use {', '.join(unused)}; delete that")
+
+
+def _check_feature(feature: str, value: Any) -> None:
+    if not re.fullmatch(r"[A-Za-z_]\w*(\[\w+\])?", feature, re.ASCII):
+        raise ValueError(f'{feature!r:.60} is no name of a feature; write it as Gamma, or "Gain[Red]" with a selector')
+    if feature in _FEATURES_WITH_KEYS:
+        raise ValueError(f"features cannot set {feature}; use {_FEATURES_WITH_KEYS[feature]}")
+    is_number = isinstance(value, int | float) and -(2**63) <= value < 2**63 and math.isfinite(value)
+    if not (is_number or isinstance(value, str)):
+        raise ValueError(f"the feature {feature} needs true, false, a number or text")
 
 
 class StageSettings(Table):
@@ -88,15 +96,14 @@ class DetectorSettings(Table):
     electrons_per_count: float = Field(default=1.0, gt=0)
     read_noise_e: float = Field(default=0.0, ge=0)
     saturation_count: float | None = Field(default=None, gt=0)
-    features: dict[FeatureName, FeatureValue] = Field(default={}, max_length=200)
+    features: dict[str, Any] = Field(default={}, max_length=200)
     options: dict[str, Any] = Field(default={})
 
     @model_validator(mode="after")
     def _suits_its_driver(self) -> Self:
         _check_keys(self, _DETECTOR_KEYS.get(self.driver))
-        for feature, key in _FEATURES_WITH_KEYS.items():
-            if feature in self.features:
-                raise ValueError(f"features cannot set {feature}; use {key}")
+        for feature, value in self.features.items():
+            _check_feature(feature, value)
         return self
 
 

@@ -118,9 +118,17 @@ def test_a_feature_that_cannot_be_set_is_explained(rig, features, words):
         rig(("camera", {"features": features})).devices.connect()
 
 
-def test_features_that_have_keys_of_their_own_are_refused():
-    with pytest.raises(ValueError, match="cannot set ExposureTime; use the plan's exposure_s"):
-        DetectorSettings(driver="usb3vision", serial="1", features={"ExposureTime": 5})
+@pytest.mark.parametrize(
+    ("features", "words"),
+    [
+        ({"ExposureTime": 5}, "cannot set ExposureTime; use the plan's exposure_s"),
+        ({"Ga mma": 1}, "no name of a feature"),
+        *(({"Gamma": value}, "needs true, false, a number or text") for value in (math.nan, [1], 10**400)),
+    ],
+)
+def test_features_that_no_camera_could_take_are_refused_with_the_file(features, words):
+    with pytest.raises(ValueError, match=words):
+        DetectorSettings(driver="usb3vision", serial="1", features=features)
 
 
 @pytest.mark.parametrize("kind", ["integer_nodes", "burst_trigger", "exposure_trigger", "odd_timestamps"])
