@@ -157,7 +157,18 @@ def test_a_camera_that_turns_slow_to_rearm_costs_one_timeout(rig):
     began = one.clock.now()
     for _ in range(20):
         one.devices.expose(0.025)
-    assert one.clock.now() - began < 3.1 + 20 * 0.045
+    assert one.clock.now() - began < 5 + 20 * 0.045
+
+
+def test_lost_frames_do_not_slow_the_later_ones(rig):
+    one = rig()
+    for _ in range(6):
+        one.devices.expose(0.025)
+        one.inject("detector", "lost_frame")
+    one.devices.expose(0.025)
+    began = one.clock.now()
+    one.devices.expose(0.025)
+    assert one.clock.now() - began < 0.045
 
 
 def test_the_default_format_is_one_that_the_camera_has_and_a_named_one_is_not_replaced(rig):

@@ -124,7 +124,7 @@ def test_a_late_or_lost_frame_costs_seconds_and_no_state(rig, kind):
     turner.take(13)
     assert kind not in one.bench.devices["detector"].faults
     assert np.diff(turner.middles_deg) == pytest.approx(STEP_DEG, abs=1)
-    assert np.sum(turner.gaps_s > 0.1) == 1 and turner.gaps_s.max() < 15
+    assert np.sum(turner.gaps_s > 0.1) == 1 and turner.gaps_s.max() < 16
 
 
 def test_a_short_delay_is_caught_up_with(rig):

@@ -22,6 +22,7 @@ from .usb_port import UsbPort
 
 READOUT_S = 3.0
 RESTS_S = (0.0, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128)  # after a frame, in which a trigger may be ignored
+USUAL_REST_S = 0.008
 TEMPERATURE_EVERY_S = 10.0
 SATURATION = 0.99  # of full scale: a 10- or 12-bit sensor never fills the low bits of Mono16
 
@@ -33,7 +34,7 @@ def is_on_usb2(device: Any) -> bool:
 class Camera:
     """A `Detector` and a `TriggeredDetector`. A frame that is incomplete, or older than its trigger, is a `Retake`.
 
-    Before the first frame it measures, with a few that are thrown away, how long the read-out takes, whether
+    Before the first frame, and after one that never came, it measures how long the read-out takes, whether
     the frames' stamps can be believed, and how soon the next trigger is obeyed.
     """
 
@@ -44,7 +45,8 @@ class Camera:
         self._streaming_for: float | None = None  # the exposure that was asked for, while the stream is in step
         self._temperature_c, self._temperature_due = math.nan, -math.inf
         self._readout_s: float | None = None
-        self._rest_s, self._arrived_at = 0.0, -math.inf
+        self._rest_s = self._least_rest_s = 0.0
+        self._arrived_at = -math.inf
         self._port = UsbPort(name, settings.serial, is_camera, host)
         with self._port.opening():
             self._control = Control(self._port)
@@ -95,7 +97,8 @@ class Camera:
             left_s = max(self._answered_at + self._exposure_s - self._clock.now(), 0.0)
             block = self._stream.receive(left_s + READOUT_S)
             if block is None:
-                self._rest_s = min(max(2 * self._rest_s, RESTS_S[2]), RESTS_S[-1])  # in case it was not ready
+                # It may not have been ready. A slow computer can hide a short wait from the measurement.
+                self._readout_s, self._least_rest_s = None, USUAL_REST_S
                 raise self._no_frame()
             self._arrived_at = self._clock.now()
             image = self._decode(block)
@@ -134,7 +137,8 @@ class Camera:
             self._clock.sleep(rest_s)
             if self._probe(patience_s) is not None:
                 break
-        self._readout_s, self._rest_s, self._arrived_at = readout_s, rest_s, self._clock.now()
+        self._readout_s, self._rest_s = readout_s, max(rest_s, self._least_rest_s)
+        self._arrived_at = self._clock.now()
 
     def _probe(self, patience_s: float) -> Block | None:
         self._features.execute("TriggerSoftware")
