@@ -149,4 +149,4 @@ def modulate(
     cube = scene.drop_vars(["stokes", *scene.data_vars], errors="ignore").copy()
     cube["intensity"] = (DIMS, intensity, {"units": "electron"})
     cube.attrs |= {"format": FORMAT, "format_version": 1}
-    return cube.assign_coords(pol_wp_deg=("state", np.degrees(pol_wp)))
+    return cube.assign_coords(pol_wp_deg=("state", np.degrees(pol_wp)), exposure_s=exposure_s * np.size(pol_wp))

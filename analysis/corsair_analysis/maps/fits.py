@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from pathlib import Path
 
 import xarray as xr
@@ -11,11 +12,13 @@ from ..errors import InputError
 from ..outputs import StrPath, check_output, replacing
 from ..runs.flags import Flag
 from .grids import COORDINATES, grids, on_grid
+from .pointing import radial_direction
 from .products import ERRORS, QUANTITIES, VAN_VLECK, open_products
-from .wcs import Cards, omissions, sky_cards, spectral_cards, time_cards
+from .wcs import Cards, is_dated, omissions, sky_cards, spectral_cards, time_cards
 
-EXPORTED = ("b_los", "azimuth", "dolp", "line_intensity", "stokes")
-UNITS = {"electron": "count", "electron / s": "count s-1", "1": ""}  # where the FITS standard differs
+EXPORTED = ("b_los", "azimuth", "dolp", "line_intensity", "stokes", "b_los_null", "radial_azimuth", "velocity", "line_width")
+UNITS = {"electron": "count", "electron / s": "count s-1", "km / s": "km s-1", "1": ""}  # where FITS differs
+_LONGEST_VALUE = 66
 
 
 def _ascii(text: str) -> str:
@@ -23,29 +26,48 @@ def _ascii(text: str) -> str:
     return text.replace("°", " deg").encode("unicode_escape").decode()
 
 
+def _named(names: dict[str, str]) -> tuple[Cards, list[str]]:
+    """Cards for people's names of things. One that is too long for a card is cut, and given whole in a comment."""
+    cards, comments = Cards(), []
+    for key, name in names.items():
+        short = _ascii(name)
+        while len(short) + short.count("'") > _LONGEST_VALUE:
+            short = short[:-4] + "..."
+        cards[key] = (short, "")
+        comments += [f"{key} is {name}"] * (short != _ascii(name))
+    return cards, comments
+
+
 def _common_cards(one_map: xr.Dataset) -> Cards:
     attrs, line = one_map.attrs, one_map.attrs["line"]
-    return {
-        "SOLARNET": (0.5, "Follows the SOLARNET recommendations in part"),
-        "OBS_HDU": (1, ""),
+    cards: Cards = {
+        "SOLARNET": (0.5, "Follows the SOLARNET recommendations in part") if is_dated(one_map) else (0, "No time"),
+        "OBS_HDU": (int(is_dated(one_map)), ""),
+        "DATE": (datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "When this file was written"),
         "CREATOR": ("corsair-polarimeter", ""),
         "VERS_SW": (attrs["software_version"], ""),
         "FMT_VERS": (1, "Version of this layout"),
-        "SOURCE": (_ascii(attrs["source"]), ""),
-        "CALFILE": (_ascii(attrs["calibration"]), ""),
         "NDRAWS": (attrs["draws"], "Draws of the calibration"),
         "LINE": (line["name"], ""),
         "WAVELNTH": (line["wavelength_nm"], "[nm] Rest wavelength"),
         "WAVEUNIT": (-9, "WAVELNTH is in nm"),
+        "WAVEREF": (attrs.get("medium", "air"), ""),
+        "SPECSYS": ("TOPOCENT", "No correction for the observer's motion"),
+        "VELOSYS": (0.0, "[m/s]"),
         "LANDE": (line["lande"], "Effective Lande factor"),
         "ALIGN_K": (line["alignment"], "Atomic-alignment factor"),
     }
+    if "exposure_s" in one_map.coords:
+        cards["XPOSURE"] = (float(one_map["exposure_s"]), "[s] Of each pixel, in all states")
+    return cards
 
 
-def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...]) -> Iterator[fits.PrimaryHDU | fits.ImageHDU]:
-    even = grids(one_map)
-    common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map)
-    notes = [*one_map.attrs["notes"], *omissions(one_map)]
+def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...], file_name: str) -> Iterator[fits.PrimaryHDU | fits.ImageHDU]:
+    attrs, even = one_map.attrs, grids(one_map)
+    origin = attrs.get("instrument") or "corsair-polarimeter"
+    named, long_names = _named({"FILENAME": file_name, "ORIGIN": origin, "SOURCE": attrs["source"], "CALFILE": attrs["calibration"]})
+    common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map) | named
+    notes = [*attrs["notes"], *omissions(one_map), *long_names]
     names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in one_map.variables]
     for number, name in enumerate([*names, "flags"]):
         variable = one_map.variables[name]
@@ -54,16 +76,18 @@ def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...]) -> Iterator[fits.Pri
         hdu.header["EXTNAME"] = name.upper()
         hdu.header["BTYPE"] = variable.attrs["long_name"]
         hdu.header["BUNIT"] = UNITS.get(variable.attrs["units"], variable.attrs["units"])
-        hdu.header.update(common | (spectral_cards(even) if data.ndim == 4 else {}))
+        hdu.header.update(common | (spectral_cards(even, attrs.get("medium", "air")) if data.ndim == 4 else {}))
         if name == "flags":
             hdu.header.update({f"FLAG{flag.value}": label.lower() for label, flag in Flag.__members__.items()})
-        for comment in notes + [VAN_VLECK] * (name == "azimuth"):
+        for comment in [*notes, variable.attrs.get("comment", "")]:
             for line in textwrap.wrap(_ascii(comment), 72):
                 hdu.header.add_comment(line)
         yield hdu
     for dim, name in COORDINATES.items():
         if name in one_map.coords and dim not in even:
-            yield fits.BinTableHDU.from_columns([fits.Column(name, "D", array=one_map[name].values)], name=name)
+            table = fits.BinTableHDU.from_columns([fits.Column(name, "D", array=one_map[name].values)], name=name)
+            table.header["OBS_HDU"] = 0
+            yield table
 
 
 def export_fits(
@@ -80,8 +104,8 @@ def export_fits(
     products
         What `reduce` returned, or its path.
     output
-        A folder, which gets ``b_los.fits``, ``azimuth.fits``, ``dolp.fits``, ``line_intensity.fits`` and
-        ``stokes.fits``; or one ``.fits`` file for all. In a series, each map's files are numbered.
+        A folder, which gets a file for each product, such as ``b_los.fits``; or one ``.fits`` file for all. In a
+        series, each map's files are numbered.
     overwrite
         Replace files that exist.
     progress
@@ -93,12 +117,15 @@ def export_fits(
         The files.
     """
     products, output = open_products(products), Path(output)
+    held = tuple(name for name in EXPORTED if name in products.variables)
+    if radial_direction(products) is None:
+        held = tuple(name for name in held if name != "radial_azimuth")
     if output.suffix.lower() in (".fits", ".fit", ".fts"):
-        contents: dict[Path, tuple[str, ...]] = {output: EXPORTED}
+        contents: dict[Path, tuple[str, ...]] = {output: held}
     elif output.is_file() or (output / "zarr.json").exists():
         raise InputError(f"{output} is neither a plain folder nor the name of a .fits file. Choose another name.")
     else:
-        contents = {output / f"{name}.fits": (name,) for name in EXPORTED}
+        contents = {output / f"{name}.fits": (name,) for name in held}
     maps: dict[str, dict[str, int]] = {"": {}}
     if "time" in products.dims:
         maps = {f"_{number:06d}": {"time": number} for number in range(products.sizes["time"])}
@@ -109,7 +136,7 @@ def export_fits(
     }
     for done, (path, (which, quantities)) in enumerate(files.items(), 1):
         with replacing(path, overwrite=overwrite) as scratch:
-            fits.HDUList(list(_hdus(products.isel(which), quantities))).writeto(scratch, checksum=True)
+            fits.HDUList(list(_hdus(products.isel(which), quantities, path.name))).writeto(scratch, checksum=True)
         if progress:
             progress(done, len(files))
     return list(files)

@@ -12,6 +12,16 @@ Cards = dict[str, tuple[Any, str]]
 
 AU_M, SOLAR_RADIUS_M = 149_597_870_700.0, 695_700_000.0
 SOLAR_POLE_DEG = (286.13, 63.87)  # right ascension and declination (IAU)
+_AXIS_NAMES = {
+    "HPLN-TAN": "Helioprojective longitude",
+    "HPLT-TAN": "Helioprojective latitude",
+    "X": "Instrument x",
+    "Y": "Instrument y",
+    "AWAV": "Wavelength in air",
+    "WAVE": "Wavelength in vacuum",
+    "SPECTRAL": "Spectral pixel",
+    "STOKES": "Stokes parameter",
+}
 
 
 def _is_pointed(products: xr.Dataset) -> bool:
@@ -20,6 +30,10 @@ def _is_pointed(products: xr.Dataset) -> bool:
 
 def _is_oriented(products: xr.Dataset) -> bool:
     return {"roll_deg", "analyser_deg"}.issubset(products.attrs["pointing"])
+
+
+def is_dated(products: xr.Dataset) -> bool:
+    return "time" in products.coords and products["time"].dtype.kind == "M" and not np.isnat(products["time"].values).any()
 
 
 def omissions(products: xr.Dataset) -> list[str]:
@@ -34,12 +48,17 @@ def omissions(products: xr.Dataset) -> list[str]:
         notes.append("There is no [pointing] with x_arcsec, y_arcsec and roll_deg, so no solar coordinates.")
     if not _is_oriented(products):
         notes.append("There is no [pointing] with roll_deg and analyser_deg, so no POLCCONV.")
+    if not is_dated(products):
+        notes.append("The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of now. Give the cube a time, and reduce it again.")
+    if "medium" not in products.attrs:
+        notes.append("The products do not say whether their wavelengths are in air or vacuum. Air is assumed.")
     return notes
 
 
 def _axis(number: int, kind: str, unit: str, pixel: float, value: float, step: float) -> Cards:
     return {
         f"CTYPE{number}": (kind, ""),
+        f"CNAME{number}": (_AXIS_NAMES[kind], ""),
         f"CUNIT{number}": (unit, ""),
         f"CRPIX{number}": (pixel, ""),
         f"CRVAL{number}": (value, ""),
@@ -72,19 +91,18 @@ def sky_cards(products: xr.Dataset, even: dict[str, Grid]) -> Cards:
     return cards
 
 
-def spectral_cards(even: dict[str, Grid]) -> Cards:
+def spectral_cards(even: dict[str, Grid], medium: str) -> Cards:
     """Axes 3 and 4: wavelength and Stokes parameter."""
-    grid = even.get("wavelength")
-    wavelength = _axis(3, "WAVE", "nm", 1.0, grid.start, grid.step) if grid else _counted(3, "SPECTRAL")
-    frame: Cards = {"SPECSYS": ("TOPOCENT", "No velocity correction"), "VELOSYS": (0.0, "[m/s]")}
-    return wavelength | _axis(4, "STOKES", "", 1.0, 1.0, 1.0) | frame
+    grid, kind = even.get("wavelength"), "AWAV" if medium == "air" else "WAVE"
+    wavelength = _axis(3, kind, "nm", 1.0, grid.start, grid.step) if grid else _counted(3, "SPECTRAL")
+    return wavelength | _axis(4, "STOKES", "", 1.0, 1.0, 1.0)
 
 
 def time_cards(one_map: xr.Dataset) -> Cards:
     """When the map was taken, and where the Earth then was. Empty if the time is unknown."""
-    if "time" not in one_map.coords or one_map["time"].dtype.kind != "M":
+    if not is_dated(one_map):
         return {}
-    cards: Cards = {"TIMESYS": ("UTC", ""), "MJDREF": (0.0, "")}
+    cards: Cards = {"TIMESYS": ("UTC", ""), "DATEREF": ("1858-11-17T00:00:00", ""), "MJDREF": (0.0, "")}
     mjd = {}
     for key, name in (("OBS", "time_start"), ("BEG", "time_start"), ("AVG", "time"), ("END", "time_end")):
         time = one_map.coords.get(name, one_map["time"]).values.astype("datetime64[ms]")

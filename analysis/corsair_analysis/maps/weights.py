@@ -79,10 +79,12 @@ def polarized_residuals(fit: SpectralFit) -> tuple[Array, Array, Array]:
     circular_left = fit.circular_fit.residual(fit.stokes[3] - splitting_nm * departure)
 
     size = np.sqrt(np.pi) * profile.width_nm / fit.finder.step_nm  # the sum of the Gaussian's squares
-    allowed = SHAPE_ALLOWANCE**2 * size * np.array([dot(heights, heights), lobes**2 / 2])
-    allowed[1] += splitting_nm**2 * (np.square(differentiate).sum(axis=0) @ fit.variance[0])  # the noise of I
+    unfitted = dot(profile.amounts[1:], profile.amounts[1:]) / profile.height**2  # where no allowed Gaussian fits
+    of_shape = size * lobes**2 * (SHAPE_ALLOWANCE**2 / 2 + 2 * unfitted)
+    noise_of_slope = np.square(differentiate).sum(axis=0) @ fit.variance[0]
     coarseness = np.minimum(fit.finder.pixel_limit_nm / profile.width_nm, 1) ** 4  # how far the spline may be off
-    allowed[1] += coarseness * splitting_nm**2 * dot(departure, departure)
+    of_slope = splitting_nm**2 * noise_of_slope + coarseness * splitting_nm**2 * dot(departure, departure)
+    allowed = np.array([SHAPE_ALLOWANCE**2 * size * dot(heights, heights), of_shape + of_slope])
     return linear_left, circular_left, allowed
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
@@ -10,11 +11,12 @@ from ..maps.products import VAN_VLECK, open_products
 from ..optics import half_turn
 from ..outputs import StrPath
 from ..runs.flags import Flag
-from .map_summary import SHOWN
-from .panels import CYCLIC, colour_bar, diverging, draw_map, draw_spectra, linear, logarithmic, panel_grid
+from .map_summary import SHOWN, error_parts
+from .panels import CYCLIC, Scale, colour_bar, diverging, draw_map, draw_spectra, linear, logarithmic, panel_grid
 
 Captioned = list[tuple[str, Figure]]
 
+_MEANINGS = {"b_los": ", positive towards us", "azimuth": " from the analyser", "velocity": ", positive away"}
 _FLAG_COLOURS = (
     "white",
     "black",
@@ -37,6 +39,14 @@ def _one_map(products: StrPath | xr.Dataset) -> xr.Dataset:
     return products
 
 
+def _scale(name: str, values: np.ndarray, sd: np.ndarray) -> Scale:
+    """Colours that the noisiest pixels do not stretch."""
+    better = values[sd <= 3 * np.median(sd[np.isfinite(sd)])] if np.isfinite(sd).any() else values
+    if name.endswith("azimuth"):
+        return CYCLIC
+    return linear(better) if name in ("dolp", "line_width") else diverging(better)
+
+
 def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
     """A map, its combined error, and calibration's share of that error.
 
@@ -45,16 +55,15 @@ def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
     products
         One map of what `reduce` returned, or its path.
     name
-        ``b_los``, ``azimuth`` or ``dolp``.
+        ``b_los``, ``azimuth``, ``dolp``, ``velocity``, ``line_width``, ``radial_azimuth`` or ``b_los_null``.
     """
-    if name not in SHOWN:
-        raise InputError(f"There is no map {name!r}. Choose {', '.join(SHOWN)}.")
-    products, (label, unit, factor) = _one_map(products), SHOWN[name]
+    products = _one_map(products)
+    if name not in SHOWN or name not in products:
+        raise InputError(f"There is no map {name!r}. Choose {', '.join(key for key in SHOWN if key in products)}.")
+    label, unit, factor = SHOWN[name]
     value, sd, sd_cal = (factor * products[name + suffix].values for suffix in ("", "_sd", "_sd_cal"))
     share = 100 * (sd_cal / np.where(sd > 0, sd, np.nan)) ** 2
-    better = value[sd <= 3 * np.median(sd[np.isfinite(sd)])] if np.isfinite(sd).any() else value
-    scale = {"b_los": diverging(better), "azimuth": CYCLIC, "dolp": linear(better)}[name]
-    meaning = {"b_los": ", positive towards us", "azimuth": " from the analyser", "dolp": ""}[name]
+    scale, meaning = _scale(name, value, sd), _MEANINGS.get(name, "")
     panels = (
         (label, value, scale, f"{label}{meaning} ({unit})"),
         ("Combined error", sd, logarithmic(sd), f"1 sd ({unit})"),
@@ -64,7 +73,7 @@ def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
     for axes, (title, values, colours, bar) in zip(row, panels, strict=True):
         colour_bar(draw_map(axes, products, values, colours), axes, bar)
         axes.set_title(title)
-    if name == "azimuth":
+    if name.endswith("azimuth"):
         figure.suptitle(VAN_VLECK, fontsize="medium", style="italic")
     return figure
 
@@ -121,6 +130,45 @@ def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
     return figure
 
 
+def _plot_null(products: xr.Dataset) -> Figure:
+    """The null field in the colours of the real one, its distribution, and the parts of the real one's error."""
+    figure, [(null_map, pulls, parts)] = panel_grid(1, 3, 3.6, shared=False)
+    null, good = products["b_los_null"].values, products["flags"].values == 0
+    scale = _scale("b_los", products["b_los"].values, products["b_los_sd"].values)
+    colour_bar(draw_map(null_map, products, null, scale), null_map, "null field (G)")
+    _draw_pulls(pulls, {"null field": (null / products["b_los_null_sd_photon"].values)[good]}, "null / photon sd")
+    combined = products["b_los_sd"].values
+    ranked = np.flatnonzero(np.isfinite(combined))[np.argsort(combined[np.isfinite(combined)])]
+    groups = np.array_split(ranked, min(ranked.size, 20))
+    for label, sd in zip(("calibration", "photon", "excess", "combined"), error_parts(products, "b_los"), strict=True):
+        typical = [np.sqrt(np.mean(sd.ravel()[group] ** 2)) for group in groups]
+        parts.plot(np.linspace(0, 100, len(groups)), typical, ".-", label=label)
+    parts.set(xlabel="pixels, from best to worst (%)", ylabel="error of B_LOS (G)", ylim=(0, None))
+    parts.legend(fontsize="small", frameon=False)
+    return figure
+
+
+def _plot_motions(products: xr.Dataset) -> Figure:
+    names = [name for name in ("velocity", "line_width", "radial_azimuth") if products[name].count()]
+    figure, [row] = panel_grid(1, len(names), 4.4)
+    for axes, name in zip(row, names, strict=True):
+        label, unit, factor = SHOWN[name]
+        values = factor * products[name].values
+        drawn = draw_map(axes, products, values, _scale(name, values, products[f"{name}_sd"].values))
+        colour_bar(drawn, axes, f"{label}{_MEANINGS.get(name, '')} ({unit})")
+        axes.set_title(label)
+    return figure
+
+
+def _draw_pulls(axes: Axes, pulls: dict[str, np.ndarray], label: str) -> None:
+    bins = np.linspace(-4.5, 4.5, 37)
+    for name, z in pulls.items():
+        axes.stairs(np.histogram(z[np.isfinite(z)], bins)[0] / (max(z.size, 1) * np.diff(bins)), bins, label=name)
+    axes.plot(bins, np.exp(-(bins**2) / 2) / np.sqrt(2 * np.pi), "k:", label="expected")
+    axes.set(xlabel=label, ylabel="density")
+    axes.legend(fontsize="small", loc="upper left", frameon=False, handlelength=1)
+
+
 def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     figure, [(true_map, scatter, pulls)] = panel_grid(1, 3, 3.6, shared=False)
     true, found, good = truth["b_los"].values, products["b_los"].values, products["flags"].values == 0
@@ -129,13 +177,8 @@ def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
     scatter.set(xlabel="true B_LOS (G)", ylabel="recovered B_LOS (G)")
     errors = {"b_los": found - true, "azimuth": half_turn(products["azimuth"].values - truth["azimuth"].values)}
-    bins = np.linspace(-4.5, 4.5, 37)
-    for name, error in errors.items():
-        z = (error / products[f"{name}_sd"].values)[good]
-        pulls.stairs(np.histogram(z, bins)[0] / (max(z.size, 1) * np.diff(bins)), bins, label=SHOWN[name][0])
-    pulls.plot(bins, np.exp(-(bins**2) / 2) / np.sqrt(2 * np.pi), "k:", label="expected")
-    pulls.set(xlabel="error / combined sd", ylabel="density")
-    pulls.legend(fontsize="small", loc="upper left", frameon=False, handlelength=1)
+    in_sd = {SHOWN[name][0]: (error / products[f"{name}_sd"].values)[good] for name, error in errors.items()}
+    _draw_pulls(pulls, in_sd, "error / combined sd")
     return figure
 
 
@@ -148,9 +191,17 @@ def report_figures(products: xr.Dataset, truth: xr.Dataset | None = None) -> Cap
         which, products = (f" Map {index + 1} of {products.sizes['time']}, at {time} UTC.", products.isel(time=index))
     figures = [
         ("The line above the sky continuum. Grey pixels have no value.", plot_overview(products)),
-        ("The line-of-sight field. The combined error holds calibration and photon noise.", plot_map(products)),
+        ("The line-of-sight field. The combined error holds calibration, photon and excess errors.", plot_map(products)),
         (f"The azimuth of the linear polarisation. {VAN_VLECK}", plot_map(products, "azimuth")),
     ]
+    if "b_los_null" in products and products["b_los_null"].count():
+        caption = (
+            "The null field should show noise alone. Where it is wider than photons explain, the light changed "
+            "within a cycle, and the excess error allows for that."
+        )
+        figures.insert(2, (caption, _plot_null(products)))
+    if "velocity" in products and products["velocity"].count():
+        figures.append(("The line's shift and width. Its rest wavelength sets the zero.", _plot_motions(products)))
     brightness = products["line_intensity"].values
     if truth is not None:
         figures.append(("Recovered against true values, in unflagged pixels.", _plot_recovery(products, truth)))

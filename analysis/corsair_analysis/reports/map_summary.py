@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ..maps.products import ERRORS
 from ..runs.flags import Flag
 
 SHOWN = {
     "b_los": ("B_LOS", "G", 1.0),
     "azimuth": ("Azimuth", "°", 180 / np.pi),
     "dolp": ("Linear polarisation", "%", 100.0),
+    "velocity": ("Velocity", "km/s", 1.0),
+    "line_width": ("Line width", "km/s", 1.0),
+    "radial_azimuth": ("Radial azimuth", "°", 180 / np.pi),
+    "b_los_null": ("Null field", "G", 1.0),
 }
 """The label, unit and scale in which people read each map."""
 
@@ -23,27 +28,34 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
+def error_parts(products: xr.Dataset, name: str) -> list[np.ndarray]:
+    """The calibration, photon, excess and combined errors of a map. Products of the first release have no excess."""
+    nothing = 0 * products[f"{name}_sd"]
+    return [products.get(name + suffix, nothing).values for suffix in ERRORS]
+
+
 def summary_tables(products: xr.Dataset) -> list[Table]:
     """The median errors, and how many pixels carry each flag. A long series is sampled."""
     count, line = products.sizes.get("time", 1), products.attrs["line"]
     scope = f"{count} map{'s' * (count > 1)} of {products.sizes['y']} × {products.sizes['x']} pixels"
+    if "exposing_share" in products.coords:
+        scope += f" (exposed for {products['exposing_share'].mean().item():.0%} of the time)"
     if count > SAMPLED_MAPS:
         products = products.isel(time=np.linspace(0, count - 1, SAMPLED_MAPS).astype(int))
         scope = f"{SAMPLED_MAPS} of {scope}"
 
     errors = []
     for name, (label, unit, scale) in SHOWN.items():
-        sds = np.array([products[f"{name}_sd{part}"].values.ravel() for part in ("_cal", "_photon", "")])
-        sds = sds[:, np.isfinite(sds[-1])]
-        medians = [f"{scale * sd:.3g}" for sd in np.median(sds, axis=1)] if sds.size else ["-"] * 3
-        errors.append([f"{label} ({unit})", str(sds.shape[1]), *medians])
+        if name in products and (given := np.isfinite(products[f"{name}_sd"].values)).any():
+            medians = [f"{scale * np.median(part[given]):.3g}" for part in error_parts(products, name)]
+            errors.append([f"{label} ({unit})", str(given.sum()), *medians])
 
     flags = products["flags"].values
     marked = {"none": flags == 0} | {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
     return [
         Table(
             f"Median errors (1 sd) in {scope}, {line['name'] or 'line at'} {line['wavelength_nm']:g} nm",
-            ["", "Pixels", "Calibration", "Photon", "Combined"],
+            ["", "Pixels", "Calibration", "Photon", "Excess", "Combined"],
             errors,
         ),
         Table(
