@@ -32,7 +32,7 @@ def test_the_demo_recovers_the_bench_and_the_field(demo):
 
 def test_the_field_has_the_sign_of_the_weak_field_law(demo):
     stokes, products = np.load(demo[0] / "sky.npz")["stokes"], xr.open_zarr(demo[0] / "products.zarr")
-    good = products["flags"].values == 0
+    good = (products["flags"].values == 0) & stokes[0].any(axis=-1)
     slope = np.gradient(stokes[0], 0.16, axis=-1)[good]
     field = -(stokes[3][good] * slope).sum(-1) / (slope**2).sum(-1) / (4.66864e-12 * 3934.34**2 * 1.5)
     assert good.sum() > 2000

@@ -59,7 +59,7 @@ class Demo:
     @property
     def b_los_slope(self) -> tuple[float, float]:
         """The weighted slope of recovered against true B_LOS over unflagged pixels, and its standard error."""
-        good = self.products["flags"].values == 0
+        good = (self.products["flags"].values == 0) & self.corona["b_los"].notnull().values
         found, sd = (self.products[name].values[good] for name in ("b_los", "b_los_sd"))
         true = self.corona["b_los"].values[good]
         information = np.sum((true / sd) ** 2)

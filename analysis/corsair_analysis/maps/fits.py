@@ -16,7 +16,17 @@ from .pointing import radial_direction
 from .products import ERRORS, QUANTITIES, VAN_VLECK, open_products
 from .wcs import Cards, is_dated, omissions, sky_cards, spectral_cards, time_cards
 
-EXPORTED = ("b_los", "azimuth", "dolp", "line_intensity", "stokes", "b_los_null", "radial_azimuth", "velocity", "line_width")
+EXPORTED = (
+    "b_los",
+    "azimuth",
+    "dolp",
+    "line_intensity",
+    "stokes",
+    "b_los_null",
+    "radial_azimuth",
+    "velocity",
+    "line_width",
+)
 UNITS = {"electron": "count", "electron / s": "count s-1", "km / s": "km s-1", "1": ""}  # where FITS differs
 _LONGEST_VALUE = 66
 
@@ -62,10 +72,14 @@ def _common_cards(one_map: xr.Dataset) -> Cards:
     return cards
 
 
-def _hdus(one_map: xr.Dataset, quantities: tuple[str, ...], file_name: str) -> Iterator[fits.PrimaryHDU | fits.ImageHDU]:
+def _hdus(
+    one_map: xr.Dataset, quantities: tuple[str, ...], file_name: str
+) -> Iterator[fits.PrimaryHDU | fits.ImageHDU]:
     attrs, even = one_map.attrs, grids(one_map)
     origin = attrs.get("instrument") or "corsair-polarimeter"
-    named, long_names = _named({"FILENAME": file_name, "ORIGIN": origin, "SOURCE": attrs["source"], "CALFILE": attrs["calibration"]})
+    named, long_names = _named(
+        {"FILENAME": file_name, "ORIGIN": origin, "SOURCE": attrs["source"], "CALFILE": attrs["calibration"]}
+    )
     common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map) | named
     notes = [*attrs["notes"], *omissions(one_map), *long_names]
     names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in one_map.variables]

@@ -99,7 +99,7 @@ def prepare(source: Source, calibration: Calibration, options: Options) -> Job:
         raise InputError("The input is a cube, and only a run takes another run's disc frames. Give a table.")
     else:
         observation, seen = cube, _cube_background(dataset)
-    known = replace(known, seen=None if known.is_flat else seen, fringe_nm=_fringe_nm(options.get("fringe_nm"), window))
+    known = replace(known, seen=() if known.is_flat else seen, fringe_nm=_fringe_nm(options.get("fringe_nm"), window))
 
     attrs["notes"] += observation.layout.attrs["notes"]
     for name, value in (("source", source), ("calibration", calibration), ("telescope", options.get("telescope"))):
@@ -162,15 +162,15 @@ def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tu
     return Given(tables), runs
 
 
-def _cube_background(cube: xr.Dataset) -> Spectrum | None:
+def _cube_background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
     if (given := cube.variables.get("background")) is None:
-        return None
+        return ()
     if set(given.dims) not in ({"wavelength"}, {"y", "wavelength"}) or given.dtype.kind not in "iuf":
         raise InputError("The cube's background must be numbers, by wavelength or by y and wavelength.")
     seen = given.transpose(..., "wavelength").values.astype(float).reshape(-1, 1, cube.sizes["wavelength"])
     if not np.isfinite(seen).all() or seen.max() <= 0:
         raise InputError("The cube's background must be finite, and hold some light. Mend it, or drop it.")
-    return Spectrum(seen, common_spectrum(seen)[0].smile)
+    return (Spectrum(seen, common_spectrum(seen)[0].smile),)
 
 
 def _same_instrument(other: xr.Dataset, run: xr.Dataset, name: object, what: str, tables: Sequence[str]) -> None:
@@ -181,7 +181,7 @@ def _same_instrument(other: xr.Dataset, run: xr.Dataset, name: object, what: str
 
 def _recording(
     run: xr.Dataset, window: int, draws: Draws, disc_runs: Sequence[xr.Dataset], options: Options
-) -> tuple[Recording, Spectrum | None]:
+) -> tuple[Recording, tuple[Spectrum, ...]]:
     """The observation, and the spectrum of its disc frames. Of several runs of those, the nearest in time serves."""
     camera = Camera.all_of(run)[window]
     dark_run = run if (dark := options.get("dark")) is None else open_run(Path(dark).absolute())
@@ -189,7 +189,8 @@ def _recording(
     per_electron = draws["nonlinearity_per_electron"]
     nonlinearity = float(per_electron.mean()) if per_electron.any() else None
     flat, shape = options.get("flat"), run["frames"].shape[1:]
-    response, seen = pixel_response(flat, options.get("bad_pixels"), shape)[:, camera.columns], None
+    response = pixel_response(flat, options.get("bad_pixels"), shape)[:, camera.columns]
+    seen: tuple[Spectrum, ...] = ()
 
     if candidates := list(disc_runs) or [run] * bool(disc_frames(run).size):
         disc = min(candidates, key=lambda each: abs(each["time_utc"].values[0] - run["time_utc"].values[0]))

@@ -29,7 +29,8 @@ class Given:
 
     tables: Sequence[tuple[Array, Array]] = ()
     """Wavelengths, in the medium of the spectra, and intensities."""
-    seen: Spectrum | None = None
+    seen: Sequence[Spectrum] = ()
+    """The same as the instrument sees it, perhaps in each beam. Tables outrank it."""
     is_flat: bool = False
     fringe_nm: float | None = None
 
@@ -104,8 +105,10 @@ def survey(
 
     background, drift = None, np.zeros(len(pieces))
     if given.tables or given.seen:
-        template = Template.of_tables(given.tables, finder) if given.tables else None
-        template = template or Template.as_seen(given.seen, window, finder)  # type: ignore[arg-type]
+        if given.tables:
+            template = Template.of_tables(given.tables, finder)
+        else:
+            template = Template.as_seen(_of_both_beams(given.seen, registration), window, finder)
         shape = len(pieces[0].rows), int(pieces[0].slits.max()) + 1
         most = max(_MATCHING_VALUES // finder.columns.size, min(len(sample), 2 * shape[0] * shape[1]))
         background = _with_scale(match_background(template, finder, _thinned(sample, most), shape), notes)
@@ -123,6 +126,15 @@ def survey(
         found = [term.period_nm for term in chosen if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
         notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
     return replace(method, background=background, terms=terms, notes=tuple(notes))
+
+
+def _of_both_beams(spectra: Sequence[Spectrum], registration: Registration | None) -> Spectrum:
+    """Their mean, with the second moved as its readings will be."""
+    if len(spectra) == 1 or registration is None:
+        return spectra[0]
+    both = Readings(np.array([each.seen / each.seen.mean() for each in spectra]), None)
+    first, second = registration.apply(both, second=np.array([False, True])).values
+    return Spectrum(np.where(np.isfinite(second), (first + second) / 2, first), spectra[0].smile)
 
 
 def _thinned(sample: Sample, most: int) -> Sample:

@@ -33,7 +33,9 @@ def _is_oriented(products: xr.Dataset) -> bool:
 
 
 def is_dated(products: xr.Dataset) -> bool:
-    return "time" in products.coords and products["time"].dtype.kind == "M" and not np.isnat(products["time"].values).any()
+    return (
+        "time" in products.coords and products["time"].dtype.kind == "M" and not np.isnat(products["time"].values).any()
+    )
 
 
 def omissions(products: xr.Dataset) -> list[str]:
@@ -49,7 +51,9 @@ def omissions(products: xr.Dataset) -> list[str]:
     if not _is_oriented(products):
         notes.append("There is no [pointing] with roll_deg and analyser_deg, so no POLCCONV.")
     if not is_dated(products):
-        notes.append("The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of now. Give the cube a time, and reduce it again.")
+        notes.append(
+            "The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of now. Give the cube a time, and reduce it again."
+        )
     if "medium" not in products.attrs:
         notes.append("The products do not say whether their wavelengths are in air or vacuum. Air is assumed.")
     return notes

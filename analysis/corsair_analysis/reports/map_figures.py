@@ -171,7 +171,8 @@ def _draw_pulls(axes: Axes, pulls: dict[str, np.ndarray], label: str) -> None:
 
 def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     figure, [(true_map, scatter, pulls)] = panel_grid(1, 3, 3.6, shared=False)
-    true, found, good = truth["b_los"].values, products["b_los"].values, products["flags"].values == 0
+    true, found = truth["b_los"].values, products["b_los"].values
+    good = (products["flags"].values == 0) & np.isfinite(true)
     colour_bar(draw_map(true_map, products, true, diverging(true)), true_map, "true B_LOS (G)")
     scatter.plot(true[good], found[good], ".", markersize=2, alpha=0.4, rasterized=True)
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
@@ -191,7 +192,10 @@ def report_figures(products: xr.Dataset, truth: xr.Dataset | None = None) -> Cap
         which, products = (f" Map {index + 1} of {products.sizes['time']}, at {time} UTC.", products.isel(time=index))
     figures = [
         ("The line above the sky continuum. Grey pixels have no value.", plot_overview(products)),
-        ("The line-of-sight field. The combined error holds calibration, photon and excess errors.", plot_map(products)),
+        (
+            "The line-of-sight field. The combined error holds calibration, photon and excess errors.",
+            plot_map(products),
+        ),
         (f"The azimuth of the linear polarisation. {VAN_VLECK}", plot_map(products, "azimuth")),
     ]
     if "b_los_null" in products and products["b_los_null"].count():

@@ -1,7 +1,7 @@
 """Laying the second beam's image on the first's."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +17,19 @@ _SIGNIFICANT = 5.0  # sd
 
 
 def _taps(positions: Array, size: int) -> tuple[Indices, Array]:
-    """Lagrange interpolation: the pixels (tap, position) that give each position, and their weights."""
-    count = min(_TAPS, size)
-    first = np.clip(np.floor(positions).astype(np.intp) - (count - 1) // 2, 0, size - count)
-    pixels = first + np.arange(count)[:, None]
-    weights = np.ones(pixels.shape)
-    for tap, other in product(range(count), repeat=2):
-        if tap != other:
-            weights[tap] *= (positions - pixels[other]) / (tap - other)
-    return pixels, weights
+    """Lagrange interpolation: the pixels (tap, position) that give each position, and their weights.
+
+    Near an edge fewer pixels are used, as many on either side, since a lopsided choice would amplify noise.
+    """
+    below = np.floor(positions).astype(np.intp).clip(0, max(size - 2, 0))
+    pixels = below + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)[:, None]
+    used = (pixels >= 0) & (pixels < size)
+    if size > 1:
+        used &= used[::-1]
+    weights = used.astype(float)
+    for tap, other in permutations(range(_TAPS), 2):
+        weights[tap] *= np.where(used[other], (positions - pixels[other]) / (tap - other), 1)
+    return np.where(used, pixels, below), weights
 
 
 def _resampled(values: Array, variance: Array, positions: Array, axis: int) -> tuple[Array, Array]:

@@ -10,11 +10,9 @@ from ..optics import Array, Indices
 from .camera import Camera
 from .darks import Dark
 from .observation import Readings
+from .rays import cosmic_rays
 
-RAY_THRESHOLD = 5.5  # sd
-RAY_SHARPNESS = 3.0  # how many times a ray exceeds what the spectral pixels beside it show
 ENOUGH_FRAMES = 8  # to judge the highest of them without waiting for more
-_POISSON_TAIL = 10.0  # electrons²; added to the variance, since a few counts are far from Gaussian
 
 
 @dataclass(frozen=True)
@@ -29,24 +27,6 @@ class Sums:
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(self.signal + other.signal, np.maximum(self.highest, other.highest), self.bend + other.bend)
-
-
-@np.errstate(invalid="ignore")
-def cosmic_rays(highest: Array, total: Array, count: int, dark_variance: Array) -> Array:
-    """What rays add to the `highest` of some frames, of which `total` is the sum.
-
-    Flicker, pointing and waves also make one frame stand out, but in neighbouring spectral pixels alike.
-    """
-    others = (total - highest) / (count - 1)
-    excess = highest - others
-    variance = (np.maximum(others, 0) + dark_variance + _POISSON_TAIL) * count / (count - 1)
-    *spectrum, column = np.nonzero((excess > RAY_THRESHOLD * np.sqrt(variance)) & (total < np.inf))
-    last = excess.shape[-1] - 1
-    beside = [(last - np.abs(last - np.abs(column + step))).clip(0) for step in (-2, -1, 1, 2)]
-    level = np.sort(np.nan_to_num(np.abs([excess[*spectrum, columns] for columns in beside])), axis=0)[-2]
-    rays = np.zeros_like(excess)
-    rays[*spectrum, column] = excess[*spectrum, column] * (excess[*spectrum, column] > RAY_SHARPNESS * level)
-    return rays
 
 
 @dataclass(frozen=True)

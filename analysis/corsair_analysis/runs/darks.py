@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtri
 
 from ..errors import InputError
 from ..optics import Array, Indices
 from .camera import Camera
 from .opening import flagged, same_exposure
+from .rays import cosmic_rays
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,25 @@ class Dark:
 def mean_dark(frames: xr.Variable, camera: Camera, response: Array, indices: Indices) -> Dark:
     """Average some dark frames. Without any, nothing is subtracted. A saturated pixel is stuck, and NaN."""
     total, squares = np.zeros((2, *response.shape))
+    highest, count = np.full(response.shape, -np.inf), indices.size
     for batch in camera.read(frames, indices):
         total += batch.sum(axis=0)
         squares += np.square(batch).sum(axis=0)
+        np.maximum(highest, batch.max(axis=0), out=highest)
     good = np.isfinite(total * response)
     if not good.any():
         raise InputError("The dark frames are saturated. Check the detector's saturation_count, or give --dark.")
-    level = np.where(good, total / max(indices.size, 1), np.nan)
+
     # One pixel's scatter over a few frames is too noisy to use, so all are pooled. Hot pixels add shot noise.
-    variance = max(camera.read_noise_e**2, (squares - total * level)[good].mean() / max(indices.size - 1, 1))
+    variance = camera.read_noise_e**2
+    if count > 1:
+        scatter = (squares - total**2 / count)[good] / (count - 1)
+        typical = np.median(scatter) / (chdtri(count - 1, 0.5) / (count - 1))
+        limit = max(typical, variance, camera.electrons_per_count**2) * chdtri(count - 1, 1e-6) / (count - 1)
+        variance = max(variance, scatter[scatter <= limit].mean())  # without those that cosmic rays have struck
+        bias = np.median(total[good]) / count
+        total -= cosmic_rays(highest - bias, total - count * bias, count, variance)
+    level = np.where(good, total / max(count, 1), np.nan)
     excess = level - np.median(level[good])
     return Dark(level, variance + np.where(excess > 5 * np.sqrt(variance), excess, 0), indices.size or np.inf)
 

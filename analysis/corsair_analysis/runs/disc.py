@@ -88,8 +88,8 @@ def disc_frames(run: xr.Dataset) -> Indices:
 
 def read_disc(
     run: xr.Dataset, camera: Camera, darks: Darks, nonlinearity: float | None, known: Array
-) -> tuple[Spectrum, Array]:
-    """The first beam's spectrum in a run's disc frames, and the response beyond the `known` one."""
+) -> tuple[tuple[Spectrum, ...], Array]:
+    """Each beam's spectrum in a run's disc frames, and the response beyond the `known` one."""
     frames = disc_frames(run)
     times = run["time_utc"].values[frames]
     exposures, slot = np.unique(run["exposure_s"].values[frames], return_inverse=True)
@@ -100,4 +100,4 @@ def read_disc(
     readings = band.readings([band.coadd(frames, slot, means)], means, np.bincount(slot)[None], flags=0)
     images = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])[:, : exposures.size].sum(axis=1)
     spectra, responses = zip(*map(common_spectrum, images), strict=True)
-    return spectra[0], np.stack(responses, axis=1)
+    return spectra, np.stack(responses, axis=1)
