@@ -25,4 +25,6 @@ $(VENV)/installed: pyproject.toml constraints.txt
 
 $(VENV)/installed-%: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	@# The checker of FITS headers asks for an older astropy than ours, and works with either.
+	$(if $(filter test,$*),$(BIN)/python -m pip install --quiet --no-deps solarnet_metadata==3.2.4)
 	touch $@

@@ -194,6 +194,6 @@ def test_the_example_runs_in_a_folder_too_deep_for_a_socket_path(make_rig, tmp_p
     np.savez(rig.folder / "sky.npz", stokes=stokes, x_arcsec=np.arange(-1890, 1920, 60))
     rig.start()
     calibration, observation = (rig.client.run(path, wait=True) for path in plans)
-    assert (calibration.stored, observation.stored) == (58, 80) and verify(calibration.path).intact
-    by_scan_and_slit = load(observation.path).frames[16:].values.reshape(8, 8 * 64, 8, 15).mean(axis=(1, 3))
+    assert (calibration.stored, observation.stored) == (58, 160) and verify(calibration.path).intact
+    by_scan_and_slit = load(observation.path).frames[32:].values.reshape(8, 16 * 64, 8, 15).mean(axis=(1, 3))
     np.testing.assert_allclose(by_scan_and_slit.T.ravel(), 100 + 100 * np.arange(64) / 2 / 4, atol=1)

@@ -43,6 +43,7 @@ def test_the_field_has_the_sign_of_the_weak_field_law(demo):
 def test_no_true_value_reaches_a_store(demo):
     runs = list((demo[0] / "data").glob("*.zarr"))
     assert len(runs) == 2
+    assert "\n[emulator.scattered]" in (demo[0] / "bench.toml").read_text()
     assert "98.709" in (demo[0] / "bench.toml").read_text()
     for run in runs:
         assert not re.search(r"truth|98\.709", (run / "zarr.json").read_text())

@@ -1,6 +1,7 @@
 """The emulated bench that `corsair init` writes, and the demonstration that runs on it."""
 
 import os
+import re
 import subprocess
 import sys
 import tomllib
@@ -69,7 +70,7 @@ class Demo:
 def run_demo(
     folder: str | os.PathLike[str], *, overwrite: bool = False, on_stage: Callable[[str], None] = lambda _: None
 ) -> Demo:
-    """Start a daemon on the emulated bench, calibrate it, observe a synthetic corona, and reduce that.
+    """Start a daemon on the emulated bench, calibrate it, observe a corona through a hard sky, and reduce that.
 
     Parameters
     ----------
@@ -88,6 +89,7 @@ def run_demo(
         check_output(Path(folder, name), overwrite=overwrite) for name in _RESULTS
     )
     bench, calibration_plan, observing_plan, _ = init_bench(folder, overwrite=overwrite)
+    _harden_sky(bench)
     on_stage("Starting the daemon on the emulated bench")
     with _daemon(bench) as client:
         on_stage("Measuring the calibration states")
@@ -105,6 +107,12 @@ def run_demo(
         report, calibration, products, truth=truth, true_maps=corona, title=title, overwrite=overwrite
     )
     return Demo(calibration, products, report, truth, corona)
+
+
+def _harden_sky(bench: Path) -> None:
+    """Switch on the disturbances that the example's [emulator] tables have as comments."""
+    devices, heading, emulator = bench.read_text("utf-8").partition("\n[emulator]\n")
+    bench.write_text(devices + heading + re.sub(r"(?m)^#( (?=\[|\]|\w+ = |  )|$)", "", emulator), "utf-8")
 
 
 def _truth(bench: Path) -> dict[str, float]:

@@ -20,6 +20,7 @@ POLARIZATION_THRESHOLD = 5.0  # and below this many, its error is understated
 INCONSISTENCY_THRESHOLD = 6.0  # sd
 GROSS_CHANGE = 0.1  # of the line, from state to state; beyond this, errors of first order mean little
 GROSS_MISFIT = 0.2  # of the line's slope
+WINGS = 1.5  # a continuum of up to so many times the misfit may be the line's own wings
 SKY_STRUCTURE = 0.5  # the most that the sky's lines can hide, as a share of the continuum
 
 
@@ -62,7 +63,8 @@ def _products(estimates: Estimates) -> Results:
     b_los, q, u = (estimates.value[which] - estimates.leak[which] * changes[which].drift for which in (B_LOS, Q, U))
 
     # A misfit of I is the line's own shape, which does no harm, unless there is a sky to hide in.
-    slope_error = np.minimum(of_i * estimates.sensitivity[-1], (SKY_STRUCTURE * estimates.continuum) ** 2)
+    sky = np.maximum(np.abs(estimates.continuum) - WINGS * np.sqrt(misfit.energy[0]), 0)
+    slope_error = np.minimum(of_i * estimates.sensitivity[-1], (SKY_STRUCTURE * sky) ** 2)
     excess = np.zeros(random.shape)
     for which, density, value in ((B_LOS, of_v, b_los), (Q, of_q_u, 0 * q), (U, of_q_u, 0 * u)):
         change, known = changes[which], estimates.calibration[which] + random[which]

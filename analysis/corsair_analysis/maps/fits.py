@@ -13,7 +13,7 @@ from ..outputs import StrPath, check_output, replacing
 from ..runs.flags import Flag
 from .grids import COORDINATES, grids, on_grid
 from .pointing import radial_direction
-from .products import ERRORS, QUANTITIES, VAN_VLECK, open_products
+from .products import ERRORS, QUANTITIES, open_products
 from .wcs import Cards, is_dated, omissions, sky_cards, spectral_cards, time_cards
 
 EXPORTED = (

@@ -44,7 +44,9 @@ def _scale(name: str, values: np.ndarray, sd: np.ndarray) -> Scale:
     better = values[sd <= 3 * np.median(sd[np.isfinite(sd)])] if np.isfinite(sd).any() else values
     if name.endswith("azimuth"):
         return CYCLIC
-    return linear(better) if name in ("dolp", "line_width") else diverging(better)
+    if name == "line_width":
+        return linear(better, from_zero=False)
+    return linear(better) if name == "dolp" else diverging(better)
 
 
 def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
@@ -141,7 +143,7 @@ def _plot_null(products: xr.Dataset) -> Figure:
     ranked = np.flatnonzero(np.isfinite(combined))[np.argsort(combined[np.isfinite(combined)])]
     groups = np.array_split(ranked, min(ranked.size, 20))
     for label, sd in zip(("calibration", "photon", "excess", "combined"), error_parts(products, "b_los"), strict=True):
-        typical = [np.sqrt(np.mean(sd.ravel()[group] ** 2)) for group in groups]
+        typical = [np.median(sd.ravel()[group]) for group in groups]
         parts.plot(np.linspace(0, 100, len(groups)), typical, ".-", label=label)
     parts.set(xlabel="pixels, from best to worst (%)", ylabel="error of B_LOS (G)", ylim=(0, None))
     parts.legend(fontsize="small", frameon=False)

@@ -34,8 +34,9 @@ def diverging(values: Array) -> Scale:
     return {"cmap": "RdBu_r", "norm": Normalize(-top, top)}
 
 
-def linear(values: Array, cmap: str = "viridis") -> Scale:
-    return {"cmap": cmap, "norm": Normalize(0, _limits(values, 0, 99)[1])}
+def linear(values: Array, cmap: str = "viridis", *, from_zero: bool = True) -> Scale:
+    bottom, top = _limits(values, 1, 99)
+    return {"cmap": cmap, "norm": Normalize(0 if from_zero else min(bottom, 0.99 * top), top)}
 
 
 def logarithmic(values: Array, cmap: str = "viridis") -> Scale:

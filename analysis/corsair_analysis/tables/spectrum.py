@@ -10,12 +10,13 @@ from ..errors import InputError
 from ..optics import Array
 from ..outputs import StrPath
 from .cells import file_grid
-from .grid import Grid, looks_numeric
+from .grid import Grid
 from .header import SCALES, SPELLINGS, Column, HeaderReader, squash
 from .numbers import read_numbers
 from .text import decode, read_bytes
 
 _FEWEST_ROWS = 5
+_TWO_NUMBERS = re.compile(r"""[\s,;|"']*[-+]?\d[\d.,eE+-]*["']?[\s,;|]+["']?[-+−]?[.,]?\d[^a-df-zA-DF-Z]*($|[\s,;|])""")
 _MEDIA = {"vacuum": r"(?<![a-z])vac(uum)?(?![a-z])", "air": r"(?<![a-z])air(?![a-z])"}
 
 
@@ -29,14 +30,12 @@ class TabulatedSpectrum(NamedTuple):
 
 def read_spectrum(path: StrPath) -> TabulatedSpectrum:
     """The first two columns, in either order if their titles tell. A header is not needed."""
-    data = read_bytes(path)
-    grid = file_grid(data, Path(path).name, HeaderReader({"intensity": "#1-#2"}), None, None)
-    titles = [*grid.titles, "", ""][:2]
+    grid, titles, preamble = _grid(read_bytes(path), Path(path).name)
     if len(grid.rows) < _FEWEST_ROWS or len(grid.rows[0][1]) < 2:
         raise InputError(f"{path} needs two columns, wavelength in nm and intensity, and {_FEWEST_ROWS} rows or more.")
     names_wavelength = [bool(re.match(r"wave|lambda|λ", squash(title))) for title in titles]
     first = int(names_wavelength == [False, True])
-    words = re.findall(r"[^\W\d_]+", titles[first].lower())
+    words = re.findall(r"[^\W\d_]+", titles[first].lower().replace("n/a", ""))
     unit = next((SPELLINGS["wavelength"][word] for word in words if word in SPELLINGS["wavelength"]), "")
     columns = {"wavelength": Column(first, titles[first], unit), "intensity": Column(1 - first, titles[1 - first], "")}
     values, units = read_numbers(grid, columns, None)
@@ -48,14 +47,24 @@ def read_spectrum(path: StrPath) -> TabulatedSpectrum:
     if wavelength_nm.size < _FEWEST_ROWS or wavelength_nm[0] <= 0:
         raise InputError(f"The first column of {path} must hold distinct, positive wavelengths in nm. Check it.")
     intensity = np.bincount(row, values["intensity"].ravel()) / np.bincount(row)
-    return TabulatedSpectrum(wavelength_nm, intensity, _medium(titles[first]) or _medium(_preamble(data, grid)))
+    return TabulatedSpectrum(wavelength_nm, intensity, _medium(titles[first]) or _medium(preamble))
 
 
-def _preamble(data: bytes, grid: Grid) -> str:
-    if not grid.separator:  # a workbook
-        return ""
-    lines = decode(data, grid.source).split("\n")[: grid.rows[0][0] - 1]
-    return "\n".join(line for line in lines if not looks_numeric(line))
+def _grid(data: bytes, name: str) -> tuple[Grid, list[str], str]:
+    """The rows, two titles, and all the text above the rows, which in an atlas is mostly prose."""
+    two_columns = HeaderReader({"intensity": "#1-#2"})
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        grid = file_grid(data, name, two_columns, None, None)
+        return grid, [*grid.titles, "", ""][:2], ""
+    lines = decode(data, name).split("\n")
+    start = next((number for number, line in enumerate(lines) if _TWO_NUMBERS.match(line)), 0)
+    grid = file_grid("\n".join([""] * start + lines[start:]).encode(), name, two_columns, "utf-8", None)
+    header = next((line for line in reversed(lines[:start]) if re.search(r"\w", line)), "").lstrip("#%/ ")
+    titles = header.split() if grid.separator == " " else header.split(grid.separator)
+    titles = [title for title in titles if title.strip()]
+    while len(titles) > 1 and titles[1].startswith(("(", "[")):  # a unit, parted from its title by a space
+        titles[:2] = [" ".join(titles[:2])]
+    return grid, [*titles, "", ""][:2], "\n".join(lines[:start])
 
 
 def _medium(text: str) -> str | None:

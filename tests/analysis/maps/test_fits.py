@@ -1,5 +1,8 @@
 """FITS files, as astropy and sunpy read them."""
 
+import shutil
+import subprocess
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -65,7 +68,7 @@ def test_the_limb_is_where_it_belongs(sky, tmp_path):
 
 def test_the_command_writes_valid_files_with_every_axis(corsair, sky, products, tmp_path):
     written = corsair("export", tmp_path / "products.zarr", "-o", tmp_path / "fits").stdout.splitlines()
-    assert len(written) == 10
+    assert len(written) == 18
     for path in written:
         with fits.open(path, checksum=True) as hdus:
             hdus.verify("exception")
@@ -80,6 +83,7 @@ def test_the_command_writes_valid_files_with_every_axis(corsair, sky, products, 
     expected = [1000 + x * np.cos(roll) - y * np.sin(roll), x * np.sin(roll) + y * np.cos(roll)]
     assert_allclose([place.Tx.arcsec, place.Ty.arcsec], expected, atol=0.01)
     assert wavelength.to_value("nm") == pytest.approx(sky.window_nm[14], abs=1e-6)
+    assert (header["CTYPE3"], header["WAVEREF"], header["XPOSURE"]) == ("AWAV", "air", 8)
     assert parameter.symbol == "V"
     assert (header["POLCCONV"], header["POLCANGL"]) == ("(+HPLT,-HPLN,+HPRZ)", 140)
     assert (header["DATE-BEG"], header["DATE-END"]) == ("2024-03-01T12:00:26.000", "2024-03-01T12:00:50.000")
@@ -101,4 +105,30 @@ def test_no_pointing_time_or_even_axis_is_invented(sky, tmp_path):
             header = hdus[name].header
             assert (header["CTYPE1"], header["CUNIT1"]) == ("X", "pixel")
             assert not {"POLCCONV", "DATE-OBS", "DSUN_OBS"} & set(header)
+            assert (header["SOLARNET"], header["OBS_HDU"]) == (0, 0)
+            assert "has no time" in str(header["COMMENT"])
             assert "no [pointing]" in str(header["COMMENT"])
+
+
+def test_outside_checkers_find_no_fault(sky, products, tmp_path, unavailable):
+    try:
+        from solarnet_metadata.validation import validate_file
+    except ImportError:
+        unavailable("solarnet_metadata is not installed")
+    if not shutil.which("fitsverify"):
+        unavailable("fitsverify is not installed")
+    undated = sky.cube(sky.line(np.full((2, 3), 1e6))).assign_coords(x_arcsec=("x", [0.0, 10.0, 24.5]))
+    for number, each in enumerate([products.isel(time=0), reduce(undated, sky.truth)]):
+        [path] = export_fits(each, tmp_path / f"{number} it's {'long ' * 20}.fits")
+        assert validate_file(path) == []
+        assert "verification OK" in subprocess.run(["fitsverify", "-q", path], capture_output=True, text=True).stdout
+
+
+def test_vacuum_wavelengths_stay_vacuum(sky, tmp_path):
+    """Si IX is at 3935.41 nm in vacuum."""
+    cube = sky.cube(sky.line(np.full((2, 2), 1e9)), window=sky.window_nm * 1.0002727).assign_attrs(medium="vacuum")
+    products = reduce(cube, sky.truth)
+    assert_allclose(products.velocity, 0, atol=0.1)
+    header = fits.getheader(export_fits(products, tmp_path / "all.fits")[0], "STOKES")
+    assert (header["CTYPE3"], header["WAVEREF"]) == ("WAVE", "vacuum")
+    assert header["WAVELNTH"] == pytest.approx(3935.41, abs=0.005)
