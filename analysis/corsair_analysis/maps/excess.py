@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ..groups import totals
 from ..optics import Array, Indices
 from .estimates import Estimates
 from .pooling import Parted, Scatter, pooled_excess, scatter
@@ -104,11 +105,9 @@ def misfits(estimates: Estimates, tiles: Indices) -> Misfits:
             1 / (part.expected + excess)[pixels],
             np.where(alone > 0, tiles.max() + 1 + np.arange(tiles.size), tiles)[pixels],
         )
-        smooth, whole = (
-            np.bincount(groups, weight * each[pixels])[groups] for each in (part.smooth_energy, part.energy)
-        )
+        smooth, whole = (totals(groups, weight * each[pixels])[groups] for each in (part.smooth_energy, part.energy))
         # A correlation of neighbours that noise alone could give is none.
-        chance = 2 / np.sqrt(np.bincount(groups, freedom[pixels])[groups])
+        chance = 2 / np.sqrt(totals(groups, freedom[pixels])[groups])
         share = excess[pixels] * weight
         smoothness = ((smooth / whole - chance) / (0.4 * share)).clip(0, 1)
         energy[channel] = excess

@@ -134,6 +134,6 @@ class Filler:
             planes["radial_azimuth"][:] = half_turn(planes["azimuth"] - self._radial)
             for suffix in ERRORS:
                 planes[f"radial_azimuth{suffix}"][:] = planes[f"azimuth{suffix}"]
-        self.too_bright += np.count_nonzero(planes["flags"] & Flag.BRIGHT_CONTINUUM.value)
+        self.too_bright += int(np.count_nonzero(planes["flags"] & Flag.BRIGHT_CONTINUUM.value))
         for name, (slab, region) in slabs.items():
             self._store(name, slab, region)

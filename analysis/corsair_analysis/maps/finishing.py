@@ -98,7 +98,9 @@ def _products(estimates: Estimates) -> Results:
         Flag.INCONSISTENT: disagreeing | (changes[Q].white > GROSS_CHANGE**2),
         Flag.MISFIT: (slope_error > GROSS_MISFIT**2) & (misfit.energy[0] > estimates.misfit[1, 0]),
     }
-    flags = estimates.flags | sum(flag.value * where for flag, where in marks.items()).astype(np.uint16)  # type: ignore[union-attr]
+    flags = estimates.flags.copy()
+    for flag, where in marks.items():
+        flags[where] |= flag.value
     return results | {"flags": flags}
 
 

@@ -173,10 +173,12 @@ def _cube_background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
     return (Spectrum(seen, common_spectrum(seen)[0].smile),)
 
 
-def _same_instrument(other: xr.Dataset, run: xr.Dataset, name: object, what: str, tables: Sequence[str]) -> None:
-    for table in tables:
-        if settings(other, table) != settings(run, table) or other["frames"].shape[1:] != run["frames"].shape[1:]:
-            raise InputError(f"{name} was taken with other [{table}] settings. Give {what} of the same settings.")
+def _same_detector(other: xr.Dataset, run: xr.Dataset, name: object, what: str) -> None:
+    ours, theirs = settings(run, "detector"), settings(other, "detector")
+    # A later release may store more keys, with their defaults.
+    differing = [key for key in ours.keys() | theirs.keys() if (ours.get(key) or None) != (theirs.get(key) or None)]
+    if differing or other["frames"].shape[1:] != run["frames"].shape[1:]:
+        raise InputError(f"{name} was taken with other [detector] settings. Give {what} of the same settings.")
 
 
 def _recording(
@@ -185,24 +187,24 @@ def _recording(
     """The observation, and the spectrum of its disc frames. Of several runs of those, the nearest in time serves."""
     camera = Camera.all_of(run)[window]
     dark_run = run if (dark := options.get("dark")) is None else open_run(Path(dark).absolute())
-    _same_instrument(dark_run, run, dark, "darks", ["detector"])
+    _same_detector(dark_run, run, dark, "darks")
     per_electron = draws["nonlinearity_per_electron"]
     nonlinearity = float(per_electron.mean()) if per_electron.any() else None
     flat, shape = options.get("flat"), run["frames"].shape[1:]
     response = pixel_response(flat, options.get("bad_pixels"), shape)[:, camera.columns]
     seen: tuple[Spectrum, ...] = ()
 
-    if candidates := list(disc_runs) or [run] * bool(disc_frames(run).size):
+    darks = Darks(dark_run)
+    if candidates := disc_runs or ([run] if disc_frames(run).size else []):
         disc = min(candidates, key=lambda each: abs(each["time_utc"].values[0] - run["time_utc"].values[0]))
-        _same_instrument(disc, run, "The background", "disc frames", ["detector"])
+        _same_detector(disc, run, "The background", "disc frames")
         if not any(np.array_equal(camera.columns, other.columns) for other in Camera.all_of(disc)):
             raise InputError("The background was taken with another [geometry]. Give disc frames of the same.")
-        darks = (
-            Darks(dark_run)
-            if dark or not Darks(disc).match(disc["exposure_s"].values[disc_frames(disc)[0]])
-            else Darks(disc)
-        )
-        seen, measured = read_disc(disc, camera, darks, nonlinearity, response)
-        response = response * (measured if flat is None else 0 * measured + 1)
+        its_darks = Darks(disc)
+        if not all(map(its_darks.match, np.unique(disc["exposure_s"].values[disc_frames(disc)]))):
+            its_darks = darks
+        seen, measured = read_disc(disc, camera, its_darks, nonlinearity, response)
+        # A flat that is given outranks the disc's, which still tells of bad pixels.
+        response = response * (measured if flat is None else np.where(np.isnan(measured), np.nan, 1))
     times = options.get("cadence_s"), options.get("start"), options.get("end")
-    return Recording(run, camera, Darks(dark_run), response, nonlinearity, *times), seen
+    return Recording(run, camera, darks, response, nonlinearity, *times), seen

@@ -4,10 +4,13 @@ Each spectrum keeps a line and a continuum of its own. What is sought here is co
 by Gauss-Newton steps on what their own fits leave (variable projection).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..groups import totals
 from ..optics import Array, Indices
 from ..runs.disc import smile_terms
 from ..runs.observation import spread_over
@@ -42,6 +45,11 @@ class Sample:
     def take(self, pixels: Indices) -> "Sample":
         return Sample(*(array.take(pixels, axis=-1) for array in vars(self).values()))
 
+    @classmethod
+    def join(cls, samples: Sequence["Sample"]) -> "Sample":
+        arrays: dict[str, Any] = {name: [getattr(each, name) for each in samples] for name in vars(samples[0])}
+        return cls(**{name: np.concatenate(parts, axis=-1) for name, parts in arrays.items()})
+
     def fit(self, finder: LineFinder, sky: Sky = FLAT_SKY, terms: Terms | None = None) -> SpectralFit:
         return SpectralFit(finder, self.stokes, self.variance, self.sound, sky, terms or Terms())
 
@@ -64,7 +72,7 @@ class _Linearised:
 
     def effect(self, change: Array) -> Array:
         """Of changes (..., wavelength, pixel) of the model."""
-        return self.fit.profile.fit.residual(change * self.fit.mask) * self._weight
+        return np.asarray(self.fit.profile.fit.residual(change * self.fit.mask) * self._weight)
 
     def effect_of_sky(self, change: Array) -> Array:
         """Of changes of the background, which also change what the air lets through."""
@@ -76,7 +84,7 @@ class _Linearised:
     def shifts(self, groups: Indices, count: int) -> tuple[Array, Array]:
         """The pull towards a further shift in each group of spectra, and its weight."""
         effect = self.effect_of_sky(-self.fit.sky.slope)
-        return np.bincount(groups, dot(effect, self.residual), count), np.bincount(groups, dot(effect, effect), count)
+        return totals(groups, dot(effect, self.residual), count), totals(groups, dot(effect, effect), count)
 
 
 def match_background(template: Template, finder: LineFinder, sample: Sample, shape: tuple[int, int]) -> Background:
@@ -103,7 +111,7 @@ def _searched(start: Background, sample: Sample) -> Background:
     pixels = pixels[spread_over(pixels.size, 81)]
     every = few.take(np.tile(np.arange(len(few)), pixels.size))
 
-    trials = []
+    trials: list[tuple[float, float, Background]] = []
     for blur in _BLURS_PIXELS if is_table else _BLURS_PIXELS[:1]:
         blurred = replace(start, blur_nm2=start.blur_nm2 + (blur * finder.step_nm) ** 2)
         fit = every.fit(finder, blurred.sky(every.rows, every.slits, np.repeat(pixels, len(few)) * finder.step_nm))

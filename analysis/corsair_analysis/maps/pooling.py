@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..groups import totals
 from ..optics import Array, Indices
 
 TILE_PIXELS = 64
@@ -43,7 +44,7 @@ def _levels(observed: Array, expected: Array, freedom: Array | float, groups: In
     """For each pixel, the excess that its group shares. A few outlying pixels have little effect on it."""
 
     def total(values: Array) -> Array:
-        return np.asarray(values.sum(dtype=float) if groups is None else np.bincount(groups, values)[groups])
+        return np.asarray(values.sum(dtype=float) if groups is None else totals(groups, values)[groups])
 
     level, limit = np.zeros(()), _ratio_at(OUTLYING, freedom)
     for number in range(_ROUNDS):
@@ -60,8 +61,8 @@ def _scores(observed: Array, variance: Array, freedom: Array | float, groups: In
     weight = np.broadcast_to(freedom, ratio.shape)
     if groups is None:
         return score((weight * ratio).sum(dtype=float) / weight.sum(dtype=float), weight.sum(dtype=float))
-    freedoms = np.bincount(groups, weight) + 1e-9
-    return score(np.bincount(groups, weight * ratio) / freedoms, freedoms)
+    freedoms = totals(groups, weight) + 1e-9
+    return score(totals(groups, weight * ratio) / freedoms, freedoms)
 
 
 class Excess(NamedTuple):
@@ -102,13 +103,13 @@ class Parted:
     @classmethod
     def of(cls, nulls: Array, noise: Array, visits: Indices) -> "Parted":
         share = 1 / noise
-        share /= np.bincount(visits, share)[visits]
-        mean = np.array([np.bincount(visits, share * null) for null in nulls])
+        share /= totals(visits, share)[visits]
+        mean = np.array([totals(visits, share * null) for null in nulls])
         return cls(mean, nulls - mean[:, visits].astype(nulls.dtype), share, visits)
 
     def mean_variance(self, variance: Array) -> Array:
         """That of each visit's mean, if its pixels have this one."""
-        return np.bincount(self.visits, self.share**2 * variance)
+        return totals(self.visits, self.share**2 * variance)
 
     def rest_excess(self, expected: Array, tiles: Indices) -> Excess:
         observed = np.square(self.rest).mean(axis=0) / np.maximum(1 - self.share, 0.1)
@@ -152,7 +153,7 @@ def _allowing_for_coherence(nulls: Array, noise: Array, excess: Array, tiles: In
     count, variance = len(nulls), noise + excess
 
     def total(values: Array) -> Array:
-        return np.asarray(np.bincount(tiles, values)[tiles])
+        return np.asarray(totals(tiles, values)[tiles])
 
     if count == 1:
         return excess, np.ones_like(excess)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ..optics import Array, Indices
 from ..runs.flags import Flag
 from ..runs.observation import Piece, Readings, spread_over
-from ..stokes.projection import of_pixels
 from ..stokes.spectra import Demodulator, Spectra
 from .background import Background
 from .estimates import VELOCITY, Estimates
@@ -17,7 +16,7 @@ from .products import QUANTITIES, SPECTRA
 from .profiles import MIN_PIXELS
 from .sums import Ratios
 from .survey import Method, places, sample_of
-from .terms import FLAT_SKY, Sky, SpectralFit
+from .terms import FLAT_SKY, SpectralFit
 from .weights import line_weights, misfit
 
 Results = dict[str, NDArray[Any]]
@@ -116,16 +115,16 @@ class Propagation:
 
     def _flags_of_readings(self, values: Array) -> tuple[Flags, NDArray[np.bool_]]:
         """And which pixels are known to be saturated."""
-        saturated, bad = np.zeros((2, values.shape[-1]), dtype=bool)
+        saturated = bad = np.zeros(values.shape[-1], dtype=bool)
         if not np.isfinite(values.sum()):
-            saturated, bad = np.isposinf(values).any(axis=(0, 1)), np.isnan(values[:, self._near]).any(axis=(0, 1))
+            saturated = np.asarray(np.isposinf(values).any(axis=(0, 1)))
+            bad = np.asarray(np.isnan(values[:, self._near]).any(axis=(0, 1)))
         flags = self._readings.flags | Flag.SATURATED.value * saturated | Flag.BAD_PIXEL.value * bad
         return flags.astype(np.uint16), saturated
 
     def _fit(self, spectra: Spectra, pixels: Indices) -> SpectralFit:
-        sky = Sky(*(of_pixels(array, self._track[pixels]) for array in self._sky))
-        stokes, photon, sound = (array[..., self._near, :] for array in (spectra.stokes, spectra.photon, spectra.sound))
-        return SpectralFit(self._method.finder, stokes, photon, sound, sky, self._method.terms)
+        sky = self._sky.of_pixels(self._track[pixels])
+        return SpectralFit(self._method.finder, *spectra.in_columns(self._near), sky, self._method.terms)
 
     def _ratios(self, fit: SpectralFit, values: Array) -> Ratios:
         return Ratios(fit, line_weights(fit), values, self._matrices.mean, self._nulls, self._method.line)

@@ -33,10 +33,14 @@ class Sums(NamedTuple):
         """From matrices (..., 4, reading), and each weight's sums with the readings (reading, pixel)."""
         of_i, of_q, of_u, of_v = (matrices[..., parameter, :] for parameter in range(4))
         return cls(
-            *(of_i @ weighted for weighted in (collapsed.height, collapsed.shift, collapsed.widening)),
-            *(row @ collapsed.profile for row in (of_i, of_q, of_u)),
-            of_v @ collapsed.zeeman,
-            of_i @ collapsed.slope,
+            height=of_i @ collapsed.height,
+            shift=of_i @ collapsed.shift,
+            widening=of_i @ collapsed.widening,
+            i=of_i @ collapsed.profile,
+            q=of_q @ collapsed.profile,
+            u=of_u @ collapsed.profile,
+            v=of_v @ collapsed.zeeman,
+            slope=of_i @ collapsed.slope,
         )
 
 

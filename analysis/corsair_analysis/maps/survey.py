@@ -67,9 +67,7 @@ def places(piece: Piece) -> tuple[Indices, Indices]:
 
 def sample_of(spectra: Spectra, finder: LineFinder, rows: Indices, slits: Indices, visit: int = 0) -> Sample:
     """Those of some spectra that are whole enough to learn from."""
-    stokes, variance, sound = (
-        array[..., finder.columns, :] for array in (spectra.stokes, spectra.photon, spectra.sound)
-    )
+    stokes, variance, sound = spectra.in_columns(finder.columns)
     every = Sample(stokes, variance, sound, rows, slits, np.full(rows.size, visit))
     return every.take(np.flatnonzero((sound.mean(axis=0) >= 0.8) & (variance[0].sum(axis=0) > 0)))
 
@@ -99,9 +97,7 @@ def survey(
     for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
         spectra = Demodulator(optics.typical, piece.scheme)(*method.aligned(read, piece).block(slice(None)))
         samples.append(sample_of(spectra, finder, *places(piece), visit))
-    sample = Sample(
-        *(np.concatenate(arrays, axis=-1) for arrays in zip(*(vars(s).values() for s in samples), strict=True))
-    )
+    sample = Sample.join(samples)
 
     background, drift = None, np.zeros(len(pieces))
     if given.tables or given.seen:

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..optics import Array
-from ..stokes.projection import Fit, dot
+from ..optics import Array, Indices
+from ..stokes.projection import Fit, dot, of_pixels
 from ..stokes.spectra import Mask
 from .profiles import LineFinder, Profile
 
@@ -23,6 +23,9 @@ class Sky(NamedTuple):
     transmission: Array
     """Of the air, which dims the line too."""
     known: Mask
+
+    def of_pixels(self, pixels: Indices) -> "Sky":
+        return self._make(of_pixels(array, pixels) for array in self)
 
 
 FLAT_SKY = Sky(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1), dtype=bool))

@@ -52,7 +52,8 @@ def omissions(products: xr.Dataset) -> list[str]:
         notes.append("There is no [pointing] with roll_deg and analyser_deg, so no POLCCONV.")
     if not is_dated(products):
         notes.append(
-            "The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of now. Give the cube a time, and reduce it again."
+            "The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of "
+            "now. Give the cube a time, and reduce it again."
         )
     if "medium" not in products.attrs:
         notes.append("The products do not say whether their wavelengths are in air or vacuum. Air is assumed.")

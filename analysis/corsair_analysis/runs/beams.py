@@ -81,7 +81,7 @@ class Registration:
         values = readings.values.astype(float)
         variance = np.maximum(values, 0) if readings.variance is None else readings.variance.astype(float)
         raw = np.where(values[second].any(axis=0), values[second], np.nan)
-        along_slit = np.arange(rows) + self.rows
+        along_slit = np.arange(rows, dtype=float) + self.rows
         moved, noise = _resampled(_bridged(raw), _bridged(variance[second]), along_slit, -3)
         # A shift in wavelength trades noise between neighbours, and leaves it whole in any sum over the line.
         nearest = np.rint(self.columns).astype(np.intp).clip(0, wavelengths - 1)

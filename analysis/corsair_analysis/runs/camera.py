@@ -60,7 +60,7 @@ def _windows(run: xr.Dataset) -> list[Window]:
 
 def _beams_of_lines(windows: list[Window]) -> list[tuple[Window, ...]]:
     """The windows, with each second beam behind its first, and running the same way."""
-    lines = [(window,) for window in windows if not window.beam_deg]
+    lines: list[tuple[Window, ...]] = [(window,) for window in windows if not window.beam_deg]
     for second in (window for window in windows if window.beam_deg):
         place = next((k for k, beams in enumerate(lines) if len(beams) == 1 and beams[0].overlaps(second)), None)
         if place is None:

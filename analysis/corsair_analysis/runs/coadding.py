@@ -77,8 +77,8 @@ class Band:
         signal = np.array([part.signal for part in parts])
         for slot in np.flatnonzero(counts.sum(axis=0) > 1):
             total, variance = signal[:, slot].sum(axis=0), noise[self.dark_of[slot]]
-            for number in np.flatnonzero(counts[:, slot]):
-                signal[number, slot] -= cosmic_rays(parts[number].highest[slot], total, counts[:, slot].sum(), variance)
+            for sums, part in zip(signal, parts, strict=True):
+                sums[slot] -= cosmic_rays(part.highest[slot], total, counts[:, slot].sum(), variance)
 
         signal = signal.reshape(-1, *self.response.shape)
         bends = np.sum([part.bend for part in parts], axis=0)

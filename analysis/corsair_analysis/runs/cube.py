@@ -88,10 +88,9 @@ def _scheme(cube: xr.Dataset) -> Scheme:
     def averaging(places: Indices) -> Scheme:
         one_beam = np.eye(state.max() + 1)[:, state[places]]
         one_beam /= one_beam.sum(axis=1, keepdims=True)
-        mixing = np.zeros((beams, len(one_beam), visits.size))
-        for rows, readings in zip(mixing, exposures, strict=True):
+        mixing = np.zeros((beams * len(one_beam), visits.size))
+        for rows, readings in zip(np.split(mixing, beams), exposures, strict=True):
             rows[:, readings[places]] = one_beam
-        mixing = mixing.reshape(-1, visits.size)
         its_angles = angles[:, mixing.argmax(axis=1)]
         half_turned = (mixing * (np.cos(angles[0] - its_angles[0][:, None]) < 0)).sum(axis=1)
         return Scheme(
@@ -163,7 +162,7 @@ class Cube:
 
     def _piece(self, rows: range, read: range, chosen: slice | Indices) -> Piece:
         region = {"y": slice(read.start, read.stop), "x": chosen}
-        intensity, variance = (self._cube.variables.get(name) for name in ("intensity", "variance"))
+        intensity, variance = self._cube.variables["intensity"], self._cube.variables.get("variance")
         readings = delayed(partial(_load, intensity, variance, region))()
         columns = np.arange(self._cube.sizes["x"])[chosen]
         return Piece(0, rows, read, columns, np.zeros_like(columns), self.scheme, readings)

@@ -97,7 +97,7 @@ def read_disc(
         raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
     means = [mean_dark(darks.frames, camera, known, darks.around(t, times.min(), times.max())) for t in exposures]
     band = Band(run["frames"].variable, slice(None), camera, known, nonlinearity, np.arange(exposures.size))
-    readings = band.readings([band.coadd(frames, slot, means)], means, np.bincount(slot)[None], flags=0)
+    readings = band.readings([band.coadd(frames, slot, means)], means, np.bincount(slot).astype(float)[None], flags=0)
     images = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])[:, : exposures.size].sum(axis=1)
     spectra, responses = zip(*map(common_spectrum, images), strict=True)
     return spectra, np.stack(responses, axis=1)

@@ -92,7 +92,7 @@ def _working_pixels(run: xr.Dataset, camera: Camera, lit: Indices, notes: list[s
     batches = camera.read(run["frames"].variable, sample)
     working = np.any([np.isfinite(batch).any(axis=0) for batch in batches], axis=0)
     if not working.any(axis=(0, 2, 3)).all():
-        return np.ones_like(working)  # so it is the frames that are saturated
+        return np.ones(working.shape, dtype=bool)  # so it is the frames that are saturated
     if not working.all():
         notes.append(f"{(~working).sum()} pixels are stuck at saturation, and were left out.")
     return np.asarray(working)

@@ -148,7 +148,9 @@ class Recording:
 
         def summed(part: int) -> Delayed:
             frames, slots = sorting.frames[sorting.part == part], sorting.slot[sorting.part == part]
-            sums = [delayed(partial(band.coadd, frames[k], slots[k]))(needed) for k in split(range(frames.size), size)]
+            sums: list[Delayed] = [
+                delayed(partial(band.coadd, frames[k], slots[k]))(needed) for k in split(range(frames.size), size)
+            ]
             while len(sums) > 1:
                 sums = [*map(delayed(operator.add), sums[::2], sums[1::2]), *sums[len(sums) // 2 * 2 :]]
             return sums[0]

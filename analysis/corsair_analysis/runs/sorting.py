@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import block_diag
 
 from ..errors import InputError
+from ..groups import totals
 from ..optics import Array, Indices, half_turn
 from .camera import Camera
 from .observation import MAX_REPEATS, Motion, Scheme, slow_trend
@@ -79,11 +81,11 @@ class States:
         chosen = np.isin(sorting.part, parts)
         frames = sorting.frames[chosen]
         present, state = np.unique(sorting.state_of_slot[sorting.slot[chosen]], return_inverse=True)
-        total = np.bincount(state, self._exposure[frames])
+        total = totals(state, self._exposure[frames])
         weight = self._exposure[frames] / total[state]
 
         def mean(values: Array) -> Array:
-            return np.bincount(state, weight * values)
+            return totals(state, weight * values)
 
         def in_each_beam(values: Array) -> Array:
             return np.tile(values, self._beams.size)
@@ -99,16 +101,16 @@ class States:
 
         _, cycle = np.unique(self._cycle[frames], return_inverse=True)
         seconds = self._seconds[frames]
-        time_in_cycle = seconds - (np.bincount(cycle, seconds) / np.bincount(cycle))[cycle]
+        time_in_cycle = seconds - (totals(cycle, seconds) / np.bincount(cycle))[cycle]
 
         mixing, nonlinear_mixing = self._mixing(sorting, parts, present)
-        each_beam = np.eye(self._beams.size)
+        beams = self._beams.size
         return Scheme(
             angles=np.array([in_each_beam(pol_wp), np.add.outer(self._beams, pol_lp).ravel()]),
             jitter_share=in_each_beam(jitter_share),
-            mixing=np.kron(each_beam, mixing / total[:, None]),
-            nonlinear_mixing=np.kron(each_beam, nonlinear_mixing / total[:, None]),
-            beams=self._beams.size,
+            mixing=block_diag(*[mixing / total[:, None]] * beams),
+            nonlinear_mixing=block_diag(*[nonlinear_mixing / total[:, None]] * beams),
+            beams=beams,
             motion=Motion(*map(in_each_beam, (*motion, mean(self._half_turned[frames])))),
             angle_sd=in_each_beam(np.sqrt(mean(weight * self._angle_sd[frames] ** 2))),
             trend=in_each_beam(slow_trend(time_in_cycle, state)),

@@ -17,7 +17,7 @@ class Zones:
     def __init__(self, working: NDArray[np.bool_]) -> None:
         """`working` (row, beam, slit, wavelength) marks the pixels to be used."""
         rows, beams, slits, wavelengths = working.shape
-        row, beam, slit, wavelength = np.indices(working.shape, sparse=True)
+        row, beam, slit, wavelength = np.ogrid[:rows, :beams, :slits, :wavelengths]
         sizes = rows, slits, wavelengths
         parts = [min(size, most) for size, most in zip(sizes, _PARTS.values(), strict=True)]
         places = [index * part // size for index, part, size in zip((row, slit, wavelength), parts, sizes, strict=True)]

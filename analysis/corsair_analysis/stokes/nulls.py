@@ -58,15 +58,20 @@ def nulls(optics: Optics, scheme: Scheme) -> Nulls:
     gain[gain == 0] = gain[0]  # V, where it is not measured
     mixing = _mixing(optics.typical, scheme)
     jitter = jitter_in_states(optics, scheme)
-    jitters = (fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend))
+    white_jitter, trend_jitter = (
+        fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend)
+    )
+    repeats, repeats_trend = _contrasts(optics.typical, scheme)
     return Nulls(
-        white @ mixing,
-        trend @ mixing,
-        gain,
-        leak / gain,
-        *jitters,
-        *_contrasts(optics.typical, scheme),
-        _coupling(optics.typical, scheme),
+        white=white @ mixing,
+        trend=trend @ mixing,
+        gain=gain,
+        leak=leak / gain,
+        white_jitter=white_jitter,
+        trend_jitter=trend_jitter,
+        repeats=repeats,
+        repeats_trend=repeats_trend,
+        coupling=_coupling(optics.typical, scheme),
     )
 
 
@@ -98,7 +103,7 @@ def _coupling(typical: Optics, scheme: Scheme) -> Array:
     if scheme.beams == 1:
         return np.zeros((0, readings, readings))
     try:
-        return np.sum([_coupling_of(typical, repeat) for _, repeat in scheme.repeats or [(1.0, scheme)]], axis=0)
+        return np.asarray(sum(_coupling_of(typical, part) for _, part in scheme.repeats or [(1.0, scheme)]))
     except InputError:
         return _coupling_of(typical, scheme)
 

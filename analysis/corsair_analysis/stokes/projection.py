@@ -5,9 +5,10 @@ Spectra have the shape (..., wavelength, pixel). Terms that all pixels share hav
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 
@@ -33,7 +34,7 @@ def combine(terms: Array, amounts: Array) -> Array:
     return np.asarray(np.einsum("klp,...kp->...lp", terms, amounts))
 
 
-def of_pixels(spectra: Array, pixels: Indices) -> Array:
+def of_pixels(spectra: NDArray[Any], pixels: Indices) -> NDArray[Any]:
     return spectra if spectra.shape[-1] == 1 else spectra.take(pixels, axis=-1)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from ..optics import Array
+from ..optics import Array, Indices
 from ..runs.observation import Scheme
 from .demodulation import Optics, demodulation, fewest_factors
 from .nulls import nulls
@@ -31,6 +31,10 @@ class Spectra(NamedTuple):
     """What the nulls show beyond the others. None is nothing."""
     sound: Mask
     """(wavelength, pixel): neither lost, nor struck by a cosmic ray."""
+
+    def in_columns(self, columns: slice | Indices) -> tuple[Array, Array, Mask]:
+        """Stokes vectors, their photon noise, and which are sound, at some wavelengths."""
+        return self.stokes[:, columns], self.photon[:, columns], self.sound[columns]
 
 
 def _isolated_zeros(zero: Mask, total: Array) -> Mask:
@@ -64,7 +68,7 @@ class Demodulator:
         total = values.sum(axis=0)
         sound = np.isfinite(total)
         if not total.all():
-            zero = ~values.any(axis=0)
+            zero = np.asarray(~values.any(axis=0))
             sound &= ~zero.all(axis=0) & ~_isolated_zeros(zero, total)
         if lost := not sound.all():
             np.copyto(values, 0, where=~sound)

@@ -32,7 +32,7 @@ def test_scales_suit_their_quantities(sky):
     assert "against true values" in draw(report_figures(products, corona))[-1]
 
 
-@pytest.mark.parametrize(("peak", "count"), [(0.0, 3), (1e5, 4)], ids=["no signal", "signal"])
+@pytest.mark.parametrize(("peak", "count"), [(0.0, 3), (1e5, 6)], ids=["no signal", "signal"])
 def test_a_series_of_tiny_maps_draws(sky, bench, tmp_path, peak, count):
     run = bench(sky.line(np.full((1, 4), peak))).darks().cycle(0).raster().save(tmp_path / "run.zarr")
     products = reduce(run, sky.truth, start="2024-03-01T11:59:50", cadence_s=20)
