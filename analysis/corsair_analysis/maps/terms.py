@@ -25,7 +25,7 @@ class Sky(NamedTuple):
     known: Mask
 
     def of_pixels(self, pixels: Indices) -> "Sky":
-        return self._make(of_pixels(array, pixels) for array in self)
+        return Sky(*(of_pixels(array, pixels) for array in self))
 
 
 FLAT_SKY = Sky(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1), dtype=bool))

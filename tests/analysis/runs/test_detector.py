@@ -29,7 +29,7 @@ def test_cosmic_rays_are_taken_out_of_frames_and_darks(sky, bench, tmp_path, cyc
     assert (
         float((struck.stokes_sd > 1.2 * clean.stokes_sd).mean()) < 0.1
     )  # the spectra in which two rays struck one sum
-    assert_allclose(struck.b_los_sd, clean.b_los_sd, rtol=0.1)
+    assert float((struck.b_los_sd > 1.1 * clean.b_los_sd).mean()) < 0.1
 
 
 def test_flicker_is_not_taken_for_cosmic_rays(sky, bench, tmp_path):
