@@ -1,15 +1,23 @@
 """The whole error budget of a cube at the paper's size, beside one plain NumPy point estimate.
 
-The cube is 400 × 400 × 15 × 8, in memory, with photon noise, and the calibration has 4000 draws. The two take
+The cube is 400 × 400 × 15 × 8, in memory, with photon noise, and the calibration has 4000 draws. They take
 turns, and the best times are compared.
 
 Example: python tools/benchmarks/maps_speed.py
 """
 
+import argparse
+import cProfile
+import pstats
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
+from unittest.mock import patch
 
+import dask
 import numpy as np
+import xarray as xr
 
 from corsair_analysis import calibrate, modulate, reduce, synthetic_corona
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
@@ -32,16 +40,42 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def with_background(scene: xr.Dataset, folder: Path) -> tuple[xr.Dataset, Path]:
+    """The scene under scattered light with absorption lines and a smile, and the light's spectrum as a table."""
+
+    def spectrum(nm: Array) -> Array:
+        return 1 - sum(0.2 * np.exp(-(((nm - centre) / 0.3) ** 2)) for centre in (3933.6, 3934.2, 3935.1))
+
+    smile = 0.05 * np.linspace(-1, 1, scene.sizes["y"])[:, None, None] ** 2
+    stokes = scene["stokes"].values.copy()
+    stokes[0] += 2e4 * spectrum(scene["wavelength_nm"].values - smile) * stokes[0].any(axis=-1, keepdims=True)
+    fine = np.arange(3930, 3939, 0.01)
+    np.savetxt(folder / "background.txt", np.column_stack([fine, spectrum(fine)]))
+    return scene.assign_coords(stokes=(scene["stokes"].dims, stokes)), folder / "background.txt"
+
+
 def main() -> None:
-    rng = np.random.default_rng(0)
-    calibration = calibrate(simulate(PAPER_TRUTH, rng=rng))
-    cube = modulate(synthetic_corona(400), PAPER_TRUTH, 100, rng=rng)
-    draws = reduce(cube, calibration).attrs["draws"]
-    works = (lambda: point_estimate(cube["intensity"].values, 0.16), lambda: reduce(cube, calibration))
-    point, whole = np.min([[seconds(work) for work in works] for _ in range(7)], axis=0)
-    print(f"one point estimate     {point:.3f} s")
-    print(f"reduce, {draws} draws     {whole:.3f} s = {whole / point:.1f} point estimates (target: at most 10)")
-    print(f"a loop over the draws would take {draws * point / whole:.0f} times as long (target: over 400)")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--profile", action="store_true", help="also show where one thread spends its time")
+    options = parser.parse_args()
+
+    rng, corona = np.random.default_rng(0), synthetic_corona(400)
+    calibration = calibrate(simulate(PAPER_TRUTH, rng=rng), engine="stanli")
+    with tempfile.TemporaryDirectory() as folder:
+        bright, table = with_background(corona, Path(folder))
+        cube, bright_cube = (modulate(scene, PAPER_TRUTH, 100, rng=rng) for scene in (corona, bright))
+        works = {
+            "one point estimate": lambda: point_estimate(cube["intensity"].values, 0.16),
+            "reduce (target: at most 12)": lambda: reduce(cube, calibration),
+            "with a background (at most 20)": lambda: reduce(bright_cube, calibration, background=table),
+        }
+        best = np.min([[seconds(work) for work in works.values()] for _ in range(7)], axis=0)
+    for name, time_s in zip(works, best, strict=True):
+        print(f"{name:32} {time_s:.3f} s = {time_s / best[0]:.1f} point estimates")
+    if options.profile:
+        with patch("dask.threaded.get", lambda graph, keys, **_: dask.get(graph, keys)), cProfile.Profile() as profile:
+            reduce(cube, calibration)
+        pstats.Stats(profile).sort_stats("cumtime").print_stats("corsair_analysis", 30)
 
 
 if __name__ == "__main__":
