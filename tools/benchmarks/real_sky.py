@@ -37,7 +37,7 @@ def score(name: str, size: float, informed: bool, scene: Scene, cubes: int = 1) 
         products = reduce(case.cube, case.calibration, line_nm=case.rest_nm, lande=1.5, **options)
         good = products["flags"].values == 0
         unflagged.append(good.mean())
-        truths = {"b_los": B_LOS, "azimuth": AZIMUTH, "velocity": 0.0}
+        truths = {"b_los": B_LOS, "azimuth": AZIMUTH, "velocity": case.velocity_km_s}
         covered = [
             abs(products[key].values - true) < Z_94 * products[f"{key}_sd"].values for key, true in truths.items()
         ]

@@ -27,9 +27,7 @@ class Case:
     given: dict[str, Any] = field(default_factory=dict)
     calibration: dict[str, float] = field(default_factory=lambda: {"pol_retardance": RETARDANCE})
     rest_nm: float = REST_NM
-    has_line: bool = True
-    can_be_seen: bool = True
-    """Whether the data alone reveal the disturbance."""
+    velocity_km_s: Any = 0.0
 
 
 @dataclass
@@ -105,7 +103,7 @@ def polarised_sky_alone(scene: Scene, size: float) -> Case:
     window = scene.window(0.03, 1074.68)
     sky, table = scene.atlas(window)
     stokes = 0 * scene.line(window) + lit(5 * PEAK * sky, 0.01 * size)
-    return Case(scene.observed(stokes, window), {"background": table}, has_line=False)
+    return Case(scene.observed(stokes, window), {"background": table})
 
 
 def telluric_lines(scene: Scene, size: float) -> Case:
@@ -149,7 +147,9 @@ def waves(scene: Scene, size: float) -> Case:
     period_s, phase = (scene.rng.uniform(*ends, (*scene.shape, 1)) for ends in ((180, 420), (0, 2 * np.pi)))
     starts, amplitude_nm = np.arange(0, 3600, 192), size * 300 / LIGHT_M_S * REST_NM
     shifts = [amplitude_nm * np.sin(2 * np.pi * (start + 21 * TIME) / period_s + phase) for start in starts]
-    return Case(scene.observed(np.mean([scene.line(scene.window(), s) for s in shifts], axis=0), scene.window()))
+    stokes = np.mean([scene.line(scene.window(), each) for each in shifts], axis=0)
+    velocity_km_s = np.mean(shifts, axis=(0, 1))[..., 0] / REST_NM * LIGHT_M_S / 1e3
+    return Case(scene.observed(stokes, scene.window()), velocity_km_s=velocity_km_s)
 
 
 def flicker(scene: Scene, size: float, shared: bool = True) -> Case:
@@ -181,7 +181,7 @@ def telescope(scene: Scene, size: float) -> Case:
     matrix = np.eye(4)
     matrix[0, 1] = matrix[1, 0] = 0.01 * size
     stokes = np.tensordot(matrix, scene.line(scene.window()), 1)
-    return Case(scene.observed(stokes, scene.window()), {"telescope": matrix}, can_be_seen=False)
+    return Case(scene.observed(stokes, scene.window()), {"telescope": matrix})
 
 
 def pointing(scene: Scene, size: float) -> Case:
@@ -201,7 +201,7 @@ def smile(scene: Scene, size: float) -> Case:
 
 CASES: dict[str, Callable[[Scene, float], Case]] = {
     "clean": clean,
-    **{f"scattered light × {times}": scattered_light(times) for times in (3, 5, 10)},
+    **{f"scattered light × {times}": scattered_light(times) for times in (0.3, 3, 5, 10)},
     "polarised sky, no line": polarised_sky_alone,
     "smile": smile,
     "telluric lines": telluric_lines,

@@ -31,7 +31,8 @@ class Unsteady(NamedTuple):
     trend: Array
     """What is left of slow changes, and the noise that removing them adds."""
     uncertainty: Array
-    """The sum of each variance's square over its degrees of freedom (Welch and Satterthwaite)."""
+    """As in `Scatter`, of all of this; and of what the nulls show."""
+    nulls_uncertainty: Array
     deviation: Array
 
 
@@ -63,7 +64,8 @@ def unsteady(estimates: Estimates, which: int, visits: Indices, tiles: Indices) 
         trend = leak**2 * (followed * unmoved + steady * (mean_variance + common))
     uncertainty = (own * (1 + leak**2 * followed)) ** 2 / white.own_freedom
     uncertainty += (common * (1 + leak**2 * steady)) ** 2 / white.common_freedom
-    found = Unsteady(drift, own + common, own + common, trend, uncertainty, white.deviation)
+    of_nulls = own + common
+    found = Unsteady(drift, of_nulls, of_nulls, trend, uncertainty, white.uncertainty, white.deviation)
     if not len(estimates.repeats):
         return found
 
@@ -74,10 +76,9 @@ def unsteady(estimates: Estimates, which: int, visits: Indices, tiles: Indices) 
     cycles = scatter(repeats, estimates.photon[which] + added_noise, jitter, visits, tiles)
     between = cycles.own + cycles.common + added_noise
     rules = between + estimates.photon[which] > 1.5 * (found.white + trend + estimates.photon[which])
-    theirs = cycles.own**2 / cycles.own_freedom + cycles.common**2 / cycles.common_freedom
     return found._replace(
         white=np.where(rules, between - trend, found.white),
-        uncertainty=np.where(rules, theirs, uncertainty),
+        uncertainty=np.where(rules, cycles.uncertainty, uncertainty),
         deviation=np.maximum(white.deviation, cycles.deviation),
     )
 

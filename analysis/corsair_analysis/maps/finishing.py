@@ -74,7 +74,9 @@ def _products(estimates: Estimates) -> Results:
     excess[Q_WITH_U] = sense * np.sqrt(changes[Q].trend * changes[U].trend)
     for which in (VELOCITY, WIDTH):
         excess[which] = of_i * estimates.sensitivity[which] + estimates.unconverged
-    excess[VELOCITY] += estimates.km_s_per_gauss**2 * changes[B_LOS].of_nulls
+    shifts, scale = changes[B_LOS], estimates.km_s_per_gauss.astype(float) ** 2
+    known = estimates.calibration[VELOCITY] + random[VELOCITY] + excess[VELOCITY]
+    excess[VELOCITY] += widened(known, scale * shifts.of_nulls, scale**2 * shifts.nulls_uncertainty)
 
     errors = [Errors(*parts) for parts in zip(estimates.calibration, random, excess, strict=True)]
     linear = _linear(q, u, errors)

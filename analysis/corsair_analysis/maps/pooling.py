@@ -125,6 +125,11 @@ class Scatter(NamedTuple):
     common_freedom: Array
     deviation: Array
 
+    @property
+    def uncertainty(self) -> Array:
+        """The sum of each variance's square over its degrees of freedom (Welch and Satterthwaite)."""
+        return np.asarray(self.own**2 / self.own_freedom + self.common**2 / self.common_freedom)
+
 
 def scatter(nulls: Array, noise: Array, jitter: Array, visits: Indices, tiles: Indices) -> Scatter:
     """What nulls (null, pixel) show beyond photon `noise`, and beyond the stages' known `jitter`."""

@@ -182,7 +182,8 @@ class Propagation:
         significant = (ratios.slope_variance < LINE_THRESHOLD**-2) & (np.abs(continuum) < 1e9)  # or it is rounding
         seen = enough & in_emission & significant & ~unresolved
         bright = seen & (continuum > 1) & (not self._method.sky_is_known)
-        return np.asarray(Flag.NO_LINE.value * ~seen | Flag.BRIGHT_CONTINUUM.value * bright, dtype=np.uint16)
+        flags = np.where(seen, self._method.flags, Flag.NO_LINE.value) | Flag.BRIGHT_CONTINUUM.value * bright
+        return np.asarray(flags, dtype=np.uint16)
 
 
 def _with_errors(spectra: Spectra) -> Results:

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from ..runs.beams import Registration, inside, match_beams
 from ..runs.disc import Spectrum
+from ..runs.flags import Flag
 from ..runs.observation import Piece, Readings, Scheme
 from ..stokes.demodulation import Optics, reading_matrices
 from ..stokes.spectra import Demodulator, Spectra
@@ -47,7 +48,9 @@ class Method:
     sky_is_known: bool
     follows_drift: bool
     terms: Terms
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    flags: int = 0
+    """For every pixel that holds a line."""
 
     @property
     def margin(self) -> int:
@@ -91,7 +94,7 @@ def survey(
         usable = inside(registration.columns, window.size)
     finder = LineFinder(window, line.wavelength_nm, usable)
     is_known = bool(given.tables or given.seen or given.is_flat)
-    method = Method(optics, line, finder, registration, None, is_known, follows_drift, Terms(), ())
+    method = Method(optics, line, finder, registration, None, is_known, follows_drift, Terms())
 
     samples = []
     for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
@@ -121,7 +124,10 @@ def survey(
     for name, chosen in (("Q and U", terms.linear), ("V", terms.circular)):
         found = [term.period_nm for term in chosen if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
         notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
-    return replace(method, background=background, terms=terms, notes=tuple(notes))
+    if blurred := terms.has_blurred_fringes(float(np.ptp(finder.offset_nm))):
+        notes.append("The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field.")
+    flags = Flag.MISFIT * blurred
+    return replace(method, background=background, terms=terms, flags=flags, notes=tuple(notes))
 
 
 def _of_both_beams(spectra: Sequence[Spectrum], registration: Registration | None) -> Spectrum:

@@ -47,6 +47,14 @@ class Terms:
     linear: tuple[Extra | Fringe, ...] = ()
     circular: tuple[Extra | Fringe, ...] = ()
 
+    def has_blurred_fringes(self, span_nm: float) -> bool:
+        """Whether two periods were needed that a window cannot resolve. The period then varies, and much may hide."""
+        for terms in (self.linear, self.circular):
+            frequencies = sorted(1 / term.period_nm for term in terms if isinstance(term, Fringe))
+            if (np.diff(frequencies) < 1 / span_nm).any():
+                return True
+        return False
+
 
 class SpectralFit:
     """Stokes spectra (4, wavelength, pixel) in the columns of `finder`, parted into line and sky."""

@@ -13,6 +13,7 @@ from ..stokes.projection import Fit, combine, dot
 from .terms import SpectralFit
 
 SHAPE_ALLOWANCE = 0.02  # along a line of sight, a polarised profile differs by this much from what I implies
+HIDDEN_MISFIT = 5.0  # times the residual of I: by so much the line's true shape may differ from the fitted one
 ROUNDING = 1e-7  # of the line
 
 
@@ -63,28 +64,37 @@ def line_weights(fit: SpectralFit) -> Weights:
     return Weights(height, shift, widening, linear, zeeman, slope)
 
 
+def _less(residuals: Array, departure: Array, most: Array) -> Array:
+    """Take out of the residuals, in place, as much of a departure as they hold: between none and `most`."""
+    amount = dot(residuals, departure) / dot(departure, departure)
+    amount = np.nan_to_num(np.minimum(np.maximum(amount, np.minimum(most, 0)), np.maximum(most, 0)))
+    residuals -= amount[..., None, :] * departure
+    return residuals
+
+
 def polarized_residuals(fit: SpectralFit) -> tuple[Array, Array, Array]:
     """What is left of Q and U (2, wavelength, pixel) and of V, and the energy (2, pixel) that is no surprise.
 
-    A line that is not Gaussian has the same departures in them as in I, and those are taken out.
+    What departs from the fit in I may be the line's own, and is then polarised as the line is. Or it is the sky's.
     """
     profile, differentiate = fit.profile, fit.finder.differentiate
     heights = dot(fit.linear_fit.weights[0], fit.stokes[1:3])
-    fractions = np.nan_to_num(heights / profile.height).clip(-1, 1)
-    linear_left = fit.linear_fit.residual(fit.stokes[1:3] - fractions[:, None] * profile.residual)
+    in_q_u = fit.linear_fit.residual(profile.residual) if fit.terms.linear else profile.residual
+    linear_left = _less(fit.linear_fit.residual(fit.stokes[1:3]), in_q_u, heights / profile.height)
 
     lobes = dot(fit.circular_fit.weights[0], fit.stokes[3])
     splitting_nm = np.nan_to_num(-lobes / profile.height).clip(-0.3, 0.3) * profile.width_nm
-    departure = _absorbed(fit, differentiate @ _unabsorbed(fit, profile.residual))
-    circular_left = fit.circular_fit.residual(fit.stokes[3] - splitting_nm * departure)
+    departure = fit.circular_fit.residual(_absorbed(fit, differentiate @ _unabsorbed(fit, profile.residual)))
+    circular_left = _less(fit.circular_fit.residual(fit.stokes[3]), departure, splitting_nm)
 
     size = np.sqrt(np.pi) * profile.width_nm / fit.finder.step_nm  # the sum of the Gaussian's squares
     unfitted = dot(profile.amounts[1:], profile.amounts[1:]) / profile.height**2  # where no allowed Gaussian fits
-    of_shape = size * lobes**2 * (SHAPE_ALLOWANCE**2 / 2 + 2 * unfitted)
+    unknown = HIDDEN_MISFIT**2 * np.maximum(dot(profile.residual, profile.residual) - fit.variance[0].sum(axis=0), 0)
+    of_shape = size * (SHAPE_ALLOWANCE**2 + 4 * unfitted) + unknown / profile.height**2
     noise_of_slope = np.square(differentiate).sum(axis=0) @ fit.variance[0]
     coarseness = np.minimum(fit.finder.pixel_limit_nm / profile.width_nm, 1) ** 4  # how far the spline may be off
     of_slope = splitting_nm**2 * noise_of_slope + coarseness * splitting_nm**2 * dot(departure, departure)
-    allowed = np.array([SHAPE_ALLOWANCE**2 * size * dot(heights, heights), of_shape + of_slope])
+    allowed = np.array([of_shape * dot(heights, heights), of_shape * lobes**2 / 2 + of_slope])
     return linear_left, circular_left, allowed
 
 

@@ -163,6 +163,15 @@ def test_weak_fringes_that_all_pixels_share_are_found(scene):
     assert float(products.b_los.mean()) == pytest.approx(10, abs=0.1)
 
 
+def test_fringes_whose_period_varies_are_flagged(scene):
+    window = scene.window()
+    stokes = scene.line(window) + lit(0.5 * PEAK)
+    stokes[3] += 1e-3 * np.sin(2 * np.pi * window / scene.rng.uniform(0.2, 0.5, (25, 40, 1))) * stokes[0]
+    products = reduce(scene.observed(stokes, window), PLATE, **FE_XIII)
+    assert (products["flags"] == Flag.MISFIT).all()
+    assert "no single period" in products.attrs["notes"][-1]
+
+
 def test_a_line_that_is_merely_not_gaussian_stays_unflagged_and_keeps_its_error(scene):
     window = scene.window()
     stokes = scene.line(window) + 0.3 * scene.line(window, 30 / 299_792 * REST_NM)
