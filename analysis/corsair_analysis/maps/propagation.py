@@ -1,5 +1,6 @@
 """From the readings of one piece to its Stokes spectra, and to what each of its pixels gives on its own."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, spread_over
+from ..runs.observation import Piece, Readings, in_stretches, spread_over
 from ..stokes.spectra import Demodulator, Spectra
 from .background import Background
 from .estimates import VELOCITY, Estimates
@@ -76,16 +77,16 @@ class Propagation:
         flags = np.full(rows * columns, self._readings.flags | Flag.NO_LINE, dtype=np.uint16)
 
         lit = self._readings.lit()
-        for array in listed.values():
-            array[:, ~lit] = np.nan
+        for array, (_, dark) in product(listed.values(), in_stretches(np.flatnonzero(~lit))):
+            array[:, dark] = np.nan
         step, estimates, every = max(1, BLOCK_SAMPLES // wavelengths), [], np.flatnonzero(lit)
         for start in range(0, every.size, step):
             pixels = every[start : start + step]
             values, variance = self._readings.block(pixels)
             flags[pixels], saturated = self._flags_of_readings(values)
             block = self._demodulate(values, variance)
-            for name, array in _with_errors(block).items():
-                listed[name][:, pixels] = array.swapaxes(1, 2)
+            for (name, array), (source, target) in product(_with_errors(block).items(), in_stretches(pixels)):
+                listed[name][:, target] = array[..., source].swapaxes(1, 2)
             found = self._estimates(block, values[:, self._near], variance[:, self._near], pixels, flags[pixels])
             flags[pixels] = np.where(saturated, flags[pixels], found.flags)
             has_line = (found.flags & Flag.NO_LINE.value == 0) & ~saturated

@@ -9,9 +9,8 @@ import xarray as xr
 from ..errors import InputError
 from ..outputs import StrPath, check_output, replacing
 from ..runs.recording import Recording
-from ..stokes.demodulation import design
 from ..stokes.draws import Calibration
-from ..stokes.nulls import nulls
+from ..stokes.spectra import Demodulator
 from .filling import Filler, Progress, slab_shape
 from .inputs import Job, Options, Source, prepare
 from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
@@ -28,9 +27,10 @@ def settle_method(job: Job, compute: Compute) -> Method:
     is_run = isinstance(observation, Recording)
     method = survey(pieces, readings, job.optics, job.line, wavelengths, job.given, follows_drift=is_run)
     layout.attrs["notes"] += method.notes
-    if design(method.optics, pieces[0].scheme)[1] < 4:
+    first = Demodulator(method.optics.typical, pieces[0].scheme)
+    if not first.matrices.gives_v:
         layout.attrs["notes"].append("The plate is too near half a wave to give Stokes V, so there is no B_LOS.")
-    if not len(nulls(method.optics, pieces[0].scheme).white):
+    if not len(first.nulls.white):
         layout.attrs["notes"].append("So few states cannot show whether the light changed. Use eight.")
     return method
 

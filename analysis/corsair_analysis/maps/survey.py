@@ -98,8 +98,9 @@ def survey(
 
     samples = []
     for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
-        spectra = Demodulator(optics.typical, piece.scheme)(*method.aligned(read, piece).block(slice(None)))
-        samples.append(sample_of(spectra, finder, *places(piece), visit))
+        rows, slits = places(piece)
+        spectra = Demodulator(optics.typical, piece.scheme)(*method.aligned(read, piece).block(np.arange(rows.size)))
+        samples.append(sample_of(spectra, finder, rows, slits, visit))
     sample = Sample.join(samples)
 
     background, drift = None, np.zeros(len(pieces))

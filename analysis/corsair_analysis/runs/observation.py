@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -102,12 +103,16 @@ class Readings:
         lit[~lit] = spectra[:, ~lit].any(axis=(0, 2))
         return np.asarray(lit)
 
-    def block(self, pixels: slice | Indices) -> tuple[Array, Array]:
+    def block(self, pixels: Indices) -> tuple[Array, Array]:
         """Copies of the values and variances (reading, wavelength, pixel) of some pixels, counted row by row."""
+        stretches = in_stretches(pixels)
 
         def gathered(array: Array) -> Array:
-            spectra = array.reshape(len(array), -1, array.shape[-1])[:, pixels]
-            return np.array(spectra.swapaxes(1, 2), dtype=float, order="C")
+            spectra = array.reshape(len(array), -1, array.shape[-1]).swapaxes(1, 2)
+            copy = np.empty((*spectra.shape[:2], pixels.size))
+            for places, source in stretches:
+                copy[..., places] = spectra[..., source]
+            return copy
 
         values = gathered(self.values)
         if self.variance is None:
@@ -154,6 +159,14 @@ class Observation(Protocol):
 def split(whole: range, size: int) -> list[range]:
     """Consecutive parts of `whole`, none longer than `size`."""
     return [whole[start : start + size] for start in range(0, len(whole), size)]
+
+
+def in_stretches(pixels: Indices) -> list[tuple[slice, slice | Indices]]:
+    """Places in a list of pixels, and the pixels there: as slices, which copy far faster, where they are long."""
+    edges = [0, *np.flatnonzero(np.diff(pixels) != 1) + 1, pixels.size]
+    if len(edges) > pixels.size / 32:
+        return [(slice(None), pixels)]
+    return [(slice(start, stop), slice(pixels[start], pixels[stop - 1] + 1)) for start, stop in pairwise(edges)]
 
 
 def widened(rows: range, margin: int, size: int) -> range:

@@ -66,6 +66,8 @@ class Demodulation:
         (4, reading): gives the posterior mean of the Stokes vector.
     calibration, jitter
         (factor, 4, reading): each gives one independent error of the Stokes vector, at 1 sd.
+    jitter_in_states
+        (angle, state, reading): what the error of each angle adds to the intensities.
     gives_v
         If not, the rows of V are zero.
     """
@@ -73,6 +75,7 @@ class Demodulation:
     mean: Array
     calibration: Array
     jitter: Array
+    jitter_in_states: Array
     gives_v: bool
 
 
@@ -127,7 +130,7 @@ def design(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tuple[Arr
     Those come first. A half-wave plate, which is blind to V, leaves three.
     """
     rows = _polarimeter_rows(optics.draws, scheme)
-    typical = _polarimeter_rows(optics.typical.draws, scheme)[0]
+    typical = (rows if len(rows) == 1 else _polarimeter_rows(optics.typical.draws, scheme))[0]
     found = determined(typical)
     near_half_wave = abs(np.sin(optics.typical.draws["pol_retardance"][0])) < 2 * MIN_EFFICIENCY
     if not need_v and (optics.sign_of_v_is_open or (near_half_wave and not found.all())):
@@ -180,21 +183,20 @@ def demodulation(optics: Optics, scheme: Scheme) -> Demodulation:
     calibration = fewest_factors((matrices - mean) / np.sqrt(max(len(matrices) - 1, 1)))
 
     (columns,), count = design(optics.typical, scheme)
-    jitter = fewest_factors(inverse(columns, count) @ jitter_in_states(optics, scheme))
-    return Demodulation(mean, calibration, jitter, gives_v=count == 4)
+    in_states = _jitter_in_states(optics, scheme, columns[:, :count], mean[:count])
+    jitter = fewest_factors(inverse(columns, count) @ in_states)
+    return Demodulation(mean, calibration, jitter, in_states, gives_v=count == 4)
 
 
-def jitter_in_states(optics: Optics, scheme: Scheme) -> Array:
-    """(angle, state, reading): what the error of each angle, at 1 sd, adds to the states' intensities.
-
-    An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike.
-    """
-    typical, step = optics.typical, 1e-6
-    (columns,), count = design(typical, scheme)
-    turned = [design(typical, replace(scheme, angles=scheme.angles + step * e))[0][0] for e in np.eye(2)[..., None]]
-    slopes = (np.array(turned) - columns)[..., :count] / step
-    error = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2)) * scheme.jitter_share
-    error[0] = np.hypot(error[0], scheme.angle_sd)
-    added = error[..., None] * slopes @ reading_matrices(typical, scheme)[0, :count]
-    exposures = np.tile(np.eye(len(columns) // scheme.beams), scheme.beams)
-    return np.asarray(np.concatenate([exposures[..., None] * each for each in added if each.any()] or [0 * added[:1]]))
+def _jitter_in_states(optics: Optics, scheme: Scheme, modulation: Array, mean: Array) -> Array:
+    """An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike."""
+    step, (states, count) = 1e-6, modulation.shape
+    errors = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2)) * scheme.jitter_share
+    errors[0] = np.hypot(errors[0], scheme.angle_sd)
+    exposures = np.tile(np.eye(states // scheme.beams), scheme.beams)[..., None]
+    added = [np.zeros((1, *scheme.mixing.shape))]
+    for element, error in zip(np.eye(2)[..., None], errors, strict=True):
+        if error.any():
+            (turned,), _ = design(optics.typical, replace(scheme, angles=scheme.angles + step * element))
+            added.append(exposures * (error[:, None] * (turned[:, :count] - modulation) / step @ mean))
+    return np.concatenate(added)

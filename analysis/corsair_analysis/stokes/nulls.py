@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from ..errors import InputError
 from ..optics import Array
 from ..runs.observation import Scheme
-from .demodulation import Optics, beam_scales, design, fewest_factors, inverse, jitter_in_states
+from .demodulation import Optics, beam_scales, design, fewest_factors, inverse
 
 _FEWEST_FOR_A_TREND = 3
 
@@ -51,13 +51,12 @@ class Nulls:
         return np.concatenate([self.white, self.trend])
 
 
-def nulls(optics: Optics, scheme: Scheme) -> Nulls:
-    """The nulls of a scheme. Four states have none, and eight have four."""
+def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
+    """The nulls of a scheme. Four states have none, and eight have four. `jitter` is that in its states."""
     stokes, white, trend, leak = _in_states(optics.typical, scheme)
     gain = np.linalg.norm(stokes, axis=1)
     gain[gain == 0] = gain[0]  # V, where it is not measured
     mixing = _mixing(optics.typical, scheme)
-    jitter = jitter_in_states(optics, scheme)
     white_jitter, trend_jitter = (
         fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend)
     )

@@ -50,16 +50,15 @@ class Demodulator:
     """Demodulates the readings of one scheme."""
 
     def __init__(self, optics: Optics, scheme: Scheme) -> None:
-        self.matrices, self.nulls = demodulation(optics, scheme), nulls(optics, scheme)
+        self.matrices = demodulation(optics, scheme)
+        self.nulls = nulls(optics, scheme, self.matrices.jitter_in_states)
         mean, null_rows = self.matrices.mean, self.nulls.within_cycles
         # One Stokes parameter at a time needs fewer factors than all four together.
-        groups = [
+        self._factors = [
             fewest_factors(factors[:, parameter])
             for factors in (self.matrices.calibration, self.matrices.jitter)
             for parameter in range(4)
-        ]
-        self._rows = np.concatenate([mean, *groups, null_rows])
-        self._grouping = np.eye(len(groups) + 1).repeat([*map(len, groups), len(null_rows)], axis=1)
+        ] + [null_rows]
         self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
 
     @np.errstate(all="ignore")
@@ -73,9 +72,11 @@ class Demodulator:
         if lost := not sound.all():
             np.copyto(values, 0, where=~sound)
             np.copyto(variance, 0, where=~sound)
-        combined, noise = np.tensordot(self._rows, values, 1), np.tensordot(self._noise_rows, variance, 1)
-        stokes, errors = combined[:4], combined[4:]
-        spread = np.tensordot(self._grouping, np.square(errors, out=errors), 1)
+        stokes, noise = np.tensordot(self.matrices.mean, values, 1), np.tensordot(self._noise_rows, variance, 1)
+        spread, flat = np.zeros((len(self._factors), *total.shape)), values.reshape(len(values), -1)
+        for part, factors in zip(spread, self._factors, strict=True):
+            errors = factors @ flat
+            np.einsum("fs,fs->s", errors, errors, out=part.reshape(-1))
         calibration, jitter, null_power = spread[:4], spread[4:8], spread[8]
 
         excess, outliers = None, None
