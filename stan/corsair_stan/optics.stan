@@ -1,8 +1,5 @@
 // Mueller calculus. Angles run from the analyser's axis (+Q) towards +U.
-//
-// The intensity is a Fourier series in the angles of the four elements:
-//     intensity = harmonics(angles) * coefficients(optics).
-// The first factor is data, and the second costs the same for any number of readings.
+// The columns of `angles` are cu_lp, cu_wp, pol_wp and pol_lp, and each row is a state.
 
 // A plate that turns the Poincare sphere about its fast state, and transmits all of unpolarised light.
 matrix waveplate(real angle, real retardance, real diattenuation, real ellipticity, real depolarization) {
@@ -43,35 +40,6 @@ matrix turned(matrix stokes) {
   return to_matrix(parts * stokes, 4, 3 * cols(stokes));
 }
 
-// Light meets the elements in this order.
-vector mueller_coefficients(matrix lamp, matrix cu_lp, matrix cu_wp, matrix pol_wp, matrix pol_lp) {
-  matrix[4, 9] calibration_unit = cu_wp * turned(cu_lp * turned(lamp));
-  matrix[4, 9] polarimeter = turned(pol_wp' * turned(block(pol_lp, 1, 1, 4, 1)));
-  return to_vector(calibration_unit' * polarimeter);
-}
-
-// With ideal polarisers and pure retarders that product has a closed form, which is several times faster:
-//     intensity = flux (1 + sum of amplitude cos(frequencies * (angles + offsets))) / 4.
-// A plate keeps a part of linear polarisation and mirrors the rest in its axis, which gives the first four
-// terms. The last two pass through V.
-matrix frequencies() {
-  return [[2, 0, 0, -2], [-2, 4, 0, -2], [2, 0, -4, 2], [-2, 4, -4, 2], [2, -2, -2, 2], [2, -2, 2, -2]];
-}
-
-vector ideal_coefficients(real gain, real lamp_q, real lamp_u, real cu_retardance, real pol_retardance,
-                          real polarizer_offset, vector phase) {
-  real cu_kept = square(cos(cu_retardance / 2));
-  real pol_kept = square(cos(pol_retardance / 2));
-  real both = cu_kept * pol_kept;
-  real circular = sin(cu_retardance) * sin(pol_retardance) / 2;
-  vector[6] amplitude = [both, pol_kept - both, cu_kept - both, 1 - cu_kept - pol_kept + both, circular, -circular]';
-  vector[13] modulation = gain / 4 * append_row(1, append_row(amplitude .* cos(phase), amplitude .* sin(phase)));
-  real c = cos(2 * polarizer_offset);
-  real s = sin(2 * polarizer_offset);
-  return append_row(modulation, append_row((lamp_q * c + lamp_u * s) * modulation,
-                                           (lamp_u * c - lamp_q * s) * modulation));
-}
-
 // Every product of a column of `a` and a column of `b`.
 matrix products(matrix a, matrix b) {
   matrix[rows(a), cols(a) * cols(b)] result;
@@ -85,22 +53,77 @@ matrix turn(vector a) {
   return append_col(rep_vector(1, rows(a)), append_col(cos(2 * a), sin(2 * a)));
 }
 
-// The columns of `angles` are cu_lp, cu_wp, pol_wp and pol_lp.
-matrix harmonics(matrix angles, int ideal) {
-  if (ideal) {
-    matrix[rows(angles), 6] phase = angles * frequencies()';
-    return products(append_col(rep_vector(1, rows(angles)), append_col(cos(phase), -sin(phase))),
-                    turn(col(angles, 1)));
-  }
-  return products(products(turn(col(angles, 2) - col(angles, 1)), turn(col(angles, 1))),
-                  products(turn(col(angles, 2) - col(angles, 3)), turn(col(angles, 3) - col(angles, 4))));
+// The light that leaves the calibration unit is unit_terms(angles) * unit_coefficients(optics)', in the frame of
+// its last element. The first factor is data, and the second costs the same for any number of states.
+// Both have a block for each case: both elements in the beam, the polariser alone, the plate alone, and neither.
+matrix unit_coefficients(matrix lamp, matrix cu_lp, matrix cu_wp) {
+  matrix[4, 3] polarised = cu_lp * turned(lamp);
+  return append_col(append_col(cu_wp * turned(polarised), polarised), append_col(cu_wp * turned(lamp), lamp));
 }
 
-// The derivative of the harmonics by one element's angle. Along it they hold only 2 and 4 times that angle, so
-// these four samples give it exactly.
-matrix harmonic_slopes(matrix angles, int ideal, int element) {
-  matrix[rows(angles), 4] shift = rep_matrix(0, rows(angles), 4);
-  shift[:, element] = rep_vector(pi() / 8, rows(angles));
-  return 2 * (harmonics(angles + shift, ideal) - harmonics(angles - shift, ideal))
-         + (1 - sqrt2()) * (harmonics(angles + 2 * shift, ideal) - harmonics(angles - 2 * shift, ideal));
+// `inside` is 0 where an element is out of the beam.
+matrix unit_terms(matrix angles, matrix inside) {
+  vector[rows(angles)] polarizer_in = col(inside, 1);
+  vector[rows(angles)] plate_in = col(inside, 2);
+  matrix[rows(angles), 9] both = products(turn(col(angles, 2) - col(angles, 1)), turn(col(angles, 1)));
+  return append_col(append_col(diag_pre_multiply(polarizer_in .* plate_in, both),
+                               diag_pre_multiply(polarizer_in .* (1 - plate_in), turn(col(angles, 1)))),
+                    append_col(diag_pre_multiply((1 - polarizer_in) .* plate_in, turn(col(angles, 2))),
+                               (1 - polarizer_in) .* (1 - plate_in)));
+}
+
+// The same for the polarimeter's analysis vector, in that frame. Fixed optics ahead of the analyser, which act as a
+// retarder at 45 degrees, make it elliptical.
+matrix polarimeter_coefficients(matrix pol_wp, real leakage, real ellipticity) {
+  real d = (1 - leakage) / 2;
+  real c = d * cos(2 * ellipticity);
+  real s = d * sin(2 * ellipticity);
+  matrix[4, 6] analyser = [[1 - d, 0, 0, 0, 0, 0], [0, c, d, 0, 0, 0], [0, 0, 0, c, d, 0], [0, 0, 0, 0, 0, s]];
+  return turned(pol_wp' * analyser);
+}
+
+matrix polarimeter_terms(matrix angles, matrix inside) {
+  vector[rows(angles)] frame = col(inside, 2) .* col(angles, 2) + (1 - col(inside, 2)) .* col(inside, 1) .* col(angles, 1);
+  vector[rows(angles)] q = cos(2 * col(angles, 4));
+  vector[rows(angles)] u = sin(2 * col(angles, 4));
+  vector[rows(angles)] c = cos(2 * col(angles, 3));
+  vector[rows(angles)] s = sin(2 * col(angles, 3));
+  matrix[rows(angles), 6] analyser = append_col(append_col(append_col(rep_vector(1, rows(angles)), q .* c), u .* s),
+                                                append_col(append_col(-q .* s, u .* c), q));
+  return products(turn(frame - col(angles, 3)), analyser);
+}
+
+// The intensity: the product of those two vectors in each state.
+vector mueller_intensity(matrix unit_basis, matrix unit, matrix polarimeter_basis, matrix polarimeter) {
+  vector[rows(unit_basis)] intensity = (unit_basis * unit[1]') .* (polarimeter_basis * polarimeter[1]');
+  for (k in 2:4) intensity += (unit_basis * unit[k]') .* (polarimeter_basis * polarimeter[k]');
+  return intensity;
+}
+
+// With ideal polarisers and pure retarders, all in the beam, the intensity has a closed form:
+//     intensity = flux (1 + sum of amplitude cos(frequencies * (angles + offsets))) / 4.
+// A plate keeps a part of linear polarisation and mirrors the rest in its axis, which gives the first four
+// terms. The last two pass through V. As a Fourier series, harmonics(angles) * coefficients(optics), it is several
+// times faster.
+matrix frequencies() {
+  return [[2, 0, 0, -2], [-2, 4, 0, -2], [2, 0, -4, 2], [-2, 4, -4, 2], [2, -2, -2, 2], [2, -2, 2, -2]];
+}
+
+vector coefficients(real gain, real lamp_q, real lamp_u, real cu_retardance, real pol_retardance,
+                    real polarizer_offset, vector phase) {
+  real cu_kept = square(cos(cu_retardance / 2));
+  real pol_kept = square(cos(pol_retardance / 2));
+  real both = cu_kept * pol_kept;
+  real circular = sin(cu_retardance) * sin(pol_retardance) / 2;
+  vector[6] amplitude = [both, pol_kept - both, cu_kept - both, 1 - cu_kept - pol_kept + both, circular, -circular]';
+  vector[13] modulation = gain / 4 * append_row(1, append_row(amplitude .* cos(phase), amplitude .* sin(phase)));
+  real c = cos(2 * polarizer_offset);
+  real s = sin(2 * polarizer_offset);
+  return append_row(modulation, append_row((lamp_q * c + lamp_u * s) * modulation,
+                                           (lamp_u * c - lamp_q * s) * modulation));
+}
+
+matrix harmonics(matrix angles) {
+  matrix[rows(angles), 6] phase = angles * frequencies()';
+  return products(append_col(rep_vector(1, rows(angles)), append_col(cos(phase), -sin(phase))), turn(col(angles, 1)));
 }

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import stanli
@@ -6,8 +8,9 @@ from hypothesis import strategies as st
 from katsu import mueller
 
 from corsair_analysis import optics
-from corsair_analysis.calibration import fourier
-from corsair_analysis.calibration.parameters import PARAMETERS
+from corsair_analysis.calibration import forward, fourier
+from corsair_analysis.calibration.exposures import Exposures
+from corsair_analysis.calibration.parameters import IDEAL
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
 from corsair_hardware.emulator.jones import lamp_intensity
 from corsair_hardware.settings import Truth
@@ -19,17 +22,20 @@ benches = st.fixed_dictionaries(
     {name: st.floats(-0.7, 0.7) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", "cu_polarizer_offset")}
     | {"cu_retardance": st.floats(0, 6.28), "pol_retardance": st.floats(0, 6.28)}
 )
-flaws = st.fixed_dictionaries({name: st.floats(1e-6, 0.3) for name in fourier.FLAWS})
+FLAWS = (*forward.FLAWS, "lamp_v")
+flaws = st.fixed_dictionaries({name: st.floats(1e-6, 0.3) for name in FLAWS})
+inside = st.tuples(*[st.sampled_from([0, np.nan])] * 2, st.just(0), st.just(0)).map(np.array)
 
 STAN_INTENSITY = """
 functions {
 #include optics.stan
-  vector intensity(matrix angles, vector p, vector f) {
+  vector intensity(matrix angles, matrix inside, vector p, vector f) {
     vector[6] phase = block(frequencies(), 1, 1, 6, 3) * [p[7], p[5], p[6]]';
-    vector[39] ideal = ideal_coefficients(1.0, p[1], p[2], p[3], p[4], p[7], phase);
-    vector[81] general = mueller_coefficients([[1], [p[1]], [p[2]], [0]], polarizer(p[7], f[4]),
-      waveplate(p[5], p[3], f[1], f[2], f[3]), waveplate(p[6], p[4], f[5], f[6], f[7]), polarizer(0.0, f[8]));
-    return append_row(harmonics(angles, 1) * ideal, harmonics(angles, 0) * general);
+    matrix[4, 16] unit = unit_coefficients([[1], [p[1]], [p[2]], [f[12]]], f[10] * polarizer(p[7], f[4]),
+                                           f[11] * waveplate(p[5], p[3], f[1], f[2], f[3]));
+    matrix[4, 18] polarimeter = polarimeter_coefficients(waveplate(p[6], p[4], f[5], f[6], f[7]), f[8], f[9]);
+    return append_row(harmonics(angles) * coefficients(1.0, p[1], p[2], p[3], p[4], p[7], phase),
+      mueller_intensity(unit_terms(angles, inside), unit, polarimeter_terms(angles, inside), polarimeter));
   }
 }
 model {}
@@ -42,15 +48,20 @@ def stan():
     function = stanli.Function("intensity", mir=stanli.stan_to_mir(STAN_INTENSITY, include_paths=PROGRAM.parent))
 
     def intensity(values, state):
-        p, f = ([values.get(name, 0.0) for name in names] for names in (list(PARAMETERS)[:7], fourier.FLAWS))
-        return function(angles=np.array([state], float), p=np.array(p), f=np.array(f))
+        p, f = (np.array([(IDEAL | values)[name] for name in names]) for names in (list(IDEAL)[:7], FLAWS))
+        return function(angles=np.nan_to_num([state]), inside=1.0 * np.isfinite([state]), p=p, f=f)
 
     return intensity
 
 
+def complete(values):
+    return {name: np.asarray(value, float) for name, value in (IDEAL | values).items()}
+
+
 def series(values, state, ideal):
-    values = {name: np.asarray(values.get(name, parameter.ideal)) for name, parameter in PARAMETERS.items()}
-    return fourier.harmonics(state, ideal) @ fourier.coefficients(values, ideal)
+    if ideal:
+        return fourier.harmonics(state) @ fourier.coefficients(complete(values))
+    return forward.mueller_intensity(complete(values), state[None])[0]
 
 
 def every_implementation(values, state, stan):
@@ -87,9 +98,9 @@ def test_jones_numpy_and_stan_agree_with_katsu(values, state, stan):
     assert others == pytest.approx([katsu] * 6, abs=1e-10)
 
 
-@given(values=benches, flaws=flaws, state=states)
-def test_the_series_equal_the_product_of_flawed_mueller_matrices(values, flaws, state, stan):
-    values = values | flaws
+@given(values=benches, flaws=flaws, state=states, inside=inside)
+def test_the_series_equal_the_product_of_flawed_mueller_matrices(values, flaws, state, inside, stan):
+    values, state = values | flaws, state + inside
     expected = float(optics.intensity(values, state))
     assert [series(values, state, False), stan(values, state)[1]] == pytest.approx([expected] * 2, abs=1e-10)
 
@@ -114,13 +125,31 @@ def test_a_leaky_polariser_is_katsus_diattenuator(axis, leakage):
     assert optics.polarizer(axis, leakage) == pytest.approx(mueller.linear_diattenuator(axis, leakage), abs=1e-10)
 
 
-@given(values=benches, state=states, element=st.integers(0, 3), ideal=st.booleans())
-def test_slopes_are_the_derivatives_of_the_intensity(values, state, element, ideal):
-    step = 1e-6 * np.eye(4)[element]
-    expected = (optics.intensity(values, state + step) - optics.intensity(values, state - step)) / 2e-6
-    everything = {name: np.asarray(values.get(name, parameter.ideal)) for name, parameter in PARAMETERS.items()}
-    slope = fourier.harmonic_slopes(state, ideal, element) @ fourier.coefficients(everything, ideal)
-    assert slope == pytest.approx(expected, abs=1e-7)
+@given(values=benches, state=states, ellipticity=st.floats(-0.7, 0.7))
+def test_an_elliptical_analyser_is_one_behind_a_fixed_retarder(values, state, ellipticity):
+    _, _, pol_wp, pol_lp = state
+    plate = mueller.linear_retarder(pol_wp + values["pol_offset"], values["pol_retardance"])
+    expected = mueller.linear_polarizer(pol_lp) @ mueller.linear_retarder(-np.pi / 4, 2 * ellipticity) @ plate
+    found = optics.analysis_vector(values | {"pol_analyzer_ellipticity": ellipticity}, pol_wp, pol_lp)
+    assert found == pytest.approx(expected[0], abs=1e-10)
+
+
+def test_elements_that_are_out_leave_the_light_as_it_is():
+    lamp = {"lamp_q": 0.1, "lamp_u": 0.2, "lamp_v": 0.3, "cu_polarizer_transmission": 0.8, "cu_transmission": 0.9}
+    found = optics.calibration_stokes(lamp | {"cu_retardance": np.pi / 2}, [np.nan, 0, np.nan], [np.nan, np.nan, 0])
+    assert found == pytest.approx(np.array([[1, 0.1, 0.2, 0.3], [0.44, 0.44, 0, 0], [0.9, 0.09, 0.27, -0.18]]))
+    assert optics.calibration_stokes({}, np.nan, np.nan).tolist() == [1, 0, 0, 0]
+
+
+@given(values=benches, state=states, sweep=st.floats(-4, 4), wobbles=st.booleans())
+def test_a_turning_plate_gives_the_mean_of_the_light_over_its_true_sweep(values, state, sweep, wobbles):
+    values = values | {"pol_lag": 0.3, "pol_wobble_cos": 0.1 * wobbles, "pol_wobble_sin": -0.2 * wobbles}
+    planned = Exposures.planned(np.nan, state[None, None], 1.0)
+    exposure = replace(planned, sweep=np.array([sweep]), rate=np.array([sweep / 2]))
+    found = forward.Forward(exposure, forward.Form.of([exposure], ["pol_wobble_cos"] * wobbles))(complete(values))
+    places, weights = np.polynomial.legendre.leggauss(30)
+    light = optics.intensity(values, state + np.outer(sweep * places / 2 - 0.3 * sweep / 2, [0, 0, 1, 0]))
+    assert found == pytest.approx(weights @ light / 2, abs=1e-10)
 
 
 @given(st.floats(0.3, 2.8))

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from corsair_analysis import calibrate, summarize
-from corsair_analysis.calibration import exposures, forward, identifiability, model, sampling, search
+from corsair_analysis import calibrate, optics, summarize
+from corsair_analysis.calibration import exposures, identifiability, model, sampling, search, twins
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states, simulate
 from corsair_stan import EngineError, installation
 from corsair_stan.engines import CmdStan, Nuts, open_engine
@@ -27,8 +27,35 @@ def readings(beams, wavelengths=(np.nan,)):
     return replace(table, step=table.step // beams, wavelength_nm=np.repeat(wavelengths, 60 * beams))
 
 
+def on_a_grid(table):
+    """With the polariser standing still for ten exposures, and the unit's plate for five."""
+    held = table.angles.reshape(6, 2, -1, 4).copy()
+    held[..., 0], held[..., 1] = held[:, :1, :1, 0], held[:, :, :1, 1]
+    grid = simulate(PAPER_TRUTH, held.reshape(-1, 4), noise=1e-3, rng=np.random.default_rng(1))
+    return replace(table, angles=grid.angles, intensity=grid.intensity)
+
+
+def with_elements_out(table):
+    angles = table.angles.copy()
+    angles[:20, 0] = angles[10:30, 1] = np.nan
+    angles[:, 3] = np.arange(60) % 7 / 3
+    monitor = 1 + np.sin(np.arange(60)) / 10
+    return replace(
+        table,
+        angles=angles,
+        intensity=monitor * optics.intensity(PAPER_TRUTH, angles) + np.cos(table.row**2) / 1e3,
+        monitor=monitor,
+    )
+
+
+def turning(table):
+    rate = 0.2 * (table.step % 3 - 1.0)
+    return replace(table, rate=rate, sweep=rate / 2)
+
+
 FLAWED = {name: {} for name in ("pol_diattenuation", "cu_ellipticity", "pol_depolarization", "nonlinearity")}
 FLAWED |= {"cu_leakage": {"fixed": 1e-3}, "pol_leakage": {"fixed": 2e-3}, "student_dof": {}}
+SWEPT = {"parameters": {"pol_wobble": {}, "cu_wobble": {}}}
 TIED = {"plates": {"pol": {"material": "mgf2", "thickness_um": 27.8, "tolerance_um": 2}}}
 
 
@@ -41,19 +68,39 @@ TIED = {"plates": {"pol": {"material": "mgf2", "thickness_um": 27.8, "tolerance_
         ({"parameters": FLAWED | {"drift": {}}}, readings(1)),
         ({"parameters": FLAWED}, readings(2)),
         (TIED, readings(1, (1000, 1000.1))),
+        ("lab", on_a_grid(readings(1))),
+        ("lab", on_a_grid(readings(2))),
+        (TIED, replace(on_a_grid(readings(1)), wavelength_nm=np.repeat([1000, 1000.1], 30))),
+        ({"parameters": {"pol_analyzer_ellipticity": {}, "cu_polarizer_wobble": {}}}, with_elements_out(readings(1))),
+        (SWEPT, turning(readings(1))),
+        ("lab", turning(readings(2))),
+        ("lab", simulate(PAPER_TRUTH | {"cu_retardance": 3.1}, noise=1e-3, rng=np.random.default_rng(0))),
     ],
-    ids=["paper", "lab", "two beams", "flaws", "flaws and two beams", "tied"],
+    ids=[
+        "paper",
+        "lab",
+        "two beams",
+        "flaws",
+        "flaws and two beams",
+        "tied",
+        "grid",
+        "two beams on a grid",
+        "tied grids",
+        "elements out",
+        "turning",
+        "two beams turning",
+        "half wave",
+    ],
 )
 def test_stans_log_density_is_numpys(engine, description, table):
     chosen = model.load_model(description)
     problem = identifiability.determined_problem(chosen, exposures.split_exposures(table, chosen.combines_rows)).problem
-    metric = sampling.Metric.at(search.find_modes(problem, np.random.default_rng(0))[0], problem)
+    found = search.least_squares(problem, np.random.default_rng(0))
+    density, (mode, *_) = search.find_modes(twins.room_about(problem, found.best), found.peaks[:1])
+    metric = sampling.Metric.at(mode, density)
     nuts = Nuts(seed=1, draws=20, thin=1, warmup=30, metric="unit_e", adapt_delta=0.8, max_depth=4, parallel_chains=2)
-    columns = engine.sample(problem.stan_data() | metric.stan_data(), nuts)
-    logits = metric.logits(columns["z"])
-    expected, noise = problem.predict(logits)
-    dof = problem.values(problem.constrain(logits), 0)["student_dof"]
-    ours = forward.log_density((problem.observed - expected) / noise, noise, dof).sum(-1) + problem.log_prior(logits)[0]
+    columns = engine.sample(density.stan_data() | metric.stan_data(), nuts)
+    ours = density.terms(metric.logits(columns["z"]))[0]
     assert ours.std() > 0.5
     assert np.ptp(ours - columns["lp__"]) < 1e-5  # Stan drops constants, and CmdStan writes nine figures
 

@@ -1,7 +1,9 @@
 import csv
 import json
+import re
 import signal
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -56,13 +58,15 @@ def test_a_designed_table_is_filled_in_and_calibrated(corsair, tmp_path):
 
 
 def test_a_fit_that_did_not_converge_is_written_with_exit_status_3(corsair, tmp_path):
-    table = write_table(
-        tmp_path / "t.csv",
-        simulate(PAPER_TRUTH | {"cu_retardance": 2.6, "pol_retardance": 2.5}, rng=np.random.default_rng(0)),
-    )
-    nominals = ["--cu-retardance-deg", 180, "--pol-retardance-deg", 180]
-    assert "NOT converged" in corsair("calibrate", table, "-o", tmp_path / "c.zarr", *nominals, status=3).stdout
+    readings = simulate(PAPER_TRUTH, rng=np.random.default_rng(0))
+    table = write_table(tmp_path / "t.csv", replace(readings, angles=readings.angles * [1, -1, 1, 1]))
+    printed = corsair("calibrate", table, "-o", tmp_path / "c.zarr", status=3).stdout
+    assert "NOT converged" in printed
     assert not summarize(tmp_path / "c.zarr")["fits"][0]["converged"]
+    remedy = re.search(r"Give (--scale \S+)\.", printed)[1].split()
+    (mended,) = json.loads(corsair("calibrate", table, "--json", "--free", "drift", *remedy).stdout)["fits"]
+    assert mended["parameters"]["pol_retardance"]["mean"] == pytest.approx(2.05, abs=5e-3)
+    assert mended["parameters"]["drift"]["mean"] == pytest.approx(0, abs=3e-3)
 
 
 def test_ctrl_c_ends_a_fit_cleanly_and_leaves_nothing(tmp_path):

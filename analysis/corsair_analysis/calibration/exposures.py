@@ -2,24 +2,28 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..measurements import Measurements
-from ..optics import ELEMENTS, Array
+from ..optics import ELEMENTS, Array, Indices
 
 MAX_WAVELENGTHS = 5000
 _STILL = np.radians(0.5)  # an element whose angles span less than this was never moved
+_NO_MOVE = np.radians(0.01)  # an encoder may flicker by this much
 
 
 @dataclass(frozen=True)
 class Exposures:
     """The measurements at one wavelength, in order of time.
 
-    `angles` has the shape (beam, exposure, 4). With one beam, `observed` is its reading; with two, the first
-    beam's share of their `total`.
+    `angles` has the shape (beam, exposure, 4), with NaN for an element that is out. With one beam, `observed` is
+    its reading; with two, the first beam's share of their `total`. `flux` is the monitor's reading over its mean,
+    or 1. `sweep` and `rate` are those of `Measurements`, and `time` runs from -1/2 to 1/2.
     """
 
     wavelength_nm: float
@@ -27,8 +31,26 @@ class Exposures:
     observed: Array
     total: Array
     row: NDArray[np.int64]
+    flux: Array
+    sweep: Array
+    rate: Array
+    time: Array
     full_scale: float
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def planned(cls, wavelength_nm: float, angles: Array, full_scale: float) -> "Exposures":
+        """States that have not been measured yet."""
+        count = angles.shape[1]
+        level, ones, zeros = np.full(count, full_scale), np.ones(count), np.zeros(count)
+        time = np.linspace(-0.5, 0.5, count)
+        return cls(wavelength_nm, angles, level, level, np.arange(count), ones, zeros, zeros, time, full_scale)
+
+    def take(self, index: Indices) -> "Exposures":
+        columns: dict[str, Any] = {
+            name: x[index] for name, x in vars(self).items() if np.ndim(x) == 1 and name != "notes"
+        }
+        return replace(self, angles=self.angles[:, index], **columns)
 
     def __len__(self) -> int:
         return len(self.observed)
@@ -43,13 +65,27 @@ class Exposures:
         return self.full_scale if self.beams == 1 else 1.0
 
     @property
-    def time(self) -> Array:
-        return np.linspace(-0.5, 0.5, len(self))
+    def inside(self) -> NDArray[np.bool_]:
+        """Which elements (exposure, 4) are in the beam."""
+        return np.asarray(np.isfinite(self.angles[0]))
 
-    @property
+    @cached_property
     def moving(self) -> NDArray[np.bool_]:
         """Which of the four elements turn between exposures."""
-        return np.asarray(np.abs(np.sin(self.angles[0] - self.angles[0, 0])).max(axis=0) > _STILL)
+        columns = (angles[np.isfinite(angles)] for angles in self.angles[0].T)
+        return np.array([(np.abs(np.sin(angles - angles[:1])) > _STILL).any() for angles in columns])
+
+    def settings(self, element: int) -> Indices:
+        """For each exposure, how many times the element has been set before it. -1 where it is out."""
+        moves = _moves(self)[:, element] & self.inside[:, element]
+        return np.where(self.inside[:, element], np.cumsum(moves) - 1, -1)
+
+    def turned(self, element: int, *, scale: float = 1.0, shift: float = 0.0) -> "Exposures":
+        """The same readings, if an element's angles were multiplied and added to."""
+        angles = self.angles.copy()
+        angles[..., element] = scale * angles[..., element] + shift
+        speed = scale if ELEMENTS[element] == "pol_wp" else 1.0
+        return replace(self, angles=angles, sweep=speed * self.sweep, rate=speed * self.rate)
 
     @property
     def place(self) -> str:
@@ -62,7 +98,7 @@ def _place(wavelength_nm: float) -> str:
 
 def name_rows(rows: Iterable[int], most: int = 8) -> str:
     """Such as "rows 3, 17 and 5 more"."""
-    ordered = sorted(rows)
+    ordered = sorted(set(rows))
     more = f" and {len(ordered) - most} more" if len(ordered) > most else ""
     return f"row{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered[:most]))}{more}"
 
@@ -80,21 +116,29 @@ def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures
     return [_note_blind_stages(_average_repeats(group) if combine else group) for group in groups]
 
 
+def _moves(group: Exposures) -> NDArray[np.bool_]:
+    """Which elements (exposure, 4) were moved, put in or taken out just before each exposure."""
+    same = np.isclose(group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=_NO_MOVE, equal_nan=True).all(axis=0)
+    same[:, 2] &= (group.sweep[1:] == 0) & (group.sweep[:-1] == 0)
+    return np.vstack([np.ones((1, 4), dtype=bool), ~same])
+
+
 def _average_repeats(group: Exposures) -> Exposures:
     """Readings with no move between them share their angle errors, and so count as one exposure."""
-    moved = np.r_[True, (np.abs(np.diff(group.angles, axis=1)) > 1e-5).any(axis=(0, 2))]
+    moved = _moves(group).any(axis=1)
     if moved.all() or moved.sum() == 1:
         return group
     setting = np.cumsum(moved) - 1
-    observed, total = (np.bincount(setting, x) / np.bincount(setting) for x in (group.observed, group.total))
+    means: dict[str, Any] = {
+        name: np.bincount(setting, getattr(group, name)) / np.bincount(setting)
+        for name in ("observed", "total", "flux", "time")
+    }
     notes = (*group.notes, f"Averaged with the row before, whose state they repeat: {name_rows(group.row[~moved])}.")
-    return replace(
-        group, angles=group.angles[:, moved], observed=observed, total=total, row=group.row[moved], notes=notes
-    )
+    return replace(group.take(np.flatnonzero(moved)), notes=notes, **means)
 
 
 def _note_blind_stages(group: Exposures) -> Exposures:
-    blind = group.moving & (np.abs(np.sin(4 * group.angles[0])).max(axis=0) < _STILL)
+    blind = group.moving & (np.abs(np.sin(4 * np.nan_to_num(group.angles[0]))).max(axis=0) < _STILL)
     if names := [ELEMENTS[k] for k in np.flatnonzero(blind[:3])]:
         note = (
             f"Only multiples of 45° were used for {' and '.join(names)}, so a stage that turns the wrong way would go "
@@ -109,13 +153,24 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
     _check_readings(readings, table.row[index], place)
     full_scale = float(np.abs(readings).max())
     _, exposure, counts = np.unique(table.step[index], return_inverse=True, return_counts=True)
+
+    def exposures(beams: Indices, observed: Array, total: Array, notes: tuple[str, ...] = ()) -> Exposures:
+        """From the readings (beam, exposure) that belong together."""
+        first = beams[0]
+        flux = np.ones(len(first)) if table.monitor is None else table.monitor[first] / table.monitor[index].mean()
+        sweep, rate = (np.zeros(len(first)) if x is None else x[first] for x in (table.sweep, table.rate))
+        time = np.linspace(-0.5, 0.5, len(first))
+        angles, row = table.angles[beams], table.row[first]
+        return Exposures(wavelength_nm, angles, observed, total, row, flux, sweep, rate, time, full_scale, notes)
+
     if not combine or counts.max() == 1:
-        return Exposures(wavelength_nm, table.angles[None, index], readings, readings, table.row[index], full_scale)
+        return exposures(index[None], readings, readings)
 
     def refuse(rows: NDArray[np.intp], cause: str) -> InputError:
         return InputError(
             f"The readings in {name_rows(table.row[rows])}{place} share a step, which makes them the beams of one "
-            f"exposure, but {cause}. Correct them, or remove the step column if each row is an exposure of its own."
+            f"exposure, but {cause}. Correct them, or remove the step column if each row is an exposure of its own. "
+            "If the table holds several series, keep one with --where."
         )
 
     if counts.max() > 2:
@@ -130,12 +185,13 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
         pairs = np.take_along_axis(pairs, np.argsort(key, axis=1), axis=1)
     angles, total = table.angles[pairs.T], table.intensity[pairs].sum(axis=1)
     apart = np.abs(np.sin(angles[0] - angles[1])) > _STILL
+    apart |= np.isnan(angles[0]) != np.isnan(angles[1])
     if (wrong := apart[:, :3].any(axis=1) | ~apart[:, 3]).any():
         raise refuse(pairs[wrong][0], "two beams must differ in pol_lp_deg and in no other angle")
     if (wrong := total <= 0).any():
         raise refuse(pairs[wrong][0], "together they hold no light")
     share = table.intensity[pairs[:, 0]] / total
-    return Exposures(wavelength_nm, angles, share, total, table.row[pairs[:, 0]], full_scale, notes)
+    return exposures(pairs.T, share, total, notes)
 
 
 def _check_readings(readings: Array, rows: NDArray[np.int64], place: str) -> None:

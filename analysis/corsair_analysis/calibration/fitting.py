@@ -1,8 +1,9 @@
 """From measurements to a calibration."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -11,20 +12,24 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import ThreadpoolController
 
-from corsair_stan.engines import CHAINS, Engine, open_engine
+from corsair_stan.engines import CHAINS, open_engine
 
 from ..errors import InputError
 from ..measurements import Measurements
 from ..outputs import StrPath, check_output
 from ..runs.lamp import run_measurements
 from ..tables import read_table
+from .branches import axis_remarks, follow_branch
+from .density import Density
 from .exposures import split_exposures
-from .identifiability import Determined, determined_problem
+from .identifiability import determined_problem
 from .model import ModelSource, load_model
-from .sampling import describe, sample
-from .search import find_modes
+from .sampling import Sample, describe, sample
+from .scouting import Survey, survey
+from .search import Mode, find_modes
 from .store import Fit, assemble, save
-from .verdict import is_hopeless, judge
+from .twins import PLAUSIBLE_OFFSET, gathered, largest_offset, likeliest, room_about
+from .verdict import judge, misfits
 
 Source = StrPath | Measurements | Mapping[str, Any]
 
@@ -45,6 +50,7 @@ def calibrate(
     model: ModelSource = "lab",
     cu_retardance: float | None = None,
     pol_retardance: float | None = None,
+    free: Sequence[str] = (),
     engine: str = "auto",
     seed: int = 0,
     draws: int | None = None,
@@ -63,6 +69,8 @@ def calibrate(
         ``"lab"``, ``"paper"``, a model file, or such a file's content as a mapping.
     cu_retardance, pol_retardance
         Nominal retardances in radians. They settle the sign of V.
+    free
+        Terms to fit besides the model's, with their default priors, such as ``["pol_wobble"]``.
     engine
         ``"cmdstan"``, ``"stanli"``, or ``"auto"`` for CmdStan where it is installed.
     seed
@@ -86,7 +94,7 @@ def calibrate(
         raise InputError("The seed must lie between 0 and 4294967295, and draws between 100 and 100000.")
     if output is not None:
         check_output(output, overwrite=overwrite)
-    chosen = load_model(model, cu_retardance, pol_retardance)
+    chosen = load_model(model, cu_retardance, pol_retardance, free)
     measurements = read_measurements(source)
     groups = split_exposures(measurements, chosen.combines_rows)
     batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
@@ -104,7 +112,9 @@ def calibrate(
         # The matrices here are tiny, and BLAS threads that wait for more would take a core from the sampler.
         with _thread_pools().limit(limits=1):
             each = pool.map if workers > 1 else map  # one fit stays on this thread, where the sampler hears Ctrl-C
-            for done, result in enumerate(each(fit, tasks, np.random.default_rng(seed).spawn(len(tasks))), start=1):
+            generators = np.random.default_rng(seed).spawn(len(tasks))
+            surveys = follow_branch(list(map(survey, tasks, generators)))  # NumPy's small steps gain nothing by threads
+            for done, result in enumerate(each(fit, surveys, generators), start=1):
                 fits += result
                 if progress:
                     progress(done, len(tasks))
@@ -119,12 +129,31 @@ def calibrate(
 _thread_pools = cache(ThreadpoolController)
 
 
-def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: int, cores: int) -> list[Fit]:
-    problem = task.problem
-    modes = find_modes(problem, rng)
-    seed, persist = int(rng.integers(2**31)), not is_hopeless(problem, modes)
-    result = sample(problem, modes[0], engine, seed=seed, draws=draws, cores=cores, persist=persist)
-    converged, warnings = judge(problem, modes, result)
+def _sampled(found: Survey, rng: np.random.Generator, **options: Any) -> tuple[Density, list[Mode], list[str], Sample]:
+    """The posterior about a survey's best twin, its modes, why it is unusable if it is, and its draws."""
+    stated = found.task.problem
+    problem = room_about(stated, found.best)
+    density, modes = find_modes(problem, gathered(stated, problem, found.best, found.peaks[1:]))
+    failures = found.failures or misfits(problem, modes[0])
+    result = sample(density, modes[0], seed=int(rng.integers(2**31)), persist=not failures, **options)
+    return density, modes, failures, result
+
+
+def _fit(found: Survey, rng: np.random.Generator, **options: Any) -> list[Fit]:
+    task = found.task
+    density, modes, failures, result = _sampled(found, rng, **options)
+    mean = result.statistics["mean"]
+    if not failures and not found.follows and largest_offset(task.problem, mean) > PLAUSIBLE_OFFSET:
+        twin = likeliest(task.problem, mean)
+        if largest_offset(task.problem, twin) < largest_offset(task.problem, mean) - 1e-9:  # the draws slid past 45°
+            density, modes, failures, result = _sampled(replace(found, best=twin), rng, **options)
+    if failures:
+        converged, warnings = False, failures  # any other complaint would only be a symptom
+    else:
+        remarks, doubts = axis_remarks(task.problem, result.statistics["mean"], result.statistics["sd"])
+        task = task._replace(notes=task.notes + remarks, warnings=task.warnings + doubts)
+        converged, warnings = judge(density, modes, result, task)
+    problem = density.problem
     fits = []
     for g, group in enumerate(problem.groups):
         members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}
@@ -133,8 +162,6 @@ def _fit(task: Determined, rng: np.random.Generator, *, engine: Engine, draws: i
         for name in problem.model.free.keys() - members.keys():  # a retardance that follows from a thickness
             posterior[name] = problem.values(result.draws, g)[name]
             statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
-        notes = [*group.notes, *task.notes, *problem.model.notes]
-        fits.append(
-            Fit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings + task.warnings, notes)
-        )
+        notes = [*group.notes, *task.notes]
+        fits.append(Fit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings, notes))
     return fits

@@ -1,35 +1,64 @@
 """What the model expects of each exposure, for many sets of parameter values at once.
 
-This is the NumPy twin of the Stan program's likelihood.
+With variances.py, this is the NumPy twin of the Stan program's likelihood.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
 
-from ..optics import Array
+from ..optics import ELEMENTS, WOBBLES, Array, plate_of, polarizer, waveplate, wobble
 from .exposures import Exposures
-from .fourier import Draws, coefficients, harmonic_slopes, harmonics
+from .fourier import Draws, coefficients, harmonics
+from .parameters import SAMPLE
+
+FLAWS = (
+    *(f"{unit}_{x}" for unit in ("cu", "pol") for x in ("diattenuation", "ellipticity", "depolarization", "leakage")),
+    *("pol_analyzer_ellipticity", "cu_polarizer_transmission", "cu_transmission"),
+)
+"""The terms that the Fourier series lacks."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """The quickest way to compute a model's readings.
+
+    While `pol_wp` turns, the light holds only some `frequencies` of its angle. Its values at a few `nodes` about
+    the recorded angle therefore give its mean over any sweep, and after any lag, exactly.
+    """
+
+    ideal: bool
+    wobbling: tuple[str, ...]
+    frequencies: tuple[int, ...]
+
+    @classmethod
+    def of(cls, groups: Sequence[Exposures], used: Collection[str]) -> "Form":
+        ideal = all(group.inside.all() for group in groups) and not any(name in used for name in (*FLAWS, *SAMPLE))
+        wobbling = tuple(element for element, stem in WOBBLES.items() if f"{stem}_cos" in used or f"{stem}_sin" in used)
+        if not any(group.sweep.any() or group.rate.any() for group in groups):
+            return cls(ideal, wobbling, ())
+        return cls(ideal, wobbling, (1, 2, 3, 4, 5) if "pol_wp" in wobbling else (2, 4))
+
+    @property
+    def nodes(self) -> Array:
+        period = 2 * np.pi / min(self.frequencies, default=1)
+        return np.linspace(0, period, 2 * len(self.frequencies) + 1, endpoint=False)
 
 
 class Forward:
-    """The model's mean and noise for one group of exposures, with jitter in the given elements."""
+    """The model's mean for one group of exposures."""
 
-    def __init__(self, exposures: Exposures, jittering: Sequence[int], ideal: bool) -> None:
-        self.exposures, self._ideal, angles = exposures, ideal, exposures.angles
-        slopes = [harmonic_slopes(angles, ideal, element) for element in jittering]
-        self._basis = np.stack([harmonics(angles, ideal), *slopes])
+    def __init__(self, exposures: Exposures, form: Form) -> None:
+        self.exposures, self._form = exposures, form
+        states = exposures.angles + form.nodes[:, None, None, None] * np.eye(4)[ELEMENTS.index("pol_wp")]
+        self.states = states.reshape(-1, 4)  # by node, then beam, then exposure
+        self.damping = np.sinc(np.outer(exposures.sweep, form.frequencies) / (2 * np.pi))
+        self._basis = harmonics(self.states).T if form.ideal else np.empty(0)
 
-    def __call__(self, values: Draws, *, jitter: bool = True) -> tuple[Array, Array]:
-        """Expected values (..., exposure), and noise scales that broadcast against them.
-
-        Leaving out `jitter` saves time where only the first are wanted.
-        """
-        group, optics = self.exposures, coefficients(values, self._ideal)
-        basis, terms = self._basis if jitter else self._basis[:1], optics.shape[-1]
-        light = optics.reshape(-1, terms) @ basis.reshape(-1, terms).T
-        light = light.reshape(*optics.shape[:-1], *basis.shape[:-1])
+    def __call__(self, values: Draws) -> Array:
+        """Expected values (..., exposure)."""
+        group, light = self.exposures, self._light(values)
         dark, curvature = values["dark"][..., None], values["nonlinearity"][..., None] / group.full_scale
 
         def reading(signal: Array) -> Array:
@@ -37,25 +66,64 @@ class Forward:
 
         first = light[..., 0, :]
         if group.beams == 1:
-            if values["drift"].any():
-                first = first * (1 + values["drift"][..., None, None] * group.time)
-            expected, slopes = reading(first[..., 0, :]), first[..., 1:, :]
+            drift = values["drift"][..., None]
+            return reading(first * (group.flux * (1 + drift * group.time) if drift.any() else group.flux))
+        share = first / (first + values["beam_gain_ratio"][..., None] * light[..., 1, :])
+        flux = group.total - 2 * dark
+        one, other = reading(flux * share), reading(flux * (1 - share))
+        return one / (one + other)
+
+    def _light(self, values: Draws) -> Array:
+        """What reaches the detector (..., beam, exposure)."""
+        if self._form.ideal:
+            optics = coefficients(values)
+            light = (optics.reshape(-1, len(self._basis)) @ self._basis).reshape(*optics.shape[:-1], -1)
         else:
-            both = first + values["beam_gain_ratio"][..., None, None] * light[..., 1, :]
-            share, flux = first[..., 0, :] / both[..., 0, :], group.total - 2 * dark
-            one, other = reading(flux * share), reading(flux * (1 - share))
-            expected = one / (one + other)
-            slopes = (first[..., 1:, :] - share[..., None, :] * both[..., 1:, :]) / both[..., :1, :]
-        noise = values["sigma"][..., None]
-        if slopes.size:
-            noise = np.sqrt(noise**2 + values["angle_jitter"][..., None] ** 2 * (slopes**2).sum(axis=-2))
-        return expected, noise
+            light = mueller_intensity(values, self.states)
+        for element in self._form.wobbling:
+            parts = {name: value[..., None] for name, value in values.items() if "wobble" in name}
+            light = light * np.nan_to_num(wobble(element, parts, self.states[:, ELEMENTS.index(element)]), nan=1.0)
+        light = light.reshape(*light.shape[:-1], -1, *self.exposures.angles.shape[:2])
+        if not self._form.frequencies:
+            return light[..., 0, :, :]
+        return np.asarray((light * self._weights(values["pol_lag"])[..., None, :]).sum(axis=-3))
+
+    def _weights(self, lag: Array) -> Array:
+        """The share (..., node, exposure) of each node in the mean over an exposure."""
+        frequencies, nodes = self._form.frequencies, self._form.nodes
+        phase, at_nodes = (
+            -lag[..., None, None] * np.outer(self.exposures.rate, frequencies),
+            np.outer(frequencies, nodes),
+        )
+        waves = (self.damping * np.cos(phase)) @ np.cos(at_nodes) + (self.damping * np.sin(phase)) @ np.sin(at_nodes)
+        return np.asarray((1 + 2 * waves.mT) / len(nodes))
 
 
-def log_density(z: Array, noise: Array, student_dof: Array) -> Array:
-    """Log-likelihood of each exposure, from its standardised residual. With 0 degrees of freedom, Eq. 9."""
-    if not student_dof.any():
-        return np.asarray(-0.5 * z**2 - np.log(np.sqrt(2 * np.pi) * noise))
-    dof = student_dof[..., None]
-    constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof * np.pi)
-    return np.asarray(constant - np.log(noise) - (dof + 1) / 2 * np.log1p(z**2 / dof))
+def mueller_intensity(values: Draws, states: Array) -> Array:
+    """The light (..., state) through any optics. Each element's matrix is built once, and the light turned to it."""
+    cu_lp, cu_wp, pol_wp, pol_lp = states.T
+    lamp = np.stack(np.broadcast_arrays(1.0, values["lamp_q"], values["lamp_u"], values["lamp_v"]), -1)
+    stokes = (values["gain"][..., None] * lamp)[..., None, :]
+    first = polarizer(values["cu_polarizer_offset"], values["cu_leakage"])
+    stokes = _through(stokes, values["cu_polarizer_transmission"][..., None, None] * first, cu_lp)
+    stokes = _through(stokes, values["cu_transmission"][..., None, None] * plate_of("cu", values, 0.0), cu_wp)
+    if "sample_axis" in values:
+        stokes = stokes @ waveplate(*(values[name] for name in SAMPLE)).mT
+    i, q, u, v = np.moveaxis(_through(stokes, plate_of("pol", values, 0.0), pol_wp), -1, 0)
+    leakage, mixing = values["pol_leakage"][..., None], 2 * values["pol_analyzer_ellipticity"][..., None]
+    passed = (q * np.cos(mixing) + v * np.sin(mixing)) * np.cos(2 * pol_lp) + u * np.sin(2 * pol_lp)
+    return np.asarray((1 + leakage) / 2 * i + (1 - leakage) / 2 * passed)
+
+
+def _through(stokes: Array, element: Array, angle: Array) -> Array:
+    """Stokes vectors (..., state, 4) behind an element at each state's angle, which is NaN where it is out."""
+    cos, sin = np.cos(2 * angle), np.sin(2 * angle)
+    behind = _turned(_turned(stokes, cos, sin) @ element.mT, cos, -sin)
+    return np.where(np.isnan(angle)[:, None], stokes, behind) if np.isnan(angle).any() else behind
+
+
+def _turned(stokes: Array, cos: Array, sin: Array) -> Array:
+    q, u = stokes[..., 1], stokes[..., 2]
+    result = np.broadcast_to(stokes, (*stokes.shape[:-2], len(cos), 4)).copy()
+    result[..., 1], result[..., 2] = cos * q + sin * u, cos * u - sin * q
+    return result

@@ -1,6 +1,6 @@
 """Finding what the measured states cannot determine, and fixing it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,12 +9,15 @@ import numpy as np
 from ..errors import InputError
 from .exposures import Exposures
 from .model import Model
-from .parameters import PARAMETERS
+from .parameters import IDEAL, shown_value
 from .problem import Problem
+from .variances import held_elements
 
 _NO_EFFECT = 1e-6  # of the readings' size, for a step across the prior
 _SAME_EFFECT = 1e-3  # the part of a parameter's effect that no other imitates
 _SPARE_EXPOSURES = 3
+_RATES_DIFFER = 0.2  # relative; more than a stage's ripple
+_POLARIMETER = ("pol_retardance", "pol_offset")
 
 
 class Determined(NamedTuple):
@@ -26,47 +29,107 @@ class Determined(NamedTuple):
 
 
 def determined_problem(model: Model, groups: Sequence[Exposures]) -> Determined:
-    """The problem without the optional parameters that others imitate."""
+    """The problem without the optional parameters that have no part in these readings, or that others imitate."""
+    model, notes = _applicable(model, groups)
+    warnings: list[str] = []
+    if not any(group.inside[:, 0].any() or group.moving[1] for group in groups):
+        model, warnings = _without_known_light(model, groups[0].beams)
     problem = Problem(model, groups)
     imitators = _imitators(problem)
-    needed = sum(u.parameter not in imitators for u in problem.unknowns) + _SPARE_EXPOSURES
-    if len(problem.observed) < needed:
+    signal = [u.parameter for u, is_noise in zip(problem.unknowns, problem.is_noise, strict=True) if not is_noise]
+    noises = min(problem.is_noise.sum(), 2 * len(groups))  # further kinds only share out the same scatter
+    if len(problem.observed) < sum(name not in imitators for name in signal) + noises + _SPARE_EXPOSURES:
         place = groups[0].place if len(groups) == 1 else ""
         raise InputError(
             f"Too few rows: {len(problem.observed)} exposures{place} cannot determine this model's parameters and its "
-            f"noise. Measure at least {len(problem.unknowns) + _SPARE_EXPOSURES} states; the paper uses 50."
+            f"noise. Measure at least {len(signal) + noises + _SPARE_EXPOSURES} states; the paper uses 50."
         )
-    if not any(group.moving.any() for group in groups) or {"pol_retardance", "pol_offset"} & set(imitators):
+    if not any(group.moving.any() for group in groups) or imitators.keys() & _POLARIMETER:
         raise InputError(
             "These states cannot determine the polarimeter's retardance and offset. Turn the polarimeter's waveplate "
             "and the calibration unit to many different angles; `corsair design` suggests some."
         )
-    if not imitators:
-        return Determined(problem, [], [])
+    return fixing(Determined(problem, notes, warnings), imitators)
 
-    fixed = {name: model.free[name].fallback or PARAMETERS[name].ideal for name in imitators}
-    inapplicable = {"gain"} if groups[0].beams == 2 else {"beam_gain_ratio"}
-    listed = ", ".join(f"{name} = {_show(name, value)}" for name, value in fixed.items() if name not in inapplicable)
-    notes = [f"Fixed, since these states cannot determine them: {listed}."] if listed else []
+
+def fixing(task: Determined, imitators: Mapping[str, Sequence[str]], reason: str = "") -> Determined:
+    """Fix optional parameters and say so, given for each the others that imitate it."""
+    if not imitators:
+        return task
+    model, groups = task.problem.model, task.problem.groups
+    fixed = {name: model.free[name].fallback or IDEAL[name] for name in imitators}
+    inapplicable = "gain" if groups[0].beams == 2 else "beam_gain_ratio"
+    listed = ", ".join(f"{name} = {shown_value(name, value)}" for name, value in fixed.items() if name != inapplicable)
+    notes = [f"Fixed, since these states cannot determine them: {listed}.{reason}"] if listed else []
     warnings = [
         f"These states cannot separate {name} from {' and '.join(affected)}, so the result holds only if {name} is "
-        f"{_show(name, fixed[name])}. Turn more elements, or give {name} a prior in a model file."
+        f"{shown_value(name, fixed[name])}. Turn more elements, or give {name} a prior in a model file."
         for name, others in imitators.items()
         if (affected := [other for other in others if other.startswith("pol_")])
     ]
-    free = {name: term for name, term in model.free.items() if name not in fixed}
-    return Determined(Problem(replace(model, free=free, fixed={**model.fixed, **fixed}), groups), notes, warnings)
+    return Determined(Problem(model.fixing(fixed), groups), task.notes + notes, task.warnings + warnings)
 
 
-def _show(name: str, value: float) -> str:
-    return f"{np.degrees(value):g}°" if PARAMETERS[name].is_angle else f"{value:g}"
+def _applicable(model: Model, groups: Sequence[Exposures]) -> tuple[Model, list[str]]:
+    """Switch off the default terms that such a bench does not have."""
+    inside = np.concatenate([group.inside for group in groups])
+    ever, always = np.asarray(inside.any(axis=0)), np.asarray(inside.all(axis=0))
+    one_beam = groups[0].beams == 1
+    rates = np.concatenate([group.rate for group in groups])
+    # Errors that rows share can be integrated out of a normal likelihood only.
+    shares = "shared_jitter" in model.used and "student_dof" not in model.used
+    held = [held_elements(group) if shares else [] for group in groups]
+    applies = {
+        "cu_polarizer_offset": ever[0],
+        "cu_retardance": ever[1],
+        "cu_offset": ever[1],
+        "lamp_v": not always[0],
+        "cu_polarizer_transmission": ever[0] and not always[0] and one_beam,
+        "cu_transmission": ever[1] and not always[1] and one_beam,
+        "pol_lag": np.ptp(rates) > _RATES_DIFFER * np.abs(rates).max(),
+        "flicker": one_beam,
+        "angle_jitter": any(group.moving.sum() > len(still) for group, still in zip(groups, held, strict=True)),
+        "shared_jitter": any(held),
+    }
+    off = [name for name, term in model.free.items() if term.optional and not applies.get(name, True)]
+    notes = []
+    if "pol_lag" in off and rates.any():
+        notes.append(
+            "pol_lag is taken as 0: at one rate of turning it cannot be told from pol_offset, which then holds for "
+            "that rate only. To measure it, add stepped frames, or frames at another rate."
+        )
+    if "shared_jitter" not in off and not shares and "shared_jitter" in model.used:
+        raise InputError("A model cannot have both shared_jitter and student_dof. Remove one of the two.")
+    return model.fixing({name: IDEAL[name] for name in off}), notes
+
+
+def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
+    """With no calibration unit, the light's polarisation imitates the plate. Only a known plate can measure it."""
+    unknown = [name for name in _POLARIMETER if name in model.free and model.free[name].optional]
+    if "pol_retardance" in unknown and model.free["pol_retardance"].fallback is None:
+        raise InputError(
+            "With no polariser in the beam, these states cannot determine the polarimeter's retardance and offset. "
+            "Add states with one. Or give --pol-retardance-deg, to fit just the light's polarisation"
+            + " and the beams' gain ratio." * (beams == 2)
+            + "." * (beams == 1)
+        )
+    assumed = {name: model.free[name].fallback or 0.0 for name in unknown}
+    if "dark" in model.free and model.free["dark"].optional:
+        assumed["dark"] = 0.0  # it would dilute any polarisation
+    listed = ", ".join(f"{name} = {shown_value(name, value)}" for name, value in assumed.items())
+    warning = (
+        f"With no polariser in the beam, these states cannot determine the polarimeter, so the result holds only if "
+        f"{listed}. To calibrate it, add states with a polariser."
+    )
+    first = {name: term for name, term in model.free.items() if name == "gain" or name.startswith("lamp_")}
+    return replace(model, free=first | dict(model.free)).fixing(assumed), [warning] * bool(unknown)
 
 
 def _imitators(problem: Problem) -> dict[str, list[str]]:
     """For each optional parameter that adds nothing to the more needed ones, which of those imitate it."""
     # Away from any special values, what is degenerate here is degenerate everywhere.
     generic = problem.start() + np.random.default_rng(0).uniform(0.15, 0.35, len(problem.unknowns))
-    slopes = problem.linearise(generic, jitter=False)[2]
+    slopes = problem.linearise(generic)[1]
     slopes = slopes / np.array([group.scale for group in problem.groups])[problem.group_of]
     sizes = np.linalg.norm(slopes, axis=1)
     directions = slopes / np.maximum(sizes, 1e-300)[:, None]

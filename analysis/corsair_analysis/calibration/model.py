@@ -1,7 +1,7 @@
 """Models: which parameters are free, and with which priors. Two are built in, and a file can change either."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import isfinite, pi, radians
 from pathlib import Path
@@ -9,13 +9,18 @@ from typing import Any
 
 from ..errors import InputError
 from .model_file import ModelFile, Plate, check_model_file, read_model_file
-from .parameters import PARAMETERS, Prior, within
+from .parameters import PARAMETERS, SAMPLE, Prior, within
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 
 PAPER_NOMINALS = {"cu_retardance": pi / 2, "pol_retardance": 2.434}
 _ESSENTIAL = ("gain", "pol_retardance", "pol_offset", "cu_retardance", "cu_offset")
-_LAB = (*_ESSENTIAL, "cu_polarizer_offset", "beam_gain_ratio", "dark", "lamp_q", "lamp_u", "sigma", "angle_jitter")
+_LAB = (
+    *_ESSENTIAL,
+    *("cu_polarizer_offset", "beam_gain_ratio", "lamp_q", "lamp_u", "lamp_v"),
+    *("cu_polarizer_transmission", "cu_transmission", "dark", "pol_lag"),
+    *("sigma", "shot_noise", "flicker", "angle_jitter", "shared_jitter"),
+)
 
 
 @dataclass(frozen=True)
@@ -42,23 +47,34 @@ class Model:
     fixed: Mapping[str, float]
     combines_rows: bool
     description: Mapping[str, Any]  # enough to load this model again
-    notes: tuple[str, ...]
 
     @property
     def ties_wavelengths(self) -> bool:
         return any(free.shared for free in self.free.values())
 
+    def fixing(self, values: Mapping[str, float]) -> "Model":
+        free = {name: term for name, term in self.free.items() if name not in values}
+        return replace(self, free=free, fixed={**self.fixed, **values})
+
+    @property
+    def used(self) -> set[str]:
+        """The terms that are not switched off."""
+        return {*self.free, *(name for name, value in self.fixed.items() if value != PARAMETERS[name].ideal)}
+
 
 def load_model(
-    source: ModelSource = "lab", cu_retardance: float | None = None, pol_retardance: float | None = None
+    source: ModelSource = "lab",
+    cu_retardance: float | None = None,
+    pol_retardance: float | None = None,
+    free: Iterable[str] = (),
 ) -> Model:
-    """A model from its name, its file or the file's content, with nominal retardances in radians."""
+    """A model from its name, file or content, with nominal retardances in radians, and further terms to `free`."""
     if isinstance(source, Mapping):
         place, content = "the model", source
     else:
         place, content = str(source), {"base": source} if source in ("lab", "paper") else read_model_file(Path(source))
     try:
-        return _build(check_model_file(content, {"cu": cu_retardance, "pol": pol_retardance}))
+        return _build(check_model_file(content, {"cu": cu_retardance, "pol": pol_retardance}, free))
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
 
@@ -69,12 +85,10 @@ def _build(file: ModelFile) -> Model:
     thicknesses = {name: _thickness(plate) for name, plate in plates.items() if plate.material}
     free = (_paper if file.base == "paper" else _lab)(nominals) | thicknesses
 
-    notes: tuple[str, ...] = ()
     described = {*nominals, *thicknesses, *(name for name, entry in file.parameters.items() if entry.as_written())}
     if file.base == "lab" and described.isdisjoint(PAPER_NOMINALS):
         # Intensities cannot tell the joint sign of the retardances, which is the sign of V.
         free["cu_retardance"] = Free({"high": pi}, optional=True)
-        notes = ("With no nominal retardance, the sign of V rests on cu_retardance being below 180°.",)
 
     fixed = {}
     for name in dict.fromkeys([*free, *file.parameters]):
@@ -93,14 +107,22 @@ def _build(file: ModelFile) -> Model:
             free.pop(name, None)
             fixed[name] = entry.numbers()["fixed"]
 
+    # Noise that a file states in full, or angles that it calls exact, leave no room for further default kinds.
+    implied = {
+        "shot_noise": "sigma" in fixed,
+        "flicker": "sigma" in fixed,
+        "shared_jitter": fixed.get("angle_jitter") == 0,
+    }
+    free = {name: term for name, term in free.items() if not (term.optional and implied.get(name))}
+
     if not free or ("sigma" not in free and fixed["sigma"] <= 0):
         raise InputError("a model needs a free parameter, and a sigma that is free or above 0.")
-    if "sigma" in free and "angle_jitter" in free:
-        # No detector is free of noise. A prior that fades towards 0 keeps jitter from claiming all of it, which
-        # would pin the fit to whichever state jitter affects least.
+    if "sigma" in free and not free.keys().isdisjoint(("shot_noise", "flicker", "angle_jitter")):
+        # No detector is free of noise. A prior that fades towards 0 keeps the other kinds from claiming all of
+        # it, which would pin the fit to whichever state they affect least.
         free["sigma"] = replace(free["sigma"], changes={**free["sigma"].changes, "power": 1})
     most_needed_first = sorted(free, key=lambda name: 0 if name in _ESSENTIAL else 1 + free[name].optional)
-    return Model({name: free[name] for name in most_needed_first}, fixed, file.base == "lab", file.as_written(), notes)
+    return Model({name: free[name] for name in most_needed_first}, fixed, file.base == "lab", file.as_written())
 
 
 def _paper(nominals: Mapping[str, float]) -> dict[str, Free]:
@@ -124,7 +146,7 @@ def _thickness(plate: Plate) -> Free:
 
 def prior_of(name: str, term: Free, reading_scale: float) -> Prior:
     """The prior of a free parameter, for readings of the given size."""
-    parameter = PARAMETERS[name]
+    parameter = (PARAMETERS | SAMPLE)[name]
     prior = replace(parameter.prior.scaled(reading_scale if parameter.unit == "reading" else 1), **term.changes)
     if prior.low >= prior.high or (
         "mean" in term.changes and isfinite(prior.sd) and not prior.low - 1e-9 <= prior.mean <= prior.high

@@ -12,11 +12,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from ..errors import InputError
 from ..materials import MATERIALS
+from ..optics import WOBBLES
 from ..tables.text import decode, read_bytes
 from .parameters import NAMES, PARAMETERS
 
 MAX_BYTES = 2**20
 UNITS = ("cu", "pol")
+# A wobble's two parameters can be named together.
+_TERMS = {name: (name,) for name in NAMES} | {stem: (f"{stem}_cos", f"{stem}_sin") for stem in WOBBLES.values()}
 
 
 def _unknown(value: object, options: Iterable[str], place: str) -> InputError:
@@ -143,17 +146,27 @@ def read_model_file(path: Path) -> dict[str, Any]:
     return content
 
 
-def check_model_file(content: Mapping[str, Any], nominals: Mapping[str, float | None]) -> ModelFile:
-    """Check a file's tables. `nominals` are retardances in radians, by unit, which outrank the file's."""
+def check_model_file(
+    content: Mapping[str, Any], nominals: Mapping[str, float | None], free: Iterable[str]
+) -> ModelFile:
+    """Check a file's tables. `nominals` (retardances in radians, by unit) and the terms to `free` outrank them."""
     top = _checked(_TopLevel, content, "the top level")
     plates = _mapping(top.plates, UNITS, "[plates]")
     for unit, nominal in nominals.items():
         if nominal is not None:
             plate = _mapping(plates.get(unit, {}), Plate.model_fields, f"[plates.{unit}]")
             plates[unit] = plate | {"nominal_deg": degrees(nominal)}
+    written = _mapping(top.parameters, _TERMS, "[parameters]")
+    entries = {name: _entry(name, entry) for term, entry in written.items() for name in _TERMS[term]}
+    for term in [free] if isinstance(free, str) else free:
+        if term not in _TERMS:
+            raise _unknown(term, _TERMS, "a term to --free")
+        for name in _TERMS[term]:
+            if name not in entries or entries[name].fixed is not None:
+                entries[name] = _entry(name, {})
     return ModelFile(
         top.base,
-        {name: _entry(name, entry) for name, entry in _mapping(top.parameters, NAMES, "[parameters]").items()},
+        entries,
         {unit: _checked(Plate, plate, f"[plates.{unit}]") for unit, plate in plates.items()},
     )
 

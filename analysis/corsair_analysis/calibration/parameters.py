@@ -1,7 +1,7 @@
 """Every parameter of the model, declared once."""
 
 from dataclasses import dataclass, replace
-from math import inf, pi, radians
+from math import degrees, inf, pi, radians
 from typing import Literal
 
 
@@ -37,7 +37,7 @@ class Parameter:
     prior: Prior
     ideal: float = 0.0
     start: float | None = 0.0
-    unit: Literal["", "angle", "reading"] = ""
+    unit: Literal["", "angle", "reading", "seconds"] = ""
     limits: tuple[float, float] = (-inf, inf)
     is_noise: bool = False
 
@@ -56,6 +56,23 @@ def _both(name: str, parameter: Parameter) -> dict[str, Parameter]:
 
 
 _OFFSET = Parameter("plate offset", r"d\theta", within(pi / 4), start=None, unit="angle")
+_TRANSMISSION = Parameter("CU plate transmission", r"$T_\mathrm{CU}$", Prior(0, 1.2), 1.0, 0.9, limits=(0, inf))
+
+
+def _wobble(stem: str, label: str, tag: str) -> dict[str, Parameter]:
+    return {
+        f"{stem}_{part}": Parameter(f"{label} wobble, {part}", rf"$w_\mathrm{{{tag},{part}}}$", within(0.2))
+        for part in ("cos", "sin")
+    }
+
+
+def _noise(label: str, symbol: str, unit: Literal["", "reading"]) -> Parameter:
+    return Parameter(label, symbol, Prior(0, 1, sd=0.05), 0.0, 1e-3, unit, (0, inf), True)
+
+
+_JITTER = Parameter(
+    "angle jitter", r"$\sigma_\theta$", Prior(0, radians(10), sd=radians(1)), 0.0, 1e-3, "angle", (0, inf), True
+)
 
 # The Stan program numbers its parameters in this order.
 PARAMETERS: dict[str, Parameter] = {
@@ -68,6 +85,16 @@ PARAMETERS: dict[str, Parameter] = {
     **_both("ellipticity", Parameter("plate ellipticity", r"\chi", within(radians(20)), unit="angle")),
     **_both("depolarization", Parameter("plate depolarisation", r"\Delta", Prior(0, 0.5), start=0.01, limits=(0, 1))),
     **_both("leakage", Parameter("polariser leakage", r"\epsilon", Prior(0, 0.1), start=0.002, limits=(0, 1))),
+    "pol_analyzer_ellipticity": Parameter(
+        "analyser ellipticity", r"$\chi_\mathrm{LP}$", within(radians(40)), unit="angle"
+    ),
+    "lamp_v": Parameter("lamp V/I", "$dV$", within(1.0)),
+    "cu_polarizer_transmission": replace(_TRANSMISSION, label="CU polariser transmission", symbol=r"$T_\mathrm{LP}$"),
+    "cu_transmission": _TRANSMISSION,
+    **_wobble("cu_polarizer_wobble", "CU polariser", "LP"),
+    **_wobble("cu_wobble", "CU plate", "CU"),
+    **_wobble("pol_wobble", "Pol plate", "Pol"),
+    "pol_lag": Parameter("Pol plate lag", r"$\tau$", within(0.5), unit="seconds"),
     "gain": Parameter("gain", "$g$", Prior(0, 20), 1.0, 2.0, "reading", (0, inf)),
     "dark": Parameter("dark level", "$I_0$", within(1.0), unit="reading"),
     "beam_gain_ratio": Parameter("second beam's gain ratio", "$g_2/g_1$", Prior(0.1, 10), 1.0, 1.0, limits=(0, inf)),
@@ -75,12 +102,30 @@ PARAMETERS: dict[str, Parameter] = {
     "nonlinearity": Parameter("detector non-linearity", "$a$", within(0.3)),
     # The tiny lower bound keeps the posterior proper for readings without any noise.
     "sigma": Parameter("intensity noise", r"$\sigma_I$", Prior(1e-9, 1, sd=0.05), 0.0, 1e-3, "reading", (0, inf), True),
-    "angle_jitter": Parameter(
-        "angle jitter", r"$\sigma_\theta$", Prior(0, radians(10), sd=radians(1)), 0.0, 1e-3, "angle", (0, inf), True
-    ),
+    "shot_noise": _noise("photon noise at full scale", r"$\sigma_\gamma$", "reading"),
+    "flicker": _noise("source flicker", r"$\sigma_F$", ""),
+    "angle_jitter": _JITTER,
+    "shared_jitter": replace(_JITTER, label="angle error that rows share", symbol=r"$\sigma_\mathrm{shared}$"),
     "student_dof": Parameter(
         "Student-t degrees of freedom", r"$\nu$", Prior(1, 30, sd=8), 0.0, 3.0, "", (0, inf), True
     ),
 }
 
 NAMES = tuple(PARAMETERS)
+IDEAL = {name: parameter.ideal for name, parameter in PARAMETERS.items()}
+RETARDANCES = ("cu_retardance", "pol_retardance")
+PLATE_OFFSETS = ("cu_offset", "pol_offset")
+OFFSETS = ("cu_polarizer_offset", *PLATE_OFFSETS)
+
+SAMPLE = {
+    "sample_axis": Parameter("sample's axis", "", within(radians(100)), start=None, unit="angle"),
+    "sample_retardance": Parameter("sample's retardance", "", Prior(-0.3, pi + 0.3), start=None, unit="angle"),
+    "sample_diattenuation": Parameter("sample's diattenuation", "", within(1.0), start=None),
+}
+"""A sample between the two units. No model has these: they serve to recognise one that was left in the beam."""
+
+
+def shown_value(name: str, value: float) -> str:
+    """A parameter's value for a message."""
+    is_angle = name in PARAMETERS and PARAMETERS[name].is_angle
+    return f"{round(degrees(value), 2) + 0.0:g}°" if is_angle else f"{value:.5g}"

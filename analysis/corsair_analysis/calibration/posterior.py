@@ -1,6 +1,7 @@
 """Reading a calibration: its summary, and its draws at a wavelength."""
 
 import json
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,16 @@ import xarray as xr
 
 from ..errors import InputError
 from ..materials import plate_retardance
-from ..optics import Array
+from ..optics import ELEMENTS, Array
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
+from .parameters import IDEAL
 from .sampling import STATISTICS
 from .store import CalibrationSource, open_calibration, stored_measurements
+from .variances import held_elements
 
 _SAME_WAVELENGTH = 1e-3  # relative; wider than the difference between air and vacuum
+_POL_WP = ELEMENTS.index("pol_wp")
 
 
 def summarize(calibration: CalibrationSource) -> dict[str, Any]:
@@ -59,16 +63,30 @@ def _number(value: float) -> float | None:
 
 
 def stored_model(calibration: xr.DataTree) -> Model:
-    return load_model(json.loads(calibration.attrs["model"]))
+    return _described_model(calibration.attrs["model"])
+
+
+@lru_cache(maxsize=16)
+def _described_model(description: str) -> Model:
+    return load_model(json.loads(description))
 
 
 def stored_groups(calibration: xr.DataTree) -> list[Exposures]:
     return split_exposures(stored_measurements(calibration), stored_model(calibration).combines_rows)
 
 
+def _stored_group(calibration: xr.DataTree, index: int) -> Exposures:
+    readings, wavelength = (
+        stored_measurements(calibration),
+        calibration["summary"].variables["wavelength_nm"].values[index],
+    )
+    readings = readings.subset(np.isclose(readings.wavelength_nm, wavelength, rtol=0, atol=0, equal_nan=True))
+    return split_exposures(readings, stored_model(calibration).combines_rows)[0]
+
+
 def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest: bool = False) -> int:
     """Which fit belongs to a wavelength. A calibration that states none is taken to fit any."""
-    known = calibration["summary"].dataset["wavelength_nm"].values
+    known = calibration["summary"].variables["wavelength_nm"].values
     listed = (
         ", ".join(f"{nm:g}" for nm in known)
         if len(known) < 10
@@ -89,10 +107,11 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
 
 def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
     """Every parameter of one fit: draws (chain, draw) where it is free, and one number where it is fixed."""
-    fixed = calibration["constant_data"].dataset["fixed"]
-    values = {str(name): draws[..., index].values for name, draws in calibration["posterior"].data_vars.items()}
-    constants = zip(fixed["term"].values, fixed.values[:, index], strict=True)
-    return values | {str(name): np.asarray(value) for name, value in constants if np.isfinite(value)}
+    constants, posterior = calibration["constant_data"].variables, calibration["posterior"].variables
+    drawn = {str(name): draws[..., index].values for name, draws in posterior.items() if draws.ndim == 3}
+    fixed = zip(constants["term"].values, constants["fixed"][:, index].values, strict=True)
+    ideal = {name: np.asarray(value) for name, value in IDEAL.items()}  # for terms that came after it was stored
+    return ideal | drawn | {str(name): np.asarray(value) for name, value in fixed if np.isfinite(value)}
 
 
 def draws_at(
@@ -114,13 +133,14 @@ def draws_at(
     -------
     dict of arrays, shape (draw,)
         Angles in radians. ``nonlinearity_per_electron`` is 0 unless the non-linearity was fitted to a run.
+        ``angle_jitter`` is the error of one move of the polarimeter's plate.
     """
     tree = open_calibration(calibration)
     free = stored_model(tree).free
     polarimeter = [term for name, term in free.items() if name.startswith("pol_")]
     travels = any(term.material for term in polarimeter) and all(term.shared for term in polarimeter)
     index = fit_index(tree, wavelength_nm, nearest=force or travels)
-    if not force and not tree["summary"].dataset["converged"].values[index]:
+    if not force and not tree["summary"].variables["converged"].values[index]:
         reason = str(tree["summary"].dataset["warnings"].values[index]).partition("\n")[0]
         raise InputError(
             f"The calibration did not converge. {reason} Calibrate again, or pass --force to use it as it is."
@@ -131,8 +151,10 @@ def draws_at(
             values[name] = plate_retardance(
                 term.material, values[name.replace("retardance", "thickness_um")], wavelength_nm
             )
-    constants = tree["constant_data"].dataset
+    if values["shared_jitter"].any() and _POL_WP in held_elements(_stored_group(tree, index)):
+        values["angle_jitter"] = values["shared_jitter"]  # that is then the error of each of its moves
+    constants = tree["constant_data"].variables
     in_electrons = constants["intensity"].attrs["units"] == "electron"
     values["nonlinearity_per_electron"] = in_electrons * values["nonlinearity"] / constants["full_scale"].values[index]
-    shape = tree["sample_stats"].dataset["lp"].shape[:2]
+    shape = tree["sample_stats"].variables["lp"].shape[:2]
     return {name: np.broadcast_to(value, shape).flatten() for name, value in values.items()}

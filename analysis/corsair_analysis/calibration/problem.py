@@ -1,11 +1,11 @@
-"""A model laid over groups of exposures: the vector of unknowns, its prior, and the Stan program's data.
+"""A model laid over groups of exposures: the vector of unknowns, its prior, and what it expects.
 
 Unknowns are handled as logits, which map each prior's bounds to the whole real line.
 """
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -14,13 +14,13 @@ from ..errors import InputError
 from ..materials import plate_retardance
 from ..optics import Array
 from .exposures import Exposures
-from .forward import Forward
-from .fourier import FLAWS
+from .forward import Form, Forward
 from .model import Model, prior_of
-from .parameters import NAMES, PARAMETERS, Prior
+from .parameters import IDEAL, PARAMETERS, SAMPLE, Prior
 
 MAX_EXPOSURES, MAX_TIED_WAVELENGTHS = 20_000, 50
-_STEP = 1e-6
+_STEP = 1e-7
+_DECLARED = PARAMETERS | SAMPLE
 
 
 @dataclass(frozen=True)
@@ -43,49 +43,76 @@ class Problem:
 
     def __init__(self, model: Model, groups: Sequence[Exposures]) -> None:
         _check_groups(model, groups)
-        self.model, self.groups = model, groups
-        moving = np.any([group.moving for group in groups], axis=0)
-        jitters = "angle_jitter" in model.free or bool(model.fixed.get("angle_jitter"))
-        self.jittering = [int(element) for element in np.flatnonzero(moving & jitters)]
-        self.ideal = not any(name in model.free or model.fixed.get(name) for name in FLAWS)
-        self.forwards = [Forward(group, self.jittering, self.ideal) for group in groups]
+        self.model, self.groups, self.used = model, groups, model.used
+        self.form = Form.of(groups, self.used)
+        self.forwards = [Forward(group, self.form) for group in groups]
         self.observed = np.concatenate([group.observed for group in groups])
         self.group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-        self.fixed = {name: model.fixed.get(name, PARAMETERS[name].ideal) for name in NAMES if name not in model.free}
+        self.fixed = {name: model.fixed.get(name, ideal) for name, ideal in IDEAL.items() if name not in model.free}
+        self._constants = {name: np.asarray(value) for name, value in self.fixed.items()}
 
         everywhere = tuple(range(len(groups)))
-        self.unknowns = [
-            self._unknown(name, members)
-            for name, term in model.free.items()
-            for members in ([everywhere] if term.shared else [(group,) for group in everywhere])
-        ]
-        self.low, self.high, self.prior_mean, prior_sd, self.prior_power = np.array(
-            [astuple(u.prior) for u in self.unknowns]
-        ).T
-        self.prior_inverse_sd = 1 / prior_sd
-        self.is_noise = np.array([PARAMETERS[u.parameter].is_noise for u in self.unknowns])
-        self._scale = np.zeros((len(groups), len(NAMES)))
-        self._source = np.zeros((len(groups), len(NAMES)), dtype=int)
+        self._set_unknowns(
+            [
+                self._unknown(name, members)
+                for name, term in model.free.items()
+                for members in ([everywhere] if term.shared else [(group,) for group in everywhere])
+            ]
+        )
+        self.is_noise = np.array([_DECLARED[u.parameter].is_noise for u in self.unknowns])
+        # For each group and free parameter: which unknown it is, and what that is multiplied by.
+        self.links: list[dict[str, tuple[int, float]]] = [{} for _ in groups]
         for k, unknown in enumerate(self.unknowns):
-            where = list(unknown.groups), NAMES.index(unknown.parameter)
-            wavelengths = np.array([groups[g].wavelength_nm for g in unknown.groups])
-            self._source[where] = k
-            self._scale[where] = plate_retardance(unknown.material, 1.0, wavelengths) if unknown.material else 1.0
+            for g in unknown.groups:
+                scale = plate_retardance(unknown.material, 1.0, groups[g].wavelength_nm) if unknown.material else 1.0
+                self.links[g][unknown.parameter] = k, float(scale)
         # Unknowns of one parameter act on different groups, so one finite difference serves them all.
-        self._kind = np.array([list(model.free).index(u.parameter) for u in self.unknowns])
+        kinds = list(dict.fromkeys(u.parameter for u in self.unknowns if not _DECLARED[u.parameter].is_noise))
+        self._kind = np.array([kinds.index(u.parameter) + 1 if u.parameter in kinds else 0 for u in self.unknowns])
+        self.lamp_turns = False  # whether the lamp's logits are those of its polarisation in the polariser's frame
         self._reach = np.array([np.isin(self.group_of, u.groups) for u in self.unknowns])
 
     def _unknown(self, name: str, members: tuple[int, ...]) -> Unknown:
-        term, parameter = self.model.free[name], PARAMETERS[name]
+        term, parameter = self.model.free[name], _DECLARED[name]
         size = max(self.groups[g].scale if name == "sigma" else self.groups[g].full_scale for g in members)
         start = parameter.start and parameter.start * (size if parameter.unit == "reading" else 1)
         return Unknown(name, members, prior_of(name, term, size), start, term.material)
 
+    def _set_unknowns(self, unknowns: list[Unknown]) -> None:
+        self.unknowns = unknowns
+        priors = np.array([list(vars(unknown.prior).values()) for unknown in unknowns])
+        self.low, self.high, self.prior_mean, prior_sd, self.prior_power = priors.T
+        self.prior_inverse_sd = 1 / prior_sd
+
+    def with_priors(self, priors: Mapping[int, Prior], *, lamp_turns: bool = False) -> "Problem":
+        """The same problem, with other priors for some of its unknowns."""
+        other = copy(self)
+        other.lamp_turns = lamp_turns
+        other._set_unknowns([replace(u, prior=priors.get(k, u.prior)) for k, u in enumerate(self.unknowns)])
+        return other
+
+    def where(self, *parameters: str) -> list[int]:
+        """The unknowns that are one of these parameters. A thickness is none."""
+        return [k for k, unknown in enumerate(self.unknowns) if unknown.name in parameters]
+
+    def split(self, exposures: Array) -> list[Array]:
+        """Each group's part of an array (..., exposure)."""
+        return np.split(exposures, np.cumsum([len(group) for group in self.groups])[:-1], axis=-1)
+
     def constrain(self, logits: Array) -> Array:
-        return np.asarray(self.low + (self.high - self.low) * expit(logits))
+        return self._turn_lamp(self.low + (self.high - self.low) * expit(logits), 1)
 
     def unconstrain(self, free: Array, margin: float = 1e-12) -> Array:
-        return np.asarray(logit(np.clip((free - self.low) / (self.high - self.low), margin, 1 - margin)))
+        fraction = (self._turn_lamp(free, -1) - self.low) / (self.high - self.low)
+        return np.asarray(logit(np.clip(fraction, margin, 1 - margin)))
+
+    def _turn_lamp(self, free: Array, sense: int) -> Array:
+        turned = free.copy() if self.lamp_turns else free
+        for links in self.links if self.lamp_turns else ():
+            q, u, offset = (links[name][0] for name in ("lamp_q", "lamp_u", "cu_polarizer_offset"))
+            lamp = (free[..., q] + 1j * free[..., u]) * np.exp(2j * sense * free[..., offset])
+            turned[..., q], turned[..., u] = lamp.real, lamp.imag
+        return turned
 
     def start(self) -> Array:
         """Logits of a plain first guess: the middle of the prior, unless a parameter knows better."""
@@ -95,61 +122,32 @@ class Problem:
 
     def values(self, free: Array, group: int) -> dict[str, Array]:
         """Every parameter of a group, from unknowns (..., K)."""
-        return {
-            name: np.asarray(self.fixed[name]) if name in self.fixed else scale * free[..., source]
-            for name, scale, source in zip(NAMES, self._scale[group], self._source[group], strict=True)
-        }
+        return self._constants | {name: scale * free[..., k] for name, (k, scale) in self.links[group].items()}
 
-    def predict(self, logits: Array, *, jitter: bool = True) -> tuple[Array, Array]:
-        """Expected values and noise scales (..., exposure) of all groups."""
-        free = self.constrain(logits)
-        parts = [forward(self.values(free, g), jitter=jitter) for g, forward in enumerate(self.forwards)]
-        expected, noise = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-        return np.concatenate(expected, axis=-1), np.concatenate(noise, axis=-1)
+    def expected(self, free: Array) -> Array:
+        """Expected values (..., exposure) of all groups, from unknowns (..., K)."""
+        parts = [forward(self.values(free, g)) for g, forward in enumerate(self.forwards)]
+        return np.broadcast_to(np.concatenate(parts, axis=-1), (*free.shape[:-1], len(self.observed)))
 
-    def linearise(self, logits: Array, *, jitter: bool = True) -> tuple[Array, Array, Array, Array]:
-        """`predict`, followed by the derivatives (..., K, exposure) of the mean and of the log of the noise."""
-        steps = _STEP * (self._kind == np.arange(-1, len(self.model.free))[:, None])
-        expected, noise = self.predict(logits[..., None, :] + steps, jitter=jitter)
-        slopes = [(x[..., 1 + self._kind, :] - x[..., :1, :]) * self._reach / _STEP for x in (expected, np.log(noise))]
-        return expected[..., 0, :], noise[..., 0, :], slopes[0], slopes[1]
+    def linearise(self, logits: Array) -> tuple[Array, Array]:
+        """The expected values, and their derivatives (..., K, exposure) by the logits."""
+        steps = _STEP * (self._kind == np.arange(self._kind.max() + 1)[:, None]) * ~self.is_noise
+        expected = self.expected(self.constrain(logits[..., None, :] + steps))
+        return expected[..., 0, :], (expected[..., self._kind, :] - expected[..., :1, :]) * self._reach / _STEP
+
+    def per_logit(self, logits: Array) -> Array:
+        """The derivative of each unknown by its logit."""
+        unit = expit(logits)
+        return np.asarray((self.high - self.low) * unit * (1 - unit))
 
     def log_prior(self, logits: Array) -> tuple[Array, Array, Array]:
         """Its value, its gradient, and a positive estimate of its curvature along each logit."""
         unit = expit(logits)
         pull = (self.constrain(logits) - self.prior_mean) * self.prior_inverse_sd
-        slope = (self.high - self.low) * unit * (1 - unit) * self.prior_inverse_sd
+        slope = self.per_logit(logits) * self.prior_inverse_sd
         order = 2 + self.prior_power
         value = -order * np.logaddexp(0, -logits) - logits - pull**2 / 2
         return value.sum(axis=-1), order * (1 - unit) - 1 - pull * slope, 0.5 + self.prior_power + slope**2
-
-    def stan_data(self) -> dict[str, Any]:
-        groups = self.groups
-        return {
-            "N": len(self.observed),
-            "B": groups[0].beams,
-            "angles": np.concatenate([group.angles for group in groups], axis=1),
-            "observed": self.observed,
-            "total": np.concatenate([group.total for group in groups]),
-            "time": np.concatenate([group.time for group in groups]),
-            "J": len(self.jittering),
-            "jittering": [element + 1 for element in self.jittering],
-            "G": len(groups),
-            "start": np.cumsum([1, *map(len, groups)]),
-            "full_scale": [group.full_scale for group in groups],
-            "P": len(NAMES),
-            "K": len(self.unknowns),
-            "base": [[self.fixed.get(name, 0.0) for name in NAMES]] * len(groups),
-            "scale": self._scale,
-            "source": self._source + 1,
-            "used": [int(self.fixed.get(name) != PARAMETERS[name].ideal) for name in NAMES],
-            "ideal": int(self.ideal),
-            "low": self.low,
-            "high": self.high,
-            "prior_mean": self.prior_mean,
-            "prior_inverse_sd": self.prior_inverse_sd,
-            "prior_power": self.prior_power,
-        }
 
 
 def _check_groups(model: Model, groups: Sequence[Exposures]) -> None:

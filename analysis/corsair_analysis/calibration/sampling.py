@@ -9,8 +9,9 @@ from scipy.special import ndtri
 from corsair_stan.engines import Engine, Nuts
 
 from ..optics import Array
-from .problem import Problem
+from .density import Density
 from .search import Mode
+from .variances import OWN_NOISES
 
 HDI_PROBABILITY = 0.94
 STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
@@ -44,35 +45,36 @@ class Metric:
 
     mode: Array
     spread: Array
-    valley: list[tuple[int, int]]
-    valley_share: list[float]
+    shares: Array  # (mixture, K): what each kind of noise gives to its mixture's variance at the mode
 
     @classmethod
-    def at(cls, mode: Mode, problem: Problem) -> "Metric":
-        index = {(unknown.name, unknown.groups): k for k, unknown in enumerate(problem.unknowns)}
-        valley = [
-            (k, index["angle_jitter", groups])
-            for (name, groups), k in index.items()
-            if name == "sigma" and ("angle_jitter", groups) in index
-        ]
-        weight = problem.linearise(mode.logits)[3].sum(axis=1) if valley else np.empty(0)
-        return cls(mode.logits, mode.spread, valley, [weight[a] / (weight[a] + weight[b]) for a, b in valley])
+    def at(cls, mode: Mode, density: Density) -> "Metric":
+        problem = density.problem
+        free, shares = problem.constrain(mode.logits), np.zeros_like(density.mixture)
+        for row, members in zip(shares, density.mixture > 0, strict=True):
+            for k in np.flatnonzero(members):
+                unknown = problem.unknowns[k]
+                shapes = density.shapes[unknown.groups[0]]
+                variance = shapes.own_variance(problem.values(free, unknown.groups[0]))
+                shape = shapes.own[:, OWN_NOISES.index(unknown.name)]
+                # Where many states are blind to jitter, as when one element moves, it has no valley with the others.
+                is_distinct = unknown.name == "angle_jitter" and np.mean(shape < shape.mean() / 10) > 0.22
+                row[k] = 0 if is_distinct else np.mean(free[k] ** 2 * shape / variance)
+        return cls(mode.logits, mode.spread, shares / shares.sum(axis=1, keepdims=True))
 
     def stan_data(self) -> dict[str, Any]:
-        return vars(self) | {"V": len(self.valley), "valley": np.add(self.valley, 1).tolist()}
+        return {"mode": self.mode, "spread": self.spread, "mixture_shares": self.shares.ravel(order="F")}
 
     def logits(self, z: Array) -> Array:
         step = z @ self.spread.T
-        for (a, b), share in zip(self.valley, self.valley_share, strict=True):
-            difference = step[..., [a]] - step[..., [b]]
-            step[..., [a, b]] -= np.log(share * np.exp(2 * difference) + 1 - share) / 2 - share * difference
-        return np.asarray(self.mode + step)
+        bend = np.log(np.exp(2 * step) @ self.shares.T) / 2 - step @ self.shares.T
+        return np.asarray(self.mode + step - bend @ (self.shares > 0))
 
 
-def sample(problem: Problem, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool) -> Sample:
+def sample(density: Density, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool) -> Sample:
     """Run NUTS with the mode's curvature as its metric, and if told to `persist`, with more care as diagnostics ask."""
-    metric = Metric.at(mode, problem)
-    data = problem.stan_data() | metric.stan_data()
+    problem, metric = density.problem, Metric.at(mode, density)
+    data = density.stan_data() | metric.stan_data()
     # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
     delta = 0.8 if problem.is_noise.sum() > len(problem.groups) else 0.62
     quick = Nuts(

@@ -8,14 +8,12 @@ import numpy as np
 from scipy.special import logit
 
 from ..optics import Array
-from .forward import log_density
+from .density import Density, Terms, with_prior
 from .problem import Problem
+from .variances import OWN_NOISES
 
 _CANDIDATES, _CLIMBERS = 384, 16
 _RIVAL_LOG_ODDS = 5.0
-
-# The log density (start,), its gradient (start, K) and its information matrix (start, K, K)
-Terms = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -32,71 +30,87 @@ class Mode:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(self.information)).T)
 
 
-def find_modes(problem: Problem, rng: np.random.Generator) -> list[Mode]:
-    """The best mode, followed by any others that hold a comparable share of the posterior."""
+@dataclass(frozen=True)
+class Solution:
+    """What least squares finds: the unknowns (peak, K) of each peak, best first, and of the best its residuals."""
+
+    problem: Problem
+    peaks: Array
+    rms: Array  # of each group
+
+    @property
+    def best(self) -> Array:
+        return np.asarray(self.peaks[0])
+
+    def gain_over(self, other: "Solution") -> float:
+        """The log of the odds by which this fits the same readings better."""
+        spare = len(self.problem.observed) - (~self.problem.is_noise).sum()
+        return float(max(spare, 1) * np.log(other.rms / self.rms)[self.problem.group_of].mean())
+
+    def covariance(self) -> Array:
+        """Of the unknowns, by the curvature at the best peak."""
+        logits = self.problem.unconstrain(self.peaks[:1])
+        information, per_logit = _least_squares(self.problem, logits)[2][0], self.problem.per_logit(logits[0])
+        return np.asarray(np.linalg.inv(information) * np.outer(per_logit, per_logit))
+
+
+def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -> Solution:
+    """Search the whole prior."""
     with np.errstate(all="ignore"):  # a wild trial step is simply not taken
-        logits, height, information = _climb(partial(_least_squares, problem), _starts(problem, rng))
-        leaders = _distinct(problem, logits, height, information, 4 * _RIVAL_LOG_ODDS)
-        logits, height, information = _climb(partial(_posterior, problem), _with_noise(problem, logits[leaders]))
+        logits, height, information = _climb(partial(_least_squares, problem), _starts(problem, rng, effort))
+    peaks = problem.constrain(logits[_distinct(problem, logits, height, information, 4 * _RIVAL_LOG_ODDS)])
+    return Solution(problem, peaks, _rms(problem, problem.observed - problem.expected(peaks[0])))
+
+
+def find_modes(problem: Problem, peaks: Array) -> tuple[Density, list[Mode]]:
+    """The posterior, and its best mode near these peaks, followed by any that hold a comparable share of it."""
+    with np.errstate(all="ignore"):
+        density = Density(problem, peaks[0])
+        logits, height, information = _climb(density.terms, _with_noise(density, peaks))
+        if len(density.problem.used & {*OWN_NOISES, "shared_jitter"}) > 1:  # the weights have moved the mode
+            density = Density(problem, problem.constrain(logits[np.argmax(height)]))
+            logits, height, information = _climb(density.terms, logits)
     log_mass = height - np.linalg.slogdet(information)[1] / 2
     best = _distinct(problem, logits, log_mass, information, _RIVAL_LOG_ODDS)
-    return [Mode(logits[k], information[k], float(log_mass[k])) for k in best]
+    return density, [Mode(logits[k], information[k], float(log_mass[k])) for k in best]
 
 
-def _starts(problem: Problem, rng: np.random.Generator) -> Array:
+def _starts(problem: Problem, rng: np.random.Generator, effort: int) -> Array:
     """Those of many random guesses whose intensities correlate best with the readings."""
     tied = len(problem.groups) > 1
     wide = np.array([u.start is None and (len(u.groups) > 1 or not tied) for u in problem.unknowns])
-    effort = 4 if tied else 1  # a thick plate has a mode for every wave of retardance
+    effort *= 4 if tied else 1  # a thick plate has a mode for every wave of retardance
     guesses = np.where(wide, logit(rng.uniform(0.01, 0.99, (effort * _CANDIDATES, len(wide)))), problem.start())
-    expected = problem.predict(guesses, jitter=False)[0]
     score = np.zeros(len(guesses))
-    for g, group in enumerate(problem.groups):
-        part = expected[:, problem.group_of == g]
+    for group, part in zip(problem.groups, problem.split(problem.expected(problem.constrain(guesses))), strict=True):
         score += (part - part.mean(axis=1, keepdims=True)) @ group.observed / (part.std(axis=1) * group.scale)
-    return np.asarray(guesses[np.argsort(-score)[: effort * _CLIMBERS]])
+    return np.asarray(guesses[np.argsort(-score)[: effort * _CLIMBERS if wide.any() else 1]])
 
 
 def _least_squares(problem: Problem, logits: Array) -> Terms:
     """The posterior with each group's noise constant, and set to its RMS residual."""
-    expected, _, slopes, _ = problem.linearise(logits, jitter=False)
+    expected, slopes = problem.linearise(logits)
     residual = problem.observed - expected
     noise = _rms(problem, residual)[:, problem.group_of]
     slopes = slopes / noise[:, None]
-    return _with_prior(problem, logits, -np.log(noise), np.matvec(slopes, residual / noise), slopes @ slopes.mT)
-
-
-def _posterior(problem: Problem, logits: Array) -> Terms:
-    expected, noise, slopes, noise_slopes = problem.linearise(logits)
-    z = (problem.observed - expected) / noise
-    dof = problem.values(problem.constrain(logits), 0)["student_dof"]
-    weight = (dof[..., None] + 1) / (dof[..., None] + z**2) if dof.any() else np.ones_like(z)
-    slopes = slopes / noise[:, None]
-    gradient = np.matvec(slopes, weight * z) + np.matvec(noise_slopes, weight * z**2 - 1)
-    information = (slopes * np.minimum(weight, 1)[:, None]) @ slopes.mT + 2 * noise_slopes @ noise_slopes.mT
-    return _with_prior(problem, logits, log_density(z, noise, dof), gradient, information)
-
-
-def _with_prior(problem: Problem, logits: Array, pointwise: Array, gradient: Array, information: Array) -> Terms:
-    value, slope, curvature = problem.log_prior(logits)
-    height = np.nan_to_num(pointwise.sum(axis=-1) + value, nan=-np.inf)
-    return height, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
+    likelihood = -np.log(noise).sum(axis=-1), np.matvec(slopes, residual / noise), slopes @ slopes.mT
+    return with_prior(problem, logits, likelihood)
 
 
 def _rms(problem: Problem, residual: Array) -> Array:
-    parts = np.split(residual**2, np.cumsum([len(group) for group in problem.groups])[:-1], axis=-1)
     floor = [(1e-9 * group.scale) ** 2 for group in problem.groups]
-    return np.asarray(np.sqrt(np.stack([part.mean(axis=-1) for part in parts], -1) + floor))
+    return np.asarray(np.sqrt(np.stack([part.mean(axis=-1) for part in problem.split(residual**2)], -1) + floor))
 
 
-def _with_noise(problem: Problem, logits: Array) -> Array:
-    """Start the noise parameters at the size of the residuals."""
-    rms, free = (_rms(problem, problem.observed - problem.predict(logits, jitter=False)[0]), problem.constrain(logits))
-    for k, unknown in enumerate(problem.unknowns):
-        group = unknown.groups[0]
-        if unknown.name in ("sigma", "angle_jitter"):
-            free[:, k] = rms[:, group] / (1 if unknown.name == "sigma" else 2 * problem.groups[group].scale)
-    return np.where(problem.is_noise, np.minimum(problem.unconstrain(free), 3), logits)
+def _with_noise(density: Density, peaks: Array) -> Array:
+    """Logits at which the kinds of noise share the residuals evenly."""
+    problem, free = density.problem, peaks.copy()
+    rms, kinds = _rms(problem, problem.observed - problem.expected(peaks)), problem.where(*OWN_NOISES, "shared_jitter")
+    for k in kinds:
+        share = len(problem.groups) / max(len(kinds), len(problem.groups))
+        free[:, k] = rms[:, problem.unknowns[k].groups[0]] * np.sqrt(share / (density.mean_variance(k) + 1e-300))
+    logits = problem.unconstrain(free)
+    return np.where(problem.is_noise, np.minimum(logits, 0), np.clip(logits, -8, 8))
 
 
 def _climb(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array, Array]:

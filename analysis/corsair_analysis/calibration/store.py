@@ -27,6 +27,8 @@ from .sampling import STATISTICS
 FORMAT, FORMAT_VERSION = "corsair-calibration", 1
 MAX_POINTWISE = 5_000_000  # draws times exposures; the most that is stored, or held in memory for a check
 
+_OPTIONAL = ("monitor", "sweep", "rate")  # columns of the input
+
 CalibrationSource = StrPath | xr.DataTree
 
 
@@ -86,6 +88,7 @@ def assemble(fits: Sequence[Fit], table: Measurements, model: Model, engine: Eng
                 "intensity": ("row", table.intensity, {"units": table.unit}),
                 "row_wavelength_nm": ("row", table.wavelength_nm),
                 "step": ("row", table.step),
+                **{name: ("row", getattr(table, name)) for name in _OPTIONAL if getattr(table, name) is not None},
                 "full_scale": per_wavelength((fit.exposures.full_scale for fit in fits), float),
                 "fixed": (("term", "wavelength_nm"), [[fit.fixed.get(name, np.nan) for fit in fits] for name in NAMES]),
             },
@@ -117,7 +120,8 @@ def assemble(fits: Sequence[Fit], table: Measurements, model: Model, engine: Eng
 def _attributes(name: str) -> dict[str, str]:
     if name not in PARAMETERS:
         return {"long_name": "plate thickness", "units": "um"}
-    return {"long_name": PARAMETERS[name].label} | ({"units": "rad"} if PARAMETERS[name].is_angle else {})
+    units = {"angle": {"units": "rad"}, "seconds": {"units": "s"}}.get(PARAMETERS[name].unit, {})
+    return {"long_name": PARAMETERS[name].label} | units
 
 
 @cache
@@ -167,6 +171,7 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
     """The readings that a calibration was fitted to."""
     tree = open_calibration(calibration)
     data = tree["constant_data"].to_dataset()
+    optional: dict[str, Any] = {name: data[name].values for name in _OPTIONAL if name in data}
     return Measurements(
         np.stack([data[name].values for name in ELEMENTS], -1),
         data["intensity"].values,
@@ -176,4 +181,5 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
         source=tree.attrs["input"],
         sha256=tree.attrs["input_sha256"],
         unit=data["intensity"].attrs["units"],
+        **optional,
     )

@@ -4,73 +4,94 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..optics import Array
-from .parameters import PARAMETERS
+from .density import Density
+from .identifiability import Determined
+from .parameters import OFFSETS, PARAMETERS, RETARDANCES, shown_value
 from .problem import Problem, Unknown
-from .residuals import residual_warnings
+from .residuals import examine
 from .sampling import Sample
 from .search import Mode
+from .twins import nearest_twin, roaming
+
+_WELL_KNOWN = 0.035  # 2°, or as much of the largest reading
 
 
-def is_hopeless(problem: Problem, modes: Sequence[Mode]) -> bool:
-    """Whether the fit is unusable however well it is sampled."""
-    return len(modes) > 1 or any(_misfit(problem, modes[0].logits))
+def misfits(problem: Problem, mode: Mode) -> list[str]:
+    """Why the fit is unusable however well it is sampled."""
+    free = problem.constrain(mode.logits)
+    found = []
+    residuals = problem.split(problem.observed - problem.expected(free))
+    for group, residual in zip(problem.groups, residuals, strict=True):
+        # The median keeps a few wild rows from counting as a misfit.
+        ratio = 1.48 * np.median(np.abs(residual)) / group.observed.std()
+        if ratio > 0.5:
+            found.append(
+                f"The model does not describe the readings{group.place}: residuals are {ratio:.0%} of their spread, "
+                "and none of the usual slips explains that. Check that there was light, that readings grow with it, "
+                "that the columns are right, and that all rows belong together (--where keeps some)."
+            )
+    return found
 
 
-def judge(problem: Problem, modes: Sequence[Mode], sample: Sample) -> tuple[bool, list[str]]:
-    """Whether the fit can be used, and the warnings on it."""
-    if misfit := list(_misfit(problem, modes[0].logits)):
-        return False, misfit  # any other complaint would only be a symptom
-    failures = list(_rival_modes(problem, modes))
+def judge(density: Density, modes: Sequence[Mode], sample: Sample, task: Determined) -> tuple[bool, list[str]]:
+    """Whether a fit that describes the readings can be used, and the warnings on it."""
+    problem = density.problem
+    missing, doubts = examine(density, modes[0].logits)
+    failures = [*missing]
+    if rival := next(_rival_modes(problem, task.problem, modes, sample), None):
+        # Offsets that slide are already said to be unknown. Another stretch of their ridge changes nothing in that.
+        k, complaint = rival
+        is_sliding = k in problem.where(*OFFSETS) and sample.statistics["sd"][k] > _WELL_KNOWN
+        (doubts if is_sliding else failures).append(complaint)
     if sample.faults:
         failures.append(
             f"The sampler did not converge: {'; '.join(sample.faults)}. Measure more varied states, fix parameters "
-            "that they barely constrain, or ask for more draws. A plate within a few degrees of 180° is a common cause."
+            "that they barely constrain, or ask for more draws."
         )
-    centre = problem.unconstrain(np.median(sample.draws, axis=(0, 1)))
-    doubts = [*residual_warnings(problem, centre), *_against_bounds(problem, sample), *_inseparable(problem, sample)]
+    doubts += [*_against_bounds(problem, task.problem, sample), *_inseparable(problem, sample), *task.warnings]
     return not failures, list(dict.fromkeys(failures + doubts))
 
 
-def _show(unknown: Unknown, value: float) -> str:
-    is_angle = PARAMETERS[unknown.parameter].is_angle and not unknown.material
-    return f"{np.degrees(value):.2f}°" if is_angle else f"{value:.5g}"
-
-
-def _rival_modes(problem: Problem, modes: Sequence[Mode]) -> Iterator[str]:
-    if len(modes) > 1:
-        best, rival = (problem.constrain(mode.logits) for mode in modes[:2])
-        distance = np.abs(modes[1].logits - modes[0].logits) / np.linalg.norm(modes[0].spread, axis=1)
-        k = int(np.argmax(distance * ~problem.is_noise))
-        unknown = problem.unknowns[k]
+def _rival_modes(problem: Problem, stated: Problem, modes: Sequence[Mode], sample: Sample) -> Iterator[tuple[int, str]]:
+    """For each mode that the draws do not reach, nor any of its twins: the unknown that differs most, and a warning."""
+    best, *rivals = (problem.constrain(mode.logits) for mode in modes)
+    mean, sd = sample.statistics["mean"], np.where(problem.is_noise, np.inf, sample.statistics["sd"] + 1e-300)
+    if problem.lamp_turns:
+        sd[problem.where("lamp_q", "lamp_u")] = np.inf  # they only follow the polariser's offset, round a circle
+    for rival in rivals:
+        twin = nearest_twin(stated, rival, mean, sd)
+        is_reached = (sample.draws.min(axis=(0, 1)) < twin) & (twin < sample.draws.max(axis=(0, 1)))
+        distance = np.abs(twin - mean) / sd * ~is_reached
+        k = int(np.argmax(distance))
+        if distance[k] < 4:
+            continue
+        name = problem.unknowns[k].name
+        lacking = dict.fromkeys(problem.unknowns[j].name.replace("_", "-") for j in roaming(problem, *RETARDANCES))
+        remedies = [*(f"--{retardance}-deg" for retardance in lacking), "narrower priors in a model file"]
         yield (
-            f"Two modes fit about equally well: {unknown.name} = {_show(unknown, best[k])} or "
-            f"{_show(unknown, rival[k])}. Only the first was sampled. Give both nominal retardances or narrower "
-            "priors, or measure more varied states."
+            k,
+            (
+                f"Two modes fit about equally well: {name} = {shown_value(name, best[k])} or "
+                f"{shown_value(name, rival[k])}. Only the first was sampled. Give {' or '.join(remedies)}, or "
+                "measure more varied states."
+            ),
         )
 
 
-def _misfit(problem: Problem, logits: Array) -> Iterator[str]:
-    residual = problem.observed - problem.predict(logits, jitter=False)[0]
-    for g, group in enumerate(problem.groups):
-        # The median keeps a few wild rows from counting as a misfit.
-        if (ratio := 1.48 * np.median(np.abs(residual[problem.group_of == g])) / group.observed.std()) > 0.5:
-            yield (
-                f"The model does not describe the readings{group.place}: residuals are {ratio:.0%} of their spread. "
-                "Check that there was light, that readings grow with it, that the columns and nominal retardances are "
-                "right, that every stage turns the same way, and that each zero is within 45° (a crossed analyser "
-                "needs --fixed pol_lp=90)."
-            )
-
-
-def _against_bounds(problem: Problem, sample: Sample) -> Iterator[str]:
-    for unknown, mean, sd in zip(problem.unknowns, sample.statistics["mean"], sample.statistics["sd"], strict=True):
-        parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
-        for bound in () if parameter.is_noise or sd > 0.2 * (prior.high - prior.low) else (prior.low, prior.high):
-            if abs(mean - bound) < 3 * sd and bound not in parameter.limits:
+def _against_bounds(problem: Problem, stated: Problem, sample: Sample) -> Iterator[str]:
+    """Where the draws crowd against a bound that the model states. Others only keep twins apart."""
+    for k in np.flatnonzero(~problem.is_noise):
+        unknown, prior = problem.unknowns[k], problem.unknowns[k].prior
+        mean, sd = sample.statistics["mean"][k], sample.statistics["sd"][k]
+        bounds = {prior.low, prior.high} & {stated.low[k], stated.high[k]} - set(PARAMETERS[unknown.parameter].limits)
+        if sd > 0.2 * (prior.high - prior.low) or k in roaming(problem, *RETARDANCES):
+            continue
+        for bound in (bound for bound in bounds if abs(mean - bound) < 3 * sd):
+            nearest, median = np.quantile(np.abs(sample.draws[..., k] - bound), [0.005, 0.5])
+            if nearest < 0.1 * median:
                 yield (
-                    f"{unknown.name} lies against its prior's bound of {_show(unknown, bound)}, and the truth may be "
-                    "beyond it. Give a better nominal value, or widen the prior in a model file."
+                    f"{unknown.name} lies against its prior's bound of {shown_value(unknown.name, bound)}, and "
+                    "the truth may be beyond it. Give a better nominal value, or widen the prior in a model file."
                 )
 
 
@@ -92,8 +113,12 @@ def _inseparable(problem: Problem, sample: Sample) -> Iterator[str]:
     loose = np.array([_is_loose(problem.unknowns[k], sample.statistics["sd"][k]) for k in signal])
     variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
     entangled = (directions[:, variances < 1e-3] ** 2).sum(axis=1) > 0.1
+    # Parameters may be tightly linked, as offsets are near a half wave, and yet each be known well enough.
+    is_reading = np.array([PARAMETERS[problem.unknowns[k].parameter].unit == "reading" for k in signal])
+    entangled &= sd > _WELL_KNOWN * np.where(is_reading, max(group.full_scale for group in problem.groups), 1)
     if (concerned := loose | entangled).any():
         yield (
             f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
-            "element through many angles, or fix what is known. A plate near 180° confuses the offsets."
+            "element through many angles, or fix what is known. Near a half wave the offsets imitate each other: fix "
+            "cu_polarizer_offset in a model file."
         )

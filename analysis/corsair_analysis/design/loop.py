@@ -18,6 +18,16 @@ from ..optics import Array, demodulation_matrix, modulation_matrix
 from .states import MAX_STATES, design_states
 
 _FIRST_ROUND_SPARE = 4  # states beyond the number of parameters
+# The loop's states have no use for some default terms, and further kinds of noise need no states of their own.
+_NOT_COUNTED = (
+    "lamp_v",
+    "cu_polarizer_transmission",
+    "cu_transmission",
+    "pol_lag",
+    "shot_noise",
+    "flicker",
+    "shared_jitter",
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +76,8 @@ def calibrate_in_rounds(
     seed: int = 0,
 ) -> Iterator[Round]:
     """Yield each round. `measure` takes the next states, and returns all readings so far."""
-    first = len(load_model(model, cu_retardance, pol_retardance).free) + _FIRST_ROUND_SPARE
+    terms = load_model(model, cu_retardance, pol_retardance).free
+    first = sum(not (term.optional and name in _NOT_COUNTED) for name, term in terms.items()) + _FIRST_ROUND_SPARE
     if not first <= max_states <= MAX_STATES or batch < 1:
         raise InputError(f"This model needs a cap of {first} to {MAX_STATES} states, and a batch of at least 1.")
     options: dict[str, Any] = {"model": model, "cu_retardance": cu_retardance, "pol_retardance": pol_retardance}

@@ -1,7 +1,6 @@
 """Choosing the states that say most about the optics."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,9 +9,11 @@ from numpy.typing import NDArray
 from ..calibration.exposures import Exposures
 from ..calibration.identifiability import determined_problem
 from ..calibration.model import Model, ModelSource, load_model
+from ..calibration.parameters import PARAMETERS
 from ..calibration.posterior import fit_index, fit_values, stored_groups, stored_model
 from ..calibration.problem import Problem
 from ..calibration.store import CalibrationSource, open_calibration
+from ..calibration.variances import OWN_NOISES, Shapes
 from ..errors import InputError
 from ..optics import ELEMENTS, Array
 from .tour import least_travel
@@ -73,29 +74,29 @@ def design_states(
     rng = np.random.default_rng(seed)
     if calibration is None:
         chosen, values = load_model(model, cu_retardance, pol_retardance), None
-        chosen = _with_noise(chosen, noise, jitter)
-        earlier = Exposures(
-            wavelength_nm or np.nan, np.zeros((1, 0, 4)), np.empty(0), np.empty(0), np.empty(0, int), 0.5
-        )
+        chosen = _with_noise(chosen, {"sigma": noise, "angle_jitter": jitter})
+        earlier = Exposures.planned(wavelength_nm or np.nan, np.zeros((1, 0, 4)), 0.5)
         fixed = {"pol_lp": 0.0} if fixed is None else fixed
     else:
         tree = open_calibration(calibration)
         index = fit_index(tree, wavelength_nm)
         earlier, values = stored_groups(tree)[index], fit_values(tree, index)
-        chosen = _with_noise(
-            stored_model(tree), *(float(np.median(values[name])) for name in ("sigma", "angle_jitter"))
-        )
+        sizes = {name: float(np.median(values[name])) for name in OWN_NOISES}
+        sizes["angle_jitter"] = max(sizes["angle_jitter"], float(np.median(values["shared_jitter"])))
+        chosen = _with_noise(stored_model(tree), sizes)
         if fixed is None:
-            fixed = {name: earlier.angles[0, 0, k] for k, name in enumerate(ELEMENTS) if not earlier.moving[k]}
+            # An element that was in the beam at one angle only stays there, and one that never was stays out.
+            first = earlier.angles[0, earlier.inside.argmax(axis=0), range(4)]
+            fixed = {name: first[k] for k, name in enumerate(ELEMENTS) if not earlier.moving[k]}
     measured = len(earlier) if extend else 0
     pool = _pool(earlier, measured, fixed, rng)
     problem = determined_problem(chosen, [pool]).problem
     scenarios = _from_prior(problem, rng) if values is None else _from_posterior(problem, values, rng)
 
     # Each state adds the outer product of its whitened slopes to the information about the parameters.
-    _, sd, slopes, _ = problem.linearise(scenarios)
-    per_logit = (problem.constrain(scenarios + 1e-6) - problem.constrain(scenarios)) / 1e-6
-    rows = slopes / sd[:, None] / per_logit[..., None]
+    noise_at = problem.values(problem.constrain(scenarios), 0)
+    sd = np.sqrt(Shapes.at(pool, noise_at, problem.used).own_variance(noise_at))
+    rows = problem.linearise(scenarios)[1] / sd[:, None] / problem.per_logit(scenarios)[..., None]
     prior = np.diag(12 / (problem.high - problem.low) ** 2 + problem.prior_inverse_sd**2)
     known = prior + rows[..., :measured] @ rows[..., :measured].mT
     rows, angles = rows[..., measured:], pool.angles[:, measured:]
@@ -106,11 +107,12 @@ def design_states(
     random = np.median([variances(rng.choice(_POOL, count, replace=False)) for _ in range(15)], axis=0)
     optical = np.array([u.parameter.startswith(("lamp_", "cu_", "pol_")) for u in problem.unknowns])
     weights = optical / random
+    turned = np.nan_to_num(angles[0])  # an element that is out stays so
     states = _choose(
-        rows, known, weights, angles[0], count, (measured + count) // _RANDOM_EVERY - measured // _RANDOM_EVERY
+        rows, known, weights, turned, count, (measured + count) // _RANDOM_EVERY - measured // _RANDOM_EVERY
     )
-    origin = earlier.angles[0, -1] if measured else np.zeros(4)
-    states = states[least_travel(angles[0, states], origin)]
+    origin = np.nan_to_num(earlier.angles[0, -1]) if measured else np.zeros(4)
+    states = states[least_travel(turned[states], origin)]
     return xr.Dataset(
         {
             **{
@@ -125,10 +127,8 @@ def design_states(
     )
 
 
-def _with_noise(model: Model, sigma: float, jitter: float) -> Model:
-    noise = {"sigma": sigma, "angle_jitter": jitter, "student_dof": 0.0}
-    free = {name: term for name, term in model.free.items() if name not in noise}
-    return replace(model, free=free, fixed={**model.fixed, **noise})
+def _with_noise(model: Model, sizes: Mapping[str, float]) -> Model:
+    return model.fixing({name: sizes.get(name, 0.0) for name, parameter in PARAMETERS.items() if parameter.is_noise})
 
 
 def _pool(earlier: Exposures, measured: int, fixed: Mapping[str, float], rng: np.random.Generator) -> Exposures:
@@ -138,10 +138,9 @@ def _pool(earlier: Exposures, measured: int, fixed: Mapping[str, float], rng: np
     states = np.radians(rng.integers(0, 180, (_POOL, 4)))
     for name, angle in fixed.items():
         states[:, ELEMENTS.index(name)] = angle
-    beams = earlier.angles[:, :1] - earlier.angles[:1, :1] if len(earlier) else np.zeros((1, 1, 4))
+    beams = np.nan_to_num(earlier.angles[:, :1] - earlier.angles[:1, :1]) if len(earlier) else np.zeros((1, 1, 4))
     angles = np.concatenate([earlier.angles[:, :measured], states + beams], axis=1)
-    level = np.full(angles.shape[1], earlier.full_scale)
-    return replace(earlier, angles=angles, observed=level, total=level, row=np.arange(len(level)))
+    return Exposures.planned(earlier.wavelength_nm, angles, earlier.full_scale)
 
 
 def _from_prior(problem: Problem, rng: np.random.Generator) -> Array:

@@ -5,10 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..calibration.exposures import name_rows
-from ..calibration.residuals import _FALSE_ALARM as FALSE_ALARM
-from ..calibration.residuals import _chance as chance
-from ..calibration.residuals import _inliers as inliers
-from ..calibration.residuals import _span as span
+from ..calibration.residuals import FALSE_ALARM, chance, inliers, span
 from ..optics import ELEMENTS, Array
 from .beams import beam_axes
 from .noise import Fits, weighted

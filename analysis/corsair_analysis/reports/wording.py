@@ -38,6 +38,8 @@ def shown(name: str) -> Shown:
     parameter = PARAMETERS[name]
     if parameter.is_angle:
         return Shown(parameter.label, parameter.symbol, "°", 180 / math.pi)
+    if parameter.unit == "seconds":
+        return Shown(parameter.label, parameter.symbol, "ms", 1e3)
     return Shown(parameter.label, parameter.symbol)
 
 

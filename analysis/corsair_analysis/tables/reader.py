@@ -32,7 +32,7 @@ from .header import (
     unit_of,
 )
 from .numbers import REMOVABLE, column_cells, place, read_numbers
-from .selection import Where, keep_rows, refuse_mixed_bands
+from .row_filters import Where, keep_rows, refuse_mixed_bands
 from .text import read_bytes
 
 if TYPE_CHECKING:

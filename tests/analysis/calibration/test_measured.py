@@ -16,6 +16,7 @@ AUTHORS_MODEL = """
 dark = { fixed = 0 }
 beam_gain_ratio = { fixed = 1 }
 angle_jitter = { fixed_deg = 0 }
+shot_noise = { fixed = 0 }
 """
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from calibration_benches import ordinary, wobble
 
 from corsair_analysis import InputError, calibrate, compare_models, draws_at, optics, plate_retardance, summarize
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
@@ -17,6 +18,7 @@ TERMS = {
     "pol_ellipticity": -0.02,
     "cu_depolarization": 0.074,  # what the paper's thick plate does over its 10 nm filter
     "pol_depolarization": 0.074,
+    "pol_analyzer_ellipticity": 0.02,
     "cu_leakage": 0.005,
     "pol_leakage": 0.005,
     "drift": 0.01,
@@ -56,6 +58,19 @@ def test_an_extra_term(name, size, readings, recovers):
         assert errors[0] < 3e-3 < errors[1]
     if name == "nonlinearity":
         assert draws["nonlinearity_per_electron"].mean() == pytest.approx(curvature, rel=0.2)
+
+
+def test_a_wobble_carries_through_to_demodulation(fit):
+    rng = np.random.default_rng(0)
+    truth = ordinary(rng)
+    calibration = calibrate(wobble(truth, rng), free=["pol_wobble"], draws=500)
+    assert not summarize(calibration)["fits"][0]["warnings"]
+    angles = np.radians(np.arange(180, 360, 22.5))
+    plain = optics.modulation_matrix({name: truth[name] for name in ("pol_retardance", "pol_offset")}, angles)
+    true = plain * (1 + truth["pol_wobble_cos"] * np.cos(angles) + truth["pol_wobble_sin"] * np.sin(angles))[:, None]
+    demodulation = optics.demodulation_matrix(optics.modulation_matrix(draws_at(calibration), angles)).mean(axis=0)
+    errors = [np.abs(matrix @ true - np.eye(4)).max() for matrix in (demodulation, optics.demodulation_matrix(plain))]
+    assert errors[0] < 3e-3 < errors[1]
 
 
 def test_loo_prefers_the_model_with_the_true_term(readings):

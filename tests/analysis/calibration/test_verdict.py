@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from corsair_analysis import InputError, calibrate, draws_at, summarize
-from corsair_analysis.calibration.simulation import random_states
+from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 from corsair_analysis.measurements import Measurements
 
 STATES = random_states(60, np.random.default_rng(1))
@@ -26,10 +26,21 @@ def test_a_truth_beyond_the_prior_is_reported(readings, fit):
 
 
 def test_two_modes_are_reported_and_count_as_no_convergence(readings, fit):
-    # Both signs of V lie within 60° of these nominal values.
-    found = fit(readings(cu_retardance=2.6, pol_retardance=2.5), cu_retardance=np.pi, pol_retardance=np.pi)
-    assert "Two modes fit about equally well" in found["said"]
+    # Steps of 45° cannot tell a plate's offset from its opposite.
+    states = np.column_stack([0 * STATES[:, :2], np.arange(60) % 4 * np.pi / 4, STATES[:, 3]])
+    states[:, :2] = np.pi / 4 * np.random.default_rng(0).integers(0, 4, (60, 2)) * [2, 0]
+    known = {name: {"fixed_deg": 0} for name in ("cu_offset", "cu_polarizer_offset")}
+    known |= {"cu_retardance": {"fixed_deg": 90}, "dark": {"fixed": 0}, "lamp_u": {"fixed": 0}}
+    table = readings(states, pol_offset=0.15, cu_offset=0, cu_retardance=np.pi / 2, lamp_u=0)
+    found = fit(table, model={"parameters": known}, pol_retardance=2.0, draws=300)
+    assert "Two modes fit about equally well: pol_offset" in found["warnings"][0]
+    assert "retardance-deg" not in found["warnings"][0]  # it was given
     assert not found["converged"]
+
+
+def test_a_wide_posterior_far_from_a_bound_is_not_said_to_lie_against_it(readings, fit):
+    prior = {"beam_gain_ratio": {"mean": 5, "sd": 1.65}}  # one beam leaves it as it is
+    assert "against" not in fit(readings(), model={"base": "paper", "parameters": prior}, draws=300)["said"]
 
 
 def test_parameters_that_imitate_each_other_are_named(readings, fit):
@@ -46,15 +57,21 @@ def test_an_assumption_that_the_polarimeter_rests_on_is_a_warning(readings, fit)
 def test_a_wobble_is_found_in_the_residuals(readings, fit):
     table = readings(2 * STATES)
     table = replace(table, intensity=table.intensity * (1 + 0.005 * np.cos(table.angles[:, 1] - 1)))
-    assert "most like a once-per-turn wobble of cu_wp" in fit(table)["said"]
+    assert "most like a once-per-turn wobble of cu_wp. Give --free cu_wobble" in fit(table)["warnings"][0]
 
 
-def test_angle_errors_that_rows_share_are_found(readings, fit):
+def test_angle_errors_that_rows_share_are_fitted_or_else_found(readings, fit, recovers):
     states = random_states(64, np.random.default_rng(2))
     states[:, 1] = np.repeat(states[:8, 1], 8)
     actual = states + np.repeat(np.random.default_rng(3).normal(0, 4e-3, 8), 8)[:, None] * [0, 1, 0, 0]
-    assert "most like angle errors that rows share while cu_wp" in fit(replace(readings(actual), angles=states))["said"]
-    assert not fit(readings(states))["warnings"]
+    table = replace(readings(actual), angles=states)
+    found = fit(table, draws=500)
+    recovers(found, PAPER_TRUTH | {"shared_jitter": 4e-3})
+    assert found["parameters"]["cu_offset"]["sd"] > 4e-3 / np.sqrt(8) / 2
+    assert not found["warnings"]
+    without = fit(table, model={"parameters": {"shared_jitter": {"fixed_deg": 0}}}, draws=500)
+    assert "share while cu_wp stands still. Give --free shared_jitter" in without["warnings"][0]
+    assert not fit(readings(states), draws=500)["warnings"]
 
 
 def test_repeated_readings_of_a_state_count_once(readings, fit):

@@ -28,8 +28,11 @@ def test_the_predicted_precision_is_the_cramer_rao_bound(design, earlier):
     light = optics.intensity(values, angles)
     slopes = [(optics.intensity(values | {name: x + 1e-6}, angles) - light) / 1e-6 for name, x in values.items()]
     turns = [(optics.intensity(values, angles + 1e-6 * step) - light) / 1e-6 for step in np.eye(4)[:3]]
-    sigma, jitter = (earlier["posterior"][name].median().item() for name in ("sigma", "angle_jitter"))
-    rows = np.array([*slopes, light, np.ones(50)]) / np.sqrt(sigma**2 + jitter**2 * np.square(turns).sum(axis=0))
+    noises = ("sigma", "shot_noise", "flicker", "angle_jitter")
+    sigma, shot, flicker, jitter = (earlier["posterior"][name].median().item() for name in noises)
+    photons = shot**2 * light / earlier["constant_data"]["full_scale"].item()
+    variance = sigma**2 + photons + (flicker * light) ** 2 + jitter**2 * np.square(turns).sum(axis=0)
+    rows = np.array([*slopes, light, np.ones(50)]) / np.sqrt(variance)
     expected = np.sqrt(np.diag(np.linalg.inv(rows @ rows.T)))
     assert design["sd"].sel(parameter=[*values, "gain", "dark"]).values == pytest.approx(expected, rel=0.03)
 

@@ -27,6 +27,9 @@ def calibrate(
     model: Model = "lab",
     cu_retardance_deg: CuRetardance = None,
     pol_retardance_deg: PolRetardance = None,
+    free: Annotated[
+        list[str] | None, typer.Option(metavar="TERM", help="Fit this term too, such as pol_wobble. May be repeated.")
+    ] = None,
     engine: Engine = "auto",
     seed: Seed = 0,
     draws: Annotated[int | None, typer.Option(help="In each of four chains. Default: 1000.")] = None,
@@ -62,6 +65,7 @@ def calibrate(
             model=model,
             cu_retardance=radians(cu_retardance_deg),
             pol_retardance=radians(pol_retardance_deg),
+            free=free or (),
             engine=engine,
             seed=seed,
             draws=draws,

@@ -1,0 +1,154 @@
+"""A problem's posterior density, once the shapes of its noise are known: in NumPy, and as the Stan program's data."""
+
+from typing import Any
+
+import numpy as np
+
+from ..optics import Array
+from .parameters import NAMES
+from .problem import Problem
+from .variances import OWN_NOISES, Covariance, Shapes
+
+# The log density (start,), its gradient (start, K) and its information matrix (start, K, K)
+Terms = tuple[Array, Array, Array]
+
+
+def with_prior(problem: Problem, logits: Array, likelihood: Terms) -> Terms:
+    (height, gradient, information), (value, slope, curvature) = likelihood, problem.log_prior(logits)
+    height = np.nan_to_num(height + value, nan=-np.inf)
+    return height, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
+
+
+class Density:
+    """The posterior over logits, with the noise shaped as the unknowns `free` would have it.
+
+    Kinds of noise that can stand in for each other form a mixture. Their separate priors would add up to one that
+    expects more noise for each further kind, so a factor (mean variance)^-tilt leaves the total flat in its log.
+    """
+
+    def __init__(self, problem: Problem, free: Array) -> None:
+        self.problem = problem
+        self.shapes = [
+            Shapes.at(group, problem.values(free, g), problem.used) for g, group in enumerate(problem.groups)
+        ]
+        members: dict[tuple[int, ...], list[int]] = {}
+        for k in problem.where(*OWN_NOISES):
+            members.setdefault(problem.unknowns[k].groups, []).append(k)
+        mixtures = [kinds for kinds in members.values() if len(kinds) > 1]
+        self.mixture = np.zeros((len(mixtures), len(problem.unknowns)))  # the mean variance per unit of each unknown
+        self.tilt = np.zeros(len(mixtures))
+        for row, kinds in enumerate(mixtures):
+            self.mixture[row, kinds] = [self.mean_variance(k) for k in kinds]
+            if all(problem.model.free[problem.unknowns[k].parameter].optional for k in kinds):  # no prior was given
+                self.tilt[row] = (1 + problem.prior_power[kinds]).sum() / 2
+
+    def mean_variance(self, k: int) -> float:
+        """What one unit of a noise adds to an exposure's variance, on average."""
+        unknown = self.problem.unknowns[k]
+        shapes = self.shapes[unknown.groups[0]]
+        if unknown.name == "shared_jitter":
+            return float((shapes.patterns**2 @ shapes.strength).mean())
+        return float(shapes.own[:, OWN_NOISES.index(unknown.name)].mean())
+
+    def covariances(self, logits: Array) -> list[Covariance]:
+        free = self.problem.constrain(logits)
+        return [shapes.covariance(self.problem.values(free, g)) for g, shapes in enumerate(self.shapes)]
+
+    def terms(self, logits: Array) -> Terms:
+        problem = self.problem
+        expected, slopes = problem.linearise(logits)
+        parts = zip(
+            self.covariances(logits), problem.split(problem.observed - expected), problem.split(slopes), strict=True
+        )
+        groups = [self._group_terms(g, logits, *part) for g, part in enumerate(parts)]
+        height, gradient, information = (np.sum(term, axis=0) for term in zip(*groups, strict=True))
+
+        free = problem.constrain(logits)
+        variance = free**2 @ self.mixture.T
+        height -= np.log(variance) @ self.tilt
+        gradient -= 2 * free * problem.per_logit(logits) * (self.tilt / variance @ self.mixture)
+        return with_prior(problem, logits, (height, gradient, information))
+
+    def _group_terms(self, g: int, logits: Array, covariance: Covariance, residual: Array, slopes: Array) -> Terms:
+        problem = self.problem
+        free, per_logit, links = problem.constrain(logits), problem.per_logit(logits), problem.links[g]
+        dof = problem.values(free, g)["student_dof"]
+        z, amplitudes = (part[..., 0, :] for part in covariance.parts(residual[..., None, :]))
+        slopes, amplitude_slopes = covariance.parts(slopes)
+        weight = (dof[..., None] + 1) / (dof[..., None] + z**2) if dof.any() else np.ones_like(z)
+        gradient = np.matvec(slopes, weight * z) + np.matvec(amplitude_slopes, amplitudes)
+        information = (
+            slopes * np.minimum(weight, 1)[..., None, :]
+        ) @ slopes.mT + amplitude_slopes @ amplitude_slopes.mT
+
+        # Half the derivative, by each logit, of the exposures' own variance, and of the two parts of an amplitude's.
+        own, leaked, shared = np.zeros_like(slopes), np.zeros_like(amplitude_slopes), np.zeros_like(amplitude_slopes)
+        shapes, rate = self.shapes[g], free * per_logit
+        for kind, name in enumerate(OWN_NOISES):
+            if name in links:
+                k = links[name][0]
+                own[..., k, :] = rate[..., [k]] * shapes.own[:, kind]
+                leaked[..., k, :] = rate[..., [k]] * shapes.leaks[:, kind]
+        if "shared_jitter" in links:
+            k = links["shared_jitter"][0]
+            shared[..., k, :] = rate[..., [k]] * shapes.strength
+        growth = own / covariance.noise[..., None, :] ** 2
+        amplitude_growth = (leaked + shared) / covariance.amplitude_variance[..., None, :]
+        gradient += np.matvec(growth, weight * z**2 - 1) + np.matvec(amplitude_growth, amplitudes**2 - 1)
+        gradient += np.matvec(leaked, 1 / covariance.leaked)
+        information += 2 * (growth @ growth.mT + amplitude_growth @ amplitude_growth.mT)
+        return covariance.log_likelihood(residual, dof), gradient, information
+
+    def stan_data(self) -> dict[str, Any]:
+        problem, groups, form = self.problem, self.problem.groups, self.problem.form
+        states = np.concatenate([forward.states for forward in problem.forwards])
+        links = np.array([[links.get(name, (0, 0.0)) for name in NAMES] for links in problem.links])
+        columns = ("observed", "total", "flux", "time", "rate")
+        return {
+            "N": len(problem.observed),
+            "B": groups[0].beams,
+            **{name: np.concatenate([getattr(group, name) for group in groups]) for name in columns},
+            "F": len(form.frequencies),
+            "frequency": list(form.frequencies),
+            "nodes": form.nodes,
+            "damping": np.concatenate([forward.damping for forward in problem.forwards]).ravel(order="F"),
+            "angles": np.nan_to_num(states),
+            "inside": np.isfinite(states[:, :3]).astype(int),
+            "variance_shapes": np.concatenate([shapes.own for shapes in self.shapes]),
+            **self._pattern_data(),
+            "G": len(groups),
+            "start": np.cumsum([1, *map(len, groups)]),
+            "full_scale": [group.full_scale for group in groups],
+            "P": len(NAMES),
+            "K": len(problem.unknowns),
+            "base": [[problem.fixed.get(name, 0.0) for name in NAMES]] * len(groups),
+            "scale": links[..., 1],
+            "source": links[..., 0].astype(int) + 1,
+            "used": [int(name in problem.used) for name in NAMES],
+            "ideal": int(form.ideal),
+            "lamp_turns": int(problem.lamp_turns),
+            "monitored": int(any((group.flux != 1).any() for group in groups)),
+            "low": problem.low,
+            "high": problem.high,
+            "prior_mean": problem.prior_mean,
+            "prior_inverse_sd": problem.prior_inverse_sd,
+            "prior_power": problem.prior_power,
+            "V": len(self.tilt),
+            "mixture_variances": self.mixture.ravel(order="F"),
+            "tilt": self.tilt,
+        }
+
+    def _pattern_data(self) -> dict[str, Any]:
+        counts = [len(shapes.strength) for shapes in self.shapes]
+
+        def stacked(name: str) -> Array:
+            parts = (getattr(shapes, name) for shapes in self.shapes)
+            return np.vstack([np.pad(x, ((0, 0), (0, max(counts) - x.shape[1]))) for x in parts]).ravel(order="F")
+
+        return {
+            "S": max(counts),
+            "first_pattern": np.cumsum([1, *counts]),
+            "pattern_columns": stacked("patterns"),
+            "amplitude_columns": stacked("amplitudes"),
+            "strength": np.concatenate([shapes.strength for shapes in self.shapes]),
+        }
