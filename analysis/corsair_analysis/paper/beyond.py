@@ -12,10 +12,12 @@ from .seeds import Study
 EXPLANATION = Text(
     "Angle jitter makes some states noisier than others. The paper gives all states one σ; the lab model "
     "infers the jitter and weighs each state by it. Both see the same readings here. By default the lab "
-    "model also fits the gain, the dark level and the polariser's offset. The paper takes those as known, "
-    "and so does “lab, six free”. The polariser's offset is what widens the intervals of the other offsets."
+    "model also fits the gain, the dark level, the polariser's offset and noise that grows with the reading. The "
+    "paper takes those as known, and so does “lab, six free”. The polariser's offset is what widens the intervals "
+    "of the other offsets."
 )
-_KNOWN = {"gain": {"fixed": 1}, "dark": {"fixed": 0}, "cu_polarizer_offset": {"fixed_deg": 0}}
+_KNOWN = {name: {"fixed": 0} for name in ("dark", "shot_noise", "flicker")}
+_KNOWN |= {"gain": {"fixed": 1}, "cu_polarizer_offset": {"fixed_deg": 0}}
 
 
 def lab_model(study: Study) -> Table:
