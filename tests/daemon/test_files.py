@@ -66,7 +66,7 @@ def test_a_value_in_an_unmarked_code_page_is_not_guessed(tmp_path):
         ("calibrate", "= 0.1", "= nan", "steps[1].exposure_s: should be a finite number"),
         ("calibrate", "= 0.1", "= 0,1", "(at line 8, column 15): 'exposure_s = 0,1'"),
         ("calibrate", "count = 8", "count =\N{NO-BREAK SPACE}8", r"'count =\xa08'"),
-        ("observe", "22.5", '"22.5"', "steps[2].pol_wp_deg[2]: should be a valid number"),
+        ("observe", "22.5", '"22.5"', "steps[3].pol_wp_deg[2]: should be a valid number"),
         ("observe", "repeat = 1", 'repeat = "always"', 'repeat: should be a number of passes, or "forever"'),
         ("observe", "cycles = 1", "cycles = 99_000_000", "more than 100,000,000 frames"),
     ],
@@ -118,7 +118,7 @@ def test_a_plan_must_fit_the_bench(example):
     with pytest.raises(RequestError, match=r"steps\[2\]: pol_lp cannot turn to 45°"):
         check_fit(validate(Plan, plan(darks(1), turn_analyser)), bench)
     without_selector = bench.model_copy(update={"stages": bench.stages.model_copy(update={"selector": None})})
-    with pytest.raises(RequestError, match="needs dark and sky, but the bench cannot change the light"):
+    with pytest.raises(RequestError, match="needs dark and disc and sky, but the bench cannot change the light"):
         check_fit(read(example["observe"]), without_selector)
 
 
