@@ -59,6 +59,7 @@ class Bench:
     flicker: float = 0.0
     wander: float = 0.0
     jitter: float = 0.0
+    outlier: float = 0.0  # added to one reading
     second_beam: float = 0.0  # its gain, if there is one
 
     def read(self, angles, rng, *, sample=None, light=None, wavelength_nm=670.0):
@@ -79,6 +80,8 @@ class Bench:
         beams = [np.vecdot(linear_polarizer(pol_lp + turn, [count])[:, 0], light) for turn in turns]
         signal = self.source * source * np.array(gains)[:, None] * beams
         readings = rng.normal(self.dark + signal, np.sqrt(self.noise**2 + np.abs(signal) / self.electrons_per_unit))
+        if self.outlier:
+            readings[0, rng.integers(count)] += self.outlier
         stated = np.concatenate([angles + np.array([0, 0, 0, turn]) for turn in turns])
         steps, rows = np.tile(np.arange(count), len(gains)), np.arange(readings.size) + 2
         return Measurements(stated, readings.ravel(), np.full(len(rows), wavelength_nm), steps, rows, source="bench")

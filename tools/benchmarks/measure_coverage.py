@@ -22,11 +22,13 @@ BENCHES = {
     "photons": Bench(electrons_per_unit=100),
     "flicker": Bench(flicker=5e-3),
     "two-beams": Bench(second_beam=0.9, flicker=0.02, jitter=2e-4, electrons_per_unit=1000),
+    "outliers": Bench(noise=5),
 }
 VARIANTS = {
     "constant": {"10 × fainter": {"source": 1e3}, "100 × brighter": {"source": 1e6}, "wander": {"wander": 3e-3}},
     "photons": {"100 × fainter": {"source": 100}, "100 × brighter": {"source": 1e6}},
     "two-beams": {"wander": {"wander": 0.03}},
+    "outliers": {"one reading 20 sd off": {"outlier": 100}},
 }
 
 
