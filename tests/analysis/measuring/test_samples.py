@@ -153,6 +153,17 @@ def test_every_term_of_the_optics_carries_through(rng):
     assert found["mueller"].values[0] * found["transmission"].item() == pytest.approx(SAMPLE, abs=1e-8)
 
 
+def test_a_monitor_puts_sample_and_air_on_one_scale(rng, agrees):
+    def monitored(readings, level):
+        monitor = level * rng.uniform(0.9, 1.1, len(readings.intensity))
+        return replace(readings, intensity=readings.intensity * monitor, monitor=monitor)
+
+    calibration = calibrate(monitored(Bench().read(random_states(50, rng), rng), 2.0), engine="stanli", draws=250)
+    found = measure(monitored(Bench().read(dual_rotation(), rng, sample=SAMPLE), 5.0), calibration, mueller=True)
+    agrees(found, **TRUE)
+    assert found["transmission_sd"] < 1e-3
+
+
 def test_measured_half_wave_plate_and_air(outside_data):
     """William Melby's, at UCSB. The authors give the plate's retardances in waves."""
     authors = {1100: 0.467, 1300: 0.486, 1400: 0.495, 1600: 0.490}
