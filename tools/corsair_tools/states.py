@@ -56,4 +56,8 @@ def write_design(
             table = csv.writer(file)
             table.writerow(["step", *names, "intensity"])
             for step, beams in enumerate(np.stack([design[name].values for name in names], -1)):
-                table.writerows([step, *(f"{angle:.8g}" for angle in beam), ""] for beam in beams)
+                table.writerows([step, *map(_cell, beam), ""] for beam in beams)
+
+
+def _cell(angle: float) -> str:
+    return "out" if np.isnan(angle) else f"{angle:.8g}"

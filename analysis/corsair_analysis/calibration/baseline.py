@@ -15,7 +15,6 @@ from ..tables import TableSource, read_table
 
 Optimizer = Literal["powell", "cma"]
 
-_NAMES = ("lamp_q", "lamp_u", "cu_retardance", "cu_offset")
 _SAME_STATE = np.radians(0.25)  # read-back angles scatter about the commanded ones
 
 
@@ -26,7 +25,8 @@ class Baseline:
     Attributes
     ----------
     values
-        ``lamp_q``, ``lamp_u``, ``cu_retardance`` and ``cu_offset``, in radians where they are angles.
+        ``lamp_q``, ``lamp_u``, ``cu_retardance`` and ``cu_offset``, in radians where they are angles. States
+        with an element out add its transmission, and ``lamp_v`` for the polariser.
     pol_wp, pol_lp
         The modulation states, in radians.
     modulation, demodulation
@@ -52,8 +52,8 @@ def ucomp_baseline(
 ) -> Baseline:
     """Calibrate as UCoMP does: fit the calibration unit, and leave the modulation matrix free.
 
-    UCoMP also fits the lamp's V and the unit's transmission. Here they are 0 and 1: with the polariser always
-    in the beam, the first has no effect and the second cannot be told from the modulation matrix's scale.
+    The lamp's V and the elements' transmissions are fitted too, where some states have an element out. Otherwise
+    the first has no effect, and the others cannot be told from the modulation matrix's scale.
 
     Parameters
     ----------
@@ -75,17 +75,25 @@ def ucomp_baseline(
         raise InputError(f"Unknown optimizer {optimizer!r}. Choose powell or cma.")
     inputs, scheme, readings = _grid(source if isinstance(source, Measurements) else read_table(source))
 
+    guess = {"lamp_q": 0.0, "lamp_u": 0.0, "cu_retardance": cu_retardance, "cu_offset": 0.0}
+    if np.isnan(inputs[:, 0]).any():
+        guess |= {"lamp_v": 0.0, "cu_polarizer_transmission": 1.0}
+    if np.isnan(inputs[:, 1]).any():
+        guess |= {"cu_transmission": 1.0}
+
     def solve(point: Array) -> tuple[Array, float]:
-        modelled = calibration_stokes(dict(zip(_NAMES, point, strict=True)), *inputs.T).T
+        modelled = calibration_stokes(dict(zip(guess, point, strict=True)), *inputs.T).T
         modulation = readings @ np.linalg.pinv(modelled)
         return modulation, float(np.mean((modelled - np.linalg.pinv(modulation) @ readings) ** 2))
 
-    start = np.array([0, 0, cu_retardance, 0])
+    start = np.array(list(guess.values()))
     best = _minimise(lambda point: solve(point)[1], start, optimizer, seed)
     # A free modulation matrix absorbs a change in the sign of V, so take the twin nearest the nominal plate.
-    waves = 2 * np.pi * round(cu_retardance / (2 * np.pi))
+    waves, found = 2 * np.pi * round(cu_retardance / (2 * np.pi)), best.copy()
     best[2] = waves + np.copysign(np.arccos(np.cos(best[2])), cu_retardance - waves)
     best[3] = (best[3] + np.pi / 4) % (np.pi / 2) - np.pi / 4
+    if "lamp_v" in guess and np.sin(best[2]) * np.sin(found[2]) * np.cos(2 * (best[3] - found[3])) < 0:
+        best[4] *= -1
     modulation, mean_square = solve(best)
     modulation /= 2 * modulation[:, 0].mean()
     if np.linalg.cond(modulation) > 100:
@@ -93,7 +101,7 @@ def ucomp_baseline(
             "These states cannot separate I, Q, U and V for the UCoMP baseline. Add more, with both "
             "waveplates at angles that are not 45° apart."
         )
-    values = dict(zip(_NAMES, best.tolist(), strict=True))
+    values = dict(zip(guess, best.tolist(), strict=True))
     return Baseline(values, scheme[:, 0], scheme[:, 1], modulation, demodulation_matrix(modulation), mean_square**0.5)
 
 
@@ -129,13 +137,16 @@ def _grid(measurements: Measurements) -> tuple[Array, Array, Array]:
             f"The UCoMP baseline needs each state of the calibration unit ({len(inputs)} here) at each "
             f"state of the polarimeter ({len(scheme)}), but has only {measured} pairs. Measure such a grid."
         )
-    if len(scheme) < 4 or len(inputs) < 6 or len(_distinct(inputs[:, :1])[0]) < 3:
+    if len(scheme) < 4 or len(inputs) < 6 or np.isfinite(_distinct(inputs[:, :1])[0]).sum() < 3:
         raise InputError(
             "The UCoMP baseline needs 4 states of the polarimeter, and 6 of the calibration unit with its "
             "polariser at 3 angles or more. Measure more."
         )
+    if np.isnan(inputs[:, 1]).all():
+        raise InputError("The UCoMP baseline needs the calibration unit's plate, to make V. Add states with it.")
+    source = 1.0 if measurements.monitor is None else measurements.monitor / measurements.monitor.mean()
     total, count = np.zeros((2, len(scheme), len(inputs)))
-    np.add.at(total, (row, column), measurements.intensity)
+    np.add.at(total, (row, column), measurements.intensity / source)
     np.add.at(count, (row, column), 1)
     if not np.ptp(total / count):
         raise InputError("The intensity never changes. Check the detector, and the column that was read.")
@@ -146,7 +157,7 @@ def _distinct(angles: Array) -> tuple[Array, NDArray[np.intp]]:
     """The distinct states among `angles` (reading, element), modulo π, and the state of each reading."""
     folded = (angles + _SAME_STATE) % np.pi - _SAME_STATE
     labels = np.empty(folded.shape, dtype=np.intp)
-    for element, values in enumerate(folded.T):
+    for element, values in enumerate(np.nan_to_num(folded, nan=2 * np.pi).T):  # out is a state like any other
         order = np.argsort(values)
         labels[order, element] = np.cumsum(np.diff(values[order], prepend=-1.0) > _SAME_STATE)
     state = np.unique(labels, axis=0, return_inverse=True)[1].ravel()

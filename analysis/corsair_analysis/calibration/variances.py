@@ -85,7 +85,11 @@ class Shapes:
         return np.asarray(self.amplitudes.T**2 @ self.own)
 
     def own_variance(self, values: Draws) -> Array:
-        return np.asarray(np.matvec(self.own, _own_squares(values)))
+        """It broadcasts against the exposures."""
+        squares = _own_squares(values)
+        if not squares[..., 1:].any():
+            return squares[..., :1]
+        return np.asarray(squares @ self.own.T if self.own.ndim == 2 else np.matvec(self.own, squares))
 
     def covariance(self, values: Draws) -> "Covariance":
         leaked = _own_squares(values) @ self.leaks.T

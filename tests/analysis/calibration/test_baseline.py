@@ -54,3 +54,9 @@ def test_read_back_angles_and_repeats_fall_into_their_states():
 def test_refuses_what_it_cannot_determine(table, message):
     with pytest.raises(InputError, match=message):
         ucomp_baseline(table)
+
+
+def test_ucomps_own_sequence_with_elements_out(outside_data):
+    values = ucomp_baseline(outside_data / "benches/optics_out.csv").values
+    assert np.degrees(values["cu_retardance"]) == pytest.approx(93, abs=0.5)
+    assert [values[name] for name in ("lamp_v", "cu_transmission")] == pytest.approx([0, 1], abs=0.01)
