@@ -7,6 +7,7 @@ import numpy as np
 
 from ..optics import Array
 from . import slips, twins
+from .exposures import Exposures
 from .identifiability import Determined, fixing
 from .parameters import OFFSETS, PLATE_OFFSETS, RETARDANCES, shown_value
 from .problem import Problem
@@ -39,23 +40,25 @@ class Survey:
 def survey(task: Determined, rng: np.random.Generator) -> Survey:
     problem = _thinned(task.problem, rng)
     fit = least_squares(problem, rng)
-    if failures := _unpolarised(problem):
-        return Survey(task, fit.best, np.zeros_like(fit.best), fit.peaks, failures)
-    return _survey(task, fit, rng)
+    doubts = [doubt for group in problem.groups if (doubt := _unpolarised(problem, group))][:1]
+    # One beam with no dark level could as well have met a weak plate.
+    if doubts and ("dark" in problem.model.free or problem.groups[0].beams == 2):
+        return Survey(task, fit.best, np.zeros_like(fit.best), fit.peaks, doubts)
+    return _survey(task._replace(warnings=doubts + task.warnings), fit, rng)
 
 
-def _unpolarised(problem: Problem) -> list[str]:
+def _unpolarised(problem: Problem, group: Exposures) -> str | None:
     """A calibration unit that never moves shows that it is in the beam only by the depth of the modulation."""
-    for group in problem.groups:
-        level = group.observed.mean() - problem.fixed.get("dark", 0.0) * (group.beams == 1)
-        depth = np.ptp(group.observed) / 2 / abs(level)
-        if depth < _SHALLOW and group.inside[:, 0].all() and not group.moving[:2].any():
-            return [
-                f"The readings{group.place} are modulated by only {depth:.1%}, which behind a polariser would take a "
-                "dark level that swallows the whole signal. If the calibration unit is not in the beam, give "
-                "--fixed cu_lp=out --fixed cu_wp=out. If the detector does have such a pedestal, subtract it."
-            ]
-    return []
+    mean = group.observed.mean()
+    level = mean - problem.fixed.get("dark", 0.0) if group.beams == 1 else min(mean, 1 - mean)
+    depth = np.ptp(group.observed) / 2 / (abs(level) + 1e-300)
+    if depth > _SHALLOW or not group.inside[:, 0].all() or group.moving[:2].any():
+        return None
+    return (
+        f"The readings{group.place} are modulated by only {depth:.1%}. Behind a polariser that takes a very weak "
+        "plate, or a dark level that swallows the whole signal. If the calibration unit is not in the beam, give "
+        "--fixed cu_lp=out --fixed cu_wp=out. If the detector does have such a pedestal, subtract it."
+    )
 
 
 def _thinned(problem: Problem, rng: np.random.Generator) -> Problem:

@@ -13,7 +13,7 @@ from .numbers import column_cells
 
 Where = Mapping[str, Cell | Sequence[Cell]]
 
-_BAND = re.compile(r"filt|band|wavel|lambda|λ|colou?r")
+_BAND = re.compile(r"(filt(er|re|ro)?|band|lambda|λ|colou?r)(name|id|no|nm|wheel|pos|position)?\d*")
 _LEAST_ROWS = 4  # for each value, on average, of a column that names set-ups
 
 
@@ -58,7 +58,7 @@ def _meaning(cell: Cell) -> Cell:
 def refuse_mixed_bands(grid: Grid, used: Collection[int], wavelength: Array) -> None:
     """Refuse a table in which a column that is not read names several filters at one `wavelength` (row,)."""
     for index, title in enumerate(grid.titles):
-        if index in used or not _BAND.search(title.casefold()):
+        if index in used or not _BAND.fullmatch(squash(title)):
             continue
         cells = [_text(cell) for cell in column_cells(grid, Column(index, title, ""))]
         labelled = [(nm, cell) for nm, cell in zip(np.nan_to_num(wavelength).tolist(), cells, strict=True) if cell]

@@ -91,3 +91,11 @@ def test_a_turning_plate_and_its_lag(stepped, fit, recovers):
         recovers(found, PAPER_TRUTH | {"pol_offset": PAPER_TRUTH["pol_offset"] - 0.03 * 0.4})
         assert "pol_lag is taken as 0" in found["said"]
     assert not found["warnings"]
+
+
+def test_a_weak_single_plate_is_fitted_though_it_looks_like_unpolarised_light(fit, recovers):
+    angles = np.column_stack([np.zeros(60), np.full(60, np.nan), STATES[:, 2:]])
+    light = 1 - np.sin(0.2) ** 2 * np.sin(2 * angles[:, 2]) ** 2 + np.random.default_rng(0).normal(0, 1e-4, 60)
+    found = fit(table(angles, light), draws=400)
+    recovers(found, {"pol_retardance": 0.4})
+    assert "--fixed cu_lp=out" in found["warnings"][0]

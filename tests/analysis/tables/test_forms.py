@@ -163,3 +163,7 @@ def test_a_table_may_lack_the_whole_calibration_unit_but_not_half_of_it():
     assert np.isnan(read_table(table, unit_optional=True).angles[:, :2]).all()
     with pytest.raises(InputError, match="no column cu_wp_deg"):
         read_table(table | {"cu_lp_deg": 0}, unit_optional=True)
+
+
+def test_a_filters_temperature_is_no_reason_to_refuse(read):
+    assert len(read(FILTERS.replace("FILTER", "filter_temp"), fixed_deg=STILL).row) == 8
