@@ -20,6 +20,8 @@ Row = tuple[int, Sequence[Cell]]
 # A spreadsheet's errors (#N/A, #DIV/0!, ####) are cells, and must not pass for comments.
 COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|##+"?[,;\t])|%|//)""")
 _RULE = re.compile(r"[-=_:+|\s]*|```\w*")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_LABEL = re.compile(r"(?!(?:nan|inf|infinity|n/?a|null|none)$)[^\W\d][^\d]*", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'\u00a0\u202f]*\d)?\.?(?:e[-+]?\d+)?\s?°?|out", re.IGNORECASE)
 
 
@@ -81,7 +83,7 @@ def holds_numbers(cells: Sequence[Cell], least: int = 3) -> bool:
 
 
 def looks_numeric(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(_NUMERIC.fullmatch(cell))
+    return not isinstance(cell, str) or bool(_NUMERIC.fullmatch(cell.translate(FULL_WIDTH)))
 
 
 def filled_width(cells: Sequence[Cell]) -> int:
@@ -92,15 +94,20 @@ def filled_width(cells: Sequence[Cell]) -> int:
 def first_data_row(rows: Sequence[Row], width: int) -> int | None:
     """Where the numbers begin, in a table of this width whose header names no quantity.
 
-    That is the first row with numbers in every column in which most rows have one.
+    That is the first row with numbers in half of the columns in which most rows have one, so that a damaged row is
+    refused and not passed over. A label followed by numbers, such as the states' angles, is a header.
     """
     full = {
         at: np.array([looks_numeric(cell) for cell in cells[:width]])
         for at, (_, cells) in enumerate(rows)
         if len(cells) >= width and any(map(looks_numeric, cells))
     }
-    usual = np.mean(list(full.values()), axis=0) > 0.5 if full else False
-    return next((at for at, numeric in full.items() if np.all(numeric >= usual)), None)
+    usual = np.flatnonzero(np.mean(list(full.values()), axis=0) > 0.5) if full else []
+    for at, numeric in full.items():
+        is_labelled = len(usual) > 1 and _LABEL.fullmatch(str(rows[at][1][usual[0]])) and not numeric[usual[0]]
+        if 2 * numeric[usual].sum() >= len(usual) and not is_labelled:
+            return at
+    return None
 
 
 def unnamed_grid(source: str, above: list[Row], width: int, below: Iterator[Row], separator: str) -> Grid:

@@ -8,12 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array
-from .grid import Cell, Grid
+from .grid import FULL_WIDTH, Cell, Grid
 from .header import SPELLINGS, Column, squash
 
-_TYPOGRAPHY = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketrans(  # full-width forms first
-    {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
-)
+_TYPOGRAPHY = FULL_WIDTH | str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"

@@ -20,7 +20,7 @@ _LEAST_ROWS = 4  # for each value, on average, of a column that names set-ups
 def keep_rows(grid: Grid, found: Mapping[str, Column], where: Where) -> set[int]:
     """Drop the rows that lack the wanted values. Returns the indices of the columns that chose."""
     choosers = set()
-    for name, given in where.items():
+    for name, given in where.items() if grid.rows else ():
         column = _column_named(grid, found, name)
         cells = column_cells(grid, column)
         present = {cell: _meaning(cell) for cell in dict.fromkeys(cells)}

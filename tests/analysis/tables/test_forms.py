@@ -115,8 +115,9 @@ def test_a_monitor_is_kept_beside_both_beams():
     assert (table.intensity.tolist(), table.monitor.tolist()) == ([1, 3, 2, 4], [0.5, 0.5, 0.6, 0.6])
 
 
-def test_a_damaged_first_row_is_not_taken_for_a_header_silently(read):
-    table = read("500 1 x 3\n600 1 2 3\n700 4 5 6\n", **SPECTRUM)
+def test_a_label_and_numbers_above_the_rows_are_a_header_with_a_note(read):
+    table = read("nm 0 6 12\n６００．０ 1 2 3\n700 4 5 6\n", **SPECTRUM)
+    assert table.wavelength_nm[0] == 600
     assert "were not read: 1." in table.notes[0]
 
 
@@ -133,6 +134,8 @@ REFUSED = [
     (FILTERS, {"fixed_deg": {"pol_lp": "out"}}, "only cu_lp and cu_wp can be out"),
     ("pol_wp_deg,intensity\nout,1\n", {"fixed_deg": STILL}, "row 2.*only cu_lp and cu_wp can be out"),
     ("pol_wp_deg,intensity,monitor\n0,1,0\n", {"fixed_deg": STILL}, "row 2.*no light"),
+    ("500 1 x 3\n600 1 2 3\n700 4 5 6\n", SPECTRUM, "row 1, column '#3': 'x' is not"),
+    ("NaN 1 2 3\n600 1 2 3\n700 4 5 6\n", SPECTRUM, "row 1, column '#1': 'NaN' is not"),
     ("500 1 2\n", SPECTRUM, "3 columns, and so no #4"),
     ("500 1 2 3\n600 1 2 3\n700 1 2\n", SPECTRUM, "row 3 has 3 cells"),
     ("500;1;2;3\n600;1;2;3\n700;1;;3\n", SPECTRUM, "row 3, column '#3': the cell is empty"),
