@@ -65,7 +65,9 @@ def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, deci
         return float(np.mean([np.mean([looks_numeric(cell) for cell in cells]) for cells in rows]))
 
     shares = {separator: numeric_share(separator) for separator in (";", "\t", "|", _SPACES, ",")}
-    separator = max(shares, key=shares.__getitem__)
+    # Spaces are the last resort, since a word in a cell has them too.
+    marked = [mark for mark in ";\t|" if shares[mark] > 0.5 and all(mark in line.strip() for line in sample)]
+    separator = max(marked or shares, key=shares.__getitem__)
     if shares[","] == shares[separator] and any("," in line for line in sample):  # such as 0,5 on every line
         is_one_number = all(re.fullmatch(r"[^,.]*(,\d[^,.]*)?", line) for line in sample)
         if is_one_number and decimal is None and max(indices.stop for indices in header.numbered) == 1:

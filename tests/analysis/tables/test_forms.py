@@ -136,6 +136,7 @@ REFUSED = [
     ("pol_wp_deg,intensity,monitor\n0,1,0\n", {"fixed_deg": STILL}, "row 2.*no light"),
     ("500 1 x 3\n600 1 2 3\n700 4 5 6\n", SPECTRUM, "row 1, column '#3': 'x' is not"),
     ("NaN 1 2 3\n600 1 2 3\n700 4 5 6\n", SPECTRUM, "row 1, column '#1': 'NaN' is not"),
+    ("about 500;1;2;3\n600;1;2;3\n700;4;5;6\n".replace(";", "\t"), SPECTRUM, "'about 500' is not"),
     ("500 1 2\n", SPECTRUM, "3 columns, and so no #4"),
     ("500 1 2 3\n600 1 2 3\n700 1 2\n", SPECTRUM, "row 3 has 3 cells"),
     ("500;1;2;3\n600;1;2;3\n700;1;;3\n", SPECTRUM, "row 3, column '#3': the cell is empty"),
