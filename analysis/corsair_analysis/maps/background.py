@@ -85,6 +85,8 @@ class Background:
         (row, slit): the error of the shift.
     absorbing
         For each of `lines`: 1 if it is the air's, which dims the corona too, and 0 if it is the Sun's.
+    stretch
+        By what fraction the pixels are further apart in wavelength than the bench says.
     scale_nm
         The part of the shift that is the table's own, and no error of the bench.
     """
@@ -99,6 +101,7 @@ class Background:
     lines: tuple[tuple[int, float, float], ...] = ()
     """The part that each absorption line belongs to, and the offsets between which it lies."""
     scale_nm: float = 0.0
+    stretch: float = 0.0
 
     @cached_property
     def _common_blur(self) -> float:
@@ -127,7 +130,7 @@ class Background:
         return np.array([value, (3 * cubic * x + 2 * square) * x + linear, 6 * cubic * x + 2 * square])
 
     def _places(self, rows: Indices, slits: Indices, moved_nm: Array | float) -> Array:
-        return np.asarray(self.finder.offset_nm[:, None] - self.shift_nm[rows, slits] - moved_nm)
+        return np.asarray((1 + self.stretch) * self.finder.offset_nm[:, None] - self.shift_nm[rows, slits] - moved_nm)
 
     def _smile(self, rows: Indices, slits: Indices) -> Array:
         return np.asarray(np.broadcast_to(self.template.smile_nm, self.shift_nm.shape)[rows, slits])

@@ -47,6 +47,7 @@ class Estimates:
 
     misfit: Values
     """The fields of `Misfit`, stacked."""
+    foreign_share: Values
     sensitivity: Values
     """(6, pixel): the variance of each value, and last of the line's relative slope, for white misfit of 1."""
     continuum: Values

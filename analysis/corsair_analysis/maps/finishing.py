@@ -62,9 +62,9 @@ def _products(estimates: Estimates) -> Results:
     random = estimates.photon + estimates.jitter
     b_los, q, u = (estimates.value[which] - estimates.leak[which] * changes[which].drift for which in (B_LOS, Q, U))
 
-    # A misfit of I is the line's own shape, which does no harm, unless there is a sky to hide in.
+    # A misfit of I does no harm if it is the line's own shape, as it must be where there is no sky.
     sky = np.maximum(np.abs(estimates.continuum) - WINGS * np.sqrt(misfit.energy[0]), 0)
-    slope_error = np.minimum(of_i * estimates.sensitivity[-1], (SKY_STRUCTURE * sky) ** 2)
+    slope_error = np.minimum(of_i * estimates.foreign_share * estimates.sensitivity[-1], (SKY_STRUCTURE * sky) ** 2)
     excess = np.zeros(random.shape)
     for which, density, value in ((B_LOS, of_v, b_los), (Q, of_q_u, 0 * q), (U, of_q_u, 0 * u)):
         change, known = changes[which], estimates.calibration[which] + random[which]

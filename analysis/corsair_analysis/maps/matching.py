@@ -4,9 +4,8 @@ Each spectrum keeps a line and a continuum of its own. What is sought here is co
 by Gauss-Newton steps on what their own fits leave (variable projection).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,77 +13,20 @@ from ..groups import totals
 from ..optics import Array, Indices
 from ..runs.disc import smile_terms
 from ..runs.observation import spread_over
-from ..stokes.projection import dot
-from ..stokes.spectra import Mask
+from ..stokes.projection import combine, dot, weigh
 from .background import SEARCH_KM_S, Background, Template
 from .lines import LIGHT_KM_S
 from .profiles import LineFinder
-from .terms import FLAT_SKY, Sky, SpectralFit, Terms
+from .sample import Linearised, Sample
 
 _BLURS_PIXELS = (0.0, 0.5, 0.9, 1.5, 2.5)
-_ROUNDS, _CONVERGED_PIXELS = 14, 1e-4
+_STRETCH = 0.03  # of the wavelength scale, which is the unit of its prior
+_NEGLIGIBLE_STRETCH = 3e-4
+_FITS, _FAR_BETTER = 1.5, 0.25  # a reduced χ², and a ratio of two
+_ROOMY = 12  # spectral pixels
+_ROUNDS, _CONVERGED = 14, 1e-4
 _SEARCHED_SPECTRA, _FOLLOWED_SPECTRA = 16, 256
 _SIGNIFICANT = 3.0  # sd
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Spectra (..., wavelength, pixel) in the columns near the line, and where and when each was taken."""
-
-    stokes: Array
-    variance: Array
-    sound: Mask
-    rows: Indices
-    slits: Indices
-    visits: Indices
-    """Numbers the scan positions and times, between which the spectra may have drifted."""
-
-    def __len__(self) -> int:
-        return self.rows.size
-
-    def take(self, pixels: Indices) -> "Sample":
-        return Sample(*(array.take(pixels, axis=-1) for array in vars(self).values()))
-
-    @classmethod
-    def join(cls, samples: Sequence["Sample"]) -> "Sample":
-        arrays: dict[str, Any] = {name: [getattr(each, name) for each in samples] for name in vars(samples[0])}
-        return cls(**{name: np.concatenate(parts, axis=-1) for name, parts in arrays.items()})
-
-    def fit(self, finder: LineFinder, sky: Sky = FLAT_SKY, terms: Terms | None = None) -> SpectralFit:
-        return SpectralFit(finder, self.stokes, self.variance, self.sound, sky, terms or Terms())
-
-
-class _Linearised:
-    """The residuals of a sample, and how a change of the background would move them, in units of the noise."""
-
-    def __init__(self, background: Background, sample: Sample, moved_nm: Array | float) -> None:
-        self.fit = fit = sample.fit(background.finder, background.sky(sample.rows, sample.slits, moved_nm))
-        freedom = np.maximum(fit.known.sum(axis=0) - 5, 1)
-        scatter = dot(fit.profile.residual, fit.profile.residual) / freedom / fit.noise**2
-        self.scatter = max(float(np.median(scatter)), 1.0)
-        # A spectrum that fits far worse than the others has less say.
-        self._weight = 1 / (fit.noise * np.sqrt(np.maximum(scatter / 3, self.scatter)))
-        self.residual = fit.profile.residual * self._weight
-        self._brightness = fit.mask * fit.continuum / np.maximum(fit.sky.spectrum, 1e-3)
-        # A misfit that all spectra share does not average down: its χ² stands in for the noise's.
-        shared = np.square(self.residual.sum(axis=1)).sum() / len(sample)
-        self.inflation = 1 + max(float(shared) - 3 * float(freedom.max()), 0)
-
-    def effect(self, change: Array) -> Array:
-        """Of changes (..., wavelength, pixel) of the model."""
-        return np.asarray(self.fit.profile.fit.residual(change * self.fit.mask) * self._weight)
-
-    def effect_of_sky(self, change: Array) -> Array:
-        """Of changes of the background, which also change what the air lets through."""
-        absorbed = self.fit.profile.line / np.maximum(self.fit.sky.spectrum, 1e-3)
-        depth = np.log(self.fit.sky.transmission + 0 * absorbed)
-        airs = np.abs(np.gradient(depth, axis=0)) > 1e-6
-        return self.effect((self._brightness + airs * absorbed) * change)
-
-    def shifts(self, groups: Indices, count: int) -> tuple[Array, Array]:
-        """The pull towards a further shift in each group of spectra, and its weight."""
-        effect = self.effect_of_sky(-self.fit.sky.slope)
-        return totals(groups, dot(effect, self.residual), count), totals(groups, dot(effect, effect), count)
 
 
 def match_background(template: Template, finder: LineFinder, sample: Sample, shape: tuple[int, int]) -> Background:
@@ -93,12 +35,52 @@ def match_background(template: Template, finder: LineFinder, sample: Sample, sha
     start = Background(template, finder, np.ones(len(template.parts)), zero, zero, zero + np.inf, np.zeros(0))
     if not len(sample):
         return start
-    background = _settled(_searched(start, sample), sample, free_lines=False).with_lines()
-    if background.lines:
-        trial = _settled(background, sample, free_lines=True)
-        if (absorbing := _telluric(trial, sample)).any():
-            background = _settled(replace(trial, absorbing=absorbing), sample, free_lines=False)
-    return background
+    start = _searched(start, sample)
+    gaussian = _matched(start, sample)
+    if finder.columns.size < _ROOMY or _misfit(gaussian, sample) < _FITS:
+        return gaussian
+    # The lines may not be Gaussian. To free their shape leaves little to go by, so it must fit far better.
+    free = replace(sample, any_shape=True)
+    shapely = _matched(start, free)
+    return shapely if _misfit(shapely, free) < _FAR_BETTER * _misfit(gaussian, free) else gaussian
+
+
+def _misfit(background: Background, sample: Sample) -> float:
+    """The mean χ² for each degree of freedom. A background that misses many of the wavelengths does not fit."""
+    drift = np.zeros(len(sample))
+    for visit in np.unique(sample.visits) if sample.visits.any() else ():
+        drift[sample.visits == visit] = follow_drift(background, sample.take(np.flatnonzero(sample.visits == visit)))[0]
+    now = Linearised(background, sample, drift)
+    return now.scatter if now.fit.known.sum() > 0.75 * sample.sound.sum() else np.inf
+
+
+def _matched(start: Background, sample: Sample) -> Background:
+    background = _with_tellurics(_Fitter(start, sample).settle().with_lines(), sample, free_stretch=False)
+    if not background.template.is_table:
+        return background
+    trial = _Fitter(background, sample, free_stretch=True)
+    stretched = trial.settle()
+    if abs(stretched.stretch) < _STRETCH * _SIGNIFICANT * trial.sd("stretch")[0] + _NEGLIGIBLE_STRETCH:
+        return background
+    stretched = _with_tellurics(stretched, sample, free_stretch=True)
+    explains = _misfit(stretched, sample) - 1 < _FAR_BETTER * (_misfit(background, sample) - 1)
+    return stretched if explains else background
+
+
+def _with_tellurics(background: Background, sample: Sample, *, free_stretch: bool) -> Background:
+    """No line absorbs the corona's light, unless the data show that it does."""
+    if not background.lines:
+        return background
+    trial = _Fitter(background, sample, free_stretch=free_stretch, free_lines=True)
+    found = trial.settle()
+    margin = _SIGNIFICANT * trial.sd("absorbing")
+    shown, could_be = found.absorbing > np.maximum(margin, 0.25), np.abs(found.absorbing - 1) < margin + 0.05
+    absorbing = shown * np.where(could_be, 1, found.absorbing.clip(0, 1))
+    if shown.any() and could_be.all():  # lines too far out to be judged go with those that can be
+        absorbing = np.ones_like(absorbing)
+    if np.array_equal(absorbing, background.absorbing):
+        return background
+    return _Fitter(replace(found, absorbing=absorbing), sample, free_stretch=free_stretch).settle()
 
 
 def _searched(start: Background, sample: Sample) -> Background:
@@ -125,66 +107,100 @@ def _searched(start: Background, sample: Sample) -> Background:
     return replace(best, shift_nm=best.shift_nm + shift * finder.step_nm)
 
 
-def _power_effects(background: Background, sample: Sample, now: _Linearised, moved_nm: Array) -> list[Array]:
-    """Of the tables' powers."""
-    sky, effects = now.fit.sky, []
-    for change in np.eye(background.powers.size) * 1e-4 if background.template.is_table else ():
-        deeper = replace(background, powers=background.powers + change).sky(sample.rows, sample.slits, moved_nm)
-        effects.append(now.effect_of_sky((deeper.spectrum - sky.spectrum) / 1e-4))
-    return effects
+class _Fitter:
+    """Fits a smooth shift and blur along each slit, what all spectra share, and the shifts of single rows and visits.
 
+    The unknowns are in units of about their largest likely size, and a weak prior keeps each where it starts.
+    """
 
-def _absorption_effects(background: Background, sample: Sample, now: _Linearised, moved_nm: Array | float) -> Array:
-    return now.effect(background.line_depths(sample.rows, sample.slits, moved_nm) * now.fit.profile.line)
+    def __init__(
+        self, start: Background, sample: Sample, *, free_stretch: bool = False, free_lines: bool = False
+    ) -> None:
+        self._background, self._sample, self._step = start, sample, start.finder.step_nm
+        self._along_slit = smile_terms(len(start.shift_nm))
+        smooth = np.linalg.pinv(self._along_slit)
+        self._values = {
+            "shift": (smooth @ start.shift_nm / self._step).ravel(),
+            "blur": (smooth @ start.blur_nm2 / self._step**2).ravel(),
+            "powers": start.powers if start.template.is_table else np.empty(0),
+            "stretch": np.array([start.stretch / _STRETCH] * free_stretch),
+            "absorbing": start.absorbing if free_lines else np.empty(0),
+        }
+        edges = np.cumsum([0, *map(len, self._values.values())])
+        self._places = {name: np.arange(*ends) for name, ends in zip(self._values, pairwise(edges), strict=True)}
+        self._start = np.concatenate([*self._values.values()])
+        self._covariance = np.eye(self._start.size)
+        self._drift, self._rough = np.zeros(sample.visits.max() + 1), np.zeros(start.shift_nm.size)
 
+    def sd(self, name: str) -> Array:
+        return np.sqrt(self._covariance.diagonal()[self._places[name]])
 
-def _settled(background: Background, sample: Sample, *, free_lines: bool) -> Background:
-    """Fit a smooth shift and blur along each slit, and then what single rows and visits add to the shift."""
-    step, shape = background.finder.step_nm, background.shift_nm.shape
-    tracks = np.ravel_multi_index((sample.rows, sample.slits), shape)
-    smooth = smile_terms(*shape) * np.sqrt(shape[0])
-    terms, powers = smooth.shape[1], background.powers.size * background.template.is_table
-    drift = np.zeros(sample.visits.max() + 1)
-    rough = np.zeros(smooth.shape[0])
-    shift, blur = (np.linalg.lstsq(smooth, each.ravel())[0] for each in (background.shift_nm, background.blur_nm2))
-    values = np.concatenate([shift / step, blur / step**2, background.powers[:powers], background.absorbing])
-    values = values if free_lines else values[: 2 * terms + powers]
-    # Weak priors keep what the data cannot tell where it is.
-    centre = np.concatenate([values[: 2 * terms], np.ones(powers), np.zeros(values.size - 2 * terms - powers)])
-    prior = np.eye(values.size)
+    def settle(self) -> Background:
+        sample, shape = self._sample, self._background.shift_nm.shape
+        tracks = np.ravel_multi_index((sample.rows, sample.slits), shape)
+        for _ in range(_ROUNDS):
+            now = Linearised(self._background, sample, self._drift[sample.visits])
+            converged = self._improve(now)
+            self._drift, _ = _shrunk(self._drift, *now.shifts(sample.visits, self._drift.size), self._step)
+            self._rough, rough_variance = _shrunk(self._rough, *now.shifts(tracks, self._rough.size), self._step)
+            self._background = self._updated(rough_variance.reshape(shape))
+            if converged:
+                break
+        return self._background
 
-    for _ in range(_ROUNDS):
-        moved = drift[sample.visits]
-        now = _Linearised(background, sample, moved)
-        along = smooth[tracks].T[:, None]
+    def _effects(self, now: Linearised) -> tuple[Array, Indices]:
+        """Of each unknown that bears on a spectrum (effect, wavelength, pixel), and which unknown that is."""
+        background, sample, sky = self._background, self._sample, now.fit.sky
+        pixels = sample.rows, sample.slits, self._drift[sample.visits]
+        along_slit = self._along_slit[sample.rows].T[:, None]
         effects = [
-            *(now.effect_of_sky(-step * now.fit.sky.slope) * along),
-            *(now.effect_of_sky(step**2 / 2 * now.fit.sky.curvature) * along),
-            *_power_effects(background, sample, now, moved),
-            *(_absorption_effects(background, sample, now, moved) if free_lines else ()),
+            *(now.effect_of_sky(-self._step * sky.slope) * along_slit),
+            *(now.effect_of_sky(self._step**2 / 2 * sky.curvature) * along_slit),
         ]
-        design = np.reshape(effects, (values.size, -1))
-        covariance = np.linalg.inv(design @ design.T + prior)
-        change = covariance @ (design @ now.residual.ravel() + prior @ (centre - values))
-        change /= max(1.0, np.abs(change).max() / 0.5)
-        now.residual -= (change @ design).reshape(now.residual.shape)
-        values += change
+        for change in 1e-4 * np.eye(self._values["powers"].size):
+            deeper = replace(background, powers=background.powers + change).sky(*pixels)
+            effects.append(now.effect_of_sky((deeper.spectrum - sky.spectrum) / 1e-4))
+        if self._values["stretch"].size:
+            effects.append(now.effect_of_sky(_STRETCH * background.finder.offset_nm[:, None] * sky.slope))
+        if self._values["absorbing"].size:
+            effects += list(now.effect(background.line_depths(*pixels) * now.fit.profile.line))
 
-        drift, _ = _shrunk(drift, *now.shifts(sample.visits, drift.size), step)
-        rough, rough_variance = _shrunk(rough, *now.shifts(tracks, rough.size), step)
-        shift, blur, power, absorbing = np.split(values, [terms, 2 * terms, 2 * terms + powers])
-        variance = np.einsum("ti,ij,tj->t", smooth, covariance[:terms, :terms], smooth) * step**2 * now.inflation
-        background = replace(
+        of_slit = [self._places[name].reshape(len(along_slit), -1)[:, sample.slits] for name in ("shift", "blur")]
+        shared = [self._places[name][:, None].repeat(len(sample), 1) for name in ("powers", "stretch", "absorbing")]
+        return np.array(effects), np.concatenate([*of_slit, *shared])
+
+    def _improve(self, now: Linearised) -> bool:
+        """Take one step, and take it out of the residuals too. Says whether it was too small to matter."""
+        (effects, unknowns), size = self._effects(now), self._start.size
+        pairs = (unknowns[:, None] * size + unknowns).ravel()
+        information = totals(pairs, weigh(effects, effects).ravel(), size**2).reshape(size, size)
+        values = np.concatenate([*self._values.values()])
+        pull = totals(unknowns.ravel(), weigh(effects, now.residual).ravel(), size)
+        self._covariance = np.linalg.inv(information / now.inflation + np.eye(size))
+        # A misfit that all spectra share is weak evidence, so against it the priors count for more.
+        firmness = np.full(size, now.inflation)
+        firmness[self._places["shift"]] = firmness[self._places["blur"]] = 1
+        change = np.linalg.solve(information + np.diag(firmness), pull + firmness * (self._start - values))
+        change /= max(1.0, np.abs(change).max() / 0.5)
+        now.residual -= combine(effects, change[unknowns])
+        self._values = {name: (values + change)[places] for name, places in self._places.items()}
+        return bool((np.abs(change) < _CONVERGED + 0.1 * np.sqrt(self._covariance.diagonal() / now.inflation)).all())
+
+    def _updated(self, rough_variance: Array) -> Background:
+        background, values, terms = self._background, self._values, self._along_slit
+        by_slit = self._places["shift"].reshape(terms.shape[1], -1).T
+        covariances = self._covariance[by_slit[:, :, None], by_slit[:, None]]
+        variance = self._step**2 * np.einsum("ri,sij,rj->rs", terms, covariances, terms)
+        shift, blur = (terms @ values[name].reshape(terms.shape[1], -1) for name in ("shift", "blur"))
+        return replace(
             background,
-            shift_nm=(step * smooth @ shift + rough).reshape(shape),
-            shift_sd_nm=np.sqrt(variance + rough_variance).reshape(shape),
-            blur_nm2=(step**2 * smooth @ blur).reshape(shape),
-            powers=power.clip(0.01, 20) if powers else background.powers,
-            absorbing=absorbing.clip(-0.5, 1.5) if free_lines else background.absorbing,
+            shift_nm=self._step * shift + self._rough.reshape(shift.shape),
+            shift_sd_nm=np.sqrt(variance + rough_variance),
+            blur_nm2=self._step**2 * blur,
+            powers=values["powers"].clip(0.01, 20) if values["powers"].size else background.powers,
+            stretch=_STRETCH * float(values["stretch"][0]) if values["stretch"].size else background.stretch,
+            absorbing=values["absorbing"].clip(-0.5, 1.5) if values["absorbing"].size else background.absorbing,
         )
-        if (np.abs(change) < _CONVERGED_PIXELS + 0.1 * np.sqrt(covariance.diagonal())).all():
-            break
-    return background
 
 
 def _shrunk(current: Array, pull: Array, weight: Array, step_nm: float) -> tuple[Array, Array]:
@@ -201,21 +217,6 @@ def _shrunk(current: Array, pull: Array, weight: Array, step_nm: float) -> tuple
     return own * weight * variance, variance
 
 
-def _telluric(trial: Background, sample: Sample) -> Array:
-    """How far each line absorbs the corona's light: not at all, unless the data show that it does."""
-    drift = np.zeros(len(sample))
-    for visit in np.unique(sample.visits) if sample.visits.any() else ():
-        drift[sample.visits == visit] = follow_drift(trial, sample.take(np.flatnonzero(sample.visits == visit)))[0]
-    now = _Linearised(trial, sample, drift)
-    design = _absorption_effects(trial, sample, now, drift).reshape(len(trial.lines), -1)
-    sd = np.sqrt(np.linalg.inv(design @ design.T / now.inflation + np.eye(len(design))).diagonal())
-    found = trial.absorbing
-    shown, could_be = found > np.maximum(_SIGNIFICANT * sd, 0.25), np.abs(found - 1) < _SIGNIFICANT * sd + 0.05
-    if shown.any() and could_be.all():  # lines too far out to be judged go with those that can be
-        return np.ones_like(found)
-    return np.asarray(shown * np.where(could_be, 1, found.clip(0, 1)))
-
-
 def follow_drift(background: Background, sample: Sample) -> tuple[float, float]:
     """How far spectra that were taken together have moved since the background was matched, and its variance."""
     step, moved, variance = background.finder.step_nm, 0.0, 0.0
@@ -223,7 +224,7 @@ def follow_drift(background: Background, sample: Sample) -> tuple[float, float]:
         return moved, variance
     sample = sample.take(spread_over(len(sample), _FOLLOWED_SPECTRA))
     for _ in range(_ROUNDS):
-        now = _Linearised(background, sample, moved)
+        now = Linearised(background, sample, moved)
         (pull,), (weight,) = now.shifts(np.zeros(len(sample), dtype=np.intp), 1)
         if weight < (0.2 * step) ** -2:
             return 0.0, 0.0

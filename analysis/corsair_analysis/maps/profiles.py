@@ -47,6 +47,11 @@ class Profile:
     def line(self) -> Array:
         return combine(self.shapes, self.amounts)
 
+    def with_any_shape(self, pixels: Indices) -> Fit:
+        """The fit of some pixels, with skew and wings too, which hold most of a line that is not Gaussian."""
+        z, widened = self.z[:, pixels], self.shapes[2][:, pixels]
+        return Fit.of(np.array([z * widened, z * z * widened]), self.fit.of_pixels(pixels))
+
 
 class LineFinder:
     """Fits the `columns` of a spectral window that lie near a line, in rising order of wavelength."""

@@ -18,7 +18,7 @@ from .profiles import MIN_PIXELS
 from .sums import Ratios
 from .survey import Method, places, sample_of
 from .terms import FLAT_SKY, SpectralFit
-from .weights import line_weights, misfit
+from .weights import foreign_share, line_weights, misfit
 
 Results = dict[str, NDArray[Any]]
 Flags = NDArray[np.uint16]
@@ -133,10 +133,12 @@ class Propagation:
     def _estimates(self, spectra: Spectra, values: Array, variance: Array, pixels: Indices, flags: Flags) -> Estimates:
         fit = self._fit(spectra, pixels)
         ratios, nulls, profile = self._ratios(fit, values), self._nulls, fit.profile
-        km_s, noise = ratios.km_s_per_nm, ratios.noise(variance)
-        b_los = ratios.b_los * (1 + NOISE_BIAS * np.minimum(ratios.slope_variance, LINE_THRESHOLD**-2))
-        velocity = km_s * (profile.centre_nm + ratios.shift * profile.width_nm - self._scale_error_nm[pixels])
-        width = km_s * profile.width_nm * (1 + ratios.widening)
+        km_s, noise, unexplained = ratios.km_s_per_nm, ratios.noise(variance), misfit(fit)
+        dispersion = 1 + (self._method.background.stretch if self._method.background else 0)
+        b_los = dispersion * ratios.b_los * (1 + NOISE_BIAS * np.minimum(ratios.slope_variance, LINE_THRESHOLD**-2))
+        centre_nm = dispersion * (profile.centre_nm + ratios.shift * profile.width_nm)
+        velocity = km_s * (centre_nm - self._scale_error_nm[pixels])
+        width = km_s * dispersion * profile.width_nm * (1 + ratios.widening)
         calibration = ratios.errors(self._matrices.calibration)
         calibration[VELOCITY] += km_s**2 * self._scale_variance[pixels]
         continuum = fit.continuum_level / ratios.sums.height
@@ -167,7 +169,8 @@ class Propagation:
             leak=in_each_pixel(nulls.leak[[3, 1, 2, 0]].astype(np.float32)),
             repeats=ratios.repeats(),
             repeats_trend=ratios.null(nulls.repeats_trend),
-            misfit=np.array(misfit(fit), dtype=np.float32),
+            misfit=np.array(unexplained, dtype=np.float32),
+            foreign_share=foreign_share(fit, unexplained).astype(np.float32),
             sensitivity=ratios.sensitivity().astype(np.float32),
             continuum=continuum.astype(np.float32),
             km_s_per_gauss=in_each_pixel(np.float32(imitation)),

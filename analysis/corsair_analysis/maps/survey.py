@@ -15,12 +15,14 @@ from ..stokes.demodulation import Optics, reading_matrices
 from ..stokes.spectra import Demodulator, Spectra
 from .background import KNOWN_SCALE_PIXELS, Background, Template
 from .lines import LIGHT_KM_S, Line, vacuum_excess_nm
-from .matching import Sample, follow_drift, match_background
+from .matching import follow_drift, match_background
 from .profiles import LineFinder
+from .sample import Sample
 from .selection import select_terms
 from .terms import FLAT_SKY, Fringe, SpectralFit, Terms
 
 _SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
+_GROSS_MISFIT = 0.015  # root mean square, over the line's height
 _MATCHING_VALUES = 2**16
 
 
@@ -127,8 +129,21 @@ def survey(
         notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
     if blurred := terms.has_blurred_fringes(float(np.ptp(finder.offset_nm))):
         notes.append("The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field.")
-    flags = Flag.MISFIT * blurred
+    if wrong := background is not None and _misses_the_sky(fit_with(terms)):
+        notes.append(
+            "The background does not match the sky in these spectra, so pixels are flagged. Check that it is right."
+        )
+    flags = Flag.MISFIT * (blurred or wrong)
     return replace(method, background=background, terms=terms, flags=flags, notes=tuple(notes))
+
+
+def _misses_the_sky(fit: SpectralFit) -> bool:
+    """Whether a bright sky leaves a gross misfit. Far more may then be hidden in the line."""
+    residual = fit.profile.with_any_shape(np.arange(fit.noise.size)).residual(fit.profile.residual)
+    height = fit.profile.height
+    excess = np.square(residual).sum(axis=0) - 2 * fit.variance[0].sum(axis=0)
+    gross = excess > fit.known.sum(axis=0) * (_GROSS_MISFIT * np.maximum(height, 0.1 * fit.continuum_level)) ** 2
+    return bool(np.mean(gross & (fit.continuum_level > height)) > 0.5)
 
 
 def _of_both_beams(spectra: Sequence[Spectrum], registration: Registration | None) -> Spectrum:
@@ -150,6 +165,10 @@ def _with_scale(background: Background, notes: list[str]) -> Background:
     finder = background.finder
     if background.absorbing.any():
         notes.append("Lines of the background absorb the coronal line too, and were taken to be telluric.")
+    if abs(background.stretch) > 1e-3:
+        notes.append(
+            f"The background shows the step in wavelength to be {background.stretch:+.2%} off. The maps allow for it."
+        )
     if np.median(background.shift_sd_nm) >= KNOWN_SCALE_PIXELS * finder.step_nm or not background.template.is_table:
         return background
     shift, excess = float(np.median(background.shift_nm)), vacuum_excess_nm(finder.rest_nm)

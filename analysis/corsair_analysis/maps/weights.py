@@ -116,6 +116,15 @@ def misfit(fit: SpectralFit) -> Misfit:
     return Misfit(scale * energy, scale * expected + ROUNDING**2, scale * neighbours, freedom)
 
 
+def foreign_share(fit: SpectralFit, found: Misfit) -> Array:
+    """The share of the misfit of I that is no skew or wing of the line. It is 1 where the misfit is too weak to tell."""
+    share, excess = np.ones(fit.noise.size), found.energy[0] - found.expected[0]
+    if (pixels := np.flatnonzero((excess > 3 * found.expected[0]) & (found.freedom[0] > 3))).size:
+        left = fit.profile.with_any_shape(pixels).residual(fit.profile.residual[:, pixels])
+        share[pixels] = (dot(left, left) / fit.profile.height[pixels] ** 2 / found.energy[0, pixels]).clip(0, 1)
+    return share
+
+
 class _Noise(NamedTuple):
     """The energy of the noise that a fit leaves and takes, and the degrees of freedom of the first."""
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import permutations, product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,9 @@ from .observation import Readings
 
 REACH = 3  # pixels; the largest misregistration that is sought
 _NEGLIGIBLE = 0.01  # pixels; light that changes within a cycle can imitate so much
+_REFINED, _FEWEST_SPECTRA = 0.3, 16  # rows by which so many spectra may move a first estimate
 _TAPS = 6
+_WILD = 25  # times the usual squared difference, as at a cosmic ray
 _SIGNIFICANT = 5.0  # sd
 
 
@@ -43,6 +46,10 @@ def _resampled(values: Array, variance: Array, positions: Array, axis: int) -> t
     moved = sum(w.reshape(shape) * values.take(p, axis) for p, w in zip(pixels, weights, strict=True))
     noise = sum(w.reshape(shape) ** 2 * variance.take(p, axis) for p, w in zip(pixels, weights, strict=True))
     return np.asarray(moved), np.asarray(noise)
+
+
+def _nearest(positions: Array) -> Indices:
+    return np.asarray(np.rint(positions).astype(np.intp).clip(0, positions.size - 1))
 
 
 def inside(positions: Array, size: int) -> NDArray[np.bool_]:
@@ -84,9 +91,9 @@ class Registration:
         along_slit = np.arange(rows, dtype=float) + self.rows
         moved, noise = _resampled(_bridged(raw), _bridged(variance[second]), along_slit, -3)
         # A shift in wavelength trades noise between neighbours, and leaves it whole in any sum over the line.
-        nearest = np.rint(self.columns).astype(np.intp).clip(0, wavelengths - 1)
+        nearest = _nearest(self.columns)
         moved, noise = _resampled(moved, noise, self.columns, -1)[0], noise[..., nearest]
-        source = values[second][:, np.rint(along_slit).astype(np.intp).clip(0, rows - 1)][..., nearest]
+        source = values[second][:, _nearest(along_slit)][..., nearest]
         kept = np.isfinite(source) & source.any(axis=0)
         values[second], variance[second] = np.where(kept, moved, np.where(source == 0, np.nan, source)), noise
         return Readings(values, variance, readings.flags)
@@ -97,42 +104,91 @@ class BeamMatch:
     registration: Registration
     gain_ratio: float
     differ: bool
-    """Whether the images differ still, by more than their noise."""
+    """Whether the images, as they were, differ by more than their noise."""
+
+
+class _Agreement(NamedTuple):
+    misfit: float
+    """The mean squared difference, in units of its noise."""
+    gain_ratio: float
+    samples: int
+
+    @property
+    def chance(self) -> float:
+        """A change of the misfit that noise would not give."""
+        return _SIGNIFICANT * float(np.sqrt(2 / self.samples)) * max(self.misfit, 1)
+
+
+class _Images:
+    """Each beam's Stokes I and its variance (beam, y, x, wavelength)."""
+
+    def __init__(self, images: Array, variances: Array, nominal_columns: Array) -> None:
+        self._first, self._first_variance, self._columns = images[0], variances[0], nominal_columns
+        self._lit = np.isfinite(images[1]) & (images[1] != 0)
+        self._second = _bridged(np.where(self._lit, images[1], np.nan))
+        self._second_variance = _bridged(variances[1])
+
+    def _moved(self, rows: float, columns: float) -> tuple[Array, Array, NDArray[np.bool_]]:
+        """The second image and its variance, and where both beams have light."""
+        along_slit = np.arange(len(self._first), dtype=float) + rows
+        moved, noise = _resampled(self._second, self._second_variance, along_slit, -3)
+        moved, noise = _resampled(moved, noise, self._columns + columns, -1)
+        was_lit = self._lit[_nearest(along_slit)][..., _nearest(self._columns + columns)]
+        return moved, noise, np.isfinite(self._first + moved) & (self._first != 0) & was_lit & (noise > 0)
+
+    def _rows_from_totals(self, rows: float, columns: float) -> float:
+        """Errors of the flat field and smile pull on the rows, but cancel in the total of each spectrum."""
+        used = self._moved(rows - _REFINED, columns)[2] & self._moved(rows + _REFINED, columns)[2]
+        shared = used.mean(axis=(0, 1)) > 0.5 * used.mean()
+        whole = used[..., shared].all(axis=-1)
+        if whole.sum() < _FEWEST_SPECTRA:
+            return rows
+        first = self._first[whole][:, shared].sum(axis=-1)
+        for _ in range(2):
+            before, now, after = (
+                self._moved(rows + step, columns)[0][whole][:, shared].sum(axis=-1) for step in (-0.01, 0, 0.01)
+            )
+            design = np.column_stack([(before - after) / 0.02, first, np.full(first.size, first.mean())])
+            inverse = np.linalg.pinv(design)
+            change, sd = inverse[0] @ now, np.std(now - design @ inverse @ now) * np.linalg.norm(inverse[0])
+            if not (abs(change) < _REFINED / 2 and sd < _NEGLIGIBLE):
+                break
+            rows += change
+        return rows
+
+    def compare(self, rows: float, columns: float) -> _Agreement:
+        first, (moved, noise, used) = self._first, self._moved(rows, columns)
+        if used.sum() <= 0.4 * self._lit.sum():
+            return _Agreement(np.inf, 1.0, 1)
+        ratio = moved[used].sum() / first[used].sum()
+        squares = ((moved - ratio * first) ** 2 / (noise + ratio**2 * self._first_variance))[used]
+        wild = _WILD * max(
+            1.0, float(np.median(squares)), min(float(squares.mean()), float(np.percentile(squares, 98)))
+        )
+        return _Agreement(float(np.minimum(squares, wild).mean()), float(ratio), int(used.sum()))
+
+    def best_shift(self) -> tuple[float, float]:
+        steps = sorted(map(float, range(-REACH, REACH + 1)), key=abs)
+        start = np.array(min(product(steps, steps), key=lambda whole: self.compare(*whole).misfit))
+        options = {"initial_simplex": start + np.array([[0, 0], [0.3, 0], [0, 0.3]]), "xatol": 1e-3}
+        rows, columns = minimize(
+            lambda shift: self.compare(*shift).misfit, start, method="Nelder-Mead", options=options
+        ).x
+        rows = self._rows_from_totals(rows, columns)
+        # A scene that is uniform along an axis shows no shift there.
+        best = self.compare(rows, columns)
+        if abs(rows) < _NEGLIGIBLE or self.compare(0, columns).misfit < best.misfit + best.chance:
+            rows, best = 0, self.compare(0, columns)
+        if abs(columns) < _NEGLIGIBLE or self.compare(rows, 0).misfit < best.misfit + best.chance:
+            columns = 0
+        return float(rows), float(columns)
 
 
 @np.errstate(all="ignore")
 def match_beams(images: Array, variances: Array, nominal_columns: Array) -> BeamMatch:
     """From each beam's Stokes I (beam, y, x, wavelength), and the columns in which the bench has the second."""
-    (first, second), rows = images, np.arange(images.shape[1])
-    lost = ~np.isfinite(second) | (second == 0)
-    second, second_variance = _bridged(np.where(lost, np.nan, second)), _bridged(variances[1])
-
-    def compare(shift: Array) -> tuple[float, float, int]:
-        """The mean squared difference in units of its noise, the gain ratio, and the number of samples."""
-        moved, noise = _resampled(second, second_variance, rows + shift[0], -3)
-        moved, noise = _resampled(moved, noise, nominal_columns + shift[1], -1)
-        used = np.isfinite(first + moved) & (first != 0) & (moved != 0) & (noise > 0)
-        if used.sum() < 0.4 * (~lost).sum() or not used.any():
-            return np.inf, 1.0, 1
-        ratio = moved[used].sum() / first[used].sum()
-        squares = (moved - ratio * first)[used] ** 2 / (noise + ratio**2 * variances[0])[used]
-        return float(np.minimum(squares, 25 * max(1.0, squares.mean())).mean()), float(ratio), int(used.sum())
-
-    def cost(shift: Array) -> float:
-        return compare(shift)[0]
-
-    steps = sorted(range(-REACH, REACH + 1), key=abs)
-    shift = np.zeros(2)
-    misfit, _, samples = compare(shift)
-    if misfit > 1 + _SIGNIFICANT * np.sqrt(2 / samples):
-        start = np.array(min(product(steps, steps), key=lambda whole: cost(np.array(whole, dtype=float))), dtype=float)
-        simplex = start + np.array([[0, 0], [0.3, 0], [0, 0.3]])
-        shift = minimize(cost, start, method="Nelder-Mead", options={"initial_simplex": simplex, "xatol": 1e-3}).x
-        for axis in np.eye(2):  # a scene that is uniform along an axis shows no shift there
-            misfit, _, samples = compare(shift)
-            shown = cost(shift * (1 - axis)) - misfit > _SIGNIFICANT * np.sqrt(2 / samples) * max(misfit, 1)
-            if not shown or abs(shift @ axis) < _NEGLIGIBLE:
-                shift = shift * (1 - axis)
-    misfit, ratio, samples = compare(shift)
-    differ = misfit > 1 + _SIGNIFICANT * np.sqrt(2 / samples) or bool(shift.any())
-    return BeamMatch(Registration(float(shift[0]), nominal_columns + shift[1]), ratio, differ)
+    both = _Images(images, variances, nominal_columns)
+    as_they_are = both.compare(0, 0)
+    differ = not as_they_are.misfit < 1 + _SIGNIFICANT * np.sqrt(2 / as_they_are.samples)
+    rows, columns = both.best_shift() if differ and np.nan_to_num(images).any() else (0.0, 0.0)
+    return BeamMatch(Registration(rows, nominal_columns + columns), both.compare(rows, columns).gain_ratio, differ)

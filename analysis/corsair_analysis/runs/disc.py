@@ -39,10 +39,10 @@ def shifted(spectra: Array, pixels: Array) -> Array:
     return value
 
 
-def smile_terms(rows: int, slits: int) -> Array:
-    """An orthonormal basis (row × slit, term) for a tilt and a curvature along each slit."""
-    along_slit = np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), min(2, rows - 1))
-    return np.kron(np.linalg.qr(along_slit)[0], np.eye(slits))
+def smile_terms(rows: int) -> Array:
+    """A constant, a tilt and a curvature (row, term) along a slit, each with a mean square of 1."""
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), min(2, rows - 1))
+    return np.asarray(np.linalg.qr(polynomials)[0] * np.sqrt(rows))
 
 
 @np.errstate(all="ignore")
@@ -50,7 +50,7 @@ def common_spectrum(image: Array) -> tuple[Spectrum, Array]:
     """The spectrum in an image (row, slit, wavelength), and each pixel's response, which is NaN where it is bad."""
     rows, slits, _ = image.shape
     image = np.where(np.isfinite(image), image, 0)
-    smile, terms = np.zeros((rows, slits)), smile_terms(rows, slits)
+    smile, terms = np.zeros((rows, slits)), smile_terms(rows)
     seen = np.median(image, axis=(0, 1)) + np.zeros_like(image)
     for number in range(_ROUNDS):
         level = np.median(np.nan_to_num(image / seen), axis=-1, keepdims=True)
@@ -72,13 +72,14 @@ def common_spectrum(image: Array) -> tuple[Spectrum, Array]:
 def _improved_smile(smile: Array, terms: Array, slope: Array, departure: Array) -> Array:
     """One step of least squares. A smile that the lines are too shallow to show is left at zero."""
     slope = np.nan_to_num(slope - slope.mean(axis=-1, keepdims=True))
-    weight, pull = np.square(slope).sum(axis=-1).ravel(), -(slope * departure).sum(axis=-1).ravel()
-    normal = terms.T @ (weight[:, None] * terms)
-    amounts = np.linalg.lstsq(normal, terms.T @ (weight * smile.ravel() + pull), rcond=1e-9)[0]
+    weight, pull = np.square(slope).sum(axis=-1), -(slope * departure).sum(axis=-1)
+    information = np.einsum("ri,rs,rj->sij", terms, weight, terms)
+    pulls = (weight * smile + pull).T @ terms
+    amounts = np.vecdot(np.linalg.pinv(information, rcond=1e-9), pulls[:, None])
     scatter = np.mean(departure**2) + 1e-12
-    if amounts @ normal @ amounts < scatter * (len(amounts) + _SIGNIFICANT * np.sqrt(2 * len(amounts))):
+    if np.vdot(amounts, pulls) < scatter * (amounts.size + _SIGNIFICANT * np.sqrt(2 * amounts.size)):
         return np.zeros_like(smile)
-    improved = (terms @ amounts).reshape(smile.shape)
+    improved = terms @ amounts.T
     return np.asarray(improved - improved.mean())
 
 

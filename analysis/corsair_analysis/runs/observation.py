@@ -45,7 +45,7 @@ class Scheme:
     beams
         With 2, the second half of the states are the second beams of the exposures in the first half.
     angle_sd
-        The error of the waveplate's angle beyond its jitter, in radians.
+        The error of a turning plate's angle, in radians. All states share it, as they do the jitter of its start.
     trend
         How a slow change of the light reaches each state, in any unit.
     repeats

@@ -112,7 +112,7 @@ class States:
             nonlinear_mixing=block_diag(*[nonlinear_mixing / total[:, None]] * beams),
             beams=beams,
             motion=Motion(*map(in_each_beam, (*motion, mean(self._half_turned[frames])))),
-            angle_sd=in_each_beam(np.sqrt(mean(weight * self._angle_sd[frames] ** 2))),
+            angle_sd=in_each_beam(mean(self._angle_sd[frames])),
             trend=in_each_beam(slow_trend(time_in_cycle, state)),
         )
 

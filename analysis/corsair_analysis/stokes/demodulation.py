@@ -191,12 +191,14 @@ def demodulation(optics: Optics, scheme: Scheme) -> Demodulation:
 def _jitter_in_states(optics: Optics, scheme: Scheme, modulation: Array, mean: Array) -> Array:
     """An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike."""
     step, (states, count) = 1e-6, modulation.shape
-    errors = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2)) * scheme.jitter_share
-    errors[0] = np.hypot(errors[0], scheme.angle_sd)
-    exposures = np.tile(np.eye(states // scheme.beams), scheme.beams)[..., None]
+    jitter = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2))
+    each_exposure = np.tile(np.eye(states // scheme.beams), scheme.beams)
+    plate, analyser = (each_exposure * jitter * share for share in scheme.jitter_share)
+    if scheme.motion is not None and scheme.motion.rate.any():
+        plate = np.vstack([plate, (scheme.motion.rate != 0) * np.hypot(jitter, scheme.angle_sd)])
     added = [np.zeros((1, *scheme.mixing.shape))]
-    for element, error in zip(np.eye(2)[..., None], errors, strict=True):
-        if error.any():
+    for element, errors in zip(np.eye(2)[..., None], (plate, analyser), strict=True):
+        if errors.any():
             (turned,), _ = design(optics.typical, replace(scheme, angles=scheme.angles + step * element))
-            added.append(exposures * (error[:, None] * (turned[:, :count] - modulation) / step @ mean))
+            added.append(errors[..., None] * ((turned[:, :count] - modulation) / step @ mean))
     return np.concatenate(added)

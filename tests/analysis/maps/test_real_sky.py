@@ -116,6 +116,17 @@ def test_an_atlas_corrects_the_benchs_scale_even_in_vacuum(scene, told):
     assert ("taken to be in vacuum" in products.attrs["notes"][0]) == (not told)
 
 
+def test_an_atlas_corrects_the_step_in_wavelength(scene):
+    window = 1074.68 + 0.04 * np.arange(-20, 21)
+    sky, table = scene.atlas(window)
+    cube = scene.observed(scene.line(window) + lit(5 * PEAK * sky), 1074.68 + (window - 1074.68) / 1.03)
+    products = reduce(cube, PLATE, background=table, **FE_XIII)
+    assert "+3.00% off" in products.attrs["notes"][0]
+    assert float(products.line_width.mean()) == pytest.approx(0.07 / REST_NM * 299_792.458, rel=1e-3)
+    assert float(products.velocity.mean()) == pytest.approx(0, abs=0.05)
+    assert float(products.b_los.mean()) == pytest.approx(10, abs=0.15)
+
+
 @pytest.mark.parametrize("by_row", [True, False])
 def test_a_cube_may_hold_its_background(scene, by_row):
     window = scene.window(0.04, 1074.68)
@@ -179,6 +190,16 @@ def test_a_line_that_is_merely_not_gaussian_stays_unflagged_and_keeps_its_error(
     assert not products["flags"].any()
     assert products.attrs["notes"] == []
     assert float(products.b_los_sd.median()) < 0.5
+    assert 0.9 < covered(products, "b_los", 10) < 0.98
+
+
+@pytest.mark.parametrize("pixels", [15, 41])
+def test_such_a_line_does_not_bend_the_background(scene, pixels):
+    window = 1074.68 + 0.04 * (np.arange(pixels) - pixels // 2)
+    sky, table = scene.atlas(window)
+    stokes = scene.line(window) + 0.3 * scene.line(window, 30 / 299_792 * REST_NM) + lit(5 * PEAK * sky)
+    products = reduce(scene.observed(stokes, window), PLATE, background=table, **FE_XIII)
+    assert not products["flags"].any()
     assert 0.9 < covered(products, "b_los", 10) < 0.98
 
 
