@@ -44,7 +44,9 @@ def run(language, code, folder):
 def test_the_readme(tmp_path):
     (tmp_path / "Makefile").symlink_to(ROOT / "Makefile")
     (tmp_path / ".venv").symlink_to(sys.prefix)
-    first, steps, snippet = blocks("README.md")
+    first, lab, steps, snippet = blocks("README.md")
+    manual = (ROOT / "docs/measuring.md").read_text()  # whose commands another test runs
+    assert all(line.partition("  #")[0].strip() in manual for line in lab[1].splitlines())
     # This environment stands in for the one that make would build, and `make test` is already running.
     make = "make() { command make -o .venv/installed-test -o .venv/installed $1 $([ $1 = demo ] || echo --dry-run); }\n"
     assert "pytest" in run("sh", make + first[1], tmp_path)

@@ -75,7 +75,7 @@ def _with_tellurics(background: Background, sample: Sample, *, free_stretch: boo
     found = trial.settle()
     margin = _SIGNIFICANT * trial.sd("absorbing")
     shown, could_be = found.absorbing > np.maximum(margin, 0.25), np.abs(found.absorbing - 1) < margin + 0.05
-    absorbing = shown * np.where(could_be, 1, found.absorbing.clip(0, 1))
+    absorbing = np.where(shown, np.where(could_be, 1.0, found.absorbing.clip(0, 1)), 0.0)
     if shown.any() and could_be.all():  # lines too far out to be judged go with those that can be
         absorbing = np.ones_like(absorbing)
     if np.array_equal(absorbing, background.absorbing):
@@ -129,7 +129,7 @@ class _Fitter:
         edges = np.cumsum([0, *map(len, self._values.values())])
         self._places = {name: np.arange(*ends) for name, ends in zip(self._values, pairwise(edges), strict=True)}
         self._start = np.concatenate([*self._values.values()])
-        self._covariance = np.eye(self._start.size)
+        self._covariance: Array = np.eye(self._start.size)
         self._drift, self._rough = np.zeros(sample.visits.max() + 1), np.zeros(start.shift_nm.size)
 
     def sd(self, name: str) -> Array:
@@ -176,7 +176,7 @@ class _Fitter:
         information = totals(pairs, weigh(effects, effects).ravel(), size**2).reshape(size, size)
         values = np.concatenate([*self._values.values()])
         pull = totals(unknowns.ravel(), weigh(effects, now.residual).ravel(), size)
-        self._covariance = np.linalg.inv(information / now.inflation + np.eye(size))
+        self._covariance = np.asarray(np.linalg.inv(information / now.inflation + np.eye(size)))
         # A misfit that all spectra share is weak evidence, so against it the priors count for more.
         firmness = np.full(size, now.inflation)
         firmness[self._places["shift"]] = firmness[self._places["blur"]] = 1

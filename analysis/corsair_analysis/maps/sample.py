@@ -40,8 +40,10 @@ class Sample:
 
     @classmethod
     def join(cls, samples: Sequence["Sample"]) -> "Sample":
-        arrays: dict[str, Any] = {name: [getattr(each, name) for each in samples] for name in samples[0]._arrays()}
-        return cls(**{name: np.concatenate(parts, axis=-1) for name, parts in arrays.items()})
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(each, name) for each in samples], axis=-1) for name in samples[0]._arrays()
+        }
+        return cls(**joined)
 
     def fit(self, finder: LineFinder, sky: Sky = FLAT_SKY, terms: Terms | None = None) -> SpectralFit:
         return SpectralFit(finder, self.stokes, self.variance, self.sound, sky, terms or Terms())

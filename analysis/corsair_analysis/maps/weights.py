@@ -117,7 +117,7 @@ def misfit(fit: SpectralFit) -> Misfit:
 
 
 def foreign_share(fit: SpectralFit, found: Misfit) -> Array:
-    """The share of the misfit of I that is no skew or wing of the line. It is 1 where the misfit is too weak to tell."""
+    """The share of the misfit of I that is no skew or wing of the line. It is 1 where that cannot be told."""
     share, excess = np.ones(fit.noise.size), found.energy[0] - found.expected[0]
     if (pixels := np.flatnonzero((excess > 3 * found.expected[0]) & (found.freedom[0] > 3))).size:
         left = fit.profile.with_any_shape(pixels).residual(fit.profile.residual[:, pixels])
