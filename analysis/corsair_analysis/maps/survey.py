@@ -7,10 +7,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..runs.beams import Registration, inside, match_beams
 from ..runs.disc import Spectrum
 from ..runs.flags import Flag
 from ..runs.observation import Piece, Readings, Scheme
+from ..runs.registration import Registration, inside, match_beams
 from ..stokes.demodulation import Optics, reading_matrices
 from ..stokes.spectra import Demodulator, Spectra
 from .background import KNOWN_SCALE_PIXELS, Background, Template
