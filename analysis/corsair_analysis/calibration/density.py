@@ -24,6 +24,9 @@ class Density:
 
     Kinds of noise that can stand in for each other form a mixture. Their separate priors would add up to one that
     expects more noise for each further kind, so a factor (mean variance)^-tilt leaves the total flat in its log.
+
+    Where a single element jitters, many states are blind to it, and it stands in for nothing. The other kinds then
+    form the mixture. That may be too small to be seen, so its total gets the prior that `sigma` has alone.
     """
 
     def __init__(self, problem: Problem, free: Array) -> None:
@@ -33,14 +36,17 @@ class Density:
         ]
         members: dict[tuple[int, ...], list[int]] = {}
         for k in problem.where(*OWN_NOISES):
-            members.setdefault(problem.unknowns[k].groups, []).append(k)
+            unknown = problem.unknowns[k]
+            if unknown.name != "angle_jitter" or self.shapes[unknown.groups[0]].jittering > 1:
+                members.setdefault(unknown.groups, []).append(k)
         mixtures = [kinds for kinds in members.values() if len(kinds) > 1]
         self.mixture = np.zeros((len(mixtures), len(problem.unknowns)))  # the mean variance per unit of each unknown
         self.tilt = np.zeros(len(mixtures))
         for row, kinds in enumerate(mixtures):
             self.mixture[row, kinds] = [self.mean_variance(k) for k in kinds]
             if all(problem.model.free[problem.unknowns[k].parameter].optional for k in kinds):  # no prior was given
-                self.tilt[row] = (1 + problem.prior_power[kinds]).sum() / 2
+                is_floor = self.shapes[problem.unknowns[kinds[0]].groups[0]].jittering == 1
+                self.tilt[row] = ((1 + problem.prior_power[kinds]).sum() - 2 * is_floor) / 2
 
     def mean_variance(self, k: int) -> float:
         """What one unit of a noise adds to an exposure's variance, on average."""

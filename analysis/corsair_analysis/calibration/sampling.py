@@ -56,10 +56,7 @@ class Metric:
                 unknown = problem.unknowns[k]
                 shapes = density.shapes[unknown.groups[0]]
                 variance = shapes.own_variance(problem.values(free, unknown.groups[0]))
-                shape = shapes.own[:, OWN_NOISES.index(unknown.name)]
-                # Where many states are blind to jitter, as when one element moves, it has no valley with the others.
-                is_distinct = unknown.name == "angle_jitter" and np.mean(shape < shape.mean() / 10) > 0.22
-                row[k] = 0 if is_distinct else np.mean(free[k] ** 2 * shape / variance)
+                row[k] = np.mean(free[k] ** 2 * shapes.own[:, OWN_NOISES.index(unknown.name)] / variance)
         return cls(mode.logits, mode.spread, shares / shares.sum(axis=1, keepdims=True))
 
     def stan_data(self) -> dict[str, Any]:

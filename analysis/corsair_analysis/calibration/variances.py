@@ -57,6 +57,7 @@ class Shapes:
     patterns: Array
     amplitudes: Array
     strength: Array
+    jittering: int  # how many elements have `angle_jitter`
 
     @classmethod
     def at(cls, group: Exposures, values: Draws, used: Collection[str]) -> "Shapes":
@@ -73,11 +74,11 @@ class Shapes:
             flicker = np.zeros_like(expected)
         own = np.stack([np.ones_like(expected), photons, flicker, jitter], -1)
         if not held:
-            return cls(own, np.empty((len(group), 0)), np.empty((len(group), 0)), np.empty(0))
+            return cls(own, np.empty((len(group), 0)), np.empty((len(group), 0)), np.empty(0), len(jittering))
         noise = np.sqrt(own @ _own_squares(values))[:, None]
         shared = np.hstack([by_setting(group, k, angle_slopes(group, form, values, k)) for k in held])
         axes, sizes, _ = np.linalg.svd(shared / noise, full_matrices=False)
-        return cls(own, axes * noise, axes / noise, sizes**2)
+        return cls(own, axes * noise, axes / noise, sizes**2, len(jittering))
 
     @cached_property
     def leaks(self) -> Array:
