@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..optics import Array, Indices
 from ..runs.flags import Flag
 from .estimates import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
-from .excess import Unsteady, misfits, unsteady, widened
+from .excess import Misfits, Unsteady, misfits, unsteady, widened
 from .pooling import tile_labels
 
 Results = dict[str, NDArray[Any]]
@@ -58,27 +58,12 @@ def _products(estimates: Estimates) -> Results:
     with ThreadPoolExecutor(2) as pool:
         pending = [pool.submit(unsteady, estimates, which, visits, tiles) for which in (B_LOS, Q, U)]
         misfit, changes = pool.submit(misfits, estimates, tiles).result(), [each.result() for each in pending]
-    of_i, of_q_u, of_v = misfit.density
-    random = estimates.photon + estimates.jitter
     b_los, q, u = (estimates.value[which] - estimates.leak[which] * changes[which].drift for which in (B_LOS, Q, U))
-
-    # A misfit of I does no harm if it is the line's own shape, as it must be where there is no sky.
-    sky = np.maximum(np.abs(estimates.continuum) - WINGS * np.sqrt(misfit.energy[0]), 0)
-    slope_error = np.minimum(of_i * estimates.foreign_share * estimates.sensitivity[-1], (SKY_STRUCTURE * sky) ** 2)
-    excess = np.zeros(random.shape)
-    for which, density, value in ((B_LOS, of_v, b_los), (Q, of_q_u, 0 * q), (U, of_q_u, 0 * u)):
-        change, known = changes[which], estimates.calibration[which] + random[which]
-        shown = np.maximum(change.white, density * estimates.sensitivity[which]) + change.trend
-        excess[which] = widened(known, shown + slope_error * value**2, change.uncertainty)
-    sense = np.sign(estimates.leak[Q] * estimates.leak[U])
-    excess[Q_WITH_U] = sense * np.sqrt(changes[Q].trend * changes[U].trend)
-    for which in (VELOCITY, WIDTH):
-        excess[which] = of_i * estimates.sensitivity[which] + estimates.unconverged
-    shifts, scale = changes[B_LOS], estimates.km_s_per_gauss.astype(float) ** 2
-    known = estimates.calibration[VELOCITY] + random[VELOCITY] + excess[VELOCITY]
-    excess[VELOCITY] += widened(known, scale * shifts.of_nulls, scale**2 * shifts.nulls_uncertainty)
-
-    errors = [Errors(*parts) for parts in zip(estimates.calibration, random, excess, strict=True)]
+    slope_error = _slope_error(estimates, misfit)
+    excess = _excess(estimates, changes, misfit, slope_error * b_los**2)
+    errors = [
+        Errors(*parts) for parts in zip(estimates.calibration, estimates.photon + estimates.jitter, excess, strict=True)
+    ]
     linear = _linear(q, u, errors)
     results: Results = {
         "line_intensity": estimates.line_intensity,
@@ -104,6 +89,34 @@ def _products(estimates: Estimates) -> Results:
     for flag, where in marks.items():
         flags[where] |= flag.value
     return results | {"flags": flags}
+
+
+def _slope_error(estimates: Estimates, misfit: Misfits) -> Array:
+    """The relative variance of the line's slope. A misfit of I does no harm if it is the line's own shape, as it
+    must be where there is no sky."""
+    sky = np.maximum(np.abs(estimates.continuum) - WINGS * np.sqrt(misfit.energy[0]), 0)
+    foreign = misfit.density[0] * estimates.foreign_share * estimates.sensitivity[-1]
+    return np.asarray(np.minimum(foreign, (SKY_STRUCTURE * sky) ** 2))
+
+
+def _excess(estimates: Estimates, changes: Sequence[Unsteady], misfit: Misfits, of_slope: Array) -> Array:
+    """Variances (6, pixel). A misfit and the nulls may show the same noise, so the larger of them counts."""
+    of_i, of_q_u, of_v = misfit.density
+    known = estimates.calibration + estimates.photon + estimates.jitter
+    excess = np.zeros(known.shape)
+    for which, density, further in ((B_LOS, of_v, of_slope), (Q, of_q_u, 0), (U, of_q_u, 0)):
+        change = changes[which]
+        shown = np.maximum(change.white, density * estimates.sensitivity[which]) + change.trend + further
+        excess[which] = widened(known[which], shown, change.uncertainty)
+    sense = np.sign(estimates.leak[Q] * estimates.leak[U])
+    excess[Q_WITH_U] = sense * np.sqrt(changes[Q].trend * changes[U].trend)
+
+    for which in (VELOCITY, WIDTH):
+        excess[which] = of_i * estimates.sensitivity[which] + estimates.unconverged
+    shifts, scale = changes[B_LOS], estimates.km_s_per_gauss.astype(float) ** 2
+    so_far = known[VELOCITY] + excess[VELOCITY]
+    excess[VELOCITY] += widened(so_far, scale * shifts.of_nulls, scale**2 * shifts.nulls_uncertainty)
+    return excess
 
 
 def _linear(q: Array, u: Array, errors: Sequence[Errors]) -> Results:

@@ -137,6 +137,11 @@ def _fringe_nm(given: object, window: Array) -> float | None:
         raise InputError(f"--fringe-nm is {given!r:.40}. Give the fringes' period in nm, or auto.")
     if window.size < MIN_PIXELS + 4:
         raise InputError(f"Fringes cannot be fitted to {window.size} wavelengths. Leave out --fringe-nm.")
+    shortest, longest = 2 * np.ptp(window) / (window.size - 1), 4 * np.ptp(window)
+    if not 0.999 * shortest <= period <= longest:
+        raise InputError(
+            f"These spectra can show periods of {shortest:.3g} to {longest:.3g} nm, not {period:g}. Check --fringe-nm."
+        )
     return period
 
 

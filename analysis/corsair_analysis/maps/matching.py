@@ -33,8 +33,6 @@ def match_background(template: Template, finder: LineFinder, sample: Sample, sha
     """The background that fits a sample from a detector with this many rows and slits."""
     zero = np.zeros(shape)
     start = Background(template, finder, np.ones(len(template.parts)), zero, zero, zero + np.inf, np.zeros(0))
-    if not len(sample):
-        return start
     start = _searched(start, sample)
     gaussian = _matched(start, sample)
     if finder.columns.size < _ROOMY or _misfit(gaussian, sample) < _FITS:

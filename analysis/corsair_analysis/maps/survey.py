@@ -23,6 +23,7 @@ from .terms import FLAT_SKY, Fringe, SpectralFit, Terms
 
 _SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
 _GROSS_MISFIT = 0.015  # root mean square, over the line's height
+_FEWEST_TO_MATCH = 9
 _MATCHING_VALUES = 2**16
 
 
@@ -106,7 +107,10 @@ def survey(
     sample = Sample.join(samples)
 
     background, drift = None, np.zeros(len(pieces))
-    if given.tables or given.seen:
+    if (given.tables or given.seen) and (not len(sample) or finder.columns.size < _FEWEST_TO_MATCH):
+        notes.append(f"The background was not used: to match it takes lit spectra of {_FEWEST_TO_MATCH} wavelengths.")
+        method = replace(method, sky_is_known=False)
+    elif given.tables or given.seen:
         if given.tables:
             template = Template.of_tables(given.tables, finder)
         else:

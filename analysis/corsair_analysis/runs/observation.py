@@ -14,6 +14,7 @@ from ..optics import Array, Indices
 
 PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
 SAMPLE_PIXELS = 2048
+_ROUNDING = 1e-9  # no reading is taken to be better than this
 MAX_REPEATS = 4  # cycles are dealt into so many parts, whose scatter shows what the photons do not explain
 
 
@@ -119,7 +120,7 @@ class Readings:
             return values, np.maximum(values, 0)
         variance = gathered(self.variance)
         values[~((variance >= 0) & (variance < np.inf)) & (values < np.inf)] = np.nan
-        return values, variance
+        return values, np.maximum(variance, np.square(_ROUNDING * values))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from real_sky import meets_target, score
 from sky_cases import CASES, PEAK, REST_NM, SHARED, Scene, lit
 
-from corsair_analysis import InputError, reduce, reduce_draws
+from corsair_analysis import InputError, calibrate, measure, optics, reduce, reduce_draws
+from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states, simulate
 from corsair_analysis.runs.flags import Flag
 
 FE_XIII = {"line_nm": REST_NM, "lande": 1.5}
@@ -268,12 +269,45 @@ def test_frames_of_the_hard_sky_give_its_field(name):
         ({"background": [np.ones(15)]}, "path of a table"),
         ({"fringe_nm": "wide"}, "period in nm, or auto"),
         ({"fringe_nm": -1}, "period in nm, or auto"),
+        ({"fringe_nm": 400}, "periods of 0.32 to 8.96 nm"),
         ({"telescope": np.ones((4, 4))}, "singular"),
     ],
 )
 def test_bad_options_are_refused(sky, options, message):
     with pytest.raises(InputError, match=message):
         reduce(sky.cube(sky.line()), sky.truth, **options)
+
+
+@pytest.mark.parametrize("spoil", [lambda cube: cube * np.nan, lambda cube: cube.isel(wavelength=slice(3, 10))])
+def test_a_background_that_cannot_be_matched_is_not_believed(scene, spoil):
+    case = CASES["scattered light × 5"](scene, 1)
+    products = reduce(spoil(case.cube), PLATE, **FE_XIII, **case.given)
+    assert products["flags"].all()
+    assert "not used" in products.attrs["notes"][0]
+
+
+def test_a_variance_of_zero_still_gives_the_field(sky):
+    cube = sky.cube(sky.line())
+    products = reduce(cube.assign(variance=0 * cube.intensity), sky.truth)
+    assert (products["flags"].item(), products.b_los.item()) == (0, pytest.approx(10, rel=1e-3))
+
+
+def test_a_measured_telescope_is_undone_with_its_error(sky):
+    """It is a weak plate that turns U into V, and its matrix comes from noisy readings."""
+    rng, telescope = np.random.default_rng(0), optics.waveplate(0.2, 0.5, diattenuation=0.02)
+    calibration = calibrate(simulate(PAPER_TRUTH, rng=rng), model="paper", engine="stanli")
+    angles = random_states(80, rng)
+    light = optics.calibration_stokes(PAPER_TRUTH, *angles.T[:2]) @ telescope.T
+    readings = np.vecdot(optics.analysis_vector(PAPER_TRUTH, angles[:, 2]), light) + rng.normal(0, 3e-4, 80)
+    table = {f"{name}_deg": np.degrees(column) for name, column in zip(optics.ELEMENTS, angles.T, strict=True)}
+    measured = measure(table | {"intensity": readings}, calibration, mueller=True)
+
+    cube = sky.cube(np.tensordot(telescope, sky.line(1e12), 1))
+    products, exact = (reduce(cube, calibration, telescope=each) for each in (measured, telescope))
+    assert products.azimuth_sd_cal > 2 * exact.azimuth_sd_cal
+    for name, true in (("b_los", 10), ("azimuth", 0.3)):
+        assert abs(products[name] - true) < 3 * products[f"{name}_sd"]
+        assert abs(reduce(cube, calibration)[name] - true) > 5 * products[f"{name}_sd"]
 
 
 def test_a_background_of_other_wavelengths_is_refused(sky, outside_data):
