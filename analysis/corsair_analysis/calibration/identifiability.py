@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from .exposures import Exposures
 from .model import Model
-from .parameters import IDEAL, shown_value
+from .parameters import IDEAL, RETARDANCES, shown_value
 from .problem import Problem
 from .variances import held_elements
 
@@ -129,6 +129,8 @@ def _imitators(problem: Problem) -> dict[str, list[str]]:
     """For each optional parameter that adds nothing to the more needed ones, which of those imitate it."""
     # Away from any special values, what is degenerate here is degenerate everywhere.
     generic = problem.start() + np.random.default_rng(0).uniform(0.15, 0.35, len(problem.unknowns))
+    plates = problem.where(*RETARDANCES)
+    generic[plates] -= np.abs(np.sin(problem.constrain(generic)[plates])) < 0.2  # a half wave is a special value
     slopes = problem.linearise(generic)[1]
     slopes = slopes / np.array([group.scale for group in problem.groups])[problem.group_of]
     sizes = np.linalg.norm(slopes, axis=1)

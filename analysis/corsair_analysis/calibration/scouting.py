@@ -178,26 +178,25 @@ def _pin_loose_offset(
 ) -> tuple[Determined, Solution] | None:
     """Near a half wave, offsets imitate each other. Fix the least needed one, if the readings allow it to be 0."""
     problem = fit.problem
-    limit = _LOOSE if "cu_polarizer_offset" in problem.model.free else _LOOSE / 2  # two half waves are worse still
-    for name in ("cu_polarizer_offset", "cu_offset"):
-        loose = [k for k in twins.roaming(problem, name) if covariance[k, k] > limit**2]
-        if not loose:
-            continue
-        pinned = least_squares(Problem(problem.model.fixing({name: 0.0}), problem.groups), rng)
-        if fit.gain_over(pinned) > _ALLOWED:
-            continue
-        follows = np.abs(covariance[loose[0]]) > 0.2 * covariance[loose[0], loose[0]]
-        others = [other for other in PLATE_OFFSETS if other != name and follows[problem.where(other)].any()]
-        reason = f" Near a half wave, any error in it passes to {' and '.join(others)}." * bool(others)
-        task = fixing(task, {name: others}, reason)
-        if others == ["cu_offset"] and twins.largest_offset(pinned.problem, pinned.best) > _ALIGNED:
-            doubt = (
-                f"cu_offset holds only if {name} is 0, and this bench has zeros that are far off. The polarimeter's "
-                f"own parameters are not affected. If you know {name}, fix it in a model file."
-            )
-            task = task._replace(warnings=[*task.warnings, doubt])
-        return task, pinned
-    return None
+    is_first = "cu_polarizer_offset" in problem.model.free
+    name, limit = ("cu_polarizer_offset", _LOOSE) if is_first else ("cu_offset", _LOOSE / 2)  # two half waves are worse
+    loose = [k for k in twins.roaming(problem, name) if covariance[k, k] > limit**2]
+    if not loose:
+        return None
+    pinned = least_squares(Problem(problem.model.fixing({name: 0.0}), problem.groups), rng)
+    if fit.gain_over(pinned) > _ALLOWED:
+        return None
+    follows = np.abs(covariance[loose[0]]) > 0.2 * covariance[loose[0], loose[0]]
+    others = [other for other in PLATE_OFFSETS if other != name and follows[problem.where(other)].any()]
+    reason = f" Near a half wave, any error in it passes to {' and '.join(others)}." * bool(others)
+    task = fixing(task, {name: others}, reason)
+    if others == ["cu_offset"] and twins.largest_offset(pinned.problem, pinned.best) > _ALIGNED:
+        doubt = (
+            f"cu_offset holds only if {name} is 0, and this bench has zeros that are far off. The polarimeter's "
+            f"own parameters are not affected. If you know {name}, fix it in a model file."
+        )
+        task = task._replace(warnings=[*task.warnings, doubt])
+    return task, pinned
 
 
 def _equal_slip(fit: Solution, best: Array, analyser: Solution) -> list[str]:

@@ -7,6 +7,9 @@ import pytest
 from calibration_benches import SLIPS, flicker, ordinary, photon_noise, slipped, table
 
 from corsair_analysis import calibrate, design_states, draws_at, optics, predictive_check
+from corsair_analysis.calibration.exposures import split_exposures
+from corsair_analysis.calibration.identifiability import determined_problem
+from corsair_analysis.calibration.model import load_model
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 
 STATES = random_states(60, np.random.default_rng(1))
@@ -99,3 +102,9 @@ def test_a_weak_single_plate_is_fitted_though_it_looks_like_unpolarised_light(fi
     found = fit(table(angles, light), draws=400)
     recovers(found, {"pol_retardance": 0.4})
     assert "--fixed cu_lp=out" in found["warnings"][0]
+
+
+def test_what_the_states_determine_does_not_depend_on_the_nominal_values(readings):
+    groups = split_exposures(readings(), combine=True)
+    for nominal in np.radians(np.arange(168, 178, 0.25)):
+        assert not determined_problem(load_model("lab", nominal, nominal), groups).notes
