@@ -118,7 +118,8 @@ def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures
 
 def _moves(group: Exposures) -> NDArray[np.bool_]:
     """Which elements (exposure, 4) were moved, put in or taken out just before each exposure."""
-    same = np.isclose(group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=_NO_MOVE, equal_nan=True).all(axis=0)
+    in_each_beam = np.isclose(group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=_NO_MOVE, equal_nan=True)
+    same = np.asarray(in_each_beam.all(axis=0))
     same[:, 2] &= (group.sweep[1:] == 0) & (group.sweep[:-1] == 0)
     return np.vstack([np.ones((1, 4), dtype=bool), ~same])
 

@@ -77,7 +77,8 @@ def twins(problem: Problem, free: Array) -> Array:
         found += [_wrapped(problem, twin), mirrored(problem, twin)]
     candidates = np.array(found)
     expected = problem.expected(candidates)
-    return candidates[np.abs(expected - expected[0]).max(axis=1) <= 1e-9 * np.abs(expected[0]).max()]
+    is_twin = np.abs(expected - expected[0]).max(axis=1) <= 1e-9 * np.abs(expected[0]).max()
+    return np.asarray(candidates[is_twin])
 
 
 def is_allowed(problem: Problem, free: Array) -> NDArray[np.bool_]:

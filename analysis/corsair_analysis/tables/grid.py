@@ -102,7 +102,9 @@ def first_data_row(rows: Sequence[Row], width: int) -> int | None:
         for at, (_, cells) in enumerate(rows)
         if len(cells) >= width and any(map(looks_numeric, cells))
     }
-    usual = np.flatnonzero(np.mean(list(full.values()), axis=0) > 0.5) if full else []
+    if not full:
+        return None
+    usual = np.flatnonzero(np.mean(list(full.values()), axis=0) > 0.5)
     for at, numeric in full.items():
         is_labelled = len(usual) > 1 and _LABEL.fullmatch(str(rows[at][1][usual[0]])) and not numeric[usual[0]]
         if 2 * numeric[usual].sum() >= len(usual) and not is_labelled:
