@@ -99,7 +99,7 @@ class Shapes:
 
 
 def _own_squares(values: Draws) -> Array:
-    return np.square(np.stack(np.broadcast_arrays(*(values[name] for name in OWN_NOISES)), -1))
+    return np.asarray(np.stack(np.broadcast_arrays(*(values[name] for name in OWN_NOISES)), -1) ** 2)
 
 
 @dataclass(frozen=True)
