@@ -1,10 +1,8 @@
 """The life of a service: its threads, its signals, and what it tells systemd."""
 
 import contextlib
-import os
-import re
+import math
 import signal
-import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,9 +10,12 @@ from typing import Protocol
 
 import structlog
 
+from . import manager
 from .errors import DaemonError
 
 log = structlog.get_logger()
+
+_REPORT_INTERVAL_S = 1.0
 
 
 class Part(Protocol):
@@ -56,36 +57,29 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def supervise(parts: list[Part], stop: threading.Event, chores: Callable[[], object]) -> None:
+def supervise(
+    parts: list[Part], stop: threading.Event, chores: Callable[[], object], summary: Callable[[], str] | None = None
+) -> None:
     """Run each part in a thread until `stop` or a crash, and then stop them in their order.
 
-    `chores` is called all the while on this thread, and must wait briefly. The watchdog is fed only while
-    every part shows life.
+    `chores` is called all the while on this thread, and must wait briefly. `summary` gives the line for
+    `systemctl status`. The watchdog is fed, and a stop is given more time, only while every part shows life.
     """
     workers = [_Worker(part) for part in parts]
-    watchdog_s = int(os.environ.get("WATCHDOG_USEC", "0")) / 1e6
-    fed_at = 0.0
-
-    def turn(message: str) -> None:
-        nonlocal fed_at
-        chores()
-        now = time.monotonic()
-        lively = all(now - worker.part.alive_at < watchdog_s / 2 for worker in workers if worker.is_alive())
-        if watchdog_s and lively and now - fed_at > watchdog_s / 4:
-            fed_at = now
-            notify(message)
-
+    reporter = _Reporter(workers, summary)
     for worker in workers:
         worker.start()
     try:
-        notify("READY=1")
+        manager.report_ready()
         while not stop.is_set() and all(worker.is_alive() for worker in workers):
-            turn("WATCHDOG=1")
-        notify("STOPPING=1")
+            chores()
+            reporter.report(stopping=False)
+        manager.notify("STOPPING=1")
         for worker in workers:
             worker.stop.set()
-            while worker.is_alive():  # an exposure may outlast systemd's patience, so ask for more
-                turn(f"WATCHDOG=1\nEXTEND_TIMEOUT_USEC={watchdog_s * 1e6:.0f}")
+            while worker.is_alive():
+                chores()
+                reporter.report(stopping=True)
     finally:
         for worker in workers:
             worker.stop.set()
@@ -96,8 +90,26 @@ def supervise(parts: list[Part], stop: threading.Event, chores: Callable[[], obj
     log.info("stopped")
 
 
-def notify(message: str) -> None:
-    """Send a message to systemd, if it is listening."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, contextlib.suppress(OSError):
-            channel.sendto(message.encode(), socket.MSG_DONTWAIT, re.sub("^@", "\0", address))
+class _Reporter:
+    """Keeps systemd informed, however often it is asked to."""
+
+    def __init__(self, workers: list[_Worker], summary: Callable[[], str] | None) -> None:
+        self._workers, self._summary = workers, summary
+        self._watchdog_s = manager.watchdog_s()
+        self._interval_s = min(_REPORT_INTERVAL_S, self._watchdog_s / 4 or math.inf)
+        self._reported_at = -math.inf
+        self._shown = ""
+
+    def report(self, *, stopping: bool) -> None:
+        now = time.monotonic()
+        if now - self._reported_at < self._interval_s:
+            return
+        self._reported_at = now
+        silence_s = max((now - worker.part.alive_at for worker in self._workers if worker.is_alive()), default=0.0)
+        if self._watchdog_s and silence_s < self._watchdog_s / 2:
+            manager.notify("WATCHDOG=1")
+        if stopping and silence_s < max(self._watchdog_s / 2, manager.PATIENCE_S):
+            manager.ask_for_time()  # an exposure may outlast TimeoutStopSec
+        if self._summary and (line := self._summary()) != self._shown:
+            self._shown = line
+            manager.show(line)

@@ -1,8 +1,5 @@
 """Commands that run the daemon and the recorder, watch them, and check what they wrote."""
 
-import contextlib
-import os
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +8,7 @@ import typer
 import corsair_daemon
 
 from . import control
+from .serving import as_service
 from .terminal import Overwrite, progress_bar, say
 
 app = typer.Typer()
@@ -23,8 +21,8 @@ def daemon(config: Annotated[Path, typer.Option(help="The bench file.", metavar=
 
     Example: corsair daemon --config bench.toml
     """
-    _configure_logs()
-    corsair_daemon.serve(config)
+    with as_service(config):
+        corsair_daemon.serve(config)
 
 
 @app.command()
@@ -40,8 +38,8 @@ def record(
 
     Example: corsair record --address tcp://*:5603 --data-dir data --key ground.key_secret --allow daemon.key
     """
-    _configure_logs()
-    corsair_daemon.record(address, data_dir, key=key, allowed_keys=allow or ())
+    with as_service():
+        corsair_daemon.record(address, data_dir, key=key, allowed_keys=allow or ())
 
 
 @app.command()
@@ -91,28 +89,3 @@ def verify(run: Annotated[Path, typer.Argument(help="A run's .zarr folder.")]) -
         say(f"{run} is damaged, in {len(found.damaged)} of {found.frames} frames; restore it from a copy.")
         raise typer.Exit(1)
     print(f"{run}: {found.frames} frames, all intact; {found.ending or 'still open'}")
-
-
-def _configure_logs() -> None:
-    """One JSON object a line on stderr, or plain lines where a person is looking."""
-    import structlog
-
-    as_json = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
-    structlog.configure(
-        processors=[
-            structlog.processors.add_log_level,
-            structlog.processors.TimeStamper(fmt="iso"),
-            *([structlog.dev.ConsoleRenderer()] if sys.stderr.isatty() else as_json),
-        ],
-        logger_factory=lambda *_: _Stderr(),
-    )
-
-
-class _Stderr:
-    """A logger that outlives a full disk or a closed pipe, as the acquisition must."""
-
-    def info(self, line: str) -> None:
-        with contextlib.suppress(OSError):
-            os.write(sys.stderr.fileno(), f"{line}\n".encode(errors="replace"))
-
-    warning = error = exception = info

@@ -1,0 +1,114 @@
+"""What a service and systemd tell each other. Without systemd, nothing here has any effect."""
+
+import contextlib
+import os
+import re
+import signal
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import structlog
+
+log = structlog.get_logger()
+
+PATIENCE_S = 30.0
+"""How much more time is asked for at once, while starting or stopping."""
+
+_FIRST_WAIT_S, _LONGEST_WAIT_S = 10.0, 120.0
+_LONGEST_STATUS = 900  # characters; systemd drops a message of over 4096 bytes
+
+
+def notify(message: str) -> None:
+    """Send a message to systemd, if it is listening."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, contextlib.suppress(OSError):
+            channel.sendto(message.encode(), socket.MSG_DONTWAIT, re.sub("^@", "\0", address))
+
+
+def show(status: str) -> None:
+    """Set the line that `systemctl status` shows. A line break in it would start a command of its own."""
+    line = "".join(character if character.isprintable() else " " for character in status[:_LONGEST_STATUS])
+    notify(f"STATUS={line}")
+
+
+def ask_for_time() -> None:
+    notify(f"EXTEND_TIMEOUT_USEC={PATIENCE_S * 1e6:.0f}")
+
+
+def report_ready() -> None:
+    _forget_attempts()
+    notify("READY=1")
+
+
+def watchdog_s() -> float:
+    """How long systemd lets this process be silent, or 0 if it is not watching this process."""
+    own_pid = str(os.getpid())
+    microseconds = os.environ.get("WATCHDOG_USEC", "")
+    is_ours = os.environ.get("WATCHDOG_PID", own_pid) == own_pid
+    return int(microseconds) / 1e6 if is_ours and microseconds.isdecimal() else 0.0
+
+
+@contextlib.contextmanager
+def backing_off(config: Path | None) -> Iterator[None]:
+    """If the body fails before `report_ready`, and the last start did too, wait before passing the error on.
+
+    systemd before 254 has only a fixed pause between restarts, and its alternative is to give up for good. The first
+    failure is passed on at once, so that neither `systemctl start` nor the boot waits. Each try is a new process,
+    which sees new packages and mounts. The unit names a file that counts the tries, at a byte each.
+    """
+    tally, edition = _tally(), _edition(config)
+    if tally:
+        with contextlib.suppress(OSError), tally.open("ab") as file:
+            file.write(b".")
+    try:
+        yield
+    except Exception as error:
+        if tally and tally.exists():
+            show(f"cannot start: {error}")
+            if wait_s := wait_after(tally.stat().st_size):
+                log.error("cannot_start", error=str(error), next_try_s=wait_s)
+                if _wait_is_cut_short(wait_s, config, edition):
+                    _forget_attempts()
+        raise
+
+
+def wait_after(failures: int) -> float:
+    """Seconds to wait after this many failed starts in a row."""
+    return 0.0 if failures < 2 else min(_FIRST_WAIT_S * 2.0 ** min(failures - 2, 32), _LONGEST_WAIT_S)
+
+
+def _wait_is_cut_short(wait_s: float, config: Path | None, edition: int | None) -> bool:
+    """Wait, unless somebody stops the service or changes its file."""
+    stop, deadline = threading.Event(), time.monotonic() + wait_s
+    before = signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    try:
+        while time.monotonic() < deadline:
+            ask_for_time()
+            if stop.is_set() or _edition(config) != edition:
+                return True
+            time.sleep(0.5)
+        return False
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _edition(config: Path | None) -> int | None:
+    """Something that changes when a file is edited, replaced, made or given other permissions."""
+    try:
+        return config.stat().st_ctime_ns if config else None
+    except OSError:
+        return None
+
+
+def _tally() -> Path | None:
+    name = os.environ.get("CORSAIR_START_TALLY")
+    return Path(name) if name else None
+
+
+def _forget_attempts() -> None:
+    if tally := _tally():
+        with contextlib.suppress(OSError):
+            tally.unlink()
