@@ -17,6 +17,7 @@ from .bench import Bench
 from .errors import DaemonError, RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Job, Journal
+from .logbook import Logbook
 from .plan import Degrees, Light, Plan
 from .sender import Sender
 from .sequencer import Sequencer
@@ -61,11 +62,12 @@ class Control:
         sequencer: Sequencer,
         sender: Sender,
         telemetry: Telemetry,
+        logbook: Logbook,
         wake: threading.Event,
     ) -> None:
         self.rate_hz = 0.0
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
-        self._sender, self._telemetry, self._wake = sender, telemetry, wake
+        self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
         self._outcomes: dict[str, Outcome] = {}
         self._commands: dict[str, tuple[type[_Request], Callable[[Any], Outcome]]] = {
             "status": (_Status, lambda _: None),
@@ -102,6 +104,10 @@ class Control:
             self._telemetry.event("request_failed", "warning", error=repr(error)[:200])
             return wire.pack(id=request_id, error="the request could not be handled; see the log", blame="state")
 
+    def alarms(self) -> dict[str, str]:
+        problem = self._logbook.problem
+        return self._sequencer.alarms() | ({"logbook": problem} if problem else {})
+
     def status(self, run_name: str | None = None) -> wire.Message:
         sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument
         readback = instrument.readback_deg
@@ -111,7 +117,7 @@ class Control:
             time_utc=time.time(),
             run=self._find_run(run_name),
             state=sequencer.state,
-            alarms=sequencer.alarms(),
+            alarms=self.alarms(),
             prompt=sequencer.prompt,
             angles_deg={name: readback.get(name) for name in instrument.movable},
             fixed_deg=instrument.fixed_deg,

@@ -15,7 +15,9 @@ from . import addresses, durable, keys
 from .bench import Bench, read_bench
 from .control import Control
 from .errors import RequestError
+from .instrument import SOFTWARE_VERSION
 from .journal import Journal
+from .logbook import Logbook
 from .network import Network
 from .plan import Plan, check_fit
 from .recorder import Recorder
@@ -49,6 +51,7 @@ def serve(config: StrPath) -> None:
         with _network(key, (folder / name for name in settings.allowed_keys)) as network:
             daemon = _Daemon(bench, folder, network, boot_plan)
             supervise(daemon.parts, stop, daemon.do_chores)
+            daemon.telemetry.event("daemon_stopped")
 
 
 def record(
@@ -95,10 +98,13 @@ class _Daemon:
         settings = bench.daemon
         data = folder / settings.data_dir
         refusal = f"another daemon is using {data}; stop it, or give this one another data_dir"
-        network.own(durable.lock(data / ".daemon.lock", refusal))
+        lock = data / ".daemon.lock"
+        network.own(durable.lock(lock, refusal))
+        about = {"bench": bench.name, "software_version": SOFTWARE_VERSION}
+        logbook = network.own(Logbook(data, lambda: os.access(lock, os.F_OK), **about))
         control_address = addresses.resolve(settings.control, folder)
         self._socket = network.bind(zmq.ROUTER, control_address, rcvhwm=16)
-        self._telemetry = Telemetry(network, settings, folder)
+        self.telemetry = Telemetry(network, settings, folder, logbook)
         self._journal = Journal(data / ".journal.json")
 
         wake = threading.Event()
@@ -106,15 +112,15 @@ class _Daemon:
         recorders = [] if settings.recorder else [Recorder(network, recorder_address, data)]
         recorder_key = keys.read_public(folder / settings.recorder_key) if settings.recorder_key else None
         sender = Sender(network, recorder_address, round(settings.buffer_mb * 1e6), wake.set, recorder_key)
-        self._sequencer = Sequencer(bench, folder, self._journal, sender, self._telemetry, wake)
-        self._control = Control(bench, self._journal, self._sequencer, sender, self._telemetry, wake)
+        self._sequencer = Sequencer(bench, folder, self._journal, sender, self.telemetry, wake)
+        self._control = Control(bench, self._journal, self._sequencer, sender, self.telemetry, logbook, wake)
         self.parts: list[Part] = [self._sequencer, sender, *recorders]  # upstream stops first
 
         self._alarms: dict[str, str] = {}
         self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=10)
-        self._telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data))
+        self.telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data))
         if self._journal.job:
-            self._telemetry.event("run_resumed", run=self._journal.job.name)
+            self.telemetry.event("run_resumed", run=self._journal.job.name)
         elif boot_plan:
             self._control.start(boot_plan, secrets.token_hex(8))
 
@@ -123,19 +129,19 @@ class _Daemon:
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request)])
         self._announce_alarms()
-        self._telemetry.publish_news()
+        self.telemetry.publish_news()
         now = time.monotonic()
         if now - self._exposures[-1][0] >= _STATUS_INTERVAL_S:
             (since, before), count = self._exposures[0], self._sequencer.exposures
             self._exposures.append((now, count))
             self._control.rate_hz = (count - before) / (now - since)
-            self._telemetry.publish_status(self._control.status())
+            self.telemetry.publish_status(self._control.status())
             self._journal.catch_up()
 
     def _announce_alarms(self) -> None:
-        before, self._alarms = self._alarms, self._sequencer.alarms()
+        before, self._alarms = self._alarms, self._control.alarms()
         for name, text in self._alarms.items():
             if before.get(name) != text:
-                self._telemetry.event("alarm", "warning", alarm=name, text=text)
+                self.telemetry.event("alarm", "warning", alarm=name, text=text)
         for name in before.keys() - self._alarms.keys():
-            self._telemetry.event("alarm_cleared", alarm=name)
+            self.telemetry.event("alarm_cleared", alarm=name)

@@ -12,6 +12,7 @@ import zmq
 
 from . import addresses, wire
 from .bench import DaemonSettings
+from .logbook import Logbook
 from .network import Network
 
 log = structlog.get_logger()
@@ -22,10 +23,10 @@ _SUBSCRIBER_BYTES = 1024  # enough for a CURVE handshake or a subscription
 class Telemetry:
     """`event` and `show` suit any thread. The `publish` methods are for the one that owns the sockets."""
 
-    def __init__(self, network: Network, settings: DaemonSettings, folder: Path) -> None:
+    def __init__(self, network: Network, settings: DaemonSettings, folder: Path, logbook: Logbook) -> None:
         self.address = addresses.resolve(settings.telemetry, folder)
         self.images_address = addresses.resolve(settings.images, folder)
-        self._settings = settings
+        self._settings, self._logbook = settings, logbook
         self._socket = network.bind(zmq.PUB, self.address, maxmsgsize=_SUBSCRIBER_BYTES)
         # Images have a socket of their own, so that they never crowd out an alarm, nor queue up stale.
         self._images = network.bind(zmq.XPUB, self.images_address, maxmsgsize=_SUBSCRIBER_BYTES, sndhwm=2)
@@ -37,14 +38,17 @@ class Telemetry:
         self._preview_at = 0.0
 
     def event(self, event: str, level: Literal["info", "warning"] = "info", **fields: Any) -> None:
-        """Log an event, and publish it."""
+        """Log an event, enter it in the logbook, and publish it."""
         getattr(log, level)(event, **fields)
-        self._events.append({"event": event, "level": level, "time_utc": time.time(), **fields})
+        message = {"event": event, "level": level, "time_utc": time.time(), **fields}
+        self._logbook.note_event(message)
+        self._events.append(message)
 
     def show(self, run: str, step: int, pixels: Pixels) -> None:
         self._newest = run, step, pixels
 
     def publish_status(self, status: wire.Message) -> None:
+        self._logbook.note_status(status)
         self._socket.send_multipart([wire.STATUS_TOPIC, wire.pack(**status)])
 
     def publish_news(self) -> None:
