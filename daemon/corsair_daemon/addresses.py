@@ -36,6 +36,18 @@ def is_local(address: str) -> bool:
         return False
 
 
+def name_and_port(address: str) -> tuple[str, int] | None:
+    """The host and port of an address whose host must be looked up."""
+    match = _TCP.fullmatch(address)
+    if not match or match["host"] == "*":
+        return None
+    try:
+        ipaddress.ip_address(match["host"].strip("[]"))
+    except ValueError:
+        return match["host"], int(match["port"])
+    return None
+
+
 def require_keys(address: str, has_keys: bool, remedy: str) -> None:
     """Refuse to control or record over a network without CURVE."""
     if not has_keys and not is_local(address):

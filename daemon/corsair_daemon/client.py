@@ -184,6 +184,8 @@ class Client:
                 for topic in topics[address]:
                     socket.subscribe(topic)
             while True:
+                for link, _ in poller.sockets:
+                    link.tend()
                 if not (ready := poller.poll(1000)):
                     yield None
                 for socket, _ in ready:
@@ -225,5 +227,6 @@ class Client:
                     reply = wire.unpack(self._socket.recv())
                     if reply.get("id") == request_id:
                         return reply
-        hint = ", and does it allow this key" if self.address.startswith("tcp") else ""
-        raise DaemonError(f"no answer from {self.address} in {self.timeout_s:g} s; is the daemon running{hint}?")
+        cause = self._socket.diagnosis or f"{self.address} is connected, but busy or not a control address"
+        hint = "; is the daemon running?" if cause.startswith("nothing is listening") else ""
+        raise DaemonError(f"no answer in {self.timeout_s:g} s: {cause}{hint}")

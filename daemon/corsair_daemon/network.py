@@ -12,15 +12,20 @@ from . import durable
 from .addresses import IPC
 from .errors import DaemonError, RequestError
 from .keys import KeyPair
+from .link import Link
 from .wire import MAX_MESSAGE_BYTES
 
 Socket = zmq.Socket[bytes]
 Resource = TypeVar("Resource")
+AnySocket = TypeVar("AnySocket", bound=Socket)
 
 _LONGEST_IPC_PATH = 100
 _OPTIONS = {
     zmq.LINGER: 0,
     zmq.MAXMSGSIZE: MAX_MESSAGE_BYTES,
+    # libzmq aborts if a connection with heartbeats breaks while its receiving queue is full (its issue 4364).
+    # So no such queue has a limit, and each protocol bounds what it sends unanswered.
+    zmq.RCVHWM: 0,
     zmq.RECONNECT_IVL: 50,
     zmq.RECONNECT_IVL_MAX: 1000,
     zmq.HEARTBEAT_IVL: 5_000,  # without heartbeats, a peer that lost power is never dialled again
@@ -63,7 +68,8 @@ class Network:
                 raise RequestError(f"{path} exists and is not a socket; choose another address")
             in_use = f"{address} is in use by another process; stop it, or choose another address"
             self.own(durable.lock(path.with_name(f".{path.name}.lock"), in_use))
-        socket = self._socket(kind, address, options)
+        socket = self._socket(zmq.Socket, kind, options)
+        socket.ipv6 = address.startswith("tcp://[")
         if self._key and address.startswith("tcp"):
             self._authenticate()
             socket.curve_secretkey, socket.curve_server = self._key.secret, True
@@ -73,13 +79,15 @@ class Network:
             raise DaemonError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
         return socket
 
-    def connect(self, kind: int, address: str, server_key: bytes | None = None, **options: int) -> Socket:
-        socket = self._socket(kind, address, options)
+    def connect(self, kind: int, address: str, server_key: bytes | None = None, **options: int) -> Link:
+        """Start connecting, without waiting for the peer or for a name server."""
+        monitor = self._socket(zmq.Socket, zmq.PAIR, {})
+        socket = self._socket(Link, kind, options)
         if self._key and server_key and address.startswith("tcp"):
             socket.curve_publickey, socket.curve_secretkey = self._key.public, self._key.secret
             socket.curve_serverkey = server_key
         try:
-            socket.connect(self._shorten(address))
+            socket.dial(address, self._shorten(address), monitor)
         except zmq.ZMQError as error:
             raise RequestError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}") from None
         return socket
@@ -88,13 +96,13 @@ class Network:
         """Answer the authenticator: may the holder of this public key connect?"""
         return key in self._allowed
 
-    def _socket(self, kind: int, address: str, options: dict[str, int]) -> Socket:
-        socket = self.own(self._context.socket(kind))
+    def _socket(self, socket_class: type[AnySocket], kind: int, options: dict[str, int]) -> AnySocket:
+        socket = socket_class(self._context, kind)
+        self.own(socket)
         for option, value in _OPTIONS.items():
             socket.set(option, value)
         for name, value in options.items():
             setattr(socket, name, value)
-        socket.ipv6 = address.startswith("tcp://[")
         return socket
 
     def _shorten(self, address: str) -> str:

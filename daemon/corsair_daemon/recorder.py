@@ -137,8 +137,7 @@ class Recorder:
         self._folder = folder.absolute()
         refusal = f"another recorder is writing to {self._folder}; stop it, or choose another folder"
         network.own(durable.lock(self._folder / ".recorder.lock", refusal))
-        # Frames wait in the sender, which bounds them in bytes, and only a few queue up here.
-        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=wire.MAX_FRAME_BYTES, rcvhwm=8)
+        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=wire.MAX_FRAME_BYTES)
         self._sessions: dict[str, _Recording] = {}
         self._last_failure = ""
         self.alive_at = time.monotonic()

@@ -141,6 +141,7 @@ class Sender:
         poller.register(self._socket, zmq.POLLIN)
         poller.register(self._bell.fileno(), zmq.POLLIN)
         while not stop.is_set():
+            self._socket.tend()
             ready = dict(poller.poll(_BATCH_MS))
             if self._bell.fileno() in ready:
                 self._bell.recv(4096)

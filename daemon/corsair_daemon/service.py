@@ -103,7 +103,7 @@ class _Daemon:
         about = {"bench": bench.name, "software_version": SOFTWARE_VERSION}
         logbook = network.own(Logbook(data, lambda: os.access(lock, os.F_OK), **about))
         control_address = addresses.resolve(settings.control, folder)
-        self._socket = network.bind(zmq.ROUTER, control_address, rcvhwm=16)
+        self._socket = network.bind(zmq.ROUTER, control_address)
         self.telemetry = Telemetry(network, settings, folder, logbook)
         self._journal = Journal(data / ".journal.json")
 

@@ -37,7 +37,7 @@ class RunWriter:
         self._folders_with_new_files: set[Path] = set()
         self._shard_end = self._written_back = 0
         # The arrays' own metadata may be ahead of the root's, and must shrink before their data does.
-        _publish(path, self.attributes, self._documents)
+        publish(path, self.attributes, self._documents)
         durable.together(self._cut_tail, self._arrays.values())
 
     @classmethod
@@ -49,7 +49,7 @@ class RunWriter:
         documents = layout.array_documents(shape, np.dtype(dtype), attributes["format_version"])
         for name in documents:
             (draft / name).mkdir(parents=True)
-        _publish(draft, attributes, documents)
+        publish(draft, attributes, documents)
         draft.rename(path)
         durable.sync(path.parent)
         return cls(path)
@@ -69,7 +69,7 @@ class RunWriter:
         if slot == 0:
             self._shard_end = self._written_back = len(frames.blank())
         shard = self._open(frames, number)
-        _write(shard, self._shard_end, chunk)
+        write_at(shard, self._shard_end, chunk)
         self._entries.append(INDEX_ENTRY.pack(self._shard_end, len(chunk)))
         self._records.append(sealed)
         self._shard_end += len(chunk)
@@ -92,7 +92,7 @@ class RunWriter:
         for document in self._documents.values():
             document["shape"][0] = length
         self.attributes |= attributes
-        _publish(self.path, self.attributes, self._documents)
+        publish(self.path, self.attributes, self._documents)
         self.committed = length
         del self._records[:count], self._entries[:count]
 
@@ -108,7 +108,7 @@ class RunWriter:
             self._dirty[path] = path.open("wb" if is_new else "r+b", buffering=0)
             if is_new:
                 self._folders_with_new_files.add(array.folder)
-                _write(self._dirty[path], 0, array.blank())
+                write_at(self._dirty[path], 0, array.blank())
         return self._dirty[path]
 
     def _fill_slots(self, array: GrowingArray, values: Sequence[bytes] | np.ndarray[Any, Any]) -> None:
@@ -117,7 +117,7 @@ class RunWriter:
             number, slot = divmod(self.committed + done, array.per_file)
             part = values[done : done + array.per_file - slot]
             data = part.tobytes() if isinstance(part, np.ndarray) else b"".join(part)
-            _write(self._open(array, number), slot * array.slot_size, data)
+            write_at(self._open(array, number), slot * array.slot_size, data)
             done += len(part)
 
     def _cut_tail(self, array: GrowingArray) -> None:
@@ -128,7 +128,7 @@ class RunWriter:
                 path.unlink()
         if slot:
             with array.file(number).open("r+b", buffering=0) as file:
-                _write(file, slot * array.slot_size, array.blank(slot))
+                write_at(file, slot * array.slot_size, array.blank(slot))
                 if array is self._frames:
                     self._shard_end = self._written_back = file.truncate(_end_of_frame(file, slot - 1))
                 os.fsync(file.fileno())
@@ -144,13 +144,13 @@ def _end_of_frame(shard: BinaryIO, slot: int) -> int:
     return int(offset + size) if intact else file_size
 
 
-def _write(file: BinaryIO, offset: int, data: bytes) -> None:
+def write_at(file: BinaryIO, offset: int, data: bytes) -> None:
     done = 0
     while done < len(data):
         done += os.pwrite(file.fileno(), memoryview(data)[done:], offset + done)
 
 
-def _publish(run: Path, attributes: Document, arrays: dict[str, Document]) -> None:
+def publish(run: Path, attributes: Document, arrays: dict[str, Document]) -> None:
     """Replace the metadata. The rename of the root's file is the commit."""
     durable.together(lambda name: durable.replace(run / name / METADATA, json.dumps(arrays[name]).encode()), arrays)
     root = json.dumps(layout.root_document(attributes, arrays)).encode()
