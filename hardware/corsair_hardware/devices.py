@@ -9,7 +9,7 @@ from typing import Self
 from .axis import Axis
 from .clock import Clock
 from .errors import SettingError
-from .imager import Imager
+from .imager import Imager, Watch
 from .interfaces import Detector, Frame, Host
 from .motors import Motors, Tick
 from .settings import DetectorSettings, EmulatorSettings, Light, Slits, StageSettings
@@ -106,6 +106,7 @@ class Devices:
     def expose(self, exposure_s: float) -> Frame:
         """Take one frame, which begins after this call does."""
         self._plate.halt()
+        self._imager.await_free(lambda: None)
         return self._imager.with_retakes(lambda: self._imager.expose(exposure_s))
 
     def take(
@@ -116,18 +117,24 @@ class Devices:
         *,
         then: Mapping[str, float] | None = None,
         tick: Tick = lambda: None,
+        watch: Watch = lambda left_s: None,
     ) -> Shot:
-        """`move` and `expose`. The motors set off for the angles `then` while the frame is read out."""
+        """`move` and `expose`. The motors set off for the angles `then` while the frame is read out.
+
+        `watch` is called a few times a second during the exposure, with the seconds that are left. Whatever it
+        raises is passed on, and the frame is dropped.
+        """
 
         def attempt() -> Shot:
             readback = self.move(angles, light, tick)
+            self._imager.await_free(tick)
             self._imager.arm(exposure_s)
-            ends_at = self._imager.trigger()
-            if then and self._imager.global_shutter:
-                onward = {name: angle for name, angle in self._checked(then, None).items() if name in angles}
-                self.clock.sleep(ends_at + SHUTTER_MARGIN_S - self.clock.now())
-                self._motors.set_off(self._motors.targets(onward, tick))
-            return Shot(self._imager.collect(), readback)
+            with self._imager.exposing(watch) as ends_at:
+                if then and self._imager.global_shutter:
+                    onward = {name: angle for name, angle in self._checked(then, None).items() if name in angles}
+                    self._imager.wait(ends_at + SHUTTER_MARGIN_S)
+                    self._motors.set_off(self._motors.targets(onward, tick))
+                return Shot(self._imager.collect(), readback)
 
         self._imager.check(exposure_s)
         return self._imager.with_retakes(attempt)
@@ -140,17 +147,18 @@ class Devices:
         states: int,
         *,
         tick: Tick = lambda: None,
+        watch: Watch = lambda left_s: None,
     ) -> Shot:
         """Take a frame as `pol_wp` passes its angle, at the speed that fits `states` frames into half a turn.
 
         The plate keeps turning, so that the frame of its next state can follow without a gap. Any other call
-        that moves or exposes stops it, and so does `rest`.
+        that moves or exposes stops it, and so does `rest`. `watch` is as for `take`.
         """
         pace = Pace(exposure_s, states)
         self._imager.check(exposure_s)
         angles = self._checked({PLATE: 0.0, **angles}, light)
         dials = self._turn_by_hand(angles, light)
-        frame, sweep = self._imager.with_retakes(lambda: self._plate.take(angles, pace, tick))
+        frame, sweep = self._imager.with_retakes(lambda: self._plate.take(angles, pace, tick, watch))
         readback = self._readback(angles, dials | {PLATE: sweep.middle})
         return Shot(frame, readback, self._axes[PLATE].direction * sweep.swept, sweep.middle_sd)
 

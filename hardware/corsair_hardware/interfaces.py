@@ -1,5 +1,6 @@
 """What a driver offers. Angles are radians and times are seconds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -136,3 +137,19 @@ class TriggeredDetector(Protocol):
 
     def collect(self) -> Frame:
         """Wait for the frame."""
+
+
+@runtime_checkable
+class TickingDetector(Protocol):
+    """What a `Detector` that is not triggered also needs, if its exposures are to be given up half way."""
+
+    def expose_ticking(self, exposure_s: float, tick: Callable[[], None]) -> Frame:
+        """`expose`, calling `tick` a few times a second. Whatever that raises is passed on."""
+
+
+@runtime_checkable
+class CuttableDetector(Protocol):
+    """Without this, a detector whose exposure was given up is left alone until that would have ended."""
+
+    def cut(self) -> bool:
+        """End the exposure under way and drop its frame. True only if it has shown that it is free again."""

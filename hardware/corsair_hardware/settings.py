@@ -110,6 +110,8 @@ class DetectorSettings(Table):
 FaultKind = Literal[
     # Any device.
     "unplug", "silence", "permission", "claimed",
+    # Either detector.
+    "finishes_exposure",
     # APT.
     "zero_velocity", "zero_home_velocity", "lost_completion", "far_from_home", "stuck_limit", "off_target",
     "enable_hang", "stall", "overrun", "linear_stage", "no_stage", "sluggish",

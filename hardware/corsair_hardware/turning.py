@@ -10,7 +10,7 @@ from typing import cast
 from .clock import Clock
 from .errors import DeviceFault, SettingError
 from .guard import Retake
-from .imager import Imager
+from .imager import Imager, Watch
 from .interfaces import Frame, Reading, TurningStage
 from .motors import TICK_S, Motors, Tick
 from .tracking import Sweep, Tracker
@@ -102,17 +102,18 @@ class Plate:
             return Limits(refusal="may not turn without end, as its symmetry_deg is 0; step it, or change that")
         return Limits(*stage.speed_range)
 
-    def take(self, angles: Mapping[str, float], pace: Pace, tick: Tick) -> tuple[Frame, Sweep]:
+    def take(self, angles: Mapping[str, float], pace: Pace, tick: Tick, watch: Watch) -> tuple[Frame, Sweep]:
         """A frame with the plate passing its angle at mid-exposure, and the other motors at rest at theirs."""
         if not self.is_turning or pace != self._pace:
             self.limits().check(pace.exposure_s, pace.states, gapless=False)
+        self._imager.await_free(tick)
         others = self._motors.targets(angles, tick)
         del others[PLATE]
         middle = self._keep_on(angles[PLATE], others, pace, tick)
         if middle is None:
             middle = self._run_up(angles[PLATE], others, pace, tick)
 
-        frame = self._expose(pace.exposure_s)
+        frame = self._expose(pace.exposure_s, watch)
         sweep = self._tracker.fit(self._readings, self._speed, frame)
         if sweep.unevenness > UNEVEN_SHARE * self._speed * frame.exposure_s + UNEVEN_FLOOR:
             raise self._unsteady(pace)
@@ -194,15 +195,15 @@ class Plate:
         self._clock.sleep(left_s)
         return -seconds_left() * self._speed <= pace.tolerance
 
-    def _expose(self, exposure_s: float) -> Frame:
+    def _expose(self, exposure_s: float, watch: Watch) -> Frame:
         """Take a frame, with readings from before it to after it."""
         del self._readings[:-1]
         pause_s = max(exposure_s / READINGS_PER_EXPOSURE, CLOSEST_READINGS_S)
-        ends_at = self._imager.trigger()
-        while self._clock.now() + pause_s < ends_at - CLOSEST_READINGS_S:
-            self._clock.sleep(pause_s)
-            self._read()
-        frame = self._imager.collect()
+        with self._imager.exposing(watch) as ends_at:
+            while (read_at := self._clock.now() + pause_s) < ends_at - CLOSEST_READINGS_S:
+                self._imager.wait(read_at)
+                self._read()
+            frame = self._imager.collect()
         self._read()
         return frame
 

@@ -23,6 +23,7 @@ from .usb_port import UsbPort
 READOUT_S = 3.0
 RESTS_S = (0.0, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128)  # after a frame, in which a trigger may be ignored
 USUAL_REST_S = 0.008
+EARLY_SHARE, EARLY_S = 0.01, 1.0  # how much sooner than its exposure allows a frame may come
 TEMPERATURE_EVERY_S = 10.0
 SATURATION = 0.99  # of full scale: a 10- or 12-bit sensor never fills the low bits of Mono16
 
@@ -113,6 +114,19 @@ class Camera:
         saturated = bool(image.max() >= SATURATION * (2**self._format.depth - 1))
         return Frame(image, self._exposure_s, utc_ns, start, self._temperature_c, saturated, time_sd_s)
 
+    def cut(self) -> bool:
+        """Some cameras finish an exposure whatever they are told. One that answers a new trigger has none left."""
+        try:
+            if self._features.is_writable("AcquisitionAbort"):
+                with suppress(DeviceFault):
+                    self._features.execute("AcquisitionAbort")
+            self._restart(self.exposure_range_s[0])
+            return self._probe(2 * (self._readout_s or 0.0) + RESTS_S[-1]) is not None
+        except ProtocolError:
+            return False
+        finally:
+            self._streaming_for, self._arrived_at = None, self._clock.now()
+
     def close(self) -> None:
         try:
             with suppress(DeviceError, ProtocolError):
@@ -165,7 +179,8 @@ class Camera:
         if block.flaw:
             raise ProtocolError(block.flaw)
         # Some cameras stamp the end of the exposure, so a frame that comes too soon is old as well.
-        if leader.timestamp_ns < self._earliest_ns or self._arrived_at - self._asked_at < 0.99 * self._exposure_s:
+        early_s = self._asked_at + self._exposure_s - self._arrived_at
+        if leader.timestamp_ns < self._earliest_ns or early_s > min(EARLY_SHARE * self._exposure_s, EARLY_S):
             raise ProtocolError("a frame is older than its trigger")
         announced = leader.payload_type, leader.pixel_format, (leader.height, leader.width)
         if announced != (u3v.IMAGE, self._format.code, self.shape):

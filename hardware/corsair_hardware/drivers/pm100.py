@@ -1,6 +1,7 @@
 """Thorlabs PM100 power meters, which speak SCPI over USBTMC."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ TIMING_S = 0.2  # the least that a reading must last for the sampling rate to be
 PLAIN = {"delta_mode": ("SENS:POW:REF:STAT 0",), "low_pass_filter": ("INP:PDI:FILT:LPAS:STAT 0", "INP:FILT 0")}
 OVER_RANGE = 9e37
 LONGEST_ANSWER = 1024
+LOOK_S = 0.5  # a long reading is awaited in stretches of this
 
 
 def is_power_meter(device: Any) -> bool:
@@ -45,31 +47,47 @@ class Instrument:
         self.asked_at = 0.0
         """When the last query was put, or put again."""
         port.claim(interface.bInterfaceNumber)
-        # Drop whatever an earlier program left half done.
-        if self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, interface.bInterfaceNumber, 1) == usbtmc.SUCCESS:
-            self._await(usbtmc.TO_INTERFACE, Request.CHECK_CLEAR, interface.bInterfaceNumber, 2)
-            port.clear_halt(self._out)
+        self._interface = interface.bInterfaceNumber
+        self.clear()
+
+    def clear(self) -> None:
+        """Drop whatever is half done, also by an earlier program."""
+        if self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, self._interface, 1) == usbtmc.SUCCESS:
+            self._await(usbtmc.TO_INTERFACE, Request.CHECK_CLEAR, self._interface, 2)
+            self._port.clear_halt(self._out)
+
+    def give_up(self) -> bool:
+        """Abandon the query under way, and say whether the meter is free for the next."""
+        self._abort_read()
+        self.clear()
+        self.write("*OPC?")
+        if (answer := self._read(LOOK_S, lambda: None)) is None:
+            self._abort_read()
+        return answer is not None and answer.strip() == b"1"
 
     def write(self, command: str) -> None:
         self._port.write(self._out, usbtmc.encode(Transfer(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode())))
 
-    def query(self, command: str, seconds: float = 0.0) -> str:
+    def query(self, command: str, seconds: float = 0.0, tick: Callable[[], None] = lambda: None) -> str:
         """The answer to a command that takes so long. One that times out is aborted, and put again."""
         for _ in range(2):
             self.asked_at = self._port.clock.now()
             self.write(command)
-            if (answer := self._read(seconds + TRANSFER_S)) is not None:
+            if (answer := self._read(seconds + TRANSFER_S, tick)) is not None:
                 return answer.decode("ascii", "replace").strip()
             self._abort_read()
         self._port.reset()  # this wakes a meter that autosuspend has put to sleep
         raise DeviceTimeout(self._port.name, "does not answer; install the udev rules, which turn autosuspend off")
 
-    def _read(self, seconds: float) -> bytes | None:
+    def _read(self, seconds: float, tick: Callable[[], None]) -> bytes | None:
         answer = b""
         for _ in range(LONGEST_ANSWER):
             self._port.write(self._out, usbtmc.encode_read_request(self._next_tag(), LONGEST_ANSWER))
-            data = self._port.read(self._in, self._buffer, seconds)
-            if data is None:
+            for _ in range(math.ceil(seconds / LOOK_S)):
+                tick()
+                if (data := self._port.read(self._in, self._buffer, LOOK_S)) is not None:
+                    break
+            else:
                 return None
             transfer = usbtmc.decode(data)
             if (transfer.kind, transfer.tag) != (usbtmc.READ, self._tag):
@@ -117,6 +135,7 @@ class PowerMeter:
     def __init__(self, name: str, settings: DetectorSettings, host: Host) -> None:
         self._name, self._clock = name, host.clock
         self._samples = 0
+        self._may_hold_an_answer = False
         self._port = UsbPort(name, settings.serial, is_power_meter, host)
         with self._port.opening():
             self._meter = Instrument(self._port)
@@ -140,16 +159,22 @@ class PowerMeter:
             self.identity["sample_s"] = f"{self._sample_s:.3g}" if self._sample_s else "no averaging"
 
     def expose(self, exposure_s: float) -> Frame:
+        return self.expose_ticking(exposure_s, lambda: None)
+
+    def expose_ticking(self, exposure_s: float, tick: Callable[[], None]) -> Frame:
+        if self._may_hold_an_answer:
+            self._meter.clear()
+            self._may_hold_an_answer = False
         if self._sample_s:
             samples = max(1, round(exposure_s / self._sample_s))
             count = math.ceil(samples / MOST_SAMPLES)
             self._average(round(samples / count))
             exposure_s = count * self._samples * self._sample_s
-            readings = [self._read(exposure_s / count) for _ in range(count)]
+            readings = [self._read(exposure_s / count, tick) for _ in range(count)]
         else:
-            readings = [self._read(0.0)]
+            readings = [self._read(0.0, tick)]
             while readings[-1].answered_at < readings[0].asked_at + exposure_s:
-                readings.append(self._read(0.0))
+                readings.append(self._read(0.0, tick))
 
         spare_s = readings[-1].answered_at - readings[0].asked_at - exposure_s
         if spare_s < -0.05 * exposure_s:
@@ -160,6 +185,10 @@ class PowerMeter:
         saturated = bool(np.abs(watts).max() >= OVER_RANGE)
         pixels = np.full(self.shape, watts.mean())
         return Frame(pixels, exposure_s, utc_ns, start, saturated=saturated, time_sd_s=abs(spare_s) / math.sqrt(12))
+
+    def cut(self) -> bool:
+        self._may_hold_an_answer = True
+        return self._meter.give_up()
 
     def close(self) -> None:
         self._port.close()
@@ -191,8 +220,8 @@ class PowerMeter:
             self._set(f"SENS:AVER:COUN {samples}")
             self._samples = samples
 
-    def _read(self, seconds: float) -> _Power:
-        answer = self._meter.query("READ?", 2 * seconds)  # unlike FETCH?, this starts a new measurement
+    def _read(self, seconds: float, tick: Callable[[], None] = lambda: None) -> _Power:
+        answer = self._meter.query("READ?", 2 * seconds, tick)  # unlike FETCH?, this starts a new measurement
         try:
             watts = float(answer)
         except ValueError:

@@ -143,7 +143,8 @@ class Camera(U3vDevice):
         x, y, width, height = (int(values[name]) for name in ("OffsetX", "OffsetY", "Width", "Height"))
         counts = self._collect(start, seconds)[y : y + height, x : x + width]
         payload = encode_pixels(self._digitise(counts, 2**form.depth - 1), form)
-        stamp = self.timestamp_ns(start) // (8 if "odd_timestamps" in self.faults else 1)
+        stamped_at = start + seconds * ("finishes_exposure" in self.faults)
+        stamp = self.timestamp_ns(stamped_at) // (8 if "odd_timestamps" in self.faults else 1)
         leader = u3v.Leader(0, u3v.IMAGE, stamp, form.code, width, height, x, y, 0)
         copies = int(values.get("AcquisitionBurstFrameCount", 1)) + self.faults.spend("stray_frame")
         for _ in range(0 if self.faults.spend("lost_frame") else copies):
@@ -152,7 +153,9 @@ class Camera(U3vDevice):
     def _execute(self, command: str) -> None:
         self.read_out()
         if command != "TriggerSoftware":
-            self._acquiring, self._busy_until, self._exposure = command == "AcquisitionStart", 0.0, None
+            self._acquiring = command == "AcquisitionStart"
+            if "finishes_exposure" not in self.faults:
+                self._busy_until, self._exposure = 0.0, None
         elif self._acquiring and self.values["TriggerMode"] and not self.values["TriggerSource"]:
             self._expose()
 

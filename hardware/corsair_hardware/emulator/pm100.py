@@ -80,6 +80,7 @@ class PowerMeter(UsbDevice):
         self._values["SENS:POW:REF:STAT"] = "left_in_delta_mode" in self.faults
         self._values["INP:PDI:FILT:LPAS:STAT"] = "left_filtering" in self.faults
         self._errors: list[str] = []
+        self._ready_at, self._answer = 0.0, b""
         self.reset()
 
     def reset(self) -> None:
@@ -104,7 +105,9 @@ class PowerMeter(UsbDevice):
             self.halted.add(OUT)
             return
         self._command += transfer.data
-        if transfer.last:
+        if transfer.last and self._is_deaf():
+            self._command = b""
+        elif transfer.last:
             command, self._command = self._command.decode("ascii", "replace").strip().upper(), b""
             self._ready_at = self.clock.now()
             answer = self._obey(*command.partition(" ")[::2])
@@ -137,8 +140,11 @@ class PowerMeter(UsbDevice):
             raise usb_error(errno.EPIPE)
         return bytes([usbtmc.SUCCESS, 0, 0, 1]) + bytes(20)
 
+    def _is_deaf(self) -> bool:
+        return "finishes_exposure" in self.faults and self.clock.now() < self._ready_at
+
     def _clear(self) -> None:
-        self._command = self._answer = b""
+        self._command, self._answer = b"", self._answer if self._is_deaf() else b""
         self._wanted = None
         self._stuck = self._aborting = False
 
