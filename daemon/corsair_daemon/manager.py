@@ -12,6 +12,8 @@ from pathlib import Path
 
 import structlog
 
+from .status import Status
+
 log = structlog.get_logger()
 
 PATIENCE_S = 30.0
@@ -32,6 +34,13 @@ def show(status: str) -> None:
     """Set the line that `systemctl status` shows. A line break in it would start a command of its own."""
     line = "".join(character if character.isprintable() else " " for character in status[:_LONGEST_STATUS])
     notify(f"STATUS={line}")
+
+
+def summarize(status: Status) -> str:
+    """A daemon's state, run, prompt and alarms, for `show`."""
+    run = status.run.name if status.run and not status.run.ending else None
+    alarms = [f"{name} alarm: {text}" for name, text in status.alarms.items()]
+    return " | ".join(filter(None, [status.state, run, status.prompt, *alarms]))
 
 
 def ask_for_time() -> None:

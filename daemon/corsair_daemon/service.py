@@ -18,11 +18,13 @@ from .errors import RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Journal
 from .logbook import Logbook
+from .manager import summarize
 from .network import Network
 from .plan import Plan, check_fit
 from .recorder import Recorder
 from .sender import Sender
 from .sequencer import Sequencer
+from .status import Status
 from .supervision import Part, stop_on_signals, supervise
 from .telemetry import Telemetry
 from .tomlfile import read_toml
@@ -50,7 +52,7 @@ def serve(config: StrPath) -> None:
         key = folder / settings.key if settings.key else None
         with _network(key, (folder / name for name in settings.allowed_keys)) as network:
             daemon = _Daemon(bench, folder, network, boot_plan)
-            supervise(daemon.parts, stop, daemon.do_chores)
+            supervise(daemon.parts, stop, daemon.do_chores, daemon.summary)
             daemon.telemetry.event("daemon_stopped")
 
 
@@ -123,6 +125,9 @@ class _Daemon:
             self.telemetry.event("run_resumed", run=self._journal.job.name)
         elif boot_plan:
             self._control.start(boot_plan, secrets.token_hex(8))
+
+    def summary(self) -> str:
+        return summarize(Status.from_message(self._control.status()))
 
     def do_chores(self) -> None:
         if self._socket.poll(50):

@@ -1,5 +1,7 @@
 """What can go wrong with a device. Each message names the device, the cause and the remedy."""
 
+import re
+
 
 class DeviceError(Exception):
     """A device failed. Calling again opens it afresh, which cures most failures."""
@@ -39,3 +41,19 @@ class SettingError(DeviceError):
 
 class ProtocolError(ValueError):
     """Bytes break a wire protocol. `Devices` passes this on as a `DeviceFault`."""
+
+
+class LoadError(ImportError):
+    """Code that a driver needs cannot be imported."""
+
+    exit_status = 2
+
+
+def remedy_for(error: Exception) -> str:
+    """What cures a failed import. pip cannot supply a library of the system."""
+    missing = re.search(r"(\S+?)\.so[.\d]*: cannot open shared object file", str(error))
+    if not missing:
+        return "reinstall it"
+    if missing[1].startswith("libpython"):
+        return f"install Python's shared library; on Debian or Ubuntu: apt-get install {missing[1]}"
+    return f"install the system package that holds {missing[1]}"

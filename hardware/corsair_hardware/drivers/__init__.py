@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from ..errors import SettingError
+from ..errors import LoadError, SettingError, remedy_for
 from ..interfaces import Host
 
 BUILT_IN = {
@@ -24,6 +24,8 @@ def find_driver(kind: str, device: str, driver: str | None) -> Callable[[str, An
         raise SettingError(device, f"there is no driver {driver!r}; choose from {known}, or install its package")
     try:
         factory: Callable[[str, Any, Host], Any] = points[driver].load()
+    except LoadError as error:
+        raise SettingError(device, str(error)) from error
     except (ImportError, AttributeError) as error:
-        raise SettingError(device, f"the driver {driver!r} does not load ({error}); reinstall it") from error
+        raise SettingError(device, f"the driver {driver!r} does not load ({error}); {remedy_for(error)}") from error
     return factory

@@ -8,12 +8,15 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
-from ..errors import DeviceError, DeviceFault, ProtocolError, SettingError
+from ..errors import DeviceError, DeviceFault, LoadError, ProtocolError, SettingError, remedy_for
 from .u3v_control import Control
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # from its SWIG bindings
-    from genicam import genapi
+    try:
+        from genicam import genapi
+    except ImportError as cause:
+        raise LoadError(f"genicam, which cameras need, does not load ({cause}); {remedy_for(cause)}") from cause
 
 
 class _Registers(genapi.AbstractPort):  # type: ignore[misc]

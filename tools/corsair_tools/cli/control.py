@@ -1,6 +1,7 @@
 """`corsair ctl`: commands to a running daemon."""
 
 import json
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import asdict
@@ -19,9 +20,13 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
 DEFAULT_CONFIG = Path("bench.toml")
+SERVICE_CONFIG = Path("/etc/corsair/bench.toml")
 
 Config = Annotated[
-    Path | None, typer.Option(help=f"The daemon's bench file; by default {DEFAULT_CONFIG}.", metavar="FILE")
+    Path | None,
+    typer.Option(
+        help=f"The daemon's bench file; by default {DEFAULT_CONFIG}, or else {SERVICE_CONFIG}.", metavar="FILE"
+    ),
 ]
 Address = Annotated[
     str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
@@ -33,8 +38,8 @@ ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon
 def connect(
     config: Path | None, address: str | None, key: Path | None, server_key: Path | None, timeout_s: float = 10.0
 ) -> "Client":
-    if not config and not address and DEFAULT_CONFIG.is_file():
-        config = DEFAULT_CONFIG
+    if not config and not address:
+        config = next(filter(os.path.isfile, (DEFAULT_CONFIG, SERVICE_CONFIG)), None)
     if address and not config:
         return corsair_daemon.Client(address, key=key, server_key=server_key, timeout_s=timeout_s)
     if config and not (address or key or server_key):

@@ -1,0 +1,213 @@
+"""What `corsair install` must change on a computer. Everything is checked before anything is changed."""
+
+import os
+import re
+import shutil
+import stat
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+
+from corsair_daemon import RequestError, write_keys
+from corsair_daemon.addresses import IPC
+from corsair_daemon.bench import Bench, DaemonSettings, read_bench
+from corsair_hardware.drivers import find_driver
+
+from . import sandbox
+from .changes import ACCOUNT, Change, Execute, GiveFolder, Link, SetAside, ShareKey, System, Write
+
+CONFIG = Path("/etc/corsair/bench.toml")
+_KEYS = CONFIG.parent / "keys"
+_KEY_OWNERS = ("daemon", "operator", "ground")
+_UNITS = Path("/etc/systemd/system")
+_MIRROR_CONFIG = CONFIG.parent / "mirror.conf"
+_DAEMON_STATE, _MIRROR_STATE = Path("/var/lib/corsair"), Path("/var/lib/corsair-mirror")
+_COMMAND = Path("/usr/local/bin/corsair")
+_DAEMON_TABLE = f"""[daemon]
+data_dir = "{_DAEMON_STATE}/data"  # after changing it, run `corsair install` again
+control = "ipc://{sandbox.SOCKETS}/control"
+telemetry = "ipc://{sandbox.SOCKETS}/telemetry"  # status and events
+images = "ipc://{sandbox.SOCKETS}/images"  # previews and whole frames
+key = "keys/daemon.key_secret"  # these two guard any address that you change to tcp://
+allowed_keys = ["keys/operator.key", "keys/ground.key"]
+"""
+
+
+class Installation:
+    """The `changes` that a system still needs, in order, and `advice` on what is left for its owner."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self.advice: list[str] = []
+        if not shutil.which("systemd-sysusers"):
+            raise RequestError("this computer has no systemd-sysusers; install systemd, or run `corsair daemon` itself")
+        self._program = self._find_program()
+        with tempfile.TemporaryDirectory() as scratch:
+            self.is_new = not os.path.lexists(system.at(CONFIG))
+            starters = self._starter_files(Path(scratch, "bench")) if self.is_new else []
+            bench = read_bench(Path(scratch, "bench", CONFIG.name) if self.is_new else system.at(CONFIG))
+            _require_drivers(bench)
+            self.changes: list[Change] = [
+                *self._account(),
+                *self._keys(Path(scratch, "keys"), bench.daemon),
+                *starters,
+                *self._daemon(bench.daemon),
+                *self._mirror(),
+                *self._command(),
+                *self._replace(Path("/etc/udev/rules.d/70-corsair.rules"), _shipped("70-corsair.rules")),
+            ]
+        if system.is_this_computer and Path("/run/systemd/system").is_dir():
+            self.changes += _reloads()
+
+    def _find_program(self) -> Path:
+        """An image is taken to have the program in the usual place."""
+        if not self._system.is_this_computer:
+            return sandbox.USUAL_PROGRAM
+        program = Path(sysconfig.get_path("scripts"), "corsair")
+        remedy = "install into a virtual environment of the system's Python, such as /opt/corsair"
+        for what, path in (("the program", program), ("its code", Path(__file__)), ("Python", Path(sys.executable))):
+            path = path.resolve()
+            sandbox.require_visible(path, what, remedy)
+            for place in (path, *path.parents):
+                if not place.stat().st_mode & (stat.S_IXOTH if place.is_dir() else stat.S_IROTH):
+                    raise RequestError(f"the service could not use {place}; run chmod -R a+rX on it")
+        return program
+
+    def _starter_files(self, scratch: Path) -> list[Write]:
+        """The bench file comes last, since it marks the others as written."""
+        from ..example import init_bench
+
+        bench = init_bench(scratch)[0]
+        bench.write_text(
+            re.sub(r"\[daemon\]\n((data_dir|control|telemetry|images) .*\n)+", _DAEMON_TABLE, bench.read_text())
+        )
+        paths = sorted((path for path in scratch.rglob("*") if path.is_file()), key=lambda path: (path == bench, path))
+        writes = [Write(CONFIG.parent / path.relative_to(scratch), path.read_bytes()) for path in paths]
+        return [write for write in writes if not os.path.lexists(self._system.at(write.path))]
+
+    def _account(self) -> Iterator[Change]:
+        changes = list(self._replace(Path("/etc/sysusers.d/corsair.conf"), _shipped("corsair.sysusers")))
+        yield from changes
+        if changes or not self._ids():
+            root = () if self._system.is_this_computer else (f"--root={self._system.root}",)
+            yield Execute(("systemd-sysusers", *root, "corsair.conf"))
+
+    def _keys(self, scratch: Path, settings: DaemonSettings) -> Iterator[Change]:
+        """A pair of which either half is here is left alone: the other half may have gone to its owner."""
+        for owner in _KEY_OWNERS:
+            public, secret = write_keys(scratch / owner)
+            if not any(os.path.lexists(self._system.at(_KEYS / half.name)) for half in (public, secret)):
+                yield Write(_KEYS / secret.name, secret.read_bytes(), secret=True)
+                yield Write(_KEYS / public.name, public.read_bytes())
+        named = {_in_bench(name) for name in (settings.key, settings.recorder_key, *settings.allowed_keys) if name}
+        for key in sorted(named | {_KEYS / "daemon.key_secret"}):
+            sandbox.require_visible(key, "a key", f"move it to {_KEYS}")
+            if self._system.at(key).is_file() and not self._group_may(key, stat.S_IRGRP):
+                yield ShareKey(key)
+
+    def _daemon(self, settings: DaemonSettings) -> Iterator[Change]:
+        data = _in_bench(settings.data_dir)
+        for name in ("control", "telemetry", "images"):
+            address: str = getattr(settings, name)
+            path = _in_bench(address.removeprefix(IPC))
+            if address.startswith(IPC) and not any(map(path.is_relative_to, (sandbox.SOCKETS, _DAEMON_STATE, data))):
+                remedy = f'set {name} = "{IPC}{sandbox.SOCKETS / name}" in {CONFIG}'
+                self.advice.append(f"The service may not write to {path.parent}: {remedy}.")
+        yield from self._service("corsair-daemon.service", _DAEMON_STATE, data, f"data_dir in {CONFIG}")
+
+    def _mirror(self) -> Iterator[Change]:
+        present = self._system.at(_MIRROR_CONFIG)
+        text = present.read_text(errors="replace") if present.exists() else _shipped(_MIRROR_CONFIG.name)
+        if not present.exists():
+            yield Write(_MIRROR_CONFIG, text.encode())
+        folders = re.findall(r"""^[ \t]*FOLDER[ \t]*=[ \t]*["']?(.*?)["']?[ \t]*$""", text, re.MULTILINE)
+        if not folders or not folders[-1].startswith("/"):
+            raise RequestError(f"{_MIRROR_CONFIG} needs an absolute path, such as FOLDER={_MIRROR_STATE}")
+        copy = Path(os.path.normpath(folders[-1]))
+        yield from self._service("corsair-mirror.service", _MIRROR_STATE, copy, f"FOLDER in {_MIRROR_CONFIG}")
+
+    def _service(self, name: str, state: Path, data: Path, setting: str) -> Iterator[Change]:
+        """A unit, and the folders that it writes to. `setting` is where its `data` folder was chosen."""
+        if self._system.is_this_computer:
+            data = data.resolve()
+        sandbox.require_visible(data, setting, f"choose another, such as {state}")
+        disk = sandbox.disk_of(data, self._system)
+        if disk and not os.path.ismount(self._system.at(disk)):
+            self.advice.append(f"{disk} is not mounted. Unless {data} is on it already, mount it and install again.")
+        else:
+            for folder in sorted({state, data}):
+                yield from self._own_folder(folder)
+        unit = _shipped(name).replace(str(sandbox.USUAL_PROGRAM), sandbox.quoted(self._program))
+        yield from self._replace(_UNITS / name, unit)
+        drop_in = _UNITS / f"{name}.d" / "10-data.conf"
+        yield from self._replace(drop_in, sandbox.data_settings(data, disk, state), keep_old=False)
+
+    def _own_folder(self, data: Path) -> Iterator[Change]:
+        """A folder that holds other people's files is not ours to take."""
+        folder, ids = self._system.at(data), self._ids()
+        if not folder.exists():
+            yield GiveFolder(data)
+        elif ids and folder.stat().st_uid == ids[0]:
+            if not self._group_may(data, stat.S_IWGRP):
+                yield GiveFolder(data)
+        elif {path.name for path in folder.iterdir()} <= {"lost+found"}:
+            yield GiveFolder(data)
+        else:
+            self.advice.append(f"{data} is not the service's. If it holds only runs: chown -R {ACCOUNT}: {data}")
+
+    def _command(self) -> Iterator[Change]:
+        link = self._system.at(_COMMAND)
+        if (link.is_symlink() and link.readlink() == self._program) or self._program == _COMMAND:
+            return
+        if link.is_symlink() or not link.exists():
+            yield Link(_COMMAND, self._program)
+        else:
+            self.advice.append(f"{_COMMAND} is another program, and was left. The service runs {self._program}.")
+
+    def _replace(self, path: Path, text: str, *, keep_old: bool = True) -> Iterator[Change]:
+        present, content = self._system.at(path), text.encode()
+        if present.is_char_device():
+            self.advice.append(f"{path.name} is masked, and was left so.")
+        elif not present.exists():
+            yield Write(path, content)
+        elif present.read_bytes() != content:
+            if keep_old:
+                yield SetAside(path)
+            yield Write(path, content)
+
+    def _ids(self) -> tuple[int, int] | None:
+        try:
+            return self._system.ids()
+        except KeyError:
+            return None
+
+    def _group_may(self, path: Path, group_bit: int) -> bool:
+        found, ids = self._system.at(path).stat(), self._ids()
+        as_group = ids is not None and found.st_gid == ids[1]
+        return bool(found.st_mode & (group_bit if as_group else group_bit >> 3))
+
+
+def _require_drivers(bench: Bench) -> None:
+    for name, stage in bench.stages.by_name().items():
+        if stage.driver not in (None, "manual"):
+            find_driver("stages", name, stage.driver)
+    find_driver("detectors", "detector", bench.detector.driver)
+
+
+def _reloads() -> list[Change]:
+    """These are made every time, so that they also follow an installation that was cut short."""
+    commands: list[tuple[str, ...]] = [("systemctl", "daemon-reload")]
+    if Path("/run/udev/control").exists():  # a container has no udev
+        commands += [("udevadm", "control", "--reload"), ("udevadm", "trigger", "--subsystem-match=usb")]
+    return [Execute(words) for words in commands]
+
+
+def _in_bench(name: str) -> Path:
+    return Path(os.path.normpath(CONFIG.parent / name))
+
+
+def _shipped(name: str) -> str:
+    return files(__package__).joinpath("files", name).read_text()
