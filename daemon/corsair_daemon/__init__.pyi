@@ -5,6 +5,7 @@ from .example import write_example as write_example
 from .keys import write_keys as write_keys
 from .service import record as record
 from .service import serve as serve
+from .status import Hold as Hold
 from .status import Run as Run
 from .status import Status as Status
 from .store.verify import Verification as Verification

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ import zmq
 from . import addresses, keys, wire
 from .errors import DaemonError, RequestError
 from .network import Network
+from .os_text import plan_name
 from .status import Run, Status
 from .tomlfile import read_toml
 
@@ -20,6 +22,11 @@ Progress = Callable[[int, int], None]
 
 _RESEND_S = 1.0
 _POLL_S = 0.05
+
+
+def _given(**fields: Any) -> dict[str, Any]:
+    """An older daemon refuses the fields that it does not know, so they are sent only when they are used."""
+    return {key: value for key, value in fields.items() if value is not None}
 
 
 class Client:
@@ -88,6 +95,7 @@ class Client:
         wait: bool = False,
         keep_open: bool = False,
         progress: Progress | None = None,
+        queue: bool = False,
     ) -> Run:
         """Start a plan.
 
@@ -99,10 +107,14 @@ class Client:
             Also `wait`, with this `progress`.
         keep_open
             After these steps, wait for `extend` or `finish`.
+        queue
+            If another plan is in hand, take a place behind it instead of being refused.
         """
-        table = plan if isinstance(plan, Mapping) else {"name": Path(plan).stem} | read_toml(Path(plan))
+        table = plan if isinstance(plan, Mapping) else {"name": plan_name(Path(plan))} | read_toml(Path(plan))
         try:
-            run = self._run_in(self._request("run", plan=dict(table), keep_open=keep_open))
+            run = self._run_in(
+                self._request("run", plan=dict(table), keep_open=keep_open, **_given(queue=queue or None))
+            )
         except RequestError as error:
             raise RequestError(f"{'plan' if table is plan else plan}: {error}") from None
         self._run_name = run.name
@@ -147,13 +159,56 @@ class Client:
         """Go on after `pause`."""
         return self._request("resume")
 
-    def abort(self) -> Status:
-        """Stop a `home` or `move`, or else end the plan and keep its frames.
+    def queue(self) -> list[Run]:
+        """The plans that await their turn, the next one first."""
+        return [Run.from_message(run) for run in self._reply_to("queue")["queue"]]
+
+    def remove(self, run: str) -> Status:
+        """Take a plan out of the queue, by its run's name."""
+        return self._request("remove", run=run)
+
+    def clear(self) -> Status:
+        """Empty the queue. The plan in hand goes on."""
+        return self._request("clear")
+
+    def hold(self, name: str, reason: str = "", *, for_s: float | None = None, until: datetime | None = None) -> Status:
+        """Expose nothing until this hold and all others have been lifted or have lapsed.
+
+        The exposure under way is dropped, and its cycle is taken again. Calling again renews the hold.
+
+        Parameters
+        ----------
+        name, reason
+            What `lift` knows it by, and a few words for the operator.
+        for_s, until
+            It lapses after so many seconds, or at this time on the daemon's clock, whichever is first. A time
+            without a zone is UTC. With neither, it stands until it is lifted.
+        """
+        until_utc = until.replace(tzinfo=until.tzinfo or UTC).timestamp() if until else None
+        return self._request("hold", name=name, reason=reason, for_s=for_s, until_utc=until_utc)
+
+    def lift(self, name: str) -> Status:
+        """End a hold. It is no error if none of that name stands."""
+        return self._request("lift", name=name)
+
+    def dismiss(self, alarm: str) -> Status:
+        """Clear an alarm that tells of something past, such as a damaged journal."""
+        return self._request("dismiss", alarm=alarm)
+
+    def abort(self, run: str | None = None, *, discard: bool = False) -> Status:
+        """Stop a `home` or `move`, or else end the plan at once and keep its frames. The next in the queue follows.
 
         Returns once the run has ended, or at once while the recorder's alarm keeps it from ending.
+
+        Parameters
+        ----------
+        run
+            Refuse unless the run of this name is in hand.
+        discard
+            During the recorder's alarm, give up the frames that await it, and leave their run unclosed.
         """
-        status = self._request("abort")
-        while status.run and status.run.closing and "recorder" not in status.alarms:
+        status = self._request("abort", **_given(run=run, discard=discard or None))
+        while status.run and status.run.closing and (discard or "recorder" not in status.alarms):
             time.sleep(_POLL_S)
             status = self._request("status", run=status.run.name)
         return status
@@ -169,9 +224,9 @@ class Client:
         """
         return self._request("move", angles_deg=dict(angles_deg or {}), light=light)
 
-    def confirm(self) -> Status:
-        """Say that what `Status.prompt` asks for has been done."""
-        return self._request("confirm")
+    def confirm(self, prompt_id: str | None = None) -> Status:
+        """Say that what `Status.prompt` asks for has been done. With its `prompt_id`, it can answer no other."""
+        return self._request("confirm", **_given(prompt_id=prompt_id))
 
     def listen(self) -> Iterator[tuple[str, dict[str, Any]] | None]:
         """Yield the topic and body of each status, event and preview, and None after each silent second."""
@@ -195,10 +250,13 @@ class Client:
     @staticmethod
     def _run_in(status: Status) -> Run:
         if status.run is None:
-            raise DaemonError("the daemon knows of no such run; start one with `corsair ctl run PLAN`")
+            raise DaemonError("the daemon has no such run, in hand or queued; start one with `corsair ctl run PLAN`")
         return status.run
 
     def _request(self, command: str, **fields: Any) -> Status:
+        return Status.from_message(self._reply_to(command, **fields)["status"])
+
+    def _reply_to(self, command: str, **fields: Any) -> wire.Message:
         request_id = os.urandom(12).hex()
         request = wire.pack(id=request_id, command=command, **fields)
         if len(request) > wire.MAX_MESSAGE_BYTES:
@@ -207,11 +265,10 @@ class Client:
             reply = self._exchange(request_id, request)
             if "error" in reply:
                 raise (RequestError if reply["blame"] == "request" else DaemonError)(reply["error"])
-            status = Status.from_message(reply["status"])
             if self.on_status:
-                self.on_status(status)
+                self.on_status(Status.from_message(reply["status"]))
             if not reply["pending"]:
-                return status
+                return reply
             time.sleep(_POLL_S)
 
     def _exchange(self, request_id: str, request: bytes) -> wire.Message:

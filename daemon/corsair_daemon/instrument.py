@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from corsair_hardware import Detector, DeviceError, Frame, SettingError, open_devices
+from corsair_hardware.imager import Watch
 from corsair_hardware.turning import Limits
 
 from .bench import Bench
@@ -99,18 +100,30 @@ class Instrument:
                 except SettingError as error:
                     raise RequestError(f"steps[{number}]: {error}") from None
 
-    def take(self, step: int, setting: Setting, following: Setting | None, interrupted: bool) -> tuple[Frame, bytes]:
+    def take(
+        self,
+        step: int,
+        setting: Setting,
+        following: Setting | None,
+        interrupted: bool,
+        watch: Watch = lambda left_s: None,
+    ) -> tuple[Frame, bytes]:
         """Take a frame and pack its `layout.RECORD`. Motors may be left on their way to the `following` setting."""
         angles_deg = self._strays() | self._in_beam(setting)
         with self._moving():
             if setting.turning_states:
                 shot = self.devices.take_turning(
-                    _radians(angles_deg), setting.light, setting.exposure_s, setting.turning_states, tick=self._tick
+                    _radians(angles_deg),
+                    setting.light,
+                    setting.exposure_s,
+                    setting.turning_states,
+                    tick=self._tick,
+                    watch=watch,
                 )
             else:
                 then = _radians(following.angles_deg) if following and not following.turning_states else None
                 shot = self.devices.take(
-                    _radians(angles_deg), setting.light, setting.exposure_s, then=then, tick=self._tick
+                    _radians(angles_deg), setting.light, setting.exposure_s, then=then, tick=self._tick, watch=watch
                 )
         self._note(angles_deg, shot.readback)
         self._was_turning = bool(setting.turning_states)

@@ -1,27 +1,33 @@
-"""What the daemon must still know after a power cut: the plan in hand, and how recent ones ended.
+"""What the daemon must still know after a power cut: its plans, its holds, and the alarms that last.
 
 How far a plan has come is not kept here. The store alone says that, so the two cannot disagree.
 """
 
+import contextlib
+import json
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
-import structlog
 from pydantic import ValidationError
 
-from . import durable
 from .errors import DaemonError
+from .holds import NotedHold
+from .os_text import escape
 from .plan import Plan
+from .schedule import Detour, count_steps
 from .status import Run
+from .twin_files import TwinFiles, unseal
 from .validation import Table
 
-log = structlog.get_logger()
+FORMAT = 2
 _REMEMBERED = 16
+_MOST_NAMED = 3
 
 
 class Job(Table):
-    """A plan in hand, with what the operator wishes for it."""
+    """A plan in hand or in the queue, with what the operator wishes for it."""
 
     name: str
     plan: Plan
@@ -29,51 +35,75 @@ class Job(Table):
     paused: bool = False
     ending: Literal["completed", "aborted", "failed"] | None = None
     reason: str | None = None
+    discard: bool = False  # end it without the recorder
     header: dict[str, Any] | None = None  # the bench and devices, as last told to the recorder
+    detours: tuple[Detour, ...] = ()
+
+    @property
+    def length(self) -> int | None:
+        return count_steps(self.plan, self.detours)
 
 
 class _Contents(Table):
-    format: Literal[1] = 1
+    format: Literal[1, 2]
     job: Job | None = None
+    queue: tuple[Job, ...] = ()
     ended: tuple[Run, ...] = ()
     requests: tuple[tuple[str, str], ...] = ()  # ids of commands that gave steps, with the job's name
+    holds: dict[str, NotedHold] = {}  # noqa: RUF012
+    alarms: dict[str, str] = {}  # noqa: RUF012
+
+
+_EMPTY = _Contents(format=2)
 
 
 class Journal:
-    """Hold `lock` to read and then change it."""
+    """Hold `lock` to read and then change it. It touches the disk only while the data folder `is_there`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, is_there: Callable[[], bool]) -> None:
         self.lock = threading.RLock()
-        self._path = path
-        self._contents = _Contents()
-        self._unsaved = False
-        try:
-            self._contents = _Contents.model_validate_json(path.read_bytes())
-        except FileNotFoundError:
-            pass
-        except ValidationError:  # an unattended daemon that starts afresh is better than one that never starts
-            log.error("journal_unreadable", moved_to=str(path.replace(path.with_suffix(".unreadable"))))
+        self.problem: str | None = None
+        """Why the last change is not on the disk, if it is not."""
+        was_there = is_there()  # a journal that could not be read must never be written over
+        self._files = TwinFiles(path, lambda: was_there and is_there())
+        self._contents = _EMPTY
+        if was_there:
+            self._change(**dict(_recover(self._files)))
 
     @property
     def job(self) -> Job | None:
         return self._contents.job
 
     @property
+    def queue(self) -> tuple[Job, ...]:
+        return self._contents.queue
+
+    @property
     def ended(self) -> tuple[Run, ...]:
         return self._contents.ended
+
+    @property
+    def holds(self) -> dict[str, NotedHold]:
+        return self._contents.holds
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        """Those that stand until the operator dismisses them."""
+        return self._contents.alarms
 
     def job_of(self, request: str) -> str | None:
         """The name of the job that this request has already given its steps to."""
         return dict(self._contents.requests).get(request)
 
     def accept(self, job: Job, request: str) -> None:
-        """Take on a new or longer job. It is refused unless it can be made durable."""
+        """Take on a longer job, or a new one behind any others. It is refused unless it can be made durable."""
         with self.lock:
+            place = {"queue": (*self.queue, job)} if self.job and self.job.name != job.name else {"job": job}
             requests = (*self._contents.requests, (request, job.name))[-_REMEMBERED:]
-            try:
-                self._save(self._contents.model_copy(update={"job": job, "requests": requests}))
-            except OSError as error:
-                raise DaemonError(f"cannot note the plan in {self._path.parent}: {error.strerror}") from None
+            longer = self._contents.model_copy(update=place | {"requests": requests})
+            if cause := self._save(longer):
+                raise DaemonError(f"cannot note the plan in {self._files.main.parent}: {cause}")
+            self._contents = longer
 
     def amend(self, **changes: Any) -> None:
         with self.lock:
@@ -81,23 +111,98 @@ class Journal:
                 self._change(job=self.job.model_copy(update=changes))
 
     def close(self, run: Run) -> None:
+        """Go on to the next job, if there is one. A pause passes on to it, as somebody may be at the bench."""
         with self.lock:
-            self._change(job=None, ended=(*self.ended, run)[-_REMEMBERED:])
+            paused = bool(self.job and self.job.paused)
+            following = self.queue[0].model_copy(update={"paused": paused}) if self.queue else None
+            self._change(job=following, queue=self.queue[1:], ended=(*self.ended, run)[-_REMEMBERED:])
+
+    def note_queue(self, queue: tuple[Job, ...]) -> None:
+        self._change(queue=queue)
+
+    def note_holds(self, holds: dict[str, NotedHold]) -> None:
+        self._change(holds=holds)
+
+    def raise_alarm(self, name: str, text: str) -> None:
+        with self.lock:
+            self._change(alarms=self.alarms | {name: escape(text)})
+
+    def dismiss(self, name: str) -> None:
+        with self.lock:
+            if name in self.alarms:
+                self._change(alarms={other: text for other, text in self.alarms.items() if other != name})
 
     def catch_up(self) -> None:
-        """Save what a full disk kept from being saved."""
+        """Save what a full, stalled or absent disk kept from being saved."""
         with self.lock:
-            if self._unsaved:
+            if self.problem:
                 self._change()
 
     def _change(self, **changes: Any) -> None:
-        """A pause or an abort must take effect even when the disk is full."""
-        self._contents = self._contents.model_copy(update=changes)
-        try:
+        """A pause, a hold or an abort must take effect even when it cannot be saved."""
+        with self.lock:
+            self._contents = self._contents.model_copy(update=changes)
             self._save(self._contents)
-        except OSError:
-            self._unsaved = True
 
-    def _save(self, contents: _Contents) -> None:
-        durable.replace(self._path, contents.model_dump_json().encode())
-        self._contents, self._unsaved = contents, False
+    def _save(self, contents: _Contents) -> str | None:
+        """Returns the cause of a failure."""
+        try:
+            self._files.write(contents.model_dump_json().encode())
+        except OSError as error:
+            cause = error.strerror or str(error)
+            self.problem = f"cannot save the journal: {cause}; a restart would forget the latest commands"
+            return cause
+        self.problem = None
+        return None
+
+
+def _recover(files: TwinFiles) -> _Contents:
+    """The first copy that is intact, with an alarm for any that is not. A daemon must start whatever it finds."""
+    intact, damaged = [], []
+    for path in (files.main, files.spare):
+        try:
+            intact.append(_read(path))
+        except FileNotFoundError:
+            continue
+        except PermissionError as error:
+            raise DaemonError(f"cannot read {path}: {error.strerror}; run the daemon as its owner") from None
+        except (OSError, ValidationError):
+            damaged.append(path.name)
+            with contextlib.suppress(OSError):  # copied, not moved: a crash just now must not hide the damage
+                path.with_suffix(".unreadable").write_bytes(path.read_bytes())
+
+    contents = intact[0] if intact else _EMPTY
+    if damaged and not intact:
+        alarm = _describe_loss(files.main.parent)
+    elif damaged or (contents != _EMPTY and not files.main.exists()):
+        fault = f"{damaged[0]} was damaged" if damaged else f"{files.main.name} was missing"
+        alarm = f"{fault}, and has been restored from its other copy; nothing was lost, but check the disk"
+    else:
+        alarm = None
+    # A loss that has not been dismissed is not to be talked over by a lesser damage.
+    alarms = ({"journal": alarm} if alarm else {}) | contents.alarms
+    return contents.model_copy(update={"format": FORMAT, "alarms": alarms})
+
+
+def _read(path: Path) -> _Contents:
+    stored = path.read_bytes()
+    if content := unseal(stored):
+        return _Contents.model_validate_json(content)
+    contents = _Contents.model_validate_json(stored)  # format 1 had no checksum; a broken seal is an unknown key
+    if contents.format != 1:
+        raise OSError(f"{path} lacks its checksum")
+    return contents
+
+
+def _describe_loss(folder: Path) -> str:
+    """The runs that are still open tell which plan was in hand."""
+    unfinished = []
+    for path in sorted(folder.glob("*.zarr/zarr.json")):
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+            if json.loads(path.read_bytes())["attributes"]["ending"] is None:
+                unfinished.append(escape(path.parent.name))
+    plan = f"the plan of {', '.join(unfinished[-_MOST_NAMED:])}" if unfinished else "any plan in hand"
+    return (
+        f"no copy of the journal is intact, so {plan} will not go on, and any queue, pause and holds are lost; "
+        "stored frames are safe: give the plans and holds again, and check the disk"
+    )

@@ -106,8 +106,11 @@ class Network:
         return socket
 
     def _shorten(self, address: str) -> str:
-        """The kernel limits a socket's path to about 100 bytes, so reach a deep folder by a descriptor."""
-        if not address.startswith(IPC) or len(os.fsencode(address)) <= _LONGEST_IPC_PATH:
+        """The kernel limits a socket's path to about 100 bytes, so reach a deep folder by a descriptor.
+
+        So too a folder whose name may not be UTF-8, which pyzmq cannot pass on.
+        """
+        if not address.startswith(IPC) or (address.isascii() and len(address) <= _LONGEST_IPC_PATH):
             return address
         path = Path(address.removeprefix(IPC))
         folder = next(parent for parent in path.parents if parent.is_dir())

@@ -1,9 +1,8 @@
 """Plans, and the setting of the bench for each of their frames."""
 
 import random
-from bisect import bisect_right
 from dataclasses import dataclass, replace
-from itertools import accumulate, combinations
+from itertools import combinations
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -23,15 +22,6 @@ FEWEST_STATES = 5  # half a turn holds a mean and two harmonics
 Degrees = Annotated[float, Field(ge=-3600, le=3600)]
 Count = Annotated[int, Field(gt=0, le=MAX_FRAMES)]
 Light = Literal["lamp", "sky", "dark", "disc", "sample"]
-
-_BOTH_UNITS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
-_IN_BEAM = {
-    "dark": (),
-    "lamp": _BOTH_UNITS,
-    "sample": _BOTH_UNITS,
-    "sky": ("scan", "pol_wp", "pol_lp"),
-    "disc": ("pol_wp", "pol_lp"),
-}
 
 
 @dataclass(frozen=True)
@@ -261,34 +251,3 @@ def check_fit(plan: Plan, bench: Bench) -> None:
                 f"the plan needs {' and '.join(pair)}, but the selector has one place for both; "
                 "give each its own in positions_deg, or use two plans"
             )
-
-
-class Schedule:
-    """Finds the setting of any frame directly, so that a plan resumes anywhere and takes no memory."""
-
-    def __init__(self, plan: Plan, fixed_deg: dict[str, float]) -> None:
-        self.plan = plan
-        self.length = plan.length
-        self._fixed = fixed_deg
-        self._starts = [0, *accumulate(map(len, plan.steps))]
-        self._cycles = [0, *accumulate(step.cycle_count() for step in plan.steps)]
-
-    def setting(self, step: int) -> Setting:
-        """The setting, with an angle for each movable element in the beam: 0 where the plan gives none."""
-        passes, within = divmod(step, self._starts[-1])
-        table = bisect_right(self._starts, within) - 1
-        setting = self.plan.steps[table].setting(within - self._starts[table])
-        movable = (name for name in _IN_BEAM[setting.light] if name not in self._fixed)
-        earlier = passes * self._cycles[-1] + self._cycles[table] if setting.cycle_length else 0
-        return replace(
-            setting,
-            angles_deg={name: setting.angles_deg.get(name, 0.0) for name in movable},
-            cycle=setting.cycle + earlier,
-        )
-
-    def following(self, step: int) -> Setting | None:
-        return None if step + 1 == self.length else self.setting(step + 1)
-
-    def may_split(self, step: int) -> bool:
-        """Endless plans change to a new run between passes, so that each run has its own darks."""
-        return self.length is None and step % self._starts[-1] == 0

@@ -12,9 +12,14 @@ from corsair_hardware.interfaces import LEFT_ON
 
 from .bench import Bench
 from .errors import DaemonError, RequestError
+from .headers import Header, needs_new_darks, needs_new_part
+from .holds import Holds
 from .instrument import Instrument
 from .journal import Job, Journal
-from .plan import Schedule, Setting
+from .os_text import escape
+from .plan import Setting
+from .prompts import Prompts
+from .schedule import Schedule
 from .sender import FRAME_OVERHEAD_BYTES, Parcel, Sender
 from .status import Run, State
 from .telemetry import Telemetry
@@ -22,10 +27,11 @@ from .telemetry import Telemetry
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 10.0
 _GAP_S = 1.0  # a wait for the recorder that is shorter than this is no interruption
 _DRAIN_S = 15.0
+_WORTH_FINISHING_S = 5.0  # a stop waits for an exposure that has no more than this left
 
 
 class _Interrupted(Exception):
-    """A motion was given up on purpose."""
+    """A motion or an exposure was given up on purpose."""
 
 
 class Sequencer:
@@ -36,7 +42,8 @@ class Sequencer:
     ) -> None:
         self.instrument = Instrument(bench, folder, self._tick, self._ask_operator)
         self.state: State = "starting"
-        self.prompt: str | None = None
+        self.prompts = Prompts()
+        self.holds = Holds(journal, telemetry)
         self.exposures = 0
         self.alive_at = time.monotonic()
         self._bench, self._journal, self._sender, self._telemetry = bench, journal, sender, telemetry
@@ -48,7 +55,7 @@ class Sequencer:
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
         self._opened: tuple[object, ...] = ()
         self._schedule: Schedule | None = None
-        self._step = 0
+        self._step = self._holds_seen = 0
         self._gap = True
         self._busy_at = self._exposure_s = 0.0
 
@@ -64,18 +71,18 @@ class Sequencer:
             name=job.name,
             plan=job.plan.name,
             path=path,
-            steps=job.plan.length,
+            steps=job.length,
             taken=max(self._step, stored),
             stored=stored,
             keep_open=job.keep_open,
-            paused=job.paused,
+            paused=job.paused and not job.ending,
             closing=job.ending is not None,
         )
 
     def start_errand(self, action: Callable[[], None]) -> Future[DaemonError | None]:
         """Home or move on request, unless a plan is using the motors. The result is the failure, if any."""
         job = self._journal.job
-        if job and not job.paused and not (job.keep_open and self._step == job.plan.length):
+        if job and not (job.paused or job.ending or (job.keep_open and self._step == job.length)):
             raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
         if self._errand:
             raise DaemonError("the motors are still moving; wait, or abort")
@@ -133,34 +140,59 @@ class Sequencer:
 
     def _work(self, job: Job) -> State | None:
         sender, instrument = self._sender, self.instrument
-        if not self._schedule or self._schedule.plan is not job.plan:
+        schedule = self._schedule
+        if not schedule or schedule.plan is not job.plan or schedule.detours is not job.detours:
             try:  # the bench file may have changed since the plan was accepted
                 instrument.check(job.plan)
             except RequestError as error:
-                self._journal.amend(ending="failed", reason=str(error))
+                self._fail(error)
                 return None
-            self._schedule = Schedule(job.plan, instrument.fixed_deg)
-        if job.header != instrument.header:
-            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
-                return "held"
+            schedule = self._schedule = Schedule(job.plan, instrument.fixed_deg, job.detours)
+        if not job.header:
             self._journal.amend(header=instrument.header)
             return None
         if not sender.receipt:
             return "held"
         step = self._step = max(self._step, sender.receipt.stored)
-        if step == self._schedule.length:
+        if step == schedule.length:
             self._note_recovery()
             return "waiting" if job.keep_open else self._finish(job)
 
-        setting = self._schedule.setting(step)
+        if instrument.header and needs_new_part(job.header, instrument.header):
+            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
+                return "held"
+            self._begin_part(job.name, job.header, instrument.header, schedule)
+            return None
+
+        setting = schedule.setting(step)
+        if self._hold_has_come():
+            self._holds_seen = self.holds.times_set
+            if setting.place_in_cycle:
+                self._journal.amend(detours=schedule.begin_afresh(step, sender.receipt.stored))
+                return None
+            self._note_recovery()
+            return "on_hold" if self.holds.stand else None
         # Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer.
         size = instrument.frame_bytes + FRAME_OVERHEAD_BYTES
         if size * setting.left_in_cycle <= sender.budget_bytes:
             size *= setting.left_in_cycle
         if not sender.has_room(size) or (setting.place_in_cycle == 0 and self._disk_alarm()):
             return "held"
-        self._take(job.name, step, setting, self._schedule)
+        self._take(job.name, step, setting, schedule)
         return None
+
+    def _begin_part(self, name: str, before: Header, now: Header, schedule: Schedule) -> None:
+        """A run's attributes hold for all its frames, so the next run needs whole cycles and darks of its own."""
+        step, new_detector = self._step, needs_new_darks(before, now)
+        if new_detector and (lacking := schedule.exposures_without_darks(step)):
+            self._journal.raise_alarm(
+                "darks",
+                f"the detector or its settings changed at step {step} of {name}, which had not yet taken darks of "
+                f"{', '.join(f'{seconds:g}' for seconds in lacking)} s; see that there are darks for either setting",
+            )
+        detours = schedule.begin_afresh(step, stored=step, with_darks=new_detector)
+        self._journal.amend(header=now, detours=detours)
+        self._telemetry.event("setup_changed", run=name, step=step, detector=new_detector)
 
     def _take(self, name: str, step: int, setting: Setting, schedule: Schedule) -> None:
         self._give_up = self._plan_is_stopped
@@ -168,7 +200,9 @@ class Sequencer:
         self._exposure_s = setting.exposure_s
         self._show_life()
         interrupted = self._gap and setting.place_in_cycle > 0
-        frame, record = self.instrument.take(step, setting, schedule.following(step), interrupted)
+        frame, record = self.instrument.take(step, setting, schedule.following(step), interrupted, self._watch)
+        if self._hold_has_come():  # at the last moment, or with a detector that cannot be stopped
+            raise _Interrupted
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
         self._sender.put(Parcel(step, record, pixels.tobytes(), setting.left_in_cycle == 1, schedule.may_split(step)))
         self._step, self._gap = step + 1, False
@@ -179,18 +213,25 @@ class Sequencer:
     def _finish(self, job: Job) -> State | None:
         sender = self._sender
         ending = sender.receipt.ending if sender.receipt else None
-        if job.header and not ending:
+        if job.header and not ending and not job.discard:
             sender.end(job.ending or "completed")
             return "finishing"
         with self._journal.lock:
             run = replace(
                 self.progress(job), paused=False, closing=False, ending=ending or job.ending, reason=job.reason
             )
+            if run.ending == "failed" and self._journal.queue:  # the status is about to show another
+                self._journal.raise_alarm("plan", f"{run.name} failed: {run.reason}")
+            if sender.backlog_frames:
+                self._telemetry.event("frames_discarded", "warning", run=run.name, count=sender.backlog_frames)
             self._journal.close(run)
             sender.forget()
             self._opened, self._schedule, self._step = (), None, 0
-            self._enter("degraded" if self._fault else "idle")
+            if not (following := self._journal.job):
+                self._enter("degraded" if self._fault else "idle")
         self._telemetry.event("run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason)
+        if following:
+            self._telemetry.event("run_started", run=following.name, steps=following.length)
         return None
 
     def _run_errand(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
@@ -222,16 +263,23 @@ class Sequencer:
             self._telemetry.event(LEFT_ON, "warning", features=left_on)
 
     def _note_fault(self, error: DeviceError) -> State:
-        self._fault = str(error)
+        self._fault, while_connecting = str(error), not self.instrument.header
         self.instrument.forget()
         self._retry_at = time.monotonic() + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+        # A fault of the bench file would fail every plan in the queue, one after the other.
+        if isinstance(error, SettingError) and self._fail(error, pause_the_queue=while_connecting):
+            self._retry_at = 0.0
+        return "degraded"
+
+    def _fail(self, error: Exception, *, pause_the_queue: bool = False) -> bool:
+        """Returns whether there was a plan to fail."""
         with self._journal.lock:
             job = self._journal.job
-            if isinstance(error, SettingError) and job and not job.ending:
-                self._journal.amend(ending="failed", reason=str(error))
-                self._retry_at = 0.0
-        return "degraded"
+            if not job or job.ending:
+                return False
+            self._journal.amend(ending="failed", reason=escape(str(error)), paused=job.paused or pause_the_queue)
+            return True
 
     def _note_recovery(self) -> None:
         self._fault, self._retry_s = None, _FIRST_RETRY_S
@@ -244,7 +292,8 @@ class Sequencer:
 
     def _rest(self, state: State) -> None:
         self._sender.flush()
-        if state != "held" or self.alarms() or time.monotonic() - self._busy_at > _GAP_S:
+        is_blocked = self._fault or self._sender.problem or self._disk_alarm()
+        if state != "held" or is_blocked or time.monotonic() - self._busy_at > _GAP_S:
             self._gap = True
             self.instrument.rest()
             self._enter(state)
@@ -266,7 +315,10 @@ class Sequencer:
 
     def _plan_is_stopped(self) -> bool:
         job = self._journal.job
-        return job is None or job.paused or job.ending is not None
+        return job is None or job.paused or job.ending is not None or self._hold_has_come()
+
+    def _hold_has_come(self) -> bool:
+        return self.holds.stand or self.holds.times_set != self._holds_seen
 
     def _show_life(self) -> None:
         self.alive_at = time.monotonic() + self._exposure_s  # which may follow without another sign
@@ -276,15 +328,21 @@ class Sequencer:
         if self._stop.is_set() or self._give_up():
             raise _Interrupted
 
+    def _watch(self, left_s: float) -> None:
+        """An exposure outlasts a pause, and a stop if it is nearly over."""
+        job = self._journal.job
+        if (job and job.ending) or self._hold_has_come() or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
+            raise _Interrupted
+
     def _ask_operator(self, instruction: str) -> None:
-        before, self.prompt = self.state, instruction
+        before, prompt = self.state, self.prompts.put(instruction)
         self._enter("prompting")
-        self._telemetry.event("prompt", text=instruction)
+        self._telemetry.event("prompt", text=instruction, prompt_id=prompt.id)
         try:
-            while self.prompt:
+            while self.prompts.current:
                 self._wake.wait(0.1)
                 self._wake.clear()
                 self._tick()
         finally:
-            self.prompt = None
+            self.prompts.withdraw()
         self._enter(before)

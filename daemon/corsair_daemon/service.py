@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -20,6 +21,7 @@ from .journal import Journal
 from .logbook import Logbook
 from .manager import summarize
 from .network import Network
+from .os_text import plan_name
 from .plan import Plan, check_fit
 from .recorder import Recorder
 from .sender import Sender
@@ -48,10 +50,9 @@ def serve(config: StrPath) -> None:
     with stop_on_signals() as stop:
         bench, folder = read_bench(Path(config)), Path(config).absolute().parent
         settings = bench.daemon
-        boot_plan = _read_boot_plan(folder / settings.boot_plan, bench) if settings.boot_plan else None
         key = folder / settings.key if settings.key else None
         with _network(key, (folder / name for name in settings.allowed_keys)) as network:
-            daemon = _Daemon(bench, folder, network, boot_plan)
+            daemon = _Daemon(bench, folder, network)
             supervise(daemon.parts, stop, daemon.do_chores, daemon.summary)
             daemon.telemetry.event("daemon_stopped")
 
@@ -84,8 +85,21 @@ def _network(key: StrPath | None, allowed: Iterable[StrPath]) -> Network:
     return Network(keys.read_pair(Path(key)) if key else None, [keys.read_public(Path(p)) for p in allowed])
 
 
-def _read_boot_plan(path: Path, bench: Bench) -> Plan:
-    plan = validate(Plan, {"name": path.stem} | read_toml(path), path)
+def _boot_plan(bench: Bench, folder: Path, journal: Journal) -> Plan | None:
+    """One that cannot be used is refused, unless that would keep another plan from resuming."""
+    try:
+        plan = _read_plan(folder / bench.daemon.boot_plan, bench) if bench.daemon.boot_plan else None
+    except RequestError as error:
+        if not journal.job:
+            raise
+        journal.raise_alarm("boot_plan", f"{error}; mend it, or the daemon will not start once it has no other plan")
+        return None
+    journal.dismiss("boot_plan")
+    return plan
+
+
+def _read_plan(path: Path, bench: Bench) -> Plan:
+    plan = validate(Plan, {"name": plan_name(path)} | read_toml(path), path)
     try:
         check_fit(plan, bench)
     except RequestError as error:
@@ -96,18 +110,20 @@ def _read_boot_plan(path: Path, bench: Bench) -> Plan:
 class _Daemon:
     """The parts that have threads, and the main thread's work: control and telemetry."""
 
-    def __init__(self, bench: Bench, folder: Path, network: Network, boot_plan: Plan | None) -> None:
+    def __init__(self, bench: Bench, folder: Path, network: Network) -> None:
         settings = bench.daemon
         data = folder / settings.data_dir
         refusal = f"another daemon is using {data}; stop it, or give this one another data_dir"
         lock = data / ".daemon.lock"
         network.own(durable.lock(lock, refusal))
         about = {"bench": bench.name, "software_version": SOFTWARE_VERSION}
-        logbook = network.own(Logbook(data, lambda: os.access(lock, os.F_OK), **about))
+        is_there = partial(os.access, lock, os.F_OK)
+        self._journal = Journal(data / ".journal.json", is_there)
+        boot_plan = _boot_plan(bench, folder, self._journal)
+        logbook = network.own(Logbook(data, is_there, **about))
         control_address = addresses.resolve(settings.control, folder)
         self._socket = network.bind(zmq.ROUTER, control_address)
         self.telemetry = Telemetry(network, settings, folder, logbook)
-        self._journal = Journal(data / ".journal.json")
 
         wake = threading.Event()
         recorder_address = addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
@@ -124,7 +140,7 @@ class _Daemon:
         if self._journal.job:
             self.telemetry.event("run_resumed", run=self._journal.job.name)
         elif boot_plan:
-            self._control.start(boot_plan, secrets.token_hex(8))
+            self._control.commands.start(boot_plan, secrets.token_hex(8))
 
     def summary(self) -> str:
         return summarize(Status.from_message(self._control.status()))
@@ -132,7 +148,8 @@ class _Daemon:
     def do_chores(self) -> None:
         if self._socket.poll(50):
             peer, *envelope, request = self._socket.recv_multipart()
-            self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request)])
+            self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
+        self._sequencer.holds.tend()
         self._announce_alarms()
         self.telemetry.publish_news()
         now = time.monotonic()

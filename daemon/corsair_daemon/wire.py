@@ -19,7 +19,7 @@ Message = dict[str, Any]
 
 
 def pack(**fields: Any) -> bytes:
-    data: bytes = msgpack.packb({"v": VERSION, **fields}, default=_plain)
+    data: bytes = msgpack.packb({"v": VERSION, **fields}, default=_plain, unicode_errors="backslashreplace")
     return data
 
 

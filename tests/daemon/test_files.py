@@ -11,7 +11,8 @@ from rig import cycles, darks, plan
 
 from corsair_daemon import RequestError, write_example
 from corsair_daemon.bench import DaemonSettings, read_bench
-from corsair_daemon.plan import Plan, Schedule, check_fit
+from corsair_daemon.plan import Plan, check_fit
+from corsair_daemon.schedule import Schedule
 from corsair_daemon.tomlfile import read_toml
 from corsair_daemon.validation import validate
 

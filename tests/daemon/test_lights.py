@@ -12,7 +12,8 @@ from corsair_daemon import RequestError, verify, write_example
 from corsair_daemon.bench import Bench
 from corsair_daemon.geometry import Geometry
 from corsair_daemon.instrument import Instrument
-from corsair_daemon.plan import Plan, Schedule, check_fit
+from corsair_daemon.plan import Plan, check_fit
+from corsair_daemon.schedule import Schedule
 from corsair_daemon.tomlfile import read_toml
 from corsair_daemon.validation import validate
 from corsair_hardware import SettingError

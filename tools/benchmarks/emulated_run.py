@@ -7,7 +7,8 @@ from typing import Any
 
 from corsair_daemon.bench import Bench
 from corsair_daemon.instrument import Instrument
-from corsair_daemon.plan import Plan, Schedule
+from corsair_daemon.plan import Plan
+from corsair_daemon.schedule import Schedule
 from corsair_daemon.store.writer import RunWriter
 from corsair_daemon.validation import validate
 

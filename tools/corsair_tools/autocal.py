@@ -73,6 +73,7 @@ def autocalibrate(
     if output is not None:
         check_output(output, overwrite=overwrite)
     runs: list[Path] = []
+    ours: list[str] = []
 
     def measure(design: xr.Dataset) -> Path:
         step = states_step(design, exposure_s)
@@ -80,9 +81,8 @@ def autocalibrate(
             client.extend([step])
         else:
             dark = [{"kind": "dark", "count": darks, "exposure_s": exposure_s}] if darks else []
-            client.run({"name": "autocal", "steps": [*dark, step]}, keep_open=True)
-        runs.append(Path())  # from here on there is a run of ours to end
-        runs[-1] = Path(client.wait().path or "")
+            ours.append(client.run({"name": "autocal", "steps": [*dark, step]}, keep_open=True).name)
+        runs.append(Path(client.wait().path or ""))
         if not (runs[-1] / "zarr.json").exists():
             raise InputError(f"The run {runs[-1]} cannot be read from here. Run autocal on the recorder's computer.")
         return runs[-1]
@@ -96,9 +96,9 @@ def autocalibrate(
             if on_round:
                 on_round(last)
     except BaseException:
-        if runs:
+        for name in ours:
             with suppress(DaemonError):
-                client.abort()  # keeps the frames, and leaves the daemon free
+                client.abort(name)  # keeps the frames, and leaves the daemon free
         raise
     client.finish()
     if output is not None:

@@ -2,9 +2,9 @@
 
 import json
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,10 +12,11 @@ import typer
 
 import corsair_daemon
 
-from .terminal import progress_bar, say
+from .attending import attend, print_status, printable
+from .terminal import print_path, progress_bar, say
 
 if TYPE_CHECKING:
-    from corsair_daemon import Client, Status
+    from corsair_daemon import Client
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
@@ -31,6 +32,7 @@ Config = Annotated[
 Address = Annotated[
     str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
 ]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.", metavar="FILE")]
 ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")]
 
@@ -45,33 +47,6 @@ def connect(
     if config and not (address or key or server_key):
         return corsair_daemon.Client.from_config(config, timeout_s=timeout_s)
     raise corsair_daemon.RequestError("give either --config FILE, or --address and any keys")
-
-
-def describe(status: "Status") -> dict[str, str]:
-    """A status in words, by heading. What a daemon sends cannot steer the terminal."""
-    rows = {"bench": status.bench, "state": status.state}
-    rows |= {f"{name} alarm": text for name, text in status.alarms.items()}
-    if status.prompt:
-        rows["please"] = f"{status.prompt}, and then run `corsair ctl confirm`"
-    if run := status.run:
-        total = f"of {run.steps:,}" if run.steps else "of an endless plan"
-        rows["run"] = ", ".join(filter(None, (run.name, run.ending, run.reason)))
-        rows["frames"] = f"{run.stored:,} {total} stored, {status.rate_hz:.1f} a second"
-        if status.exposing_share is not None:
-            rows["exposing"] = f"{status.exposing_share:.0%} of the time"
-        rows["store"] = run.path or "not open yet"
-    angles = (f"{name} {'?' if deg is None else f'{deg:z.2f}°'}" for name, deg in status.angles_deg.items())
-    rows["angles"] = "  ".join(angles) or "all fixed"
-    if status.temperature_c is not None:
-        rows["detector"] = f"{status.temperature_c:.1f} °C"
-    rows["backlog"] = f"{status.backlog_frames:,} frames, {status.backlog_bytes / 1e6:.1f} MB"
-    if status.disk_free_bytes is not None:
-        rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
-    return {heading: printable(text) for heading, text in rows.items()}
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 @app.callback()
@@ -91,9 +66,7 @@ def ctl(
 
 
 @app.command()
-def status(
-    context: typer.Context, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
-) -> None:
+def status(context: typer.Context, as_json: AsJson = False) -> None:
     """Show the state, the run, the angles and any alarm.
 
     Example: corsair ctl --config bench.toml status --json
@@ -102,7 +75,7 @@ def status(
     if as_json:
         print(json.dumps({"v": 1, **asdict(now)}, indent=2))
     else:
-        _print(now)
+        print_status(now)
 
 
 @app.command()
@@ -110,20 +83,23 @@ def run(
     context: typer.Context,
     plan: Annotated[Path, typer.Argument(help="The plan file.")],
     wait: Annotated[bool, typer.Option("--wait", help="Wait for the end, and print the run's path.")] = False,
+    queue: Annotated[bool, typer.Option("--queue", help="If a plan is in hand, take a place behind it.")] = False,
 ) -> None:
     """Start a plan, and print the run's name. Ctrl-C ends only the waiting.
 
     Example: corsair ctl --config bench.toml run plans/calibrate.toml --wait
     """
     client = context.obj()
-    started = client.run(plan)
+    started = client.run(plan, queue=queue)
+    if started.queued and (ahead := client.status().run) and ahead.steps is None and not ahead.closing:
+        say(f"It is queued behind {printable(ahead.name)}, which is endless and gives way only to `corsair ctl abort`.")
     if not wait:
         print(started.name)
         return
     attend(client)
     with progress_bar(printable(started.plan)) as progress:
         ended = client.wait(progress)
-    print(ended.path)
+    print_path(ended.path)
 
 
 @app.command()
@@ -143,12 +119,108 @@ def move(
         raise corsair_daemon.RequestError("write each target as ELEMENT=DEGREES, like pol_wp=45") from None
     client = context.obj()
     attend(client)
-    _print(client.move(angles, light=light))
+    print_status(client.move(angles, light=light))
+
+
+@app.command("queue")
+def list_queue(context: typer.Context, as_json: AsJson = False) -> None:
+    """List the plans that await their turn, the next one first. `run --queue` adds one.
+
+    Example: corsair ctl --config bench.toml queue
+    """
+    runs = context.obj().queue()
+    if as_json:
+        print(json.dumps({"v": 1, "queue": [asdict(run) for run in runs]}, indent=2))
+        return
+    for queued in runs:
+        print(printable(f"{queued.name}  {f'{queued.steps:,} frames' if queued.steps else 'endless'}"))
+    if not runs:
+        say("The queue is empty.")
+
+
+@app.command()
+def remove(context: typer.Context, run: Annotated[str, typer.Argument(help="Its name, as `queue` lists it.")]) -> None:
+    """Take a plan out of the queue.
+
+    Example: corsair ctl --config bench.toml remove observe-20270104T093000Z-5f3a9c1e
+    """
+    print_status(context.obj().remove(run))
+
+
+@app.command()
+def abort(
+    context: typer.Context,
+    run: Annotated[str | None, typer.Argument(help="Abort only if the run of this name is in hand.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="First empty the queue, so that no plan follows.")] = False,
+    discard: Annotated[
+        bool, typer.Option("--discard", help="Give up the frames that await a recorder which will not come back.")
+    ] = False,
+) -> None:
+    """Stop a motion, or else end the plan at once. Its frames are kept, and the next in the queue follows.
+
+    Example: corsair ctl --config bench.toml abort
+    """
+    client = context.obj()
+    if everything:
+        client.clear()
+    print_status(client.abort(run, discard=discard))
+
+
+@app.command()
+def hold(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(help="What `lift` knows it by. Giving it again renews the hold.")],
+    reason: Annotated[str, typer.Option(help="A few words for the operator.", metavar="TEXT")] = "",
+    for_s: Annotated[float | None, typer.Option("--for", help="Lapse after so long.", metavar="SECONDS")] = None,
+    until: Annotated[str | None, typer.Option(help="Lapse at 2030-01-31T06:00 (UTC).", metavar="TIME")] = None,
+) -> None:
+    """Expose nothing until this hold and all others have been lifted or have lapsed.
+
+    Example: corsair ctl --config bench.toml hold pointing --reason "off the Sun" --for 30
+    """
+    try:
+        moment = None if until is None else datetime.fromisoformat(until.strip())
+    except ValueError:
+        raise corsair_daemon.RequestError(f"{until!r} is not a time; write it as 2030-01-31T06:00 (UTC)") from None
+    print_status(context.obj().hold(name, reason, for_s=for_s, until=moment))
+
+
+@app.command()
+def lift(context: typer.Context, name: Annotated[str, typer.Argument(help="The hold's name.")]) -> None:
+    """End a hold. The plan goes on when none is left.
+
+    Example: corsair ctl --config bench.toml lift pointing
+    """
+    client = context.obj()
+    if name not in client.status().holds:
+        say(f"No hold named {name!r} was standing.")
+    print_status(client.lift(name))
+
+
+@app.command()
+def dismiss(context: typer.Context, alarm: Annotated[str, typer.Argument(help="The alarm's name.")]) -> None:
+    """Clear an alarm that tells of something past, such as a damaged journal.
+
+    Example: corsair ctl --config bench.toml dismiss journal
+    """
+    print_status(context.obj().dismiss(alarm))
+
+
+@app.command()
+def confirm(
+    context: typer.Context,
+    prompt: Annotated[str | None, typer.Argument(help="The prompt's number. With it, no other is answered.")] = None,
+) -> None:
+    """Say that the hand-turned stages are set as asked.
+
+    Example: corsair ctl --config bench.toml confirm 4711
+    """
+    print_status(context.obj().confirm(prompt))
 
 
 def _plain_command(name: str) -> Callable[[typer.Context], None]:
     def command(context: typer.Context) -> None:
-        _print(getattr(context.obj(), name)())
+        print_status(getattr(context.obj(), name)())
 
     return command
 
@@ -156,34 +228,8 @@ def _plain_command(name: str) -> Callable[[typer.Context], None]:
 for _name, _purpose in {
     "pause": "Stop after the exposure under way, until `resume`.",
     "resume": "Go on after `pause`.",
-    "abort": "Stop a motion, or else end the plan. Its frames are kept.",
+    "clear": "Empty the queue. The plan in hand goes on.",
     "home": "Home all motors, while no plan is using them.",
-    "confirm": "Say that the hand-turned stages are set as asked.",
 }.items():
     _help = f"{_purpose}\n\nExample: corsair ctl --config bench.toml {_name}"
     app.command(_name, help=_help)(_plain_command(_name))
-
-
-def _print(now: "Status") -> None:
-    rows = describe(now)
-    width = max(map(len, rows))
-    for heading, text in rows.items():
-        print(f"{heading:{width}}  {text}")
-
-
-def attend(client: "Client") -> None:
-    """While waiting, pass on each alarm and request once. At a terminal, Enter confirms."""
-    told: set[str] = set()
-
-    def pass_on(now: "Status") -> None:
-        nonlocal told
-        old, told = told, {*now.alarms.values(), now.prompt or ""}
-        for text in set(now.alarms.values()) - old:
-            say(f"Alarm: {printable(text)}")
-        if now.prompt and now.prompt not in old:
-            how = "press Enter" if sys.stdin.isatty() else "run `corsair ctl confirm`"
-            say(f"{printable(now.prompt)}, and then {how}.")
-            if sys.stdin.isatty() and sys.stdin.readline() and client.status().prompt == now.prompt:
-                client.confirm()
-
-    client.on_status = pass_on

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from corsair_daemon import Client, DaemonError, Status
 
-from .control import describe, printable
+from .attending import describe, printable
 
 _SILENCE_S = 3.0
 _PREVIEW_COLUMNS = 32
@@ -62,10 +62,16 @@ class Dashboard:
         if silence > _SILENCE_S:
             table.add_row("link", Text(f"silent for {silence:.0f} s: what follows is old", style="bold red"))
         for heading, text in rows.items():
-            style = "bold red" if heading.endswith("alarm") else "bold yellow" if heading == "please" else ""
+            style = (
+                "bold red"
+                if heading.endswith("alarm")
+                else "bold yellow"
+                if heading.startswith(("please", "hold "))
+                else ""
+            )
             if heading == "state":
                 style = _STATE_STYLES.get(text, "bold yellow")
-            table.add_row(heading, Text(text, style=style))
+            table.add_row(Text(heading), Text(text, style=style))
             if heading == "frames" and status.run and status.run.steps:
                 table.add_row("", ProgressBar(status.run.steps, status.run.stored, complete_style="cyan"))
         clock = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(status.time_utc))

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .control import DEFAULT_CONFIG, printable
-from .terminal import Overwrite, say
+from .attending import printable
+from .control import DEFAULT_CONFIG
+from .terminal import EnterKey, Overwrite, say
 
 if TYPE_CHECKING:
     from corsair_daemon.bench import Bench
@@ -126,9 +127,14 @@ def _show(news: Iterable["Finding"], findings: list["Finding"]) -> None:
         print(f"{verdict:7}  {finding.subject:{_SUBJECT_WIDTH}}  {printable(finding.text)}", flush=True)
 
 
+_ENTER = EnterKey()
+
+
 def _ask(instruction: str) -> None:
+    _ENTER.forget_typed_ahead()
     say(f"{instruction}, and then press Enter.")
-    sys.stdin.readline()
+    while not _ENTER.is_pressed():
+        time.sleep(0.05)
 
 
 def _check_output(output: Path, overwrite: bool) -> None:

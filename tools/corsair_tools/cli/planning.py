@@ -9,6 +9,7 @@ import typer
 import corsair_tools
 
 from . import control
+from .attending import attend
 from .calibration import (
     CuRetardance,
     Engine,
@@ -115,7 +116,7 @@ def autocal(
         precision_deg = math.inf if crosstalk else _DEFAULT_PRECISION_DEG
     goal = Goal(math.radians(precision_deg), _crosstalk_limits(crosstalk or []))
     with control.connect(config, address, key, server_key) as client:
-        control.attend(client)
+        attend(client)
         result = corsair_tools.autocalibrate(
             client,
             goal,

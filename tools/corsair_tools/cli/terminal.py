@@ -1,6 +1,9 @@
 """What the commands share: options, tables on stdout, and progress on stderr."""
 
+import os
+import select
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated
@@ -8,11 +11,45 @@ from typing import Annotated
 import typer
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+_DOUBLED_S = 1.0
 
 
 def say(message: str) -> None:
     """Tell the user something that is not a result."""
     print(message, file=sys.stderr)
+
+
+def print_path(path: object) -> None:
+    """Print a path with the bytes that it has, whatever their encoding, so that a shell can use it."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(os.fsencode(f"{path}\n"))
+    sys.stdout.buffer.flush()
+
+
+class EnterKey:
+    """Enter at a terminal, as an answer to what has just been asked, and never as an echo of the last answer."""
+
+    def __init__(self) -> None:
+        self._pressed_at = -_DOUBLED_S
+
+    def forget_typed_ahead(self) -> None:
+        while self._read():
+            pass
+
+    def is_pressed(self) -> bool:
+        before = self._pressed_at
+        if not self._read():
+            return False
+        if self._pressed_at - before < _DOUBLED_S:
+            say("That Enter came too soon after the last one to count. Press it again when all is set.")
+            return False
+        return True
+
+    def _read(self) -> bool:
+        pressed = bool(select.select([sys.stdin], [], [], 0)[0] and os.read(sys.stdin.fileno(), 4096))
+        if pressed:
+            self._pressed_at = time.monotonic()
+        return pressed
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,0 +1,84 @@
+"""Telling a person what a daemon is doing, and passing on their answers."""
+
+import sys
+from datetime import timedelta
+from math import ceil
+from typing import TYPE_CHECKING
+
+import corsair_daemon
+
+from .terminal import EnterKey, say
+
+if TYPE_CHECKING:
+    from corsair_daemon import Client, Status
+
+
+def describe(status: "Status") -> dict[str, str]:
+    """A status in words, by heading. What a daemon sends cannot steer the terminal."""
+    rows = {"bench": status.bench, "state": status.state}
+    rows |= {f"{name} alarm": text for name, text in status.alarms.items()}
+    for name, hold in status.holds.items():
+        end = "until lifted" if hold.lapses_in_s is None else f"lapses in {timedelta(seconds=ceil(hold.lapses_in_s))}"
+        rows[f"hold {name}"] = ", ".join(filter(None, (hold.reason, end)))
+    if status.prompt:
+        rows["please"] = f"{status.prompt}, and then run {_confirming(status)}"
+    if run := status.run:
+        total = f"of {run.steps:,}" if run.steps else "of an endless plan"
+        closing = "ends when the recorder has stored its frames" if run.closing else None
+        rows["run"] = ", ".join(filter(None, (run.name, run.ending, closing, run.reason)))
+        rows["frames"] = f"{run.stored:,} {total} stored, {status.rate_hz:.1f} a second"
+        if status.exposing_share is not None:
+            rows["exposing"] = f"{status.exposing_share:.0%} of the time"
+        rows["store"] = run.path or "not open yet"
+    if status.queued:
+        rows["queue"] = f"{status.queued} more plan{'s' * (status.queued > 1)}"
+    angles = (f"{name} {'?' if deg is None else f'{deg:z.2f}°'}" for name, deg in status.angles_deg.items())
+    rows["angles"] = "  ".join(angles) or "all fixed"
+    if status.temperature_c is not None:
+        rows["detector"] = f"{status.temperature_c:.1f} °C"
+    rows["backlog"] = f"{status.backlog_frames:,} frames, {status.backlog_bytes / 1e6:.1f} MB"
+    if status.disk_free_bytes is not None:
+        rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
+    return {printable(heading): printable(text) for heading, text in rows.items()}
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def print_status(now: "Status") -> None:
+    rows = describe(now)
+    width = max(map(len, rows))
+    for heading, text in rows.items():
+        print(f"{heading:{width}}  {text}")
+
+
+def attend(client: "Client") -> None:
+    """While waiting, pass on each alarm, hold and request once. At a terminal, Enter confirms."""
+    enter = EnterKey() if sys.stdin and sys.stdin.isatty() else None
+    told: set[str] = set()
+    asked: tuple[str | None, str | None] = (None, None)
+
+    def pass_on(now: "Status") -> None:
+        nonlocal told, asked
+        news = {f"Alarm: {text}" for text in now.alarms.values()}
+        news |= {": ".join(filter(None, ("On hold", name, hold.reason))) for name, hold in now.holds.items()}
+        for text in sorted(news - told):
+            say(printable(text))
+        is_new = asked != (now.prompt_id, now.prompt)
+        told, asked = news, (now.prompt_id, now.prompt)
+        if now.prompt and is_new:
+            if enter:
+                enter.forget_typed_ahead()
+            say(printable(f"{now.prompt}, and then {'press Enter' if enter else f'run {_confirming(now)}'}."))
+        elif now.prompt and enter and enter.is_pressed():
+            try:
+                client.confirm(now.prompt_id)
+            except corsair_daemon.DaemonError as error:  # somebody else was quicker
+                say(printable(f"Not confirmed: {error}"))
+
+    client.on_status = pass_on
+
+
+def _confirming(status: "Status") -> str:
+    return f"`corsair ctl confirm{f' {status.prompt_id}' if status.prompt_id else ''}`"
