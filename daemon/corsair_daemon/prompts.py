@@ -3,7 +3,7 @@
 import secrets
 import threading
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from .errors import DaemonError
 
@@ -15,7 +15,7 @@ _MOST_PEERS = 256
 class Prompt:
     id: str
     text: str
-    put_at: float = field(default_factory=time.monotonic)
+    put_at: float
     looked_up: bool = False  # by somebody who connected after it was put
 
 
@@ -36,7 +36,7 @@ class Prompts:
     def put(self, text: str) -> Prompt:
         with self._lock:
             self._number += 1
-            self.current = Prompt(str(self._number), text)
+            self.current = Prompt(str(self._number), text, time.monotonic())
             return self.current
 
     def withdraw(self) -> None:
