@@ -40,6 +40,8 @@ def test_queued_plans_follow_in_order_past_an_abort_and_a_failure(rig):
     assert "2 more plans" in ctl(rig, "remove", removed.name)
     assert [run["name"] for run in json.loads(ctl(rig, "queue", "--json"))["queue"]] == [failing.name, last.name]
 
+    with pytest.raises(DaemonError, match="no frame need be discarded"):
+        client.abort(discard=True)
     client.pause()
     assert client.abort().run.name == first.name
     with pytest.raises(DaemonError, match="not in hand"):
@@ -108,16 +110,20 @@ def test_an_hours_exposure_ends_on_a_hold_an_abort_and_a_stop(make_rig):
 
 
 def test_a_run_that_only_awaits_the_recorder_blocks_nothing(make_rig, tmp_path):
-    rig = make_rig({"daemon": {"recorder": f"ipc://{tmp_path}/absent"}}).start()
+    impatient = "from corsair_daemon import sender; sender._SILENCE_S = 0; from corsair_tools.cli import main; main()"
+    tables = {"daemon": {"recorder": f"ipc://{tmp_path}/absent"}}
+    rig = make_rig(tables, launcher=(sys.executable, "-c", impatient)).start()
     client = rig.client
     client.run(ENDLESS)
     rig.until(lambda status: status.state == "held")
-    assert client._request("abort").run.closing  # `abort` would wait ten seconds for the alarm
+    assert client.abort().run.closing
     assert client.move({"pol_wp": 45}).angles_deg["pol_wp"] == pytest.approx(45, abs=0.01)
     client.pause()
     assert client.run(plan(darks(1))).queued
     with pytest.raises(DaemonError, match="is next; wait for it, clear the queue"):
         client.run(ENDLESS)
+    assert client.abort(discard=True).run.ending == "aborted"
+    assert client.status().run.steps == 1
 
 
 def test_a_doubled_confirm_does_not_answer_the_next_prompt(monkeypatch):
