@@ -37,10 +37,11 @@ def show(status: str) -> None:
 
 
 def summarize(status: Status) -> str:
-    """A daemon's state, run, prompt and alarms, for `show`."""
+    """A daemon's state, run, prompt, holds and alarms, for `show`."""
     run = status.run.name if status.run and not status.run.ending else None
+    holds = [f"hold {name}" for name in status.holds]
     alarms = [f"{name} alarm: {text}" for name, text in status.alarms.items()]
-    return " | ".join(filter(None, [status.state, run, status.prompt, *alarms]))
+    return " | ".join(filter(None, [status.state, run, status.prompt, *holds, *alarms]))
 
 
 def ask_for_time() -> None:
