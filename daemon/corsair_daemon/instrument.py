@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from corsair_hardware import Detector, DeviceError, Frame, SettingError, open_devices
+from corsair_hardware.devices import Shot
 from corsair_hardware.imager import Watch
 from corsair_hardware.turning import Limits
 
@@ -110,21 +111,13 @@ class Instrument:
     ) -> tuple[Frame, bytes]:
         """Take a frame and pack its `layout.RECORD`. Motors may be left on their way to the `following` setting."""
         angles_deg = self._strays() | self._in_beam(setting)
-        with self._moving():
-            if setting.turning_states:
+        if states := setting.turning_states:
+            with self._moving():
                 shot = self.devices.take_turning(
-                    _radians(angles_deg),
-                    setting.light,
-                    setting.exposure_s,
-                    setting.turning_states,
-                    tick=self._tick,
-                    watch=watch,
+                    _radians(angles_deg), setting.light, setting.exposure_s, states, tick=self._tick, watch=watch
                 )
-            else:
-                then = _radians(following.angles_deg) if following and not following.turning_states else None
-                shot = self.devices.take(
-                    _radians(angles_deg), setting.light, setting.exposure_s, then=then, tick=self._tick, watch=watch
-                )
+        else:
+            shot = self._take_at_rest(angles_deg, setting, following, watch)
         self._note(angles_deg, shot.readback)
         self._was_turning = bool(setting.turning_states)
         frame = shot.frame
@@ -155,6 +148,29 @@ class Instrument:
         else:
             stopped_deg = {name: math.remainder(math.degrees(angle), 360) for name, angle in stopped.items()}
             self.readback_deg = self.readback_deg | stopped_deg
+
+    def _take_at_rest(
+        self, angles_deg: dict[str, float], setting: Setting, following: Setting | None, watch: Watch
+    ) -> Shot:
+        angles, was_cut = _radians(angles_deg), False
+        then = _radians(following.angles_deg) if following and not following.turning_states else None
+
+        def watch_for_a_cut(left_s: float) -> None:
+            nonlocal was_cut
+            was_cut = True
+            watch(left_s)
+            was_cut = False
+
+        known_deg = self.readback_deg
+        try:
+            with self._moving():
+                return self.devices.take(
+                    angles, setting.light, setting.exposure_s, then=then, tick=self._tick, watch=watch_for_a_cut
+                )
+        finally:
+            if was_cut:  # the motors had arrived, and need only be read
+                self.readback_deg = known_deg
+                self._note(angles_deg, self.devices.move(angles))
 
     def _in_beam(self, setting: Setting) -> dict[str, float]:
         """A plate turns the way of its motor, so one that is mounted in reverse meets a cycle's states backwards."""

@@ -31,17 +31,22 @@ class TwinFiles:
         self.main, self.spare = path, path.with_suffix(f".copy{path.suffix}")
         self._is_there = is_there
         self._writing: Future[None] | None = None
+        self._overdue: bytes | None = None  # what was still being written when the wait ran out
 
     def write(self, content: bytes) -> None:
         """Make both durable, or raise `OSError`. A stalled disk costs one short wait, and no more."""
         stalled = OSError(errno.EBUSY, "the disk does not answer")
         if self._writing and not self._writing.done():
             raise stalled
+        overdue, self._overdue = self._overdue, None
+        if self._writing and content == overdue and not self._writing.exception():
+            return
         self._writing = Future()
         threading.Thread(target=self._write, args=(seal(content), self._writing), name="journal", daemon=True).start()
         try:
             self._writing.result(PATIENCE_S)
         except TimeoutError:
+            self._overdue = content
             raise stalled from None
 
     def _write(self, sealed: bytes, outcome: Future[None]) -> None:

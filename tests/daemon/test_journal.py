@@ -57,13 +57,13 @@ def test_a_stalled_disk_refuses_plans_but_lets_an_abort_through(reopen, monkeypa
     journal.accept(JOB, "a")
     with monkeypatch.context() as patch:
         patch.setattr(twin_files, "PATIENCE_S", 0.01)
-        patch.setattr(durable, "replace", lambda *_: answer.wait())
+        patch.setattr(durable, "replace", lambda path, content: answer.wait() and path.write_bytes(content))
         journal.amend(ending="aborted")
         with pytest.raises(DaemonError, match="does not answer"):
             journal.accept(JOB.model_copy(update={"name": "other"}), "b")
-    assert journal.job.ending == "aborted" and "does not answer" in journal.problem
-    answer.set()
-    until(lambda: journal.catch_up() or not journal.problem)
+        assert journal.job.ending == "aborted" and "does not answer" in journal.problem
+        answer.set()
+        until(lambda: journal.catch_up() or not journal.problem)
     assert (reopen().job.ending, reopen().queue) == ("aborted", ())
 
 

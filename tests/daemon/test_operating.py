@@ -87,8 +87,7 @@ def test_holds_stop_a_plan_until_the_last_has_gone_and_the_cut_cycle_is_taken_ag
 
 
 def test_an_hours_exposure_ends_on_a_hold_an_abort_and_a_stop(make_rig):
-    still = {"stages.pol_wp": {"fixed_deg": 0, "driver": None, "serial": None}, "stages.selector": None}
-    rig = make_rig(still | {"emulator": {"speed": 10}}).start()
+    rig = make_rig({"stages.selector": None, "emulator": {"speed": 20}}).start()  # an hour in three minutes
 
     def until_exposing():
         rig.until(lambda status: status.state == "running")
@@ -97,7 +96,7 @@ def test_an_hours_exposure_ends_on_a_hold_an_abort_and_a_stop(make_rig):
     rig.client.run(plan(HOUR))
     until_exposing()
     rig.client.hold("pointing")
-    rig.until(lambda status: status.state == "on_hold")
+    assert rig.until(lambda status: status.state == "on_hold").run.taken == 0
     rig.client.lift("pointing")
     until_exposing()
     rig.client.run(plan(darks(1), HOUR), queue=True)
