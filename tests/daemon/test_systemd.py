@@ -76,7 +76,7 @@ def test_an_alarm_reaches_the_status_and_the_journal_and_an_abort_leaves_every_s
     rig = make_rig()
     rig.log.touch()
     monkeypatch.setenv("JOURNAL_STREAM", f"{rig.log.stat().st_dev}:{rig.log.stat().st_ino}")
-    (rig.folder / "unplugged/CAM1").touch()
+    (rig.folder / "unplugged/detector").touch()
     rig.start(cwd=rig.folder)  # where a core file may fall
     until(lambda: re.match(rb"STATUS=degraded \| device alarm: detector", manager.recv(5000)))
     until(lambda: re.search(r'^<4>{.*"event": "alarm"', rig.log.read_text(), re.M))
