@@ -3,6 +3,9 @@ from .errors import DaemonError as DaemonError
 from .errors import RequestError as RequestError
 from .example import write_example as write_example
 from .keys import write_keys as write_keys
+from .mirror.progress import MirrorStatus as MirrorStatus
+from .mirror.sidecar import share as share
+from .mirror.station import keep_mirror as keep_mirror
 from .service import record as record
 from .service import serve as serve
 from .status import Hold as Hold

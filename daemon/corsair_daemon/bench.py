@@ -31,6 +31,7 @@ class DaemonSettings(Table):
     telemetry: Address = addresses.TELEMETRY
     images: Address = addresses.IMAGES
     recorder: Address | None = None
+    mirror: Address | None = None
     key: PathText | None = None
     allowed_keys: list[PathText] = Field(default=[], max_length=1000)
     recorder_key: PathText | None = None
@@ -45,10 +46,13 @@ class DaemonSettings(Table):
         addresses.require_keys(self.control, bool(self.key and self.allowed_keys), "set key and allowed_keys")
         if self.recorder:
             addresses.require_keys(self.recorder, bool(self.key and self.recorder_key), "set key and recorder_key")
+        if self.mirror:
+            addresses.require_keys(self.mirror, bool(self.key and self.allowed_keys), "set key and allowed_keys")
         if (self.allowed_keys or self.recorder_key) and not self.key:
             raise ValueError("allowed_keys and recorder_key need key, the daemon's own .key_secret file")
-        if len({self.control, self.telemetry, self.images, self.recorder}) < 4:
-            raise ValueError("control, telemetry, images and recorder each need an address of their own")
+        used = [each for each in (self.control, self.telemetry, self.images, self.recorder, self.mirror) if each]
+        if len(set(used)) < len(used):
+            raise ValueError("control, telemetry, images, recorder and mirror each need an address of their own")
         return self
 
 

@@ -15,6 +15,7 @@ from .errors import DaemonError, RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Job, Journal
 from .logbook import Logbook
+from .mirror.sidecar import Sidecar
 from .sender import Sender
 from .sequencer import Sequencer
 from .status import Run, Status
@@ -44,6 +45,7 @@ class Control:
         wake: threading.Event,
     ) -> None:
         self.rate_hz = 0.0
+        self.sidecar: Sidecar | None = None
         self.commands = commands = Commands(bench, journal, sequencer, telemetry)
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
@@ -88,6 +90,7 @@ class Control:
 
     def alarms(self) -> dict[str, str]:
         passing = {"unsaved": self._journal.problem, "logbook": self._logbook.problem}
+        passing["mirror"] = self.sidecar.problem if self.sidecar else None
         return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
 
     def status(self, run_name: str | None = None) -> wire.Message:

@@ -59,6 +59,11 @@ class Link(zmq.Socket[bytes]):
         """Why there was no connection when it was last tended, or None if there was one. It suits any thread."""
         return self._dialler.diagnosis()
 
+    @property
+    def key_is_refused(self) -> bool:
+        """Whether the peer has said that it does not allow this key."""
+        return self._dialler.key_is_refused
+
     def poll(self, timeout: int | None = None, flags: int = zmq.POLLIN) -> int:
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout / 1000)
         while True:
@@ -100,6 +105,10 @@ class _Dialler:
             threading.Thread(target=_look_up, args=(*self._named, self._answers.put), daemon=True).start()
         elif self._endpoint:
             self._consider([self._endpoint])
+
+    @property
+    def key_is_refused(self) -> bool:
+        return self._refusal == zmq.EVENT_HANDSHAKE_FAILED_AUTH
 
     def diagnosis(self) -> str | None:
         address = self._address

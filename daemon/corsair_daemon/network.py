@@ -1,7 +1,7 @@
 """ZeroMQ sockets with limits, heartbeats and CURVE, at ipc paths of any length."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Self, TypeVar
@@ -11,7 +11,7 @@ import zmq
 from . import durable
 from .addresses import IPC
 from .errors import DaemonError, RequestError
-from .keys import KeyPair
+from .keys import KeyPair, read_pair, read_public
 from .link import Link
 from .wire import MAX_MESSAGE_BYTES
 
@@ -46,6 +46,10 @@ class Network:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._cleanup = ExitStack()
         self._cleanup.callback(self._context.term)
+
+    @classmethod
+    def with_key_files(cls, key: str | os.PathLike[str] | None, allowed: Iterable[str | os.PathLike[str]]) -> Self:
+        return cls(read_pair(Path(key)) if key else None, [read_public(Path(each)) for each in allowed])
 
     def __enter__(self) -> Self:
         return self

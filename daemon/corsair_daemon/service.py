@@ -20,6 +20,7 @@ from .instrument import SOFTWARE_VERSION
 from .journal import Journal
 from .logbook import Logbook
 from .manager import summarize
+from .mirror.sidecar import Sidecar
 from .network import Network
 from .os_text import plan_name
 from .plan import Plan, check_fit
@@ -51,7 +52,7 @@ def serve(config: StrPath) -> None:
         bench, folder = read_bench(Path(config)), Path(config).absolute().parent
         settings = bench.daemon
         key = folder / settings.key if settings.key else None
-        with _network(key, (folder / name for name in settings.allowed_keys)) as network:
+        with Network.with_key_files(key, (folder / name for name in settings.allowed_keys)) as network:
             daemon = _Daemon(bench, folder, network)
             supervise(daemon.parts, stop, daemon.do_chores, daemon.summary)
             daemon.telemetry.event("daemon_stopped")
@@ -75,14 +76,10 @@ def record(
     addresses.require_keys(address, bool(key and allowed), "pass --key and --allow")
     if allowed and not key:
         raise RequestError("--allow needs --key, the recorder's own .key_secret file")
-    with stop_on_signals() as stop, _network(key, allowed) as network:
+    with stop_on_signals() as stop, Network.with_key_files(key, allowed) as network:
         recorder = Recorder(network, address, Path(data_dir))
         log.info("recorder_started", address=address, data_dir=os.fspath(data_dir))
         supervise([recorder], stop, lambda: time.sleep(0.05))
-
-
-def _network(key: StrPath | None, allowed: Iterable[StrPath]) -> Network:
-    return Network(keys.read_pair(Path(key)) if key else None, [keys.read_public(Path(p)) for p in allowed])
 
 
 def _boot_plan(bench: Bench, folder: Path, journal: Journal) -> Plan | None:
@@ -133,6 +130,9 @@ class _Daemon:
         self._sequencer = Sequencer(bench, folder, self._journal, sender, self.telemetry, wake)
         self._control = Control(bench, self._journal, self._sequencer, sender, self.telemetry, logbook, wake)
         self.parts: list[Part] = [self._sequencer, sender, *recorders]  # upstream stops first
+        if settings.mirror:
+            self._control.sidecar = Sidecar(settings, folder, self.telemetry.event)
+            self.parts.append(self._control.sidecar)
 
         self._alarms: dict[str, str] = {}
         self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=10)

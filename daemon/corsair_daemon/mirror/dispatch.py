@@ -1,0 +1,191 @@
+"""What to copy next: the logbook, and then the chosen runs from the oldest on. One's trouble never holds up another."""
+
+import contextlib
+import fnmatch
+import math
+import re
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import structlog
+
+from ..errors import DaemonError
+from ..store.verify import verify
+from .catalogue import Catalogue, Entry, Listing
+from .channel import Channel, Errand, Rank
+from .holdings import Holdings, Unavailable, is_page, is_run
+from .plain_files import extend_page, mend_page
+from .progress import MirrorStatus, describe_damage
+from .remote_listing import RemoteListing
+from .run_copy import RunCopy
+
+log = structlog.get_logger()
+
+_RUNS_AT_ONCE, _PAGES_AT_ONCE = 6, 2  # later runs use the link only while earlier ones wait for an answer
+_POLL_S = 1.0
+_BYTES_BETWEEN_POLLS = 30_000  # so that on a slow link the news takes about 1 % of it
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 3600.0
+_NEWS_RANK = (0,)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    text: str
+    wait_s: float
+    retry_at: float
+
+
+class Dispatcher:
+    """With `once`, it copies what the board first says that it holds, and tries nothing twice."""
+
+    def __init__(self, folder: Path, patterns: Sequence[str], *, once: bool) -> None:
+        self.status = MirrorStatus()
+        self._holdings, self._patterns, self._once = Holdings(folder), patterns, once
+        self._here, self._on_board = Catalogue(self._holdings), RemoteListing(folder / ".mirror-listing")
+        self._has_heard = False
+        self._to_mend: dict[str, deque[int]] = {}
+        self._settled: dict[str, tuple[Entry, Entry | None]] = {}  # both ends, when there was no more to do
+        self._failures: dict[str, _Failure] = {}
+        self._faults: dict[str, str] = {}
+        self._damaged: defaultdict[str, set[int]] = defaultdict(set)
+
+    def look_for_damage(self, progress: Callable[[int, int], None]) -> None:
+        """Verify the copy, so that what is damaged here will be fetched again."""
+        for name in filter(self._is_chosen, self._here.scan()):
+            with contextlib.suppress(DaemonError):  # its own turn will say what it is
+                found = None if is_page(name) else verify(self._holdings.path / name, progress)
+                if found is None or not found.intact:
+                    self._to_mend[name] = deque(found.damaged if found else ())
+
+    def work(self, channel: Channel) -> None:
+        """Copy until the connection breaks, or with `once`, until there is no more to do."""
+        running: dict[str, tuple[Entry, Future[None]]] = {}
+        poll_s, poll_at = max(_POLL_S, _BYTES_BETWEEN_POLLS / channel.pacer.bytes_s), 0.0
+        with ThreadPoolExecutor(_RUNS_AT_ONCE + _PAGES_AT_ONCE, thread_name_prefix="copy") as pool:
+            try:
+                while True:
+                    if time.monotonic() >= poll_at and not (self._once and self._has_heard):
+                        self._poll(channel)
+                        poll_at = time.monotonic() + poll_s
+                    waiting = self._review(running)
+                    if self._once and not (running or waiting):
+                        return
+                    for name in _next(waiting, running):
+                        entry = self._on_board.listing[name]
+                        errand = Errand(channel, _rank(name))
+                        running[name] = entry, pool.submit(self._copy, errand, name, entry)
+                        running[name][1].add_done_callback(lambda _: channel.rouse())
+                    channel.pause(_POLL_S, until=lambda: any(task.done() for _, task in running.values()))
+            finally:
+                channel.end()
+                self._on_board.save()
+
+    def _poll(self, channel: Channel) -> None:
+        try:
+            with Errand(channel, _NEWS_RANK) as errand:
+                self._on_board.refresh(errand)
+        except Unavailable as error:
+            self._fail(".", f"the folder on board cannot be listed: {error}")
+        else:
+            self._has_heard = True
+            self._failures.pop(".", None)
+
+    def _copy(self, errand: Errand, name: str, entry: Entry) -> None:
+        def on_fault(text: str) -> None:
+            self._faults[name] = text
+
+        def on_damage(frame: int) -> None:
+            self._damaged[name].add(frame)
+
+        with errand:
+            if is_run(name):
+                RunCopy(errand, self._holdings, name, entry, on_damage, on_fault).update(self._to_mend.get(name))
+            elif entry.stamp is None:
+                raise Unavailable("it cannot be read on board")
+            else:
+                if name in self._to_mend:
+                    mend_page(errand, self._holdings.path, name, entry.length)
+                extend_page(errand, self._holdings.path, name, entry.length)
+
+    def _review(self, running: dict[str, tuple[Entry, Future[None]]]) -> list[str]:
+        """Take note of what has been done, and return what is due."""
+        finished = {name: running.pop(name) for name in [name for name, (_, task) in running.items() if task.done()]}
+        here, on_board = self._here.scan(), self._on_board.listing if self._has_heard else {}
+        for name, (entry, task) in finished.items():
+            try:
+                task.result()
+            except (Unavailable, OSError) as error:
+                self._fail(name, str(error))
+            else:
+                self._settled[name] = entry, here.get(name)
+                self._failures.pop(name, None)
+                self._to_mend.pop(name, None)
+        for name in self._failures.keys() - on_board.keys() - {"."}:
+            del self._failures[name]
+        behind = [name for name in on_board if self._is_behind(name, on_board[name], here.get(name))]
+        self._take_stock(behind, on_board, here)
+        now = time.monotonic()
+        due = [name for name in behind if name not in self._failures or self._failures[name].retry_at <= now]
+        return [name for name in due if name not in running]
+
+    def _is_behind(self, name: str, original: Entry, copy: Entry | None) -> bool:
+        if name in self._to_mend:
+            return True
+        return not original.matches(copy) and self._settled.get(name) != (original, copy) and self._is_chosen(name)
+
+    def _is_chosen(self, name: str) -> bool:
+        """A plan's name stands for all its runs, and a run's for all its parts."""
+        return is_page(name) or not self._patterns or any(_matches(name, pattern) for pattern in self._patterns)
+
+    def _fail(self, name: str, text: str) -> None:
+        before = self._failures.get(name)
+        wait_s = min(2 * before.wait_s, _LONGEST_RETRY_S) if before else _FIRST_RETRY_S
+        self._failures[name] = _Failure(text, wait_s, math.inf if self._once else time.monotonic() + wait_s)
+
+    def _take_stock(self, behind: list[str], on_board: Listing, here: Listing) -> None:
+        frames = size = 0
+        for name in behind:
+            original, copy = on_board[name], here.get(name, Entry(0))
+            if is_page(name):
+                size += max(original.length - copy.length, 0)
+            else:
+                frames += max(original.length - copy.length, 0)
+                size += max(original.size - (self._here.shard_bytes(name) if name in here else 0), 0)
+        problems = {name: describe_damage(set(damaged)) for name, damaged in list(self._damaged.items())}
+        problems |= self._faults.copy() | {name: failure.text for name, failure in self._failures.items()}
+        if self._has_heard:
+            problems |= self._beyond_help(on_board)
+        for name, text in problems.items():
+            if text != self.status.problems.get(name):
+                log.warning("mirror_problem", name=name, text=text)
+        known = MirrorStatus(sum(map(is_run, behind)), frames, size) if self._has_heard else MirrorStatus()
+        self.status = replace(known, problems=problems)
+
+    def _beyond_help(self, on_board: Listing) -> dict[str, str]:
+        gone = filter(is_run, self._to_mend.keys() - on_board.keys())
+        unmatched = [each for each in self._patterns if not any(_matches(name, each) for name in on_board)]
+        problems = dict.fromkeys(gone, "it is damaged here, and no longer on board")
+        return problems | dict.fromkeys(unmatched, "no run on board has this name")
+
+
+def _matches(name: str, pattern: str) -> bool:
+    stem = Path(pattern).name.removesuffix(".zarr") if pattern.endswith((".zarr", ".zarr/")) else None
+    forms = [f"{stem}.zarr"] if stem else [f"{pattern}.zarr", f"{pattern}-*"]
+    return is_run(name) and any(fnmatch.fnmatchcase(name, form) for form in forms)
+
+
+def _next(waiting: list[str], running: Collection[str]) -> list[str]:
+    """The newest files of the logbook, and the oldest runs, as far as there is room."""
+    pages = sorted(filter(is_page, waiting), reverse=True)[: _PAGES_AT_ONCE - sum(map(is_page, running))]
+    runs = sorted(filter(is_run, waiting), key=_rank)[: _RUNS_AT_ONCE - sum(map(is_run, running))]
+    return pages + runs
+
+
+def _rank(name: str) -> Rank:
+    """A run's name holds the time at which its plan started, and ends with its part."""
+    start = re.search(r"\d{8}T\d{6}Z", name)
+    return (1,) if is_page(name) else (2, start[0] if start else "", name.removesuffix(".zarr"))

@@ -1,0 +1,127 @@
+"""The files of a data folder that may be copied: those of runs and of the logbook, and nothing else."""
+
+import contextlib
+import errno
+import itertools
+import os
+import re
+import stat
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from .. import durable
+from ..errors import DaemonError
+
+LOGBOOK = "logbook"
+BLOCK_BYTES = 16 * 1024  # two files are compared in blocks of this size
+
+_SECTOR_BYTES = 4096
+_NAME = r"[^./][^/]{0,240}"
+_RUN = rf"{_NAME}\.zarr"
+_PAGE = rf"{LOGBOOK}/{_NAME}\.jsonl"
+_IN_RUN = r"zarr\.json|\w{1,64}/(zarr\.json|c(\.[0-9]{1,18}){1,3})"
+
+
+class Unavailable(DaemonError):
+    """One run or file cannot be copied just now. The others can."""
+
+
+def is_run(name: str) -> bool:
+    return name.isprintable() and bool(re.fullmatch(_RUN, name))
+
+
+def is_page(name: str) -> bool:
+    """Whether this is the path of one of the logbook's files."""
+    return name.isprintable() and bool(re.fullmatch(_PAGE, name))
+
+
+def is_shared(path: str) -> bool:
+    return path.isprintable() and bool(re.fullmatch(rf"{_PAGE}|{_RUN}/({_IN_RUN})", path))
+
+
+class Holdings:
+    """Reads a data folder by relative paths. It follows no link below the folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def names(self) -> Iterator[str]:
+        """The folders that may be runs, and the logbook's files."""
+        for entry in list(os.scandir(self.path)):
+            if not entry.is_dir(follow_symlinks=False):
+                continue
+            if is_run(entry.name):
+                yield entry.name
+            elif entry.name == LOGBOOK:
+                yield from filter(is_page, (f"{LOGBOOK}/{name}" for name in _file_sizes(self.path / LOGBOOK)))
+
+    def files_of(self, run: str) -> dict[str, int]:
+        """The size of each file of a run, by its path."""
+        if not is_run(run) or (self.path / run).is_symlink():
+            raise Unavailable(f"{run!r:.80} is not shared")
+        arrays = [f"{run}/{entry.name}" for entry in os.scandir(self.path / run) if entry.is_dir(follow_symlinks=False)]
+        sizes = {f"{part}/{name}": n for part in (*arrays, run) for name, n in _file_sizes(self.path / part).items()}
+        return {path: size for path, size in sizes.items() if is_shared(path)}
+
+    def read(self, path: str, start: int = 0, size: int = 2**62) -> bytes:
+        """Part of a file, as far as it goes. A sector that cannot be read comes as zeros, which fail a checksum."""
+        with self._open(path) as descriptor:
+            end = min(start + size, os.fstat(descriptor).st_size)
+            return _read(descriptor, start, end) if start < end else b""
+
+    def size(self, path: str) -> int:
+        with self._open(path) as descriptor:
+            return os.fstat(descriptor).st_size
+
+    def block_sums(self, path: str, start: int, size: int) -> list[int]:
+        data = memoryview(self.read(path, start, size))
+        return [zlib.crc32(data[at : at + BLOCK_BYTES]) for at in range(0, len(data), BLOCK_BYTES)]
+
+    def flush(self, name: str) -> None:
+        """Make sure that what has been seen of a run or page cannot be taken back by a power cut."""
+        try:
+            durable.sync(self.path / name)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EROFS, errno.ENOTSUP):  # a medium that is never written
+                raise
+
+    @contextlib.contextmanager
+    def _open(self, path: str) -> Iterator[int]:
+        if not is_shared(path):
+            raise Unavailable(f"{path!r:.80} is not shared")
+        with contextlib.ExitStack() as opened:
+            descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+            opened.callback(os.close, descriptor)
+            for part in path.split("/"):
+                try:
+                    descriptor = os.open(part, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=descriptor)
+                except OSError as error:
+                    absent = error.errno in (errno.ELOOP, errno.ENOTDIR)
+                    raise OSError(errno.ENOENT if absent else error.errno, error.strerror, path) from None
+                opened.callback(os.close, descriptor)
+            if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+                raise FileNotFoundError(errno.ENOENT, "Not a file", path)
+            yield descriptor
+
+
+def _file_sizes(folder: Path) -> dict[str, int]:
+    sizes = {}
+    for entry in list(os.scandir(folder)):
+        with contextlib.suppress(FileNotFoundError):  # a writer's temporary file
+            if entry.is_file(follow_symlinks=False):
+                sizes[entry.name] = entry.stat(follow_symlinks=False).st_size
+    return sizes
+
+
+def _read(descriptor: int, start: int, end: int) -> bytes:
+    try:
+        data = os.pread(descriptor, end - start, start)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        data = b""
+    if len(data) == end - start or end - start <= _SECTOR_BYTES:
+        return data.ljust(end - start, b"\0")
+    borders = [start, *range(start - start % _SECTOR_BYTES + _SECTOR_BYTES, end, _SECTOR_BYTES), end]
+    return b"".join(_read(descriptor, *sector) for sector in itertools.pairwise(borders))

@@ -1,0 +1,119 @@
+"""One run's turn: make sure that the copy is of this run, mend it if need be, and bring it up to date."""
+
+import contextlib
+import json
+import statistics
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ..store.layout import METADATA
+from ..store.verify import verify
+from .batches import GRACE_S, CatchUp
+from .catalogue import Entry
+from .channel import Errand
+from .holdings import Holdings, Unavailable
+from .mending import mend_frames
+from .plain_files import DAMAGED, salvage
+from .replica import Replica
+from .stored_run import DamagedMetadata, NotARun, StoredRun, Template
+
+_TEMPLATE_BYTES = 4096  # deflated, unless the plan is long
+_WITNESSES = 8
+_MOVE_IT = "move that folder away, and the run is copied afresh"
+
+
+@dataclass(frozen=True)
+class RunCopy:
+    """`on_damage` hears of each frame that is damaged on board, and `on_fault` of other damage there."""
+
+    errand: Errand
+    holdings: Holdings
+    name: str
+    entry: Entry
+    on_damage: Callable[[int], None]
+    on_fault: Callable[[str], None]
+
+    def update(self, to_mend: deque[int] | None) -> None:
+        """Raises `Unavailable`, and leaves the copy as it was, if the two ends do not hold the same run."""
+        held = self._held()
+        try:
+            template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
+        except DamagedMetadata:
+            self._salvage(held)
+            return
+        if held is None and (self.holdings.path / self.name).exists():
+            held = self._restore_metadata(template)
+            if to_mend is not None:  # until now, nothing could be said of its frames
+                to_mend.clear()
+                to_mend.extend(verify(self.holdings.path / self.name).damaged)
+        elif held is None:
+            held = Replica.create(self.holdings, self.name, template)
+        else:
+            self._require_same_run(held, template)
+        with Replica(replace(held, template=template)) as replica:
+            if to_mend is not None:
+                mend_frames(self.errand, replica, to_mend, self.entry.length, self.on_damage)
+                replica.commit(held.length, held.ending)
+            if held.length > self.entry.length or (held.ending and held.length < self.entry.length):
+                counts = f"{self.entry.length:,} frames on board and {held.length:,} here"
+                raise Unavailable(f"it has {counts}; the copy is left as it is, or else {_MOVE_IT}")
+            goal = self.entry._replace(ending=self.entry.ending or held.ending)
+            CatchUp(self.errand, replica, goal, self.on_damage).run()
+
+    def _held(self) -> StoredRun | None:
+        with contextlib.suppress(DamagedMetadata, NotARun):
+            held = StoredRun.read(self.holdings, self.name)
+            held.check_metadata()
+            return held
+        return None
+
+    def _template(self) -> Template:
+        text = self.errand.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+        if self.entry.stamp is None:
+            raise Unavailable("its frames cannot be read")
+        try:
+            return Template.of(*json.loads(text))
+        except (ValueError, LookupError, TypeError) as error:
+            raise Unavailable(f"its metadata is of no known form: {error}") from None
+
+    def _salvage(self, held: StoredRun | None) -> None:
+        if held and held.ending:
+            self.on_fault("its metadata is damaged on board; the copy, made before that, is whole")
+            return
+        self.errand.channel.pause(GRACE_S)
+        try:
+            self.errand.ask("template", self.name).answer()
+        except DamagedMetadata as fault:
+            self.on_fault(f"{fault} on board; its files are copied as they are, into {DAMAGED}/")
+            salvage(self.errand, self.holdings.path, self.name)
+        else:
+            raise Unavailable("its metadata was damaged on board, and has been written again")
+
+    def _require_same_run(self, held: StoredRun, template: Template) -> None:
+        if not held.template.is_of_same_run(template) or self._last_frames_agree(held) is False:
+            raise Unavailable(f"another run of this name is here, and is left as it is; {_MOVE_IT}")
+
+    def _last_frames_agree(self, held: StoredRun) -> bool | None:
+        """Judged by the last frame that is intact at both ends, or None if none was found."""
+        for frame in range(min(held.length, self.entry.length))[::-1][:_WITNESSES]:
+            if (ours := held.witness(frame)) is not None:
+                theirs = self.errand.ask("witness", self.name, frame).answer()
+                if theirs is not None:
+                    return bool(ours == theirs)
+        return None
+
+    def _restore_metadata(self, template: Template) -> StoredRun:
+        """The arrays' own metadata says how far a copy with a damaged root had come."""
+        lengths = []
+        for array in template.arrays:
+            with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+                lengths.append(int(json.loads(self.holdings.read(f"{self.name}/{array}/{METADATA}"))["shape"][0]))
+        held = StoredRun(self.holdings, self.name, template, statistics.median_low(lengths or [0]), None)
+        if not (self._last_frames_agree(held) if held.length else lengths):
+            raise Unavailable(f"a folder of this name is here, but is not a copy of it; {_MOVE_IT}")
+        for array in template.arrays:
+            (self.holdings.path / self.name / array).mkdir(exist_ok=True)
+        with Replica(held) as replica:
+            replica.commit(held.length, None)
+        return held

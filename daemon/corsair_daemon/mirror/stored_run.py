@@ -1,0 +1,191 @@
+"""A run as both ends see it: metadata that does not change as it grows, and a table of its frames' slots."""
+
+import json
+import re
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..store import layout
+from ..store.layout import FRAMES, INDEX_ENTRY, METADATA, Document, GrowingArray
+from .holdings import Holdings, Unavailable
+
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
+
+
+class DamagedMetadata(Unavailable):
+    """A run's metadata cannot be trusted to say where its frames lie."""
+
+
+class NotARun(Unavailable):
+    """A Zarr store of another kind, such as a calibration."""
+
+
+@dataclass(frozen=True)
+class Template:
+    """A run's metadata, as it would be with no frames and no ending."""
+
+    attributes: Document
+    documents: dict[str, Document]
+
+    @classmethod
+    def of(cls, attributes: Document, documents: dict[str, Document]) -> Self:
+        if not all(re.fullmatch(r"\w+", name) for name in documents):
+            raise ValueError("an array's name is a path")
+        template = cls(*cls(attributes, documents).at(0, None))
+        if attributes["format_version"] > layout.FORMAT_VERSION:
+            raise Unavailable("it was written by newer software; upgrade corsair-polarimeter")
+        if not {FRAMES, *(template.record.names or ())} <= template.arrays.keys():
+            raise ValueError("an array is missing")
+        return template
+
+    def at(self, length: int, ending: str | None) -> tuple[Document, dict[str, Document]]:
+        """The attributes and the arrays' metadata."""
+        documents = {name: each | {"shape": [length, *each["shape"][1:]]} for name, each in self.documents.items()}
+        return self.attributes | {"ending": ending}, documents
+
+    @cached_property
+    def text(self) -> str:
+        return json.dumps([self.attributes, self.documents])
+
+    @property
+    def stamp(self) -> int:
+        return zlib.crc32(self.text.encode())
+
+    @cached_property
+    def arrays(self) -> dict[str, GrowingArray]:
+        """With paths relative to the run."""
+        return {name: GrowingArray.described_by(Path(name), each) for name, each in self.documents.items()}
+
+    @cached_property
+    def record(self) -> np.dtype[np.void]:
+        return layout.sealed_record(self.attributes["format_version"])
+
+    def is_of_same_run(self, other: "Template") -> bool:
+        """Steps may be added to a run's plan, and all else is fixed."""
+        ours, theirs = (json.dumps(each.attributes | {"plan": None}) for each in (self, other))
+        return ours == theirs and self.documents == other.documents
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The index entries and columns of some frames of one shard, byte for byte.
+
+    Attributes
+    ----------
+    shard_size
+        The size of the shard's file.
+    lacking
+        Files that should have held some of these, and are not there.
+    """
+
+    first: int
+    by_array: dict[str, bytes]
+    shard_size: int
+    lacking: list[str]
+
+    @cached_property
+    def entries(self) -> list[tuple[int, int]]:
+        return list(INDEX_ENTRY.iter_unpack(self.by_array[FRAMES]))
+
+    def spans(self, frames: GrowingArray) -> list[range]:
+        """Where each frame lies in the shard. An entry that points outside it gives an empty range."""
+        index_size = frames.per_file * frames.slot_size
+        return [
+            range(offset, offset + size) if index_size <= offset <= self.shard_size - size else range(0)
+            for offset, size in self.entries
+        ]
+
+    def records(self, columns: np.dtype[np.void]) -> np.ndarray[Any, np.dtype[np.void]]:
+        records = np.zeros(len(self.entries), columns)
+        for name in columns.names or ():
+            records[name] = np.frombuffer(self.by_array[name], columns[name])
+        return records
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    """The committed frames of a run. Nothing changes them any more, so they can be read while it grows."""
+
+    holdings: Holdings
+    name: str
+    template: Template
+    length: int
+    ending: str | None
+
+    @classmethod
+    def read(cls, holdings: Holdings, name: str) -> Self:
+        try:
+            root = json.loads(holdings.read(f"{name}/{METADATA}"))
+            attributes, documents = layout.split_root(root)
+            (length,) = {document["shape"][0] for document in documents.values()}
+            if root != layout.root_document(attributes, documents) or not isinstance(length, int) or length < 0:
+                raise ValueError("it fails its checksum")
+            return cls(holdings, name, Template.of(attributes, documents), length, attributes["ending"])
+        except (FileNotFoundError, *_MALFORMED):
+            if not any((holdings.path / name / array).is_dir() for array in (FRAMES, layout.CHECKSUM)):
+                raise NotARun("it is not there, or is not a run") from None
+            raise DamagedMetadata(f"its {METADATA} is damaged") from None
+
+    def check_metadata(self) -> None:
+        """No checksum covers the arrays' metadata in the root, but each array has a copy of its own."""
+        for array, expected in self.template.documents.items():
+            try:
+                own = json.loads(self.holdings.read(f"{self.name}/{array}/{METADATA}"))
+                own["shape"][0] = 0
+            except (FileNotFoundError, *_MALFORMED):
+                own = None
+            if own != expected:
+                raise DamagedMetadata(f"its {array}/{METADATA} does not match its {METADATA}")
+
+    def path_of(self, array: str, frame: int) -> str:
+        """The file that holds a frame's slot, relative to the data folder."""
+        described = self.template.arrays[array]
+        return f"{self.name}/{described.file(frame // described.per_file)}"
+
+    def slots(self, first: int, end: int) -> Slots:
+        """What is missing comes as bytes that fail their checksum."""
+        if not 0 <= first < end <= self.length:
+            raise Unavailable(f"it has only {self.length:,} frames")
+        if end > self.end_of_batch(first):
+            raise Unavailable("the frames must lie in one file of each array")
+        by_array, lacking = {}, []
+        for name, array in self.template.arrays.items():
+            path, size = self.path_of(name, first), (end - first) * array.slot_size
+            try:
+                data = self.holdings.read(path, first % array.per_file * array.slot_size, size)
+            except FileNotFoundError:
+                data = b""
+                lacking.append(path)
+            by_array[name] = data.ljust(size, layout.ABSENT)
+        shard = self.path_of(FRAMES, first)
+        return Slots(first, by_array, 0 if shard in lacking else self.holdings.size(shard), lacking)
+
+    def end_of_batch(self, first: int) -> int:
+        """The first later frame for which some array begins a new file."""
+        return min((first // array.per_file + 1) * array.per_file for array in self.template.arrays.values())
+
+    def witness(self, frame: int) -> int | None:
+        """A number that tells this frame from any other, or None if the frame is damaged."""
+        slots = self.slots(frame, frame + 1)
+        (span,), (record,) = slots.spans(self.template.arrays[FRAMES]), slots.records(self.template.record)
+        chunk = self.pixels(frame, span)
+        if layout.record_is_intact(record.tobytes()) and layout.frame_is_intact(chunk):
+            return int(record[layout.CHECKSUM]) << 32 | int.from_bytes(chunk[-4:])
+        return None
+
+    def mark(self) -> int:
+        """A cheap sign of the last frame: its record's checksum, and its pixels'."""
+        if not self.length:
+            return 0
+        last = self.length - 1
+        slots = self.slots(last, self.length)
+        (span,) = slots.spans(self.template.arrays[FRAMES])
+        return zlib.crc32(slots.by_array[layout.CHECKSUM] + self.pixels(last, span[-4:]))
+
+    def pixels(self, frame: int, span: range) -> bytes:
+        return self.holdings.read(self.path_of(FRAMES, frame), span.start, len(span)) if span else b""

@@ -1,0 +1,126 @@
+"""Commands that copy a data folder to another machine."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import corsair_daemon
+
+from .control import printable
+from .serving import as_service
+from .terminal import say
+
+if TYPE_CHECKING:
+    from corsair_daemon import MirrorStatus
+
+app = typer.Typer()
+
+_ONCE_TIMEOUT_S = 60.0
+_LOG_INTERVAL_S = 60.0
+
+
+@app.command()
+def mirror(
+    folder: Annotated[Path, typer.Argument(help="The folder for the copy.")],
+    address: Annotated[str, typer.Option(help="The bench file's mirror address, seen from here.", metavar="SOCKET")],
+    key: Annotated[Path | None, typer.Option(help="Your .key_secret file.", metavar="FILE")] = None,
+    server_key: Annotated[Path | None, typer.Option(help="The daemon's .key file.", metavar="FILE")] = None,
+    rate: Annotated[float, typer.Option(help="The most to take of the link; 0 for all.", metavar="KBIT/S", min=0)] = 0,
+    run: Annotated[
+        list[str] | None,
+        typer.Option(help="Only this plan's or run's parts. May hold * and ?, and be repeated.", metavar="NAME"),
+    ] = None,
+    once: Annotated[bool, typer.Option("--once", help="Stop when all that is there now has been copied.")] = False,
+    mend: Annotated[bool, typer.Option("--mend", help="Verify the copy, and fetch again what is damaged.")] = False,
+    timeout: Annotated[
+        float | None,
+        typer.Option(
+            help=f"Give up after so long without an answer; 0 for never. By default {_ONCE_TIMEOUT_S:g} with --once.",
+            metavar="SECONDS",
+            min=0,
+        ),
+    ] = None,
+) -> None:
+    """Keep a copy of a daemon's runs and logbook, over any link, until Ctrl-C. It resumes after any break.
+
+    Example: corsair mirror flight --address tcp://gondola:5604 --key ground.key_secret --server-key daemon.key
+    """
+    with as_service(), _showing() as show:
+        status = corsair_daemon.keep_mirror(
+            address,
+            folder,
+            key=key,
+            server_key=server_key,
+            rate_kbit_s=rate,
+            runs=run or (),
+            once=once,
+            mend=mend,
+            timeout_s=_ONCE_TIMEOUT_S if once and timeout is None else timeout,
+            on_status=show,
+        )
+    for name, text in status.problems.items():
+        say(printable(f"{name}: {text}"))
+    print(printable(f"{folder}: {status}"))
+    if once and (status.problems or status.runs_behind != 0):
+        raise typer.Exit(1)
+
+
+@app.command()
+def share(
+    config: Annotated[
+        Path | None, typer.Option(help="A bench file, which gives what the other options leave out.", metavar="FILE")
+    ] = None,
+    address: Annotated[str | None, typer.Option(help="Where to listen.", metavar="SOCKET")] = None,
+    data_dir: Annotated[Path | None, typer.Option(help="The folder with the runs.", metavar="DIR")] = None,
+    key: Annotated[Path | None, typer.Option(help="This machine's .key_secret file.", metavar="FILE")] = None,
+    allow: Annotated[
+        list[Path] | None, typer.Option(help="A mirror's .key file. May be repeated.", metavar="FILE")
+    ] = None,
+) -> None:
+    """Let `corsair mirror` read a data folder, where no daemon does so. Nothing is written.
+
+    Example: corsair share --address tcp://*:5604 --data-dir data --key daemon.key_secret --allow ground.key
+    """
+    with as_service(config):
+        if config:
+            from corsair_daemon.bench import read_bench
+            from corsair_daemon.mirror.sidecar import bench_orders
+
+            bench = bench_orders(read_bench(config).daemon, config.parent)
+            address, data_dir = address or bench.address, data_dir or bench.data_dir
+            key, allow = key or bench.key, allow or bench.allowed_keys
+        if not (address and data_dir):
+            raise corsair_daemon.RequestError("give --address and --data-dir, or a --config that sets mirror")
+        corsair_daemon.share(address, data_dir, key=key, allowed_keys=allow or ())
+
+
+@contextlib.contextmanager
+def _showing() -> Iterator[Callable[["MirrorStatus"], None]]:
+    """A line that is kept up to date where a person is looking, and otherwise an entry in the log each minute."""
+    import shutil
+
+    import structlog
+
+    is_watched, due_at = sys.stderr.isatty(), 0.0
+
+    def show(status: "MirrorStatus") -> None:
+        nonlocal due_at
+        if is_watched:
+            line = printable(str(status))[: shutil.get_terminal_size().columns - 1]
+            print(f"\x1b[K{line}", end="\r", file=sys.stderr, flush=True)
+        elif status.runs_behind is not None and time.monotonic() >= due_at:
+            due_at = time.monotonic() + _LOG_INTERVAL_S
+            fields = asdict(status) | {"problems": len(status.problems), "rate_kbit_s": round(status.rate_kbit_s, 1)}
+            structlog.get_logger().info("mirror_progress", **fields)
+
+    try:
+        yield show
+    finally:
+        if is_watched:
+            print("\x1b[K", end="", file=sys.stderr, flush=True)
