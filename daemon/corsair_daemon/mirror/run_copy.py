@@ -19,7 +19,6 @@ from .replica import Replica
 from .stored_run import DamagedMetadata, NotARun, StoredRun, Template
 
 _TEMPLATE_BYTES = 4096  # deflated, unless the plan is long
-_WITNESSES = 8
 _MOVE_IT = "move that folder away, and the run is copied afresh"
 
 
@@ -95,8 +94,9 @@ class RunCopy:
             raise Unavailable(f"another run of this name is here, and is left as it is; {_MOVE_IT}")
 
     def _last_frames_agree(self, held: StoredRun) -> bool | None:
-        """Judged by the last frame that is intact at both ends, or None if none was found."""
-        for frame in range(min(held.length, self.entry.length))[::-1][:_WITNESSES]:
+        """Judged by a late frame that is intact at both ends, or None if none was found."""
+        shared = min(held.length, self.entry.length)
+        for frame in [max(shared - 2**power, 0) for power in range(shared.bit_length() + 1) if shared]:
             if (ours := held.witness(frame)) is not None:
                 theirs = self.errand.ask("witness", self.name, frame).answer()
                 if theirs is not None:

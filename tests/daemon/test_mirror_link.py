@@ -1,0 +1,132 @@
+"""The mirror over a bad link, and beside a daemon."""
+
+import heapq
+import math
+import socket
+
+import pytest
+from bad_link import BadLink, free_address
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mirror_drill import differences
+from mirror_rig import Board
+from rig import darks, plan, until
+
+from corsair_daemon import DaemonError, MirrorStatus, RequestError, keep_mirror, verify, write_keys
+from corsair_daemon.mirror.pacing import Pacer
+from corsair_daemon.mirror.replica import Replica
+
+
+@pytest.fixture
+def board(tmp_path):
+    with Board(tmp_path) as board:
+        yield board
+
+
+@pytest.fixture
+def link():
+    with BadLink() as link:
+        yield link
+
+
+def test_frames_that_outlast_every_connection_arrive_in_whole_cycles(board, link, monkeypatch):
+    board.record("a", 16, side=64)
+    shown, commit = [], Replica.commit
+
+    def checked_commit(replica, length, ending):
+        commit(replica, length, ending)
+        found = verify(board.copy / "a.zarr")
+        shown.append((found.frames, found.intact))
+
+    monkeypatch.setattr(Replica, "commit", checked_commit)
+    link.drop_at_bytes = 8000  # a frame has 8,192
+    assert not board.pull(link.route(board.address)).problems
+    assert link.drops >= 16
+    assert set(shown) == {(8, True), (16, True)}
+    assert differences(board.data, board.copy) == []
+
+
+def test_the_link_is_not_spent_on_metadata_or_listings(board, link):
+    address, writer = link.route(board.address), board.record("a", 8, ending=None)
+    root = board.record("other", 0).path / "zarr.json"
+    for part in range(400):
+        (board.data / f"other-{part:06}.zarr/frames").mkdir(parents=True)
+        (board.data / f"other-{part:06}.zarr/zarr.json").hardlink_to(root)
+
+    def cost():
+        before = link.down.bytes
+        board.pull(address, runs=["a"])
+        return link.down.bytes - before
+
+    cost()
+    board.append(writer, 8)
+    writer.commit(16)
+    assert cost() < 2500  # with the handshake and the frames; the root alone has over 10,000
+    (board.data / "other-000200.zarr").rename(board.folder / "moved.zarr")
+    assert cost() < 2500
+    assert verify(board.copy / "a.zarr").frames == 16
+
+
+def test_a_wrong_key_or_address_says_so(board, tmp_path):
+    public, secret = write_keys(tmp_path / "stranger")
+    with pytest.raises(RequestError, match="does not allow this key"):
+        board.pull(key=secret)
+
+    def complaint():
+        with pytest.raises(DaemonError) as error:
+            board.pull(server_key=public, timeout_s=0.2)
+        return str(error.value)
+
+    until(lambda: "the server key is wrong" in complaint())
+
+
+def test_a_daemon_records_although_it_cannot_share(make_rig, tmp_path):
+    address = free_address()
+    with socket.create_server(("127.0.0.1", int(address.rpartition(":")[2]))):
+        rig = make_rig({"daemon": {"mirror": address}}).start()
+        assert rig.client.run(plan(darks(3)), wait=True).stored == 3
+        assert "Address already in use" in rig.until(lambda status: "mirror" in status.alarms).alarms["mirror"]
+    with pytest.raises(RequestError, match="serves no mirror"):
+        keep_mirror(rig.client.address, tmp_path / "copy", once=True)
+    assert keep_mirror(address, tmp_path / "copy", once=True, timeout_s=120).runs_behind == 0
+    assert rig.stop() == 0
+
+
+def simulate(pacer, link_bytes_s, round_trip_s, start_s, seconds):
+    """Keep a link with an endless queue busy. Of the last third: the bytes a second, and the longest wait in it."""
+    now, free_at, arrivals, carried, longest_wait_s = start_s, start_s, [], 0, 0.0
+    while now < start_s + seconds:
+        is_measured = now > start_s + seconds * 2 / 3
+        next_at = now + pacer.wait_s(now)
+        if arrivals and arrivals[0][0] <= next_at:
+            now, ticket = heapq.heappop(arrivals)
+            pacer.answered(ticket, ticket.size + 20, now)
+            carried += ticket.size * is_measured
+        else:
+            now, ticket = next_at, pacer.asked(pacer.piece, next_at)
+            free_at = max(free_at, now) + (ticket.size + 62 + 52 * math.ceil((ticket.size + 62) / 1448)) / link_bytes_s
+            heapq.heappush(arrivals, (free_at + round_trip_s, ticket))
+            longest_wait_s = max(longest_wait_s, (free_at - now) * is_measured)
+    pacer.broken()
+    return carried / (seconds / 3), longest_wait_s
+
+
+@settings(max_examples=20, derandomize=True, deadline=None)
+@given(
+    link_kbit_s=st.sampled_from([32, 320, 3200]),
+    told=st.sampled_from([0.5, 1, 10, math.inf]),
+    round_trips_s=st.tuples(*[st.sampled_from([0.001, 0.05, 0.6, 2.0])] * 2),
+)
+def test_the_pace_fills_any_link_and_builds_no_long_queue(link_kbit_s, told, round_trips_s):
+    link_bytes_s = 125 * link_kbit_s
+    pacer, allowed = Pacer(told * link_bytes_s), min(told, 1) * link_bytes_s
+    for number, round_trip_s in enumerate(round_trips_s):  # the route changes
+        bytes_s, wait_s = simulate(pacer, link_bytes_s, round_trip_s, 200 * number, 150)
+        assert 0.8 * allowed < bytes_s < allowed
+        assert wait_s < 0.8 + round_trip_s / 2
+
+
+def test_the_status_says_how_far_behind_the_copy_is():
+    status = MirrorStatus(2, 1500, 12_000_000, 320.0, problems={"a.zarr": "damaged"})
+    assert str(status) == "1,500 frames of 2 runs behind (12.0 MB); 5 min at 320 kbit/s; 1 problem"
+    assert str(MirrorStatus(0, 0, 0, link="it has stalled")) == "up to date when last heard; it has stalled"
