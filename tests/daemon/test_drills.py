@@ -54,7 +54,19 @@ def test_memory_and_open_files_stay_flat():
 def test_the_mirror_ends_equal_after_kills_of_both_ends():
     link = "--link", "3200", "--rate", "3200", "--round-trip", "0", "--long-stall", "0"
     result = drill(
-        "mirror_drill.py", "breaks", *link, "--kills", "2", "--pause", "0.5", "--large", "64", "--speed", "30"
+        "mirror_drill.py",
+        "breaks",
+        *link,
+        "--kills",
+        "2",
+        "--pause",
+        "0.5",
+        "--large",
+        "64",
+        "--small",
+        "16",
+        "--speed",
+        "30",
     )
     assert result.returncode == 0, result.stderr
     assert "promise kept; daemon: 1, drop: 1, mirror: 1, stall: 1" in result.stdout

@@ -34,8 +34,8 @@ EXPOSURE_S = 0.2
 
 def files_of(folder: Path) -> dict[str, Path]:
     """All but what is hidden."""
-    found = {str(path.relative_to(folder)): path for path in folder.rglob("*") if path.is_file()}
-    return {name: path for name, path in found.items() if "/." not in f"/{name}"}
+    paths = [Path(parent, name) for parent, _, names in os.walk(folder) for name in names]
+    return {name: path for path in paths if "/." not in f"/{(name := str(path.relative_to(folder)))}"}
 
 
 def differences(original: Path, copy: Path) -> list[str]:
