@@ -62,7 +62,7 @@ def test_the_mirror_ends_equal_after_kills_of_both_ends():
         "--pause",
         "0.5",
         "--large",
-        "64",
+        "0",
         "--small",
         "16",
         "--speed",

@@ -1,4 +1,4 @@
-"""The mirror, against a folder that the tests write and a real socket. The link's own faults are in test_mirror_link."""
+"""The mirror, against a folder that the tests write and a real socket."""
 
 import json
 import shutil

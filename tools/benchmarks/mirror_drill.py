@@ -24,12 +24,13 @@ import numpy as np
 import xarray as xr
 from bad_link import BadLink, free_address
 from crash_drill import BrokenPromise, require
-from rig import CORSAIR, Rig, Service, cycles, darks, plan, until
+from rig import CORSAIR, PATIENCE_S, Rig, Service, cycles, darks, plan, until
 from scratch_disk import ScratchDisk, enter_private_mounts
 
 from corsair_daemon import Client, Status, verify, write_keys
 
 EXPOSURE_S = 0.2
+RESUMED_BYTES = 10_000
 
 
 def files_of(folder: Path) -> dict[str, Path]:
@@ -75,7 +76,8 @@ class Flight:
         return Path(self.rig.start().client.run(one_cycle, wait=True).path or "")
 
     def record_without_end(self) -> None:
-        self.rig.stop()
+        if self.rig.process:
+            self.rig.stop()
         self.rig.write_bench(self._bench(self.options.small, speed=self.options.speed))
         self.rig.start().client.run(plan(darks(2), cycles(3, exposure_s=EXPOSURE_S), name="small", repeat="forever"))
         self.rig.until_stored(1)
@@ -172,7 +174,7 @@ def strike(flight: Flight, kind: str, chance: random.Random) -> float:
 
 def breaks(flight: Flight) -> str:
     options, chance = flight.options, random.Random(flight.options.seed)
-    large = flight.record_large_frames()
+    large = flight.record_large_frames() if options.large else None
     flight.record_without_end()
     blows = [("mirror", "daemon", "mirror", "sharing process")[number % 4] for number in range(options.kills)]
     blows += ["drop", "stall"] * max(options.kills // 5, 1) + ["long stall"] * bool(options.long_stall)
@@ -182,10 +184,13 @@ def breaks(flight: Flight) -> str:
     started_at = time.monotonic()
     for number, blow in enumerate([*blows, "none"]):
         next_at = time.monotonic() + chance.uniform(0, 2 * options.pause)
-        while time.monotonic() < max(next_at, flight.link.down.free_at - 1):
+        # Three blows in four wait until the copying has resumed. The others may strike during recovery.
+        resumed = flight.link.down.bytes + (RESUMED_BYTES if number % 4 < 3 else 0)
+        while time.monotonic() < max(next_at, flight.link.down.free_at - 1) or flight.link.down.bytes < resumed:
+            require(time.monotonic() < next_at + PATIENCE_S, "the copying does not resume")
             inspector.inspect()
-            time.sleep(max(min(next_at - time.monotonic(), 1.0), 0.1))
-        if large_after is None and inspector.lengths.get(large.name):
+            time.sleep(min(options.pause / 10, 1.0))
+        if large and large_after is None and inspector.lengths.get(large.name):
             large_after = number
         require(flight.mirror.process and flight.mirror.process.poll() is None, "the mirror has ended by itself")
         stalled_s += strike(flight, blow, chance)
@@ -210,7 +215,7 @@ def breaks(flight: Flight) -> str:
             "promise kept; " + ", ".join(f"{name}: {n}" for name, n in sorted(Counter(blows).items())),
             f"{sum(inspector.lengths.values()):,} frames in {len(inspector.lengths)} runs are equal, "
             f"after {inspector.inspections} inspections",
-            f"the cycle of {options.large}² frames had come after {large_after} blows",
+            *([f"the cycle of {options.large}² frames had come after {large_after} blows"] if large else []),
             f"from one exposure to the next: usually {usual_s:.3f} s, at most {longest_s:.3f} s",
             f"payload: {payload / 1e6:.1f} MB in {elapsed_s:.0f} s, with {behind / 1e6:.1f} MB still to come. It is",
             f"  {payload / carried:.1%} of the bytes that the link carried,",
@@ -254,7 +259,7 @@ def main() -> None:
     parser.add_argument("--link", type=float, default=320, help="what the link carries, in kbit/s")
     parser.add_argument("--rate", type=float, default=320, help="what the mirror is told; 0 for no limit")
     parser.add_argument("--round-trip", type=float, default=0.05, help="in seconds")
-    parser.add_argument("--large", type=int, default=1024, help="the side of the first run's frames")
+    parser.add_argument("--large", type=int, default=1024, help="the side of the first run's frames; 0 for none")
     parser.add_argument("--small", type=int, default=96, help="and of those that are taken meanwhile")
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--pause", type=float, default=10, help="the mean time between blows, in seconds")
