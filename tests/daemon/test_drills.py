@@ -60,13 +60,13 @@ def test_the_mirror_ends_equal_after_kills_of_both_ends():
         "--kills",
         "2",
         "--pause",
-        "0.5",
+        "0.4",
         "--large",
         "0",
         "--small",
-        "16",
+        "32",
         "--speed",
-        "30",
+        "100",
     )
     assert result.returncode == 0, result.stderr
     assert "promise kept; daemon: 1, drop: 1, mirror: 1, stall: 1" in result.stdout

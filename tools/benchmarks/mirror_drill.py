@@ -9,6 +9,7 @@ Example: python tools/benchmarks/mirror_drill.py breaks --kills 50
 """
 
 import argparse
+import json
 import os
 import random
 import signal
@@ -17,10 +18,10 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 from bad_link import BadLink, free_address
 from crash_drill import BrokenPromise, require
@@ -140,11 +141,21 @@ class Inspector:
         require(not status.alarms.keys() - {"mirror"}, f"the daemon has an alarm: {status.alarms}")
 
 
-def longest_wait_s(original: Path) -> tuple[float, float]:
-    """The usual and the longest time from one exposure to the next in a cycle, but for the daemon's own deaths."""
-    runs = [xr.open_zarr(path, chunks=None) for path in original.glob("small-*.zarr")]
-    gaps = [np.diff(run.time_monotonic)[(np.diff(run.cycle) == 0) & (run.cycle.values[1:] >= 0)] for run in runs]
-    return float(np.median(np.concatenate(gaps))), float(np.concatenate(gaps).max())
+def require_no_wait(original: Path) -> None:
+    """The logbook has every state that the daemon was in, also between two looks at its status."""
+    lines = [line for page in original.glob("logbook/*") for line in page.read_text().split("\n")[:-1]]
+    states = {json.loads(line).get("state") for line in lines}
+    require("running" in states and not states & {"held", "degraded"}, f"acquisition has waited: {states}")
+
+
+def frames_a_second(rig: Rig, inspect: Callable[[], None], seconds: float) -> float:
+    before = rig.until(lambda status: status.state == "running" and status.rate_hz)
+    while time.time() < before.time_utc + seconds:
+        inspect()
+        time.sleep(1)
+    after = rig.client.status()
+    assert before.run and after.run
+    return (after.run.taken - before.run.taken) / (after.time_utc - before.time_utc)
 
 
 def strike(flight: Flight, kind: str, chance: random.Random) -> float:
@@ -180,6 +191,9 @@ def breaks(flight: Flight) -> str:
     blows += ["drop", "stall"] * max(options.kills // 5, 1) + ["long stall"] * bool(options.long_stall)
     chance.shuffle(blows)
     inspector, stalled_s, large_after = Inspector(flight), 0.0, None
+    rates_hz = {}
+    if options.long_stall:
+        rates_hz["with no mirror"] = frames_a_second(flight.rig, inspector.inspect, options.long_stall / 2)
     flight.mirror.start(stdout=sys.stderr)
     started_at = time.monotonic()
     for number, blow in enumerate([*blows, "none"]):
@@ -189,11 +203,13 @@ def breaks(flight: Flight) -> str:
         while time.monotonic() < max(next_at, flight.link.down.free_at - 1) or flight.link.down.bytes < resumed:
             require(time.monotonic() < next_at + PATIENCE_S, "the copying does not resume")
             inspector.inspect()
-            time.sleep(min(options.pause / 10, 1.0))
+            time.sleep(min(options.pause / 2, 1.0))
         if large and large_after is None and inspector.lengths.get(large.name):
             large_after = number
         require(flight.mirror.process and flight.mirror.process.poll() is None, "the mirror has ended by itself")
         stalled_s += strike(flight, blow, chance)
+        if blow == "long stall":
+            rates_hz["in the long stall"] = frames_a_second(flight.rig, inspector.inspect, options.long_stall / 2)
         if blow == "mirror":
             inspector.inspect(everything=bool(flight.disk))
             flight.mirror.start(stdout=sys.stderr)
@@ -201,22 +217,22 @@ def breaks(flight: Flight) -> str:
     behind = pixel_bytes(flight.original) - payload
 
     flight.rig.client.abort()
-    deadline = time.monotonic() + 60 + 3 * behind / (125 * options.link)
-    while differences(flight.original, flight.copy):
-        require(time.monotonic() < deadline, f"the copy differs in {differences(flight.original, flight.copy)[:5]}")
+    capacity = 125 * options.link
+    deadline = time.monotonic() + PATIENCE_S + 3 * behind / capacity
+    while unequal := differences(flight.original, flight.copy):
+        require(time.monotonic() < deadline, f"the copy differs in {unequal[:5]}")
         inspector.inspect()
-        time.sleep(0.2)
+        time.sleep(min(options.pause / 2, 5.0))
     inspector.inspect(everything=True)
     require(flight.mirror.stop() == 0, "the mirror does not stop cleanly")
-    usual_s, longest_s = longest_wait_s(flight.original)
-    capacity = 125 * options.link
+    require_no_wait(flight.original)
     return "\n".join(
         [
             "promise kept; " + ", ".join(f"{name}: {n}" for name, n in sorted(Counter(blows).items())),
             f"{sum(inspector.lengths.values()):,} frames in {len(inspector.lengths)} runs are equal, "
             f"after {inspector.inspections} inspections",
             *([f"the cycle of {options.large}² frames had come after {large_after} blows"] if large else []),
-            f"from one exposure to the next: usually {usual_s:.3f} s, at most {longest_s:.3f} s",
+            f"frames a second: {', '.join(f'{hz:.2f} {when}' for when, hz in rates_hz.items()) or 'not measured'}",
             f"payload: {payload / 1e6:.1f} MB in {elapsed_s:.0f} s, with {behind / 1e6:.1f} MB still to come. It is",
             f"  {payload / carried:.1%} of the bytes that the link carried,",
             f"  {payload / capacity / (elapsed_s - stalled_s):.1%} of the rate, with all restarts but without stalls,",
@@ -260,11 +276,11 @@ def main() -> None:
     parser.add_argument("--rate", type=float, default=320, help="what the mirror is told; 0 for no limit")
     parser.add_argument("--round-trip", type=float, default=0.05, help="in seconds")
     parser.add_argument("--large", type=int, default=1024, help="the side of the first run's frames; 0 for none")
-    parser.add_argument("--small", type=int, default=96, help="and of those that are taken meanwhile")
+    parser.add_argument("--small", type=int, default=112, help="and of those that are taken meanwhile")
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--pause", type=float, default=10, help="the mean time between blows, in seconds")
     parser.add_argument("--long-stall", type=float, default=45, help="one stall that outlasts the heartbeat")
-    parser.add_argument("--speed", type=float, default=5, help="of the emulated bench")
+    parser.add_argument("--speed", type=float, default=10, help="of the emulated bench")
     parser.add_argument("--power", action="store_true")
     parser.add_argument("--seconds", type=float, default=30, help="for which the rate is measured")
     parser.add_argument("--seed", type=int, default=0)

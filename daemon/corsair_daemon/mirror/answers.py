@@ -16,13 +16,12 @@ from ..errors import DaemonError, RequestError
 from ..network import Network
 from ..validation import Table, validate
 from .catalogue import Catalogue, buckets, digest
-from .holdings import Holdings, Unavailable, is_page
+from .holdings import LONGEST_COMPARISON, Holdings, Unavailable, is_page
 from .pacing import LARGEST_PIECE, MOST_PIECES
 from .stored_run import DamagedMetadata, StoredRun
 
 log = structlog.get_logger()
 
-LONGEST_COMPARISON = 16 * 2**20
 _MOST_UNFINISHED = 256
 _MOST_BUCKETS = 10_000
 

@@ -16,7 +16,7 @@ import structlog
 from ..errors import DaemonError
 from ..store.verify import verify
 from .catalogue import Catalogue, Entry, Listing
-from .channel import Channel, Errand, Rank
+from .channel import Broken, Channel, Errand, Rank
 from .holdings import Holdings, Unavailable, is_page, is_run
 from .plain_files import extend_page, mend_page
 from .progress import MirrorStatus, describe_damage
@@ -28,7 +28,7 @@ log = structlog.get_logger()
 _RUNS_AT_ONCE, _PAGES_AT_ONCE = 6, 2  # later runs use the link only while earlier ones wait for an answer
 _POLL_S = 1.0
 _BYTES_BETWEEN_POLLS = 30_000  # so that on a slow link the news takes about 1 % of it
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 3600.0
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 600.0
 _NEWS_RANK = (0,)
 
 
@@ -56,21 +56,24 @@ class Dispatcher:
     def look_for_damage(self, progress: Callable[[int, int], None]) -> None:
         """Verify the copy, so that what is damaged here will be fetched again."""
         for name in filter(self._is_chosen, self._here.scan()):
+            self.status = MirrorStatus(verifying=name)
             with contextlib.suppress(DaemonError):  # its own turn will say what it is
                 found = None if is_page(name) else verify(self._holdings.path / name, progress)
                 if found is None or not found.intact:
                     self._to_mend[name] = deque(found.damaged if found else ())
+        self.status = MirrorStatus()
 
     def work(self, channel: Channel) -> None:
         """Copy until the connection breaks, or with `once`, until there is no more to do."""
         running: dict[str, tuple[Entry, Future[None]]] = {}
-        poll_s, poll_at = max(_POLL_S, _BYTES_BETWEEN_POLLS / channel.pacer.bytes_s), 0.0
+        poll_at = 0.0
         with ThreadPoolExecutor(_RUNS_AT_ONCE + _PAGES_AT_ONCE, thread_name_prefix="copy") as pool:
             try:
                 while True:
                     if time.monotonic() >= poll_at and not (self._once and self._has_heard):
                         self._poll(channel)
-                        poll_at = time.monotonic() + poll_s
+                        bytes_s = channel.pacer.expected_bytes_s if running else channel.pacer.bytes_s
+                        poll_at = time.monotonic() + max(_POLL_S, _BYTES_BETWEEN_POLLS / bytes_s)
                     waiting = self._review(running)
                     if self._once and not (running or waiting):
                         return
@@ -120,6 +123,11 @@ class Dispatcher:
                 task.result()
             except (Unavailable, OSError) as error:
                 self._fail(name, str(error))
+            except Broken:
+                raise
+            except Exception as error:  # whatever one strange run does, the others must still be copied
+                log.exception("cannot_copy", name=name)
+                self._fail(name, f"it could not be copied: {error!r:.200}")
             else:
                 self._settled[name] = entry, here.get(name)
                 self._failures.pop(name, None)

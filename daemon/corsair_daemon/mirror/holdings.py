@@ -15,6 +15,7 @@ from ..errors import DaemonError
 
 LOGBOOK = "logbook"
 BLOCK_BYTES = 16 * 1024  # two files are compared in blocks of this size
+LONGEST_COMPARISON = 16 * 2**20
 
 _SECTOR_BYTES = 4096
 _NAME = r"[^./][^/]{0,240}"

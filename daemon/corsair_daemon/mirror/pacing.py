@@ -40,9 +40,13 @@ class Pacer:
         self._free_at = self._narrowed_at = -math.inf
 
     @property
+    def expected_bytes_s(self) -> float:
+        """Roughly what the link gives, once it has been kept busy."""
+        return min(self.bytes_s, self.window / self._longest_trip_s)
+
+    @property
     def piece(self) -> int:
-        link_bytes_s = self.window / self._longest_trip_s
-        return round(max(min(_PIECE_S * min(self.bytes_s, link_bytes_s), LARGEST_PIECE), SMALLEST_PIECE))
+        return round(max(min(_PIECE_S * self.expected_bytes_s, LARGEST_PIECE), SMALLEST_PIECE))
 
     def wait_s(self, now: float) -> float:
         """How long until the next piece may be asked for. Infinity means that an answer must come first."""

@@ -10,9 +10,8 @@ from typing import BinaryIO
 
 from .. import durable
 from ..store.writer import write_at
-from .answers import LONGEST_COMPARISON
 from .channel import Errand
-from .holdings import BLOCK_BYTES, Unavailable, is_shared
+from .holdings import BLOCK_BYTES, LONGEST_COMPARISON, Unavailable, is_shared
 
 DAMAGED = "damaged"
 _LONGEST_LINE = 2**16

@@ -21,6 +21,8 @@ class MirrorStatus:
         Why nothing comes, or None.
     problems
         What is wrong, by the name of the run or file.
+    verifying
+        The run that is being checked, before mending.
     """
 
     runs_behind: int | None = None
@@ -29,8 +31,11 @@ class MirrorStatus:
     rate_kbit_s: float = 0.0
     link: str | None = None
     problems: dict[str, str] = field(default_factory=dict)
+    verifying: str | None = None
 
     def __str__(self) -> str:
+        if self.verifying:
+            return f"verifying {self.verifying}"
         if self.runs_behind is None or self.frames_behind is None or self.bytes_behind is None:
             parts = [] if self.link else ["asking what there is"]
         elif self.runs_behind:

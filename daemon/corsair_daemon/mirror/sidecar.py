@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -27,7 +28,7 @@ log = structlog.get_logger()
 StrPath = str | os.PathLike[str]
 
 _NICENESS = 10
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 0.5, 60.0
+_FIRST_WAIT_S, _LONGEST_WAIT_S = 0.1, 60.0
 _HEALTHY_S = 10.0  # a child that has lived so long has started well
 
 
@@ -136,6 +137,7 @@ def _be_the_child() -> None:
         processors=[structlog.processors.format_exc_info, structlog.processors.JSONRenderer()],
         logger_factory=structlog.PrintLoggerFactory(sys.stderr),
     )
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd tells us both, and the daemon takes longer
     with contextlib.suppress(OSError):
         os.nice(_NICENESS)
     with contextlib.suppress(OSError):  # when memory runs out, this goes first

@@ -3,6 +3,7 @@
 import json
 import re
 import zlib
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -41,6 +42,8 @@ class Template:
             raise Unavailable("it was written by newer software; upgrade corsair-polarimeter")
         if not {FRAMES, *(template.record.names or ())} <= template.arrays.keys():
             raise ValueError("an array is missing")
+        if not all(isinstance(array.per_file, int) and array.per_file > 0 for array in template.arrays.values()):
+            raise ValueError("an array's files hold nothing")
         return template
 
     def at(self, length: int, ending: str | None) -> tuple[Document, dict[str, Document]]:
@@ -147,14 +150,15 @@ class StoredRun:
         described = self.template.arrays[array]
         return f"{self.name}/{described.file(frame // described.per_file)}"
 
-    def slots(self, first: int, end: int) -> Slots:
+    def slots(self, first: int, end: int, only: Collection[str] = ()) -> Slots:
         """What is missing comes as bytes that fail their checksum."""
         if not 0 <= first < end <= self.length:
             raise Unavailable(f"it has only {self.length:,} frames")
         if end > self.end_of_batch(first):
             raise Unavailable("the frames must lie in one file of each array")
         by_array, lacking = {}, []
-        for name, array in self.template.arrays.items():
+        for name in only or self.template.arrays:
+            array = self.template.arrays[name]
             path, size = self.path_of(name, first), (end - first) * array.slot_size
             try:
                 data = self.holdings.read(path, first % array.per_file * array.slot_size, size)
@@ -183,7 +187,7 @@ class StoredRun:
         if not self.length:
             return 0
         last = self.length - 1
-        slots = self.slots(last, self.length)
+        slots = self.slots(last, self.length, only=(FRAMES, layout.CHECKSUM))
         (span,) = slots.spans(self.template.arrays[FRAMES])
         return zlib.crc32(slots.by_array[layout.CHECKSUM] + self.pixels(last, span[-4:]))
 
