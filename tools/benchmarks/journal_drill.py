@@ -1,4 +1,4 @@
-"""Damage a journal in many ways, and start a daemon on each. See docs/reliability.md.
+"""Damage a journal in many ways, and start a daemon on each. See docs/operating.md.
 
 python tools/benchmarks/journal_drill.py --flips 200 --truncations 30
 """
