@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from . import messages, wire
 from .bench import Bench
 from .commands import Commands, Errand
+from .data_folder import DataFolder
 from .errors import DaemonError, RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Job, Journal
@@ -42,6 +43,7 @@ class Control:
         sender: Sender,
         telemetry: Telemetry,
         logbook: Logbook,
+        data: DataFolder,
         wake: threading.Event,
     ) -> None:
         self.rate_hz = 0.0
@@ -49,6 +51,7 @@ class Control:
         self.commands = commands = Commands(bench, journal, sequencer, telemetry)
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
+        self._data = data
         self._outcomes: dict[str, _Outcome] = {}
         self._peer = b""  # whose request is being answered
         self._known: dict[str, tuple[type[messages.Request], Action | None]] = {
@@ -89,7 +92,7 @@ class Control:
             return wire.pack(id=request_id, error="the request could not be handled; see the log", blame="state")
 
     def alarms(self) -> dict[str, str]:
-        passing = {"unsaved": self._journal.problem, "logbook": self._logbook.problem}
+        passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
         passing["mirror"] = self.sidecar.problem if self.sidecar else None
         return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
 

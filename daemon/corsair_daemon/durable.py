@@ -1,5 +1,6 @@
 """File operations that survive a power cut, and the lock that keeps a second writer out."""
 
+import contextlib
 import fcntl
 import os
 from collections.abc import Callable, Iterable
@@ -9,8 +10,15 @@ from typing import BinaryIO, TypeVar
 
 from .errors import DaemonError
 
+OWNERS_FOLDER = 0o755  # the mode of a folder that only its owner may change, whatever the umask
 Item = TypeVar("Item")
 _WAITERS = ThreadPoolExecutor(max_workers=24, thread_name_prefix="disk")
+_SETTLING_NS = 2 * 10**9  # rsync compares times in whole seconds, and FAT keeps only even ones
+
+
+def owners_file(path: str, flags: int) -> int:
+    """An `opener` whose new files only their owner may write, whatever the umask."""
+    return os.open(path, flags, 0o644)
 
 
 def sync(path: Path) -> None:
@@ -30,12 +38,28 @@ def make_folder(folder: Path) -> None:
         sync(folder.parent)
 
 
-def replace(path: Path, content: bytes, scratch: Path | None = None) -> None:
-    """Replace a file atomically. The temporary file lies in `scratch`, or else beside it."""
-    temporary = (scratch or path.parent) / f".{path.name}.new"
-    with temporary.open("wb") as file:
+def settle(path: Path, after: Path | None = None) -> None:
+    """Date a finished file later than any version of it, or of the file `after`, that rsync may have copied.
+
+    rsync passes over a file whose size and time it has seen, and so misses a change within the same second.
+    """
+    with contextlib.suppress(FileNotFoundError, PermissionError):  # only a file's owner may date it
+        own = path.stat()
+        later = (after.stat() if after else own).st_mtime_ns + _SETTLING_NS
+        os.utime(path, ns=(own.st_atime_ns, max(own.st_mtime_ns, later)))
+
+
+def replace(path: Path, content: bytes, temporary: Path | None = None, *, settled: bool = True) -> None:
+    """Replace a file atomically, by way of a `temporary` one that by default lies beside it.
+
+    A file that is replaced all the time must be `settled` only at the last, or its date would run away.
+    """
+    temporary = temporary or path.with_name(f".{path.name}.new")
+    with open(temporary, "wb", opener=owners_file) as file:
         file.write(content)
         file.flush()
+        if settled:
+            settle(temporary, after=path)
         os.fsync(file.fileno())
     temporary.replace(path)
     sync(path.parent)

@@ -64,11 +64,18 @@ class Journal:
         self.lock = threading.RLock()
         self.problem: str | None = None
         """Why the last change is not on the disk, if it is not."""
-        was_there = is_there()  # a journal that could not be read must never be written over
-        self._files = TwinFiles(path, lambda: was_there and is_there())
+        self._is_there, self.is_loaded = is_there, False  # a journal that has not been read must never be written over
+        self._files = TwinFiles(path, lambda: self.is_loaded and is_there())
         self._contents = _EMPTY
-        if was_there:
-            self._change(**dict(_recover(self._files)))
+        self.load()
+
+    def load(self) -> bool:
+        """Read it if the data folder is there, and keep any holds that were set while it was not."""
+        with self.lock:
+            if self._is_there():
+                found, self.is_loaded = _recover(self._files), True
+                self._change(**dict(found) | {"holds": found.holds | self.holds})
+            return self.is_loaded
 
     @property
     def job(self) -> Job | None:

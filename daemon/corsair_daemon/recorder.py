@@ -1,144 +1,60 @@
 """The receiving end of the frame stream: it stores frames, and acknowledges them once they are durable."""
 
 import shutil
-import struct
 import threading
 import time
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, field
 
 import structlog
 import zmq
-from pydantic import Field, JsonValue
 
-from . import durable, wire
+from . import wire
+from .data_folder import DataFolder
 from .errors import RequestError
+from .frame_messages import Frame, Message, Open, Piece, Poll, read_message
 from .network import Network
-from .store.writer import RunWriter
-from .validation import Table, validate
+from .plan_parts import PlanParts
 
 log = structlog.get_logger()
 
-_COMMIT_INTERVAL_S = 0.5
-_CONTINUED = "continued"  # the ending of a run whose plan goes on in the next
 _MOST_SESSIONS = 8
-
-Step = Annotated[int, Field(ge=0, lt=2**62)]
-
-
-class _Open(Table):
-    kind: Literal["open"]
-    session: str
-    name: Annotated[str, Field(pattern=r"^\w[\w-]{0,119}$")]  # never a path
-    shape: Annotated[list[Annotated[int, Field(gt=0, le=2**16)]], Field(min_length=2, max_length=2)]
-    dtype: Literal["uint16", "float64"]
-    setup: dict[Literal["bench", "devices", "software_version"], JsonValue]
-    plan: dict[str, JsonValue]
-    frames_per_run: Annotated[int, Field(gt=0)]
-    oldest: Step  # the first step that the sender can still supply
-    format_version: Literal[1, 2] = 1  # of the run, and so of each frame's record
+_REPORT_INTERVAL_S = 2.0  # on a slow link the sender's polls wait behind its frames
+_LARGEST_MESSAGE = wire.MAX_FRAME_BYTES + 1024  # release 0.1.0 sends frames whole, and CURVE adds to them
+_WHOLE_FRAME_MS = 3_600_000  # nor does a heartbeat pass while such a frame is under way
 
 
-class _Frame(Table):
-    kind: Literal["frame"]
-    session: str
-    step: Step
-    record: bytes
-    may_commit: bool
-    may_split: bool
-
-
-class _Poll(Table):
-    kind: Literal["poll"]
-    session: str
-    sent: Step
-    commit: Step
-    ending: Literal["completed", "aborted", "failed"] | None
-
-
-_MESSAGES: dict[str, type[_Open | _Frame | _Poll]] = {"open": _Open, "frame": _Frame, "poll": _Poll}
-
-
-class _Recording:
-    """One plan's runs. Positions are steps of the plan, which go on from one run to the next."""
-
-    def __init__(self, folder: Path, header: _Open, peer: bytes) -> None:
-        self.header, self.peer = header, peer
-        self._folder = folder
-        self._committed_at = time.monotonic()
-        parts = [*folder.glob(f"{header.name}.zarr"), *sorted(folder.glob(f"{header.name}-{'[0-9]' * 6}.zarr"))]
-        self.writer = self._reopen(parts[-1]) if parts else self._create(1, header.oldest)
-        self._may_commit = self.stored
-        if self.ending in (None, _CONTINUED):
-            attributes = self.writer.attributes
-            changed = any(attributes.get(key) != value for key, value in self._setup().items())
-            if self.ending or changed or self.stored < header.oldest:
-                self._roll_over(max(self.stored, header.oldest))
-            elif attributes["plan"] != header.plan:
-                self.commit(self.stored, plan=header.plan)
+@dataclass
+class _Session:
+    parts: PlanParts
+    peer: bytes
+    pieces: bytearray = field(default_factory=bytearray)  # of the next frame
+    replied_at: float = 0.0
 
     @property
-    def ending(self) -> str | None:
-        ending: str | None = self.writer.attributes["ending"]
-        return ending
+    def position(self) -> tuple[int, int]:
+        """The step, and the offset in its pixels, that must come next."""
+        return self.parts.received, len(self.pieces)
 
-    @property
-    def stored(self) -> int:
-        return int(self.writer.attributes["first_step"]) + self.writer.committed
-
-    @property
-    def received(self) -> int:
-        return int(self.writer.attributes["first_step"]) + self.writer.appended
-
-    @property
-    def commit_is_due(self) -> bool:
-        return self._may_commit > self.stored and time.monotonic() - self._committed_at >= _COMMIT_INTERVAL_S
-
-    def append(self, frame: _Frame, pixels: bytes | memoryview) -> None:
-        if frame.may_split and self.writer.appended >= self.header.frames_per_run:
-            self._roll_over(frame.step)
-        self.writer.append(frame.record, pixels)
-        if frame.may_commit:
-            self._may_commit = self.received
-
-    def commit(self, step: int | None = None, **attributes: Any) -> None:
-        """Commit the frames before `step`, by default up to the last end of a cycle."""
-        self._committed_at = time.monotonic()
-        end = self._may_commit if step is None else step
-        self.writer.commit(end - self.writer.attributes["first_step"], **attributes)
-
-    def _setup(self) -> dict[str, Any]:
-        """The attributes that hold for all of a run's frames."""
-        return {"format_version": self.header.format_version, **dict(self.header.setup.items())}
-
-    def _roll_over(self, first_step: int) -> None:
-        self.commit(self.received, ending=_CONTINUED)
-        self.writer = self._create(self.writer.attributes["part"] + 1, first_step)
-
-    def _create(self, part: int, first_step: int) -> RunWriter:
-        header = self.header
-        path = self._folder / f"{header.name}{f'-{part:06}' if part > 1 else ''}.zarr"
-        attributes = {"name": header.name, "part": part, "first_step": first_step, "plan": header.plan}
-        attributes |= self._setup()
-        return RunWriter.create(path, attributes, (header.shape[0], header.shape[1]), header.dtype)
-
-    @staticmethod
-    def _reopen(path: Path) -> RunWriter:
-        try:
-            return RunWriter(path)
-        except (ValueError, LookupError, TypeError, struct.error) as error:
-            raise OSError(f"{path} is damaged; move that run out of the data folder") from error
+    def take(self, message: Piece | Frame, pixels: bytes | memoryview) -> None:
+        if isinstance(message, Piece) or self.pieces:
+            self.pieces += pixels
+            pixels = memoryview(self.pieces)
+        if isinstance(message, Frame):
+            self.pieces = bytearray()
+            self.parts.append(message, pixels)
 
 
 class Recorder:
     """Listens on `address` and writes runs into `folder`, which no other recorder may use meanwhile."""
 
-    def __init__(self, network: Network, address: str, folder: Path) -> None:
-        self._folder = folder.absolute()
-        refusal = f"another recorder is writing to {self._folder}; stop it, or choose another folder"
-        network.own(durable.lock(self._folder / ".recorder.lock", refusal))
-        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=wire.MAX_FRAME_BYTES)
-        self._sessions: dict[str, _Recording] = {}
+    def __init__(self, network: Network, address: str, folder: DataFolder) -> None:
+        self._folder = folder
+        folder.hold(
+            ".recorder.lock", f"another recorder is writing to {folder.path}; stop it, or choose another folder"
+        )
+        # What queues up here while the disk stalls is bounded by each sender's buffer.
+        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=_LARGEST_MESSAGE, heartbeat_timeout=_WHOLE_FRAME_MS)
+        self._sessions: dict[str, _Session] = {}
         self._last_failure = ""
         self.alive_at = time.monotonic()
 
@@ -149,71 +65,86 @@ class Recorder:
                 if self._socket.poll(50):
                     peer, data, *rest = self._socket.recv_multipart(copy=False)
                     self._receive(peer.bytes, data.bytes, rest[0].buffer if rest else b"")
-                for session, recording in list(self._sessions.items()):
-                    if recording.commit_is_due:
-                        self._act(recording.peer, session, None)
+                for name, session in list(self._sessions.items()):
+                    if session.parts.commit_is_due:
+                        self._act(session.peer, name, None)
         finally:
-            for session in list(self._sessions):
-                self._drop(session)
+            for name in list(self._sessions):
+                self._drop(name)
 
     def _receive(self, peer: bytes, data: bytes, pixels: bytes | memoryview) -> None:
         try:
-            fields = wire.unpack(data)
-            models = (model for kind, model in _MESSAGES.items() if kind == fields.get("kind"))
-            message = validate(next(models, _Poll), fields)
+            message = read_message(data)
         except RequestError as error:
             self._reply(peer, "", str(error))
         else:
             self._act(peer, message.session, message, pixels)
 
-    def _act(self, peer: bytes, session: str, message: Table | None, pixels: bytes | memoryview = b"") -> None:
+    def _act(self, peer: bytes, name: str, message: Message | None, pixels: bytes | memoryview = b"") -> None:
         """Carry out a message, or a commit that is due. On any failure the sender must open the run again."""
-        recording = self._sessions.get(session)
         try:
-            match message:
-                case _Open() if not recording:
-                    self._open(peer, message)
-                case None if recording:
-                    recording.commit()
-                case _Frame() if recording and not recording.ending and message.step <= recording.received:
-                    if message.step == recording.received:  # an earlier step is a duplicate
-                        recording.peer = peer
-                        recording.append(message, pixels)
+            if not isinstance(message, Piece | Frame):
+                self._folder.require(message.folder if isinstance(message, Open | Poll) else None)
+            if session := self._sessions.get(name):
+                session.peer = peer
+                if not self._go_on(session, message, pixels):
+                    self._drop(name)
+                elif isinstance(message, Piece | Frame) and time.monotonic() - session.replied_at < _REPORT_INTERVAL_S:
                     return
-                case _Poll() if recording and message.commit <= message.sent <= recording.received:
-                    if message.ending and not recording.ending:
-                        recording.commit(recording.received, ending=message.ending)
-                    elif message.commit > recording.stored:
-                        recording.commit(message.commit)
-                case _Frame() | _Poll():  # after a gap, or meant for the recorder that ran before this one
-                    self._drop(session)
+            elif isinstance(message, Open):
+                self._open(peer, message)
         except (OSError, ValueError) as error:
-            self._drop(session)
+            self._drop(name)
             if str(error) != self._last_failure:  # the sender tries again twice a second
                 self._last_failure = str(error)
                 log.error("cannot_store", error=str(error))
-            self._reply(peer, session, f"cannot store frames: {error}")
+            self._reply(peer, name, f"cannot store frames: {error}")
         else:
-            self._reply(peer, session)
+            self._reply(peer, name)
 
-    def _open(self, peer: bytes, header: _Open) -> None:
-        for session, recording in list(self._sessions.items()):
-            if recording.header.name == header.name or len(self._sessions) >= _MOST_SESSIONS:
-                self._drop(session)
-        recording = self._sessions[header.session] = _Recording(self._folder, header, peer)
-        log.info("run_opened", path=str(recording.writer.path), stored=recording.stored)
+    @staticmethod
+    def _go_on(session: _Session, message: Message | None, pixels: bytes | memoryview) -> bool:
+        """False if there is a gap before the message."""
+        parts = session.parts
+        match message:
+            case None:
+                parts.commit()
+            case Piece() | Frame():
+                if parts.ending or (message.step, message.offset) > session.position:
+                    return False
+                if (message.step, message.offset) == session.position:  # anything earlier is a duplicate
+                    session.take(message, pixels)
+            case Poll():
+                if not message.commit <= message.sent <= parts.received:
+                    return False
+                if message.ending and not parts.ending:
+                    parts.end(message.ending)
+                elif message.commit > parts.stored:
+                    parts.commit(message.commit)
+        return True
 
-    def _drop(self, session: str) -> None:
-        if recording := self._sessions.pop(session, None):
-            recording.writer.close()
+    def _open(self, peer: bytes, header: Open) -> None:
+        for name, session in list(self._sessions.items()):
+            if session.parts.header.name == header.name or len(self._sessions) >= _MOST_SESSIONS:
+                self._drop(name)
+        self._folder.claim()
+        parts = PlanParts(self._folder.path, header)
+        self._sessions[header.session] = _Session(parts, peer)
+        log.info("run_opened", path=str(parts.path), stored=parts.stored)
 
-    def _reply(self, peer: bytes, session: str, problem: str | None = None) -> None:
+    def _drop(self, name: str) -> None:
+        if session := self._sessions.pop(name, None):
+            session.parts.close()
+
+    def _reply(self, peer: bytes, name: str, problem: str | None = None) -> None:
         run = None
-        if recording := self._sessions.get(session):
-            run = {"path": str(recording.writer.path), "stored": recording.stored, "ending": recording.ending}
+        if session := self._sessions.get(name):
+            session.replied_at, parts = time.monotonic(), session.parts
+            run = {"path": str(parts.path), "stored": parts.stored, "ending": parts.ending}
+            run |= {"received": parts.received, "received_bytes": len(session.pieces), "damage": parts.damage}
         try:
-            free = shutil.disk_usage(self._folder).free
+            free = None if self._folder.problem else shutil.disk_usage(self._folder.path).free
         except OSError as error:
-            free, problem = 0, f"cannot store frames: {error}"
-        reply = wire.pack(session=session, run=run, disk_free_bytes=free, problem=problem)
+            free, problem = None, f"cannot store frames: {error}"
+        reply = wire.pack(session=name, run=run, disk_free_bytes=free, problem=problem, folder=self._folder.identity)
         self._socket.send_multipart([peer, reply])

@@ -1,6 +1,7 @@
 """The sending end of the frame stream: it keeps each frame until the recorder has made it durable."""
 
 import contextlib
+import math
 import secrets
 import socket
 import threading
@@ -13,28 +14,18 @@ from typing import Any
 import zmq
 
 from . import wire
+from .data_folder import Witness
 from .errors import RequestError
 from .network import Network
+from .parcels import Parcel, Shelf
 
 _POLL_INTERVAL_S = 0.5
 _SILENCE_S = 10.0
+_STALL_S = 30.0
 _BATCH_MS = 20  # frames gather this long, which is cheaper than waking the thread for each
-FRAME_OVERHEAD_BYTES = 1024  # what a frame costs in memory beyond its pixels
+_PIECE_BYTES = 2**16  # 1.6 s at 320 kbit/s, so that heartbeats and replies keep coming
 
-
-@dataclass(frozen=True)
-class Parcel:
-    """A frame on its way to the store."""
-
-    step: int
-    record: bytes
-    pixels: bytes
-    may_commit: bool = True  # it does not leave a modulation cycle unfinished
-    may_split: bool = False  # a new run may start with it
-
-    @property
-    def size(self) -> int:
-        return len(self.pixels) + FRAME_OVERHEAD_BYTES
+Parts = list[bytes | memoryview]
 
 
 @dataclass(frozen=True)
@@ -49,8 +40,8 @@ class Receipt:
 class Sender:
     """Sends, and resends, one plan's frames. `serve` owns the socket; the other methods suit any thread.
 
-    Each attempt to reach the recorder is a session. A session starts by asking what is stored, and then
-    sends everything else in hand. When the recorder no longer knows the session, another begins.
+    A session starts by asking what is stored, and then sends everything else in hand. After a break in the link it
+    asks how far the recorder has come, and goes on from there. When the recorder no longer knows it, another begins.
     """
 
     def __init__(
@@ -60,28 +51,34 @@ class Sender:
         budget_bytes: int,
         on_reply: Callable[[], None],
         server_key: bytes | None = None,
+        witness: Witness | None = None,
+        shelf: Shelf | None = None,
     ) -> None:
         self.budget_bytes = budget_bytes
         self.receipt: Receipt | None = None
         self.disk_free_bytes: int | None = None
+        self.damage: str | None = None  # what the recorder has found wrong with the runs of the last plan
         self.backlog_bytes = 0
         self.alive_at = time.monotonic()
-        self._on_reply = on_reply
+        self._on_reply, self._witness, self._shelf = on_reply, witness, shelf
         # The budget stands in for the high-water mark. With `immediate`, nothing queues for an absent peer.
-        self._socket = network.connect(zmq.DEALER, address, server_key, sndhwm=0, immediate=1)
+        self._link = network.connect(zmq.DEALER, address, server_key, sndhwm=0, immediate=1)
+        self._piece_bytes = _PIECE_BYTES if address.startswith("tcp") else wire.MAX_FRAME_BYTES
         self._bell, self._ringer = map(network.own, socket.socketpair())
         self._ringer.setblocking(False)
         self._lock = threading.Lock()
         self._header: wire.Message | None = None
         self._unacknowledged: deque[Parcel] = deque()
         self._unsent: deque[Parcel] = deque()
+        self._offset: int | None = None  # in the first unsent frame; None until the recorder has said where it is
         self._session = ""
         self._in_session = False
-        self._commit = 0
+        self._commit = self._whole = 0  # the step up to which a commit was asked for, and cycles are whole
         self._bytes_since_commit = 0
         self._ending: str | None = None
-        self._poll_at = 0.0
-        self._heard_at = time.monotonic()
+        self._poll_at = self._open_at = 0.0
+        self._furthest = 0, 0
+        self._heard_at = self._advanced_at = time.monotonic()
         self._problem: str | None = None
 
     @property
@@ -89,13 +86,29 @@ class Sender:
         return len(self._unacknowledged)
 
     @property
+    def next_step(self) -> int:
+        """The first step that is neither stored nor in hand."""
+        with self._lock:
+            return self._next_step()
+
+    @property
     def problem(self) -> str | None:
         """Why frames are not being stored, if they are not."""
-        silent = time.monotonic() - self._heard_at > _SILENCE_S
-        return "the recorder does not answer" if silent else self._problem
+        if time.monotonic() - self._heard_at > _SILENCE_S:
+            cause = self._link.diagnosis
+            return f"the recorder does not answer: {cause}" if cause else "the recorder does not answer"
+        if not self._problem and self.alive_at - self._advanced_at > _STALL_S:
+            return (
+                f"the recorder answers, but has taken nothing new for {_STALL_S:g} s; see its log, and check the link"
+            )
+        return self._problem
 
     def open(self, **header: Any) -> None:
         """Start or resume a plan, or give the one in hand a new header. `receipt` follows."""
+        if self._shelf and not self._header:
+            for parcel in self._shelf.fetch(header):
+                self.put(parcel)
+            self.flush()
         with self._lock:
             self._header = header
             self._new_session()
@@ -105,7 +118,10 @@ class Sender:
         """Take over a frame. The caller keeps to the budget by asking `has_room` before it takes one."""
         with self._lock:
             self._unacknowledged.append(parcel)
-            self._unsent.append(parcel)
+            if self._offset is not None:
+                self._unsent.append(parcel)
+            if parcel.may_commit:
+                self._whole = parcel.step + 1
             self.backlog_bytes += parcel.size
             self._bytes_since_commit += parcel.size
         if parcel.may_commit and self._bytes_since_commit > self.budget_bytes / 3:
@@ -128,75 +144,125 @@ class Sender:
                 self._ending = ending
                 self._hurry()
 
+    def shelve(self) -> bool:
+        """Keep the frames in hand for the next start. Returns whether that could be done."""
+        with self._lock:
+            header, parcels = self._header, list(self._unacknowledged)
+        return bool(self._shelf and header and self._shelf.keep(header, parcels))
+
     def forget(self) -> None:
-        """Let go of a plan whose run has ended."""
+        """Let go of a plan, and of any of its frames that are still in hand."""
+        if self._shelf:
+            self._shelf.release(math.inf)
         with self._lock:
             self._header = self._ending = self.receipt = None
             self._unacknowledged.clear()
-            self._commit = self.backlog_bytes = 0
+            self._commit = self._whole = self.backlog_bytes = 0
+            self._furthest = 0, 0
             self._new_session()
 
     def serve(self, stop: threading.Event) -> None:
         poller = zmq.Poller()
-        poller.register(self._socket, zmq.POLLIN)
+        poller.register(self._link, zmq.POLLIN)
         poller.register(self._bell.fileno(), zmq.POLLIN)
         while not stop.is_set():
-            self._socket.tend()
-            ready = dict(poller.poll(_BATCH_MS))
+            ready, breaks = dict(poller.poll(_BATCH_MS)), self._link.breaks
             if self._bell.fileno() in ready:
                 self._bell.recv(4096)
-            if self._socket in ready:
-                with contextlib.suppress(RequestError), self._lock:
-                    self._hear(wire.unpack(self._socket.recv()))
+            if self._link in ready:
+                with contextlib.suppress(RequestError, LookupError, TypeError), self._lock:  # not a recorder's reply
+                    self._hear(wire.unpack(self._link.recv()))
                 self._on_reply()
+            self._link.tend()
+            if self._link.breaks != breaks:
+                self._note_break()
             try:
                 while parts := self._next_message():
-                    self._socket.send_multipart(parts, zmq.NOBLOCK, copy=False)
-            except zmq.Again:  # no connection; if a frame was dropped, the next poll shows the gap
-                self._poll_at = time.monotonic() + _POLL_INTERVAL_S / 5
+                    self._link.send_multipart(parts, zmq.NOBLOCK, copy=False)
+            except zmq.Again:  # no connection
+                self._note_break()
 
-    def _next_message(self) -> list[bytes] | None:
+    def _next_step(self) -> int:
+        stored = self.receipt.stored if self.receipt else 0
+        return self._unacknowledged[-1].step + 1 if self._unacknowledged else stored
+
+    def _next_message(self) -> Parts | None:
         with self._lock:
-            self.alive_at = time.monotonic()
-            if self._in_session and self._unsent:
-                parcel = self._unsent.popleft()
-                header = wire.pack(
-                    kind="frame",
-                    session=self._session,
-                    step=parcel.step,
-                    record=parcel.record,
-                    may_commit=parcel.may_commit,
-                    may_split=parcel.may_split,
-                )
-                return [header, parcel.pixels]
-            if time.monotonic() < self._poll_at:
+            now = time.monotonic()
+            if not self._is_owed_progress():
+                self._advanced_at = now
+            self.alive_at = now
+            if self._unsent and self._offset is not None:
+                return self._next_piece(self._unsent[0], self._offset)
+            if now < self._poll_at:
                 return None
-            self._poll_at = time.monotonic() + _POLL_INTERVAL_S
-            stored = self.receipt.stored if self.receipt else 0
+            self._poll_at = now + _POLL_INTERVAL_S
+            common = {"session": self._session, "folder": self._witness.identity if self._witness else None}
             if self._header and not self._in_session:
-                return [wire.pack(kind="open", session=self._session, oldest=stored, **self._header)]
-            sent = self._unacknowledged[-1].step + 1 if self._unacknowledged else stored
-            fields = {"sent": sent, "commit": self._commit, "ending": self._ending}
-            return [wire.pack(kind="poll", session=self._session, **fields)]
+                if now < self._open_at:  # a header may be large, so copies of it must not pile up
+                    return None
+                self._open_at = now + _STALL_S
+                oldest = self._next_step() - len(self._unacknowledged)
+                return [wire.pack(kind="open", oldest=oldest, **common, **self._header)]
+            if self._offset is None:
+                return [wire.pack(kind="poll", sent=0, commit=0, ending=None, **common)]
+            return [wire.pack(kind="poll", sent=self._next_step(), commit=self._commit, ending=self._ending, **common)]
+
+    def _next_piece(self, parcel: Parcel, offset: int) -> Parts:
+        place = {"session": self._session, "step": parcel.step, "offset": offset}
+        pixels = memoryview(parcel.pixels)[offset : offset + self._piece_bytes]
+        self._offset = offset + len(pixels)
+        if self._offset < len(parcel.pixels):
+            return [wire.pack(kind="piece", **place), pixels]
+        self._offset = 0
+        self._unsent.popleft()
+        marks = {"may_commit": parcel.may_commit, "may_split": parcel.may_split}
+        return [wire.pack(kind="frame", record=parcel.record, **place, **marks), pixels]
+
+    def _is_owed_progress(self) -> bool:
+        """The frames of an unfinished cycle rightly wait in the recorder, however long its exposures take."""
+        if not self._header or not self.receipt:
+            return bool(self._header)
+        if self._ending and not self.receipt.ending:
+            return True
+        undelivered = self._furthest[0] < self._next_step()
+        return undelivered or self.receipt.stored < max(self._commit, self._whole)
 
     def _hear(self, reply: wire.Message) -> None:
-        self._heard_at = time.monotonic()
-        self.disk_free_bytes = reply["disk_free_bytes"]
+        self.disk_free_bytes, self._heard_at = reply["disk_free_bytes"], time.monotonic()
         if reply["session"] not in (self._session, ""):
             return
-        run, self._problem = reply["run"], reply["problem"]
+        run, self._problem, self._open_at = reply["run"], reply["problem"], 0.0
+        witness = self._witness
+        if self._problem and witness and witness.identity not in (None, reply.get("folder", witness.identity)):
+            self._problem += f", or abort any plan and, {witness.remedy}"
         if run is None:
             if self._in_session:
                 self._new_session()
             return
-        self.receipt = Receipt(run["path"], run["stored"], run["ending"])
-        while self._unacknowledged and self._unacknowledged[0].step < self.receipt.stored:
+        if witness:
+            witness.remember(reply["folder"])
+        receipt, position = Receipt(run["path"], run["stored"], run["ending"]), (run["received"], run["received_bytes"])
+        if receipt != self.receipt or position > self._furthest:
+            self._advanced_at, self._furthest = time.monotonic(), max(position, self._furthest)
+        self.receipt, self.damage, self._in_session = receipt, run["damage"], True
+        while self._unacknowledged and self._unacknowledged[0].step < receipt.stored:
             self.backlog_bytes -= self._unacknowledged.popleft().size
-        if not self._in_session:
-            self._in_session, self._unsent, self._poll_at = True, self._unacknowledged.copy(), 0.0
+        if self._shelf:
+            self._shelf.release(receipt.stored)
+        if self._offset is None:
+            self._unsent = deque(parcel for parcel in self._unacknowledged if parcel.step >= position[0])
+            self._offset, self._poll_at = position[1], 0.0
+
+    def _note_break(self) -> None:
+        """Whatever was under way is lost."""
+        with self._lock:
+            self._offset, self._open_at = None, 0.0
+            self._poll_at = time.monotonic() + _POLL_INTERVAL_S / 5
 
     def _new_session(self) -> None:
         self._session, self._in_session = secrets.token_hex(8), False
+        self._offset, self._open_at = None, 0.0
         self._unsent.clear()
 
     def _hurry(self) -> None:

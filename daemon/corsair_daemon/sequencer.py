@@ -17,10 +17,11 @@ from .holds import Holds
 from .instrument import Instrument
 from .journal import Job, Journal
 from .os_text import escape
+from .parcels import FRAME_OVERHEAD_BYTES, Parcel
 from .plan import Setting
 from .prompts import Prompts
 from .schedule import Schedule
-from .sender import FRAME_OVERHEAD_BYTES, Parcel, Sender
+from .sender import Sender
 from .status import Run, State
 from .telemetry import Telemetry
 
@@ -153,7 +154,7 @@ class Sequencer:
             return None
         if not sender.receipt:
             return "held"
-        step = self._step = max(self._step, sender.receipt.stored)
+        step = self._step = max(self._step, sender.next_step)
         if step == schedule.length:
             self._note_recovery()
             return "waiting" if job.keep_open else self._finish(job)
@@ -305,8 +306,10 @@ class Sequencer:
         while self._sender.backlog_frames and time.monotonic() < deadline:
             self.alive_at = time.monotonic()
             time.sleep(0.02)
-        if self._sender.backlog_frames:
-            self._telemetry.event("frames_to_retake", "warning", count=self._sender.backlog_frames)
+        if count := self._sender.backlog_frames:
+            self._telemetry.event(
+                "frames_kept" if self._sender.shelve() else "frames_to_retake", "warning", count=count
+            )
 
     def _enter(self, state: State) -> None:
         if state != self.state:

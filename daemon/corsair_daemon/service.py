@@ -6,15 +6,16 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterable
-from functools import partial
+from contextlib import closing
 from pathlib import Path
 
 import structlog
 import zmq
 
-from . import addresses, durable, keys
+from . import addresses, keys
 from .bench import Bench, read_bench
 from .control import Control
+from .data_folder import DataFolder, Witness
 from .errors import RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Journal
@@ -23,6 +24,7 @@ from .manager import summarize
 from .mirror.sidecar import Sidecar
 from .network import Network
 from .os_text import plan_name
+from .parcels import Shelf
 from .plan import Plan, check_fit
 from .recorder import Recorder
 from .sender import Sender
@@ -77,7 +79,7 @@ def record(
     if allowed and not key:
         raise RequestError("--allow needs --key, the recorder's own .key_secret file")
     with stop_on_signals() as stop, Network.with_key_files(key, allowed) as network:
-        recorder = Recorder(network, address, Path(data_dir))
+        recorder = Recorder(network, address, network.own(closing(DataFolder(Path(data_dir)))))
         log.info("recorder_started", address=address, data_dir=os.fspath(data_dir))
         supervise([recorder], stop, lambda: time.sleep(0.05))
 
@@ -109,15 +111,14 @@ class _Daemon:
 
     def __init__(self, bench: Bench, folder: Path, network: Network) -> None:
         settings = bench.daemon
-        data = folder / settings.data_dir
-        refusal = f"another daemon is using {data}; stop it, or give this one another data_dir"
-        lock = data / ".daemon.lock"
-        network.own(durable.lock(lock, refusal))
+        data = self._data = DataFolder(folder / settings.data_dir, Witness(folder, settings.data_dir))
+        network.own(closing(data))
+        data.hold(".daemon.lock", f"another daemon is using {data.path}; stop it, or give this one another data_dir")
         about = {"bench": bench.name, "software_version": SOFTWARE_VERSION}
-        is_there = partial(os.access, lock, os.F_OK)
-        self._journal = Journal(data / ".journal.json", is_there)
-        boot_plan = _boot_plan(bench, folder, self._journal)
-        logbook = network.own(Logbook(data, is_there, **about))
+        self._journal = Journal(data.path / ".journal.json", data.is_there)
+        self._bench, self._folder = bench, folder
+        boot_plan = _boot_plan(bench, folder, self._journal) if self._journal.is_loaded else None
+        logbook = network.own(Logbook(data.path, data.is_there, **about))
         control_address = addresses.resolve(settings.control, folder)
         self._socket = network.bind(zmq.ROUTER, control_address)
         self.telemetry = Telemetry(network, settings, folder, logbook)
@@ -126,17 +127,23 @@ class _Daemon:
         recorder_address = addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
         recorders = [] if settings.recorder else [Recorder(network, recorder_address, data)]
         recorder_key = keys.read_public(folder / settings.recorder_key) if settings.recorder_key else None
-        sender = Sender(network, recorder_address, round(settings.buffer_mb * 1e6), wake.set, recorder_key)
+        witness = Witness(folder, settings.recorder) if settings.recorder else None
+        budget = round(settings.buffer_mb * 1e6)
+        sender = self._sender = Sender(network, recorder_address, budget, wake.set, recorder_key, witness, Shelf(data))
         self._sequencer = Sequencer(bench, folder, self._journal, sender, self.telemetry, wake)
-        self._control = Control(bench, self._journal, self._sequencer, sender, self.telemetry, logbook, wake)
+        self._control = Control(bench, self._journal, self._sequencer, sender, self.telemetry, logbook, data, wake)
         self.parts: list[Part] = [self._sequencer, sender, *recorders]  # upstream stops first
         if settings.mirror:
             self._control.sidecar = Sidecar(settings, folder, self.telemetry.event)
             self.parts.append(self._control.sidecar)
 
         self._alarms: dict[str, str] = {}
+        self._damage: str | None = None
         self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=10)
-        self.telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data))
+        self.telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data.path))
+        self._begin(boot_plan)
+
+    def _begin(self, boot_plan: Plan | None) -> None:
         if self._journal.job:
             self.telemetry.event("run_resumed", run=self._journal.job.name)
         elif boot_plan:
@@ -150,6 +157,7 @@ class _Daemon:
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
         self._sequencer.holds.tend()
+        self._tend_store()
         self._announce_alarms()
         self.telemetry.publish_news()
         now = time.monotonic()
@@ -159,6 +167,14 @@ class _Daemon:
             self._control.rate_hz = (count - before) / (now - since)
             self.telemetry.publish_status(self._control.status())
             self._journal.catch_up()
+
+    def _tend_store(self) -> None:
+        # This thread must not wait for a disk. The logbook's looks for a missing folder every second.
+        if not self._journal.is_loaded and not self._data.problem and self._journal.load():
+            self._begin(_boot_plan(self._bench, self._folder, self._journal))
+        if (damage := self._sender.damage) and damage != self._damage:
+            self._damage = damage
+            self._journal.raise_alarm("damage", f"{damage}; the plan went on in a new part: see `corsair verify`")
 
     def _announce_alarms(self) -> None:
         before, self._alarms = self._alarms, self._control.alarms()

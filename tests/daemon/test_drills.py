@@ -42,7 +42,7 @@ def test_a_folder_that_is_not_the_scratch_disk_is_refused(tmp_path):
 def test_readers_agree_during_writing():
     result = drill("live_readers.py", "--opens", "15")
     assert result.returncode == 0, result.stderr
-    assert "agree on 22 arrays" in result.stdout
+    assert "agree on 23 arrays" in result.stdout
 
 
 def test_memory_and_open_files_stay_flat():

@@ -3,12 +3,14 @@
 import shutil
 import struct
 import threading
+from contextlib import closing
 
 import msgpack
 import pytest
 import zmq
 from rig import load
 
+from corsair_daemon.data_folder import DataFolder
 from corsair_daemon.network import Network
 from corsair_daemon.recorder import Recorder
 
@@ -36,8 +38,8 @@ class Peer:
 @pytest.fixture
 def peer(tmp_path):
     stop = threading.Event()
-    with Network() as network:
-        thread = threading.Thread(target=Recorder(network, "inproc://r", tmp_path / "data").serve, args=[stop])
+    with Network() as network, closing(DataFolder(tmp_path / "data")) as folder:
+        thread = threading.Thread(target=Recorder(network, "inproc://r", folder).serve, args=[stop])
         thread.start()
         yield Peer(network.connect(zmq.DEALER, "inproc://r"))
         stop.set()

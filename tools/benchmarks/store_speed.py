@@ -23,7 +23,8 @@ from rig import recorder
 
 from corsair_daemon.bench import DaemonSettings
 from corsair_daemon.network import Network
-from corsair_daemon.sender import Parcel, Sender
+from corsair_daemon.parcels import Parcel
+from corsair_daemon.sender import Sender
 from corsair_daemon.store.layout import COLUMNS, RECORD
 
 Frames = Sequence[np.ndarray[Any, Any]]

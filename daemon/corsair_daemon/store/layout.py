@@ -17,6 +17,7 @@ FORMAT_VERSION = 2
 METADATA = "zarr.json"
 FRAMES = "frames"
 CHECKSUM = "record_crc32"
+PAIRING = "pairing_crc32"
 ELEMENTS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp", "scan")
 
 INDEX_ENTRY = struct.Struct("<QQ")  # a frame's offset and size in its shard
@@ -136,10 +137,13 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any], version: int) 
     attributes = {name: described for name, (_, described) in COLUMNS.items()}
     attributes[CHECKSUM] = {"long_name": "CRC-32 of this frame's other columns"}
     record = sealed_record(version)
-    return {
+    documents = {
         FRAMES: define((per_shard, *shape), dtype, {"long_name": "raw reading"}, serializer=shard),
         **{name: define((_ROWS_PER_CHUNK,), record[name].str, attributes[name]) for name in record.names or ()},
     }
+    if version >= 2:
+        documents[PAIRING] = define((_ROWS_PER_CHUNK,), "<u4", {"long_name": "ties the pixels to their columns"})
+    return documents
 
 
 def root_document(attributes: Document, arrays: dict[str, Document]) -> Document:
@@ -165,6 +169,11 @@ def seal_record(record: bytes) -> bytes:
 
 def record_is_intact(sealed: bytes) -> bool:
     return seal_record(sealed[:-4]) == sealed
+
+
+def pairing(sealed: bytes, chunk: bytes) -> int:
+    """What tells a frame's pixels from those of another exposure of the same step: both checksums in one."""
+    return int.from_bytes(sealed[-4:], "little") ^ int.from_bytes(chunk[-4:], "little")
 
 
 def encode_frame(pixels: np.ndarray[Any, Any]) -> bytes:

@@ -1,16 +1,17 @@
 """Checking a run against its checksums."""
 
-import json
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import RequestError
 from . import layout
-from .layout import FRAMES, INDEX_ENTRY, METADATA, Document, GrowingArray
+from .layout import FRAMES, INDEX_ENTRY, PAIRING, GrowingArray
+from .metadata import Metadata, examine
 
 
 @dataclass(frozen=True)
@@ -53,91 +54,93 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
     path = Path(run)
     if not (path / FRAMES).is_dir():
         raise RequestError(f"{path} is not a run; give a .zarr folder that the daemon made")
-    try:
-        root = json.loads((path / METADATA).read_bytes())
-        attributes, documents = layout.split_root(root)
-        faults = [] if root == layout.root_document(attributes, documents) else [f"{METADATA} fails its checksum"]
-        if not faults and attributes["format_version"] > layout.FORMAT_VERSION:
-            raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
-        record = layout.sealed_record(attributes["format_version"])
-        arrays = {
-            name: GrowingArray.described_by(path / name, documents[name]) for name in (FRAMES, *(record.names or ()))
-        }
-        length, ending = int(documents[FRAMES]["shape"][0]), attributes["ending"]
-    except RequestError:
-        raise
-    except (OSError, ValueError, LookupError, TypeError) as error:
-        return Verification(0, None, {}, [f"{METADATA} cannot be read: {error!r}"])
+    found = examine(path)
+    if found.attributes.get("format_version", 0) > layout.FORMAT_VERSION:
+        raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
+    ending = found.attributes.get("ending")
+    if not found.documents:
+        return Verification(0, ending, {}, found.faults)
+    contents = Contents(path, found)
+    faults = [*found.faults, *(contents.padding_faults() if ending else ())]
+    damaged: dict[int, str] = {}
+    for shard in contents.shards:
+        damaged |= contents.damaged_frames(shard)
+        if progress:
+            progress(shard.stop, found.length)
+    return Verification(found.length, ending, damaged, faults)
 
-    ended = ending is not None
-    faults += _metadata_faults(path, documents, ended)
-    if ended:
-        faults += _padding_faults(arrays, length)
-    damaged = dict(_damaged_records(arrays, record, length, attributes.get("first_step", 0)))
-    damaged |= _damaged_frames(arrays[FRAMES], length, progress)
-    return Verification(length, ending, dict(sorted(damaged.items())), faults)
+
+class Contents:
+    """The frames and columns of a run whose arrays could be made out."""
+
+    def __init__(self, run: Path, found: Metadata) -> None:
+        self._length = found.length
+        self._arrays = {name: GrowingArray.described_by(run / name, found.documents[name]) for name in found.documents}
+        self._record = layout.sealed_record(found.version)
+        per_shard = self._arrays[FRAMES].per_file
+        self.shards = [
+            range(start, min(start + per_shard, found.length)) for start in range(0, found.length, per_shard)
+        ]
+        self.first_step: int | None = found.attributes.get("first_step", 0) if found.attributes else self._infer_start()
+
+    def padding_faults(self) -> Iterator[str]:
+        for name, array in self._arrays.items():
+            number, slot = divmod(self._length, array.per_file)
+            blank = array.blank(slot)
+            if slot and _read(array.file(number), slot * array.slot_size, len(blank)) != blank:
+                yield f"{name}/{array.file(number).name} is damaged after the last frame"
+
+    def damaged_frames(self, shard: range) -> dict[int, str]:
+        """What is wrong with each damaged frame of one of the `shards`."""
+        frames, damaged = self._arrays[FRAMES], {}
+        file = frames.file(shard.start // frames.per_file)
+        entries = INDEX_ENTRY.iter_unpack(self._slots(FRAMES, shard))
+        pairings = np.frombuffer(self._slots(PAIRING, shard), "<u4") if PAIRING in self._arrays else None
+        # Frames lie end to end, so an entry that points at another frame's valid bytes is found too.
+        expected_offset: int | None = len(frames.blank())
+        for frame, record, (offset, size) in zip(shard, self._records(shard), entries, strict=True):
+            chunk = _read(file, offset, size) if expected_offset in (offset, None) else b""
+            expected_offset = offset + size
+            if not layout.frame_is_intact(chunk):
+                expected_offset = None
+                damaged[frame] = f"its pixels in {FRAMES}/{file.name} are missing or fail their checksum"
+            elif not layout.record_is_intact(record.tobytes()):
+                damaged[frame] = "its angles, times or flags fail their checksum"
+            elif self.first_step is not None and record["step"] != self.first_step + frame:
+                damaged[frame] = f"it holds step {record['step']} in place of {self.first_step + frame}"
+            elif pairings is not None and pairings[frame - shard.start] != layout.pairing(record.tobytes(), chunk):
+                damaged[frame] = "its pixels do not belong with its angles and times"
+        return damaged
+
+    def _infer_start(self) -> int | None:
+        for shard in self.shards:
+            for frame, record in zip(shard, self._records(shard), strict=True):
+                if layout.record_is_intact(record.tobytes()):
+                    return int(record["step"]) - frame
+        return None
+
+    def _records(self, frames: range) -> np.ndarray[Any, np.dtype[np.void]]:
+        records = np.zeros(len(frames), self._record)
+        for name in self._record.names or ():
+            records[name] = np.frombuffer(self._slots(name, frames), self._record[name])
+        return records
+
+    def _slots(self, name: str, frames: range) -> bytes:
+        """These frames' values in a column, or their index entries. What is missing fails the check that follows."""
+        array, data, frame = self._arrays[name], b"", frames.start
+        while frame < frames.stop:
+            number, slot = divmod(frame, array.per_file)
+            count = min(array.per_file - slot, frames.stop - frame)
+            size = count * array.slot_size
+            data += _read(array.file(number), slot * array.slot_size, size).ljust(size, layout.ABSENT)
+            frame += count
+        return data
 
 
 def _read(path: Path, start: int, size: int) -> bytes:
-    """Part of a file. What is missing is left out, and so fails the check that follows."""
+    """As much of a part of a file as there is."""
     try:
         with path.open("rb") as file:
             return os.pread(file.fileno(), min(size, os.fstat(file.fileno()).st_size), start)
     except (OSError, OverflowError):
         return b""
-
-
-def _metadata_faults(run: Path, documents: dict[str, Document], ended: bool) -> Iterator[str]:
-    for name, expected in documents.items():
-        try:
-            found = json.loads((run / name / METADATA).read_bytes())
-            if not ended:  # an array's own metadata is replaced before the root's
-                found["shape"][0] = min(found["shape"][0], expected["shape"][0])
-        except (OSError, ValueError, LookupError, TypeError):
-            found = None
-        if found != expected:
-            yield f"{name}/{METADATA} does not match the run's {METADATA}"
-
-
-def _padding_faults(arrays: dict[str, GrowingArray], length: int) -> Iterator[str]:
-    for name, array in arrays.items():
-        number, slot = divmod(length, array.per_file)
-        blank = array.blank(slot)
-        if slot and _read(array.file(number), slot * array.slot_size, len(blank)) != blank:
-            yield f"{name}/{array.file(number).name} is damaged after the last frame"
-
-
-def _damaged_records(
-    arrays: dict[str, GrowingArray], columns: np.dtype[np.void], length: int, first_step: int
-) -> Iterator[tuple[int, str]]:
-    per_file = arrays[layout.CHECKSUM].per_file
-    for number, start in enumerate(range(0, length, per_file)):
-        records = np.zeros(min(per_file, length - start), columns)
-        for name in columns.names or ():
-            size = records[name].nbytes
-            data = _read(arrays[name].file(number), 0, size).ljust(size, layout.ABSENT)
-            records[name] = np.frombuffer(data, columns[name])
-        for frame, record in enumerate(records, start):
-            if not layout.record_is_intact(record.tobytes()):
-                yield frame, "its angles, times or flags fail their checksum"
-            elif record["step"] != first_step + frame:
-                yield frame, f"it holds step {record['step']} in place of {first_step + frame}"
-
-
-def _damaged_frames(
-    frames: GrowingArray, length: int, progress: Callable[[int, int], None] | None
-) -> Iterator[tuple[int, str]]:
-    index_size = len(frames.blank())
-    for number, start in enumerate(range(0, length, frames.per_file)):
-        shard = frames.file(number)
-        entries = list(INDEX_ENTRY.iter_unpack(_read(shard, 0, index_size).ljust(index_size, layout.ABSENT)))
-        # Frames lie end to end, so an entry that points at another frame's valid bytes is found too.
-        expected_offset: int | None = index_size
-        for frame, (offset, size) in enumerate(entries[: length - start], start):
-            if expected_offset in (offset, None) and layout.frame_is_intact(_read(shard, offset, size)):
-                expected_offset = offset + size
-            else:
-                expected_offset = None
-                yield frame, f"its pixels in {FRAMES}/{shard.name} are missing or fail their checksum"
-        if progress:
-            progress(min(start + frames.per_file, length), length)

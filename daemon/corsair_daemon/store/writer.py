@@ -1,8 +1,10 @@
 """Appending to a run, so that a crash at any moment leaves exactly the last commit."""
 
+import contextlib
 import json
 import os
 import shutil
+import stat
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,9 +13,13 @@ import numpy as np
 
 from .. import durable
 from . import layout
-from .layout import FRAMES, INDEX_ENTRY, METADATA, Document, GrowingArray
+from .layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
+from .metadata import examine
 
 _EARLY_WRITEBACK_BYTES = 2**20
+SCRATCH = ".scratch"  # beside the runs, so that neither a reader nor a copy of one meets a temporary file
+
+_Slots = Sequence[bytes] | np.ndarray[Any, Any]
 
 
 class RunWriter:
@@ -24,15 +30,19 @@ class RunWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.attributes, self._documents = layout.split_root(json.loads((path / METADATA).read_bytes()))
+        found = examine(path)
+        if not found.root_is_sound:  # repair would cut by its length, and seal its attributes anew
+            raise OSError(f"{path} is damaged: {found.faults[0]}")
+        self.attributes, self._documents = found.attributes, found.documents
         self._arrays = {
             name: GrowingArray.described_by(path / name, document) for name, document in self._documents.items()
         }
         self._frames = self._arrays[FRAMES]
         self._sealed_record = layout.sealed_record(self.attributes["format_version"])
-        self.committed: int = self._documents[FRAMES]["shape"][0]
+        self.committed = found.length
         self._records: list[bytes] = []  # of the frames appended since the last commit
         self._entries: list[bytes] = []
+        self._pairings: list[int] = []
         self._dirty: dict[Path, BinaryIO] = {}  # held open, so that fsync hears of every failed write
         self._folders_with_new_files: set[Path] = set()
         self._shard_end = self._written_back = 0
@@ -41,15 +51,20 @@ class RunWriter:
         durable.together(self._cut_tail, self._arrays.values())
 
     @classmethod
-    def create(cls, path: Path, attributes: Document, shape: tuple[int, int], dtype: str) -> "RunWriter":
-        """Make an empty run. It appears whole or not at all."""
-        draft = path.with_name(f".{path.stem}.draft")
+    def create(
+        cls, path: Path, attributes: Document, shape: tuple[int, int], dtype: str, scratch: Path | None = None
+    ) -> "RunWriter":
+        """Make an empty run, by way of a `scratch` folder that is made unless given. It appears whole or not at all."""
+        if scratch is None:
+            scratch = path.parent / SCRATCH
+            scratch.mkdir(durable.OWNERS_FOLDER, parents=True, exist_ok=True)
+        draft = scratch / f"{path.stem}.draft"
         shutil.rmtree(draft, ignore_errors=True)
         attributes = {"format": layout.FORMAT, "format_version": layout.FORMAT_VERSION, "ending": None, **attributes}
         documents = layout.array_documents(shape, np.dtype(dtype), attributes["format_version"])
-        for name in documents:
-            (draft / name).mkdir(parents=True)
-        publish(draft, attributes, documents)
+        for folder in (draft, *(draft / name for name in documents)):
+            folder.mkdir(durable.OWNERS_FOLDER)
+        publish(draft, attributes, documents, scratch)
         draft.rename(path)
         durable.sync(path.parent)
         return cls(path)
@@ -72,6 +87,7 @@ class RunWriter:
         write_at(shard, self._shard_end, chunk)
         self._entries.append(INDEX_ENTRY.pack(self._shard_end, len(chunk)))
         self._records.append(sealed)
+        self._pairings.append(layout.pairing(sealed, chunk))
         self._shard_end += len(chunk)
         waiting = self._shard_end - self._written_back
         if waiting >= _EARLY_WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
@@ -83,8 +99,12 @@ class RunWriter:
         """Make the first `length` frames, and any new attributes, durable and visible."""
         count = length - self.committed
         records = np.frombuffer(b"".join(self._records[:count]), self._sealed_record)
+        values: dict[str, _Slots] = {name: records[name] for name in self._sealed_record.names or ()}
+        values |= {FRAMES: self._entries[:count], PAIRING: np.array(self._pairings[:count], "<u4")}
         for name, array in self._arrays.items():
-            self._fill_slots(array, self._entries[:count] if name == FRAMES else records[name])
+            self._fill_slots(array, values[name])
+        if attributes.get("ending"):
+            self._hand_over(length)
         durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())
         durable.together(durable.sync, self._folders_with_new_files)
         self._folders_with_new_files.clear()
@@ -94,7 +114,7 @@ class RunWriter:
         self.attributes |= attributes
         publish(self.path, self.attributes, self._documents)
         self.committed = length
-        del self._records[:count], self._entries[:count]
+        del self._records[:count], self._entries[:count], self._pairings[:count]
 
     def close(self) -> None:
         """Release the files without committing."""
@@ -105,13 +125,13 @@ class RunWriter:
         path = array.file(number)
         if path not in self._dirty:
             is_new = not path.exists()
-            self._dirty[path] = path.open("wb" if is_new else "r+b", buffering=0)
+            self._dirty[path] = open(path, "wb" if is_new else "r+b", buffering=0, opener=durable.owners_file)  # noqa: SIM115
             if is_new:
                 self._folders_with_new_files.add(array.folder)
                 write_at(self._dirty[path], 0, array.blank())
         return self._dirty[path]
 
-    def _fill_slots(self, array: GrowingArray, values: Sequence[bytes] | np.ndarray[Any, Any]) -> None:
+    def _fill_slots(self, array: GrowingArray, values: _Slots) -> None:
         done = 0
         while done < len(values):
             number, slot = divmod(self.committed + done, array.per_file)
@@ -119,28 +139,47 @@ class RunWriter:
             data = part.tobytes() if isinstance(part, np.ndarray) else b"".join(part)
             write_at(self._open(array, number), slot * array.slot_size, data)
             done += len(part)
+            if slot + len(part) == array.per_file:
+                durable.settle(array.file(number))
+
+    def _hand_over(self, length: int) -> None:
+        """Finish an ending run's last files, and let those who may change the data folder move the run out of it."""
+        for array in self._arrays.values():
+            number, slot = divmod(length, array.per_file)
+            if slot:
+                self._open(array, number)  # so that the date is synced
+                durable.settle(array.file(number))
+        if self.path.parent.stat().st_mode & stat.S_IWGRP:
+            with contextlib.suppress(OSError):  # FAT has no modes
+                for folder in (self.path, *(array.folder for array in self._arrays.values())):
+                    folder.chmod(folder.stat().st_mode | stat.S_IWGRP)
 
     def _cut_tail(self, array: GrowingArray) -> None:
         number, slot = divmod(self.committed, array.per_file)
         first_unused = number + bool(slot)
         for path in array.folder.glob("c.*"):
-            if int(path.name.split(".")[1]) >= first_unused:
+            place = path.name.split(".")[1]
+            if place.isdecimal() and int(place) >= first_unused:
                 path.unlink()
         if slot:
             with array.file(number).open("r+b", buffering=0) as file:
                 write_at(file, slot * array.slot_size, array.blank(slot))
                 if array is self._frames:
-                    self._shard_end = self._written_back = file.truncate(_end_of_frame(file, slot - 1))
+                    self._shard_end = self._written_back = file.truncate(
+                        _end_of_frame(file, slot - 1, len(array.blank()))
+                    )
                 os.fsync(file.fileno())
         durable.sync(array.folder)
 
 
-def _end_of_frame(shard: BinaryIO, slot: int) -> int:
+def _end_of_frame(shard: BinaryIO, slot: int, index_size: int) -> int:
     """Where a frame ends. A damaged entry gives the end of the file, so that no good frame is cut off."""
     descriptor = shard.fileno()
     file_size = os.fstat(descriptor).st_size
-    offset, size = INDEX_ENTRY.unpack(os.pread(descriptor, INDEX_ENTRY.size, slot * INDEX_ENTRY.size))
-    intact = offset + size <= file_size and layout.frame_is_intact(os.pread(descriptor, size, offset))
+    index = os.pread(descriptor, index_size, 0).ljust(index_size, layout.ABSENT)
+    *earlier, (offset, size) = list(INDEX_ENTRY.iter_unpack(index))[: slot + 1]
+    in_place = offset == index_size + sum(size for _, size in earlier) and offset + size <= file_size
+    intact = in_place and layout.frame_is_intact(os.pread(descriptor, size, offset))
     return int(offset + size) if intact else file_size
 
 
@@ -150,8 +189,15 @@ def write_at(file: BinaryIO, offset: int, data: bytes) -> None:
         done += os.pwrite(file.fileno(), memoryview(data)[done:], offset + done)
 
 
-def publish(run: Path, attributes: Document, arrays: dict[str, Document]) -> None:
+def publish(run: Path, attributes: Document, arrays: dict[str, Document], scratch: Path | None = None) -> None:
     """Replace the metadata. The rename of the root's file is the commit."""
-    durable.together(lambda name: durable.replace(run / name / METADATA, json.dumps(arrays[name]).encode()), arrays)
-    root = json.dumps(layout.root_document(attributes, arrays)).encode()
-    durable.replace(run / METADATA, root, scratch=run / FRAMES)  # zarr warns of strange files in a group
+    folder = scratch or run / ".." / SCRATCH  # by way of the run, so that it is never made where that has gone
+    folder.mkdir(durable.OWNERS_FOLDER, exist_ok=True)
+
+    def replace(array: str, document: Document) -> None:
+        temporary = folder / f"{run.stem}.{array}.new"
+        content = json.dumps(document).encode()
+        durable.replace(run / array / METADATA, content, temporary, settled=attributes.get("ending") is not None)
+
+    durable.together(lambda name: replace(name, arrays[name]), arrays)
+    replace("", layout.root_document(attributes, arrays))

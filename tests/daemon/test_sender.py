@@ -1,0 +1,170 @@
+"""The frame stream over TCP and CURVE, through a link that breaks, to a recorder that stalls."""
+
+import contextlib
+import select
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import zmq
+from rig import load, until
+
+from corsair_daemon import plan_parts, sender, wire
+from corsair_daemon.data_folder import DataFolder, Witness
+from corsair_daemon.keys import KeyPair
+from corsair_daemon.network import Network
+from corsair_daemon.parcels import Parcel, Shelf
+from corsair_daemon.recorder import Recorder
+from corsair_daemon.store.layout import COLUMNS, RECORD
+
+KEY = KeyPair(*zmq.curve_keypair())
+HEADER = {"name": "a", "plan": {}, "setup": {}, "frames_per_run": 9, "dtype": "uint16", "format_version": 2}
+
+
+def parcel(step, pixels=b"1234", **marks):
+    return Parcel(step, RECORD.pack(step, *[0] * (len(COLUMNS) - 1)), pixels, **marks)
+
+
+@contextlib.contextmanager
+def serving(serve):
+    stop = threading.Event()
+    thread = threading.Thread(target=serve, args=[stop])
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+@contextlib.contextmanager
+def recording(address, path):
+    folder = DataFolder(path)
+    with Network(KEY) as network, contextlib.closing(folder), serving(Recorder(network, address, folder).serve):
+        yield
+
+
+@contextlib.contextmanager
+def sending(address, shape=(1, 2), witness=None):
+    with Network(KEY) as network:
+        stream = sender.Sender(network, address, 10**9, lambda: None, KEY.public, witness)
+        with serving(stream.serve):
+            stream.open(shape=shape, **HEADER)
+            yield stream
+
+
+@contextlib.contextmanager
+def breaking_relay(address, after_bytes):
+    """Gives the address of a relay that breaks each connection when it has carried so much."""
+
+    def relay(stop):
+        while not stop.is_set():
+            if not select.select([listener], [], [], 0.05)[0]:
+                continue
+            near, left = listener.accept()[0], after_bytes
+            with near, socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2]))) as far:
+                while left > 0 and not stop.is_set():
+                    for source in select.select([near, far], [], [], 0.05)[0]:
+                        data = source.recv(2**14)
+                        (far if source is near else near).sendall(data)
+                        left = left - len(data) if data else 0
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, serving(relay):
+        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_a_frame_that_outlasts_every_connection_arrives(tmp_path, loopback_address):
+    address, pixels = loopback_address(), np.random.default_rng(0).integers(0, 2**16, (500, 501), "uint16")
+    with recording(address, tmp_path), breaking_relay(address, 200_000) as relay, sending(relay, (500, 501)) as stream:
+        stream.put(parcel(0, pixels.tobytes()))
+        stream.end("completed")
+        until(lambda: stream.receipt and stream.receipt.ending)
+    np.testing.assert_array_equal(load(tmp_path / "a.zarr").frames, [pixels])
+
+
+def test_the_largest_frame_is_accepted_whole_under_curve(tmp_path, loopback_address):
+    """As release 0.1.0 sends it. For want of a session it is answered, and not stored."""
+    address = loopback_address()
+    with recording(address, tmp_path), Network(KEY) as network:
+        link = network.connect(zmq.DEALER, address, KEY.public)
+        header = wire.pack(kind="frame", session="s", step=0, record=b"", may_commit=True, may_split=False)
+        link.send_multipart([header, bytes(2 * 8192**2)], copy=False)
+        until(lambda: link.poll(10) or link.breaks)
+        assert not link.breaks
+
+
+def test_a_recorder_that_answers_but_stores_nothing_raises_an_alarm(tmp_path, loopback_address, monkeypatch):
+    address = loopback_address()
+    with recording(address, tmp_path), sending(address) as stream:
+        stream.put(parcel(0, may_commit=False))
+        until(lambda: not stream._is_owed_progress())
+        monkeypatch.setattr(sender, "_STALL_S", 0.1)
+        time.sleep(0.2)
+        assert stream.problem is None  # an unfinished cycle may wait
+        with monkeypatch.context() as patch:
+            patch.setattr(plan_parts.PlanParts, "append", lambda *_: None)
+            stream.put(parcel(1))
+            until(lambda: "nothing new" in (stream.problem or ""))
+        until(lambda: stream.receipt.stored == 2 and not stream.problem)
+
+
+def test_a_recorder_that_restarts_on_the_empty_mount_point_is_given_nothing(tmp_path, loopback_address):
+    address, data = loopback_address(), tmp_path / "data"
+    with recording(address, data), sending(address, witness=Witness(tmp_path, address)) as stream:
+        stream.put(parcel(0))
+        stream.flush()
+        until(lambda: not stream.backlog_frames)
+    data.rename(tmp_path / "disk")
+    with recording(address, data), sending(address, witness=Witness(tmp_path, address)) as stream:
+        assert "unmounted" in until(lambda: stream.problem) and f"delete {tmp_path}/.data-" in stream.problem
+        assert [path.name for path in data.iterdir()] == [".recorder.lock"]
+        data.rename(tmp_path / "beneath")
+        (tmp_path / "disk").rename(data)
+        assert until(lambda: stream.receipt).stored == 1
+
+
+STALLED_RECORDER = """
+import sys, time, zmq
+from pathlib import Path
+from corsair_daemon import data_folder, network, recorder
+network._OPTIONS[zmq.HEARTBEAT_IVL] = 20
+with network.Network() as sockets:
+    recorder.Recorder(sockets, sys.argv[1], data_folder.DataFolder(Path(sys.argv[2])))
+    print(flush=True)
+    input()
+"""
+
+
+def test_a_stalled_recorder_outlives_a_reset_of_the_link(tmp_path, loopback_address):
+    address = loopback_address()
+    command = [sys.executable, "-c", STALLED_RECORDER, address, tmp_path]
+    greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"NULL".ljust(52, b"\0")  # ZMTP 3.1, by hand, to reset it
+    ready = b"\x05READY\x0bSocket-Type\0\0\0\x06DEALER"
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        with socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2]))) as link:
+            link.sendall(greeting)
+            link.recv(64, socket.MSG_WAITALL)
+            link.sendall(bytes([4, len(ready)]) + ready + b"\0\1x" * 5000)
+            time.sleep(0.1)
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        time.sleep(0.2)
+        process.communicate(b"\n")
+    assert process.returncode == 0
+
+
+@pytest.mark.parametrize("place", [20, -3, -90])
+def test_the_shelf_gives_back_only_intact_frames_of_the_same_instrument(tmp_path, place):
+    parcels, shelf = [parcel(step) for step in range(3)], Shelf(DataFolder(tmp_path))
+    assert shelf.keep(HEADER, parcels)
+    assert shelf.fetch(HEADER | {"plan": {"longer": True}}) == parcels
+    assert shelf.fetch(HEADER | {"setup": {"devices": "others"}}) == []
+    data = bytearray((tmp_path / ".frames-in-hand").read_bytes())
+    data[place] ^= 1
+    (tmp_path / ".frames-in-hand").write_bytes(data)
+    assert shelf.fetch(HEADER) == (parcels[:2] if place < 0 else [])
