@@ -39,6 +39,8 @@ class Measurements:
     sweep, rate
         How far `pol_wp` turned during each reading in radians, and how fast in rad/s. Both are signed, and 0
         where it stood still.
+    time_utc
+        The middle of the readings in ISO 8601, or empty where it is not known.
     """
 
     angles: Array
@@ -54,6 +56,7 @@ class Measurements:
     monitor: Array | None = None
     sweep: Array | None = None
     rate: Array | None = None
+    time_utc: str = ""
 
     def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
         """The readings that a mask or indices pick."""

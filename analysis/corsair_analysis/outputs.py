@@ -12,6 +12,12 @@ from .errors import InputError
 StrPath = str | os.PathLike[str]
 
 
+def paths_among(given: object) -> list[Path]:
+    """The paths in an argument that may be one, a list with some, or something else."""
+    items = given if isinstance(given, list | tuple) else [given]
+    return [Path(item) for item in items if isinstance(item, str | os.PathLike)]
+
+
 def check_output(path: StrPath, *, overwrite: bool) -> Path:
     """Refuse an output path before any long work is spent on it."""
     target = Path(path)

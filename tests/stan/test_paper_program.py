@@ -26,8 +26,9 @@ DATA |= {"cu_nominal": np.pi / 2, "pol_nominal": 2.434}
 
 
 @pytest.fixture
-def workshop(cmdstan):
+def workshop(cmdstan, monkeypatch):
     """A folder that outlives the tests, so that CmdStanPy compiles only what has changed."""
+    monkeypatch.setenv("CMDSTAN", str(installation.find_cmdstan()))
     folder = installation.cache_folder() / f"examples-{cmdstan.version}"
     folder.mkdir(parents=True, exist_ok=True)
     return folder

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -16,8 +15,10 @@ from corsair_stan.engines import CHAINS, open_engine
 
 from ..errors import InputError
 from ..measurements import Measurements
-from ..outputs import StrPath, check_output
+from ..outputs import StrPath, check_output, paths_among
+from ..runs.flight import Paths
 from ..runs.lamp import run_measurements
+from ..runs.periods import ALWAYS, Moment, Period, moment, written
 from ..tables import read_table
 from .branches import axis_remarks, follow_branch
 from .density import Density
@@ -31,16 +32,22 @@ from .store import Fit, assemble, save
 from .twins import PLAUSIBLE_OFFSET, gathered, largest_offset, likeliest, room_about
 from .verdict import judge, misfits
 
-Source = StrPath | Measurements | Mapping[str, Any]
+Source = Paths | Measurements | Mapping[str, Any]
 
 
-def read_measurements(source: Source) -> Measurements:
-    """The readings of a run, a table file, a DataFrame or a mapping of columns."""
+def read_measurements(source: Source, period: Period = ALWAYS) -> Measurements:
+    """The readings of runs, a table file, a DataFrame or a mapping of columns."""
+    paths = paths_among(source)
+    if paths and all(path.is_dir() for path in paths):
+        return run_measurements(paths, period=period)
+    if len(paths) > 1:
+        stray = next(path for path in paths if not path.is_dir())
+        raise InputError(f"{stray} is neither a run nor a folder of runs. Give runs, or one table alone.")
+    if period != ALWAYS:
+        raise InputError("--start and --end choose among the frames of runs. For the rows of a table, give --where.")
     if isinstance(source, Measurements):
         return source
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        return run_measurements(source)
-    return read_table(source)
+    return read_table(paths[0] if paths else cast(Mapping[str, Any], source))
 
 
 def calibrate(
@@ -51,6 +58,9 @@ def calibrate(
     cu_retardance: float | None = None,
     pol_retardance: float | None = None,
     free: Sequence[str] = (),
+    start: Moment | None = None,
+    end: Moment | None = None,
+    time: Moment | None = None,
     engine: str = "auto",
     seed: int = 0,
     draws: int | None = None,
@@ -62,7 +72,8 @@ def calibrate(
     Parameters
     ----------
     source
-        A run, a table file, a DataFrame or mapping of columns, or what `read_table` returns.
+        A run, a folder of runs, or a list of either; a table file, a DataFrame or mapping of columns, or what
+        `read_table` returns.
     output
         Where to store the calibration, if anywhere.
     model
@@ -71,6 +82,10 @@ def calibrate(
         Nominal retardances in radians. They settle the sign of V.
     free
         Terms to fit besides the model's, with their default priors, such as ``["pol_wobble"]``.
+    start, end
+        Use only the frames of runs that were taken from `start` and before `end`; UTC unless a zone is given.
+    time
+        When the readings were taken, which `reduce` needs of each of several calibrations. Runs tell it themselves.
     engine
         ``"cmdstan"``, ``"stanli"``, or ``"auto"`` for CmdStan where it is installed.
     seed
@@ -95,7 +110,9 @@ def calibrate(
     if output is not None:
         check_output(output, overwrite=overwrite)
     chosen = load_model(model, cu_retardance, pol_retardance, free)
-    measurements = read_measurements(source)
+    measurements = read_measurements(source, Period.of(start, end))
+    if time is not None:
+        measurements = replace(measurements, time_utc=written(moment(time)))
     groups = split_exposures(measurements, chosen.combines_rows)
     batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
     tasks = [determined_problem(chosen, batch) for batch in batches]  # refuses bad input before any sampling

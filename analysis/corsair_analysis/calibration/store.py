@@ -110,6 +110,7 @@ def assemble(fits: Sequence[Fit], table: Measurements, model: Model, engine: Eng
         "model": json.dumps(model.description),
         "input": table.source,
         "input_sha256": table.sha256,
+        "time_utc": table.time_utc,
         "seed": seed,
         "engine": engine.name,
         "versions": json.dumps({engine.name: engine.version, **_versions()}),
@@ -181,5 +182,6 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
         source=tree.attrs["input"],
         sha256=tree.attrs["input_sha256"],
         unit=data["intensity"].attrs["units"],
+        time_utc=tree.attrs.get("time_utc", ""),
         **optional,
     )

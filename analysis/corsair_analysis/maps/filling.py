@@ -1,139 +1,146 @@
-"""Computing the products a slab at a time. Spectra are stored as they come, and maps once they are whole."""
+"""Filling the products: a survey for each few hours, then their slabs, without the frames that prove damaged."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
+from dask.base import tokenize
+from dask.delayed import delayed
 
-from ..optics import half_turn
-from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, Scheme, split
-from ..stokes.spectra import Demodulator
-from .finishing import finish
+from ..errors import InputError
+from ..runs.fields import seconds
+from ..runs.observation import split
+from ..runs.opening import frames_named
+from ..runs.recording import Recording
+from .epochs import Epoch, epochs, frame_notes
 from .inputs import Job
-from .pointing import radial_direction
-from .products import ERRORS, MAPS, QUANTITIES, SPECTRA
-from .propagation import Propagation, Reduced, Results
+from .ledger import Ledger, Receipt, Workshop
 from .scheduling import Compute
-from .survey import Method
+from .slabs import Stored, Target, slab_task
 
 Progress = Callable[[int, int], None]
 
-SLAB_SAMPLES, SLAB_MAPS = 2**22, 32  # the most pixels × wavelengths, and maps, that are in memory at once
-
-
-def slab_shape(layout: xr.Dataset) -> dict[str, int]:
-    rows = max(1, SLAB_SAMPLES // (layout.sizes["x"] * layout.sizes["wavelength"]))
-    return {"time": int(np.clip(rows // layout.sizes["y"], 1, SLAB_MAPS)), "y": rows}
-
-
-def _demodulator(scheme: Scheme, method: Method) -> Demodulator:
-    return Demodulator(method.optics, scheme)
-
-
-def _reduced(piece: Piece, into: Results | None, method: Method, demodulator: Demodulator, read: Readings) -> Reduced:
-    return Propagation(method, demodulator, piece, read).reduce(into)
+SLABS_AT_ONCE = 64  # in one graph of tasks
+_DRAWS_DIGESTED = 16  # tell one calibration from another
 
 
 class Filler:
-    """Fills NumPy or Zarr arrays. With `in_process`, tasks can write into this process's memory."""
+    """Fills NumPy or Zarr arrays. With a `shop`, it writes receipts and takes over the slabs of earlier stores."""
 
-    def __init__(self, arrays: Mapping[str, Any], job: Job, method: Method, compute: Compute, in_process: bool) -> None:
-        self._arrays, self._observation, self._method = arrays, job.observation, method
-        self._compute, self._in_process = compute, in_process
+    def __init__(self, arrays: Mapping[str, Any], job: Job, maps_per_slab: int, shop: Workshop | None = None) -> None:
+        self._arrays, self._job, self._shop = arrays, job, shop
         self._layout = job.observation.layout
-        self._radial = radial_direction(self._layout)
-        self.too_bright = 0
-        """How many pixels were flagged for their continuum."""
+        self._slabs = split(range(self._layout.sizes.get("time", 1)), maps_per_slab)
+        self._epochs = epochs(self._layout, self._slabs)
+        self._receipts: dict[int, Receipt] = {}
+        self._digests = dict(self._each_digest()) if shop else {}
 
-    def fill(self, progress: Progress | None) -> None:
-        shape, sizes = slab_shape(self._layout), self._layout.sizes
-        batches, bands = split(range(sizes.get("time", 1)), shape["time"]), split(range(sizes["y"]), shape["y"])
+    def fill(self, compute: Compute, in_process: bool, progress: Progress | None) -> xr.Dataset:
+        """Returns the products' coordinates and attributes, as the frames that were used make them."""
 
-        def report(slab: int, fraction: float) -> None:
+        def report(working: int, fraction: float) -> None:
             if progress:
-                progress(math.floor(100 * (slab + fraction)), 100 * len(batches) * len(bands))
+                progress(math.floor(100 * (len(self._receipts) + working * fraction)), 100 * len(self._slabs))
 
-        for batch, maps in enumerate(batches):
-            done: list[tuple[Piece, Reduced]] = []
-            for number, rows in enumerate(bands, start=batch * len(bands)):
-                pieces = list(self._observation.pieces(maps, rows, self._method.margin))
-                done += zip(pieces, self._store_spectra(maps, rows, pieces, partial(report, number)), strict=True)
-            self._store_maps(maps, done)
+        taken_over = self._take_over()
+        target = Target.of(self._arrays, self._layout, in_process)
+        for slabs in self._epochs:
+            if waiting := [slab for slab in slabs if slab not in self._receipts]:
+                epoch = Epoch(self._job, self._maps(slabs), compute)
+                for some in (waiting[k : k + SLABS_AT_ONCE] for k in range(0, len(waiting), SLABS_AT_ONCE)):
+                    epoch.despite_damage(self._maps(some), partial(self._fill_slabs, some, target, epoch, report))
+        report(0, 0.0)
+        return self._described(taken_over)
 
-    def _slab(self, name: str, maps: range, rows: range) -> tuple[np.ndarray, tuple[slice, ...]]:
-        """An array (time, ...) to work in, and the region of the product that it stands for."""
-        whole, dims = self._arrays[name], ("time", *QUANTITIES[name].dims)
-        spans = {"time": slice(maps.start, maps.stop), "y": slice(rows.start, rows.stop)}
-        region = tuple(spans.get(dim, slice(None)) for dim in dims[-whole.ndim :])
-        sizes = {**self._layout.sizes, "time": len(maps), "stokes": 4, "y": len(rows)}
-        shape = [sizes[dim] for dim in dims]
-        slab = (
-            whole[region].reshape(shape, copy=False) if isinstance(whole, np.ndarray) else np.empty(shape, whole.dtype)
+    def _maps(self, slabs: Sequence[int]) -> range:
+        return range(self._slabs[slabs[0]].start, self._slabs[slabs[-1]].stop)
+
+    def _each_digest(self) -> Iterator[tuple[int, str]]:
+        recording, drift = self._job.observation, self._job.drift
+        assert isinstance(recording, Recording)
+        for slabs in self._epochs:
+            for slab in slabs:
+                maps = self._slabs[slab]
+                sources = recording.sources(maps, self._maps(slabs))
+                frames = [(run["time_utc"].values[some], run["step"].values[some]) for run, some in sources]
+                near = drift and drift.near(seconds(recording.times(maps)))
+                calibrations = near and (near.seconds, near.values[..., :_DRAWS_DIGESTED])
+                yield slab, tokenize(self._job.digest, len(maps), frames, calibrations)
+
+    def _take_over(self) -> int:
+        """Returns the number of maps that were."""
+        if self._shop is None or not isinstance(recording := self._job.observation, Recording):
+            return 0
+        for slab, digest in self._digests.items():
+            for ledger in self._shop.earlier:
+                receipt = ledger.read(slab, digest)
+                restored = receipt and recording.run["intact"][frames_named(recording.run, receipt.lost)].values.any()
+                if receipt and not restored:
+                    self._shop.new.take_over(ledger, slab, receipt)
+                    self._receipts[slab] = receipt
+                    break
+        self._shop.discard_unfinished()
+        return sum(len(self._slabs[slab]) for slab in self._receipts)
+
+    def _fill_slabs(
+        self, slabs: Sequence[int], target: Target, epoch: Epoch, report: Callable[[int, float], None]
+    ) -> None:
+        ledger = self._shop.new if self._shop else None
+        if ledger:  # those that were done before damage came to light
+            self._receipts |= {slab: done for slab in slabs if (done := ledger.read(slab, self._digests[slab]))}
+        slabs = [slab for slab in slabs if slab not in self._receipts]
+        shared_target, method = (delayed(value, traverse=False) for value in (target, epoch.method))
+        margin, tasks = epoch.method.margin if epoch.method else 0, []
+        for slab in slabs:
+            stored = slab_task(shared_target, target, epoch.observation, method, margin, self._slabs[slab])
+            receipt = Receipt(self._digests.get(slab, ""), epoch.notes, epoch.lost(self._slabs[slab]))
+            tasks.append(delayed(partial(_receipted, ledger, slab, receipt))(stored))
+        for slab, (receipt, stored) in zip(slabs, epoch.compute(tasks, partial(report, len(slabs))), strict=True):
+            for block in stored.unstored:
+                block.store(self._arrays)
+            self._receipts[slab] = receipt
+
+    def _described(self, taken_over: int) -> xr.Dataset:
+        layout, observation, receipts = (
+            self._layout,
+            self._job.observation,
+            [r for _, r in sorted(self._receipts.items())],
         )
-        return slab, region
-
-    def _store(self, name: str, slab: np.ndarray, region: tuple[slice, ...]) -> None:
-        if not isinstance(whole := self._arrays[name], np.ndarray):
-            whole[region] = slab if slab.ndim == whole.ndim else slab[0]
-
-    def _store_spectra(
-        self, maps: range, rows: range, pieces: Sequence[Piece], report: Callable[[float], None]
-    ) -> list[Reduced]:
-        """Reduce the pieces of a slab, and return all but their spectra."""
-        slabs = {name: self._slab(name, maps, rows) for name in SPECTRA}
-        every_column = self._layout["x"].values
-        if sum(len(piece.rows) * piece.columns.size for piece in pieces) < len(maps) * len(rows) * every_column.size:
-            for slab, _ in slabs.values():
-                slab.fill(np.nan)
-
-        def rows_of(piece: Piece) -> Results:
-            y = slice(piece.rows.start - rows.start, piece.rows.stop - rows.start)
-            return {name: slab[piece.map - maps.start, :, y] for name, (slab, _) in slabs.items()}
-
-        method, tasks = delayed(self._method, traverse=False), []
-        demodulators: dict[int, Delayed] = {}
-        in_place = [self._in_process and np.array_equal(piece.columns, every_column) for piece in pieces]
-        for piece, direct in zip(pieces, in_place, strict=True):
-            demodulator = demodulators.setdefault(
-                id(piece.scheme), delayed(partial(_demodulator, piece.scheme))(method)
+        lost = [name for receipt in receipts for name in receipt.lost]
+        if lost and isinstance(observation, Recording):
+            observation = observation.without(frames_named(observation.run, lost))
+            layout = xr.Dataset(coords=observation.coords(), attrs=layout.attrs)
+            if not layout["exposure_s"].any():
+                raise InputError(f"No whole cycle is left. {frame_notes(observation)[0]} Restore the run from a copy.")
+        surveyed = _once_each([note for receipt in receipts for note in receipt.notes])
+        notes = [*layout.attrs["notes"], *frame_notes(observation), *surveyed]
+        if too_bright := sum(receipt.too_bright for receipt in receipts):
+            notes.append(
+                f"In {too_bright} pixels the continuum is brighter than the line, and lines in it could spoil the "
+                "field, so they are flagged. Give its spectrum with --background, or --background flat if it has no "
+                "lines."
             )
-            without_graph = replace(piece, readings=delayed(None))
-            work = partial(_reduced, without_graph, rows_of(piece) if direct else None)
-            tasks.append(delayed(work)(method, demodulator, piece.readings))
-        results: list[Reduced] = self._compute(tasks, report)
+        if taken_over:
+            notes.append(f"{taken_over} of {layout.sizes['time']} maps were taken over from an earlier reduction.")
+        return layout.assign_attrs(notes=notes)
 
-        for piece, direct, result in zip(pieces, in_place, results, strict=True):
-            if not direct:
-                for name, target in rows_of(piece).items():
-                    target[:, :, piece.columns] = result.spectra[name]
-        for name, (slab, region) in slabs.items():
-            self._store(name, slab, region)
-        return [result._replace(spectra={}) for result in results]
 
-    def _store_maps(self, maps: range, done: Sequence[tuple[Piece, Reduced]]) -> None:
-        slabs = {name: self._slab(name, maps, range(self._layout.sizes["y"])) for name in MAPS}
-        planes = {name: slab for name, (slab, _) in slabs.items()}
-        for name, plane in planes.items():
-            plane.fill(QUANTITIES[name].fill)
-        for piece, result in done:
-            rows = planes["flags"][piece.map - maps.start, piece.rows.start : piece.rows.stop]
-            rows[:, piece.columns] = result.flags.reshape(len(rows), -1)
-        for number in maps:
-            estimates = [part for piece, result in done if piece.map == number for part in result.estimates]
-            for y, x, products in finish(estimates):
-                places = y * self._layout.sizes["x"] + x
-                for name, values in products.items():
-                    planes[name][number - maps.start].reshape(-1, copy=False)[places] = values
-        if self._radial is not None:
-            planes["radial_azimuth"][:] = half_turn(planes["azimuth"] - self._radial)
-            for suffix in ERRORS:
-                planes[f"radial_azimuth{suffix}"][:] = planes[f"azimuth{suffix}"]
-        self.too_bright += int(np.count_nonzero(planes["flags"] & Flag.BRIGHT_CONTINUUM.value))
-        for name, (slab, region) in slabs.items():
-            self._store(name, slab, region)
+def _receipted(ledger: Ledger | None, slab: int, receipt: Receipt, stored: Stored) -> tuple[Receipt, Stored]:
+    receipt = replace(receipt, too_bright=stored.too_bright)
+    return ledger.write(slab, receipt) if ledger else receipt, stored
+
+
+def _once_each(notes: Sequence[str]) -> list[str]:
+    """Surveys of different hours say the same with other numbers. The first stands for the rest."""
+    kinds: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        kinds.setdefault(re.sub(r"[-+]?[\d.]+", "", note), []).append(note)
+    return [
+        note if len(alike) <= 3 else f"{note} {len(alike) - 1} further surveys found the like."
+        for alike in kinds.values()
+        for note in (alike if len(alike) <= 3 else alike[:1])
+    ]

@@ -9,30 +9,35 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..optics import Array
-from ..outputs import StrPath
+from ..outputs import StrPath, paths_among
 from ..runs.camera import Camera
+from ..runs.corrections import gather_corrections
 from ..runs.cube import Cube
-from ..runs.cycles import Moment
-from ..runs.darks import Darks
-from ..runs.disc import Spectrum, common_spectrum, disc_frames, read_disc
-from ..runs.flats import pixel_response
+from ..runs.fields import on_sky, settings
+from ..runs.flight import Paths, holds_runs, some_of
+from ..runs.metadata import RUN_FORMAT
 from ..runs.observation import Observation
-from ..runs.opening import NEWEST_VERSION, RUN_FORMAT, is_run, open_run, settings
+from ..runs.opening import Wanted, open_frames
+from ..runs.periods import Moment, Period
 from ..runs.recording import Recording
+from ..runs.setups import sky_difference
 from ..stokes.demodulation import Draws, Optics
-from ..stokes.draws import Calibration, calibration_draws
+from ..stokes.draws import Calibrations, dated_calibrations
+from ..stokes.drift import Drift
 from ..stokes.telescope import telescope_matrices
-from ..stores import check_format, open_store
+from ..stores import open_store
 from ..tables.spectrum import read_spectrum
+from .dating import calibration_attrs, drift_through
 from .lines import Line, choose_line, vacuum_excess_nm
 from .profiles import MIN_PIXELS
 from .survey import Given
 
-Source = StrPath | xr.Dataset
+Source = Paths | xr.Dataset
 
 RUN_OPTIONS = ("cadence_s", "start", "end", "dark", "flat", "bad_pixels")
 
@@ -57,57 +62,83 @@ class Options(TypedDict, total=False):
 
 
 class Job(NamedTuple):
-    """A reduction that is ready to run."""
+    """A reduction that is ready to run.
+
+    With a `drift`, `optics` are those of its first calibration. `digest` stands for all that a series depends on,
+    but for its frames and its drift. It is None unless the frames can never change.
+    """
 
     observation: Observation
     optics: Optics
+    drift: Drift | None
     line: Line
     given: Given
+    digest: str | None
 
 
-def prepare(source: Source, calibration: Calibration, options: Options) -> Job:
+def prepare(source: Source, calibration: Calibrations, options: Options) -> Job:
     """Check the inputs, and describe in the observation's layout how they will be reduced."""
     if unknown := options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
-    if isinstance(source, xr.Dataset):
-        dataset = source
-    else:  # workers of a cluster have folders of their own, and need the whole path
-        dataset = (open_run if is_run(source) else open_store)(Path(source).absolute())
-    cube = None if dataset.attrs.get("format") == RUN_FORMAT else Cube(dataset)
-    if cube is None:
-        cameras = Camera.all_of(check_format(dataset, RUN_FORMAT, "The run", NEWEST_VERSION))
-        windows, medium = (
-            [camera.wavelength_nm for camera in cameras],
-            settings(dataset, "geometry").get("medium", "air"),
-        )
-        _check_windows(windows, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]")
-    else:
-        if given := [name for name in RUN_OPTIONS if options.get(name) is not None]:
-            raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
-        windows, medium = [cube.last_beam_nm], cube.layout.attrs["medium"]
-        _check_windows(windows, "the cube's wavelength_nm")
-
+    period = Period.of(options.get("start"), options.get("end"))
+    opened = _opened(source, period)
+    windows, medium = _windows(opened, options)
     named = options.get("line"), options.get("line_nm"), options.get("lande")
     line, chosen = choose_line(windows, *named, options.get("alignment", 1.0), medium)
     window, force = windows[chosen], options.get("force", False)
-    draws, attrs = calibration_draws(calibration, float(window.mean()), force)
+
+    calibrations = dated_calibrations(calibration, float(window.mean()), force)
+    most_draws = max(each.draws["pol_retardance"].size for each in calibrations)
+    optics = _optics(calibrations[0].draws, most_draws, options.get("telescope"), float(window.mean()), force)
     known, disc_runs = _backgrounds(options.get("background"), medium)
+    known = replace(known, fringe_nm=_fringe_nm(options.get("fringe_nm"), window))
+
     observation: Observation
-    if cube is None:
-        observation, seen = _recording(dataset, chosen, draws, disc_runs, options)
+    digest, draws = None, optics.draws["pol_retardance"].size
+    if not isinstance(opened, Cube):
+        camera, per_electron = Camera.all_of(opened)[chosen], optics.draws["nonlinearity_per_electron"]
+        images = options.get("flat"), options.get("bad_pixels")
+        nonlinearity = float(per_electron.mean()) if per_electron.any() else None
+        corrections = gather_corrections(opened, camera, nonlinearity, options.get("dark"), disc_runs, *images)
+        observation = Recording(opened, camera, corrections, options.get("cadence_s"), period)
+        if "time" in observation.layout.dims and paths_among(source) and corrections.are_sealed(opened):
+            constants = opened.attrs["bench"], corrections.response, corrections.flat_is_given, asdict(line)
+            axes = {name: axis.values for name, axis in observation.layout.coords.items() if "time" not in axis.dims}
+            optical = dict(optics.draws), optics.telescope
+            digest = tokenize(version("corsair-polarimeter"), constants, axes, optical, vars(known))
     elif disc_runs:
         raise InputError("The input is a cube, and only a run takes another run's disc frames. Give a table.")
     else:
-        observation, seen = cube, _cube_background(dataset)
-    known = replace(known, seen=() if known.is_flat else seen, fringe_nm=_fringe_nm(options.get("fringe_nm"), window))
+        observation = opened
 
-    attrs["notes"] += observation.layout.attrs["notes"]
+    layout = observation.layout
+    attrs = calibration_attrs(calibrations, layout)
+    attrs["notes"] += layout.attrs["notes"]
     for name, value in (("source", source), ("calibration", calibration), ("telescope", options.get("telescope"))):
-        attrs[name] = Path(value).absolute().name if isinstance(value, str | Path) else ""
-    optics = _optics(draws, options.get("telescope"), float(window.mean()), force)
-    attrs |= {"draws": optics.draws["pol_retardance"].size, "line": asdict(line)}
-    observation.layout.attrs |= attrs | {"software_version": version("corsair-polarimeter")}
-    return Job(observation, optics, line, known)
+        attrs[name] = some_of([path.absolute().name for path in paths_among(value)])
+    layout.attrs |= attrs | {"draws": draws, "line": asdict(line), "software_version": version("corsair-polarimeter")}
+    return Job(observation, optics, drift_through(calibrations, layout, draws), line, known, digest)
+
+
+def _opened(source: Source, period: Period) -> xr.Dataset | Cube:
+    """Runs as one dataset, or else a cube."""
+    if not isinstance(source, xr.Dataset) and len(paths := paths_among(source)) == 1 and not holds_runs(paths[0]):
+        return Cube(open_store(paths[0].absolute()))  # workers of a cluster have folders of their own
+    if isinstance(source, xr.Dataset) and source.attrs.get("format") != RUN_FORMAT:
+        return Cube(source)
+    return open_frames(source, Wanted(on_sky, sky_difference, period))
+
+
+def _windows(opened: xr.Dataset | Cube, options: Options) -> tuple[list[Array], str]:
+    """The wavelengths of each spectral window, and their medium."""
+    if isinstance(opened, Cube):
+        if given := [name for name in RUN_OPTIONS if options.get(name) is not None]:
+            raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
+        _check_windows([opened.last_beam_nm], "the cube's wavelength_nm")
+        return [opened.last_beam_nm], opened.layout.attrs["medium"]
+    windows = [camera.wavelength_nm for camera in Camera.all_of(opened)]
+    _check_windows(windows, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]")
+    return windows, settings(opened, "geometry").get("medium", "air")
 
 
 def _check_windows(windows: Sequence[Array], where: str) -> None:
@@ -116,14 +147,12 @@ def _check_windows(windows: Sequence[Array], where: str) -> None:
             raise InputError(f"Field maps need at least {MIN_PIXELS} distinct wavelengths. Check {where}.")
 
 
-def _optics(draws: Draws, telescope: Any, wavelength_nm: float, force: bool) -> Optics:
-    if telescope is None:
-        return Optics(draws)
-    matrices = telescope_matrices(telescope, wavelength_nm, force=force)
-    count = max(len(matrices), draws["pol_retardance"].size)
-    return Optics(
-        {name: np.resize(values, count) for name, values in draws.items()}, np.resize(matrices, (count, 4, 4))
-    )
+def _optics(draws: Draws, fewest: int, telescope: Any, wavelength_nm: float, force: bool) -> Optics:
+    """With at least so many draws."""
+    matrices = None if telescope is None else telescope_matrices(telescope, wavelength_nm, force=force)
+    count = max(fewest, 0 if matrices is None else len(matrices))
+    resized = {name: np.resize(values, count) for name, values in draws.items()}
+    return Optics(resized, None if matrices is None else np.resize(matrices, (count, 4, 4)))
 
 
 def _fringe_nm(given: object, window: Array) -> float | None:
@@ -145,7 +174,7 @@ def _fringe_nm(given: object, window: Array) -> float | None:
     return period
 
 
-def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tuple[Given, list[xr.Dataset]]:
+def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tuple[Given, list[StrPath]]:
     """The tables among the sources, with their wavelengths in `medium`, and the runs."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources if sources is not None else ())
     if not all(isinstance(source, str | os.PathLike) for source in listed):
@@ -160,56 +189,6 @@ def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tu
             wavelength_nm, intensity, its_medium = read_spectrum(source)
             towards_vacuum = (medium == "vacuum") - ((its_medium or medium) == "vacuum")
             tables.append((wavelength_nm + towards_vacuum * vacuum_excess_nm(wavelength_nm), intensity))
-        elif disc_frames(run := open_run(Path(source).absolute())).size:
-            runs.append(run)
         else:
-            raise InputError(f'{source} has no disc frames. Record some with a step of kind = "disc".')
+            runs.append(source)
     return Given(tables), runs
-
-
-def _cube_background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
-    if (given := cube.variables.get("background")) is None:
-        return ()
-    if set(given.dims) not in ({"wavelength"}, {"y", "wavelength"}) or given.dtype.kind not in "iuf":
-        raise InputError("The cube's background must be numbers, by wavelength or by y and wavelength.")
-    seen = given.transpose(..., "wavelength").values.astype(float).reshape(-1, 1, cube.sizes["wavelength"])
-    if not np.isfinite(seen).all() or seen.max() <= 0:
-        raise InputError("The cube's background must be finite, and hold some light. Mend it, or drop it.")
-    return (Spectrum(seen, common_spectrum(seen)[0].smile),)
-
-
-def _same_detector(other: xr.Dataset, run: xr.Dataset, name: object, what: str) -> None:
-    ours, theirs = settings(run, "detector"), settings(other, "detector")
-    # A later release may store more keys, with their defaults.
-    differing = [key for key in ours.keys() | theirs.keys() if (ours.get(key) or None) != (theirs.get(key) or None)]
-    if differing or other["frames"].shape[1:] != run["frames"].shape[1:]:
-        raise InputError(f"{name} was taken with other [detector] settings. Give {what} of the same settings.")
-
-
-def _recording(
-    run: xr.Dataset, window: int, draws: Draws, disc_runs: Sequence[xr.Dataset], options: Options
-) -> tuple[Recording, tuple[Spectrum, ...]]:
-    """The observation, and the spectrum of its disc frames. Of several runs of those, the nearest in time serves."""
-    camera = Camera.all_of(run)[window]
-    dark_run = run if (dark := options.get("dark")) is None else open_run(Path(dark).absolute())
-    _same_detector(dark_run, run, dark, "darks")
-    per_electron = draws["nonlinearity_per_electron"]
-    nonlinearity = float(per_electron.mean()) if per_electron.any() else None
-    flat, shape = options.get("flat"), run["frames"].shape[1:]
-    response = pixel_response(flat, options.get("bad_pixels"), shape)[:, camera.columns]
-    seen: tuple[Spectrum, ...] = ()
-
-    darks = Darks(dark_run)
-    if candidates := disc_runs or ([run] if disc_frames(run).size else []):
-        disc = min(candidates, key=lambda each: abs(each["time_utc"].values[0] - run["time_utc"].values[0]))
-        _same_detector(disc, run, "The background", "disc frames")
-        if not any(np.array_equal(camera.columns, other.columns) for other in Camera.all_of(disc)):
-            raise InputError("The background was taken with another [geometry]. Give disc frames of the same.")
-        its_darks = Darks(disc)
-        if not all(map(its_darks.match, np.unique(disc["exposure_s"].values[disc_frames(disc)]))):
-            its_darks = darks
-        seen, measured = read_disc(disc, camera, its_darks, nonlinearity, response)
-        # A flat that is given outranks the disc's, which still tells of bad pixels.
-        response = response * (measured if flat is None else np.where(np.isnan(measured), np.nan, 1))
-    times = options.get("cadence_s"), options.get("start"), options.get("end")
-    return Recording(run, camera, darks, response, nonlinearity, *times), seen

@@ -114,13 +114,14 @@ def blank_products(layout: xr.Dataset) -> xr.Dataset:
 
 def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> dict[str, Any]:
     """Create a store with every pixel missing, and return its arrays. It is not yet marked as products."""
-    layout.to_zarr(path, consolidated=False, zarr_format=3)
-    group, chunks = zarr.open_group(path), {"stokes": 1, **chunks}
+    group, chunks = zarr.create_group(path, zarr_format=3), {"stokes": 1, **chunks}
     return {
         name: group.create_array(
             name,
             shape=tuple(sizes.values()),
-            chunks=tuple(min(size, chunks.get(dim, size)) for dim, size in sizes.items()),
+            chunks=tuple(
+                chunks[dim] if dim == "time" else min(size, chunks.get(dim, size)) for dim, size in sizes.items()
+            ),
             dtype=quantity.dtype,
             fill_value=quantity.fill,
             dimension_names=tuple(sizes),
@@ -131,9 +132,9 @@ def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> di
     }
 
 
-def finish_store(path: Path, attrs: Mapping[str, Any]) -> None:
-    """Mark a store as whole."""
-    zarr.open_group(path).attrs.update({**attrs, "format": FORMAT, "format_version": 1})
+def finish_store(path: Path, layout: xr.Dataset) -> None:
+    """Add the coordinates and attributes, which mark a store as whole."""
+    layout.assign_attrs(format=FORMAT, format_version=1).to_zarr(path, mode="a", consolidated=False, zarr_format=3)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray looks for it first
         zarr.consolidate_metadata(path)

@@ -145,6 +145,9 @@ class Propagation:
         # A shift of the whole line, by δ between states, imitates a field of -δ / shift_nm_per_gauss.
         imitation = -km_s * self._method.line.shift_nm_per_gauss * nulls.gain[0] / nulls.gain[3]
 
+        parts = self._readings.parts_of(pixels)
+        repeats, repeats_trend = ratios.repeats(None if parts is None else parts[..., self._near])
+
         def in_each_pixel(constant: Any) -> Array:
             return np.broadcast_to(np.asarray(constant)[..., None], (*np.shape(constant), pixels.size))
 
@@ -167,8 +170,8 @@ class Propagation:
             trend_noise=ratios.null_noise(nulls.trend, noise),
             trend_jitter=ratios.null_variance(nulls.trend_jitter),
             leak=in_each_pixel(nulls.leak[[3, 1, 2, 0]].astype(np.float32)),
-            repeats=ratios.repeats(),
-            repeats_trend=ratios.null(nulls.repeats_trend),
+            repeats=repeats,
+            repeats_trend=repeats_trend,
             misfit=np.array(unexplained, dtype=np.float32),
             foreign_share=foreign_share(fit, unexplained).astype(np.float32),
             sensitivity=ratios.sensitivity().astype(np.float32),

@@ -1,4 +1,4 @@
-"""Reducing a run or a cube to products, a slab at a time, through Dask."""
+"""Reducing runs or a cube to products, a slab at a time, through Dask."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,52 +7,24 @@ from typing import Any, Unpack
 import xarray as xr
 
 from ..errors import InputError
-from ..outputs import StrPath, check_output, replacing
-from ..runs.recording import Recording
-from ..stokes.draws import Calibration
-from ..stokes.spectra import Demodulator
-from .filling import Filler, Progress, slab_shape
-from .inputs import Job, Options, Source, prepare
+from ..outputs import StrPath, check_output, paths_among, replacing
+from ..stokes.draws import Calibrations
+from .filling import Filler, Progress
+from .inputs import Options, Source, prepare
+from .ledger import Ledger, Workshop, workshop
 from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
-from .scheduling import Compute, computer
-from .survey import Method, survey
-
-
-def settle_method(job: Job, compute: Compute) -> Method:
-    """Survey a sample of the observation, and add to its notes what that has shown."""
-    observation, layout = job.observation, job.observation.layout
-    pieces = observation.sample()
-    readings = compute([piece.readings for piece in pieces], lambda _: None)
-    wavelengths = layout["wavelength_nm"].values.astype(float), observation.last_beam_nm
-    is_run = isinstance(observation, Recording)
-    method = survey(pieces, readings, job.optics, job.line, wavelengths, job.given, follows_drift=is_run)
-    layout.attrs["notes"] += method.notes
-    first = Demodulator(method.optics.typical, pieces[0].scheme)
-    if not first.matrices.gives_v:
-        layout.attrs["notes"].append("The plate is too near half a wave to give Stokes V, so there is no B_LOS.")
-    if not len(first.nulls.white):
-        layout.attrs["notes"].append("So few states cannot show whether the light changed. Use eight.")
-    return method
-
-
-def _fill(arrays: Mapping[str, Any], job: Job, scheduler: str | None, progress: Progress | None) -> None:
-    with computer(scheduler) as compute:
-        filler = Filler(arrays, job, settle_method(job, compute), compute, in_process=scheduler is None)
-        filler.fill(progress)
-    if filler.too_bright:
-        job.observation.layout.attrs["notes"].append(
-            f"In {filler.too_bright} pixels the continuum is brighter than the line, and lines in it could spoil the "
-            "field, so they are flagged. Give its spectrum with --background, or --background flat if it has no lines."
-        )
+from .scheduling import computer
+from .slabs import slab_shape
 
 
 def reduce(
     source: Source,
-    calibration: Calibration,
+    calibration: Calibrations,
     output: StrPath | None = None,
     *,
     scheduler: str | None = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: Progress | None = None,
     **options: Unpack[Options],
 ) -> xr.Dataset:
@@ -61,15 +33,20 @@ def reduce(
     Parameters
     ----------
     source
-        A run or a modulated cube, as a path or a dataset.
+        A run or a modulated cube, as a path or a dataset; a folder of runs; or a list of runs and folders.
     calibration
-        What `calibrate` returned, or its path; or a mapping from parameter names to draws.
+        What `calibrate` returned, or its path; or a mapping from parameter names to draws. Given a list or a
+        folder of them, each map uses those before and after it. A mapping then needs the key ``time_utc``.
     output
-        A Zarr store to write, which appears only once it is whole. Without it the products stay in memory.
+        A Zarr store to write, which appears only once it is whole. Without it the products stay in memory. An
+        interrupted series goes on from where it was, in the folder ``OUTPUT.unfinished``.
     scheduler
-        The address of a dask.distributed scheduler whose workers can read `source`. The default is threads.
+        The address of a dask.distributed scheduler whose workers can read `source` and write `output`. The
+        default is threads.
     overwrite
         Replace `output` if it exists.
+    resume
+        Bring the series in `output` up to date: make only the maps that are new, or whose inputs have changed.
     progress
         Called with the work done and the work in all.
     line : str
@@ -104,17 +81,40 @@ def reduce(
         ``flags``. ``attrs["notes"]`` says what was found, and what was left out.
     """
     if output is not None:
-        check_output(output, overwrite=overwrite)
-        inputs = [Path(path).resolve() for path in (source, calibration) if isinstance(path, str | Path)]
-        if any(Path(output).resolve().is_relative_to(path) for path in inputs):
-            raise InputError(f"{output} would replace or alter an input. Choose another name.")
+        _check_output(Path(output), [*paths_among(source), *paths_among(calibration)], overwrite, resume)
     job = prepare(source, calibration, options)
     layout = job.observation.layout
+    chunks = slab_shape(layout)
+
+    def fill(arrays: Mapping[str, Any], shop: Workshop | None = None) -> xr.Dataset:
+        with computer(scheduler) as compute:
+            return Filler(arrays, job, chunks["time"], shop).fill(compute, scheduler is None, progress)
+
     if output is None:
         products = blank_products(layout)
-        _fill({name: products[name].values for name in QUANTITIES}, job, scheduler, progress)
-        return products.assign_attrs(layout.attrs)
-    with replacing(output, overwrite=overwrite) as scratch:
-        _fill(begin_store(scratch, layout, slab_shape(layout)), job, scheduler, progress)
-        finish_store(scratch, layout.attrs)
+        described = fill({name: products[name].values for name in QUANTITIES})
+        return products.assign_coords(described.coords).assign_attrs(described.attrs)
+    if job.digest is None:
+        _check_nothing_to_resume(Path(output), overwrite)
+        with replacing(output, overwrite=overwrite) as scratch:
+            finish_store(scratch, fill(begin_store(scratch, layout, chunks)))
+    else:
+        with workshop(Path(output).absolute(), resume=resume) as shop:
+            chunks["time"] = next(filter(None, (ledger.maps_per_slab() for ledger in shop.earlier)), chunks["time"])
+            finish_store(shop.new.store, fill(begin_store(shop.new.store, layout, chunks), shop))
     return open_products(output)
+
+
+def _check_output(output: Path, inputs: list[Path], overwrite: bool, resume: bool) -> None:
+    is_series = Ledger(output).has_any()
+    if is_series and not (overwrite or resume):
+        raise InputError(f"{output} already exists. Pass --resume to bring it up to date, or --overwrite.")
+    check_output(output, overwrite=overwrite or is_series)
+    stores = [path.resolve() for path in inputs if (path / "zarr.json").exists()]
+    if any(output.resolve().is_relative_to(store) for store in stores):
+        raise InputError(f"{output} would replace or alter an input. Choose another name.")
+
+
+def _check_nothing_to_resume(output: Path, overwrite: bool) -> None:
+    if output.exists() and not overwrite:
+        raise InputError("Only a series from the daemon's runs can be resumed. Give --cadence-s, or --overwrite.")

@@ -1,22 +1,24 @@
 """Products for each draw of the calibration, in a small region."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..runs.observation import split
 from ..stokes.demodulation import reading_matrices
-from ..stokes.draws import Calibration
+from ..stokes.draws import Calibrations
 from ..stokes.spectra import Demodulator
+from .epochs import Epoch, epochs, frame_notes
 from .finishing import finish
-from .inputs import Job, Options, Source, prepare
+from .inputs import Options, Source, prepare
 from .products import QUANTITIES, axes, check_memory
 from .propagation import Propagation, Results
-from .reduction import settle_method
-from .scheduling import Compute, computer
-from .survey import Method
+from .scheduling import computer
+from .slabs import slab_shape
 
 
 def _pixels(index: int | slice, size: int, axis: str) -> range:
@@ -31,19 +33,22 @@ def _pixels(index: int | slice, size: int, axis: str) -> range:
 
 
 def _drawn_pieces(
-    job: Job, method: Method, compute: Compute, number: int, rows: range, columns: range, spectra: bool
+    epoch: Epoch, number: int, rows: range, columns: range, spectra: bool
 ) -> Iterator[tuple[dict[str, Any], Results]]:
     """The parts of a region in one map, each with its place in the region and its products for every draw."""
+    if (method := epoch.method) is None:
+        return
     # What a pixel's neighbours show corrects it, so the whole map is reduced.
-    sizes, estimates, wanted = job.observation.layout.sizes, [], []
-    for piece in job.observation.pieces(range(number, number + 1), range(sizes["y"]), method.margin):
-        (readings,) = compute([piece.readings], lambda _: None)
-        propagation = Propagation(method, Demodulator(method.optics, piece.scheme), piece, readings)
+    sizes, estimates, wanted = epoch.observation.layout.sizes, [], []
+    for piece in epoch.observation.pieces(range(number, number + 1), range(sizes["y"]), method.margin):
+        (readings,) = epoch.compute([piece.readings], lambda _: None)
+        optics = method.optics_of(piece)
+        propagation = Propagation(method, Demodulator(optics, piece.scheme), piece, readings)
         estimates += propagation.reduce().estimates
         inside = np.ix_(np.isin(piece.rows, rows), np.isin(piece.columns, columns))
         pixels = np.ravel_multi_index(inside, (len(piece.rows), piece.columns.size))
         if pixels.size:
-            changes = propagation.draws(reading_matrices(method.optics, piece.scheme), pixels, spectra=spectra)
+            changes = propagation.draws(reading_matrices(optics, piece.scheme), pixels, spectra=spectra)
             wanted.append((np.array(piece.rows)[inside[0].ravel()], piece.columns[inside[1].ravel()], changes))
 
     maps = {name: np.full((sizes["y"], sizes["x"]), np.nan) for name in ("b_los", "azimuth", "dolp", "line_intensity")}
@@ -61,7 +66,7 @@ def _drawn_pieces(
 
 def reduce_draws(
     source: Source,
-    calibration: Calibration,
+    calibration: Calibrations,
     *,
     y: int | slice,
     x: int | slice,
@@ -97,14 +102,21 @@ def reduce_draws(
     check_memory(sum(8.0 * np.prod([*shape.values()]) for shape in shapes.values()), "Choose a smaller region.")
     results = {name: xr.Variable([*shape], np.full([*shape.values()], np.nan)) for name, shape in shapes.items()}
 
-    with computer(None) as compute:
-        method = settle_method(job, compute)
-        for number in range(layout.sizes.get("time", 1)):
-            for place, drawn in _drawn_pieces(job, method, compute, number, rows, columns, spectra):
-                for name, values in drawn.items():
-                    results[name][place | ({"time": number} if "time" in layout.dims else {})] = values
+    def draw(epoch: Epoch, number: int) -> None:
+        for place, drawn in _drawn_pieces(epoch, number, rows, columns, spectra):
+            for name, values in drawn.items():
+                results[name][place | ({"time": number} if "time" in layout.dims else {})] = values
 
-    region.attrs = layout.attrs
+    slabs, notes = split(range(layout.sizes.get("time", 1)), slab_shape(layout)["time"]), list(layout.attrs["notes"])
+    with computer(None) as compute:
+        for numbers in epochs(layout, slabs):
+            maps = range(slabs[numbers[0]].start, slabs[numbers[-1]].stop)
+            epoch = Epoch(job, maps, compute)
+            for number in maps:
+                epoch.despite_damage(range(number, number + 1), partial(draw, epoch, number))
+            notes += [*epoch.notes, *frame_notes(epoch.observation)]
+
+    region.attrs = layout.attrs | {"notes": list(dict.fromkeys(notes))}
     for name, result in results.items():
         result.attrs = QUANTITIES[name].attrs(layout.attrs["intensity_units"])
     return region.assign(results).squeeze([dim for dim, index in (("y", y), ("x", x)) if not isinstance(index, slice)])

@@ -1,6 +1,7 @@
 """Computing Dask tasks on threads or on a cluster, with progress."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -25,8 +26,9 @@ def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
         report(done / (done + sum(left)))
 
     # Given here, and not registered, the callback hears nothing of other computations in this process.
-    callbacks, threads = [(None, None, None, after_task, None)], min(CPU_COUNT, MAX_THREADS)
-    return list(compute(*tasks, scheduler=dask.threaded.get, num_workers=threads, callbacks=callbacks))
+    callbacks = [(None, None, None, after_task, None)]
+    with ThreadPoolExecutor(min(CPU_COUNT, MAX_THREADS)) as pool:  # so that no task outlives the failure of another
+        return list(compute(*tasks, scheduler=dask.threaded.get, pool=pool, callbacks=callbacks))
 
 
 def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:

@@ -44,6 +44,16 @@ class Sums(NamedTuple):
         )
 
 
+def _collapsed_parts(parts: Array, weights: Weights) -> Array:
+    """Their sums (2, part, reading, pixel) with the weights of Q and U, and with those of V."""
+    spectra = parts.reshape(-1, *parts.shape[2:]).swapaxes(0, 1)
+    both = np.stack([weights.profile.T, weights.zeeman.T], axis=-1, dtype=parts.dtype)
+    sums = spectra @ both
+    if (gapped := np.flatnonzero(~np.isfinite(sums).all(axis=(1, 2)))).size:  # what is lost has no weight
+        sums[gapped] = np.nan_to_num(spectra[gapped], posinf=0) @ both[gapped]
+    return sums.T.astype(float, order="C").reshape(2, *parts.shape[:3])
+
+
 class Ratios:
     """B_LOS, Q / I, U / I, velocity and width of some pixels. Stacked results have them in that order."""
 
@@ -54,7 +64,12 @@ class Ratios:
         self._fit, self._weights, self._mean, self._nulls = fit, weights, mean, nulls
         self._nm_per_gauss, self.km_s_per_nm = line.shift_nm_per_gauss, LIGHT_KM_S / line.wavelength_nm
         collapsed = Weights(*(np.einsum("rlp,lp->rp", values, weight) for weight in weights))
-        self._collapsed = self._steadied(collapsed) if len(nulls.coupling) else collapsed
+        if len(nulls.coupling):
+            i, *linear = mean[:3] @ collapsed.profile
+            self._fractions = np.nan_to_num(linear / i).clip(-1, 1)[:, None]
+            profile, zeeman = (self._steadied(sums, nulls.coupling) for sums in (collapsed.profile, collapsed.zeeman))
+            collapsed = collapsed._replace(profile=profile, zeeman=zeeman)
+        self._collapsed = collapsed
         self.sums = sums = Sums.of(mean, self._collapsed)
         self.shift, self.widening = sums.shift / sums.height, sums.widening / sums.height
         # What one unit of a sum is worth.
@@ -65,15 +80,9 @@ class Ratios:
         self.slope_variance = dot(self._squares.slope, fit.variance[0]) / sums.slope**2
         self.widening_variance = dot(self._squares.widening, fit.variance[0]) / sums.height**2
 
-    def _steadied(self, collapsed: Weights) -> Weights:
+    def _steadied(self, sums: Array, coupling: Array) -> Array:
         """Two beams cancel a change of the light, except in its polarised part, which their sum lets us remove."""
-        i, *linear = self._mean[:3] @ collapsed.profile
-        fractions = np.nan_to_num(linear / i).clip(-1, 1)[:, None]
-        profile, zeeman = (
-            sums - (fractions * (self._nulls.coupling @ sums)).sum(axis=0)
-            for sums in (collapsed.profile, collapsed.zeeman)
-        )
-        return collapsed._replace(profile=profile, zeeman=zeeman)
+        return np.asarray(sums - (self._fractions * (coupling @ sums)).sum(axis=0)) if len(coupling) else sums
 
     def polarization(self, matrices: Array) -> dict[str, Array]:
         """What other demodulation matrices give."""
@@ -147,16 +156,24 @@ class Ratios:
         mean_square = np.square(rows).sum(axis=0) / max(len(rows), 1)
         return self._as_polarization(mean_square @ noise[0], mean_square @ noise[1], power=2)
 
-    def repeats(self) -> Array:
-        """(contrast, 3, pixel). A line that only brightens between cycles gives none."""
-        change = Sums.of(self._nulls.repeats, self._collapsed)
-        brightening = self._fraction * change.i
-        each = [
-            self._gauss * change.v - self.b_los * brightening,
-            self._fraction * change.q - self.q * brightening,
-            self._fraction * change.u - self.u * brightening,
-        ]
-        return np.stack(each, axis=1, dtype=np.float32)
+    def repeats(self, parts: Array | None) -> tuple[Array, Array]:
+        """What the contrasts between `parts` (part, reading, pixel, wavelength) show, and what their trends do.
+
+        Each is (contrast, 3, pixel). A line that only brightens between cycles gives none.
+        """
+        nulls = self._nulls
+        if parts is None or not len(nulls.repeats):
+            nothing = np.zeros((0, 3, self.q.size))
+            return nothing, nothing
+        profile, zeeman = (
+            np.concatenate([self._steadied(*pair) for pair in zip(sums, nulls.repeats_coupling, strict=True)])
+            for sums in _collapsed_parts(parts, self._weights)
+        )
+        brightening, q, u = self._fraction * (nulls.repeats[:, :3] @ profile).swapaxes(0, 1)
+        b_los = self._gauss * (nulls.repeats[:, 3] @ zeeman)
+        each = [b_los - self.b_los * brightening, q - self.q * brightening, u - self.u * brightening]
+        trends = self._as_polarization(nulls.repeats_trend @ zeeman, nulls.repeats_trend @ profile, power=1)
+        return np.stack(each, axis=1, dtype=np.float32), trends
 
     def sensitivity(self) -> Array:
         """The variance of each ratio, and last of the relative slope, for white noise as large as the line."""

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..runs.disc import Spectrum
 from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, Scheme
+from ..runs.observation import Piece, Readings, Scheme, Spectrum
 from ..runs.registration import Registration, inside, match_beams
 from ..stokes.demodulation import Optics, reading_matrices
+from ..stokes.drift import Drift, drifted
 from ..stokes.spectra import Demodulator, Spectra
 from .background import KNOWN_SCALE_PIXELS, Background, Template
 from .lines import LIGHT_KM_S, Line, vacuum_excess_nm
@@ -54,6 +54,10 @@ class Method:
     notes: tuple[str, ...] = ()
     flags: int = 0
     """For every pixel that holds a line."""
+    drift: Drift | None = None
+
+    def optics_of(self, piece: Piece) -> Optics:
+        return drifted(self.optics, self.drift, piece.seconds)
 
     @property
     def margin(self) -> int:

@@ -15,8 +15,7 @@ from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..outputs import StrPath
-from ..runs.lamp import lights, run_measurements
-from ..runs.opening import flagged, open_run
+from ..runs.lamp import has_darks, lights, run_measurements
 from ..stokes.draws import Calibration
 from ..stokes.results import as_dataset
 from ..stokes.saving import check_target, save_measurement
@@ -119,7 +118,7 @@ def _read(source: Source, mueller: bool) -> tuple[Measurements, bool]:
     if light is None:
         needed = "through a sample or the calibration unit. Drop --mueller, or run" if mueller else "of light. Run"
         raise InputError(f"{source} has no frames {needed} a plan such as plans/sample.toml.")
-    return run_measurements(source, light=light), bool(flagged(open_run(source), "dark").any())
+    return run_measurements(source, light=light), has_darks(source)
 
 
 def _check_kind(series: Series, mueller: bool) -> None:

@@ -125,10 +125,10 @@ def write_report(
 
 
 def _other_calibration(subject: str, result: xr.Dataset, tree: xr.DataTree | None) -> list[Block]:
-    used = result.attrs.get("calibration_id", {})
-    if tree is None or all(tree.attrs[key] == value for key, value in used.items()):
+    used = [each.get("calibration_id", {}) for each in result.attrs.get("calibrations") or [result.attrs]]
+    if tree is None or any(all(tree.attrs[key] == value for key, value in one.items()) for one in used):
         return []
-    return [Text(f"{subject} made with another calibration, of {used['input']}.", "bad")]
+    return [Text(f"{subject} made with another calibration, of {used[0]['input']}.", "bad")]
 
 
 def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:

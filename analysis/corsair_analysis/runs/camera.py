@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from .opening import flagged, settings
+from .fields import flagged, settings
 
 BATCH_PIXELS = 2**22  # frames are read this many pixels at a time
 SATURATION = 0.99  # of full scale, where the camera's driver flags a frame: many sensors clip a little below it
@@ -29,6 +30,11 @@ def saturated_somewhere(run: xr.Dataset) -> NDArray[np.bool_]:
     """The frames that the detector called saturated, unless their counts show which pixels are."""
     counts_show = _saturation_count(run) is not None and run["frames"].dtype.kind in "iu"
     return flagged(run, "saturated") & (not counts_show)
+
+
+def precision(frames: xr.Variable) -> type[np.floating[Any]]:
+    """Sums of whole counts are far noisier than single precision, which halves the memory and the time."""
+    return np.float32 if frames.dtype.kind in "iu" else np.float64
 
 
 @dataclass(frozen=True)
@@ -99,19 +105,18 @@ class Camera:
     def wavelength_nm(self) -> Array:
         return self.beams[0].wavelength_nm
 
+    def spectra(self, frames: NDArray[Any]) -> NDArray[Any]:
+        """From (..., column) to (..., beam, slit, wavelength). Columns that follow each other are not copied."""
+        columns = self.columns
+        if (np.diff(columns.ravel()) == 1).all():
+            return frames[..., columns.min() : columns.max() + 1].reshape(*frames.shape[:-1], *columns.shape)
+        return frames.take(columns, axis=-1)
+
     def read(self, frames: xr.Variable, indices: Indices) -> Iterator[Array]:
         """Photo-electrons (frame, row, beam, slit, wavelength), a batch at a time; +inf where saturated."""
         size = max(1, BATCH_PIXELS // (frames.shape[1] * frames.shape[2]))
         for start in range(0, len(indices), size):
-            batch = indices[start : start + size]
-            consecutive = (np.diff(batch) == 1).all()
-            try:
-                counts = frames[slice(batch[0], batch[-1] + 1) if consecutive else batch].values
-            except (ValueError, RuntimeError) as error:
-                raise InputError(
-                    f"Frames {batch[0]} to {batch[-1]} cannot be read ({error}). Run corsair verify."
-                ) from error
-            counts = counts.take(self.columns, axis=-1)
+            counts = self.spectra(frames[indices[start : start + size]].values)
             electrons = counts * float(self.electrons_per_count)
             electrons[counts >= self.saturation_count] = np.inf
             yield electrons

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..stores import check_format
+from .disc import common_spectrum
+from .fields import seconds
 from .observation import (
     MAX_REPEATS,
     PIECE_VALUES,
@@ -21,6 +23,7 @@ from .observation import (
     Piece,
     Readings,
     Scheme,
+    Spectrum,
     slow_trend,
     split,
     spread_over,
@@ -32,12 +35,24 @@ DIMS = ("state", "y", "x", "wavelength")
 SAME_ANGLE = 1e-3  # radians
 
 
-def _load(intensity: xr.Variable, variance: xr.Variable | None, region: dict[str, Any]) -> Readings:
-    def values(variable: xr.Variable) -> np.ndarray:
+def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices, region: dict[str, Any]) -> Readings:
+    """Like `cycles` (cycle, reading) are added up."""
+
+    def loaded(variable: xr.Variable) -> np.ndarray:
         ordered = variable[region].load().transpose(*DIMS).values
         return ordered if ordered[0].flags.c_contiguous else np.ascontiguousarray(ordered)
 
-    return Readings(values(intensity), None if variance is None else values(variance))
+    values, noise = loaded(intensity), None if variance is None else loaded(variance)
+    if len(cycles) == 1:
+        return Readings(values, noise)
+    with np.errstate(invalid="ignore"):
+        parts = np.array([values[cycles[start::MAX_REPEATS]].sum(axis=0, dtype=float) for start in _parts(cycles)])
+        total_noise = None if noise is None else np.where(noise >= 0, noise, np.nan)[cycles].sum(axis=0, dtype=float)
+        return Readings(parts.sum(axis=0), total_noise, parts=parts)
+
+
+def _parts(cycles: Indices) -> range:
+    return range(min(len(cycles), MAX_REPEATS))
 
 
 def _per_state(cube: xr.Dataset, name: str, default: ArrayLike) -> Array:
@@ -67,7 +82,8 @@ def _cycles(state: Indices) -> Indices:
     return places.reshape(-1, next(n for n in lengths if np.array_equal(state[n:], state[: state.size - n])))
 
 
-def _scheme(cube: xr.Dataset) -> Scheme:
+def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
+    """And the cube's states as (cycle, reading)."""
     angles = np.radians([_per_state(cube, "pol_wp_deg", np.nan), _per_state(cube, "pol_lp_deg", 0.0)])
     visits, time = _per_state(cube, "visits", np.inf), _per_state(cube, "time_s", 0.0)
     if not (np.isfinite(angles).all() and np.isfinite(time).all() and (visits > 0).all()):
@@ -85,7 +101,10 @@ def _scheme(cube: xr.Dataset) -> Scheme:
     cycles = _cycles(state)
     time_in_cycle = (time[cycles] - time[cycles].mean(axis=1, keepdims=True)).ravel()
 
-    def averaging(places: Indices) -> Scheme:
+    members = np.concatenate(exposures[:, cycles], axis=1) if len(cycles) > 1 else np.arange(visits.size)[None]
+
+    def averaging(chosen: slice) -> Scheme:
+        places = cycles[chosen].ravel()
         one_beam = np.eye(state.max() + 1)[:, state[places]]
         one_beam /= one_beam.sum(axis=1, keepdims=True)
         mixing = np.zeros((beams * len(one_beam), visits.size))
@@ -96,15 +115,26 @@ def _scheme(cube: xr.Dataset) -> Scheme:
         return Scheme(
             its_angles,
             jitter_share=moving * np.sqrt(mixing**2 @ (1 / visits)),
-            mixing=mixing,
+            mixing=mixing[:, members[chosen][0]],
             beams=beams,
             motion=Motion(0 * half_turned, 0 * half_turned, half_turned),
             trend=np.tile(slow_trend(time_in_cycle[places], state[places]), beams),
         )
 
-    parts = [cycles[start::MAX_REPEATS].ravel() for start in range(min(len(cycles), MAX_REPEATS))]
-    repeats = tuple((part.size / cycles.size, averaging(part)) for part in parts if len(parts) > 1)
-    return replace(averaging(cycles.ravel()), repeats=repeats)
+    parts = [slice(start, None, MAX_REPEATS) for start in _parts(cycles)]
+    repeats = tuple((len(cycles[part]) / len(cycles), averaging(part)) for part in parts if len(parts) > 1)
+    return replace(averaging(slice(None)), repeats=repeats), members
+
+
+def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
+    if (given := cube.variables.get("background")) is None:
+        return ()
+    if set(given.dims) not in ({"wavelength"}, {"y", "wavelength"}) or given.dtype.kind not in "iuf":
+        raise InputError("The cube's background must be numbers, by wavelength or by y and wavelength.")
+    seen = given.transpose(..., "wavelength").values.astype(float).reshape(-1, 1, cube.sizes["wavelength"])
+    if not np.isfinite(seen).all() or seen.max() <= 0:
+        raise InputError("The cube's background must be finite, and hold some light. Mend it, or drop it.")
+    return (Spectrum(seen, common_spectrum(seen)[0].smile),)
 
 
 class Cube:
@@ -125,7 +155,8 @@ class Cube:
             raise InputError(f"The cube's variance must have the dimensions {', '.join(DIMS)}.")
         self._cube = cube
 
-        self.scheme = _scheme(cube)
+        self.scheme, self._cycles = _scheme(cube)
+        self.seen = _background(cube)
         self.last_beam_nm = cube["wavelength_nm"].values.astype(float)
 
         coords = {dim: np.arange(cube.sizes[dim]) for dim in ("y", "x")} | {
@@ -152,17 +183,22 @@ class Cube:
         stored = min(stored, max(1, 8 * PIECE_VALUES // row_values))
         self._rows = stored * max(1, PIECE_VALUES // (row_values * stored))
 
+    def during(self, maps: range) -> Self:
+        return self
+
     def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
         for band in split(rows, self._rows):
             yield self._piece(band, widened(band, margin, self._cube.sizes["y"]), slice(None))
 
-    def sample(self) -> list[Piece]:
+    def sample(self, maps: range) -> list[Piece]:
         rows = range(self._cube.sizes["y"])
         return [self._piece(rows, rows, spread_over(self._cube.sizes["x"], max(8, SAMPLE_PIXELS // len(rows))))]
 
     def _piece(self, rows: range, read: range, chosen: slice | Indices) -> Piece:
         region = {"y": slice(read.start, read.stop), "x": chosen}
         intensity, variance = self._cube.variables["intensity"], self._cube.variables.get("variance")
-        readings = delayed(partial(_load, intensity, variance, region))()
+        readings = delayed(partial(_load, intensity, variance, self._cycles, region))()
         columns = np.arange(self._cube.sizes["x"])[chosen]
-        return Piece(0, rows, read, columns, np.zeros_like(columns), self.scheme, readings)
+        time = self.layout.coords.get("time")
+        when = seconds([time.values]) if time is not None and time.dtype.kind == "M" else None
+        return Piece(0, rows, read, columns, np.zeros_like(columns), self.scheme, readings, when)

@@ -8,8 +8,10 @@ from scipy.special import chdtri
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from .camera import Camera
-from .opening import flagged, same_exposure
+from .bursts import NO_FRAMES, Bursts
+from .camera import Camera, precision
+from .fields import flagged, same_exposure
+from .periods import Times
 from .rays import cosmic_rays
 
 
@@ -23,11 +25,11 @@ class Dark:
 
 
 @np.errstate(invalid="ignore")
-def mean_dark(frames: xr.Variable, camera: Camera, response: Array, indices: Indices) -> Dark:
+def mean_dark(frames: xr.Variable, camera: Camera, response: Array) -> Dark:
     """Average some dark frames. Without any, nothing is subtracted. A saturated pixel is stuck, and NaN."""
     total, squares = np.zeros((2, *response.shape))
-    highest, count = np.full(response.shape, -np.inf), indices.size
-    for batch in camera.read(frames, indices):
+    highest, count = np.full(response.shape, -np.inf), len(frames)
+    for batch in camera.read(frames, np.arange(count)):
         total += batch.sum(axis=0)
         squares += np.square(batch).sum(axis=0)
         np.maximum(highest, batch.max(axis=0), out=highest)
@@ -43,33 +45,31 @@ def mean_dark(frames: xr.Variable, camera: Camera, response: Array, indices: Ind
         limit = max(typical, variance, camera.electrons_per_count**2) * chdtri(count - 1, 1e-6) / (count - 1)
         variance = max(variance, scatter[scatter <= limit].mean())  # without those that cosmic rays have struck
         bias = np.median(total[good]) / count
-        total -= cosmic_rays(highest - bias, total - count * bias, count, variance)
+        rays = cosmic_rays(highest - bias, total - count * bias, count, variance)
+        total[rays.where] -= rays.electrons
     level = np.where(good, total / max(count, 1), np.nan)
     excess = level - np.median(level[good])
-    return Dark(level, variance + np.where(excess > 5 * np.sqrt(variance), excess, 0), indices.size or np.inf)
+    variances = variance + np.where(excess > 5 * np.sqrt(variance), excess, 0)
+    return Dark(level.astype(precision(frames)), variances.astype(precision(frames)), count or np.inf)
 
 
 class Darks:
-    """A run's dark frames, by exposure time. Consecutive frames form a series."""
+    """A run's dark frames by exposure time, less those that are known to be `lost`."""
 
-    def __init__(self, run: xr.Dataset) -> None:
-        self.frames = run["frames"].variable
-        dark, exposure, time = flagged(run, "dark"), run["exposure_s"].values, run["time_utc"].values
-        self._by_exposure = {}
-        for seconds in np.unique(exposure[dark]):
-            frames = np.flatnonzero(dark & same_exposure(exposure, seconds))
-            edges = np.append(np.flatnonzero(np.diff(frames, prepend=-2) > 1), frames.size)
-            began = np.maximum.accumulate(time[frames[edges[:-1]]])  # in order, even if the clock was set back
-            self._by_exposure[float(seconds)] = frames, edges, began
+    def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES) -> None:
+        self.run, self.frames = run, run["frames"].variable
+        darks, exposure = np.setdiff1d(np.flatnonzero(flagged(run, "dark")), lost), run["exposure_s"].values
+        self._by_exposure = {
+            float(seconds): Bursts(run, darks[same_exposure(exposure[darks], seconds)])
+            for seconds in np.unique(exposure[darks])
+        }
 
     def match(self, exposure_s: float) -> bool:
         """Whether there are darks of this exposure time."""
         return any(same_exposure(seconds, exposure_s) for seconds in self._by_exposure)
 
-    def around(self, exposure_s: float, start: np.datetime64, end: np.datetime64) -> Indices:
-        """Of the nearest exposure time: the series from `start` to `end`, and one on either side."""
+    def around(self, exposure_s: float, times: Times) -> Indices:
+        """The darks of the nearest exposure time that belong to frames taken at these times."""
         if not self._by_exposure:
-            return np.empty(0, dtype=np.intp)
-        frames, edges, began = self._by_exposure[min(self._by_exposure, key=lambda s: abs(s - exposure_s))]
-        first, last = began.searchsorted(start) - 1, began.searchsorted(end) + 1
-        return np.asarray(frames[edges[np.maximum(first, 0)] : edges[np.minimum(last, began.size)]])
+            return NO_FRAMES
+        return self._by_exposure[min(self._by_exposure, key=lambda s: abs(s - exposure_s))].around(times)

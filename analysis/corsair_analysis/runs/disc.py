@@ -1,29 +1,21 @@
 """Frames of the Sun's disc: the spectrum that every row shares, its smile, and the flat field that is left."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
 from ..optics import Array, Indices
+from .bursts import NO_FRAMES, Bursts
 from .camera import Camera
 from .coadding import Band
 from .darks import Darks, mean_dark
-from .opening import flagged
+from .fields import flagged
+from .observation import Spectrum
 
 BAD_RESPONSE = 0.4  # a pixel that differs from the others by this fraction, and by 6 of their sd, is bad
 _ROUNDS = 8
 _SIGNIFICANT = 4.0  # sd
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """One spectrum, as each row and slit (row, slit, wavelength) sees it: shifted by `smile` pixels, of mean 0."""
-
-    seen: Array
-    smile: Array
 
 
 def shifted(spectra: Array, pixels: Array) -> Array:
@@ -83,22 +75,33 @@ def _improved_smile(smile: Array, terms: Array, slope: Array, departure: Array) 
     return np.asarray(improved - improved.mean())
 
 
-def disc_frames(run: xr.Dataset) -> Indices:
-    return np.flatnonzero(flagged(run, "disc"))
+class Disc:
+    """A run's disc frames, less those that are known to be `lost`."""
 
+    def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES) -> None:
+        self.run = run
+        self.around = Bursts(run, np.setdiff1d(np.flatnonzero(flagged(run, "disc")), lost)).around
 
-def read_disc(
-    run: xr.Dataset, camera: Camera, darks: Darks, nonlinearity: float | None, known: Array
-) -> tuple[tuple[Spectrum, ...], Array]:
-    """Each beam's spectrum in a run's disc frames, and the response beyond the `known` one."""
-    frames = disc_frames(run)
-    times = run["time_utc"].values[frames]
-    exposures, slot = np.unique(run["exposure_s"].values[frames], return_inverse=True)
-    if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
-        raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
-    means = [mean_dark(darks.frames, camera, known, darks.around(t, times.min(), times.max())) for t in exposures]
-    band = Band(run["frames"].variable, slice(None), camera, known, nonlinearity, np.arange(exposures.size))
-    readings = band.readings([band.coadd(frames, slot, means)], means, np.bincount(slot).astype(float)[None], flags=0)
-    images = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])[:, : exposures.size].sum(axis=1)
-    spectra, responses = zip(*map(common_spectrum, images), strict=True)
-    return spectra, np.stack(responses, axis=1)
+    def exposures(self, frames: Indices) -> Array:
+        return np.unique(self.run["exposure_s"].values[frames])
+
+    def darks(self, frames: Indices, darks: Darks) -> list[Indices]:
+        """Those that belong to each exposure time of some disc frames."""
+        return [darks.around(seconds, self.run["time_utc"].values[frames]) for seconds in self.exposures(frames)]
+
+    def read(
+        self, frames: Indices, camera: Camera, darks: Darks, nonlinearity: float | None, known: Array
+    ) -> tuple[tuple[Spectrum, ...], Array]:
+        """Each beam's spectrum in some disc frames, and the response beyond the `known` one."""
+        exposures, exposure = self.exposures(frames), self.run["exposure_s"].values[frames]
+        if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
+            raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
+        means = [mean_dark(darks.frames[chosen], camera, known) for chosen in self.darks(frames, darks)]
+        band = Band(slice(None), camera, known, nonlinearity)
+        each = [frames[exposure == seconds] for seconds in exposures]
+        pixels = self.run["frames"].variable
+        sums = [band.coadd(pixels[some], 0 * some, 1, dark) for some, dark in zip(each, means, strict=True)]
+        readings = band.readings(sums, means, np.arange(len(each)), np.array([some.size for some in each]), flags=0)
+        by_beam = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])
+        spectra, responses = zip(*map(common_spectrum, by_beam[:, : len(each)].sum(axis=1, dtype=float)), strict=True)
+        return spectra, np.stack(responses, axis=1)

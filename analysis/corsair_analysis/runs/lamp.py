@@ -1,7 +1,6 @@
 """A run's frames as one reading each: of the lamp, of the lamp through a sample, or of the sky."""
 
 import hashlib
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -11,9 +10,14 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array, Indices
-from ..outputs import StrPath
+from ..outputs import paths_among
+from .bursts import Bursts, bursts
 from .camera import Camera, saturated_somewhere
-from .opening import flagged, open_run, readback, same_exposure, settings, turned
+from .fields import flagged, readback, same_exposure, settings, turned
+from .flight import Paths, read_flight, some_of
+from .opening import Wanted, open_frames, without_damage
+from .periods import ALWAYS, Period, Times, written
+from .setups import lamp_difference
 from .zones import Zones
 
 Light = Literal["lamp", "sample", "sky"]
@@ -25,34 +29,66 @@ _LACKING = {
 }
 
 
-def _lit(run: xr.Dataset) -> dict[Light, Indices]:
+def _lit(run: xr.Dataset) -> dict[Light, NDArray[np.bool_]]:
     bright = ~flagged(run, "dark") & ~flagged(run, "disc")
     unit_in, sample = flagged(run, "cu_in"), flagged(run, "sample")
-    return {
-        "lamp": np.flatnonzero(bright & unit_in & ~sample),
-        "sample": np.flatnonzero(bright & sample),
-        "sky": np.flatnonzero(bright & ~unit_in),
-    }
+    return {"lamp": bright & unit_in & ~sample, "sample": bright & sample, "sky": bright & ~unit_in}
 
 
-def lights(path: StrPath) -> list[Light]:
-    """The lights of which a run holds frames."""
-    return [light for light, frames in _lit(open_run(path)).items() if frames.size]
+def lights(paths: Paths) -> list[Light]:
+    """The lights of which some runs hold frames."""
+    parts = read_flight(paths).parts
+    return list(dict.fromkeys(light for part in parts for light, frames in _lit(part.believed).items() if frames.any()))
 
 
-def run_measurements(path: StrPath, light: Light = "lamp") -> Measurements:
+def has_darks(paths: Paths) -> bool:
+    return any(flagged(part.believed, "dark").any() for part in read_flight(paths).parts)
+
+
+def _sittings(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> list[Period]:
+    """The stretches of lamp frames, which frames of the sky and long pauses keep apart."""
+    frames = np.flatnonzero(lamp)
+    stretches = np.split(frames, np.flatnonzero(np.diff(np.cumsum(sky)[frames])) + 1)
+    each = [burst for stretch in stretches for burst in bursts(stretch, times[stretch], apart=lamp.size)]
+    return [Period(times[burst].min(), times[burst].max() + np.timedelta64(1, "ns")) for burst in each]
+
+
+def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[Period]:
+    """When each calibration in some runs was taken."""
+    parts = [part.believed for part in read_flight(paths).parts]
+    lamp, sky = (np.concatenate([_lit(part)[light] for part in parts]) for light in ("lamp", "sky"))
+    times = np.concatenate([part["time_utc"].values for part in parts])
+    if not (periods := _sittings(lamp & period.holds(times), sky, times)):
+        raise InputError(f"There are no frames {_LACKING['lamp']}")
+    return periods
+
+
+def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAYS) -> Measurements:
     """For each frame of this light, window and beam: the mean dark-subtracted photo-electrons per pixel over the
     slits, at the angles that were read back."""
-    run = open_run(path)
-    lit = _lit(run)[light]
+    path = some_of([each.absolute().name for each in paths_among(paths)])
+
+    def wanted(run: xr.Dataset) -> NDArray[np.bool_]:
+        return _lit(run)[light] & period.holds(run["time_utc"].values)
+
+    run = open_frames(paths, Wanted(wanted, lamp_difference))
+    run = without_damage(run, wanted(run) | flagged(run, "dark"))
+    lit, times = np.flatnonzero(wanted(run)), run["time_utc"].values
     if not lit.size:
-        raise InputError(f"{path} has no frames {_LACKING[light]}")
+        when = "" if period == ALWAYS else "in that time "
+        raise InputError(" ".join([f"{path} has no frames {when}{_LACKING[light]}", *run.attrs["notes"]]))
     # A power meter's reading is a mean power, which does not grow with the exposure.
     counts_electrons = settings(run, "detector").get("driver") != "pm100"
     exposure = run["exposure_s"].values if counts_electrons else np.ones(run.sizes["frame"])
 
-    notes: list[str] = []
+    notes: list[str] = list(run.attrs["notes"])
     warnings: list[str] = []
+    if light == "lamp" and len(sittings := _sittings(wanted(run), _lit(run)["sky"], times)) > 1:
+        began = some_of([written(sitting.start) for sitting in sittings if sitting.start])
+        warnings.append(
+            f"These frames are of {len(sittings)} calibrations, begun at {began} UTC, and one fit hides any drift "
+            "between them. Give --each for a calibration of each, or choose one with --start and --end."
+        )
     frames, beam_deg, intensity, wavelength_nm = [], [], [], []
     for camera in Camera.all_of(run):
         zones = Zones(_working_pixels(run, camera, lit, notes))
@@ -70,19 +106,21 @@ def run_measurements(path: StrPath, light: Light = "lamp") -> Measurements:
     if light == "sky":
         angles[:, :2] = np.nan  # out of the beam
     sweep = turned(run, "pol_wp_sweep_deg")[frame]
+    first_steps = np.array([source["first_step"] for source in run.attrs["sources"]])
     return Measurements(
         angles=angles,
         intensity=readings,
         wavelength_nm=np.concatenate(wavelength_nm),
-        step=run["step"].values[frame].astype(np.int64),
-        row=frame.astype(np.int64),
-        source=Path(path).absolute().name,
+        step=frame.astype(np.int64) if len(run.attrs["sources"]) > 1 else run["step"].values[frame],
+        row=(run["step"].values - first_steps[run["source"].values])[frame],
+        source=some_of([run.attrs["sources"][number]["file"] for number in np.unique(run["source"].values[frame])]),
         sha256=hashlib.sha256(angles.tobytes() + readings.tobytes()).hexdigest(),
         unit="electron" if counts_electrons and not np.ptp(exposure[frame]) else "",  # scaling hides non-linearity
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(warnings),
         sweep=sweep if sweep.any() else None,
         rate=sweep / run["exposure_s"].values[frame] if sweep.any() else None,
+        time_utc=written(times[frame].min() + np.ptp(times[frame]) / 2),
     )
 
 
@@ -99,7 +137,7 @@ def _working_pixels(run: xr.Dataset, camera: Camera, lit: Indices, notes: list[s
 
 
 def _zone_means(
-    run: xr.Dataset, camera: Camera, zones: Zones, lit: Indices, exposure: Array, path: StrPath, notes: list[str]
+    run: xr.Dataset, camera: Camera, zones: Zones, lit: Indices, exposure: Array, path: str, notes: list[str]
 ) -> tuple[Indices, Array]:
     """The frames that are not saturated, and their dark-subtracted means (frame, beam, zone) on one scale."""
 
@@ -118,6 +156,7 @@ def _zone_means(
     times = np.unique(exposure[lit])
     for time in times:
         darks = np.flatnonzero(flagged(run, "dark") & same_exposure(exposure, time))
+        darks = Bursts(run, darks).around(run["time_utc"].values[lit[exposure[lit] == time]])
         levels, sound = means_of(darks) if darks.size else (means[:0], usable[:0])
         if sound.any():
             means[exposure[lit] == time] -= levels[sound].mean(axis=0)

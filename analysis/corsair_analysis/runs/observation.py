@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -51,6 +51,7 @@ class Scheme:
         How a slow change of the light reaches each state, in any unit.
     repeats
         Interleaved parts of the same cycles, each with its share of the exposure. They should give one result.
+        Their schemes act on `Readings.parts`.
     """
 
     angles: Array
@@ -86,16 +87,27 @@ def slow_trend(time_in_cycle: Array, state: Indices) -> Array:
 class Readings:
     """Independent readings (reading, y, x, wavelength), NaN where bad and +inf where saturated.
 
-    A `variance` of None is Poisson's. The `flags` hold for every pixel.
+    A `variance` of None is Poisson's. The `flags` hold for every pixel. `parts` (part, reading, y, x, wavelength)
+    are the same readings for each of the scheme's repeats alone.
     """
 
     values: Array
     variance: Array | None
     flags: int = 0
+    parts: Array | None = None
 
-    def select(self, rows: slice, columns: slice | Indices = slice(None)) -> "Readings":
-        variance = None if self.variance is None else self.variance[:, rows, columns]
-        return Readings(self.values[:, rows, columns], variance, self.flags)
+    def select(self, rows: slice) -> "Readings":
+        variance = None if self.variance is None else self.variance[:, rows]
+        parts = None if self.parts is None else self.parts[:, :, rows]
+        return Readings(self.values[:, rows], variance, self.flags, parts)
+
+    def parts_of(self, pixels: Indices) -> Array | None:
+        """(part, reading, pixel, wavelength), for some pixels in rising order."""
+        if self.parts is None:
+            return None
+        listed = self.parts.reshape(*self.parts.shape[:2], -1, self.parts.shape[-1])
+        consecutive = pixels[-1] - pixels[0] + 1 == pixels.size
+        return listed[:, :, pixels[0] : pixels[-1] + 1] if consecutive else listed.take(pixels, axis=2)
 
     def lit(self) -> NDArray[np.bool_]:
         """The pixels, counted row by row, that are not zero throughout. That is how other software masks one."""
@@ -124,11 +136,19 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class Spectrum:
+    """One spectrum, as each row and slit (row, slit, wavelength) sees it: shifted by `smile` pixels, of mean 0."""
+
+    seen: Array
+    smile: Array
+
+
+@dataclass(frozen=True)
 class Piece:
     """Some rows and columns of one map, which were exposed together and share a scheme.
 
     `slits` says which slit saw each column. `readings` computes the `Readings` of the rows `read`, which may
-    reach beyond `rows`.
+    reach beyond `rows`. `seconds` are the times of its exposures since 1970, where they are known.
     """
 
     map: int
@@ -138,23 +158,28 @@ class Piece:
     slits: Indices
     scheme: Scheme
     readings: Delayed
+    seconds: Array | None = None
 
 
 class Observation(Protocol):
-    """Modulated intensities, from a cube or a run.
+    """Modulated intensities, from a cube or from runs.
 
-    `layout` holds the coordinates and attributes of the products, and `last_beam_nm` the wavelengths that the
-    pixels of the last beam are said to have.
+    `layout` holds the coordinates and attributes of the products, `last_beam_nm` the wavelengths that the
+    pixels of the last beam are said to have, and `seen` the background as the instrument sees it, if it does.
     """
 
     layout: xr.Dataset
     last_beam_nm: Array
+    seen: tuple[Spectrum, ...]
+
+    def during(self, maps: range) -> Self:
+        """With the flat field and the background that belong to these maps."""
 
     def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
         """The pieces that cover these rows of these maps, each read with a `margin` of rows on either side."""
 
-    def sample(self) -> list[Piece]:
-        """A few whole columns, spread over the maps."""
+    def sample(self, maps: range) -> list[Piece]:
+        """A few whole columns, spread over these maps."""
 
 
 def split(whole: range, size: int) -> list[range]:

@@ -1,74 +1,155 @@
-"""Reading the runs that the daemon records, with plain xarray."""
+"""Runs as one dataset, in order and without the frames whose columns are damaged."""
 
-import json
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..optics import Array
-from ..outputs import StrPath
-from ..stores import check_format, open_store
+from ..optics import Indices
+from .bursts import NO_FRAMES
+from .flight import Flight, Paths, read_flight, some_of
+from .frames import lazy_frames
+from .parts import Part, part_of
+from .periods import ALWAYS, Period, written
+from .records import FLAG_ATTRIBUTES
+from .setups import frame_difference
+from .shards import Shards
 
-RUN_FORMAT, NEWEST_VERSION = "corsair-run", 2
+FrameName = tuple[str, int]
+"""A run's file, and a step."""
 
 
-def is_run(path: StrPath) -> bool:
-    """Whether `path` is a store that the daemon recorded."""
-    try:
-        return bool(json.loads(Path(path, "zarr.json").read_bytes())["attributes"]["format"] == RUN_FORMAT)
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
+class Wanted(NamedTuple):
+    """The frames that a task is about, and what would keep those of two runs apart."""
+
+    frames: Callable[[xr.Dataset], NDArray[np.bool_]]
+    difference: Callable[[Part, Part], str | None]
+    period: Period = ALWAYS
+
+    def times(self, part: Part) -> NDArray[np.datetime64]:
+        columns = part.believed
+        times = columns["time_utc"].values
+        return np.asarray(times[self.frames(columns) & self.period.holds(times)])
 
 
-def open_run(path: StrPath) -> xr.Dataset:
-    """Open a recorded run, finished or still growing. Frames are read only when they are used.
+EVERY_FRAME = Wanted(lambda columns: np.ones(columns.sizes["frame"], dtype=bool), frame_difference)
+
+
+def open_run(path: Paths) -> xr.Dataset:
+    """Open a recorded run, finished or still growing, or several as one. Frames are read only when they are used.
 
     Parameters
     ----------
     path
-        The run's ``.zarr`` folder.
+        A run's ``.zarr`` folder, a folder of runs, or a list of either.
 
     Returns
     -------
     xarray.Dataset
-        ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame.
+        ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame. Frames whose
+        columns are damaged are left out, and ``attrs["notes"]`` says so. Reading damaged pixels raises `InputError`:
+        ``intact`` marks the sound ones. ``source`` gives each frame's place in ``attrs["sources"]``.
     """
-    run = check_format(open_store(path), RUN_FORMAT, path, NEWEST_VERSION)
-    # Zarr reads an absent file as zeros. The recorder, known by its shards, leaves none out.
-    for name, variable in run.variables.items() if run["frames"].encoding.get("shards") else ():
-        per_file = (variable.encoding["shards"] or variable.encoding["chunks"])[0]
-        files = sum(file.is_file() for file in Path(path, str(name)).rglob("*")) - 1  # less its metadata
-        if files * per_file < run.sizes["frame"]:
-            raise InputError(f"{path} lacks some files of {name}. Copy it again, or run corsair verify.")
-    return run
+    return open_frames(path, EVERY_FRAME)
 
 
-def flagged(dataset: xr.Dataset, meaning: str) -> NDArray[np.bool_]:
-    """Where one of the CF flags in ``dataset.flags`` is set. One that its version lacks is set nowhere."""
-    flags = dataset["flags"]
-    masks = dict(zip(flags.attrs["flag_meanings"].split(), flags.attrs["flag_masks"], strict=True))
-    return np.asarray(flags.values & int(masks.get(meaning, 0)) != 0)
+def open_frames(source: Paths | xr.Dataset, wanted: Wanted) -> xr.Dataset:
+    """Join the runs that hold the `wanted` frames, and those that can lend them darks and disc frames."""
+    if isinstance(source, xr.Dataset):
+        is_ours = "sources" in source.attrs and {"source", "intact"} <= source.variables.keys()
+        return source.copy() if is_ours else _joined([part := part_of(source)], part, [])
+    flight = read_flight(source)
+    holding = [part for part in flight.parts if wanted.times(part).size] or flight.parts[:1]
+    first = holding[0]
+    for part in holding:
+        if difference := wanted.difference(first, part):
+            raise InputError(
+                f"From {part.path.name} on, at {written(wanted.times(part)[0])} UTC, {difference} is not what it was "
+                f"in {first.path.name}. Take the runs before and after apart, by name or with --start and --end."
+            )
+    parts = [part for part in flight.parts if not frame_difference(first, part)]
+    return _joined(parts, first, _losses(flight, parts))
 
 
-def readback(run: xr.Dataset, element: str) -> Array:
-    """The angle in radians at which an element stood in each frame."""
-    return np.asarray(np.radians(run[f"{element}_readback_deg"].values), dtype=float)
+def _losses(flight: Flight, parts: Sequence[Part]) -> list[str]:
+    notes = [note for part in parts for note in part.notes]
+    notes += [f"{path.name} was left out. {reason}" for path, reason in flight.unreadable.items()]
+    if gaps := [f"{len(steps)} before {after.path.name}" for _, after, steps in flight.missing()]:
+        notes.append(f"Frames are missing between the parts of a plan: {some_of(gaps)}.")
+    if bad := [_named(part.path.name, frame) for part in parts for frame in np.flatnonzero(~part.sound).tolist()]:
+        notes.append(f"Left out for damaged angles, times or flags: {some_of(bad)}.")
+    return notes
 
 
-def turned(run: xr.Dataset, column: str) -> Array:
-    """A column about the turning plate, in radians. In version 1, which lacks them, it never turned."""
-    return np.asarray(np.radians(run[column].values)) if column in run else np.zeros(run.sizes["frame"])
+def _named(file: str, frame: int) -> str:
+    return f"frame {frame} of {file}"
 
 
-def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:
-    """Whether exposure times are near enough to share a dark."""
-    return np.isclose(first, second, rtol=1e-3, atol=0)
+def names_of(run: xr.Dataset, frames: Indices) -> list[FrameName]:
+    """Names that still hold when the flight has grown."""
+    files = [run.attrs["sources"][number]["file"] for number in run["source"].values[frames]]
+    return list(zip(files, run["step"].values[frames].tolist(), strict=True))
 
 
-def settings(run: xr.Dataset, table: str, file: str = "bench") -> dict[str, Any]:
-    """The keys that are set in one table of the run's bench or plan."""
-    return {key: value for key, value in (run.attrs[file].get(table) or {}).items() if value is not None}
+def frames_named(run: xr.Dataset, names: Iterable[FrameName]) -> Indices:
+    """The inverse of `names_of`."""
+    numbers = {source["file"]: number for number, source in enumerate(run.attrs["sources"])}
+    sources, steps, found = run["source"].values, run["step"].values, [NO_FRAMES]
+    for file, step in {(file, step) for file, step in names if file in numbers}:
+        first, last = sources.searchsorted([numbers[file], numbers[file] + 1])
+        found.append(first + np.flatnonzero(steps[first:last] == step))
+    return np.unique(np.concatenate(found))
+
+
+def damage_note(run: xr.Dataset, frames: Indices) -> str:
+    """Names frames with damaged pixels as `corsair verify` does."""
+    first = {source["file"]: source["first_step"] for source in run.attrs["sources"]}
+    return f"Left out for damaged pixels: {some_of([_named(f, step - first[f]) for f, step in names_of(run, frames)])}."
+
+
+def without_damage(run: xr.Dataset, needed: NDArray[np.bool_]) -> xr.Dataset:
+    """Check the pixels of the `needed` frames, and leave out those that fail, with a note."""
+    frames = np.flatnonzero(needed)
+    if not (lost := frames[~run["intact"][frames].values]).size:
+        return run
+    return run.isel(frame=np.delete(np.arange(needed.size), lost)).assign_attrs(
+        notes=[*run.attrs["notes"], damage_note(run, lost)]
+    )
+
+
+def _joined(parts: Sequence[Part], described: Part, notes: list[str]) -> xr.Dataset:
+    """The dataset takes the attributes of the `described` part. A column that an older part lacks is zero there."""
+    lengths = [part.sound.size for part in parts]
+    variables = lazy_frames([part.frames for part in parts], lengths, described.shape, described.dtype)
+    for name, model in {str(n): v for part in parts for n, v in part.columns.variables.items()}.items():
+        each = [
+            p.columns.variables[name].values if name in p.columns else np.zeros(p.sound.size, model.dtype)
+            for p in parts
+        ]
+        variables[name] = xr.Variable("frame", np.concatenate(each), model.attrs)
+    variables["source"] = xr.Variable("frame", np.repeat(np.arange(len(parts), dtype=np.int32), lengths))
+    if len(parts) > 1:
+        variables["flags"].attrs = dict(FLAG_ATTRIBUTES)
+        variables["cycle"].values += np.repeat(_cycle_offsets(parts), lengths) * (variables["cycle"].values >= 0)
+
+    sources: list[dict[str, Any]] = [
+        {"file": p.path.name, "name": p.name, "first_step": p.steps.start, "sealed": isinstance(p.frames, Shards)}
+        for p in parts
+    ]
+    run = xr.Dataset(variables, attrs=described.columns.attrs | {"sources": sources, "notes": notes})
+    sound = np.concatenate([part.sound for part in parts])
+    return run if sound.all() else run.isel(frame=sound)
+
+
+def _cycle_offsets(parts: Sequence[Part]) -> list[int]:
+    """What keeps the numbers of cycles apart: each plan counts from 0, and a part may take steps again."""
+    offsets, highest = [0], -1
+    for before, after in pairwise(parts):
+        highest = max(highest, offsets[-1] + int(before.believed["cycle"].values.max(initial=-1)))
+        goes_on = after.name == before.name and after.steps.start >= before.steps.stop
+        offsets.append(offsets[-1] if goes_on else highest + 1)
+    return offsets

@@ -35,17 +35,17 @@ def _taps(positions: Array, size: int) -> tuple[Indices, Array]:
     return np.where(used, pixels, below), weights
 
 
-def _resampled(values: Array, variance: Array, positions: Array, axis: int) -> tuple[Array, Array]:
-    """Along the rows (-3) or the wavelengths (-1). Beyond the edge there is NaN."""
+def _resampled(values: Array, positions: Array, axis: int, power: int = 1) -> Array:
+    """Along the rows (-3) or the wavelengths (-1); with a `power` of 2, a variance. Beyond the edge there is NaN."""
     size = values.shape[axis]
     if np.array_equal(positions, np.arange(size)):
-        return values, variance
+        return values
     pixels, weights = _taps(positions, size)
     shape = (-1,) + (1,) * (-1 - axis)
     weights[:, ~inside(positions, size)] = np.nan
-    moved = sum(w.reshape(shape) * values.take(p, axis) for p, w in zip(pixels, weights, strict=True))
-    noise = sum(w.reshape(shape) ** 2 * variance.take(p, axis) for p, w in zip(pixels, weights, strict=True))
-    return np.asarray(moved), np.asarray(noise)
+    return np.asarray(
+        sum(w.reshape(shape) ** power * values.take(p, axis) for p, w in zip(pixels, weights, strict=True))
+    )
 
 
 def _nearest(positions: Array) -> Indices:
@@ -87,16 +87,23 @@ class Registration:
             return readings
         values = readings.values.astype(float)
         variance = np.maximum(values, 0) if readings.variance is None else readings.variance.astype(float)
-        raw = np.where(values[second].any(axis=0), values[second], np.nan)
+        values[second] = self._moved(values[second])
         along_slit = np.arange(rows, dtype=float) + self.rows
-        moved, noise = _resampled(_bridged(raw), _bridged(variance[second]), along_slit, -3)
         # A shift in wavelength trades noise between neighbours, and leaves it whole in any sum over the line.
-        nearest = _nearest(self.columns)
-        moved, noise = _resampled(moved, noise, self.columns, -1)[0], noise[..., nearest]
-        source = values[second][:, _nearest(along_slit)][..., nearest]
+        variance[second] = _resampled(_bridged(variance[second]), along_slit, -3, power=2)[..., _nearest(self.columns)]
+        parts = None if readings.parts is None else readings.parts.copy()
+        for part in () if parts is None else parts:
+            part[second] = self._moved(part[second])
+        return Readings(values, variance, readings.flags, parts)
+
+    def _moved(self, values: Array) -> Array:
+        """What was lost or saturated stays so, in the nearest pixel."""
+        along_slit = np.arange(values.shape[1], dtype=float) + self.rows
+        raw = np.where(values.any(axis=0), values, np.nan)
+        moved = _resampled(_resampled(_bridged(raw), along_slit, -3), self.columns, -1)
+        source = values[:, _nearest(along_slit)][..., _nearest(self.columns)]
         kept = np.isfinite(source) & source.any(axis=0)
-        values[second], variance[second] = np.where(kept, moved, np.where(source == 0, np.nan, source)), noise
-        return Readings(values, variance, readings.flags)
+        return np.where(kept, moved, np.where(source == 0, np.nan, source))
 
 
 @dataclass(frozen=True)
@@ -131,8 +138,10 @@ class _Images:
     def _moved(self, rows: float, columns: float) -> tuple[Array, Array, NDArray[np.bool_]]:
         """The second image and its variance, and where both beams have light."""
         along_slit = np.arange(len(self._first), dtype=float) + rows
-        moved, noise = _resampled(self._second, self._second_variance, along_slit, -3)
-        moved, noise = _resampled(moved, noise, self._columns + columns, -1)
+        moved, noise = (
+            _resampled(_resampled(image, along_slit, -3, power), self._columns + columns, -1, power)
+            for image, power in ((self._second, 1), (self._second_variance, 2))
+        )
         was_lit = self._lit[_nearest(along_slit)][..., _nearest(self._columns + columns)]
         return moved, noise, np.isfinite(self._first + moved) & (self._first != 0) & was_lit & (noise > 0)
 

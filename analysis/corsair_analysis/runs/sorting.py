@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..groups import totals
 from ..optics import Array, Indices, half_turn
 from .camera import Camera
+from .fields import readback, turned
 from .observation import MAX_REPEATS, Motion, Scheme, slow_trend
-from .opening import readback, turned
 
 MAX_STATES = 256
 _POLARIMETER = ("pol_wp", "pol_lp")
@@ -120,7 +120,6 @@ class States:
         """For one beam: the states' total signals from its readings, and their change with the non-linearity."""
         counts = sorting.counts
         of_slots = (states[:, None] == sorting.state_of_slot).astype(float)
-        sums = np.kron(np.isin(range(len(counts)), parts), of_slots)
         dark_uses = (of_slots * counts[parts].sum(axis=0)) @ np.eye(sorting.exposures.size)[sorting.exposure_of_slot]
         bends = of_slots if self._nonlinear else np.empty((states.size, 0))
-        return np.hstack([sums, -dark_uses, 0 * bends]), np.hstack([0 * sums, 0 * dark_uses, bends])
+        return np.hstack([of_slots, -dark_uses, 0 * bends]), np.hstack([0 * of_slots, 0 * dark_uses, bends])

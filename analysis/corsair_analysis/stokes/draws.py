@@ -1,19 +1,74 @@
-"""A calibration's draws at one wavelength, from any of its forms."""
+"""Calibrations' draws at one wavelength, from any of their forms."""
 
-from collections.abc import Mapping
-from typing import Any
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..calibration.posterior import draws_at, fit_index, summarize
-from ..calibration.store import open_calibration
+from ..calibration.store import FORMAT, open_calibration
 from ..errors import InputError
-from ..outputs import StrPath
+from ..outputs import StrPath, paths_among
+from ..runs.metadata import METADATA, dig, parsed
+from ..runs.periods import moment
 from .demodulation import Draws
 
 Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]
+Calibrations = Calibration | Sequence[Calibration]
+
+
+class Dated(NamedTuple):
+    """One calibration: its name in messages, its draws, what products are told of it, and its time if it has one."""
+
+    label: str
+    draws: Draws
+    attrs: dict[str, Any]
+    time: np.datetime64 | None
+
+
+def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: bool) -> list[Dated]:
+    """In order of time. Where there are several, each must have one."""
+    given: Sequence[Any] = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
+    each = [calibration for item in given for calibration in _in_folder(item) or [item]]
+    if not each:
+        raise InputError("No calibration was given. Make one with `corsair calibrate`.")
+    found: dict[np.datetime64 | None, Dated] = {}
+    for number, calibration in enumerate(each, start=1):
+        label = next((path.absolute().name for path in paths_among(calibration)), f"calibration {number}")
+        try:
+            draws, attrs = calibration_draws(calibration, wavelength_nm, force)
+        except InputError as error:
+            raise InputError(f"{label}: {error}" if len(each) > 1 else error) from None
+        dated = Dated(label, draws, attrs, _time(calibration))
+        if dated.time is None and len(each) > 1:
+            raise InputError(
+                f"{label} does not say when it was taken. Calibrate it again with --time, or give it alone."
+            )
+        other = found.setdefault(dated.time, dated)
+        if not np.array_equal(other.draws["pol_retardance"], draws["pol_retardance"]):
+            raise InputError(f"{other.label} and {label} were taken at the same time. Give one of them.")
+    return sorted(found.values(), key=lambda dated: dated.time or np.datetime64(0, "s"))
+
+
+def _in_folder(calibration: Any) -> list[Path]:
+    folders = [path for path in paths_among(calibration) if path.is_dir() and not (path / METADATA).exists()]
+    inside = (path for folder in folders for path in sorted(folder.iterdir()))
+    return [path for path in inside if dig(parsed(path / METADATA), "attributes", "format") == FORMAT]
+
+
+def _time(calibration: Any) -> np.datetime64 | None:
+    """The first release stored none, but the name of a run tells when its plan began."""
+    if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
+        return moment(calibration["time_utc"]) if "time_utc" in calibration else None
+    paths = paths_among(calibration)
+    attrs = parsed(paths[0] / METADATA)["attributes"] if paths else calibration.attrs
+    stamp = re.search(r"-(\d{8}T\d{6}Z)-[0-9a-f]+\.zarr$", attrs["input"])
+    text = attrs.get("time_utc") or (stamp and stamp[1])
+    return moment(text) if text else None
 
 
 def calibration_draws(
@@ -28,6 +83,7 @@ def calibration_draws(
         if "pol_retardance" not in calibration:
             raise InputError("The draws lack pol_retardance. Give it, in radians.")
         given = {"angle_jitter": 0.0, "nonlinearity_per_electron": 0.0, **calibration}
+        given = {name: value for name, value in given.items() if name != "time_utc"}
     else:
         tree = open_calibration(calibration)
         given = draws_at(tree, wavelength_nm, force=force)

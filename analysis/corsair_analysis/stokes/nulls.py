@@ -29,11 +29,13 @@ class Nulls:
     white_jitter, trend_jitter
         (factor, reading): the sum of their squares is the variance that the stages' jitter gives a null.
     repeats, repeats_trend
-        (contrast, 4, reading) and (contrast, reading): differences between parts of the cycles, in the Stokes
-        vector and in its trend, that are as noisy as the mean.
+        (contrast, 4, part × reading) and (contrast, part × reading): differences between parts of the cycles, in
+        the Stokes vector and in its trend, that are as noisy as the mean.
     coupling
         (0 or 2, reading, reading), for two beams: the change from exposure to exposure that their sum shows, as it
         reaches their difference in light that is wholly polarised in Q, and in U.
+    repeats_coupling
+        The same for each part.
     """
 
     white: Array
@@ -45,6 +47,7 @@ class Nulls:
     repeats: Array
     repeats_trend: Array
     coupling: Array
+    repeats_coupling: tuple[Array, ...]
 
     @property
     def within_cycles(self) -> Array:
@@ -71,6 +74,7 @@ def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
         repeats=repeats,
         repeats_trend=repeats_trend,
         coupling=_coupling(optics.typical, scheme),
+        repeats_coupling=tuple(_coupling(optics.typical, part) for _, part in scheme.repeats if len(repeats)),
     )
 
 
@@ -101,13 +105,6 @@ def _coupling(typical: Optics, scheme: Scheme) -> Array:
     readings = scheme.mixing.shape[1]
     if scheme.beams == 1:
         return np.zeros((0, readings, readings))
-    try:
-        return np.asarray(sum(_coupling_of(typical, part) for _, part in scheme.repeats or [(1.0, scheme)]))
-    except InputError:
-        return _coupling_of(typical, scheme)
-
-
-def _coupling_of(typical: Optics, scheme: Scheme) -> Array:
     (columns,), _ = design(typical, scheme)
     mixing, states = _mixing(typical, scheme), len(columns)
     unexplained = np.eye(states) - columns @ np.linalg.pinv(columns)
@@ -118,15 +115,16 @@ def _coupling_of(typical: Optics, scheme: Scheme) -> Array:
 
 
 def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:
-    readings = scheme.mixing.shape[1]
-    each = np.zeros((len(scheme.repeats), 5, readings))
+    parts, readings = len(scheme.repeats), scheme.mixing.shape[1]
+    each, none = np.zeros((parts, 5, readings)), (np.zeros((0, 4, 0)), np.zeros((0, 0)))
     try:
         for rows, (_, repeat) in zip(each, scheme.repeats, strict=True):
             stokes, _, trend, _ = _in_states(typical, repeat)
             rows[: 4 + len(trend)] = np.concatenate([stokes, trend]) @ _mixing(typical, repeat)
     except InputError:  # a part that lacks states gives no Stokes vector of its own
-        each = each[:0]
-    if len(each):
-        roots = np.sqrt([share for share, _ in scheme.repeats])
-        each = np.tensordot(null_space(roots[None]).T * roots, each, 1)
-    return each[:, :4], each[:, 4]
+        return none
+    if not parts:
+        return none
+    roots = np.sqrt([share for share, _ in scheme.repeats])
+    contrasts = np.einsum("cp,psr->cspr", null_space(roots[None]).T * roots, each).reshape(parts - 1, 5, -1)
+    return contrasts[:, :4], contrasts[:, 4]

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, open_products, reduce
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps import filling
+from corsair_analysis.maps import slabs
 from corsair_analysis.paper.error_shares import paper_study
 
 
@@ -105,11 +105,11 @@ def test_a_calibration_for_another_wavelength_or_without_convergence_must_be_for
 
 
 def test_an_interrupted_reduction_leaves_nothing_that_looks_finished(sky, cube, tmp_path, monkeypatch):
-    monkeypatch.setattr(filling, "SLAB_SAMPLES", 180)
+    monkeypatch.setattr(slabs, "SLAB_SAMPLES", 180)
     output, steps = tmp_path / "out" / "products.zarr", []
     before = reduce(cube, sky.truth, output, progress=lambda *step: steps.append(step)).load()
     assert steps == sorted(steps)
-    assert steps[-1] == (400, 400)
+    assert steps[-1] == (100, 100)
 
     def interrupt(done, total):
         if done > total / 2:

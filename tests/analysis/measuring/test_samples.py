@@ -158,7 +158,7 @@ def test_a_monitor_puts_sample_and_air_on_one_scale(rng, agrees):
         monitor = level * rng.uniform(0.9, 1.1, len(readings.intensity))
         return replace(readings, intensity=readings.intensity * monitor, monitor=monitor)
 
-    calibration = calibrate(monitored(Bench().read(random_states(50, rng), rng), 2.0), engine="stanli", draws=250)
+    calibration = calibrate(monitored(Bench().read(random_states(50, rng), rng), 2.0), engine="stanli", draws=500)
     found = measure(monitored(Bench().read(dual_rotation(), rng, sample=SAMPLE), 5.0), calibration, mueller=True)
     agrees(found, **TRUE)
     assert found["transmission_sd"] < 1e-3

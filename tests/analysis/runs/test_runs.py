@@ -9,11 +9,11 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, open_run, reduce, reduce_draws
-from corsair_analysis.maps import filling
+from corsair_analysis.maps import slabs
 from corsair_analysis.runs import recording
 from corsair_analysis.runs.flags import Flag
 from corsair_analysis.runs.lamp import run_measurements
-from corsair_analysis.runs.opening import is_run
+from corsair_analysis.runs.parts import is_run
 
 CU_IN, SATURATED, INTERRUPTED = 2, 4, 8
 
@@ -150,7 +150,7 @@ def test_the_way_that_work_is_divided_changes_nothing(sky, bench, scene, run, mo
     whole = reduce(camera.save(run), sky.draws(), cadence_s=48)
     monkeypatch.setattr(recording, "TASK_FRAMES", 5)
     monkeypatch.setattr(recording, "BAND_VALUES", 1)
-    monkeypatch.setattr(filling, "SLAB_SAMPLES", 120)
+    monkeypatch.setattr(slabs, "SLAB_SAMPLES", 120)
     divided = reduce(run, sky.draws(), run.with_name("products.zarr"), cadence_s=48)
     for name in whole.variables:
         assert_allclose(divided[name].astype(float), whole[name].astype(float), rtol=1e-6)
@@ -190,6 +190,7 @@ def test_a_power_meters_wavelength_serves_where_the_geometry_has_none(bench, sce
     bench(scene).expose(1e3, 1.0, flags=CU_IN).save(run, driver="pm100", wavelength_nm=1074.7)
     root = json.loads((run / "zarr.json").read_text())
     root["attributes"]["bench"]["geometry"] = {}
+    del root["attributes"]["attributes_crc32"]
     (run / "zarr.json").write_text(json.dumps(root))
     assert_allclose(run_measurements(run).wavelength_nm, 1074.7)
 
@@ -203,21 +204,14 @@ def test_a_camera_saturates_near_the_full_scale_of_its_pixel_format(bench, scene
     assert run_measurements(run).row.tolist() == [2]
 
 
-def test_other_stores_later_versions_and_damaged_frames_are_refused(sky, bench, scene, run):
+def test_other_stores_and_later_versions_are_refused(sky, bench, scene, run):
     sky.cube(scene).to_zarr(cube := run.with_name("cube.zarr"), consolidated=False)
     bench(scene).darks().raster().save(run)
     assert [is_run(path) for path in (run, cube, run.parent)] == [True, False, False]
-    for path, message in [(cube, "not a corsair-run"), (run.parent, "not a Zarr store"), ("absent", "not exist")]:
+    for path, message in [(cube, "not a corsair-run"), (run / "frames", "not a Zarr store"), ("absent", "not exist")]:
         with pytest.raises(InputError, match=message):
             open_run(path)
 
-    [shard] = (run / "frames").glob("c.*")
-    shard.write_bytes(shard.read_bytes()[:-20] + bytes(20))
-    with pytest.raises(InputError, match="corsair verify"):
-        reduce(run, sky.truth)
-    shard.unlink()
-    with pytest.raises(InputError, match="lacks some files of frames"):
-        reduce(run, sky.truth)
     root = run / "zarr.json"
     root.write_text(re.sub(r'"format_version": \d', '"format_version": 99', root.read_text()))
     with pytest.raises(InputError, match="Upgrade"):

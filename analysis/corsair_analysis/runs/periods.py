@@ -1,0 +1,50 @@
+"""Times as people give them, and the stretch of a flight that they choose."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+
+Moment = str | datetime | np.datetime64
+Times = NDArray[np.datetime64]
+
+
+def moment(value: Moment) -> np.datetime64:
+    """In UTC, which is also assumed where no zone is given."""
+    try:
+        found = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
+    except ValueError as error:
+        raise InputError(f"{value!r} is not a time. Write it as 2030-01-31T12:00:00 (UTC).") from error
+    if isinstance(found, datetime) and found.tzinfo:
+        found = found.astimezone(UTC).replace(tzinfo=None)
+    return np.datetime64(found)
+
+
+def written(time: np.datetime64) -> str:
+    return str(np.datetime_as_string(time, "s"))
+
+
+@dataclass(frozen=True)
+class Period:
+    """From `start`, and before `end`. Either may be open."""
+
+    start: np.datetime64 | None = None
+    end: np.datetime64 | None = None
+
+    @classmethod
+    def of(cls, start: Moment | None, end: Moment | None) -> "Period":
+        return cls(*(None if given is None else moment(given) for given in (start, end)))
+
+    def holds(self, times: Times) -> NDArray[np.bool_]:
+        inside = np.ones(times.shape, dtype=bool)
+        if self.start is not None:
+            inside &= times >= self.start
+        if self.end is not None:
+            inside &= times < self.end
+        return inside
+
+
+ALWAYS = Period()

@@ -1,0 +1,104 @@
+"""The polarimeter between its calibrations, which differ as its temperature does.
+
+Each parameter is interpolated in time. Where it went in between is not known, so that is taken to be a random walk
+that is tied down at both ends, with steps as large as the calibrations show.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..calibration.parameters import OFFSETS, PARAMETERS
+from ..errors import InputError
+from ..optics import Array, half_turn
+from .demodulation import Draws, Optics
+
+_LARGEST_CHANGE = np.radians(20)
+_CHECKED = ("pol_retardance", "pol_offset")
+_OF_THE_DETECTOR = ("nonlinearity_per_electron", "beam_gain_ratio")  # frames are corrected for one value of each
+_NEIGHBOUR_SHARE = 0.25  # of the variance that a neighbouring interval's change would give
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Calibrations in order of their `seconds` since 1970. `values` are (calibration, parameter, draw)."""
+
+    seconds: Array
+    names: tuple[str, ...]
+    values: Array
+
+    @classmethod
+    def through(
+        cls, seconds: Sequence[float], calibrations: Sequence[Draws], labels: Sequence[str], draws: int
+    ) -> Self:
+        """For calibrations in order of time. A term that one of them lacks is ideal there."""
+        names = tuple(dict.fromkeys(name for each in calibrations for name in each))
+        values = np.empty((len(calibrations), len(names), draws))
+        for table, each, time in zip(values, calibrations, seconds, strict=True):
+            order = _generator(time).permutation(draws)  # fits with one seed would share their noise
+            table[:] = [
+                np.resize(each[name] if name in each else PARAMETERS[name].ideal, draws)[order] for name in names
+            ]
+        for row in (row for row, name in enumerate(names) if name in OFFSETS):
+            means = values[:, row].mean(axis=1)
+            values[:, row] += (means[0] + half_turn(means - means[0]) - means)[:, None]
+
+        for name in (name for name in _CHECKED if name in names):
+            changes = np.abs(np.diff(values[:, names.index(name)].mean(axis=1)))
+            if changes.max() > _LARGEST_CHANGE:
+                first = int(changes.argmax())
+                raise InputError(
+                    f"From {labels[first]} to {labels[first + 1]}, {name} changes by "
+                    f"{np.degrees(changes[first]):.0f}°, which is no drift. Calibrate both with the same nominal "
+                    "retardances, or reduce their times apart."
+                )
+        return cls(np.array(seconds), names, values)
+
+    def near(self, seconds: Array) -> Self:
+        """The calibrations on which these times depend."""
+        first, last = self._intervals(np.array([seconds.min(), seconds.max()]))
+        chosen = slice(max(first - 1, 0), last + 3)
+        return type(self)(self.seconds[chosen], self.names, self.values[chosen])
+
+    def at(self, seconds: Array) -> Draws:
+        """Draws for the mean of exposures at these times."""
+        weights = [np.interp(seconds, self.seconds, unit).mean() for unit in np.eye(self.seconds.size)]
+        values = np.tensordot(weights, self.values, 1)
+        changes, count = np.diff(self.values.mean(axis=2), axis=0), self.values.shape[2]
+        scores = ndtri((np.arange(count) + 0.5) / count)
+        for time, change, share in zip(self.seconds, changes, self._shares(seconds), strict=False):
+            values += share * np.outer(change, _generator(time, 1).permutation(scores))
+        return dict(zip(self.names, values, strict=True))
+
+    def _intervals(self, seconds: Array) -> list[int]:
+        return list((self.seconds.searchsorted(seconds) - 1).clip(0, self.seconds.size - 2))
+
+    def _shares(self, seconds: Array) -> Array:
+        """The standard deviation that each interval's change adds, in units of that change."""
+        spans, interval = np.diff(self.seconds), np.array(self._intervals(seconds))
+        passed = (seconds - self.seconds[interval]) / spans[interval]
+        beyond = np.maximum(-passed, passed - 1).clip(0)  # there, a steady drift would outrun the walk
+        spread = np.sqrt((passed * (1 - passed)).clip(0) + np.maximum(beyond, beyond**2))
+        own = np.bincount(interval, spread, spans.size) / seconds.size
+
+        # Two calibrations may agree by chance, so the changes before and after them count as well.
+        variance = own**2
+        variance[1:] += _NEIGHBOUR_SHARE * own[:-1] ** 2 * np.minimum(spans[:-1] / spans[1:], 1)
+        variance[:-1] += _NEIGHBOUR_SHARE * own[1:] ** 2 * np.minimum(spans[1:] / spans[:-1], 1)
+        return np.asarray(np.sqrt(variance))
+
+
+def drifted(optics: Optics, drift: Drift | None, seconds: Array | None) -> Optics:
+    """The optics as they were for exposures at these times."""
+    if drift is None or seconds is None:
+        return optics
+    kept = {name: optics.draws[name] for name in _OF_THE_DETECTOR if name in optics.draws}
+    return replace(optics, draws={**drift.near(seconds).at(seconds), **kept})
+
+
+def _generator(seconds: float, purpose: int = 0) -> np.random.Generator:
+    """Its numbers depend on one calibration alone, so that a later one changes no earlier map."""
+    return np.random.default_rng([int(abs(seconds) * 1000), purpose])
