@@ -16,6 +16,7 @@ from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..maps.products import open_products
 from ..outputs import StrPath
+from ..runs.flight import Paths
 from ..stokes.saving import MeasurementSource, open_measurement
 from ..stokes.schemes import STOKES, demodulation_posterior
 from .calibration_figures import demodulation_figure, predictive_figure, trend_figure
@@ -24,6 +25,7 @@ from .map_figures import report_figures
 from .map_summary import summary_tables
 from .measurement_report import measurement_provenance, measurement_sections, measurement_verdict, shown_index
 from .page import Block, Picture, Section, Table, Text, check_page, write_page
+from .timeline import flight_report
 from .wording import (
     Fit,
     at_fits,
@@ -46,6 +48,7 @@ def write_report(
     products: StrPath | xr.Dataset | None = None,
     *,
     measurement: MeasurementSource | None = None,
+    flight: Paths | None = None,
     wavelength_nm: float | None = None,
     truth: Mapping[str, float] | None = None,
     true_maps: xr.Dataset | None = None,
@@ -53,7 +56,7 @@ def write_report(
     title: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a calibration, a measurement, field maps, or several of these, as one HTML file that works offline.
+    """Write a calibration, a measurement, field maps, a flight, or several, as one HTML file that works offline.
 
     Parameters
     ----------
@@ -61,6 +64,8 @@ def write_report(
         The file to write.
     calibration, products, measurement
         What `calibrate`, `reduce` and `measure` returned, or their paths.
+    flight
+        A folder of runs, or some runs, whose timeline is shown with the logbook that lies beside them.
     wavelength_nm
         Which wavelength to show in detail, where there are several. The default is the measurement's middle one,
         or else the one nearest the products' spectra, or else the calibration's middle one. The verdict and the
@@ -80,8 +85,8 @@ def write_report(
     -------
     pathlib.Path
     """
-    if calibration is None and products is None and measurement is None:
-        raise InputError("There is nothing to report. Give a calibration, a measurement or products.")
+    if all(given is None for given in (calibration, products, measurement, flight)):
+        raise InputError("There is nothing to report. Give a calibration, a measurement, products or runs.")
     check_page(output, overwrite=overwrite)
     tree = None if calibration is None else open_calibration(calibration)
     maps = None if products is None else open_products(products)
@@ -118,7 +123,12 @@ def write_report(
         verdict = [*_other_calibration("The maps were", maps, tree), *verdict, _maps_verdict(maps, flags)]
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
-    title = title or ("Field maps" if tree is None else f"Calibration of {tree.attrs['input']}")
+    if flight is not None:
+        summary, timeline = flight_report(flight)
+        verdict.append(summary)
+        sections.append(timeline)
+    uncalibrated = "A flight" if maps is None else "Field maps"
+    title = title or (uncalibrated if tree is None else f"Calibration of {tree.attrs['input']}")
     if sources:
         sections.append(Section("Provenance", sources))
     return write_page(output, title, [Section("Verdict", verdict), *sections], overwrite=overwrite)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Indices
-from .fields import flagged, on_sky
+from .fields import exposure_ends, flagged, on_sky
 from .periods import Period, written
 
 _CLOCK_STEP = np.timedelta64(1, "s")
@@ -61,7 +61,7 @@ def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> 
 def time_axes(run: xr.Dataset, planned: list[Indices], kept: list[Indices]) -> dict[str, Any]:
     """The times of some maps, and the exposure of the frames that they have `kept`."""
     time, exposure, scan = (run[name].values for name in ("time_utc", "exposure_s", "scan_deg"))
-    ends = time + (exposure * 1e9).astype("timedelta64[ns]")
+    ends = exposure_ends(run)
     spans = [frames if frames.size else whole for frames, whole in zip(kept, planned, strict=True)]
     start, end = np.array([time[frames].min() for frames in spans]), np.array([ends[frames].max() for frames in spans])
     exposed = np.array([exposure[frames].sum() for frames in kept])

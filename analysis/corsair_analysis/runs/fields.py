@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..optics import Array
 
+KINDS = ("sky", "lamp", "sample", "disc", "dark")
+
 
 def flagged(dataset: xr.Dataset, meaning: str) -> NDArray[np.bool_]:
     """Where one of the CF flags in ``dataset.flags`` is set. One that its version lacks is set nowhere."""
@@ -44,3 +46,14 @@ def seconds(times: ArrayLike) -> Array:
 def on_sky(run: xr.Dataset) -> NDArray[np.bool_]:
     """The frames of modulation cycles on the sky."""
     return np.asarray((run["cycle"].values >= 0) & ~flagged(run, "dark") & ~flagged(run, "cu_in"))
+
+
+def kinds_of(run: xr.Dataset) -> dict[str, NDArray[np.bool_]]:
+    """Which frames are of each of the `KINDS`."""
+    dark, disc, unit_in, sample = (flagged(run, meaning) for meaning in ("dark", "disc", "cu_in", "sample"))
+    lit = ~dark & ~disc
+    return {"sky": lit & ~unit_in, "lamp": lit & unit_in & ~sample, "sample": lit & sample, "disc": disc, "dark": dark}
+
+
+def exposure_ends(run: xr.Dataset) -> NDArray[np.datetime64]:
+    return np.asarray(run["time_utc"].values + (run["exposure_s"].values * 1e9).astype("timedelta64[ns]"))

@@ -48,14 +48,24 @@ def holds_runs(path: StrPath) -> bool:
     return is_run(path) or bool(runs_in(Path(path)))
 
 
-def read_flight(paths: Paths) -> Flight:
-    """Open runs and folders of runs. Of two copies of one run, the longer is taken."""
-    found = [run for path in paths_among(paths) for run in ([path] if is_run(path) else runs_in(path) or [path])]
+def find_runs(paths: Paths) -> list[Path]:
+    """The paths, with each folder's runs in its place."""
+    found: dict[Path, Path] = {}
+    for path in paths_among(paths):
+        runs = [path] if is_run(path) or (path / METADATA).exists() or not path.is_dir() else runs_in(path)
+        if not runs:
+            raise InputError(f"{path} is not a run, and holds none. Name a run's .zarr folder, or the folder above.")
+        found |= {run.resolve(): run for run in runs}
     if not found:
         raise InputError("No run was given. Name a run, or a folder of runs.")
+    return list(found.values())
+
+
+def read_flight(paths: Paths) -> Flight:
+    """Open runs and folders of runs. Of two copies of one run, the longer is taken."""
     newest: dict[tuple[str, int], Part] = {}
     unreadable: dict[Path, str] = {}
-    for path in found:
+    for path in find_runs(paths):
         try:
             part = open_part(path)
         except DamagedRun as error:

@@ -13,50 +13,45 @@ from ..optics import ELEMENTS, Array, Indices
 from ..outputs import paths_among
 from .bursts import Bursts, bursts
 from .camera import Camera, saturated_somewhere
-from .fields import flagged, readback, same_exposure, settings, turned
+from .fields import flagged, kinds_of, readback, same_exposure, settings, turned
 from .flight import Paths, read_flight, some_of
 from .opening import Wanted, open_frames, without_damage
-from .periods import ALWAYS, Period, Times, written
+from .periods import ALWAYS, Period, Times, middle, written
 from .setups import lamp_difference
 from .zones import Zones
 
 Light = Literal["lamp", "sample", "sky"]
+Span = tuple[np.datetime64, np.datetime64]
 
-_LACKING = {
+_LACKING: dict[Light, str] = {
     "lamp": "with the calibration unit in the beam. Run a calibration plan.",
     "sample": "of a sample. Run a plan whose steps have sample = true.",
     "sky": "with the calibration unit out of the beam. Run a plan with a modulate step.",
 }
 
 
-def _lit(run: xr.Dataset) -> dict[Light, NDArray[np.bool_]]:
-    bright = ~flagged(run, "dark") & ~flagged(run, "disc")
-    unit_in, sample = flagged(run, "cu_in"), flagged(run, "sample")
-    return {"lamp": bright & unit_in & ~sample, "sample": bright & sample, "sky": bright & ~unit_in}
-
-
 def lights(paths: Paths) -> list[Light]:
     """The lights of which some runs hold frames."""
-    parts = read_flight(paths).parts
-    return list(dict.fromkeys(light for part in parts for light, frames in _lit(part.believed).items() if frames.any()))
+    kinds = [kinds_of(part.believed) for part in read_flight(paths).parts]
+    return [light for light in _LACKING if any(each[light].any() for each in kinds)]
 
 
 def has_darks(paths: Paths) -> bool:
     return any(flagged(part.believed, "dark").any() for part in read_flight(paths).parts)
 
 
-def _sittings(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> list[Period]:
+def _sittings(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> list[Span]:
     """The stretches of lamp frames, which frames of the sky and long pauses keep apart."""
     frames = np.flatnonzero(lamp)
     stretches = np.split(frames, np.flatnonzero(np.diff(np.cumsum(sky)[frames])) + 1)
     each = [burst for stretch in stretches for burst in bursts(stretch, times[stretch], apart=lamp.size)]
-    return [Period(times[burst].min(), times[burst].max() + np.timedelta64(1, "ns")) for burst in each]
+    return [(times[burst].min(), times[burst].max()) for burst in each]
 
 
-def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[Period]:
-    """When each calibration in some runs was taken."""
+def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[Span]:
+    """The times of the first and last frame of each calibration in some runs."""
     parts = [part.believed for part in read_flight(paths).parts]
-    lamp, sky = (np.concatenate([_lit(part)[light] for part in parts]) for light in ("lamp", "sky"))
+    lamp, sky = (np.concatenate([kinds_of(part)[light] for part in parts]) for light in ("lamp", "sky"))
     times = np.concatenate([part["time_utc"].values for part in parts])
     if not (periods := _sittings(lamp & period.holds(times), sky, times)):
         raise InputError(f"There are no frames {_LACKING['lamp']}")
@@ -69,7 +64,7 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
     path = some_of([each.absolute().name for each in paths_among(paths)])
 
     def wanted(run: xr.Dataset) -> NDArray[np.bool_]:
-        return _lit(run)[light] & period.holds(run["time_utc"].values)
+        return kinds_of(run)[light] & period.holds(run["time_utc"].values)
 
     run = open_frames(paths, Wanted(wanted, lamp_difference))
     run = without_damage(run, wanted(run) | flagged(run, "dark"))
@@ -83,8 +78,8 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
 
     notes: list[str] = list(run.attrs["notes"])
     warnings: list[str] = []
-    if light == "lamp" and len(sittings := _sittings(wanted(run), _lit(run)["sky"], times)) > 1:
-        began = some_of([written(sitting.start) for sitting in sittings if sitting.start])
+    if light == "lamp" and len(sittings := _sittings(wanted(run), kinds_of(run)["sky"], times)) > 1:
+        began = some_of([written(first) for first, _ in sittings])
         warnings.append(
             f"These frames are of {len(sittings)} calibrations, begun at {began} UTC, and one fit hides any drift "
             "between them. Give --each for a calibration of each, or choose one with --start and --end."
@@ -120,7 +115,7 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
         warnings=tuple(warnings),
         sweep=sweep if sweep.any() else None,
         rate=sweep / run["exposure_s"].values[frame] if sweep.any() else None,
-        time_utc=written(times[frame].min() + np.ptp(times[frame]) / 2),
+        time_utc=written(middle(times[lit].min(), times[lit].max())),
     )
 
 

@@ -1,7 +1,7 @@
 """Times as people give them, and the stretch of a flight that they choose."""
 
-from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,8 +27,11 @@ def written(time: np.datetime64) -> str:
     return str(np.datetime_as_string(time, "s"))
 
 
-@dataclass(frozen=True)
-class Period:
+def middle(first: np.datetime64, last: np.datetime64) -> np.datetime64:
+    return first + (last - first) / 2
+
+
+class Period(NamedTuple):
     """From `start`, and before `end`. Either may be open."""
 
     start: np.datetime64 | None = None
@@ -37,6 +40,10 @@ class Period:
     @classmethod
     def of(cls, start: Moment | None, end: Moment | None) -> "Period":
         return cls(*(None if given is None else moment(given) for given in (start, end)))
+
+    @classmethod
+    def through(cls, first: np.datetime64, last: np.datetime64) -> "Period":
+        return cls(first, last + np.timedelta64(1, "ns"))
 
     def holds(self, times: Times) -> NDArray[np.bool_]:
         inside = np.ones(times.shape, dtype=bool)

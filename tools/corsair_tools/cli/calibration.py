@@ -2,9 +2,9 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import typer
 
@@ -22,7 +22,7 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same res
 
 @app.command(epilog="Example: corsair calibrate readings.csv -o calibration.zarr --pol-retardance-deg 139")
 def calibrate(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a table.")],
+    source: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Runs and folders of runs, or one table.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="The Zarr store to write.")] = None,
     model: Model = "lab",
     cu_retardance_deg: CuRetardance = None,
@@ -30,6 +30,12 @@ def calibrate(
     free: Annotated[
         list[str] | None, typer.Option(metavar="TERM", help="Fit this term too, such as pol_wobble. May be repeated.")
     ] = None,
+    each: Annotated[
+        bool, typer.Option("--each", help="Fit each calibration in the runs apart, into the folder -o. Those there are kept.")
+    ] = False,
+    start: Annotated[str | None, typer.Option(help="Use frames from this UTC time: 2030-01-31T12:00.")] = None,
+    end: Annotated[str | None, typer.Option(help="Use frames before this time.")] = None,
+    time: Annotated[str | None, typer.Option(help="When a table's readings were taken, in UTC.")] = None,
     engine: Engine = "auto",
     seed: Seed = 0,
     draws: Annotated[int | None, typer.Option(help="In each of four chains. Default: 1000.")] = None,
@@ -48,7 +54,7 @@ def calibrate(
     import corsair_analysis as analysis
 
     reading = tables.table_keywords(
-        source,
+        source[0],
         column=column,
         fixed=fixed,
         sweep=sweep,
@@ -58,27 +64,73 @@ def calibrate(
         decimal=decimal,
         encoding=encoding,
     )
-    with progress_bar("Calibrating") as progress:
-        calibration = analysis.calibrate(
-            analysis.read_table(source, **reading) if reading else source,
-            output,
-            model=model,
-            cu_retardance=radians(cu_retardance_deg),
-            pol_retardance=radians(pol_retardance_deg),
-            free=free or (),
-            engine=engine,
-            seed=seed,
-            draws=draws,
-            overwrite=overwrite,
-            progress=progress,
-        )
-    summary = analysis.summarize(calibration)
-    if as_json:
-        print(json.dumps(summary, indent=1, allow_nan=False))
+    if reading and len(source) > 1:
+        raise typer.BadParameter("give one table at a time.", param_hint="INPUT")
+
+    def fit(store: Path | None, start: Any, end: Any, replace: bool) -> dict[str, Any]:
+        with progress_bar("Calibrating") as progress:
+            calibration = analysis.calibrate(
+                analysis.read_table(source[0], **reading) if reading else source,
+                store,
+                model=model,
+                cu_retardance=radians(cu_retardance_deg),
+                pol_retardance=radians(pol_retardance_deg),
+                free=free or (),
+                start=start,
+                end=end,
+                time=time,
+                engine=engine,
+                seed=seed,
+                draws=draws,
+                overwrite=replace,
+                progress=progress,
+            )
+        summary = analysis.summarize(calibration)
+        if not as_json:
+            print_fits(summary)
+        say(f"Wrote {store}" if store else "Nothing was stored. To keep the draws, add -o calibration.zarr")
+        return summary
+
+    if each and (output is None or time):
+        raise typer.BadParameter("it needs runs, and a folder to write into: give -o, and no --time.", param_hint="--each")
+    if each and output:
+        summaries = _fit_each(source, output, start, end, overwrite, fit)
+        printed = {"format_version": 1, "calibrations": summaries}
+        fits = [one for summary in summaries.values() for one in summary["fits"]]
     else:
-        print_fits(summary)
-    say(f"Wrote {output}" if output else "Nothing was stored. To keep the draws, add -o calibration.zarr")
-    exit_unless_converged(summary)
+        printed = fit(output, start, end, overwrite)
+        fits = cast(list[Any], printed["fits"])
+    if as_json:
+        print(json.dumps(printed, indent=1, allow_nan=False))
+    exit_unless_converged({"fits": fits})
+
+
+def _fit_each(
+    runs: list[Path], folder: Path, start: str | None, end: str | None, overwrite: bool, fit: Callable[..., Any]
+) -> dict[str, Any]:
+    """The summary of each calibration, by the name of its store. One that was cut short before is fitted again."""
+    import corsair_analysis as analysis
+    from corsair_analysis.runs.lamp import calibration_periods
+    from corsair_analysis.runs.periods import Period, middle, written
+
+    if folder.is_file() or (folder / "zarr.json").exists():
+        raise analysis.InputError(f"With --each, -o names a folder for the calibrations, and {folder} is none.")
+    summaries, refusals = {}, []
+    for first, last in calibration_periods(runs, Period.of(start, end)):
+        store = folder / f"calibration-{written(first).replace('-', '').replace(':', '')}Z.zarr"
+        kept = analysis.open_calibration(store) if store.exists() and not overwrite else None
+        if kept is not None and kept.attrs.get("time_utc") == written(middle(first, last)):
+            say(f"Kept {store}")
+            summaries[store.name] = analysis.summarize(kept)
+            continue
+        try:
+            summaries[store.name] = fit(store, *Period.through(first, last), True)
+        except analysis.InputError as error:
+            refusals.append(error)
+            say(f"Passed over the calibration from {written(first)}: {error}")
+    if not summaries:
+        raise refusals[0]
+    return summaries
 
 
 @app.command(epilog="Example: corsair compare plain.zarr diattenuating.zarr")

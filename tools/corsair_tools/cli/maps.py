@@ -10,10 +10,13 @@ from .terminal import Overwrite, print_table, progress_bar, say
 app = typer.Typer()
 
 
-@app.command(epilog="Example: corsair reduce data/observe.zarr -c calibration.zarr -o products.zarr --line si9")
+@app.command(epilog="Example: corsair reduce data -c calibrations -o products.zarr --cadence-s 600")
 def reduce(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a modulated cube.")],
-    calibration: Annotated[Path, typer.Option("--calibration", "-c", help="What corsair calibrate wrote.")],
+    source: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Runs and folders of runs, or one modulated cube.")],
+    calibration: Annotated[
+        list[Path],
+        typer.Option("--calibration", "-c", help="What corsair calibrate wrote, or a folder of such. May be repeated."),
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The Zarr store to write.")],
     line: Annotated[
         str | None, typer.Option(help="fe13-1074, fe13-1079, si10 or si9. Default: the one in the spectra.")
@@ -48,6 +51,9 @@ def reduce(
     force: Annotated[
         bool, typer.Option("--force", help="Accept a calibration that is unconverged or for another wavelength.")
     ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Bring an existing series up to date with a flight that has grown.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Make Stokes spectra and field maps, with their calibration and photon errors."""
@@ -74,6 +80,7 @@ def reduce(
             telescope=telescope,
             scheduler=scheduler,
             force=force,
+            resume=resume,
             overwrite=overwrite,
             progress=progress,
         )

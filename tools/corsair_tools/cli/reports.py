@@ -15,7 +15,7 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to w
 
 @app.command()
 def report(
-    inputs: Annotated[list[Path], typer.Argument(help="A calibration, a measurement, products, or one of each.")],
+    inputs: Annotated[list[Path], typer.Argument(help="A calibration, a measurement, products, a folder of runs, or one of each.")],
     output: Output = Path("report.html"),
     wavelength_nm: Annotated[float | None, typer.Option(help="Which wavelength to show in detail.")] = None,
     baseline: Annotated[
@@ -25,7 +25,7 @@ def report(
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a calibration, a measurement or field maps as one HTML file that works offline.
+    """Write a calibration, a measurement, field maps or a flight's timeline as one HTML file that works offline.
 
     \b
     Example:
@@ -33,6 +33,7 @@ def report(
     """
     from corsair_analysis import InputError, write_report
     from corsair_analysis.maps import products
+    from corsair_analysis.runs.flight import holds_runs
     from corsair_analysis.stokes import results
     from corsair_analysis.stores import open_store
 
@@ -40,8 +41,9 @@ def report(
         found = results.FORMAT if path.is_file() else open_store(path).attrs.get("format")
         return {products.FORMAT: "products", results.FORMAT: "measurement"}.get(str(found), "calibration")
 
-    kinds = {kind(path): path for path in inputs}
-    if len(kinds) < len(inputs):
+    runs = [path for path in inputs if holds_runs(path)]
+    kinds = {kind(path): path for path in inputs if path not in runs}
+    if len(kinds) + len(runs) < len(inputs):
         raise InputError("A report takes one calibration, one measurement and one store of products at most.")
     with progress_bar("Drawing"):
         write_report(
@@ -49,6 +51,7 @@ def report(
             kinds.get("calibration"),
             kinds.get("products"),
             measurement=kinds.get("measurement"),
+            flight=runs or None,
             wavelength_nm=wavelength_nm,
             baseline=baseline,
             title=title,

@@ -1,0 +1,126 @@
+"""A flight's timeline: what was taken when, what went wrong, and the housekeeping."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from ..optics import Array
+from ..outputs import paths_among
+from ..runs.fields import KINDS, exposure_ends, kinds_of, seconds
+from ..runs.flight import Flight, Paths, read_flight
+from ..runs.journey import Journey, Spell, read_logbook
+from ..runs.listing import PAUSE_S, duration_in_words, gap_in_words, listing
+from ..runs.parts import is_run
+from ..runs.periods import written
+from .calibration_figures import BLUE, GREY
+from .page import Block, Picture, Section, Table, Text
+from .panels import WIDTH_INCHES
+
+_TROUBLES = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
+_HOUSEKEEPING = {"temperature_c": ("Detector, °C", 1.0), "disk_free_bytes": ("Free disk, GB", 1e-9)}
+_MOST_ROWS = 200
+_OWN_LOGBOOK_S = 60.0  # of runs that are named one by one, the logbook is shown from this long before to after
+
+
+def flight_report(paths: Paths) -> tuple[Text, Section]:
+    """A line for the verdict, and the section."""
+    flight = read_flight(paths)
+    journey, listed = _logbook(paths_among(paths), flight), listing(flight)
+    spells = sorted(journey.spells(), key=lambda spell: spell.start)
+    runs, gaps = listed["runs"], [gap_in_words(gap) for gap in listed["gaps"]]
+
+    faults = [each["reason"] for each in listed["unreadable"]]
+    faults += [gap_in_words(gap) for gap in listed["gaps"] if gap["kind"] != "pause"]
+    counts = {
+        "frames have damaged angles, times or flags": sum(run["damaged_records"] for run in runs),
+        "lines of the logbook are damaged": journey.damaged,
+        "alarms were raised": sum(spell.kind == "alarm" for spell in spells),
+    }
+    faults += [f"{count} {what}" for what, count in counts.items() if count]
+    frames = sum(run["frames"] for run in runs)
+    verdict = Text(f"The flight holds {frames} frames in {len(runs)} runs.", "doubt" if faults else "good", faults[:12])
+
+    blocks: list[Block] = []
+    if any(part.sound.any() for part in flight.parts):
+        caption = "When each kind of frame was taken" + ", and what the logbook tells" * bool(journey.entries)
+        blocks.append(Picture(f"{caption}.", timeline_figure(flight, journey, spells)))
+    troubles = [
+        [written(_dates(spell.start)[()]), duration_in_words(spell.end - spell.start), f"{spell.kind}: {spell.name}", spell.text]
+        for spell in spells
+    ]
+    each_run = [
+        [Path(run["path"]).name, run["start"] or "", *(str(run[kind]) for kind in KINDS), run["ending"] or "open"]
+        for run in runs
+    ]
+    blocks += _table("Alarms, holds and restarts", ["From, UTC", "For", "What", "Why"], troubles)
+    blocks += _table("Gaps", [""], [[gap] for gap in gaps])
+    blocks += _table("Runs", ["Run", "From, UTC", *map(str.title, KINDS), "Ending"], each_run)
+    return verdict, Section("Timeline", blocks)
+
+
+def _table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Block]:
+    if len(rows) > _MOST_ROWS:
+        caption += f": the first {_MOST_ROWS} of {len(rows)}"
+    return [Table(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
+
+
+def _logbook(paths: Sequence[Path], flight: Flight) -> Journey:
+    each = [read_logbook(folder) for folder in dict.fromkeys(part.path.parent for part in flight.parts)]
+    entries = [entry for journey in each for entry in journey.entries]
+    times = seconds(np.concatenate([part.believed["time_utc"].values for part in flight.parts]))
+    if all(map(is_run, paths)) and times.size:
+        first, last = times.min() - _OWN_LOGBOOK_S, times.max() + _OWN_LOGBOOK_S
+        entries = [entry for entry in entries if first <= entry["time_utc"] <= last]
+    return Journey(entries, sum(journey.damaged for journey in each))
+
+
+def _dates(times: ArrayLike) -> np.ndarray:
+    return np.asarray((np.asarray(times) * 1e6).astype("datetime64[us]"))
+
+
+def _stretches(flight: Flight, kind: str) -> Array:
+    """The starts and ends (stretch, 2) of the frames of one kind that follow each other."""
+    found = []
+    for run in (part.believed for part in flight.parts):
+        frames = np.flatnonzero(kinds_of(run)[kind])
+        start, end = seconds(run["time_utc"].values[frames]), seconds(exposure_ends(run)[frames])
+        apart = (np.diff(frames) > 1) | (np.abs(start[1:] - end[:-1]) > PAUSE_S)
+        if frames.size:
+            found.append(np.column_stack([start[np.append(True, apart)], end[np.append(apart, True)]]))
+    return np.concatenate([np.empty((0, 2)), *found])
+
+
+def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
+    for row, (stretches, colour) in enumerate(lanes.values()):
+        start, end = date2num(_dates(stretches)).T
+        bars = list(zip(start, end - start, strict=True))
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.8)  # the edge shows even the briefest
+    axes.set_yticks(range(len(lanes)), list(lanes), parse_math=False)
+    axes.set_ylim(len(lanes) - 0.5, -0.5)
+
+
+def timeline_figure(flight: Flight, journey: Journey, spells: Sequence[Spell]) -> Figure:
+    lanes = {kind: (stretches, BLUE) for kind in KINDS if (stretches := _stretches(flight, kind)).size}
+    for kind, colour in _TROUBLES.items():
+        if spans := [(spell.start, spell.end) for spell in spells if spell.kind == kind]:
+            lanes[kind] = np.array(spans), colour
+    curves = {key: curve for key in _HOUSEKEEPING if (curve := journey.housekeeping(key))[0]}
+
+    heights = [0.3 * len(lanes) + 0.2, *[1.2] * len(curves)]
+    figure = Figure(figsize=(WIDTH_INCHES, sum(heights) + 0.6), layout="constrained")
+    top, *others = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    _draw_lanes(top, lanes)
+    for axes, (key, (times, values)) in zip(others, curves.items(), strict=True):
+        label, scale = _HOUSEKEEPING[key]
+        axes.plot(date2num(_dates(times)), scale * np.array(values), ".", color=BLUE, markersize=2)
+        axes.set_ylabel(label)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    locator = AutoDateLocator(minticks=3, tz="UTC")
+    top.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz="UTC"))
+    figure.axes[-1].set_xlabel("UTC")
+    return figure
