@@ -50,7 +50,12 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
         caption = "When each kind of frame was taken" + ", and what the logbook tells" * bool(journey.entries)
         blocks.append(Picture(f"{caption}.", timeline_figure(flight, journey, spells)))
     troubles = [
-        [written(_dates(spell.start)[()]), duration_in_words(spell.end - spell.start), f"{spell.kind}: {spell.name}", spell.text]
+        [
+            written(np.datetime64(int(spell.start), "s")),
+            duration_in_words(spell.end - spell.start),
+            f"{spell.kind}: {spell.name}",
+            spell.text,
+        ]
         for spell in spells
     ]
     each_run = [

@@ -17,7 +17,12 @@ def listing(flight: Flight) -> dict[str, Any]:
     """As `corsair runs --json` prints it. It reads no pixels."""
     unreadable = [{"path": str(path), "reason": reason} for path, reason in flight.unreadable.items()]
     runs = [_described(part) for part in flight.parts]
-    return {"format_version": 1, "runs": runs, "gaps": [*missing_parts(flight), *_pauses(flight)], "unreadable": unreadable}
+    return {
+        "format_version": 1,
+        "runs": runs,
+        "gaps": [*missing_parts(flight), *_pauses(flight)],
+        "unreadable": unreadable,
+    }
 
 
 def _described(part: Part) -> dict[str, Any]:
@@ -39,7 +44,12 @@ def _described(part: Part) -> dict[str, Any]:
 
 def missing_parts(flight: Flight) -> Iterator[dict[str, Any]]:
     def gap(before: Part | None, after: Part | None, frames: int | None) -> dict[str, Any]:
-        return {"kind": "missing", "after": before and before.path.name, "before": after and after.path.name, "frames": frames}
+        return {
+            "kind": "missing",
+            "after": before and before.path.name,
+            "before": after and after.path.name,
+            "frames": frames,
+        }
 
     for first, *_ in flight.plans:
         if first.steps.start:

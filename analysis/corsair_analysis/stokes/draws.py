@@ -31,27 +31,32 @@ class Dated(NamedTuple):
 
 
 def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: bool) -> list[Dated]:
-    """In order of time. Where there are several, each must have one."""
+    """In order of time, which each of several must have. Of those in a folder, the unusable are passed over."""
     given: Sequence[Any] = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
-    each = [calibration for item in given for calibration in _in_folder(item) or [item]]
-    if not each:
-        raise InputError("No calibration was given. Make one with `corsair calibrate`.")
+    in_folders = [_in_folder(item) for item in given]
+    each = [(one, bool(inside)) for item, inside in zip(given, in_folders, strict=True) for one in inside or [item]]
     found: dict[np.datetime64 | None, Dated] = {}
-    for number, calibration in enumerate(each, start=1):
+    unusable = []
+    for number, (calibration, may_be_passed_over) in enumerate(each, start=1):
         label = next((path.absolute().name for path in paths_among(calibration)), f"calibration {number}")
         try:
             draws, attrs = calibration_draws(calibration, wavelength_nm, force)
         except InputError as error:
-            raise InputError(f"{label}: {error}" if len(each) > 1 else error) from None
+            if not may_be_passed_over:
+                raise InputError(f"{label}: {error}" if len(each) > 1 else error) from None
+            unusable.append(f"{label} was not used. {error}")
+            continue
         dated = Dated(label, draws, attrs, _time(calibration))
         if dated.time is None and len(each) > 1:
-            raise InputError(
-                f"{label} does not say when it was taken. Calibrate it again with --time, or give it alone."
-            )
+            raise InputError(f"{label} does not say when it was taken. Calibrate again with --time, or give it alone.")
         other = found.setdefault(dated.time, dated)
         if not np.array_equal(other.draws["pol_retardance"], draws["pol_retardance"]):
             raise InputError(f"{other.label} and {label} were taken at the same time. Give one of them.")
-    return sorted(found.values(), key=lambda dated: dated.time or np.datetime64(0, "s"))
+    if not found:
+        raise InputError(unusable[0] if unusable else "No calibration was given. Make one with `corsair calibrate`.")
+    ordered = sorted(found.values(), key=lambda dated: dated.time or np.datetime64(0, "s"))
+    ordered[0].attrs["notes"] += unusable
+    return ordered
 
 
 def _in_folder(calibration: Any) -> list[Path]:

@@ -31,7 +31,10 @@ def calibrate(
         list[str] | None, typer.Option(metavar="TERM", help="Fit this term too, such as pol_wobble. May be repeated.")
     ] = None,
     each: Annotated[
-        bool, typer.Option("--each", help="Fit each calibration in the runs apart, into the folder -o. Those there are kept.")
+        bool,
+        typer.Option(
+            "--each", help="Fit each calibration in the runs apart, into the folder -o. Those there are kept."
+        ),
     ] = False,
     start: Annotated[str | None, typer.Option(help="Use frames from this UTC time: 2030-01-31T12:00.")] = None,
     end: Annotated[str | None, typer.Option(help="Use frames before this time.")] = None,
@@ -92,7 +95,9 @@ def calibrate(
         return summary
 
     if each and (output is None or time):
-        raise typer.BadParameter("it needs runs, and a folder to write into: give -o, and no --time.", param_hint="--each")
+        raise typer.BadParameter(
+            "it needs runs, and a folder to write into: give -o, and no --time.", param_hint="--each"
+        )
     if each and output:
         summaries = _fit_each(source, output, start, end, overwrite, fit)
         printed = {"format_version": 1, "calibrations": summaries}

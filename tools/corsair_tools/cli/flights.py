@@ -28,7 +28,13 @@ def runs(inputs: Runs, as_json: Annotated[bool, typer.Option("--json", help="Pri
         return
     kinds = [kind for kind in KINDS if any(run[kind] for run in listed["runs"])]
     rows = [
-        [Path(run["path"]).name, run["start"] or "", run["end"] or "", *(str(run[kind]) for kind in kinds), run["ending"] or "open"]
+        [
+            Path(run["path"]).name,
+            run["start"] or "",
+            run["end"] or "",
+            *(str(run[kind]) for kind in kinds),
+            run["ending"] or "open",
+        ]
         for run in listed["runs"]
     ]
     print_table("Runs and their frames", ["Run", "From, UTC", "To", *map(str.title, kinds), "Ending"], rows)

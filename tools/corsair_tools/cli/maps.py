@@ -12,7 +12,9 @@ app = typer.Typer()
 
 @app.command(epilog="Example: corsair reduce data -c calibrations -o products.zarr --cadence-s 600")
 def reduce(
-    source: Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Runs and folders of runs, or one modulated cube.")],
+    source: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help="Runs and folders of runs, or one modulated cube.")
+    ],
     calibration: Annotated[
         list[Path],
         typer.Option("--calibration", "-c", help="What corsair calibrate wrote, or a folder of such. May be repeated."),

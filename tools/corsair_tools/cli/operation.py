@@ -1,4 +1,4 @@
-"""Commands that run the daemon and the recorder, watch them, and check what they wrote."""
+"""Commands that run the daemon and the recorder, and watch them."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,7 @@ import corsair_daemon
 
 from . import control
 from .serving import as_service
-from .terminal import Overwrite, progress_bar, say
+from .terminal import Overwrite
 
 app = typer.Typer()
 app.add_typer(control.app, name="ctl")
@@ -71,21 +71,3 @@ def keys(
     for name in names:
         public, secret = corsair_daemon.write_keys(name, overwrite=overwrite)
         print(f"{public}: hand this out\n{secret}: keep this with its owner")
-
-
-@app.command()
-def verify(run: Annotated[Path, typer.Argument(help="A run's .zarr folder.")]) -> None:
-    """Check a run against its checksums, and name each damaged frame. Damage gives exit status 1.
-
-    Example: corsair verify data/observe-20270104T093000Z-5f3a9c1e.zarr
-    """
-    with progress_bar("Verifying") as progress:
-        found = corsair_daemon.verify(run, progress)
-    for fault in found.faults:
-        print(fault)
-    for frame, damage in found.damaged.items():
-        print(f"frame {frame}: {damage}")
-    if not found.intact:
-        say(f"{run} is damaged, in {len(found.damaged)} of {found.frames} frames; restore it from a copy.")
-        raise typer.Exit(1)
-    print(f"{run}: {found.frames} frames, all intact; {found.ending or 'still open'}")

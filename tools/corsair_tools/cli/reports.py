@@ -15,7 +15,9 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to w
 
 @app.command()
 def report(
-    inputs: Annotated[list[Path], typer.Argument(help="A calibration, a measurement, products, a folder of runs, or one of each.")],
+    inputs: Annotated[
+        list[Path], typer.Argument(help="A calibration, a measurement, products, a folder of runs, or one of each.")
+    ],
     output: Output = Path("report.html"),
     wavelength_nm: Annotated[float | None, typer.Option(help="Which wavelength to show in detail.")] = None,
     baseline: Annotated[
