@@ -96,7 +96,11 @@ class Flight:
     def _expose(self, rate: np.ndarray | float, cycle: int = -1, flags: int = 0, **angles: float) -> None:
         electrons = self._rng.normal(self._rng.poisson(rate + np.zeros(self._scene.shape[1:])), 60.0)
         columns = dict.fromkeys(COLUMNS, 0) | {"step": self._step, "cycle": cycle, "cycle_length": 8 * (cycle >= 0)}
-        columns |= {"time_utc": START.astype(int) + int(self._seconds * 1e9), "exposure_s": 1.0, "flags": flags}
+        columns |= {
+            "time_utc": START.astype(int) + round(self._seconds * 1e3) * 10**6,
+            "exposure_s": 1.0,
+            "flags": flags,
+        }
         columns |= {
             f"{name}{kind}_deg": np.degrees(angle) for name, angle in angles.items() for kind in ("", "_readback")
         }

@@ -19,7 +19,6 @@ from .demodulation import Draws, Optics
 _LARGEST_CHANGE = np.radians(20)
 _CHECKED = ("pol_retardance", "pol_offset")
 _OF_THE_DETECTOR = ("nonlinearity_per_electron", "beam_gain_ratio")  # frames are corrected for one value of each
-_NEIGHBOUR_SHARE = 0.25  # of the variance that a neighbouring interval's change would give
 
 
 @dataclass(frozen=True)
@@ -84,10 +83,11 @@ class Drift:
         spread = np.sqrt((passed * (1 - passed)).clip(0) + np.maximum(beyond, beyond**2))
         own = np.bincount(interval, spread, spans.size) / seconds.size
 
-        # Two calibrations may agree by chance, so the changes before and after them count as well.
+        # Two calibrations may agree by chance, so the changes before and after them are added. That also
+        # makes up for judging the walk by so few of its steps.
         variance = own**2
-        variance[1:] += _NEIGHBOUR_SHARE * own[:-1] ** 2 * np.minimum(spans[:-1] / spans[1:], 1)
-        variance[:-1] += _NEIGHBOUR_SHARE * own[1:] ** 2 * np.minimum(spans[1:] / spans[:-1], 1)
+        variance[1:] += own[:-1] ** 2 * np.minimum(spans[:-1] / spans[1:], 1)
+        variance[:-1] += own[1:] ** 2 * np.minimum(spans[1:] / spans[:-1], 1)
         return np.asarray(np.sqrt(variance))
 
 
