@@ -22,14 +22,16 @@ def make_equal(errand: Errand, path: str, file: BinaryIO, span: range) -> None:
     for start in span[::LONGEST_COMPARISON]:
         end = min(start + LONGEST_COMPARISON, span.stop)
         sums = errand.ask("sums", path, start, end - start).answer()
-        blocks = [(at, min(at + BLOCK_BYTES, end)) for at in range(start, end, BLOCK_BYTES)]
-        differing = [
-            (at, errand.read(path, at, stop))
-            for (at, stop), expected in zip(blocks, sums, strict=False)
-            if zlib.crc32(os.pread(file.fileno(), stop - at, at)) != expected
-        ]
-        for at, transfer in differing:
-            write_at(file, at, b"".join(transfer))
+        blocks = [range(at, min(at + BLOCK_BYTES, end)) for at in range(start, end, BLOCK_BYTES)]
+        differing = joined(
+            block
+            for block, expected in zip(blocks, sums, strict=False)
+            if zlib.crc32(os.pread(file.fileno(), len(block), block.start)) != expected
+        )
+        for position, transfer in [(each.start, errand.read(path, each.start, each.stop)) for each in differing]:
+            for piece in transfer:
+                write_at(file, position, piece)
+                position += len(piece)
 
 
 def salvage(errand: Errand, folder: Path, run: str) -> None:

@@ -37,10 +37,12 @@ class RunCopy:
         """Raises `Unavailable`, and leaves the copy as it was, if the two ends do not hold the same run."""
         held = self._held()
         try:
-            template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
+            self._update(held, to_mend)
         except DamagedMetadata:
             self._salvage(held)
-            return
+
+    def _update(self, held: StoredRun | None, to_mend: deque[int] | None) -> None:
+        template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
         if held is None and (self.holdings.path / self.name).exists():
             held = self._restore_metadata(template)
             if to_mend is not None:  # until now, nothing could be said of its frames
