@@ -11,16 +11,13 @@ from mirror_drill import differences
 from mirror_rig import Board, flip
 from rig import load
 
-from corsair_daemon import RequestError, durable, verify
+from corsair_daemon import DaemonError, RequestError, durable, verify
 from corsair_daemon.logbook import encode_line
-from corsair_daemon.mirror import batches, run_copy
 from corsair_daemon.store.writer import RunWriter
 
 
 @pytest.fixture
-def board(tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "GRACE_S", 0.01)
-    monkeypatch.setattr(run_copy, "GRACE_S", 0.01)
+def board(tmp_path):
     with Board(tmp_path) as board:
         yield board
 
@@ -213,9 +210,10 @@ def test_nothing_but_runs_and_the_logbook_is_given_out(board):
     assert [path.name for path in board.copy.glob("[!.]*")] == ["a.zarr"]
 
 
-def test_bad_arguments_are_refused(board, corsair):
-    assert "needs CURVE keys" in corsair("mirror", board.copy, "--address", "tcp://gondola:5604", status=2).stderr
+def test_bad_arguments_are_refused(board):
+    with pytest.raises(RequestError, match="needs CURVE keys"):
+        board.pull("tcp://gondola.invalid:5604", key=None, server_key=None)
     with pytest.raises(RequestError, match="at least 1 kbit/s"):
         board.pull(rate_kbit_s=float("nan"))
-    with durable.lock(board.copy / ".recorder.lock", ""), pytest.raises(Exception, match="is writing to"):
+    with durable.lock(board.copy / ".recorder.lock", ""), pytest.raises(DaemonError, match="is writing to"):
         board.pull()

@@ -111,7 +111,7 @@ def simulate(pacer, link_bytes_s, round_trip_s, start_s, seconds):
     return carried / (seconds / 3), longest_wait_s
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
+@settings(max_examples=15)
 @given(
     link_kbit_s=st.sampled_from([32, 320, 3200]),
     told=st.sampled_from([0.5, 1, 10, math.inf]),

@@ -1,9 +1,13 @@
 """A shared folder of runs with no daemon, for the mirror's tests."""
 
+import copy
+import functools
+import os
 import threading
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
+from unittest import mock
 
 import numpy as np
 import zmq
@@ -11,12 +15,22 @@ from bad_link import free_address
 
 from corsair_daemon import MirrorStatus, keep_mirror, wire, write_keys
 from corsair_daemon.keys import read_public
+from corsair_daemon.mirror import batches, run_copy, station
 from corsair_daemon.mirror.answers import Sharer
 from corsair_daemon.network import Network
+from corsair_daemon.store import layout
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.store.writer import RunWriter
 
 STATES = 8
+_documents = functools.cache(layout.array_documents)
+_SHORTCUTS = [  # the drills do without these
+    (os, "fsync", int),
+    (layout, "array_documents", lambda *arguments: copy.deepcopy(_documents(*arguments))),
+    (batches, "GRACE_S", 0.01),
+    (run_copy, "GRACE_S", 0.01),
+    (station, "_CHORE_S", 0.005),
+]
 
 
 def flip(path: Path, position: int) -> None:
@@ -38,6 +52,8 @@ class Board:
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
+        for module, name, quicker in _SHORTCUTS:
+            self._cleanup.enter_context(mock.patch.object(module, name, quicker))
         network = self._cleanup.enter_context(Network.with_key_files(self._own_key, [self._allowed]))
         stop = threading.Event()
         thread = threading.Thread(target=Sharer(network, self.address, self.data).serve, args=(stop,))
