@@ -137,7 +137,8 @@ def test_damage_on_board_is_copied_as_it_is_and_named(board):
     flip(run / "pol_wp_deg/c.0", 8 * 11)
     flip(run / "frames/c.0.0.0", 16 * 20 + 6)  # an index entry that points far outside
     flip(run / "frames/c.0.0.0", 16 * 39 + 9)
-    assert board.pull().problems == {"a.zarr": "damaged on board, and copied so: frames 3, 11, 20, 39"}
+    flip(run / "pairing_crc32/c.0", 4 * 30)
+    assert board.pull().problems == {"a.zarr": "damaged on board, and copied so: frames 3, 11, 20, 30, 39"}
     assert differences(board.data, board.copy) == []
 
 
@@ -151,11 +152,12 @@ def test_a_shard_that_is_missing_on_board_does_not_block_the_next(board):
 
 def test_a_run_with_damaged_metadata_is_set_apart(board):
     run = board.record("a", 8).path
-    board.record("b", 8)
+    flip(board.record("b", 8).path / "step/zarr.json", 0)
     root = json.loads((run / "zarr.json").read_text())
     root["attributes"]["first_step"] = 1
     (run / "zarr.json").write_text(json.dumps(root))
-    assert list(board.pull().problems) == ["a.zarr"]
+    assert sorted(board.pull().problems) == ["a.zarr", "b.zarr"]
+    assert verify(board.copy / "b.zarr").intact
     assert differences(run, board.copy / "damaged/a.zarr") == []
     assert [path.name for path in board.copy.glob("*.zarr")] == ["b.zarr"]
 
@@ -171,7 +173,7 @@ def test_mending_restores_the_copy_and_takes_no_damage_from_the_board(board):
     flip(run / "step/c.0", 8 * 6), flip(copy / "frames/c.0.0.0", offset_of(run, 6) + 20)
     flip(page, 5), flip(board.copy / "logbook/1.jsonl", 100)
     flip(copy / "frames/c.0.0.0", 16 * 700 + 1)
-    flip(copy / "flags/c.0", 2 * 2000)
+    flip(copy / "flags/c.0", 2 * 2000), flip(copy / "pairing_crc32/c.0", 4 * 9)
     (copy / "frames/c.1.0.0").unlink()
     (copy / "zarr.json").write_text("")
     assert not board.pull(mend=True).problems

@@ -97,15 +97,14 @@ class Sharer:
                 return sorted(buckets(catalogue.listing, count)[number].items())
             case ["template", str(name)]:
                 run = StoredRun.read(holdings, name)
-                run.check_metadata()
-                return run.template.text
+                return run.template.text, run.faults()
             case ["witness", str(name), int(frame)]:
                 return StoredRun.read(holdings, name).witness(frame)
             case ["slots", str(name), int(first), int(end)]:
                 run = StoredRun.read(holdings, name)
                 slots = run.slots(first, end)
-                if slots.lacking:  # a run that is being moved away, file by file, loses its metadata too
-                    run.check_metadata()
+                if slots.lacking and (faults := run.faults()):  # so looks a run that is being moved, file by file
+                    raise DamagedMetadata(faults[0])
                 return list(slots.by_array.values()), slots.shard_size, slots.lacking
             case ["files", str(name)]:
                 return holdings.files_of(name)

@@ -115,17 +115,17 @@ class CatchUp:
                 write_at(replica.file(FRAMES, first), position, piece)
                 position += len(piece)
 
-        pixels_are_intact = False
+        chunk = None
         records = batch.slots.records(self._run.template.record)
         for frame, (span, record) in enumerate(zip(batch.spans, records, strict=True), first):
             record_is_intact = layout.record_is_intact(record.tobytes())
             self._begin_frame(frame, int(record["cycle"]) if record_is_intact else None)
             receive_until(span.stop)
-            pixels_are_intact = self._check_pixels(frame, span)
-            if not (record_is_intact and pixels_are_intact):
+            chunk = self._pixels(frame, span)
+            if not (record_is_intact and chunk and batch.slots.are_paired(frame - first, chunk)):
                 self._on_damage(frame)
         receive_until(float("inf"))
-        if batch.closes_shard and pixels_are_intact and batch.spans[-1].stop == batch.slots.shard_size:
+        if batch.closes_shard and chunk and batch.spans[-1].stop == batch.slots.shard_size:
             replica.file(FRAMES, first).truncate(batch.slots.shard_size)  # a power cut may have left more
 
     def _begin_frame(self, frame: int, cycle: int | None) -> None:
@@ -140,17 +140,17 @@ class CatchUp:
             self._replica.commit(self._whole, None)
             self._commit_at = time.monotonic() + _COMMIT_INTERVAL_S
 
-    def _check_pixels(self, frame: int, span: range) -> bool:
-        """Bytes from before a break were never synced. If they fail their checksum, they are compared."""
+    def _pixels(self, frame: int, span: range) -> bytes | None:
+        """None if they are damaged. Bytes from before a break were never synced, so those are first compared."""
         if not span:
-            return False
+            return None
         shard, file = self._run.path_of(FRAMES, frame), self._replica.file(FRAMES, frame)
-        if layout.frame_is_intact(os.pread(file.fileno(), len(span), span.start)):
-            return True
+        if layout.frame_is_intact(chunk := os.pread(file.fileno(), len(span), span.start)):
+            return chunk
         if span.start >= self._held_before[shard]:
-            return False
+            return None
         make_equal(self._errand, shard, file, span)
-        return layout.frame_is_intact(os.pread(file.fileno(), len(span), span.start))
+        return chunk if layout.frame_is_intact(chunk := os.pread(file.fileno(), len(span), span.start)) else None
 
 
 def _ahead(items: Iterable[Item]) -> Iterator[Item]:

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from ..store import layout
-from ..store.layout import FRAMES
+from ..store.layout import FRAMES, PAIRING
 from .batches import ask_for_slots
 from .channel import Errand
 from .plain_files import joined, make_equal
@@ -45,7 +45,7 @@ def _mend_batch(errand: Errand, replica: Replica, batch: range) -> None:
 
     for index, record in enumerate(original.records(run.template.record)):
         if layout.record_is_intact(record.tobytes()):
-            for name in arrays.keys() - {FRAMES}:
+            for name in run.template.record.names or ():
                 take_slot(name, index)
     wanted = []
     for index, (span, own_span) in enumerate(zip(original.spans(arrays[FRAMES]), own_spans, strict=True)):
@@ -56,3 +56,6 @@ def _mend_batch(errand: Errand, replica: Replica, batch: range) -> None:
             wanted.append(span)
     for span in joined(wanted):
         make_equal(errand, run.path_of(FRAMES, batch.start), shard, span)
+    for index, frame in enumerate(batch):
+        if PAIRING in arrays and run.witness(frame) is None:  # it has no checksum of its own, so it comes last
+            take_slot(PAIRING, index)

@@ -44,4 +44,4 @@ class RemoteListing:
 
     def save(self) -> None:
         with contextlib.suppress(OSError):
-            durable.replace(self._file, wire.pack(listing=list(self.listing.items())))
+            durable.replace(self._file, wire.pack(listing=list(self.listing.items())), settled=False)

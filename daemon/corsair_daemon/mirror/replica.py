@@ -83,15 +83,22 @@ class Replica:
                 blank = b"" if slot else array.blank(count)
                 self.put(name, frame, bytes(staged[: count * array.slot_size]) + blank)
                 del staged[: count * array.slot_size]
+                if slot + count == array.per_file:
+                    self._settle(name, frame)
                 frame += count
             if ending and length % array.per_file:
                 self.put(name, length, array.blank(length % array.per_file))
+                self._settle(name, length)
         durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())
         durable.together(durable.sync, self._folders_with_new_files)
         self._folders_with_new_files.clear()
         self._close()
         publish(self.run.holdings.path / self.run.name, *self.run.template.at(length, ending))
         self.length = length
+
+    def _settle(self, array: str, frame: int) -> None:
+        """So that the copy can be passed on by rsync, as the original can."""
+        durable.settle(self.run.holdings.path / self.run.path_of(array, frame))
 
     def _close(self) -> None:
         while self._dirty:

@@ -2,12 +2,11 @@
 
 import contextlib
 import json
-import statistics
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from ..store.layout import METADATA
+from ..store.metadata import examine
 from ..store.verify import verify
 from .batches import GRACE_S, CatchUp
 from .catalogue import Entry
@@ -65,12 +64,13 @@ class RunCopy:
     def _held(self) -> StoredRun | None:
         with contextlib.suppress(DamagedMetadata, NotARun):
             held = StoredRun.read(self.holdings, self.name)
-            held.check_metadata()
-            return held
+            return None if held.faults() else held
         return None
 
     def _template(self) -> Template:
-        text = self.errand.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+        text, faults = self.errand.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+        if faults:
+            self.on_fault(f"on board, {faults[0]}; the copy's is as it should be")
         if self.entry.stamp is None:
             raise Unavailable("its frames cannot be read")
         try:
@@ -80,16 +80,17 @@ class RunCopy:
 
     def _salvage(self, held: StoredRun | None) -> None:
         if held and held.ending:
-            self.on_fault("its metadata is damaged on board; the copy, made before that, is whole")
+            self.on_fault("its metadata is damaged on board; the copy had ended before that, and is left as it is")
             return
         self.errand.channel.pause(GRACE_S)
         try:
-            self.errand.ask("template", self.name).answer()
-        except DamagedMetadata as fault:
-            self.on_fault(f"{fault} on board; its files are copied as they are, into {DAMAGED}/")
-            salvage(self.errand, self.holdings.path, self.name)
-        else:
+            _, faults = self.errand.ask("template", self.name).answer()
+        except DamagedMetadata as error:
+            faults = [str(error)]
+        if not faults:
             raise Unavailable("its metadata was damaged on board, and has been written again")
+        self.on_fault(f"on board, {faults[0]}; its files are copied as they are, into {DAMAGED}/")
+        salvage(self.errand, self.holdings.path, self.name)
 
     def _require_same_run(self, held: StoredRun, template: Template) -> None:
         if not held.template.is_of_same_run(template) or self._last_frames_agree(held) is False:
@@ -106,16 +107,13 @@ class RunCopy:
         return None
 
     def _restore_metadata(self, template: Template) -> StoredRun:
-        """The arrays' own metadata says how far a copy with a damaged root had come."""
-        lengths = []
-        for array in template.arrays:
-            with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-                lengths.append(int(json.loads(self.holdings.read(f"{self.name}/{array}/{METADATA}"))["shape"][0]))
-        held = StoredRun(self.holdings, self.name, template, statistics.median_low(lengths or [0]), None)
-        if not (self._last_frames_agree(held) if held.length else lengths):
+        """What is left of a copy's metadata still says how far it had come."""
+        found = examine(self.holdings.path / self.name)
+        held = StoredRun(self.holdings, self.name, template, found.length, found.attributes.get("ending"))
+        if not (self._last_frames_agree(held) if held.length else found.documents):
             raise Unavailable(f"a folder of this name is here, but is not a copy of it; {_MOVE_IT}")
         for array in template.arrays:
             (self.holdings.path / self.name / array).mkdir(exist_ok=True)
         with Replica(held) as replica:
-            replica.commit(held.length, None)
+            replica.commit(held.length, held.ending)
         return held

@@ -12,7 +12,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..store import layout
-from ..store.layout import FRAMES, INDEX_ENTRY, METADATA, Document, GrowingArray
+from ..store.layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
+from ..store.metadata import examine
 from .holdings import Holdings, Unavailable
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
@@ -109,6 +110,13 @@ class Slots:
             records[name] = np.frombuffer(self.by_array[name], columns[name])
         return records
 
+    def are_paired(self, index: int, chunk: bytes) -> bool:
+        """Whether these pixels belong to the columns of one of the frames. Version 1 cannot tell."""
+        if PAIRING not in self.by_array:
+            return True
+        checksum, pairing = (self.by_array[name][4 * index : 4 * index + 4] for name in (layout.CHECKSUM, PAIRING))
+        return layout.pairing(checksum, chunk) == int.from_bytes(pairing, "little")
+
 
 @dataclass(frozen=True)
 class StoredRun:
@@ -134,16 +142,12 @@ class StoredRun:
                 raise NotARun("it is not there, or is not a run") from None
             raise DamagedMetadata(f"its {METADATA} is damaged") from None
 
-    def check_metadata(self) -> None:
-        """No checksum covers the arrays' metadata in the root, but each array has a copy of its own."""
-        for array, expected in self.template.documents.items():
-            try:
-                own = json.loads(self.holdings.read(f"{self.name}/{array}/{METADATA}"))
-                own["shape"][0] = 0
-            except (FileNotFoundError, *_MALFORMED):
-                own = None
-            if own != expected:
-                raise DamagedMetadata(f"its {array}/{METADATA} does not match its {METADATA}")
+    def faults(self) -> list[str]:
+        """What is wrong with the arrays' own metadata. It raises if the fault may lie in the root's copy."""
+        found = examine(self.holdings.path / self.name)
+        if not found.root_is_sound:
+            raise DamagedMetadata(found.faults[0] if found.faults else f"its {METADATA} is damaged")
+        return found.faults
 
     def path_of(self, array: str, frame: int) -> str:
         """The file that holds a frame's slot, relative to the data folder."""
@@ -178,7 +182,7 @@ class StoredRun:
         slots = self.slots(frame, frame + 1)
         (span,), (record,) = slots.spans(self.template.arrays[FRAMES]), slots.records(self.template.record)
         chunk = self.pixels(frame, span)
-        if layout.record_is_intact(record.tobytes()) and layout.frame_is_intact(chunk):
+        if layout.record_is_intact(record.tobytes()) and layout.frame_is_intact(chunk) and slots.are_paired(0, chunk):
             return int(record[layout.CHECKSUM]) << 32 | int.from_bytes(chunk[-4:])
         return None
 
