@@ -90,10 +90,10 @@ class Commands:
         self._drop({job.name for job in self._journal.queue})
 
     def hold(self, request: messages.Hold) -> None:
-        self._sequencer.holds.set(request.name, request.reason, request.for_s, request.until_utc)
+        self._sequencer.pacer.holds.set(request.name, request.reason, request.for_s, request.until_utc)
 
     def lift(self, request: messages.Lift) -> None:
-        self._sequencer.holds.lift(request.name)
+        self._sequencer.pacer.holds.lift(request.name)
 
     def dismiss(self, request: messages.Dismiss) -> None:
         if request.alarm not in self._journal.alarms:

@@ -118,7 +118,7 @@ class Control:
             images=self._telemetry.images_address,
             exposing_share=instrument.exposing_share,
             prompt_id=prompt.id if prompt else None,
-            holds=sequencer.holds.describe(),
+            holds=sequencer.pacer.holds.describe(),
             queued=len(self._journal.queue),
         )
         return asdict(status)
@@ -154,7 +154,7 @@ class Control:
     def _find_run(self, name: str | None) -> Run | None:
         with self._journal.lock:
             job = self._journal.job
-            runs = [*self._journal.ended, *([self._sequencer.progress(job)] if job else [])]
+            runs = [*self._journal.ended, *([self._sequencer.pacer.progress(job)] if job else [])]
             runs += [_queued(job) for job in self._journal.queue if job.name == name]
         return next((run for run in reversed(runs) if name in (None, run.name)), None)
 

@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import replace
 from pathlib import Path
 
 from corsair_hardware import DeviceError, SettingError
@@ -12,17 +11,13 @@ from corsair_hardware.interfaces import LEFT_ON
 
 from .bench import Bench
 from .errors import DaemonError, RequestError
-from .headers import Header, needs_new_darks, needs_new_part
-from .holds import Holds
+from .headers import Header
 from .instrument import Instrument
 from .journal import Job, Journal
-from .os_text import escape
-from .parcels import FRAME_OVERHEAD_BYTES, Parcel
-from .plan import Setting
+from .pacing import Due, Pacer
 from .prompts import Prompts
-from .schedule import Schedule
 from .sender import Sender
-from .status import Run, State
+from .status import State
 from .telemetry import Telemetry
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 10.0
@@ -44,46 +39,27 @@ class Sequencer:
         self.instrument = Instrument(bench, folder, self._tick, self._ask_operator)
         self.state: State = "starting"
         self.prompts = Prompts()
-        self.holds = Holds(journal, telemetry)
+        self.pacer = Pacer(bench.daemon, self.instrument, journal, sender, telemetry)
         self.exposures = 0
         self.alive_at = time.monotonic()
-        self._bench, self._journal, self._sender, self._telemetry = bench, journal, sender, telemetry
+        self._journal, self._sender, self._telemetry = journal, sender, telemetry
         self._wake = wake
         self._stop = threading.Event()
         self._give_up: Callable[[], bool] = lambda: False
         self._errand: tuple[Callable[[], None], Future[DaemonError | None]] | None = None
         self._fault: str | None = None
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
-        self._opened: tuple[object, ...] = ()
-        self._schedule: Schedule | None = None
-        self._step = self._holds_seen = 0
         self._gap = True
         self._busy_at = self._exposure_s = 0.0
 
     def alarms(self) -> dict[str, str]:
-        alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self._disk_alarm()}
+        alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self.pacer.disk_alarm}
         return {name: text for name, text in alarms.items() if text}
-
-    def progress(self, job: Job) -> Run:
-        """Call it with the journal's lock held."""
-        receipt = self._sender.receipt
-        path, stored = (receipt.path, receipt.stored) if receipt else (None, 0)
-        return Run(
-            name=job.name,
-            plan=job.plan.name,
-            path=path,
-            steps=job.length,
-            taken=max(self._step, stored),
-            stored=stored,
-            keep_open=job.keep_open,
-            paused=job.paused and not job.ending,
-            closing=job.ending is not None,
-        )
 
     def start_errand(self, action: Callable[[], None]) -> Future[DaemonError | None]:
         """Home or move on request, unless a plan is using the motors. The result is the failure, if any."""
         job = self._journal.job
-        if job and not (job.paused or job.ending or (job.keep_open and self._step == job.length)):
+        if job and self.pacer.uses_motors(job):
             raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
         if self._errand:
             raise DaemonError("the motors are still moving; wait, or abort")
@@ -121,118 +97,53 @@ class Sequencer:
         job, sender = self._journal.job, self._sender
         if self._errand:
             return self._run_errand(*self._errand)
-        if job and job.header and self._opened != (job.header, job.plan):
-            self._opened = job.header, job.plan
-            limit = self._bench.daemon.frames_per_run
-            sender.open(name=job.name, plan=job.plan.as_table(), frames_per_run=limit, **job.header)
+        if job:
+            self.pacer.tell_recorder(job)
         if job and (job.ending or (sender.receipt and sender.receipt.ending)):
             return self._finish(job)
         if job and job.paused:
             return "paused"
-        if not self.instrument.header:
+        if not (header := self.instrument.header):
             if time.monotonic() < self._retry_at:
                 return "degraded"
             self._connect()
             return None
         if job:
-            return self._work(job)
+            return self._work(job, header)
         self._note_recovery()
         return "idle"
 
-    def _work(self, job: Job) -> State | None:
-        sender, instrument = self._sender, self.instrument
-        schedule = self._schedule
-        if not schedule or schedule.plan is not job.plan or schedule.detours is not job.detours:
-            try:  # the bench file may have changed since the plan was accepted
-                instrument.check(job.plan)
-            except RequestError as error:
-                self._fail(error)
-                return None
-            schedule = self._schedule = Schedule(job.plan, instrument.fixed_deg, job.detours)
-        if not job.header:
-            self._journal.amend(header=instrument.header)
+    def _work(self, job: Job, header: Header) -> State | None:
+        due = self.pacer.next_frame(job, header)
+        if isinstance(due, Due):
+            self._take(job.name, due)
             return None
-        if not sender.receipt:
-            return "held"
-        step = self._step = max(self._step, sender.next_step)
-        if step == schedule.length:
+        if due in ("waiting", "on_hold", "finishing"):  # no frame is coming that could show the devices well again
             self._note_recovery()
-            return "waiting" if job.keep_open else self._finish(job)
+        return self._finish(job) if due == "finishing" else due
 
-        if instrument.header and needs_new_part(job.header, instrument.header):
-            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
-                return "held"
-            self._begin_part(job.name, job.header, instrument.header, schedule)
-            return None
-
-        setting = schedule.setting(step)
-        if self._hold_has_come():
-            self._holds_seen = self.holds.times_set
-            if setting.place_in_cycle:
-                self._journal.amend(detours=schedule.begin_afresh(step, sender.receipt.stored))
-                return None
-            self._note_recovery()
-            return "on_hold" if self.holds.stand else None
-        # Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer.
-        size = instrument.frame_bytes + FRAME_OVERHEAD_BYTES
-        if size * setting.left_in_cycle <= sender.budget_bytes:
-            size *= setting.left_in_cycle
-        if not sender.has_room(size) or (setting.place_in_cycle == 0 and self._disk_alarm()):
-            return "held"
-        self._take(job.name, step, setting, schedule)
-        return None
-
-    def _begin_part(self, name: str, before: Header, now: Header, schedule: Schedule) -> None:
-        """A run's attributes hold for all its frames, so the next run needs whole cycles and darks of its own."""
-        step, new_detector = self._step, needs_new_darks(before, now)
-        if new_detector and (lacking := schedule.exposures_without_darks(step)):
-            self._journal.raise_alarm(
-                "darks",
-                f"the detector or its settings changed at step {step} of {name}, which had not yet taken darks of "
-                f"{', '.join(f'{seconds:g}' for seconds in lacking)} s; see that there are darks for either setting",
-            )
-        detours = schedule.begin_afresh(step, stored=step, with_darks=new_detector)
-        self._journal.amend(header=now, detours=detours)
-        self._telemetry.event("setup_changed", run=name, step=step, detector=new_detector)
-
-    def _take(self, name: str, step: int, setting: Setting, schedule: Schedule) -> None:
+    def _take(self, name: str, due: Due) -> None:
         self._give_up = self._plan_is_stopped
         self._enter("degraded" if self._fault else "running")
-        self._exposure_s = setting.exposure_s
+        self._exposure_s = due.setting.exposure_s
         self._show_life()
-        interrupted = self._gap and setting.place_in_cycle > 0
-        frame, record = self.instrument.take(step, setting, schedule.following(step), interrupted, self._watch)
-        if self._hold_has_come():  # at the last moment, or with a detector that cannot be stopped
+        interrupted = self._gap and due.setting.place_in_cycle > 0
+        frame, record = self.instrument.take(due.step, due.setting, due.following, interrupted, self._watch)
+        if self.pacer.hold_has_come:  # at the last moment, or with a detector that cannot be stopped
             raise _Interrupted
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
-        self._sender.put(Parcel(step, record, pixels.tobytes(), setting.left_in_cycle == 1, schedule.may_split(step)))
-        self._step, self._gap = step + 1, False
+        self.pacer.hand_over(due, record, pixels)
+        self._gap = False
         self.exposures += 1
-        self._telemetry.show(name, step, pixels)
+        self._telemetry.show(name, due.step, pixels)
         self._note_recovery()
 
     def _finish(self, job: Job) -> State | None:
-        sender = self._sender
-        ending = sender.receipt.ending if sender.receipt else None
-        if job.header and not ending and not job.discard:
-            sender.end(job.ending or "completed")
-            return "finishing"
-        with self._journal.lock:
-            run = replace(
-                self.progress(job), paused=False, closing=False, ending=ending or job.ending, reason=job.reason
-            )
-            if run.ending == "failed" and self._journal.queue:  # the status is about to show another
-                self._journal.raise_alarm("plan", f"{run.name} failed: {run.reason}")
-            if sender.backlog_frames:
-                self._telemetry.event("frames_discarded", "warning", run=run.name, count=sender.backlog_frames)
-            self._journal.close(run)
-            sender.forget()
-            self._opened, self._schedule, self._step = (), None, 0
-            if not (following := self._journal.job):
+        with self._journal.lock:  # so that no status shows a run that has ended beside its old state
+            if not self.pacer.close(job):
+                return "finishing"
+            if not self._journal.job:
                 self._enter("degraded" if self._fault else "idle")
-        self._telemetry.event("run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason)
-        if following:
-            self._telemetry.event("run_started", run=following.name, steps=following.length)
         return None
 
     def _run_errand(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
@@ -269,32 +180,16 @@ class Sequencer:
         self._retry_at = time.monotonic() + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
         # A fault of the bench file would fail every plan in the queue, one after the other.
-        if isinstance(error, SettingError) and self._fail(error, pause_the_queue=while_connecting):
+        if isinstance(error, SettingError) and self.pacer.fail(error, pause_the_queue=while_connecting):
             self._retry_at = 0.0
         return "degraded"
-
-    def _fail(self, error: Exception, *, pause_the_queue: bool = False) -> bool:
-        """Returns whether there was a plan to fail."""
-        with self._journal.lock:
-            job = self._journal.job
-            if not job or job.ending:
-                return False
-            self._journal.amend(ending="failed", reason=escape(str(error)), paused=job.paused or pause_the_queue)
-            return True
 
     def _note_recovery(self) -> None:
         self._fault, self._retry_s = None, _FIRST_RETRY_S
 
-    def _disk_alarm(self) -> str | None:
-        free, reserve_mb = self._sender.disk_free_bytes, self._bench.daemon.min_free_mb
-        if free is not None and free < reserve_mb * 1e6:
-            return f"less than {reserve_mb:g} MB is free; acquisition goes on when there is room"
-        return None
-
     def _rest(self, state: State) -> None:
         self._sender.flush()
-        is_blocked = self._fault or self._sender.problem or self._disk_alarm()
-        if state != "held" or is_blocked or time.monotonic() - self._busy_at > _GAP_S:
+        if state != "held" or self.alarms() or time.monotonic() - self._busy_at > _GAP_S:
             self._gap = True
             self.instrument.rest()
             self._enter(state)
@@ -318,10 +213,7 @@ class Sequencer:
 
     def _plan_is_stopped(self) -> bool:
         job = self._journal.job
-        return job is None or job.paused or job.ending is not None or self._hold_has_come()
-
-    def _hold_has_come(self) -> bool:
-        return self.holds.stand or self.holds.times_set != self._holds_seen
+        return job is None or job.paused or job.ending is not None or self.pacer.hold_has_come
 
     def _show_life(self) -> None:
         self.alive_at = time.monotonic() + self._exposure_s  # which may follow without another sign
@@ -334,7 +226,7 @@ class Sequencer:
     def _watch(self, left_s: float) -> None:
         """An exposure outlasts a pause, and a stop if it is nearly over."""
         job = self._journal.job
-        if (job and job.ending) or self._hold_has_come() or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
+        if (job and job.ending) or self.pacer.hold_has_come or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
             raise _Interrupted
 
     def _ask_operator(self, instruction: str) -> None:

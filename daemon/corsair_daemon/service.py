@@ -156,7 +156,7 @@ class _Daemon:
         if self._socket.poll(50):
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
-        self._sequencer.holds.tend()
+        self._sequencer.pacer.holds.tend()
         self._tend_store()
         self._announce_alarms()
         self.telemetry.publish_news()
