@@ -12,7 +12,7 @@ import typer
 
 import corsair_daemon
 
-from .control import printable
+from .attending import printable
 from .serving import as_service
 from .terminal import say
 
