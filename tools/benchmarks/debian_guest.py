@@ -79,6 +79,7 @@ class Guest:
         self._line, theirs = socket.socketpair()
         command = [
             *("qemu-system-x86_64", "-accel", "tcg", "-smp", "1", "-m", "2G", "-nodefaults", "-nic", "none"),
+            *("-cpu", "Nehalem"),  # NumPy needs x86-64-v2
             *("-display", "none", "-snapshot", "-device", "virtio-rng"),
             *("-kernel", max(boot.glob("vmlinuz-*")), "-initrd", max(boot.glob("initrd.img-*"))),
             *("-append", "root=/dev/vda rw console=ttyS0 mitigations=off systemd.debug_shell=ttyS1"),
@@ -117,7 +118,7 @@ class Guest:
 
     def run(self, script: str, user: str = "root") -> str:
         status, output = self.attempt(script, user)
-        assert status == 0, f"{script}\ngave status {status}:\n{output}"
+        assert status == 0, f"{script}\ngave status {status}:\n{output[-3000:]}"
         return output
 
     def until(self, script: str, patience_s: float = 600.0) -> str:
