@@ -95,13 +95,29 @@ def test_an_upgrade_keeps_the_users_files_and_lets_the_service_read_its_key(root
 
 
 def test_a_data_disk_is_waited_for_and_nothing_is_made_under_its_bare_mount_point(root):
-    own_bench(root, "/mnt/my disk/100%")
+    own_bench(root, "/mnt/my disk/runs")
     (root / "etc/fstab").write_text("# /mnt\n/dev/sda1 / ext4\nLABEL=x /mnt/my\\040disk ext4 nofail 0 0\n")
     assert "/mnt/my disk is not mounted" in install(root).stderr
     assert not (root / "mnt").exists()
     lines = set((root / f"{UNIT}.d/10-data.conf").read_text().splitlines())
     assert {r"Wants=mnt-my\x20disk.mount", 'ExecStartPre=+mountpoint "/mnt/my disk"'} < lines
-    assert 'ReadWritePaths="/mnt/my disk/100%%"' in lines
+    assert 'ReadWritePaths="-/mnt/my disk"' in lines
+
+
+def test_a_data_folder_elsewhere_is_opened_to_the_service(root):
+    own_bench(root, "/srv/100%")
+    install(root)
+    assert "ReadWritePaths=-/srv/100%%\n" in (root / f"{UNIT}.d/10-data.conf").read_text()
+    assert (root / "srv/100%").stat().st_gid == group_id(root)
+
+
+def test_an_images_link_is_not_followed_out_of_it(root, tmp_path_factory):
+    outside = tmp_path_factory.mktemp("outside")
+    own_bench(root)
+    (root / "var").symlink_to(outside)
+    with pytest.raises(RequestError, match="leads out of the image"):
+        install(root)
+    assert not snapshot(outside)
 
 
 @pytest.mark.parametrize("point", ["/mnt/flight-disk", "/.hidden/a.b", "/données/1 x_y:z"])

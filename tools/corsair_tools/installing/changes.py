@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from corsair_daemon import DaemonError, durable
+from corsair_daemon import DaemonError, RequestError, durable
 
 ACCOUNT = "corsair"
 
@@ -25,7 +25,15 @@ class System:
         return self.root == Path("/")
 
     def at(self, path: Path) -> Path:
-        return self.root / path.relative_to("/")
+        """Where a path is now. An image's absolute link would lead to this computer's own files."""
+        place = self.root / path.relative_to("/")
+        if not place.resolve().is_relative_to(self.root):
+            raise RequestError(f"{place} is a link that leads out of the image; install from within the image")
+        return place
+
+    def name_at(self, path: Path) -> Path:
+        """The same, for a file that is replaced and not followed if it is a link."""
+        return self.at(path.parent) / path.name
 
     def ids(self) -> tuple[int, int]:
         """The service's user and group. Raises `KeyError` until they have been made."""
@@ -57,7 +65,7 @@ class Write:
         return f"write {self.path}"
 
     def make(self, system: System) -> None:
-        target = system.at(self.path)
+        target = system.name_at(self.path)
         _make_folder(target.parent)
         draft = target.with_name(f".{target.name}.new")
         draft.unlink(missing_ok=True)
@@ -91,7 +99,7 @@ class Link:
         return f"link {self.path} to {self.target}"
 
     def make(self, system: System) -> None:
-        link = system.at(self.path)
+        link = system.name_at(self.path)
         _make_folder(link.parent)
         link.unlink(missing_ok=True)
         link.symlink_to(self.target)

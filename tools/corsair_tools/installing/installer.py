@@ -159,7 +159,7 @@ class Installation:
             self.advice.append(f"{data} is not the service's. If it holds only runs: chown -R {ACCOUNT}: {data}")
 
     def _command(self) -> Iterator[Change]:
-        link = self._system.at(_COMMAND)
+        link = self._system.name_at(_COMMAND)
         if (link.is_symlink() and link.readlink() == self._program) or self._program == _COMMAND:
             return
         if link.is_symlink() or not link.exists():
@@ -168,7 +168,7 @@ class Installation:
             self.advice.append(f"{_COMMAND} is another program, and was left. The service runs {self._program}.")
 
     def _replace(self, path: Path, text: str, *, keep_old: bool = True) -> Iterator[Change]:
-        present, content = self._system.at(path), text.encode()
+        present, content = self._system.name_at(path), text.encode()
         if present.is_char_device():
             self.advice.append(f"{path.name} is masked, and was left so.")
         elif not present.exists():

@@ -19,12 +19,12 @@ def require_visible(path: Path, what: str, remedy: str) -> None:
             raise RequestError(f"{what} is {path}, and the service cannot see into {hidden}; {remedy}")
 
 
-def quoted(path: Path) -> str:
+def quoted(path: Path, sign: str = "") -> str:
     """A path as one word of a unit file."""
     text = str(path)
     if not text.isprintable() or re.search(r"""["'\\$]""", text):
         raise RequestError(f"systemd would misread the path {text!r}; choose one without quotes, \\ or $")
-    text = text.replace("%", "%%")
+    text = sign + text.replace("%", "%%")
     return f'"{text}"' if " " in text else text
 
 
@@ -50,7 +50,9 @@ def data_settings(data: Path, disk: Path | None, state: Path) -> str:
     RequiresMountsFor would give up for good on a disk that comes late. So each start asks for the mount, and fails
     without it, which Restart mends.
     """
-    unit, service = [], [f"ReadWritePaths={quoted(data)}"]
+    unit, service = [], []
+    if not data.is_relative_to(state):  # the sign lets the daemon start without the folder, and raise its alarm
+        service += [f"ReadWritePaths={quoted(disk or data, '-')}"]
     if disk:
         unit += [f"Wants={mount_unit(disk)}", f"After={mount_unit(disk)}"]
         service += [f"ExecStartPre=+mountpoint {quoted(disk)}"]
