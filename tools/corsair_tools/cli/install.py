@@ -13,7 +13,7 @@ from .terminal import say
 app = typer.Typer()
 
 
-@app.command(epilog="Example: sudo /opt/corsair/bin/corsair install")
+@app.command(epilog="Example: corsair install --dry-run")
 def install(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and make none.")] = False,
     root: Annotated[Path, typer.Option(metavar="DIR", help="Install into this image of a computer.")] = Path("/"),
