@@ -61,6 +61,7 @@ class LineFinder:
         offset, self._reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * km_s
         self.step_nm = float(np.diff(offset).mean())
         near = usable[order] & (np.abs(offset) <= max(2 * self._reach, 8 * self.step_nm))
+        self.pixel_count = wavelength_nm.size
         self.rest_nm, self.columns, self.offset_nm = rest_nm, order[near], offset[near]
         span = float(np.ptp(self.offset_nm))
         self.tilt = ((self.offset_nm - self.offset_nm.mean()) * 2 / span)[:, None]

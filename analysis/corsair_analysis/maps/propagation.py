@@ -1,5 +1,6 @@
 """From the readings of one piece to its Stokes spectra, and to what each of its pixels gives on its own."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, in_stretches, spread_over
+from ..runs.observation import Piece, ReadingRows, Readings, in_stretches, split, spread_over
 from ..stokes.spectra import Demodulator, Spectra
 from .background import Background
 from .estimates import VELOCITY, Estimates
@@ -43,13 +44,14 @@ class Reduced(NamedTuple):
 class Propagation:
     """Reduces the readings of one piece. Its pixels are counted row by row."""
 
-    def __init__(self, method: Method, demodulator: Demodulator, piece: Piece, readings: Readings) -> None:
+    def __init__(self, method: Method, demodulator: Demodulator, piece: Piece, readings: ReadingRows) -> None:
         self._method, self._demodulate, self._readings = method, demodulator, method.aligned(readings, piece)
         self._matrices, self._nulls = demodulator.matrices, demodulator.nulls
         columns = method.finder.columns
         in_order = np.array_equal(columns, np.arange(columns[0], columns[-1] + 1))
         self._near = slice(columns[0], columns[-1] + 1) if in_order else columns
 
+        self._shape = len(piece.rows), piece.columns.size, method.finder.pixel_count
         rows, slits = places(piece)
         self._y, self._x, self._visit = rows, np.tile(piece.columns, len(piece.rows)), piece.columns[0]
         self._scale_error_nm, self._scale_variance = np.zeros((2, rows.size))
@@ -64,30 +66,45 @@ class Propagation:
     @np.errstate(all="ignore")
     def _drift(self, background: Background, rows: Indices, slits: Indices) -> tuple[float, float]:
         chosen = spread_over(rows.size, _DRIFT_SPECTRA)
-        spectra = self._demodulate(*self._readings.block(chosen))
+        spectra = self._demodulate(*self._block(chosen))
         return follow_drift(background, sample_of(spectra, self._method.finder, rows[chosen], slits[chosen]))
+
+    def _block(self, pixels: Indices) -> tuple[Array, Array]:
+        """The values and variances of any pixels."""
+        row, column = np.divmod(pixels, self._shape[1])
+        rows, row = np.unique(row, return_inverse=True)
+        return self._readings.select(rows).block(row * self._shape[1] + column)
+
+    def _blocks(self) -> Iterator[tuple[Readings, int, Indices, Indices]]:
+        """Some rows' readings, their first pixel, and among their pixels some that are lit and some that are not."""
+        rows, columns, wavelengths = self._shape
+        step = max(1, BLOCK_SAMPLES // wavelengths)
+        for some in split(range(rows), max(1, step // columns)):
+            readings = self._readings.select(slice(some.start, some.stop))
+            lit = readings.lit()
+            for start in range(0, lit.size, step):
+                pixels = np.arange(start, min(start + step, lit.size))
+                yield readings, some.start * columns, pixels[lit[pixels]], pixels[~lit[pixels]]
 
     @np.errstate(all="ignore")  # pixels without signal divide by zero, and are dropped by their flags
     def reduce(self, into: Results | None = None) -> Reduced:
         """The spectra are written `into` these arrays, if there are any."""
-        _, rows, columns, wavelengths = self._readings.values.shape
-        shape = (4, rows, columns, wavelengths)
-        spectra = into or {name: np.empty(shape, QUANTITIES[name].dtype) for name in SPECTRA}
-        listed = {name: array.reshape(4, -1, wavelengths, copy=False) for name, array in spectra.items()}
-        flags = np.full(rows * columns, self._readings.flags | Flag.NO_LINE, dtype=np.uint16)
-
-        lit = self._readings.lit()
-        for array, (_, dark) in product(listed.values(), in_stretches(np.flatnonzero(~lit))):
-            array[:, dark] = np.nan
-        step, estimates, every = max(1, BLOCK_SAMPLES // wavelengths), [], np.flatnonzero(lit)
-        for start in range(0, every.size, step):
-            pixels = every[start : start + step]
-            values, variance = self._readings.block(pixels)
-            flags[pixels], saturated = self._flags_of_readings(values)
+        spectra = into or {name: np.empty((4, *self._shape), QUANTITIES[name].dtype) for name in SPECTRA}
+        listed = {name: array.reshape(4, -1, self._shape[2], copy=False) for name, array in spectra.items()}
+        flags, estimates = np.empty(self._y.size, dtype=np.uint16), []
+        for readings, first, lit, unlit in self._blocks():
+            flags[first + unlit] = readings.flags | Flag.NO_LINE
+            for array, (_, pixels) in product(listed.values(), in_stretches(first + unlit) if unlit.size else ()):
+                array[:, pixels] = np.nan
+            if not lit.size:
+                continue
+            pixels, (values, variance) = first + lit, readings.block(lit)
+            flags[pixels], saturated = self._flags_of_readings(values, readings.flags)
             block = self._demodulate(values, variance)
             for (name, array), (source, target) in product(_with_errors(block).items(), in_stretches(pixels)):
                 listed[name][:, target] = array[..., source].swapaxes(1, 2)
-            found = self._estimates(block, values[:, self._near], variance[:, self._near], pixels, flags[pixels])
+            near = values[:, self._near], variance[:, self._near], readings.parts_of(lit)
+            found = self._estimates(block, *near, pixels, flags[pixels])
             flags[pixels] = np.where(saturated, flags[pixels], found.flags)
             has_line = (found.flags & Flag.NO_LINE.value == 0) & ~saturated
             estimates.append(found if has_line.all() else found.take(np.flatnonzero(has_line)))
@@ -102,7 +119,7 @@ class Propagation:
 
         `pixels` has the shape (y, x).
         """
-        values, variance = self._readings.block(pixels.ravel())
+        values, variance = self._block(pixels.ravel())
         block = self._demodulate(values, variance)
         ratios = self._ratios(self._fit(block, pixels.ravel()), values[:, self._near])
         drawn, mean = ratios.polarization(matrices), ratios.polarization(self._matrices.mean)
@@ -114,13 +131,13 @@ class Propagation:
             results["stokes"] = stokes.swapaxes(-1, -2).reshape(len(matrices), 4, *pixels.shape, -1)
         return results
 
-    def _flags_of_readings(self, values: Array) -> tuple[Flags, NDArray[np.bool_]]:
+    def _flags_of_readings(self, values: Array, common: int) -> tuple[Flags, NDArray[np.bool_]]:
         """And which pixels are known to be saturated."""
         saturated = bad = np.zeros(values.shape[-1], dtype=bool)
         if not np.isfinite(values.sum()):
             saturated = np.asarray(np.isposinf(values).any(axis=(0, 1)))
             bad = np.asarray(np.isnan(values[:, self._near]).any(axis=(0, 1)))
-        flags = self._readings.flags | Flag.SATURATED.value * saturated | Flag.BAD_PIXEL.value * bad
+        flags = common | Flag.SATURATED.value * saturated | Flag.BAD_PIXEL.value * bad
         return flags.astype(np.uint16), saturated
 
     def _fit(self, spectra: Spectra, pixels: Indices) -> SpectralFit:
@@ -130,7 +147,9 @@ class Propagation:
     def _ratios(self, fit: SpectralFit, values: Array) -> Ratios:
         return Ratios(fit, line_weights(fit), values, self._matrices.mean, self._nulls, self._method.line)
 
-    def _estimates(self, spectra: Spectra, values: Array, variance: Array, pixels: Indices, flags: Flags) -> Estimates:
+    def _estimates(
+        self, spectra: Spectra, values: Array, variance: Array, parts: Array | None, pixels: Indices, flags: Flags
+    ) -> Estimates:
         fit = self._fit(spectra, pixels)
         ratios, nulls, profile = self._ratios(fit, values), self._nulls, fit.profile
         km_s, noise, unexplained = ratios.km_s_per_nm, ratios.noise(variance), misfit(fit)
@@ -145,7 +164,6 @@ class Propagation:
         # A shift of the whole line, by δ between states, imitates a field of -δ / shift_nm_per_gauss.
         imitation = -km_s * self._method.line.shift_nm_per_gauss * nulls.gain[0] / nulls.gain[3]
 
-        parts = self._readings.parts_of(pixels)
         repeats, repeats_trend = ratios.repeats(None if parts is None else parts[..., self._near])
 
         def in_each_pixel(constant: Any) -> Array:

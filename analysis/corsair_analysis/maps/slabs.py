@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..optics import Array, half_turn
 from ..runs.flags import Flag
-from ..runs.observation import Observation, Piece, Readings, split
+from ..runs.observation import Observation, Piece, ReadingRows, split
 from ..stokes.spectra import Demodulator
 from .finishing import finish
 from .pointing import radial_direction
@@ -123,7 +123,7 @@ def _has_every_column(piece: Piece, target: Target) -> bool:
     return np.array_equal(piece.columns, np.arange(target.sizes["x"]))
 
 
-def _reduced(piece: Piece, target: Target, method: Method, demodulator: Demodulator, read: Readings) -> Reduced:
+def _reduced(piece: Piece, target: Target, method: Method, demodulator: Demodulator, read: ReadingRows) -> Reduced:
     into: Results | None = None
     if target.in_place and _has_every_column(piece, target):
         into = {name: target.block(name, range(piece.map, piece.map + 1), piece.rows).values[0] for name in SPECTRA}

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..runs.flags import Flag
-from ..runs.observation import Piece, Readings, Scheme, Spectrum
+from ..runs.observation import SAMPLE_PIXELS, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
 from ..runs.registration import Registration, inside, match_beams
 from ..stokes.demodulation import Optics, reading_matrices
 from ..stokes.drift import Drift, drifted
@@ -23,7 +23,7 @@ from .terms import FLAT_SKY, Fringe, SpectralFit, Terms
 
 _SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
 _GROSS_MISFIT = 0.015  # root mean square, over the line's height
-_FEWEST_TO_MATCH = 9
+_FEWEST_TO_MATCH, _FEWEST_ROWS = 9, 32
 _MATCHING_VALUES = 2**16
 
 
@@ -63,10 +63,12 @@ class Method:
     def margin(self) -> int:
         return self.registration.margin if self.registration else 0
 
-    def aligned(self, readings: Readings, piece: Piece) -> Readings:
+    def aligned(self, readings: ReadingRows, piece: Piece) -> ReadingRows:
         """The readings of the piece's own rows, with the second beam laid on the first."""
         if self.registration and piece.scheme.beams == 2:
-            readings = self.registration.apply(readings, piece.scheme.second_readings)
+            readings = self.registration.apply(readings.select(slice(None)), piece.scheme.second_readings)
+        if piece.rows == piece.read:
+            return readings
         return readings.select(slice(piece.rows.start - piece.read.start, piece.rows.stop - piece.read.start))
 
 
@@ -85,7 +87,7 @@ def sample_of(spectra: Spectra, finder: LineFinder, rows: Indices, slits: Indice
 @np.errstate(all="ignore")
 def survey(
     pieces: Sequence[Piece],
-    readings: Sequence[Readings],
+    readings: Sequence[ReadingRows],
     optics: Optics,
     line: Line,
     wavelengths_nm: tuple[Array, Array],
@@ -97,7 +99,8 @@ def survey(
     window, registration, notes = wavelengths_nm[0], None, list[str]()
     usable = np.ones(window.size, dtype=bool)
     if pieces[0].scheme.beams == 2:
-        optics, registration = _joined_beams(pieces, readings, optics, wavelengths_nm, notes)
+        readings = images = [read.select(slice(None)) for read in readings]
+        optics, registration = _joined_beams(pieces, images, optics, wavelengths_nm, notes)
         usable = inside(registration.columns, window.size)
     finder = LineFinder(window, line.wavelength_nm, usable)
     is_known = bool(given.tables or given.seen or given.is_flat)
@@ -105,9 +108,12 @@ def survey(
 
     samples = []
     for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
-        rows, slits = places(piece)
-        spectra = Demodulator(optics.typical, piece.scheme)(*method.aligned(read, piece).block(np.arange(rows.size)))
-        samples.append(sample_of(spectra, finder, rows, slits, visit))
+        # A background is matched in every row. Without one, some rows do.
+        enough = max(_FEWEST_ROWS, 2 * SAMPLE_PIXELS // piece.slits.size)
+        chosen = spread_over(len(piece.rows), len(piece.rows) if given.tables or given.seen else enough)
+        rows, slits = (each.reshape(len(piece.rows), -1)[chosen].ravel() for each in places(piece))
+        block = method.aligned(read, piece).select(chosen).block(np.arange(rows.size))
+        samples.append(sample_of(Demodulator(optics.typical, piece.scheme)(*block), finder, rows, slits, visit))
     sample = Sample.join(samples)
 
     background, drift = None, np.zeros(len(pieces))

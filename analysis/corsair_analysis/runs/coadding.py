@@ -56,7 +56,8 @@ class Band:
         for chosen in np.array_split(np.arange(len(frames)), math.ceil(len(frames) / most)):
             stack = self.camera.spectra(frames[chosen[0] : chosen[-1] + 1, self.rows].values)
             highest = stack.max(axis=0)
-            saturated |= highest >= self.camera.saturation_count
+            if not highest.max() < self.camera.saturation_count:
+                saturated |= highest >= self.camera.saturation_count
             if self.nonlinearity is not None:
                 stack, its_bend = self._linearised(stack, level)
                 highest, bend = stack.max(axis=0), bend + its_bend
@@ -78,46 +79,57 @@ class Band:
         signal = 2 * reading / (1 + slope)
         return (signal + level) / self.camera.electrons_per_count, -np.nan_to_num(signal**2 / slope).sum(axis=0)
 
-    @np.errstate(invalid="ignore")
-    def readings(
-        self, slots: Sequence[Sums], darks: Sequence[Dark], dark_of: Indices, counts: NDArray[Any], flags: int
-    ) -> Readings:
-        """For each beam in turn: the slots' sums, the darks' errors, and the bends.
 
-        `dark_of` gives each slot's place among the darks, and `counts` its number of frames.
-        """
-        dtype, gain = slots[0].counts.dtype, self.camera.electrons_per_count
-        size = len(slots) * (1 if self.nonlinearity is None else 2) + len(darks)
-        flat = (1 / self.response).astype(dtype)
-        (values, of_values), (variance, of_variance) = (self._blank((size,), dtype) for _ in range(2))
-        for number, (sums, count) in enumerate(zip(slots, counts.tolist(), strict=True)):
-            dark = darks[dark_of[number]]
-            signal = _in_electrons(sums.counts.sum(axis=0), gain, count * dark.level[self.rows])
-            if sums.saturated.any():  # a pixel that is so in the dark too is stuck, and stays NaN
-                signal[sums.saturated & ~np.isnan(dark.level[self.rows])] = np.inf
+@dataclass(frozen=True)
+class Coadded:
+    """The sums of a band's slots. For each, `dark_of` gives its place among the darks, and `frames` its length."""
+
+    band: Band
+    slots: Sequence[Sums]
+    darks: Sequence[Dark]
+    dark_of: Sequence[int]
+    frames: Sequence[float]
+    flags: int = 0
+
+    @np.errstate(invalid="ignore")
+    def select(self, rows: slice | Indices) -> Readings:
+        """For each beam in turn: the slots' sums, the darks' errors, and the bends."""
+        band, count, dtype = self.band, len(self.slots), self.slots[0].counts.dtype
+        gain, flat = band.camera.electrons_per_count, (1 / band.response[rows]).astype(dtype)
+        levels = [dark.level[band.rows][rows] for dark in self.darks]
+        noises = [dark.variance[band.rows][rows] for dark in self.darks]
+        size, squared = count * (1 if band.nonlinearity is None else 2) + len(self.darks), flat * flat
+
+        (values, of_values), (variance, of_variance) = (_blank((size,), flat) for _ in range(2))
+        for number, (sums, dark, frames) in enumerate(zip(self.slots, self.dark_of, self.frames, strict=True)):
+            signal = _in_electrons(sums.counts[:, rows].sum(axis=0), gain, frames * levels[dark])
+            if (saturated := sums.saturated[rows]).any():  # a pixel that is so in the dark too is stuck, and stays NaN
+                signal[saturated & ~np.isnan(levels[dark])] = np.inf
             np.multiply(signal, flat, out=of_values[number])
-            signal += count * dark.variance[self.rows]
-            np.multiply(np.maximum(signal, 0, out=signal), flat * flat, out=of_variance[number])
-            if self.nonlinearity is not None:
-                of_values[len(slots) + len(darks) + number] = sums.bend * flat
-        for number, dark in enumerate(darks, start=len(slots)):
-            of_variance[number] = dark.variance[self.rows] / dark.count * flat * flat
-        if len(slots[0].counts) == 1:
-            return Readings(values, variance, flags)
+            signal += frames * noises[dark]
+            np.multiply(np.maximum(signal, 0, out=signal), squared, out=of_variance[number])
+            if isinstance(sums.bend, np.ndarray):
+                of_values[count + len(self.darks) + number] = sums.bend[rows] * flat
+        for number, (noise, mean) in enumerate(zip(noises, self.darks, strict=True), start=count):
+            of_variance[number] = noise / mean.count * squared
+        if len(self.slots[0].counts) == 1:
+            return Readings(values, variance, self.flags)
 
         # The parts keep their dark, which their schemes take out.
-        parts, of_parts = self._blank((len(slots[0].counts), size), dtype)
-        for number, sums in enumerate(slots):
-            np.multiply(sums.counts, gain * flat, out=of_parts[:, number])
-        for number, dark in enumerate(darks, start=len(slots)):
-            of_parts[:, number] = dark.level[self.rows] * flat
-        return Readings(values, variance, flags, parts)
+        parts, of_parts = _blank((len(self.slots[0].counts), size), flat)
+        scale = gain * flat
+        for number, sums in enumerate(self.slots):
+            np.multiply(sums.counts[:, rows], scale, out=of_parts[:, number])
+        for number, level in enumerate(levels, start=count):
+            of_parts[:, number] = level * flat
+        return Readings(values, variance, self.flags, parts)
 
-    def _blank(self, leading: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[Array, Array]:
-        """Zeros in the order of `Readings`, and a view of them as (..., reading, row, beam, slit, wavelength)."""
-        rows, beams, *spectra = self.response.shape
-        zeros = np.zeros((*leading[:-1], beams, leading[-1], rows, *spectra), dtype)
-        return zeros.reshape(*leading[:-1], -1, rows, *spectra), np.moveaxis(zeros, -5, -3)
+
+def _blank(leading: tuple[int, ...], like: Array) -> tuple[Array, Array]:
+    """Zeros in the order of `Readings`, and a view of them as (..., reading, row, beam, slit, wavelength)."""
+    rows, beams, *spectra = like.shape
+    zeros = np.zeros((*leading[:-1], beams, leading[-1], rows, *spectra), like.dtype)
+    return zeros.reshape(*leading[:-1], -1, rows, *spectra), np.moveaxis(zeros, -5, -3)
 
 
 def _in_electrons(counts: Array, gain: float, dark: Array) -> Array:

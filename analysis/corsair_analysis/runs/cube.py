@@ -33,6 +33,7 @@ from .observation import (
 FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")
 SAME_ANGLE = 1e-3  # radians
+_ROUNDING = 1e-9  # no reading is taken to be better than this
 
 
 def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices, region: dict[str, Any]) -> Readings:
@@ -43,12 +44,14 @@ def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices,
         return ordered if ordered[0].flags.c_contiguous else np.ascontiguousarray(ordered)
 
     values, noise = loaded(intensity), None if variance is None else loaded(variance)
+    if noise is not None:
+        values = np.where((noise >= 0) & (noise < np.inf) | (values == np.inf), values, np.nan)
+        noise = np.maximum(noise, np.square(_ROUNDING * values))
     if len(cycles) == 1:
         return Readings(values, noise)
     with np.errstate(invalid="ignore"):
         parts = np.array([values[cycles[start::MAX_REPEATS]].sum(axis=0, dtype=float) for start in _parts(cycles)])
-        total_noise = None if noise is None else np.where(noise >= 0, noise, np.nan)[cycles].sum(axis=0, dtype=float)
-        return Readings(parts.sum(axis=0), total_noise, parts=parts)
+        return Readings(parts.sum(axis=0), None if noise is None else noise[cycles].sum(axis=0), parts=parts)
 
 
 def _parts(cycles: Indices) -> range:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from .bursts import NO_FRAMES, Bursts
 from .camera import Camera
-from .coadding import Band
+from .coadding import Band, Coadded
 from .darks import Darks, mean_dark
 from .fields import flagged
 from .observation import Spectrum
@@ -101,7 +101,7 @@ class Disc:
         each = [frames[exposure == seconds] for seconds in exposures]
         pixels = self.run["frames"].variable
         sums = [band.coadd(pixels[some], 0 * some, 1, dark) for some, dark in zip(each, means, strict=True)]
-        readings = band.readings(sums, means, np.arange(len(each)), np.array([some.size for some in each]), flags=0)
+        readings = Coadded(band, sums, means, range(len(each)), [some.size for some in each]).select(slice(None))
         by_beam = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])
         spectra, responses = zip(*map(common_spectrum, by_beam[:, : len(each)].sum(axis=1, dtype=float)), strict=True)
         return spectra, np.stack(responses, axis=1)

@@ -28,7 +28,7 @@ class _Joined(BackendArray):
         self.shape, self.dtype = (int(self._starts[-1]), *shape), np.dtype(dtype)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._get)
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
 
     def _get(self, key: tuple[Any, ...]) -> NDArray[Any]:
         first, *within = key

@@ -14,7 +14,6 @@ from ..optics import Array, Indices
 
 PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
 SAMPLE_PIXELS = 2048
-_ROUNDING = 1e-9  # no reading is taken to be better than this
 MAX_REPEATS = 4  # cycles are dealt into so many parts, whose scatter shows what the photons do not explain
 
 
@@ -96,7 +95,7 @@ class Readings:
     flags: int = 0
     parts: Array | None = None
 
-    def select(self, rows: slice) -> "Readings":
+    def select(self, rows: slice | Indices) -> "Readings":
         variance = None if self.variance is None else self.variance[:, rows]
         parts = None if self.parts is None else self.parts[:, :, rows]
         return Readings(self.values[:, rows], variance, self.flags, parts)
@@ -128,11 +127,13 @@ class Readings:
             return copy
 
         values = gathered(self.values)
-        if self.variance is None:
-            return values, np.maximum(values, 0)
-        variance = gathered(self.variance)
-        values[~((variance >= 0) & (variance < np.inf)) & (values < np.inf)] = np.nan
-        return values, np.maximum(variance, np.square(_ROUNDING * values))
+        return values, np.maximum(values, 0) if self.variance is None else gathered(self.variance)
+
+
+class ReadingRows(Protocol):
+    """Readings that may be worked out only when some rows are asked for, which keeps that work in the cache."""
+
+    def select(self, rows: slice | Indices) -> Readings: ...
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ class Spectrum:
 class Piece:
     """Some rows and columns of one map, which were exposed together and share a scheme.
 
-    `slits` says which slit saw each column. `readings` computes the `Readings` of the rows `read`, which may
+    `slits` says which slit saw each column. `readings` computes the `ReadingRows` of the rows `read`, which may
     reach beyond `rows`. `seconds` are the times of its exposures since 1970, where they are known.
     """
 

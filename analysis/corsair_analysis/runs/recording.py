@@ -13,7 +13,7 @@ from dask.delayed import Delayed, delayed
 from ..optics import Array, Indices
 from .bursts import NO_FRAMES
 from .camera import Camera, saturated_somewhere
-from .coadding import Band, Sums
+from .coadding import Band, Coadded, Sums
 from .corrections import Corrections
 from .cycles import frames_of_maps, groups, time_axes
 from .darks import Dark, mean_dark
@@ -174,7 +174,9 @@ class Recording:
 
         flags = np.bitwise_or.reduce(self._flags[sorting.frames])
         flags |= Flag.NO_DARK * (not all(map(self._corrections.darks.match, sorting.exposures)))
-        stacking = partial(Band.readings, dark_of=sorting.exposure_of_slot, counts=counts.sum(axis=0), flags=int(flags))
+        stacking = partial(
+            Coadded, dark_of=sorting.exposure_of_slot.tolist(), frames=counts.sum(axis=0).tolist(), flags=int(flags)
+        )
         readings = delayed(stacking)(band, [summed(slot) for slot in range(counts.shape[1])], darks)
         columns = self._columns[self._positions.searchsorted(self._scan[sorting.frames[0]])]
         scheme, when = self._states.scheme(sorting), seconds(self._time[sorting.frames])

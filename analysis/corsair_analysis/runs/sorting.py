@@ -68,7 +68,7 @@ class States:
         return Sorting(frames, cycle % MAX_REPEATS, slot, slots[0], slots[1], exposures)
 
     def scheme(self, sorting: Sorting) -> Scheme:
-        """The scheme of the readings that `Band.readings` makes."""
+        """The scheme of the readings that `Coadded` makes."""
         exposure, parts = self._exposure[sorting.frames], range(sorting.part.max() + 1)
         repeats = tuple(
             (exposure[sorting.part == part].sum() / exposure.sum(), self._scheme(sorting, [part]))

@@ -18,7 +18,8 @@ from ..runs.observation import Scheme
 Draws = Mapping[str, Array]
 
 MIN_EFFICIENCY = 0.02
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)  # exact to 1e-9 for sweeps of up to a quarter turn
+# Gauss-Legendre rules that are exact to 1e-9: for the scatter of a stepped plate, and for up to a quarter turn.
+_SMALL_SWEEP, _FEW_NODES, _MANY_NODES = 0.01, *map(np.polynomial.legendre.leggauss, (2, 8))
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,9 @@ def analysis_rows(
         pol_wp = np.subtract(pol_wp, np.multiply.outer(draws.get("pol_lag", 0.0), np.atleast_1d(rate)))
     if not np.any(sweep):
         return modulation_matrix(draws, pol_wp, pol_lp)
-    nodes = (modulation_matrix(draws, np.add(pol_wp, np.multiply(sweep, node / 2)), pol_lp) for node in _NODES)
-    return np.asarray(sum(weight / 2 * rows for weight, rows in zip(_WEIGHTS, nodes, strict=True)))
+    nodes, weights = _FEW_NODES if np.abs(sweep).max() < _SMALL_SWEEP else _MANY_NODES
+    each = (modulation_matrix(draws, np.add(pol_wp, np.multiply(sweep, node / 2)), pol_lp) for node in nodes)
+    return np.asarray(sum(weight / 2 * rows for weight, rows in zip(weights, each, strict=True)))
 
 
 def determined(modulation: Array) -> NDArray[np.bool_]:

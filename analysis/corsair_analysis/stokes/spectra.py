@@ -106,17 +106,24 @@ def _outliers(shown: Array, noise: Array, intensity: Array, sound: Mask) -> Mask
     intensity = np.where(sound, intensity, 0)
     smooth = np.array([np.ones_like(intensity), intensity, np.gradient(intensity, axis=0)])
     limit, typical = chdtri(len(shown), [_FALSE_ALARMS, 0.5])
-    outliers, each = np.zeros_like(sound), np.arange(sound.shape[1])
+    outliers = np.zeros_like(sound)
+    pixels: Indices = np.arange(sound.shape[1])
+    weight = np.where(sound & (noise > 0), 1 / np.sqrt(noise), 0)
     for _ in range(_MOST_OUTLIERS):
-        weight = np.where(sound & ~outliers & (noise > 0), noise**-0.5, 0)
         fit = Fit.of(weight * smooth)
-        score = np.square(fit.residual(weight * shown)).sum(axis=0) / np.maximum(1 - fit.leverage(), 0.05)
+        residual = fit.residual(weight * shown)
+        score = np.einsum("nlp,nlp->lp", residual, residual) / np.maximum(1 - fit.leverage(), 0.05)
+        high = np.flatnonzero(score.max(axis=0) > limit)
+        score, each = score[:, high], np.arange(high.size)
         worst = score.argmax(axis=0)
         padded = np.pad(score, ((1, 1), (0, 0)), mode="reflect")
         beside = (padded[worst, each] + padded[worst + 2, each]) / 2
-        level = np.maximum(np.median(score, axis=0) / typical, 1)
+        level = np.sort(score, axis=0)[[(len(score) - 1) // 2, len(score) // 2]].mean(axis=0) / typical
         found = (score[worst, each] > limit * level) & (score[worst, each] > 3 * beside)
-        outliers[worst[found], each[found]] = True
         if not found.any():
             break
+        # Only those spectra can hold another.
+        struck = high[found]
+        outliers[worst[found], pixels[struck]], weight[worst[found], struck] = True, 0
+        pixels, weight, smooth, shown = pixels[struck], weight[:, struck], smooth[..., struck], shown[..., struck]
     return outliers
