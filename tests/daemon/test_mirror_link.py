@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mirror_drill import differences
 from mirror_rig import Board
-from rig import darks, plan, until
+from rig import CORSAIR, Service, darks, plan, until
 
 from corsair_daemon import DaemonError, MirrorStatus, RequestError, keep_mirror, verify, write_keys
 from corsair_daemon.mirror.pacing import Pacer
@@ -48,10 +48,7 @@ def test_frames_that_outlast_every_connection_arrive_in_whole_cycles(board, link
 
 def test_the_link_is_not_spent_on_metadata_or_listings(board, link):
     address, writer = link.route(board.address), board.record("a", 8, ending=None)
-    root = board.record("other", 0).path / "zarr.json"
-    for part in range(400):
-        (board.data / f"other-{part:06}.zarr/frames").mkdir(parents=True)
-        (board.data / f"other-{part:06}.zarr/zarr.json").hardlink_to(root)
+    others = board.add_empty_parts(300)
 
     def cost():
         before = link.down.bytes
@@ -62,7 +59,7 @@ def test_the_link_is_not_spent_on_metadata_or_listings(board, link):
     board.append(writer, 8)
     writer.commit(16)
     assert cost() < 2500  # with the handshake and the frames; the root alone has over 10,000
-    (board.data / "other-000200.zarr").rename(board.folder / "moved.zarr")
+    others[150].rename(board.folder / "moved.zarr")
     assert cost() < 2500
     assert verify(board.copy / "a.zarr").frames == 16
 
@@ -80,7 +77,7 @@ def test_a_wrong_key_or_address_says_so(board, tmp_path):
     until(lambda: "the server key is wrong" in complaint())
 
 
-def test_a_daemon_records_although_it_cannot_share(make_rig, tmp_path):
+def test_a_daemon_records_although_it_cannot_share_and_another_process_can(make_rig, tmp_path):
     address = free_address()
     with socket.create_server(("127.0.0.1", int(address.rpartition(":")[2]))):
         rig = make_rig({"daemon": {"mirror": address}}).start()
@@ -88,8 +85,10 @@ def test_a_daemon_records_although_it_cannot_share(make_rig, tmp_path):
         assert "Address already in use" in rig.until(lambda status: "mirror" in status.alarms).alarms["mirror"]
     with pytest.raises(RequestError, match="serves no mirror"):
         keep_mirror(rig.client.address, tmp_path / "copy", once=True)
-    assert keep_mirror(address, tmp_path / "copy", once=True, timeout_s=120).runs_behind == 0
     assert rig.stop() == 0
+    with Service([*CORSAIR, "share", "--config", rig.config], tmp_path / "share.log").start():
+        assert keep_mirror(address, tmp_path / "copy", once=True, timeout_s=120).runs_behind == 0
+    assert differences(tmp_path / "data", tmp_path / "copy") == []
 
 
 def simulate(pacer, link_bytes_s, round_trip_s, start_s, seconds):

@@ -24,7 +24,7 @@ from pathlib import Path
 
 import xarray as xr
 from bad_link import BadLink, free_address
-from crash_drill import BrokenPromise, require
+from crash_drill import UNSYNCED, BrokenPromise, require
 from rig import CORSAIR, PATIENCE_S, Rig, Service, cycles, darks, plan, until
 from scratch_disk import ScratchDisk, enter_private_mounts
 
@@ -68,7 +68,8 @@ class Flight:
         self.settings = {"control": free_address(), "mirror": free_address(), "frames_per_run": 200}
         self.settings |= {"key": "daemon.key_secret", "allowed_keys": ["station.key"]}
         self.rig = stack.enter_context(Rig(folder, self._bench(options.large, speed=1e9)))
-        command = [*CORSAIR, "mirror", self.copy, "--address", self.link.route(self.settings["mirror"])]
+        launcher = UNSYNCED if options.unsynced else CORSAIR
+        command = [*launcher, "mirror", self.copy, "--address", self.link.route(self.settings["mirror"])]
         command += ["--key", self.keys["key"], "--server-key", self.keys["server_key"], "--rate", options.rate]
         self.mirror = stack.enter_context(Service(command, folder / "mirror.log"))
 
@@ -247,8 +248,8 @@ def rate(flight: Flight) -> str:
     with Client(flight.link.route(flight.settings["control"]), timeout_s=120, **flight.keys) as client:
         client.status()
         flight.mirror.start(stdout=sys.stderr)
-        until(lambda: flight.link.down.bytes > 3000, "the mirror")
-        time.sleep(10 * options.round_trip + 2)
+        until(lambda: pixel_bytes(flight.copy), "the first pixels")
+        time.sleep(6 * options.round_trip + 2)  # the pace rises over several round trips
         started_at, before, sent_before = time.monotonic(), pixel_bytes(flight.copy), flight.link.up.bytes
         while time.monotonic() < started_at + options.seconds:
             time.sleep(0.1)
@@ -282,6 +283,7 @@ def main() -> None:
     parser.add_argument("--long-stall", type=float, default=45, help="one stall that outlasts the heartbeat")
     parser.add_argument("--speed", type=float, default=10, help="of the emulated bench")
     parser.add_argument("--power", action="store_true")
+    parser.add_argument("--unsynced", action="store_true", help="the control: a mirror that never calls fsync")
     parser.add_argument("--seconds", type=float, default=30, help="for which the rate is measured")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

@@ -1,7 +1,8 @@
-"""A shared folder of runs with no daemon, for the mirror's tests."""
+"""A shared folder of runs with no daemon, for the mirror's tests and benchmarks."""
 
 import copy
 import functools
+import json
 import os
 import threading
 from contextlib import ExitStack
@@ -79,6 +80,17 @@ class Board:
             step = writer.appended
             values = dict.fromkeys(COLUMNS, 0) | {"step": step, "cycle": step // STATES, "cycle_length": STATES}
             writer.append(RECORD.pack(*values.values()), pixels.tobytes())
+
+    def add_empty_parts(self, count: int) -> list[Path]:
+        """Only their roots, which is all that a listing reads."""
+        name = "observe-20270104T093000Z-5f3a9c1e"
+        documents = layout.array_documents((4, 4), np.dtype("uint16"), layout.FORMAT_VERSION)
+        parts = [self.data / f"{name}-{part:06}.zarr" for part in range(count)]
+        for part, path in enumerate(parts):
+            attributes = {"format_version": layout.FORMAT_VERSION, "ending": "continued", "part": part}
+            (path / layout.FRAMES).mkdir(parents=True)
+            (path / layout.METADATA).write_text(json.dumps(layout.root_document(attributes, documents)))
+        return parts
 
     def pull(self, address: str | None = None, **options: Any) -> MirrorStatus:
         defaults = {"key": self.key, "server_key": self.server_key, "once": True, "timeout_s": 120}
