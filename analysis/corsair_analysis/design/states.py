@@ -20,7 +20,7 @@ from .tour import least_travel
 
 MAX_STATES = 1000
 _POOL, _SCENARIOS = 5000, 12
-_RANDOM_EVERY = 12
+_RANDOM_EVERY = 8
 _NEAREST = np.radians(6)  # two chosen states differ by this much in some angle, where the bench leaves room
 
 
@@ -41,7 +41,7 @@ def design_states(
     """Choose the calibration states that say most about the optics.
 
     Each optical parameter's variance is set against what random states would give, and the worst ratios count most.
-    One state in twelve is random and none is repeated, so that the residuals can still show a wrong model.
+    One state in eight is random and none is repeated, so that the residuals can still show a wrong model.
 
     Parameters
     ----------
