@@ -1,7 +1,7 @@
 """A flight whose plate drifts, and whether its maps hold the truth. Its Jones optics share no code with the analysis.
 
-The flight is an endless plan in parts, with a calibration at its start, middle and end. It is calibrated and reduced
-by the commands. Then a reduction is killed half way and started again, and flights of ten times the parts are timed.
+The flight is an endless plan in parts, with a calibration at its start, middle and end. `coverage` tries several drifts.
+`killed` calibrates and reduces by the commands, with a kill half way. `scaling` times a flight of ten times the parts.
 
 Example: python tools/benchmarks/drifting_flight.py coverage --seeds 10
 """
@@ -17,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from corsair_analysis import open_products, reduce
+from corsair_analysis import calibrate, open_products, reduce
+from corsair_analysis.runs.lamp import calibration_periods
 from corsair_daemon.store.layout import COLUMNS, RECORD, Flag
 from corsair_daemon.store.writer import RunWriter
 
@@ -25,6 +26,7 @@ NAME, START = "flight-20300131T000000Z-5f3a9c1e", np.datetime64("2030-01-31", "n
 PART_S, PIXELS, BIAS, Z_94 = 1800.0, 15, 100.0, 1.8808
 REST_NM, STEP_NM = 3934.34, 0.16
 RETARDANCE, OFFSET, LARGEST_DRIFT = np.radians([127.0, 1.2, 2.0])
+FITTING = {"engine": "stanli", "draws": 500, "cu_retardance": np.pi / 2, "pol_retardance": RETARDANCE}
 
 # Each gives the retardance's departure, in units of the largest drift, at a fraction of the flight.
 DRIFTS: dict[str, Callable[[float, np.random.Generator], float]] = {
@@ -154,12 +156,14 @@ def coverage(seeds: int) -> None:
         for seed in range(seeds):
             with tempfile.TemporaryDirectory() as scratch:
                 fly((folder := Path(scratch)) / "data", drift, seed=seed)
-                calibrate_each(folder)
-                subprocess.run(reduction(folder, folder / "cal", "maps.zarr"), check=True, capture_output=True)
-                alone = reduce(folder / "data", min((folder / "cal").iterdir()), cadence_s=PART_S)
-                found.append([list(covered(each, 24).values()) for each in (folder / "maps.zarr", alone)])
-        each = zip(("unflagged", *truth(1)), *100 * np.mean(found, axis=0), strict=True)
-        print(f"{drift:15}", ", ".join(f"{name} {ours:.1f} ({alone:.1f})" for name, ours, alone in each), flush=True)
+                fitted = [
+                    calibrate(folder / "data", start=first, end=last + np.timedelta64(1, "s"), **FITTING)
+                    for first, last in calibration_periods(folder / "data")
+                ]
+                each = (reduce(folder / "data", given, cadence_s=PART_S) for given in (fitted, fitted[0]))
+                found.append([list(covered(products, 24).values()) for products in each])
+        figures = zip(("unflagged", *truth(1)), *100 * np.mean(found, axis=0), strict=True)
+        print(f"{drift:15}", ", ".join(f"{name} {ours:.1f} ({alone:.1f})" for name, ours, alone in figures), flush=True)
 
 
 def killed() -> None:
@@ -184,6 +188,7 @@ def killed() -> None:
         whole, resumed = (open_products(folder / name).drop_attrs() for name in ("whole.zarr", "maps.zarr"))
         print(f"Killed with {at_the_kill} of 50 maps begun; {kept} were taken over (target: fewer than 5 are redone).")
         print("The result equals that of one run:", whole.equals(resumed))
+        print(", ".join(f"{name} {share:.1%}" for name, share in covered(folder / "maps.zarr", 512).items()))
 
 
 def scaling(parts: int) -> None:
