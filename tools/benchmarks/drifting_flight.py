@@ -1,6 +1,7 @@
 """A flight whose plate drifts, and whether its maps hold the truth. Its Jones optics share no code with the analysis.
 
-The flight is an endless plan in parts, with a calibration at its start, middle and end. `coverage` tries several drifts.
+The flight is an endless plan in parts, with a calibration at its start, middle and end.
+`coverage` tries several drifts.
 `killed` calibrates and reduces by the commands, with a kill half way. `scaling` times a flight of ten times the parts.
 
 Example: python tools/benchmarks/drifting_flight.py coverage --seeds 10
