@@ -103,8 +103,9 @@ def run_demo(
     on_stage("Writing the report")
     truth, corona = _truth(bench), _example_corona()
     title = "Demonstration on the emulated bench"
+    flight = [str(lamp_run.path), str(sky_run.path)]
     analysis.write_report(
-        report, calibration, products, truth=truth, true_maps=corona, title=title, overwrite=overwrite
+        report, calibration, products, flight=flight, truth=truth, true_maps=corona, title=title, overwrite=overwrite
     )
     return Demo(calibration, products, report, truth, corona)
 

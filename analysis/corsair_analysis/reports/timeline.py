@@ -23,7 +23,7 @@ from .panels import WIDTH_INCHES
 
 _TROUBLES = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
 _HOUSEKEEPING = {"temperature_c": ("Detector, °C", 1.0), "disk_free_bytes": ("Free disk, GB", 1e-9)}
-_MOST_ROWS = 200
+_MOST_ROWS, _MOST_POINTS = 200, 20_000
 _OWN_LOGBOOK_S = 60.0  # of runs that are named one by one, the logbook is shown from this long before to after
 
 
@@ -100,6 +100,15 @@ def _stretches(flight: Flight, kind: str) -> Array:
     return np.concatenate([np.empty((0, 2)), *found])
 
 
+def _readings(flight: Flight, journey: Journey, key: str) -> Array:
+    """The times and values (2, point) of one quantity, in the logbook and with the frames."""
+    runs = [part.believed for part in flight.parts if key in part.columns]
+    with_frames = [np.array([seconds(run["time_utc"].values), run[key].values]) for run in runs]
+    points = np.concatenate([np.array(journey.housekeeping(key), dtype=float), *with_frames], axis=1)
+    known = points[:, np.isfinite(points[1])]
+    return known[:, :: 1 + known.shape[1] // _MOST_POINTS]
+
+
 def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
     for row, (stretches, colour) in enumerate(lanes.values()):
         start, end = date2num(_dates(stretches)).T
@@ -114,7 +123,7 @@ def timeline_figure(flight: Flight, journey: Journey, spells: Sequence[Spell]) -
     for kind, colour in _TROUBLES.items():
         if spans := [(spell.start, spell.end) for spell in spells if spell.kind == kind]:
             lanes[kind] = np.array(spans), colour
-    curves = {key: curve for key in _HOUSEKEEPING if (curve := journey.housekeeping(key))[0]}
+    curves = {key: curve for key in _HOUSEKEEPING if (curve := _readings(flight, journey, key)).shape[1] > 1}
 
     heights = [0.3 * len(lanes) + 0.2, *[1.2] * len(curves)]
     figure = Figure(figsize=(WIDTH_INCHES, sum(heights) + 0.6), layout="constrained")
@@ -122,7 +131,7 @@ def timeline_figure(flight: Flight, journey: Journey, spells: Sequence[Spell]) -
     _draw_lanes(top, lanes)
     for axes, (key, (times, values)) in zip(others, curves.items(), strict=True):
         label, scale = _HOUSEKEEPING[key]
-        axes.plot(date2num(_dates(times)), scale * np.array(values), ".", color=BLUE, markersize=2)
+        axes.plot(date2num(_dates(times)), scale * values, ".", color=BLUE, markersize=2)
         axes.set_ylabel(label)
         axes.ticklabel_format(axis="y", useOffset=False)
     locator = AutoDateLocator(minticks=3, tz="UTC")

@@ -124,7 +124,7 @@ def test_an_interrupted_reduction_leaves_nothing_that_looks_finished(sky, cube, 
     xr.testing.assert_identical(open_products(output).load(), before)
 
 
-def test_two_distributed_workers_give_the_same_numbers(sky, bench, cube, tmp_path):
+def test_two_distributed_workers_give_the_same_numbers_and_store_them(sky, bench, cube, tmp_path, monkeypatch):
     camera = bench(sky.line(np.full((3, 8), 1e5)), np.random.default_rng(0)).darks()
     run = camera.raster().raster().raster().save(tmp_path / "run.zarr")
     local = {"host": "127.0.0.1", "scheduler_port": 0, "local_directory": tmp_path}
@@ -134,6 +134,14 @@ def test_two_distributed_workers_give_the_same_numbers(sky, bench, cube, tmp_pat
             on_cluster = reduce(source, sky.draws(), scheduler=cluster.scheduler_address, **options)
             xr.testing.assert_identical(on_cluster, reduce(source, sky.draws(), **options))
         assert cluster.scheduler.n_tasks > 30
+
+        shard = run / "frames/c.0.0.0"
+        shard.write_bytes(shard.read_bytes()[:-1])
+        expected = reduce(run, sky.draws(), cadence_s=32)
+        monkeypatch.delattr(slabs.Block, "store")  # in this process, and not in the workers'
+        stored = reduce(run, sky.draws(), tmp_path / "maps.zarr", cadence_s=32, scheduler=cluster.scheduler_address)
+        xr.testing.assert_identical(stored.load(), expected)
+        assert "damaged pixels: frame 97 of" in expected.attrs["notes"][0]
 
 
 def test_the_analyst_example_measures_a_region(cube, calibration, tmp_path, monkeypatch, capsys):
