@@ -120,6 +120,13 @@ def test_an_original_that_goes_or_shrinks_takes_nothing_from_the_copy(board):
     assert differences(whole, board.copy / "a.zarr") == []
 
 
+def test_a_run_that_goes_before_it_is_copied_is_named(board):
+    run = board.record("a", 8).path
+    board.pull(runs=["another"])
+    shutil.rmtree(run)
+    assert board.pull().problems == {"a.zarr": "it left the board when 0 of 8 frames had come"}
+
+
 def test_a_run_that_is_being_deleted_is_not_taken_for_a_damaged_one(board):
     writer = board.record("a", 8, ending=None)
     board.pull()

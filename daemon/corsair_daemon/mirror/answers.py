@@ -17,7 +17,7 @@ from ..network import Network
 from ..validation import Table, validate
 from .catalogue import Catalogue, buckets, digest
 from .holdings import LONGEST_COMPARISON, Holdings, Unavailable, is_page
-from .pacing import LARGEST_PIECE, MOST_PIECES
+from .pacer import LARGEST_PIECE, MOST_PIECES
 from .stored_run import DamagedMetadata, StoredRun
 
 log = structlog.get_logger()

@@ -18,7 +18,7 @@ from .. import wire
 from ..errors import RequestError
 from ..link import Link
 from .holdings import Unavailable
-from .pacing import SMALLEST_PIECE, Pacer, Ticket
+from .pacer import SMALLEST_PIECE, Pacer, Ticket
 from .stored_run import DamagedMetadata
 
 _TURN_S = 0.05

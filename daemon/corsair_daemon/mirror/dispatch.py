@@ -30,6 +30,7 @@ _POLL_S = 1.0
 _BYTES_BETWEEN_POLLS = 30_000  # so that on a slow link the news takes about 1 % of it
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 600.0
 _NEWS_RANK = (0,)
+_FOLDER = "the folder on board"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Dispatcher:
         self._settled: dict[str, tuple[Entry, Entry | None]] = {}  # both ends, when there was no more to do
         self._failures: dict[str, _Failure] = {}
         self._faults: dict[str, str] = {}
+        self._departed: dict[str, str] = {}
         self._damaged: defaultdict[str, set[int]] = defaultdict(set)
 
     def look_for_damage(self, progress: Callable[[int, int], None]) -> None:
@@ -88,14 +90,26 @@ class Dispatcher:
                 self._on_board.save()
 
     def _poll(self, channel: Channel) -> None:
+        before = self._on_board.listing
         try:
             with Errand(channel, _NEWS_RANK) as errand:
                 self._on_board.refresh(errand)
         except Unavailable as error:
-            self._fail(".", f"the folder on board cannot be listed: {error}")
+            self._fail(_FOLDER, f"it cannot be listed: {error}")
         else:
             self._has_heard = True
-            self._failures.pop(".", None)
+            self._failures.pop(_FOLDER, None)
+        finally:
+            self._note_departures(before, self._on_board.listing)
+
+    def _note_departures(self, before: Listing, now: Listing) -> None:
+        """Without a word, the copy of a run that was taken away too soon would pass for up to date."""
+        self._departed = {name: text for name, text in self._departed.items() if name not in now}
+        if departed := [name for name in before.keys() - now.keys() if is_run(name) and self._is_chosen(name)]:
+            here = self._here.scan()
+            for name in departed:
+                if (held := here.get(name, Entry(0)).length) < before[name].length:
+                    self._departed[name] = f"it left the board when {held:,} of {before[name].length:,} frames had come"
 
     def _copy(self, errand: Errand, name: str, entry: Entry) -> None:
         def on_fault(text: str) -> None:
@@ -132,7 +146,7 @@ class Dispatcher:
                 self._settled[name] = entry, here.get(name)
                 self._failures.pop(name, None)
                 self._to_mend.pop(name, None)
-        for name in self._failures.keys() - on_board.keys() - {"."}:
+        for name in self._failures.keys() - on_board.keys() - {_FOLDER}:
             del self._failures[name]
         behind = [name for name in on_board if self._is_behind(name, on_board[name], here.get(name))]
         self._take_stock(behind, on_board, here)
@@ -164,7 +178,8 @@ class Dispatcher:
                 frames += max(original.length - copy.length, 0)
                 size += max(original.size - (self._here.shard_bytes(name) if name in here else 0), 0)
         problems = {name: describe_damage(set(damaged)) for name, damaged in list(self._damaged.items())}
-        problems |= self._faults.copy() | {name: failure.text for name, failure in self._failures.items()}
+        problems |= self._faults.copy() | self._departed
+        problems |= {name: failure.text for name, failure in self._failures.items()}
         if self._has_heard:
             problems |= self._beyond_help(on_board)
         for name, text in problems.items():

@@ -49,7 +49,7 @@ def extend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
     with _open(folder / page) as file:
         held = os.fstat(file.fileno()).st_size
         if held > size:
-            raise Unavailable("the original is shorter than the copy, which is left as it is")
+            raise Unavailable("it is longer here than on board, and is left as it is; move it away to copy it afresh")
         tail_start = max(held - _LONGEST_LINE, 0)
         position = tail_start + os.pread(file.fileno(), _LONGEST_LINE, tail_start).rfind(b"\n") + 1
         unfinished = b""

@@ -8,7 +8,7 @@ import msgpack
 from .. import durable, wire
 from .catalogue import Listing, buckets, digest, read_listing
 from .channel import Errand
-from .pacing import LARGEST_PIECE
+from .pacer import LARGEST_PIECE
 
 _ENTRY_BYTES = 40  # deflated; only a guess
 

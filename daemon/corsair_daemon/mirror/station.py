@@ -21,7 +21,7 @@ from ..network import Network
 from ..supervision import stop_on_signals, supervise
 from .channel import Broken, Channel
 from .dispatch import Dispatcher
-from .pacing import Pacer
+from .pacer import Pacer
 from .progress import MirrorStatus
 
 log = structlog.get_logger()
