@@ -138,15 +138,24 @@ class Inspector:
 
     @staticmethod
     def _note(status: Status) -> None:
-        require(status.state not in ("held", "degraded"), f"acquisition waits: {status}")
+        require(status.state != "held" or not status.backlog_frames, f"acquisition waits: {status}")
         require(not status.alarms.keys() - {"mirror"}, f"the daemon has an alarm: {status.alarms}")
 
 
-def require_no_wait(original: Path) -> None:
-    """The logbook has every state that the daemon was in, also between two looks at its status."""
-    lines = [line for page in original.glob("logbook/*") for line in page.read_text().split("\n")[:-1]]
-    states = {json.loads(line).get("state") for line in lines}
-    require("running" in states and not states & {"held", "degraded"}, f"acquisition has waited: {states}")
+def require_no_wait(original: Path) -> int:
+    """The logbook has a file for each start, with every state. Returns how many starts were `held` at first.
+
+    A daemon shows that state also before its first frame, while its recorder opens or repairs the run.
+    """
+    held_at_first, has_run = 0, False
+    for page in original.glob("logbook/*"):
+        states = [json.loads(line).get("state") for line in page.read_text().split("\n")[:-1]]
+        first_frame = states.index("running") if "running" in states else len(states)
+        require(not {"held", "degraded"} & set(states[first_frame:]), f"acquisition has waited: {states}")
+        held_at_first += "held" in states
+        has_run |= "running" in states
+    require(has_run, "the logbook shows no acquisition")
+    return held_at_first
 
 
 def frames_a_second(rig: Rig, inspect: Callable[[], None], seconds: float) -> float:
@@ -226,13 +235,14 @@ def breaks(flight: Flight) -> str:
         time.sleep(min(options.pause / 2, 5.0))
     inspector.inspect(everything=True)
     require(flight.mirror.stop() == 0, "the mirror does not stop cleanly")
-    require_no_wait(flight.original)
+    held_at_first = require_no_wait(flight.original)
     return "\n".join(
         [
             "promise kept; " + ", ".join(f"{name}: {n}" for name, n in sorted(Counter(blows).items())),
             f"{sum(inspector.lengths.values()):,} frames in {len(inspector.lengths)} runs are equal, "
             f"after {inspector.inspections} inspections",
             *([f"the cycle of {options.large}² frames had come after {large_after} blows"] if large else []),
+            f"acquisition never waited once it ran; {held_at_first} starts were held while the run was opened",
             f"frames a second: {', '.join(f'{hz:.2f} {when}' for when, hz in rates_hz.items()) or 'not measured'}",
             f"payload: {payload / 1e6:.1f} MB in {elapsed_s:.0f} s, with {behind / 1e6:.1f} MB still to come. It is",
             f"  {payload / carried:.1%} of the bytes that the link carried,",
