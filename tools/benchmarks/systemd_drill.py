@@ -158,6 +158,7 @@ def mirrors_through_its_unit(guest: Guest) -> None:
         == guest.run(f"corsair verify {run['path']}").split(": ")[1:]
     )
     guest.until("systemctl status corsair-mirror | grep Status:")
+    assert '"sharing"' not in guest.run("journalctl -u corsair-daemon -p warning -o cat")
     guest.run(
         "systemctl disable --now corsair-mirror; test $(systemctl show --value -p Result corsair-mirror) = success"
     )

@@ -17,6 +17,7 @@ import structlog
 
 from .. import addresses
 from ..errors import DaemonError, RequestError
+from ..logs import configure_logs
 from ..network import Network
 from ..supervision import stop_on_signals, supervise
 from .answers import Sharer
@@ -133,10 +134,7 @@ class Sidecar:
 def _be_the_child() -> None:
     """Orders come on stdin, whose end is the daemon's. Only a last word goes to stdout."""
     address, folder, key, allowed = json.loads(sys.stdin.buffer.readline())
-    structlog.configure(
-        processors=[structlog.processors.format_exc_info, structlog.processors.JSONRenderer()],
-        logger_factory=structlog.PrintLoggerFactory(sys.stderr),
-    )
+    configure_logs()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd tells us both, and the daemon takes longer
     with contextlib.suppress(OSError):
         os.nice(_NICENESS)

@@ -31,8 +31,9 @@ data_dir = "{_DAEMON_STATE}/data"  # after changing it, run `corsair install` ag
 control = "ipc://{sandbox.SOCKETS}/control"
 telemetry = "ipc://{sandbox.SOCKETS}/telemetry"  # status and events
 images = "ipc://{sandbox.SOCKETS}/images"  # previews and whole frames
-key = "keys/daemon.key_secret"  # these two guard any address that you change to tcp://
+key = "keys/daemon.key_secret"  # these two guard every tcp:// address
 allowed_keys = ["keys/operator.key", "keys/ground.key"]
+# mirror = "tcp://*:5604"  # lets `corsair mirror` copy the data folder
 """
 
 
