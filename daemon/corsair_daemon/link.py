@@ -119,6 +119,8 @@ class _Dialler:
         refusal = self._refusal if time.monotonic() - self._refused_at < _DIAL_TIMEOUT_S else 0
         if refusal == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             return f"{address} does not allow this key; add its .key file to the allowed keys there"
+        if refusal and self.breaks:
+            return f"{address} has answered before, but breaks off the handshake: the link fails, or a key has changed"
         if refusal and self._has_keys:
             return f"{address} breaks off the handshake: the server key is wrong, or it uses none; check that key"
         if refusal:

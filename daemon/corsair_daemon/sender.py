@@ -18,6 +18,7 @@ from .data_folder import Witness
 from .errors import RequestError
 from .network import Network
 from .parcels import Parcel, Shelf
+from .send_window import Window
 
 _POLL_INTERVAL_S = 0.5
 _SILENCE_S = 10.0
@@ -64,6 +65,7 @@ class Sender:
         # The budget stands in for the high-water mark. With `immediate`, nothing queues for an absent peer.
         self._link = network.connect(zmq.DEALER, address, server_key, sndhwm=0, immediate=1)
         self._piece_bytes = _PIECE_BYTES if address.startswith("tcp") else wire.MAX_FRAME_BYTES
+        self._window = Window(2 * self._piece_bytes)
         self._bell, self._ringer = map(network.own, socket.socketpair())
         self._ringer.setblocking(False)
         self._lock = threading.Lock()
@@ -192,7 +194,7 @@ class Sender:
             if not self._is_owed_progress():
                 self._advanced_at = now
             self.alive_at = now
-            if self._unsent and self._offset is not None:
+            if self._unsent and self._offset is not None and self._window.is_open:
                 return self._next_piece(self._unsent[0], self._offset)
             if now < self._poll_at:
                 return None
@@ -204,7 +206,7 @@ class Sender:
                 self._open_at = now + _STALL_S
                 oldest = self._next_step() - len(self._unacknowledged)
                 return [wire.pack(kind="open", oldest=oldest, **common, **self._header)]
-            if self._offset is None:
+            if self._offset is None or self._unsent:  # only to hear how far the recorder has come
                 return [wire.pack(kind="poll", sent=0, commit=0, ending=None, **common)]
             return [wire.pack(kind="poll", sent=self._next_step(), commit=self._commit, ending=self._ending, **common)]
 
@@ -212,10 +214,15 @@ class Sender:
         place = {"session": self._session, "step": parcel.step, "offset": offset}
         pixels = memoryview(parcel.pixels)[offset : offset + self._piece_bytes]
         self._offset = offset + len(pixels)
+        self._window.note_sent((parcel.step, offset), len(pixels))
+        if not self._window.is_open:
+            self._poll_at = 0.0
         if self._offset < len(parcel.pixels):
             return [wire.pack(kind="piece", **place), pixels]
         self._offset = 0
         self._unsent.popleft()
+        if not self._unsent and (self._ending or self._commit > parcel.step):
+            self._poll_at = 0.0
         marks = {"may_commit": parcel.may_commit, "may_split": parcel.may_split}
         return [wire.pack(kind="frame", record=parcel.record, **place, **marks), pixels]
 
@@ -252,7 +259,8 @@ class Sender:
             self._shelf.release(receipt.stored)
         if self._offset is None:
             self._unsent = deque(parcel for parcel in self._unacknowledged if parcel.step >= position[0])
-            self._offset, self._poll_at = position[1], 0.0
+            self._offset, self._poll_at, self._window = position[1], 0.0, Window(2 * self._piece_bytes)
+        self._window.note_received(position)
 
     def _note_break(self) -> None:
         """Whatever was under way is lost."""

@@ -1,7 +1,6 @@
 """The frame stream over TCP and CURVE, through a link that breaks, to a recorder that stalls."""
 
 import contextlib
-import select
 import socket
 import struct
 import subprocess
@@ -12,6 +11,7 @@ import time
 import numpy as np
 import pytest
 import zmq
+from bad_link import BadLink
 from rig import load, until
 
 from corsair_daemon import plan_parts, sender, wire
@@ -58,33 +58,31 @@ def sending(address, shape=(1, 2), witness=None):
             yield stream
 
 
-@contextlib.contextmanager
-def breaking_relay(address, after_bytes):
-    """Gives the address of a relay that breaks each connection when it has carried so much."""
-
-    def relay(stop):
-        while not stop.is_set():
-            if not select.select([listener], [], [], 0.05)[0]:
-                continue
-            near, left = listener.accept()[0], after_bytes
-            with near, socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2]))) as far:
-                while left > 0 and not stop.is_set():
-                    for source in select.select([near, far], [], [], 0.05)[0]:
-                        data = source.recv(2**14)
-                        (far if source is near else near).sendall(data)
-                        left = left - len(data) if data else 0
-
-    with socket.create_server(("127.0.0.1", 0)) as listener, serving(relay):
-        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
-
-
 def test_a_frame_that_outlasts_every_connection_arrives(tmp_path, loopback_address):
     address, pixels = loopback_address(), np.random.default_rng(0).integers(0, 2**16, (500, 501), "uint16")
-    with recording(address, tmp_path), breaking_relay(address, 200_000) as relay, sending(relay, (500, 501)) as stream:
+    with (
+        recording(address, tmp_path),
+        BadLink(kbit_s=20_000) as link,
+        sending(link.route(address), (500, 501)) as stream,
+    ):
+        link.counted, link.drop_at_bytes = link.up, 200_000
         stream.put(parcel(0, pixels.tobytes()))
         stream.end("completed")
         until(lambda: stream.receipt and stream.receipt.ending)
+    assert link.drops >= 2
     np.testing.assert_array_equal(load(tmp_path / "a.zarr").frames, [pixels])
+
+
+def test_a_link_that_delivers_nothing_is_given_little(tmp_path, loopback_address):
+    address = loopback_address()
+    with recording(address, tmp_path), BadLink() as link, sending(link.route(address), (1024, 1024)) as stream:
+        until(lambda: stream.receipt)
+        link.stall(0.4)
+        stalled_until = link.up.free_at
+        stream.put(parcel(0, bytes(2**21)))
+        time.sleep(0.2)
+        assert link.up.bytes < 2**18 or time.monotonic() > stalled_until
+        until(lambda: stream.receipt.stored)
 
 
 def test_the_largest_frame_is_accepted_whole_under_curve(tmp_path, loopback_address):

@@ -34,7 +34,8 @@ class BadLink:
     def __init__(self, kbit_s: float = math.inf, round_trip_s: float = 0.0) -> None:
         self.kbit_s, self.round_trip_s = kbit_s, round_trip_s
         self.up, self.down = Direction(), Direction()
-        self.drop_at_bytes = math.inf  # all connections are dropped each time that so many more have come down
+        self.drop_at_bytes = math.inf  # all connections are dropped each time that so many more have come
+        self.counted = self.down  # in this direction
         self.drops = 0
         self._since_drop = 0
         self._ends: set[asyncio.StreamWriter] = set()
@@ -125,6 +126,6 @@ class BadLink:
             if not data or writer.is_closing():
                 return
             writer.write(data)
-            self._since_drop += len(data) * (direction is self.down)
+            self._since_drop += len(data) * (direction is self.counted)
             if self._since_drop >= self.drop_at_bytes:
                 self._drop()
