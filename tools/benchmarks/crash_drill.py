@@ -3,22 +3,26 @@
 No acknowledged frame is lost or changed, no frame appears that was not written, and every plan finishes by
 itself with each step stored once. A broken promise gives exit status 1. `power` and `disk` need root.
 
-Example: python tools/benchmarks/crash_drill.py kill --count 200
+Example: python tools/benchmarks/crash_drill.py kill --count 1000 --shards 4 --step modulate rotate
 """
 
 import argparse
+import itertools
+import multiprocessing
 import random
 import sys
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from rig import CORSAIR, Rig, cycles, darks, load, plan, recorder
+from forked_rig import ForkedRig
+from rig import Rig, cycles, darks, load, plan, recorder
 from scratch_disk import ScratchDisk, enter_private_mounts
 
 from corsair_daemon import Status, verify
@@ -46,10 +50,11 @@ def require(condition: object, promise: str) -> None:
 class Drill:
     """Keeps a plan running, and remembers what the daemon has acknowledged."""
 
-    def __init__(self, rig: Rig, seed: int, step: str, whole_cycles: bool) -> None:
+    def __init__(self, rig: Rig, seed: int, steps: list[str], whole_cycles: bool) -> None:
         self.rig, self.random = rig, random.Random(seed)
         self.tally = Counter({"blows": 0})
-        self._plan, self._whole_cycles = PLANS[step], whole_cycles
+        self._steps, self._whole_cycles = itertools.cycle(steps), whole_cycles
+        self._step = ""
         self._name: str | None = None
         self._path: str | None = None
         self._acknowledged = 0
@@ -62,14 +67,15 @@ class Drill:
         deadline = time.monotonic() + self.random.uniform(0, longest_s)
         while True:
             if self._name is None:
-                self._name = self.rig.client.run(self._plan).name
+                self._step = next(self._steps)
+                self._name = self.rig.client.run(PLANS[self._step]).name
             run = self.rig.client.status().run
             require(run and run.name == self._name, "an accepted plan was forgotten")
             if run and run.ending:
                 self.finish()
             elif run and time.monotonic() > deadline and run.taken <= STEPS - frames_left:
                 return
-            time.sleep(0.002)
+            time.sleep(0.01)
 
     def until_progress(self) -> None:
         before = self._acknowledged
@@ -79,7 +85,7 @@ class Drill:
         self.rig.client.wait()
         require(self.inspect() == STEPS, "a plan ended without all its steps")
         require(self._path and verify(self._path).intact, "a finished run fails `corsair verify`")
-        self.tally.update({"plans finished": 1, "frames": STEPS})
+        self.tally.update({f"{self._step} plans finished": 1, "frames": STEPS})
         self._name, self._path, self._acknowledged, self._seen = None, None, 0, None
 
     def inspect(self) -> int:
@@ -116,6 +122,7 @@ class Drill:
         self.rig.start()
 
     def _note(self, status: Status) -> None:
+        require(not {"damage", "journal"} & set(status.alarms), f"a blow did damage: {status.alarms}")
         if status.run and status.run.name == self._name and status.run.path:
             self._path, self._acknowledged = status.run.path, max(self._acknowledged, status.run.stored)
 
@@ -160,16 +167,17 @@ def replug(drill: Drill) -> None:
     rig.until(lambda status: not status.alarms)
 
 
-def run_drill(kind: str, count: int, seed: int, unsynced: bool, step: str, folder: Path) -> Counter[str]:
+def run_drill(kind: str, count: int, seed: int, unsynced: bool, steps: list[str]) -> Counter[str]:
     with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="corsair-drill-")))
         settings = DAEMON | {"min_free_mb": 4}
         if kind in ("power", "disk"):
             disk = stack.enter_context(ScratchDisk(folder / "disk", 128))
         if kind == "recorder":
             address = settings["recorder"] = f"ipc://{folder}/recorder"
             remote = stack.enter_context(recorder(folder, address)).start()
-        rig = stack.enter_context(Rig(folder, {"daemon": settings}, UNSYNCED if unsynced else CORSAIR)).start()
-        drill = Drill(rig, seed, step, whole_cycles=kind != "replug")
+        rig = Rig(folder, {"daemon": settings}, UNSYNCED) if unsynced else ForkedRig(folder, {"daemon": settings})
+        drill = Drill(stack.enter_context(rig).start(), seed, steps, whole_cycles=kind != "replug")
         drill.work(0)
         drill.until_progress()
         for number in range(count):
@@ -201,15 +209,29 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--unsynced", action="store_true", help="the control: a daemon that never calls fsync")
-    parser.add_argument("--step", choices=list(PLANS), default="modulate")
+    parser.add_argument("--step", choices=list(PLANS), nargs="+", default=["modulate"], help="plans, taken in turn")
+    parser.add_argument("--shards", type=int, default=1, help="share the blows among daemons, with successive seeds")
     options = parser.parse_args()
     if options.kind in ("power", "disk"):
         enter_private_mounts()
-    with tempfile.TemporaryDirectory(prefix="corsair-drill-") as folder:
-        try:
-            tally = run_drill(options.kind, options.count, options.seed, options.unsynced, options.step, Path(folder))
-        except BrokenPromise as broken:
-            sys.exit(f"{options.kind}: promise broken: {broken}")
+    shards = [
+        (
+            options.kind,
+            len(range(shard, options.count, options.shards)),
+            options.seed + shard,
+            options.unsynced,
+            options.step,
+        )
+        for shard in range(options.shards)
+    ]
+    try:
+        if len(shards) == 1:
+            tally = run_drill(*shards[0])
+        else:
+            with ProcessPoolExecutor(len(shards), multiprocessing.get_context("spawn")) as pool:
+                tally = sum(pool.map(run_drill, *zip(*shards, strict=True)), Counter[str]())
+    except BrokenPromise as broken:
+        sys.exit(f"{options.kind}: promise broken: {broken}")
     print(f"{options.kind}: promise kept; " + ", ".join(f"{name}: {n:,}" for name, n in tally.items()))
 
 

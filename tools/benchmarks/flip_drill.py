@@ -15,10 +15,12 @@ import tempfile
 import zlib
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from crash_drill import BrokenPromise, require
-from rig import Rig, cycles, darks, load, plan
+from forked_rig import ForkedRig
+from rig import cycles, darks, load, plan
 
 from corsair_daemon import verify
 
@@ -46,7 +48,7 @@ def flip_somewhere(run: Path, target: str, frames: int, chance: random.Random) -
     path.write_bytes(data)
 
 
-def sealed_attributes(run: Path) -> dict[str, object] | None:
+def sealed_attributes(run: Path) -> dict[str, Any] | None:
     try:
         attributes = json.loads((run / "zarr.json").read_bytes())["attributes"]
         checksum = attributes.pop("attributes_crc32")
@@ -67,7 +69,10 @@ def judge(original: Path, run: Path, frames: int, steps: int, alarm: str) -> str
     found = verify(run)
     require(found.frames == (frames if later else steps), "the run's length has changed")
     require([int(step) for part in later for step in load(part).step] == list(range(found.frames, steps)), "steps")
-    require(sealed_attributes(run) in (None, sealed_attributes(original)), "wrong attributes were sealed")
+    true = sealed_attributes(original) or {}
+    if not later:  # the run itself took the plan's last step
+        true["plan"]["steps"].append(true["plan"]["steps"][-1] | {"cycles": 1})
+    require(sealed_attributes(run) in (None, true), "wrong attributes were sealed")
 
     changed_bits = 0
     for file in original.glob("*/c.*"):
@@ -89,7 +94,7 @@ def judge(original: Path, run: Path, frames: int, steps: int, alarm: str) -> str
 
 def run_drill(count: int, seed: int, folder: Path) -> Counter[str]:
     chance, outcomes, data = random.Random(seed), Counter[str](), folder / "data"
-    with Rig(folder).start() as rig:
+    with ForkedRig(folder).start() as rig:
         name = Path(rig.client.run(plan(darks(3), cycles(5)), keep_open=True, wait=True).path or "").name
         rig.kill()
         saved = shutil.move(data, folder / "saved")
