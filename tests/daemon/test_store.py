@@ -106,6 +106,11 @@ def test_repair_cuts_off_no_good_frame_when_the_last_index_entry_is_damaged(run)
     assert list(verify(run).damaged) == [39]
 
 
+def test_verify_finds_a_last_entry_that_reaches_beyond_its_shard(run):
+    flip(run / "frames" / "c.0.0.0", 39 * 16 + 9)
+    assert list(verify(run).damaged) == [39]
+
+
 def test_verify_names_the_frame_with_a_flipped_bit(run, corsair):
     assert "40 frames, all intact; completed" in corsair("verify", run).stdout
     shard = run / "frames" / "c.0.0.0"

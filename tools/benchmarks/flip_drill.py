@@ -85,7 +85,7 @@ def judge(original: Path, run: Path, frames: int, steps: int, alarm: str) -> str
     if found.intact:
         require(load(run).head(frame=frames).equals(load(original)), "a run that verifies has changed")
     if not later:
-        require(found.intact, "damage was not announced")
+        require(found.intact, f"damage was not announced: {found}")
         return "meant the same, and the run went on"
     if found.intact:
         return "new part and alarm; the old part was restored from its root"

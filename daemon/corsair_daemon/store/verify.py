@@ -101,7 +101,7 @@ class Contents:
         for frame, record, (offset, size) in zip(shard, self._records(shard), entries, strict=True):
             chunk = _read(file, offset, size) if expected_offset in (offset, None) else b""
             expected_offset = offset + size
-            if not layout.frame_is_intact(chunk):
+            if len(chunk) != size or not layout.frame_is_intact(chunk):
                 expected_offset = None
                 damaged[frame] = f"its pixels in {FRAMES}/{file.name} are missing or fail their checksum"
             elif not layout.record_is_intact(record.tobytes()):
