@@ -138,8 +138,8 @@ def survey(
         return sample.fit(finder, sky, terms)
 
     terms = select_terms(fit_with, background is not None, given.fringe_nm) if len(sample) else Terms()
-    for name, chosen in (("Q and U", terms.linear), ("V", terms.circular)):
-        found = [term.period_nm for term in chosen if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
+    for name, fitted in (("Q and U", terms.linear), ("V", terms.circular)):
+        found = [term.period_nm for term in fitted if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
         notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
     if blurred := terms.has_blurred_fringes(float(np.ptp(finder.offset_nm))):
         notes.append("The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field.")
