@@ -21,29 +21,30 @@ from corsair_analysis.calibration.simulation import PAPER_TRUTH
 from corsair_daemon.store.layout import COLUMNS, RECORD, Flag
 from corsair_daemon.store.writer import RunWriter
 
-BIAS, DARKS = 100, 4
+BIAS, READ_NOISE, DARKS = 100, 3.0, 4
 
 
 def record(path: Path, rows: int, slits: int, cycles: int) -> None:
-    """A run of one-second frames that repeats one cycle, after a few darks."""
+    """A run of one-second frames of a steady corona, after a few darks."""
     rng, corona = np.random.default_rng(0), synthetic_corona(64, contrast=10)
     scene = corona.isel(y=np.arange(rows) % 64, x=np.arange(slits) % 64)
-    cycle = BIAS + modulate(scene, PAPER_TRUTH, 0.3, rng=rng)["intensity"].values.reshape(8, rows, -1)
+    cycle = modulate(scene, PAPER_TRUTH, 0.3)["intensity"].values.reshape(8, rows, -1).astype(np.float32)
     geometry = {
         "wavelength_start_nm": float(corona["wavelength_nm"][0]),
         "wavelength_step_nm": 0.16,
         "spectral_pixels": 15,
         "slit_columns": list(range(0, 15 * slits, 15)),
     }
-    bench = {"detector": {"read_noise_e": 3.0}, "geometry": geometry}
+    bench = {"detector": {"read_noise_e": READ_NOISE}, "geometry": geometry}
     writer = RunWriter.create(path, {"bench": bench, "plan": {}}, cycle.shape[1:], "uint16")
     for step in range(DARKS + 8 * cycles):
         number, state = divmod(step - DARKS, 8)
         columns = dict.fromkeys(COLUMNS, 0.0) | {"step": step, "time_utc": step * 10**9, "exposure_s": 1.0}
         columns |= {"cycle": number, "cycle_length": 8, "flags": Flag.DARK * (number < 0)}
         columns |= {"pol_wp_deg": 22.5 * state, "pol_wp_readback_deg": rng.normal(22.5 * state, 0.001)}
-        pixels = rng.normal(BIAS, 3, cycle.shape[1:]) if number < 0 else cycle[state]
-        writer.append(RECORD.pack(*columns.values()), pixels.astype("uint16").tobytes())
+        light = cycle[state] * (number >= 0)
+        pixels = BIAS + light + np.sqrt(light + READ_NOISE**2) * rng.standard_normal(light.shape, np.float32)
+        writer.append(RECORD.pack(*columns.values()), pixels.round().astype("uint16").tobytes())
     writer.commit(writer.appended)
 
 

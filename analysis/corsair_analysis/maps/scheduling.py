@@ -1,6 +1,6 @@
 """Computing Dask tasks on threads or on a cluster, with progress."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -20,13 +20,33 @@ Compute = Callable[[list[Delayed], Report], list[Any]]
 MAX_THREADS = 4  # each holds its own frames, so this bounds the memory on a large machine
 
 
+def _depth_first(keys: Iterable[Any], dependencies: Mapping[Any, Iterable[Any]], places: dict[Any, int]) -> None:
+    """Number the tasks so that each comes just after all that it needs."""
+    for key in keys:
+        if key not in places:
+            _depth_first(dependencies[key], dependencies, places)
+            places[key] = len(places)
+
+
 def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
+    places: dict[Any, int] = {}
+
+    def at_start(graph: Any, state: Any) -> None:
+        _depth_first([task.key for task in tasks], state["dependencies"], places)
+        put_in_order(state)
+
+    def put_in_order(state: Any) -> None:
+        # Dask takes the last task of this list. In its own order, it adds up the frames of every map that shares a
+        # dark, and holds them in memory, before it finishes one.
+        state["ready"].sort(key=places.__getitem__, reverse=True)
+
     def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        put_in_order(state)
         done, *left = (len(state[stage]) for stage in ("finished", "ready", "waiting", "running"))
         report(done / (done + sum(left)))
 
     # Given here, and not registered, the callback hears nothing of other computations in this process.
-    callbacks = [(None, None, None, after_task, None)]
+    callbacks = [(None, at_start, None, after_task, None)]
     with ThreadPoolExecutor(min(CPU_COUNT, MAX_THREADS)) as pool:  # so that no task outlives the failure of another
         return list(compute(*tasks, scheduler=dask.threaded.get, pool=pool, callbacks=callbacks))
 

@@ -1,0 +1,55 @@
+"""`reduce` on 800 large frames, beside the time that zarr-python takes just to read and add them.
+
+Each goes in a process of its own, and they take turns. The times leave out imports, and the medians are compared.
+
+Example: python tools/benchmarks/maps_reading.py --rounds 3
+"""
+
+import argparse
+import multiprocessing
+import statistics
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import zarr
+from maps_scale import DARKS, measure, record
+
+ROWS, SLITS, CYCLES, STATES = 1024, 68, 100, 8
+
+
+def read_and_add(run: Path) -> tuple[float, float]:
+    """As `measure`, for the sum of each state's frames, read a cycle at a time."""
+    start = time.perf_counter()
+    frames = zarr.open_array(run / "frames", mode="r")
+    sums = np.zeros((STATES, *frames.shape[1:]))
+    for first in range(DARKS, frames.shape[0], STATES):
+        sums += frames[first : first + STATES]
+    return time.perf_counter() - start, np.nan
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--maps", type=int, nargs="+", default=[10, 20], help="in each series")
+    options = parser.parse_args()
+
+    contenders = {"zarr-python": read_and_add, "one map": partial(measure, cadence_s=None)}
+    contenders |= {f"{count} maps": partial(measure, cadence_s=STATES * CYCLES / count) for count in options.maps}
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        run = Path(folder, "run.zarr")
+        pool.submit(record, run, ROWS, SLITS, CYCLES).result()
+        rounds = [[pool.submit(work, run).result() for work in contenders.values()] for _ in range(options.rounds)]
+    times, peaks = np.array(rounds).T
+    print(f"{STATES * CYCLES} frames of {ROWS} × {15 * SLITS}. Targets: 2 times for one map, 3 for a series, 2 GB")
+    for label, seconds, peak in zip(contenders, times, peaks.max(axis=1), strict=True):
+        ratio = statistics.median(seconds) / statistics.median(times[0])
+        print(f"{label:12} {statistics.median(seconds):5.1f} s {ratio:5.1f} times {peak:5.2f} GB")
+
+
+if __name__ == "__main__":
+    main()
