@@ -20,7 +20,6 @@ from .errors import RequestError
 from .instrument import SOFTWARE_VERSION
 from .journal import Journal
 from .logbook import Logbook
-from .manager import summarize
 from .mirror.sidecar import Sidecar
 from .network import Network
 from .os_text import plan_name
@@ -31,6 +30,7 @@ from .sender import Sender
 from .sequencer import Sequencer
 from .status import Status
 from .supervision import Part, stop_on_signals, supervise
+from .systemd import summarize
 from .telemetry import Telemetry
 from .tomlfile import read_toml
 from .validation import validate

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import structlog
 
-from . import manager
+from . import systemd
 from .errors import DaemonError
 
 log = structlog.get_logger()
@@ -70,11 +70,11 @@ def supervise(
     for worker in workers:
         worker.start()
     try:
-        manager.report_ready()
+        systemd.report_ready()
         while not stop.is_set() and all(worker.is_alive() for worker in workers):
             chores()
             reporter.report(stopping=False)
-        manager.notify("STOPPING=1")
+        systemd.notify("STOPPING=1")
         for worker in workers:
             worker.stop.set()
             while worker.is_alive():
@@ -95,7 +95,7 @@ class _Reporter:
 
     def __init__(self, workers: list[_Worker], summary: Callable[[], str] | None) -> None:
         self._workers, self._summary = workers, summary
-        self._watchdog_s = manager.watchdog_s()
+        self._watchdog_s = systemd.watchdog_s()
         self._interval_s = min(_REPORT_INTERVAL_S, self._watchdog_s / 4 or math.inf)
         self._reported_at = -math.inf
         self._shown = ""
@@ -107,9 +107,9 @@ class _Reporter:
         self._reported_at = now
         silence_s = max((now - worker.part.alive_at for worker in self._workers if worker.is_alive()), default=0.0)
         if self._watchdog_s and silence_s < self._watchdog_s / 2:
-            manager.notify("WATCHDOG=1")
-        if stopping and silence_s < max(self._watchdog_s / 2, manager.PATIENCE_S):
-            manager.ask_for_time()  # an exposure may outlast TimeoutStopSec
+            systemd.notify("WATCHDOG=1")
+        if stopping and silence_s < max(self._watchdog_s / 2, systemd.PATIENCE_S):
+            systemd.ask_for_time()  # an exposure may outlast TimeoutStopSec
         if self._summary and (line := self._summary()) != self._shown:
             self._shown = line
-            manager.show(line)
+            systemd.show(line)

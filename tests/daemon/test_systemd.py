@@ -13,8 +13,8 @@ import pytest
 from rig import CORSAIR, until
 
 from corsair_daemon import DaemonError
-from corsair_daemon.manager import backing_off, report_ready, show, wait_after
 from corsair_daemon.supervision import supervise
+from corsair_daemon.systemd import backing_off, report_ready, show, wait_after
 
 UNITS = Path(__file__).parents[2] / "systemd"
 
