@@ -100,7 +100,8 @@ def test_a_data_disk_is_waited_for_and_nothing_is_made_under_its_bare_mount_poin
     assert "/mnt/my disk is not mounted" in install(root).stderr
     assert not (root / "mnt").exists()
     lines = set((root / f"{UNIT}.d/10-data.conf").read_text().splitlines())
-    assert {r"Wants=mnt-my\x20disk.mount", 'ExecStartPre=+mountpoint "/mnt/my disk"'} < lines
+    assert r"Wants=mnt-my\x20disk.mount" in lines
+    assert 'ExecStartPre=+nsenter --target 1 --mount mountpoint "/mnt/my disk"' in lines
     assert 'ReadWritePaths="-/mnt/my disk"' in lines
 
 

@@ -55,7 +55,8 @@ def data_settings(data: Path, disk: Path | None, state: Path) -> str:
         service += [f"ReadWritePaths={quoted(disk or data, '-')}"]
     if disk:
         unit += [f"Wants={mount_unit(disk)}", f"After={mount_unit(disk)}"]
-        service += [f"ExecStartPre=+mountpoint {quoted(disk)}"]
+        # Within the sandbox, ReadWritePaths makes a mount point of the bare folder too. So look from outside.
+        service += [f"ExecStartPre=+nsenter --target 1 --mount mountpoint {quoted(disk)}"]
     if disk == state:  # StateDirectory and WorkingDirectory imply RequiresMountsFor
         service += ["StateDirectory=", "WorkingDirectory=/"]
         service += [f"Environment=STATE_DIRECTORY={state}", f"ReadWritePaths={state}"]
