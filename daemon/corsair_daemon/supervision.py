@@ -3,8 +3,10 @@
 import contextlib
 import math
 import signal
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -99,6 +101,7 @@ class _Reporter:
         self._interval_s = min(_REPORT_INTERVAL_S, self._watchdog_s / 4 or math.inf)
         self._reported_at = -math.inf
         self._shown = ""
+        self._hang_is_logged = False
 
     def report(self, *, stopping: bool) -> None:
         now = time.monotonic()
@@ -108,8 +111,22 @@ class _Reporter:
         silence_s = max((now - worker.part.alive_at for worker in self._workers if worker.is_alive()), default=0.0)
         if self._watchdog_s and silence_s < self._watchdog_s / 2:
             systemd.notify("WATCHDOG=1")
+            self._hang_is_logged = False
+        elif self._watchdog_s and not self._hang_is_logged:
+            self._log_hang()
         if stopping and silence_s < max(self._watchdog_s / 2, systemd.PATIENCE_S):
             systemd.ask_for_time()  # an exposure may outlast TimeoutStopSec
         if self._summary and (line := self._summary()) != self._shown:
             self._shown = line
             systemd.show(line)
+
+    def _log_hang(self) -> None:
+        """The stacks that Python prints on the watchdog's signal may break off at a thread that is still running."""
+        frames, stacks = sys._current_frames(), {}
+        living = [worker for worker in self._workers if worker.ident in frames]
+        for worker in living:
+            calls = traceback.StackSummary.extract(traceback.walk_stack(frames[worker.ident or 0]), lookup_lines=False)
+            stacks[worker.name] = [f"{call.filename}:{call.lineno} in {call.name}" for call in calls]
+        silent = min(living, key=lambda worker: worker.part.alive_at, default=None)
+        log.error("hung", part=silent and silent.name, stacks=stacks)
+        self._hang_is_logged = True

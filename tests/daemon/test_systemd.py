@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from rig import CORSAIR, until
+from structlog.testing import capture_logs
 
 from corsair_daemon import DaemonError
 from corsair_daemon.supervision import supervise
@@ -139,6 +140,26 @@ def test_the_watchdog_is_fed_only_while_every_part_shows_life(manager, silent_fo
     stop, now = threading.Event(), time.monotonic()
     supervise([Part(now + 1000), Part(now - silent_for_s)], stop, chores=stop.set)
     assert [manager.recv(100) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1" if fed else b"STOPPING=1"]
+
+
+def test_a_silent_part_is_named_once_with_every_stack(manager):
+    class Stuck(Part):
+        pass
+
+    stop, now = threading.Event(), time.monotonic()
+    rounds = iter(range(3))
+
+    def chores():
+        time.sleep(0.3)
+        if next(rounds, None) is None:
+            stop.set()
+            stuck.alive_at = part.alive_at
+
+    with capture_logs() as logs:
+        supervise([part := Part(now + 1000), stuck := Stuck(now - 1000)], stop, chores)
+    (hung,) = (entry for entry in logs if entry["event"] == "hung")
+    assert hung["part"] == "stuck" and list(hung["stacks"]) == ["part", "stuck"]
+    assert any(re.search(r"test_systemd\.py:\d+ in serve", call) for call in hung["stacks"]["stuck"])
 
 
 @pytest.mark.parametrize(("pid", "fed"), [(os.getpid, True), (os.getppid, False)])
