@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import zarr
-from maps_scale import DARKS, measure, record
+from maps_scale import DARKS, measure, peak_gb, record
 
 ROWS, SLITS, CYCLES, STATES = 1024, 68, 100, 8
 
@@ -28,7 +28,7 @@ def read_and_add(run: Path) -> tuple[float, float]:
     sums = np.zeros((STATES, *frames.shape[1:]))
     for first in range(DARKS, frames.shape[0], STATES):
         sums += frames[first : first + STATES]
-    return time.perf_counter() - start, np.nan
+    return time.perf_counter() - start, peak_gb()
 
 
 def main() -> None:

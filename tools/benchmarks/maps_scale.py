@@ -48,6 +48,10 @@ def record(path: Path, rows: int, slits: int, cycles: int) -> None:
     writer.commit(writer.appended)
 
 
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
 def measure(run: Path, cadence_s: float | None) -> tuple[float, float]:
     """Seconds, and this process's peak memory in GB."""
     rng = np.random.default_rng(0)
@@ -56,7 +60,7 @@ def measure(run: Path, cadence_s: float | None) -> tuple[float, float]:
     reduce(run, draws, run.with_name("products.zarr"), cadence_s=cadence_s)
     seconds = time.perf_counter() - start
     shutil.rmtree(run.with_name("products.zarr"))
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return seconds, peak_gb()
 
 
 def main() -> None:

@@ -24,7 +24,7 @@ from .weights import foreign_share, line_weights, misfit
 Results = dict[str, NDArray[Any]]
 Flags = NDArray[np.uint16]
 
-BLOCK_SAMPLES = 2**16  # pixels × wavelengths worked on at once, which keeps the work in the cache
+BLOCK_SAMPLES = 2**17  # pixels × wavelengths worked on at once, which keeps the work in the cache
 LINE_THRESHOLD = 5.0  # sd
 UNRESOLVED = 0.12  # a line that is narrower than the limit by this fraction has a slope that pixels cannot give to 5 %
 # Noise draws the fitted centre and width towards itself, which steepens the slope (Stein's lemma), and dividing by
