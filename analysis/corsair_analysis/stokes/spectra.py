@@ -1,7 +1,7 @@
 """From readings to Stokes vectors at every pixel and wavelength, with their errors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,7 +47,7 @@ def _isolated_zeros(zero: Mask, total: Array) -> Mask:
     return np.asarray(isolated)
 
 
-def _powers(groups: Sequence[Array], values: Array) -> Array:
+def _powers(groups: Sequence[NDArray[Any]], values: NDArray[Any]) -> Array:
     """For each group of rows that act on readings, the sum of the squares of what they give."""
     powers, flat = np.empty((len(groups), *values.shape[1:]), values.dtype), values.reshape(len(values), -1)
     for power, rows in zip(powers, groups, strict=True):
