@@ -1,7 +1,6 @@
 """From readings to Stokes vectors at every pixel and wavelength, with their errors."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,15 +46,6 @@ def _isolated_zeros(zero: Mask, total: Array) -> Mask:
     return np.asarray(isolated)
 
 
-def _powers(groups: Sequence[NDArray[Any]], values: NDArray[Any]) -> Array:
-    """For each group of rows that act on readings, the sum of the squares of what they give."""
-    powers, flat = np.empty((len(groups), *values.shape[1:]), values.dtype), values.reshape(len(values), -1)
-    for power, rows in zip(powers, groups, strict=True):
-        given = rows @ flat
-        np.einsum("fs,fs->s", given, given, out=power.reshape(-1))
-    return powers
-
-
 class Demodulator:
     """Demodulates the readings of one scheme."""
 
@@ -63,13 +53,12 @@ class Demodulator:
         self.matrices = demodulation(optics, scheme)
         self.nulls = nulls(optics, scheme, self.matrices.jitter_in_states)
         mean, null_rows = self.matrices.mean, self.nulls.within_cycles
-        # One Stokes parameter at a time needs fewer factors than all four together. Errors are stored in single
-        # precision, but the nulls need double.
+        # One Stokes parameter at a time needs fewer factors than all four together.
         self._factors = [
-            fewest_factors(factors[:, parameter]).astype(np.float32)
+            fewest_factors(factors[:, parameter])
             for factors in (self.matrices.calibration, self.matrices.jitter)
             for parameter in range(4)
-        ]
+        ] + [null_rows]
         self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
 
     @np.errstate(all="ignore")
@@ -84,11 +73,14 @@ class Demodulator:
             np.copyto(values, 0, where=~sound)
             np.copyto(variance, 0, where=~sound)
         stokes, noise = np.tensordot(self.matrices.mean, values, 1), np.tensordot(self._noise_rows, variance, 1)
-        calibration, jitter = np.split(_powers(self._factors, values.astype(np.float32)), 2)
+        spread, flat = np.zeros((len(self._factors), *total.shape)), values.reshape(len(values), -1)
+        for part, factors in zip(spread, self._factors, strict=True):
+            errors = factors @ flat
+            np.einsum("fs,fs->s", errors, errors, out=part.reshape(-1))
+        calibration, jitter, null_power = spread[:4], spread[4:8], spread[8]
 
         excess, outliers = None, None
         if count := len(self.nulls.within_cycles):
-            (null_power,) = _powers([self.nulls.within_cycles], values)
             null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
             chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
             disturbed = chi_square.max(axis=0) > chdtri(count, _FALSE_ALARMS)
