@@ -12,7 +12,7 @@ from .interfaces import Frame as Frame
 from .interfaces import Host as Host
 from .interfaces import Stage as Stage
 from .interfaces import Travel as Travel
+from .light_settings import Slits as Slits
 from .settings import DetectorSettings as DetectorSettings
 from .settings import EmulatorSettings as EmulatorSettings
-from .settings import Slits as Slits
 from .settings import StageSettings as StageSettings

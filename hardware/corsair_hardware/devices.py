@@ -11,8 +11,9 @@ from .clock import Clock
 from .errors import SettingError
 from .imager import Imager, Watch
 from .interfaces import Detector, Frame, Host
+from .light_settings import Light, Slits
 from .motors import Motors, Tick
-from .settings import DetectorSettings, EmulatorSettings, Light, Slits, StageSettings
+from .settings import DetectorSettings, EmulatorSettings, StageSettings
 from .turning import PLATE, Limits, Pace, Plate
 
 SHUTTER_MARGIN_S = 0.002  # for a camera that starts a little after it has taken its trigger

@@ -9,7 +9,7 @@ import scratch_disk
 
 
 def drill(script, *arguments):
-    path = Path(scratch_disk.__file__).with_name(script)
+    path = Path(__file__).parents[2] / "tools/benchmarks" / script
     return subprocess.run([sys.executable, path, *arguments], capture_output=True, text=True)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from corsair_hardware import DeviceMissing, SettingError, Slits
 from corsair_hardware.emulator import jones
-from corsair_hardware.settings import Truth
+from corsair_hardware.light_settings import Truth
 
 
 @pytest.mark.parametrize(

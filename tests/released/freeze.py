@@ -19,7 +19,7 @@ import msgpack
 import numpy as np
 import zmq
 
-sys.path.append(str(Path(__file__).parents[2] / "tools/benchmarks"))
+sys.path.append(str(Path(__file__).parents[1] / "support"))
 from interface import offered
 from rig import Rig, plan, recorder
 

@@ -7,6 +7,7 @@ import argparse
 from collections import Counter
 from itertools import product
 
+import _support  # noqa: F401
 import numpy as np
 from calibration_benches import CENTRES, HALF_WIDTHS, NOISES, OPTICAL, SLIPS, anywhere, ordinary, slipped
 from scipy import stats

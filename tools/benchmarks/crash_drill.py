@@ -19,6 +19,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import _support  # noqa: F401
 import numpy as np
 import xarray as xr
 from forked_rig import ForkedRig

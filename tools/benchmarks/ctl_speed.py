@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import _support  # noqa: F401
 from rig import CORSAIR, Rig
 
 ROUNDS, TARGET = 15, 4

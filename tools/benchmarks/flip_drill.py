@@ -17,6 +17,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import _support  # noqa: F401
 import numpy as np
 from crash_drill import BrokenPromise, require
 from forked_rig import ForkedRig

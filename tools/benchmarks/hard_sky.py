@@ -12,6 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import _support  # noqa: F401
 import numpy as np
 from emulated_run import record
 

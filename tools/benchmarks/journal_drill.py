@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+import _support  # noqa: F401
 from rig import Rig, cycles, darks, load, plan
 
 MAIN, SPARE = ".journal.json", ".journal.copy.json"

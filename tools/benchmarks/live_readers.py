@@ -7,6 +7,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import _support  # noqa: F401
 import numpy as np
 import tensorstore
 import xarray as xr

@@ -9,6 +9,7 @@ import argparse
 from collections import defaultdict
 from dataclasses import replace
 
+import _support  # noqa: F401
 import numpy as np
 from lab_bench import TRUTH, Bench, dual_rotation, modulation, on_sphere, sample
 

@@ -10,6 +10,7 @@ import re
 import tempfile
 from pathlib import Path
 
+import _support  # noqa: F401
 import numpy as np
 from lab_bench import sample
 from rig import CORSAIR, PATIENCE_S, Service

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import _support  # noqa: F401
 import numpy as np
 from lab_bench import Bench, dual_rotation, joined, sample
 

@@ -22,6 +22,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import _support  # noqa: F401
 import xarray as xr
 from bad_link import BadLink, free_address
 from crash_drill import UNSYNCED, BrokenPromise, require

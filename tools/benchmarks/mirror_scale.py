@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import _support  # noqa: F401
 from bad_link import BadLink, free_address
 from mirror_rig import Board
 from rig import CORSAIR, Service

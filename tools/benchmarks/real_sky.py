@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+import _support  # noqa: F401
 import numpy as np
 from sky_cases import AZIMUTH, B_LOS, CASES, SHARED, Scene
 

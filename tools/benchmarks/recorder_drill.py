@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import _support  # noqa: F401
 from bad_link import BadLink, free_address
 from rig import Rig, darks, plan, recorder
 

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import _support  # noqa: F401
 import numpy as np
 import xarray as xr
 from emulated_run import record

@@ -12,6 +12,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+import _support  # noqa: F401
 import xarray as xr
 from rig import Rig, cycles, darks, load, plan
 

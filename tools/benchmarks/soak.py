@@ -15,6 +15,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import _support  # noqa: F401
 from rig import Rig, darks, plan
 
 from corsair_daemon import verify

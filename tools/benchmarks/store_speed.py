@@ -17,6 +17,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import _support  # noqa: F401
 import numpy as np
 import tensorstore
 from rig import recorder

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ..axis import TURN, Axis
 from ..clock import Clock
 from ..errors import SettingError
-from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Light, Region, Slits, StageSettings
+from ..light_settings import Light, Slits
+from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Region, StageSettings
 from .apt import MANNERS, AptController
 from .backend import EmulatedBackend
 from .camera import Camera

@@ -12,7 +12,8 @@ from ..drivers.usb_port import libusb
 from ..errors import DeviceError
 from ..imager import NAME as DETECTOR
 from ..interfaces import LEFT_ON
-from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Slits, StageSettings
+from ..light_settings import Slits
+from ..settings import OPTICS, DetectorSettings, EmulatorSettings, StageSettings
 from ..turning import PLATE
 from .detector_checks import CameraChecks, check_meter, check_timing
 from .stage_checks import check_stage, check_turning
