@@ -19,7 +19,7 @@ import xarray as xr
 from drifting_flight import Flight
 
 from corsair_analysis import open_run, reduce
-from corsair_analysis.runs.lamp import run_measurements
+from corsair_analysis.detector.lamp import run_measurements
 
 
 def small_flight(folder: Path) -> Flight:

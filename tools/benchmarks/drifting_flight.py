@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from corsair_analysis import calibrate, open_products, reduce
-from corsair_analysis.runs.lamp import calibration_periods
+from corsair_analysis.detector.lamp import calibration_periods
 from corsair_daemon.store.layout import COLUMNS, RECORD, Flag
 from corsair_daemon.store.writer import RunWriter
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 import corsair_analysis as analysis
-from corsair_analysis.outputs import check_output
+from corsair_analysis.storage import check_output
 from corsair_daemon import Client, DaemonError, Status, write_example
 
 _RESULTS = ("calibration.zarr", "products.zarr", "report.html")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from corsair_analysis import InputError
 from corsair_analysis.optics import ELEMENTS
-from corsair_analysis.outputs import replacing
+from corsair_analysis.storage import replacing
 
 DARKS = 8
 

@@ -13,12 +13,12 @@ from threadpoolctl import ThreadpoolController
 
 from corsair_stan.engines import CHAINS, open_engine
 
+from ..detector.lamp import run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
-from ..outputs import StrPath, check_output, paths_among
 from ..runs.flight import Paths
-from ..runs.lamp import run_measurements
-from ..runs.periods import ALWAYS, Moment, Period, moment, written
+from ..runs.periods import ALWAYS, Moment, Period, iso_utc, parse_time
+from ..storage import StrPath, check_output, paths_among
 from ..tables import read_table
 from .branches import axis_remarks, follow_branch
 from .density import Density
@@ -112,7 +112,7 @@ def calibrate(
     chosen = load_model(model, cu_retardance, pol_retardance, free)
     measurements = read_measurements(source, Period.of(start, end))
     if time is not None:
-        measurements = replace(measurements, time_utc=written(moment(time)))
+        measurements = replace(measurements, time_utc=iso_utc(parse_time(time)))
     groups = split_exposures(measurements, chosen.combines_rows)
     batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
     tasks = [determined_problem(chosen, batch) for batch in batches]  # refuses bad input before any sampling

@@ -17,7 +17,7 @@ from corsair_stan.engines import Engine
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
-from ..outputs import StrPath, replacing
+from ..storage import StrPath, replacing
 from .exposures import Exposures
 from .model import Model
 from .parameters import NAMES, PARAMETERS

@@ -12,7 +12,7 @@ from scipy.signal import find_peaks
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..runs.observation import Spectrum
+from ..readings import Spectrum
 from .lines import LIGHT_KM_S
 from .profiles import LineFinder
 from .terms import Sky

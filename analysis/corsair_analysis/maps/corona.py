@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..detector.cube import DIMS, FORMAT
 from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
-from ..runs.cube import DIMS, FORMAT
 from .lines import LIGHT_KM_S, LINES, choose_line
 
 SOLAR_RADIUS_ARCSEC = 960.0

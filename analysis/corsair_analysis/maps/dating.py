@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..runs.fields import seconds
-from ..runs.periods import Times, written
+from ..runs.columns import seconds
+from ..runs.periods import Times, iso_utc
 from ..stokes.draws import Dated
 from ..stokes.drift import Drift
 
@@ -50,7 +50,7 @@ def calibration_attrs(calibrations: Sequence[Dated], layout: xr.Dataset) -> dict
             "that assumes no faster drift than that towards the next."
         )
     listed = [
-        {"name": each.label, "time_utc": written(each.time), "calibration_id": each.attrs.get("calibration_id", {})}
+        {"name": each.label, "time_utc": iso_utc(each.time), "calibration_id": each.attrs.get("calibration_id", {})}
         for each in calibrations
         if each.time is not None
     ]

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
+from ..detector.observation import Recording
 from ..errors import InputError
 from ..optics import Indices
-from ..runs.fields import seconds
-from ..runs.frames import DamagedFrames
-from ..runs.observation import Observation, split
+from ..readings import Observation, split
+from ..runs.columns import seconds
 from ..runs.opening import FrameName, damage_note, names_of
-from ..runs.recording import Recording
+from ..runs.shards import DamagedFrames
 from ..stokes.drift import drifted
 from ..stokes.spectra import Demodulator
 from .inputs import Job

@@ -11,11 +11,11 @@ import xarray as xr
 from dask.base import tokenize
 from dask.delayed import delayed
 
+from ..detector.observation import Recording
 from ..errors import InputError
-from ..runs.fields import seconds
-from ..runs.observation import split
+from ..readings import split
+from ..runs.columns import seconds
 from ..runs.opening import frames_named
-from ..runs.recording import Recording
 from .epochs import Epoch, epochs, frame_notes
 from .inputs import Job
 from .ledger import Ledger, Receipt, Workshop

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Array, Indices
-from ..runs.flags import Flag
+from ..readings import Flag
 from .estimates import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
 from .excess import Misfits, Unsteady, misfits, unsteady, widened
 from .pooling import tile_labels

@@ -9,8 +9,8 @@ import xarray as xr
 from astropy.io import fits
 
 from ..errors import InputError
-from ..outputs import StrPath, check_output, replacing
-from ..runs.flags import Flag
+from ..readings import Flag
+from ..storage import StrPath, check_output, replacing
 from .grids import COORDINATES, grids, on_grid
 from .pointing import radial_direction
 from .products import ERRORS, QUANTITIES, open_products

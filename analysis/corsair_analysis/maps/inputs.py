@@ -12,25 +12,22 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import ArrayLike
 
+from ..detector.cube import Cube
+from ..detector.geometry import Readout
+from ..detector.observation import Recording, gather_corrections
 from ..errors import InputError
 from ..optics import Array
-from ..outputs import StrPath, paths_among
-from ..runs.camera import Camera
-from ..runs.corrections import gather_corrections
-from ..runs.cube import Cube
-from ..runs.fields import on_sky, settings
+from ..readings import Observation
+from ..runs.columns import on_sky, settings
 from ..runs.flight import Paths, holds_runs, some_of
-from ..runs.metadata import RUN_FORMAT
-from ..runs.observation import Observation
-from ..runs.opening import Wanted, open_frames
+from ..runs.format import RUN_FORMAT
+from ..runs.opening import FrameSelection, open_frames, sky_difference
 from ..runs.periods import Moment, Period
-from ..runs.recording import Recording
-from ..runs.setups import sky_difference
 from ..stokes.demodulation import Draws, Optics
 from ..stokes.draws import Calibrations, dated_calibrations
 from ..stokes.drift import Drift
 from ..stokes.telescope import telescope_matrices
-from ..stores import open_store
+from ..storage import StrPath, open_store, paths_among
 from ..tables.spectrum import read_spectrum
 from .dating import calibration_attrs, drift_through
 from .lines import Line, choose_line, vacuum_excess_nm
@@ -96,7 +93,7 @@ def prepare(source: Source, calibration: Calibrations, options: Options) -> Job:
     observation: Observation
     digest, draws = None, optics.draws["pol_retardance"].size
     if not isinstance(opened, Cube):
-        camera, per_electron = Camera.all_of(opened)[chosen], optics.draws["nonlinearity_per_electron"]
+        camera, per_electron = Readout.all_of(opened)[chosen], optics.draws["nonlinearity_per_electron"]
         images = options.get("flat"), options.get("bad_pixels")
         nonlinearity = float(per_electron.mean()) if per_electron.any() else None
         corrections = gather_corrections(opened, camera, nonlinearity, options.get("dark"), disc_runs, *images)
@@ -126,7 +123,7 @@ def _opened(source: Source, period: Period) -> xr.Dataset | Cube:
         return Cube(open_store(paths[0].absolute()))  # workers of a cluster have folders of their own
     if isinstance(source, xr.Dataset) and source.attrs.get("format") != RUN_FORMAT:
         return Cube(source)
-    return open_frames(source, Wanted(on_sky, sky_difference, period))
+    return open_frames(source, FrameSelection(on_sky, sky_difference, period))
 
 
 def _windows(opened: xr.Dataset | Cube, options: Options) -> tuple[list[Array], str]:
@@ -136,7 +133,7 @@ def _windows(opened: xr.Dataset | Cube, options: Options) -> tuple[list[Array], 
             raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
         _check_windows([opened.last_beam_nm], "the cube's wavelength_nm")
         return [opened.last_beam_nm], opened.layout.attrs["medium"]
-    windows = [camera.wavelength_nm for camera in Camera.all_of(opened)]
+    windows = [camera.wavelength_nm for camera in Readout.all_of(opened)]
     _check_windows(windows, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]")
     return windows, settings(opened, "geometry").get("medium", "air")
 

@@ -9,10 +9,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..detector.smile import smile_terms
 from ..groups import totals
 from ..optics import Array, Indices
-from ..runs.disc import smile_terms
-from ..runs.observation import spread_over
+from ..readings import spread_over
 from ..stokes.projection import combine, dot, weigh
 from .background import SEARCH_KM_S, Background, Template
 from .lines import LIGHT_KM_S

@@ -13,9 +13,8 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from ..errors import InputError
-from ..outputs import StrPath
-from ..runs.flags import Flag
-from ..stores import check_format, open_store
+from ..readings import Flag
+from ..storage import StrPath, check_format, open_store
 
 FORMAT = "corsair-products"
 MEMORY_LIMIT_BYTES = 4e9

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Array, Indices
-from ..runs.flags import Flag
-from ..runs.observation import Piece, ReadingRows, Readings, in_stretches, split, spread_over
+from ..readings import Flag, Piece, ReadingRows, Readings, in_stretches, split, spread_over
 from ..stokes.spectra import Demodulator, Spectra
 from .background import Background
 from .estimates import VELOCITY, Estimates

@@ -7,8 +7,8 @@ from typing import Any, Unpack
 import xarray as xr
 
 from ..errors import InputError
-from ..outputs import StrPath, check_output, paths_among, replacing
 from ..stokes.draws import Calibrations
+from ..storage import StrPath, check_output, paths_among, replacing
 from .filling import Filler, Progress
 from .inputs import Options, Source, prepare
 from .ledger import Ledger, Workshop, workshop

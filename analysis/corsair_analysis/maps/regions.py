@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..runs.observation import split
+from ..readings import split
 from ..stokes.demodulation import reading_matrices
 from ..stokes.draws import Calibrations
 from ..stokes.spectra import Demodulator

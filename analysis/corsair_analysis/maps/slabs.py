@@ -11,8 +11,7 @@ from dask.delayed import Delayed, delayed
 from numpy.typing import NDArray
 
 from ..optics import Array, half_turn
-from ..runs.flags import Flag
-from ..runs.observation import Observation, Piece, ReadingRows, split
+from ..readings import Flag, Observation, Piece, ReadingRows, split
 from ..stokes.spectra import Demodulator
 from .finishing import finish
 from .pointing import radial_direction

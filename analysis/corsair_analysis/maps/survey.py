@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..detector.beam_alignment import Registration, inside, match_beams
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..runs.flags import Flag
-from ..runs.observation import SAMPLE_PIXELS, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
-from ..runs.registration import Registration, inside, match_beams
+from ..readings import SAMPLE_PIXELS, Flag, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
 from ..stokes.demodulation import Optics, reading_matrices
 from ..stokes.drift import Drift, drifted
 from ..stokes.spectra import Demodulator, Spectra

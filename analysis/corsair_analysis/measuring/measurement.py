@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from ..calibration.fitting import Source
+from ..detector.lamp import has_darks, lights, run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
-from ..outputs import StrPath
-from ..runs.lamp import has_darks, lights, run_measurements
 from ..stokes.draws import Calibration
 from ..stokes.results import as_dataset
 from ..stokes.saving import check_target, save_measurement
+from ..storage import StrPath
 from ..tables import read_table
 from .calibrated import Calibrated
 from .intervals import statistics

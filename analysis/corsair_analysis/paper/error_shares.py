@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from ..detector.cube import Cube
 from ..maps.corona import modulate, synthetic_corona
 from ..maps.reduction import reduce
 from ..optics import CORSAIR_SCHEME, Array, Values, demodulation_matrix, half_turn, modulation_matrix
-from ..runs.cube import Cube
 from ..stokes.demodulation import Optics, demodulation
 from ..stokes.draws import Calibration, calibration_draws
 

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..outputs import StrPath
 from ..reports.page import Block, Section, Table, Text, check_page, write_page
+from ..storage import StrPath
 from . import beyond, prototype, simulated_bench
 from .comparison import Comparison, Findings, comparison_table
 from .seeds import Study

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from ..errors import InputError
 from ..maps.products import VAN_VLECK, open_products
 from ..optics import half_turn
-from ..outputs import StrPath
-from ..runs.flags import Flag
+from ..readings import Flag
+from ..storage import StrPath
 from .map_summary import SHOWN, error_parts
 from .panels import CYCLIC, Scale, colour_bar, diverging, draw_map, draw_spectra, linear, logarithmic, panel_grid
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..maps.products import ERRORS
-from ..runs.flags import Flag
+from ..readings import Flag
 
 SHOWN = {
     "b_los": ("B_LOS", "G", 1.0),

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from ..errors import InputError
-from ..outputs import StrPath, check_output, replacing
+from ..storage import StrPath, check_output, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

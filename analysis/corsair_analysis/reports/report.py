@@ -15,10 +15,10 @@ from ..calibration.refits import readings_at
 from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..maps.products import open_products
-from ..outputs import StrPath
 from ..runs.flight import Paths
 from ..stokes.saving import MeasurementSource, open_measurement
 from ..stokes.schemes import STOKES, demodulation_posterior
+from ..storage import StrPath
 from .calibration_figures import demodulation_figure, predictive_figure, trend_figure
 from .corner import corner_figure
 from .map_figures import report_figures

@@ -10,13 +10,12 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from ..optics import Array
-from ..outputs import paths_among
-from ..runs.fields import KINDS, exposure_ends, kinds_of, seconds
-from ..runs.flight import Flight, Paths, read_flight
-from ..runs.journey import Journey, Spell, read_logbook
-from ..runs.listing import PAUSE_S, duration_in_words, gap_in_words, listing
-from ..runs.parts import is_run
-from ..runs.periods import written
+from ..runs.columns import KINDS, exposure_ends, kinds_of, seconds
+from ..runs.flight import PAUSE_S, Flight, Paths, duration_in_words, gap_in_words, listing, read_flight
+from ..runs.logbook import LogbookEntries, LoggedInterval, read_logbook
+from ..runs.periods import iso_utc
+from ..runs.run import is_run
+from ..storage import paths_among
 from .calibration_figures import BLUE, GREY
 from .page import Block, Picture, Section, Table, Text
 from .panels import WIDTH_INCHES
@@ -30,16 +29,16 @@ _OWN_LOGBOOK_S = 60.0  # of runs that are named one by one, the logbook is shown
 def flight_report(paths: Paths) -> tuple[Text, Section]:
     """A line for the verdict, and the section."""
     flight = read_flight(paths)
-    journey, listed = _logbook(paths_among(paths), flight), listing(flight)
-    spells = sorted(journey.spells(), key=lambda spell: spell.start)
+    logbook, listed = _logbook(paths_among(paths), flight), listing(flight)
+    intervals = sorted(logbook.intervals(), key=lambda interval: interval.start)
     runs, gaps = listed["runs"], [gap_in_words(gap) for gap in listed["gaps"]]
 
     faults = [each["reason"] for each in listed["unreadable"]]
     faults += [gap_in_words(gap) for gap in listed["gaps"] if gap["kind"] != "pause"]
     counts = {
         "frames have damaged angles, times or flags": sum(run["damaged_records"] for run in runs),
-        "lines of the logbook are damaged": journey.damaged,
-        "alarms were raised": sum(spell.kind == "alarm" for spell in spells),
+        "lines of the logbook are damaged": logbook.damaged,
+        "alarms were raised": sum(interval.kind == "alarm" for interval in intervals),
     }
     faults += [f"{count} {what}" for what, count in counts.items() if count]
     frames = sum(run["frames"] for run in runs)
@@ -47,16 +46,16 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
 
     blocks: list[Block] = []
     if any(part.sound.any() for part in flight.parts):
-        caption = "When each kind of frame was taken" + ", and what the logbook tells" * bool(journey.entries)
-        blocks.append(Picture(f"{caption}.", timeline_figure(flight, journey, spells)))
+        caption = "When each kind of frame was taken" + ", and what the logbook tells" * bool(logbook.entries)
+        blocks.append(Picture(f"{caption}.", timeline_figure(flight, logbook, intervals)))
     troubles = [
         [
-            written(np.datetime64(int(spell.start), "s")),
-            duration_in_words(spell.end - spell.start),
-            f"{spell.kind}: {spell.name}",
-            spell.text,
+            iso_utc(np.datetime64(int(interval.start), "s")),
+            duration_in_words(interval.end - interval.start),
+            f"{interval.kind}: {interval.name}",
+            interval.text,
         ]
-        for spell in spells
+        for interval in intervals
     ]
     each_run = [
         [Path(run["path"]).name, run["start"] or "", *(str(run[kind]) for kind in KINDS), run["ending"] or "open"]
@@ -74,14 +73,14 @@ def _table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -
     return [Table(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
 
 
-def _logbook(paths: Sequence[Path], flight: Flight) -> Journey:
+def _logbook(paths: Sequence[Path], flight: Flight) -> LogbookEntries:
     each = [read_logbook(folder) for folder in dict.fromkeys(part.path.parent for part in flight.parts)]
-    entries = [entry for journey in each for entry in journey.entries]
-    times = seconds(np.concatenate([part.believed["time_utc"].values for part in flight.parts]))
+    entries = [entry for logbook in each for entry in logbook.entries]
+    times = seconds(np.concatenate([part.intact_columns["time_utc"].values for part in flight.parts]))
     if all(map(is_run, paths)) and times.size:
         first, last = times.min() - _OWN_LOGBOOK_S, times.max() + _OWN_LOGBOOK_S
         entries = [entry for entry in entries if first <= entry["time_utc"] <= last]
-    return Journey(entries, sum(journey.damaged for journey in each))
+    return LogbookEntries(entries, sum(logbook.damaged for logbook in each))
 
 
 def _dates(times: ArrayLike) -> np.ndarray:
@@ -91,7 +90,7 @@ def _dates(times: ArrayLike) -> np.ndarray:
 def _stretches(flight: Flight, kind: str) -> Array:
     """The starts and ends (stretch, 2) of the frames of one kind that follow each other."""
     found = []
-    for run in (part.believed for part in flight.parts):
+    for run in (part.intact_columns for part in flight.parts):
         frames = np.flatnonzero(kinds_of(run)[kind])
         start, end = seconds(run["time_utc"].values[frames]), seconds(exposure_ends(run)[frames])
         apart = (np.diff(frames) > 1) | (np.abs(start[1:] - end[:-1]) > PAUSE_S)
@@ -100,11 +99,11 @@ def _stretches(flight: Flight, kind: str) -> Array:
     return np.concatenate([np.empty((0, 2)), *found])
 
 
-def _readings(flight: Flight, journey: Journey, key: str) -> Array:
+def _readings(flight: Flight, logbook: LogbookEntries, key: str) -> Array:
     """The times and values (2, point) of one quantity, in the logbook and with the frames."""
-    runs = [part.believed for part in flight.parts if key in part.columns]
+    runs = [part.intact_columns for part in flight.parts if key in part.columns]
     with_frames = [np.array([seconds(run["time_utc"].values), run[key].values]) for run in runs]
-    points = np.concatenate([np.array(journey.housekeeping(key), dtype=float), *with_frames], axis=1)
+    points = np.concatenate([np.array(logbook.housekeeping(key), dtype=float), *with_frames], axis=1)
     known = points[:, np.isfinite(points[1])]
     return known[:, :: 1 + known.shape[1] // _MOST_POINTS]
 
@@ -118,12 +117,12 @@ def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
     axes.set_ylim(len(lanes) - 0.5, -0.5)
 
 
-def timeline_figure(flight: Flight, journey: Journey, spells: Sequence[Spell]) -> Figure:
+def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
     lanes = {kind: (stretches, BLUE) for kind in KINDS if (stretches := _stretches(flight, kind)).size}
     for kind, colour in _TROUBLES.items():
-        if spans := [(spell.start, spell.end) for spell in spells if spell.kind == kind]:
+        if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:
             lanes[kind] = np.array(spans), colour
-    curves = {key: curve for key in _HOUSEKEEPING if (curve := _readings(flight, journey, key)).shape[1] > 1}
+    curves = {key: curve for key in _HOUSEKEEPING if (curve := _readings(flight, logbook, key)).shape[1] > 1}
 
     heights = [0.3 * len(lanes) + 0.2, *[1.2] * len(curves)]
     figure = Figure(figsize=(WIDTH_INCHES, sum(heights) + 0.6), layout="constrained")

@@ -4,13 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..outputs import StrPath, paths_among
-from .metadata import METADATA, DamagedRun
-from .parts import Part, is_run, open_part
+from ..storage import StrPath, paths_among
+from .columns import exposure_ends, kinds_of
+from .format import METADATA, DamagedRun
+from .periods import iso_utc
+from .run import RunPart, is_run, open_part
 
 Paths = StrPath | Sequence[StrPath]
 
@@ -21,14 +24,14 @@ _MOST_NAMED = 6
 class Flight:
     """Runs in order, and those that are too damaged to open, each with the reason."""
 
-    parts: list[Part]
+    parts: list[RunPart]
     unreadable: dict[Path, str]
 
     @property
-    def plans(self) -> list[list[Part]]:
+    def plans(self) -> list[list[RunPart]]:
         return [list(parts) for _, parts in groupby(self.parts, lambda part: part.name)]
 
-    def missing(self) -> Iterator[tuple[Part, Part, range]]:
+    def missing(self) -> Iterator[tuple[RunPart, RunPart, range]]:
         """The steps that lie between two parts of a plan, and are in neither."""
         for parts in self.plans:
             for before, after in pairwise(parts):
@@ -63,7 +66,7 @@ def find_runs(paths: Paths) -> list[Path]:
 
 def read_flight(paths: Paths) -> Flight:
     """Open runs and folders of runs. Of two copies of one run, the longer is taken."""
-    newest: dict[tuple[str, int], Part] = {}
+    newest: dict[tuple[str, int], RunPart] = {}
     unreadable: dict[Path, str] = {}
     for path in find_runs(paths):
         try:
@@ -80,7 +83,7 @@ def read_flight(paths: Paths) -> Flight:
     began: dict[str, np.datetime64] = {}
     for (name, _), part in sorted(newest.items()):
         if part.sound.any():
-            began.setdefault(name, part.believed["time_utc"].values[0])
+            began.setdefault(name, part.intact_columns["time_utc"].values[0])
     never = np.datetime64("2262-01-01", "ns")
     order = sorted(newest, key=lambda key: (began.get(key[0], never), key))
     return Flight([newest[key] for key in order], unreadable)
@@ -90,3 +93,87 @@ def some_of(names: Sequence[str]) -> str:
     """A list that stays short."""
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+PAUSE_S = 30.0  # the shortest wait between two exposures that is a gap
+
+
+def listing(flight: Flight) -> dict[str, Any]:
+    """As `corsair runs --json` prints it. It reads no pixels."""
+    unreadable = [{"path": str(path), "reason": reason} for path, reason in flight.unreadable.items()]
+    runs = [_described(part) for part in flight.parts]
+    return {
+        "format_version": 1,
+        "runs": runs,
+        "gaps": [*missing_parts(flight), *_pauses(flight)],
+        "unreadable": unreadable,
+    }
+
+
+def _described(part: RunPart) -> dict[str, Any]:
+    columns, attrs = part.intact_columns, part.columns.attrs
+    has_frames = part.sound.any()
+    return {
+        "path": str(part.path),
+        "name": attrs.get("name"),
+        "part": part.number,
+        "first_step": part.steps.start,
+        "start": iso_utc(columns["time_utc"].values[0]) if has_frames else None,
+        "end": iso_utc(exposure_ends(columns)[-1]) if has_frames else None,
+        "frames": part.sound.size,
+        **{kind: int(frames.sum()) for kind, frames in kinds_of(columns).items()},
+        "damaged_records": int((~part.sound).sum()),
+        "ending": attrs.get("ending"),
+    }
+
+
+def missing_parts(flight: Flight) -> Iterator[dict[str, Any]]:
+    def gap(before: RunPart | None, after: RunPart | None, frames: int | None) -> dict[str, Any]:
+        return {
+            "kind": "missing",
+            "after": before and before.path.name,
+            "before": after and after.path.name,
+            "frames": frames,
+        }
+
+    for first, *_ in flight.plans:
+        if first.steps.start:
+            yield gap(None, first, first.steps.start)
+    yield from (gap(before, after, len(steps)) for before, after, steps in flight.missing())
+    for *_, last in flight.plans:
+        if last.columns.attrs.get("ending") == "continued":
+            yield gap(last, None, None)
+
+
+def _pauses(flight: Flight) -> Iterator[dict[str, Any]]:
+    """Where no exposure was taken for a while, and where the clock went back."""
+    parts = [part.intact_columns for part in flight.parts]
+    files = np.repeat([part.path.name for part in flight.parts], [part.sizes["frame"] for part in parts])
+    starts = np.concatenate([part["time_utc"].values for part in parts])
+    ends = np.concatenate([exposure_ends(part) for part in parts])
+    waits = (starts[1:] - ends[:-1]) / np.timedelta64(1, "s")
+    for frame in np.flatnonzero((waits > PAUSE_S) | (np.diff(starts) < -np.timedelta64(1, "s"))):
+        yield {
+            "kind": "pause" if waits[frame] > 0 else "clock",
+            "after": str(files[frame]),
+            "before": str(files[frame + 1]),
+            "start": iso_utc(ends[frame]),
+            "end": iso_utc(starts[frame + 1]),
+            "seconds": round(float(waits[frame]), 3),
+        }
+
+
+def gap_in_words(gap: dict[str, Any]) -> str:
+    after, before = gap["after"], gap["before"]
+    if gap["kind"] == "missing":
+        return f"{gap['frames']} frames are missing before {before}" if before else f"The part after {after} is missing"
+    place = f"in {after}" if after == before else f"before {before}"
+    if gap["kind"] == "clock":
+        return f"The clock goes back from {gap['start']} to {gap['end']}, {place}"
+    return f"No frames for {duration_in_words(gap['seconds'])} from {gap['start']}, {place}"
+
+
+def duration_in_words(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,6 +1,6 @@
-"""Runs as one dataset, in order and without the frames whose columns are damaged."""
+"""Whether the frames of two runs mean the same, so that they can be taken together."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,33 +10,83 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Indices
-from .bursts import NO_FRAMES
+from .columns import NO_FRAMES
 from .flight import Flight, Paths, read_flight, some_of
-from .frames import lazy_frames
-from .parts import Part, part_of
-from .periods import ALWAYS, Period, written
-from .records import FLAG_ATTRIBUTES
-from .setups import frame_difference
-from .shards import Shards
+from .format import FLAG_ATTRIBUTES, nested_item
+from .periods import ALWAYS, Period, iso_utc
+from .run import RunPart, part_of
+from .shards import Shards, lazy_frames
+
+_ANGLE_KEYS = ("zero_deg", "direction", "fixed_deg")
+
+
+def _differ(first: Mapping[str, Any] | None, second: Mapping[str, Any] | None) -> bool:
+    """A key that only one has is no difference: a later release stores more of them, with their defaults."""
+    first, second = first or {}, second or {}
+    return any((first[key] or None) != (second[key] or None) for key in first.keys() & second.keys())
+
+
+def other_detector(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    """For the attributes of two runs: whether they cannot share darks."""
+    return any(
+        _differ(nested_item(first, file, "detector"), nested_item(second, file, "detector"))
+        for file in ("bench", "devices")
+    )
+
+
+def _pointing(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    tables = (nested_item(attrs, file, "pointing") or {} for file in ("bench", "plan"))
+    return {key: value for table in tables for key, value in table.items() if value is not None}
+
+
+def _zeros(attrs: Mapping[str, Any], stages: tuple[str, ...]) -> list[Any]:
+    return [nested_item(attrs, "bench", "stages", stage, key) for stage in stages for key in _ANGLE_KEYS]
+
+
+def frame_difference(first: RunPart, second: RunPart) -> str | None:
+    """What makes the pixels of two runs unlike, if anything."""
+    ours, theirs = first.columns.attrs, second.columns.attrs
+    if (first.shape, first.dtype) != (second.shape, second.dtype) or other_detector(ours, theirs):
+        return "[detector]"
+    return (
+        "[geometry]"
+        if _differ(nested_item(ours, "bench", "geometry"), nested_item(theirs, "bench", "geometry"))
+        else None
+    )
+
+
+def sky_difference(first: RunPart, second: RunPart) -> str | None:
+    """What keeps their frames of the sky out of one map."""
+    ours, theirs, stages = first.columns.attrs, second.columns.attrs, ("pol_wp", "pol_lp", "scan")
+    if _zeros(ours, stages) != _zeros(theirs, stages):
+        return "[stages]"
+    return frame_difference(first, second) or ("[pointing]" if _pointing(ours) != _pointing(theirs) else None)
+
+
+def lamp_difference(first: RunPart, second: RunPart) -> str | None:
+    """What keeps their frames of the lamp out of one fit."""
+    ours, theirs, stages = first.columns.attrs, second.columns.attrs, ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
+    return "[stages]" if _zeros(ours, stages) != _zeros(theirs, stages) else frame_difference(first, second)
+
 
 FrameName = tuple[str, int]
 """A run's file, and a step."""
 
 
-class Wanted(NamedTuple):
+class FrameSelection(NamedTuple):
     """The frames that a task is about, and what would keep those of two runs apart."""
 
     frames: Callable[[xr.Dataset], NDArray[np.bool_]]
-    difference: Callable[[Part, Part], str | None]
+    difference: Callable[[RunPart, RunPart], str | None]
     period: Period = ALWAYS
 
-    def times(self, part: Part) -> NDArray[np.datetime64]:
-        columns = part.believed
+    def times(self, part: RunPart) -> NDArray[np.datetime64]:
+        columns = part.intact_columns
         times = columns["time_utc"].values
         return np.asarray(times[self.frames(columns) & self.period.holds(times)])
 
 
-EVERY_FRAME = Wanted(lambda columns: np.ones(columns.sizes["frame"], dtype=bool), frame_difference)
+EVERY_FRAME = FrameSelection(lambda columns: np.ones(columns.sizes["frame"], dtype=bool), frame_difference)
 
 
 def open_run(path: Paths) -> xr.Dataset:
@@ -57,7 +107,7 @@ def open_run(path: Paths) -> xr.Dataset:
     return open_frames(path, EVERY_FRAME)
 
 
-def open_frames(source: Paths | xr.Dataset, wanted: Wanted) -> xr.Dataset:
+def open_frames(source: Paths | xr.Dataset, wanted: FrameSelection) -> xr.Dataset:
     """Join the runs that hold the `wanted` frames, and those that can lend them darks and disc frames."""
     if isinstance(source, xr.Dataset):
         is_ours = "sources" in source.attrs and {"source", "intact"} <= source.variables.keys()
@@ -68,14 +118,14 @@ def open_frames(source: Paths | xr.Dataset, wanted: Wanted) -> xr.Dataset:
     for part in holding:
         if difference := wanted.difference(first, part):
             raise InputError(
-                f"From {part.path.name} on, at {written(wanted.times(part)[0])} UTC, {difference} is not what it was "
+                f"From {part.path.name} on, at {iso_utc(wanted.times(part)[0])} UTC, {difference} is not what it was "
                 f"in {first.path.name}. Take the runs before and after apart, by name or with --start and --end."
             )
     parts = [part for part in flight.parts if not frame_difference(first, part)]
     return _joined(parts, first, _losses(flight, parts))
 
 
-def _losses(flight: Flight, parts: Sequence[Part]) -> list[str]:
+def _losses(flight: Flight, parts: Sequence[RunPart]) -> list[str]:
     notes = [note for part in parts for note in part.notes]
     notes += [f"{path.name} was left out. {reason}" for path, reason in flight.unreadable.items()]
     if gaps := [f"{len(steps)} before {after.path.name}" for _, after, steps in flight.missing()]:
@@ -121,7 +171,7 @@ def without_damage(run: xr.Dataset, needed: NDArray[np.bool_]) -> xr.Dataset:
     )
 
 
-def _joined(parts: Sequence[Part], described: Part, notes: list[str]) -> xr.Dataset:
+def _joined(parts: Sequence[RunPart], described: RunPart, notes: list[str]) -> xr.Dataset:
     """The dataset takes the attributes of the `described` part. A column that an older part lacks is zero there."""
     lengths = [part.sound.size for part in parts]
     variables = lazy_frames([part.frames for part in parts], lengths, described.shape, described.dtype)
@@ -145,11 +195,11 @@ def _joined(parts: Sequence[Part], described: Part, notes: list[str]) -> xr.Data
     return run if sound.all() else run.isel(frame=sound)
 
 
-def _cycle_offsets(parts: Sequence[Part]) -> list[int]:
+def _cycle_offsets(parts: Sequence[RunPart]) -> list[int]:
     """What keeps the numbers of cycles apart: each plan counts from 0, and a part may take steps again."""
     offsets, highest = [0], -1
     for before, after in pairwise(parts):
-        highest = max(highest, offsets[-1] + int(before.believed["cycle"].values.max(initial=-1)))
+        highest = max(highest, offsets[-1] + int(before.intact_columns["cycle"].values.max(initial=-1)))
         goes_on = after.name == before.name and after.steps.start >= before.steps.stop
         offsets.append(offsets[-1] if goes_on else highest + 1)
     return offsets

@@ -12,7 +12,7 @@ Moment = str | datetime | np.datetime64
 Times = NDArray[np.datetime64]
 
 
-def moment(value: Moment) -> np.datetime64:
+def parse_time(value: Moment) -> np.datetime64:
     """In UTC, which is also assumed where no zone is given."""
     try:
         found = datetime.fromisoformat(value.strip()) if isinstance(value, str) else value
@@ -23,7 +23,7 @@ def moment(value: Moment) -> np.datetime64:
     return np.datetime64(found)
 
 
-def written(time: np.datetime64) -> str:
+def iso_utc(time: np.datetime64) -> str:
     return str(np.datetime_as_string(time, "s"))
 
 
@@ -39,7 +39,7 @@ class Period(NamedTuple):
 
     @classmethod
     def of(cls, start: Moment | None, end: Moment | None) -> "Period":
-        return cls(*(None if given is None else moment(given) for given in (start, end)))
+        return cls(*(None if given is None else parse_time(given) for given in (start, end)))
 
     @classmethod
     def through(cls, first: np.datetime64, last: np.datetime64) -> "Period":

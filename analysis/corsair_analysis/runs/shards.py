@@ -4,7 +4,7 @@ A Zarr reader takes a blank index entry or an absent file for zeros, and loses a
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,10 +14,12 @@ import numpy as np
 import xarray as xr
 from numcodecs import blosc
 from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
+from ..errors import InputError
 from ..optics import Indices
-from .metadata import Document, dig
-from .records import CHECKSUM, PAIRING, read_column
+from .format import CHECKSUM, PAIRING, Document, nested_item, read_column
 
 _ENTRY_BYTES, _CRC_BYTES = 16, 4
 
@@ -42,13 +44,22 @@ class Shards:
     @classmethod
     def described_by(cls, run: Path, document: Document) -> "Shards | None":
         """None unless this is sound metadata of the daemon's kind of array."""
-        sharding = dig(document, "codecs", 0, "configuration")
-        codecs = [dig(sharding, kind, place, "name") for kind in ("codecs", "index_codecs") for place in range(3)]
-        if dig(sharding, "index_location") != "start" or codecs != ["bytes", "blosc", "crc32c", "bytes", None, None]:
+        sharding = nested_item(document, "codecs", 0, "configuration")
+        codecs = [
+            nested_item(sharding, kind, place, "name") for kind in ("codecs", "index_codecs") for place in range(3)
+        ]
+        if nested_item(sharding, "index_location") != "start" or codecs != [
+            "bytes",
+            "blosc",
+            "crc32c",
+            "bytes",
+            None,
+            None,
+        ]:
             return None
-        outer = dig(document, "chunk_grid", "configuration", "chunk_shape")
-        shapes = [outer, dig(sharding, "chunk_shape"), document.get("shape")]
-        sizes = {(dig(shape, 1), dig(shape, 2)) for shape in shapes}
+        outer = nested_item(document, "chunk_grid", "configuration", "chunk_shape")
+        shapes = [outer, nested_item(sharding, "chunk_shape"), document.get("shape")]
+        sizes = {(nested_item(shape, 1), nested_item(shape, 2)) for shape in shapes}
         if len(sizes) > 1 or document.get("data_type") not in ("uint16", "float64"):
             return None
         if not all(isinstance(size, int) and size > 0 for size in outer):
@@ -132,3 +143,55 @@ class PlainFrames:
                 return np.ones(frames.size, dtype=bool)
         each = (slice(place, place + 1) for place in range(frames.size))
         return np.concatenate([self.read(frames[one], None if into is None else into[one]) for one in each])
+
+
+class DamagedFrames(InputError):
+    """Some of the frames that were asked for fail their checks. The run's variable ``intact`` tells which."""
+
+
+class _Joined(BackendArray):
+    """With a `shape` of one axis, it gives whether each frame is intact in place of its pixels."""
+
+    def __init__(
+        self, sources: Sequence[FrameSource], lengths: Sequence[int], shape: Sequence[int], dtype: Any
+    ) -> None:
+        self._sources, self._starts = sources, np.cumsum([0, *lengths])
+        self.shape, self.dtype = (int(self._starts[-1]), *shape), np.dtype(dtype)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
+
+    def _get(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        first, *within = key
+        frames = np.arange(*first.indices(self.shape[0])) if isinstance(first, slice) else np.atleast_1d(first)
+        values = self._read(frames)
+        for axis, index in reversed(list(enumerate(within, start=1))):
+            values = values[(slice(None),) * axis + (index,)]
+        return values if isinstance(first, slice) or np.ndim(first) else np.asarray(values[0])
+
+    def _read(self, frames: Indices) -> NDArray[Any]:
+        pixels = np.empty((frames.size, *self.shape[1:]), self.dtype) if self.ndim > 1 else None
+        intact = np.empty(frames.size, dtype=bool)
+        owner = self._starts.searchsorted(frames, side="right") - 1
+        edges = np.flatnonzero(np.diff(owner, prepend=-1, append=-1))
+        for places in map(slice, edges[:-1], edges[1:]):
+            number = owner[places.start]
+            into = None if pixels is None else pixels[places]
+            intact[places] = self._sources[number].read(frames[places] - self._starts[number], into)
+        if pixels is None:
+            return intact
+        if not intact.all():
+            raise DamagedFrames("Some of these frames are damaged. Choose those that the run's `intact` marks.")
+        return pixels
+
+
+def lazy_frames(
+    sources: Sequence[FrameSource], lengths: Sequence[int], shape: Sequence[int], dtype: Any
+) -> dict[str, xr.Variable]:
+    """The variables ``frames`` and ``intact``. Either reads the files only when it is used."""
+    frames = indexing.LazilyIndexedArray(_Joined(sources, lengths, shape, dtype))
+    intact = indexing.LazilyIndexedArray(_Joined(sources, lengths, (), bool))
+    return {
+        "frames": xr.Variable(("frame", "row", "column"), frames, {"long_name": "raw reading"}),
+        "intact": xr.Variable("frame", intact, {"long_name": "whether the pixels pass their checksum"}),
+    }

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..optics import Array, Values, demodulation_matrix, modulation_matrix
-from ..runs.observation import Scheme
+from ..readings import Scheme
 
 Draws = Mapping[str, Array]
 

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..calibration.posterior import draws_at, fit_index, summarize
 from ..calibration.store import FORMAT, open_calibration
 from ..errors import InputError
-from ..outputs import StrPath, paths_among
-from ..runs.metadata import METADATA, dig, parsed
-from ..runs.periods import moment
+from ..runs.format import METADATA, nested_item, read_json
+from ..runs.periods import parse_time
+from ..storage import StrPath, paths_among
 from .demodulation import Draws
 
 Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]
@@ -62,18 +62,18 @@ def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: 
 def _in_folder(calibration: Any) -> list[Path]:
     folders = [path for path in paths_among(calibration) if path.is_dir() and not (path / METADATA).exists()]
     inside = (path for folder in folders for path in sorted(folder.iterdir()))
-    return [path for path in inside if dig(parsed(path / METADATA), "attributes", "format") == FORMAT]
+    return [path for path in inside if nested_item(read_json(path / METADATA), "attributes", "format") == FORMAT]
 
 
 def _time(calibration: Any) -> np.datetime64 | None:
     """The first release stored none, but the name of a run tells when its plan began."""
     if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
-        return moment(calibration["time_utc"]) if "time_utc" in calibration else None
+        return parse_time(calibration["time_utc"]) if "time_utc" in calibration else None
     paths = paths_among(calibration)
-    attrs = parsed(paths[0] / METADATA)["attributes"] if paths else calibration.attrs
+    attrs = read_json(paths[0] / METADATA)["attributes"] if paths else calibration.attrs
     stamp = re.search(r"-(\d{8}T\d{6}Z)-[0-9a-f]+\.zarr$", attrs["input"])
     text = attrs.get("time_utc") or (stamp and stamp[1])
-    return moment(text) if text else None
+    return parse_time(text) if text else None
 
 
 def calibration_draws(

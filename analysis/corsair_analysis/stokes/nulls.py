@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from ..errors import InputError
 from ..optics import Array
-from ..runs.observation import Scheme
+from ..readings import Scheme
 from .demodulation import Optics, beam_scales, design, fewest_factors, inverse
 
 _FEWEST_FOR_A_TREND = 3

@@ -14,8 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..outputs import StrPath, check_output, replacing
-from ..stores import check_format, open_store
+from ..storage import StrPath, check_format, check_output, open_store, replacing
 from ..tables.text import decode, read_bytes
 from .results import FORMAT, FORMAT_VERSION, QUANTITIES, STATISTICS, as_dataset
 

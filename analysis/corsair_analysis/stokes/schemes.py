@@ -8,7 +8,7 @@ from ..calibration import draws_at, open_calibration
 from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..optics import CORSAIR_SCHEME, Values, modulation_efficiency, modulation_matrix
-from ..runs.observation import Scheme
+from ..readings import Scheme
 from .demodulation import demodulation_draws
 
 STOKES = list("IQUV")

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from ..optics import Array, Indices
-from ..runs.observation import Scheme
+from ..readings import Scheme
 from .demodulation import Optics, demodulation, fewest_factors
 from .nulls import nulls
 from .projection import Fit

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..optics import Array
-from ..outputs import StrPath
+from ..storage import StrPath
 from ..tables.cells import file_grid
 from ..tables.grid import filled_width, looks_numeric
 from ..tables.header import Column, HeaderReader

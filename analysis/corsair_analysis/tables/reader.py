@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array, Indices
-from ..outputs import StrPath
+from ..storage import StrPath
 from .angles import AngleOptions, angle_options, state_angles
 from .cells import array_grid, file_grid
 from .grid import Grid

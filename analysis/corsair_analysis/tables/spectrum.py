@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import Array
-from ..outputs import StrPath
+from ..storage import StrPath
 from .cells import file_grid
 from .grid import Grid
 from .header import SCALES, SPELLINGS, Column, HeaderReader, squash

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from ..errors import InputError
-from ..outputs import StrPath
+from ..storage import StrPath
 
 MAX_FILE_BYTES = 100_000_000
 

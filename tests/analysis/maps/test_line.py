@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, modulate, reduce, synthetic_corona
-from corsair_analysis.runs.flags import Flag
+from corsair_analysis.readings import Flag
 
 
 def test_the_cle_slab_gives_its_field(sky, outside_data):

@@ -9,7 +9,7 @@ from sky_cases import CASES, PEAK, REST_NM, SHARED, Scene, lit
 
 from corsair_analysis import InputError, calibrate, measure, optics, reduce, reduce_draws
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states, simulate
-from corsair_analysis.runs.flags import Flag
+from corsair_analysis.readings import Flag
 
 FE_XIII = {"line_nm": REST_NM, "lande": 1.5}
 PLATE = {"pol_retardance": 2.05}

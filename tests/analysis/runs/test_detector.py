@@ -7,8 +7,8 @@ from emulated_run import record
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, reduce, summarize
-from corsair_analysis.runs.disc import common_spectrum
-from corsair_analysis.runs.lamp import run_measurements
+from corsair_analysis.detector.lamp import run_measurements
+from corsair_analysis.detector.smile import common_spectrum
 from corsair_analysis.stokes.demodulation import analysis_rows
 
 DISC = 16

@@ -9,11 +9,11 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, open_run, reduce, reduce_draws
+from corsair_analysis.detector import observation
+from corsair_analysis.detector.lamp import run_measurements
 from corsair_analysis.maps import slabs
-from corsair_analysis.runs import recording
-from corsair_analysis.runs.flags import Flag
-from corsair_analysis.runs.lamp import run_measurements
-from corsair_analysis.runs.parts import is_run
+from corsair_analysis.readings import Flag
+from corsair_analysis.runs.run import is_run
 
 CU_IN, SATURATED, INTERRUPTED = 2, 4, 8
 
@@ -148,8 +148,8 @@ def test_the_way_that_work_is_divided_changes_nothing(sky, bench, scene, run, mo
     for _ in range(6):
         camera.raster()
     whole = reduce(camera.save(run), sky.draws(), cadence_s=48)
-    monkeypatch.setattr(recording, "TASK_FRAMES", 5)
-    monkeypatch.setattr(recording, "BAND_VALUES", 1)
+    monkeypatch.setattr(observation, "TASK_FRAMES", 5)
+    monkeypatch.setattr(observation, "BAND_VALUES", 1)
     monkeypatch.setattr(slabs, "SLAB_SAMPLES", 120)
     divided = reduce(run, sky.draws(), run.with_name("products.zarr"), cadence_s=48)
     for name in whole.variables:

@@ -115,16 +115,16 @@ def _fit_each(
 ) -> dict[str, Any]:
     """The summary of each calibration, by the name of its store. One that was cut short before is fitted again."""
     import corsair_analysis as analysis
-    from corsair_analysis.runs.lamp import calibration_periods
-    from corsair_analysis.runs.periods import Period, middle, written
+    from corsair_analysis.detector.lamp import calibration_periods
+    from corsair_analysis.runs.periods import Period, iso_utc, middle
 
     if folder.is_file() or (folder / "zarr.json").exists():
         raise analysis.InputError(f"With --each, -o names a folder for the calibrations, and {folder} is none.")
     summaries, refusals = {}, []
     for first, last in calibration_periods(runs, Period.of(start, end)):
-        store = folder / f"calibration-{written(first).replace('-', '').replace(':', '')}Z.zarr"
+        store = folder / f"calibration-{iso_utc(first).replace('-', '').replace(':', '')}Z.zarr"
         kept = analysis.open_calibration(store) if store.exists() and not overwrite else None
-        if kept is not None and kept.attrs.get("time_utc") == written(middle(first, last)):
+        if kept is not None and kept.attrs.get("time_utc") == iso_utc(middle(first, last)):
             say(f"Kept {store}")
             summaries[store.name] = analysis.summarize(kept)
             continue
@@ -132,7 +132,7 @@ def _fit_each(
             summaries[store.name] = fit(store, *Period.through(first, last), True)
         except analysis.InputError as error:
             refusals.append(error)
-            say(f"Passed over the calibration from {written(first)}: {error}")
+            say(f"Passed over the calibration from {iso_utc(first)}: {error}")
     if not summaries:
         raise refusals[0]
     return summaries

@@ -18,9 +18,8 @@ Runs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Runs, and 
 @app.command(epilog="Example: corsair runs data")
 def runs(inputs: Runs, as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False) -> None:
     """List a flight's runs in the order in which they were taken, and the gaps in and between them."""
-    from corsair_analysis.runs.fields import KINDS
-    from corsair_analysis.runs.flight import read_flight
-    from corsair_analysis.runs.listing import gap_in_words, listing
+    from corsair_analysis.runs.columns import KINDS
+    from corsair_analysis.runs.flight import gap_in_words, listing, read_flight
 
     listed = listing(read_flight(inputs))
     if as_json:
@@ -65,8 +64,7 @@ def _in_order(inputs: list[Path]) -> tuple[list[Path], list[str]]:
     if len(inputs) == 1 and (inputs[0] / "frames").is_dir():
         return inputs, []
     from corsair_analysis import InputError
-    from corsair_analysis.runs.flight import find_runs, read_flight
-    from corsair_analysis.runs.listing import gap_in_words, missing_parts
+    from corsair_analysis.runs.flight import find_runs, gap_in_words, missing_parts, read_flight
 
     paths = find_runs(inputs)
     try:

@@ -37,7 +37,7 @@ def report(
     from corsair_analysis.maps import products
     from corsair_analysis.runs.flight import holds_runs
     from corsair_analysis.stokes import results
-    from corsair_analysis.stores import open_store
+    from corsair_analysis.storage import open_store
 
     def kind(path: Path) -> str:
         found = results.FORMAT if path.is_file() else open_store(path).attrs.get("format")

@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..optics import Array, Indices
-from .camera import Camera, precision
-from .darks import Dark
-from .observation import Readings
-from .rays import cosmic_rays
+from ..readings import Readings
+from .cosmic_rays import cosmic_rays
+from .dark import Dark
+from .geometry import Readout, precision
 
 # Frames are compared so many at a time, and each such stack loses one cosmic ray in a pixel at most.
 STACK_FRAMES, STACK_PIXELS = 12, 2**25
@@ -41,7 +41,7 @@ class Band:
     """
 
     rows: slice
-    camera: Camera
+    camera: Readout
     response: Array
     nonlinearity: float | None
 

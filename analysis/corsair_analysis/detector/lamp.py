@@ -6,19 +6,18 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.special import fdtrc
 
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array, Indices
-from ..outputs import paths_among
-from .bursts import Bursts, bursts
-from .camera import Camera, saturated_somewhere
-from .fields import flagged, kinds_of, readback, same_exposure, settings, turned
-from .flight import Paths, read_flight, some_of
-from .opening import Wanted, open_frames, without_damage
-from .periods import ALWAYS, Period, Times, middle, written
-from .setups import lamp_difference
-from .zones import Zones
+from ..runs.columns import flagged, kinds_of, readback, same_exposure, settings, turned
+from ..runs.flight import Paths, read_flight, some_of
+from ..runs.opening import FrameSelection, lamp_difference, open_frames, without_damage
+from ..runs.periods import ALWAYS, Period, Times, iso_utc, middle
+from ..storage import paths_among
+from .dark import Bursts, bursts
+from .geometry import Readout, saturated_somewhere
 
 Light = Literal["lamp", "sample", "sky"]
 Span = tuple[np.datetime64, np.datetime64]
@@ -32,12 +31,12 @@ _LACKING: dict[Light, str] = {
 
 def lights(paths: Paths) -> list[Light]:
     """The lights of which some runs hold frames."""
-    kinds = [kinds_of(part.believed) for part in read_flight(paths).parts]
+    kinds = [kinds_of(part.intact_columns) for part in read_flight(paths).parts]
     return [light for light in _LACKING if any(each[light].any() for each in kinds)]
 
 
 def has_darks(paths: Paths) -> bool:
-    return any(flagged(part.believed, "dark").any() for part in read_flight(paths).parts)
+    return any(flagged(part.intact_columns, "dark").any() for part in read_flight(paths).parts)
 
 
 def _sittings(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> list[Span]:
@@ -50,7 +49,7 @@ def _sittings(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> 
 
 def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[Span]:
     """The times of the first and last frame of each calibration in some runs."""
-    parts = [part.believed for part in read_flight(paths).parts]
+    parts = [part.intact_columns for part in read_flight(paths).parts]
     lamp, sky = (np.concatenate([kinds_of(part)[light] for part in parts]) for light in ("lamp", "sky"))
     times = np.concatenate([part["time_utc"].values for part in parts])
     if not (periods := _sittings(lamp & period.holds(times), sky, times)):
@@ -66,7 +65,7 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
     def wanted(run: xr.Dataset) -> NDArray[np.bool_]:
         return kinds_of(run)[light] & period.holds(run["time_utc"].values)
 
-    run = open_frames(paths, Wanted(wanted, lamp_difference))
+    run = open_frames(paths, FrameSelection(wanted, lamp_difference))
     run = without_damage(run, wanted(run) | flagged(run, "dark"))
     lit, times = np.flatnonzero(wanted(run)), run["time_utc"].values
     if not lit.size:
@@ -79,13 +78,13 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
     notes: list[str] = list(run.attrs["notes"])
     warnings: list[str] = []
     if light == "lamp" and len(sittings := _sittings(wanted(run), kinds_of(run)["sky"], times)) > 1:
-        began = some_of([written(first) for first, _ in sittings])
+        began = some_of([iso_utc(first) for first, _ in sittings])
         warnings.append(
             f"These frames are of {len(sittings)} calibrations, begun at {began} UTC, and one fit hides any drift "
             "between them. Give --each for a calibration of each, or choose one with --start and --end."
         )
     frames, beam_deg, intensity, wavelength_nm = [], [], [], []
-    for camera in Camera.all_of(run):
+    for camera in Readout.all_of(run):
         zones = Zones(_working_pixels(run, camera, lit, notes))
         usable, means = _zone_means(run, camera, zones, lit, exposure, path, notes)
         if light == "lamp":
@@ -115,11 +114,11 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
         warnings=tuple(warnings),
         sweep=sweep if sweep.any() else None,
         rate=sweep / run["exposure_s"].values[frame] if sweep.any() else None,
-        time_utc=written(middle(times[lit].min(), times[lit].max())),
+        time_utc=iso_utc(middle(times[lit].min(), times[lit].max())),
     )
 
 
-def _working_pixels(run: xr.Dataset, camera: Camera, lit: Indices, notes: list[str]) -> NDArray[np.bool_]:
+def _working_pixels(run: xr.Dataset, camera: Readout, lit: Indices, notes: list[str]) -> NDArray[np.bool_]:
     """A pixel that is saturated in every frame is stuck, and must not cost all the frames."""
     sample = np.concatenate([lit[:: max(1, len(lit) // 16)], np.flatnonzero(flagged(run, "dark"))[:1]])
     batches = camera.read(run["frames"].variable, sample)
@@ -132,7 +131,7 @@ def _working_pixels(run: xr.Dataset, camera: Camera, lit: Indices, notes: list[s
 
 
 def _zone_means(
-    run: xr.Dataset, camera: Camera, zones: Zones, lit: Indices, exposure: Array, path: str, notes: list[str]
+    run: xr.Dataset, camera: Readout, zones: "Zones", lit: Indices, exposure: Array, path: str, notes: list[str]
 ) -> tuple[Indices, Array]:
     """The frames that are not saturated, and their dark-subtracted means (frame, beam, zone) on one scale."""
 
@@ -166,3 +165,64 @@ def _zone_means(
         means *= (times[-1] / exposure[lit])[:, None, None]
         notes.append(f"Frames of {times.size} exposure times were scaled to {times[-1]:g} s.")
     return lit, means
+
+
+TOLERANCE = 1e-3  # of the mean reading; about the cross-talk that such a difference causes
+_FALSE_ALARMS = 1e-4
+_PARTS = {"along the slit": 3, "from slit to slit": 3, "along the spectrum": 2}
+
+
+class Zones:
+    """Each zone is split into two interleaved halves, which see the same optics and so show the noise."""
+
+    def __init__(self, working: NDArray[np.bool_]) -> None:
+        """`working` (row, beam, slit, wavelength) marks the pixels to be used."""
+        rows, beams, slits, wavelengths = working.shape
+        row, beam, slit, wavelength = np.ogrid[:rows, :beams, :slits, :wavelengths]
+        sizes = rows, slits, wavelengths
+        parts = [min(size, most) for size, most in zip(sizes, _PARTS.values(), strict=True)]
+        places = [index * part // size for index, part, size in zip((row, slit, wavelength), parts, sizes, strict=True)]
+        self._shape = (beams, *parts, 2)
+        self._working = working
+        self._zone = np.ravel_multi_index((beam, *places, (row + wavelength) % 2), self._shape)[working]
+        self._pixels = np.bincount(self._zone, minlength=np.prod(self._shape)).reshape(beams, -1)
+
+    def means(self, frames: Array) -> Array:
+        """(frame, beam, zone), from frames of the window's shape."""
+        sums = [np.bincount(self._zone, frame[self._working], self._pixels.size) for frame in frames]
+        return np.asarray(np.reshape(sums, (-1, *self._pixels.shape)) / np.maximum(self._pixels, 1))
+
+    def whole(self, means: Array) -> Array:
+        """The mean (frame, beam) over all zones."""
+        return np.asarray(np.vecdot(means, self._pixels) / self._pixels.sum(axis=1))
+
+    def differences(self, means: Array, wavelength_nm: float) -> list[str]:
+        """A warning, if the zones' readings are not all one curve, each with a gain and a dark of its own."""
+        frames = len(means)
+        if frames < 8 or not self._pixels.all():
+            return []
+        relative = np.empty_like(means)
+        for beam, whole in enumerate(self.whole(means).T):
+            design = np.column_stack([np.ones(frames), whole])
+            fit = np.linalg.lstsq(design, means[:, beam])[0]
+            relative[:, beam] = (means[:, beam] - design @ fit) / (np.abs(fit[1] * whole.mean()) + 1e-300)
+        zones = relative.reshape(frames, *self._shape)
+
+        found = {}
+        for axis, direction in enumerate(_PARTS, start=2):
+            halves = zones.mean(axis=tuple({2, 3, 4} - {axis}))  # (frame, beam, part, half)
+            if (parts := halves.shape[2]) == 1:
+                continue
+            halves = halves - halves.mean(axis=2, keepdims=True)
+            observed, noise = np.mean(halves.mean(axis=-1) ** 2), np.mean(np.diff(halves) ** 2) / 4
+            freedom = (frames - 2) * (parts - 1)
+            if observed - noise > TOLERANCE**2 and fdtrc(freedom, freedom, observed / (noise + 1e-300)) < _FALSE_ALARMS:
+                found[direction] = np.sqrt(observed - noise)
+        if not found:
+            return []
+        listed = " and ".join(f"by {100 * size:.2g} % {direction}" for direction, size in found.items())
+        place = "" if np.isnan(wavelength_nm) else f" at {wavelength_nm:g} nm"
+        return [
+            f"The calibration differs across the field{place}: the modulation varies {listed}, and maps will have "
+            "errors of about that size, which their intervals leave out. Align the plate, or use a smaller region."
+        ]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from .fields import flagged, settings
+from ..runs.columns import flagged, settings
 
 BATCH_PIXELS = 2**22  # frames are read this many pixels at a time
 SATURATION = 0.99  # of full scale, where the camera's driver flags a frame: many sensors clip a little below it
@@ -80,7 +80,7 @@ def _beams_of_lines(windows: list[Window]) -> list[tuple[Window, ...]]:
 
 
 @dataclass(frozen=True)
-class Camera:
+class Readout:
     """How a run's counts become photo-electrons, for the one or two beams of one spectral window."""
 
     electrons_per_count: float
@@ -89,7 +89,7 @@ class Camera:
     beams: tuple[Window, ...]
 
     @classmethod
-    def all_of(cls, run: xr.Dataset) -> list["Camera"]:
+    def all_of(cls, run: xr.Dataset) -> list["Readout"]:
         """One for each spectral window, in rising order of wavelength."""
         detector, dtype = settings(run, "detector"), run["frames"].dtype
         limit = min(_saturation_count(run) or np.inf, np.iinfo(dtype).max if dtype.kind in "iu" else np.inf)

@@ -1,4 +1,4 @@
-"""Choosing and averaging the dark frames that belong to a map."""
+"""Frames that were taken in a row, such as a step's darks, and which of them belong to a stretch of time."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,38 @@ from scipy.special import chdtri
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from .bursts import NO_FRAMES, Bursts
-from .camera import Camera, precision
-from .fields import flagged, same_exposure
-from .periods import Times
-from .rays import cosmic_rays
+from ..runs.columns import NO_FRAMES, flagged, same_exposure, seconds
+from ..runs.periods import Times
+from .cosmic_rays import cosmic_rays
+from .geometry import Readout, precision
+
+_PAUSE_S = 1800.0  # ends a burst
+_NEAR_S, _FARTHER = 3600.0, 3.0  # a burst serves if it is this near, or at most so many times as far as the nearest
+
+
+def bursts(frames: Indices, times: Times, apart: int = 1) -> list[Indices]:
+    """Some frames, cut where their numbers are more than so far `apart`, and at long pauses."""
+    ends = (np.diff(frames) > apart) | (np.abs(np.diff(seconds(times))) > _PAUSE_S)
+    return np.split(frames, np.flatnonzero(ends) + 1) if frames.size else []
+
+
+class Bursts:
+    """Some of a run's frames, in order of their bursts' times."""
+
+    def __init__(self, run: xr.Dataset, frames: Indices) -> None:
+        time = run["time_utc"].values
+        self._bursts = sorted(bursts(frames, time[frames]), key=lambda burst: time[burst[0]])
+        self._began, self._ended = (seconds(time[[burst[end] for burst in self._bursts]]) for end in (0, -1))
+
+    def around(self, times: Times) -> Indices:
+        """The bursts between the first and last of some times, and one on either side unless it is far."""
+        if not self._bursts:
+            return NO_FRAMES
+        start, end = seconds([times.min(), times.max()])
+        first, last = self._began.searchsorted([start, end])
+        near = np.arange(max(first - 1, 0), min(last + 1, len(self._bursts)))
+        distance = np.maximum(self._began[near] - end, start - self._ended[near]).clip(0)
+        return np.concatenate([self._bursts[k] for k in near[distance <= max(_NEAR_S, _FARTHER * distance.min())]])
 
 
 @dataclass(frozen=True)
@@ -25,7 +52,7 @@ class Dark:
 
 
 @np.errstate(invalid="ignore")
-def mean_dark(frames: xr.Variable, camera: Camera, response: Array) -> Dark:
+def mean_dark(frames: xr.Variable, camera: Readout, response: Array) -> Dark:
     """Average some dark frames. Without any, nothing is subtracted. A saturated pixel is stuck, and NaN."""
     total, squares = np.zeros((2, *response.shape))
     highest, count = np.full(response.shape, -np.inf), len(frames)

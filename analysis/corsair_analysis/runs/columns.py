@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from ..optics import Array
+from ..optics import Array, Indices
 
 KINDS = ("sky", "lamp", "sample", "disc", "dark")
 
@@ -57,3 +57,6 @@ def kinds_of(run: xr.Dataset) -> dict[str, NDArray[np.bool_]]:
 
 def exposure_ends(run: xr.Dataset) -> NDArray[np.datetime64]:
     return np.asarray(run["time_utc"].values + (run["exposure_s"].values * 1e9).astype("timedelta64[ns]"))
+
+
+NO_FRAMES: Indices = np.empty(0, dtype=np.intp)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 
 from ..optics import Array, Indices
-from .observation import Readings
+from ..readings import Readings
 
 REACH = 3  # pixels; the largest misregistration that is sought
 _NEGLIGIBLE = 0.01  # pixels; light that changes within a cycle can imitate so much

@@ -15,7 +15,7 @@ _FOLDER, _FORMAT, _NEWEST_VERSION = "logbook", "corsair-logbook", 1
 _LASTING = {"alarm": ("alarm", "text", "alarm_cleared"), "hold": ("hold", "reason", "hold_ended")}
 
 
-class Spell(NamedTuple):
+class LoggedInterval(NamedTuple):
     """An alarm, a hold, or a time when no daemon ran. Times are seconds since 1970."""
 
     kind: str
@@ -26,7 +26,7 @@ class Spell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Journey:
+class LogbookEntries:
     """A logbook's sound entries in the order of writing, and the number of its lines that were not."""
 
     entries: list[Entry]
@@ -37,20 +37,20 @@ class Journey:
         known = [each for each in self.entries if each["kind"] == "housekeeping" and each.get(key) is not None]
         return [each["time_utc"] for each in known], [each[key] for each in known]
 
-    def spells(self) -> Iterator[Spell]:
+    def intervals(self) -> Iterator[LoggedInterval]:
         """One that never ended lasts to the last entry. A start of the daemon ends alarms, but no hold."""
         standing: dict[tuple[str, str], tuple[str, float]] = {}
         before: Entry | None = None
 
-        def ended(key: tuple[str, str], time: float) -> Spell:
-            return Spell(*key, *standing.pop(key), time)
+        def ended(key: tuple[str, str], time: float) -> LoggedInterval:
+            return LoggedInterval(*key, *standing.pop(key), time)
 
         for entry in (each for each in self.entries if each["kind"] != "header"):
             event, time = entry.get("event"), entry["time_utc"]
             if event == "daemon_started" and before:
                 yield from [ended(key, before["time_utc"]) for key in list(standing) if key[0] == "alarm"]
                 how = "Stopped" if before.get("event") == "daemon_stopped" else "A crash or a power cut"
-                yield Spell("down", "daemon", how, before["time_utc"], time)
+                yield LoggedInterval("down", "daemon", how, before["time_utc"], time)
             for kind, (name, text, ending) in _LASTING.items():
                 key = kind, str(entry.get(name))
                 if event == kind:
@@ -61,7 +61,7 @@ class Journey:
         yield from [ended(key, self.entries[-1]["time_utc"]) for key in list(standing)]
 
 
-def read_logbook(data_folder: Path) -> Journey:
+def read_logbook(data_folder: Path) -> LogbookEntries:
     """It is empty where there is none."""
     entries, damaged = [], 0
     for file in sorted((data_folder / _FOLDER).glob("*.jsonl")):
@@ -71,7 +71,7 @@ def read_logbook(data_folder: Path) -> Journey:
             raise InputError(f"{file} was written by newer software. Upgrade corsair-polarimeter.")
         entries += sorted(sound, key=lambda entry: entry["time_utc"])  # an event that flaps is written late
         damaged += len(lines) - len(sound)
-    return Journey(entries, damaged)
+    return LogbookEntries(entries, damaged)
 
 
 def _checked(line: bytes) -> Entry | None:

@@ -1,17 +1,11 @@
-"""Frames of the Sun's disc: the spectrum that every row shares, its smile, and the flat field that is left."""
+"""The spectrum that all rows of a disc image share, its curvature along the slit (smile), and the flat field."""
 
 import numpy as np
-import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
-from ..optics import Array, Indices
-from .bursts import NO_FRAMES, Bursts
-from .camera import Camera
-from .coadding import Band, Coadded
-from .darks import Darks, mean_dark
-from .fields import flagged
-from .observation import Spectrum
+from ..optics import Array
+from ..readings import Spectrum
 
 BAD_RESPONSE = 0.4  # a pixel that differs from the others by this fraction, and by 6 of their sd, is bad
 _ROUNDS = 8
@@ -73,35 +67,3 @@ def _improved_smile(smile: Array, terms: Array, slope: Array, departure: Array) 
         return np.zeros_like(smile)
     improved = terms @ amounts.T
     return np.asarray(improved - improved.mean())
-
-
-class Disc:
-    """A run's disc frames, less those that are known to be `lost`."""
-
-    def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES) -> None:
-        self.run = run
-        self.around = Bursts(run, np.setdiff1d(np.flatnonzero(flagged(run, "disc")), lost)).around
-
-    def exposures(self, frames: Indices) -> Array:
-        return np.unique(self.run["exposure_s"].values[frames])
-
-    def darks(self, frames: Indices, darks: Darks) -> list[Indices]:
-        """Those that belong to each exposure time of some disc frames."""
-        return [darks.around(seconds, self.run["time_utc"].values[frames]) for seconds in self.exposures(frames)]
-
-    def read(
-        self, frames: Indices, camera: Camera, darks: Darks, nonlinearity: float | None, known: Array
-    ) -> tuple[tuple[Spectrum, ...], Array]:
-        """Each beam's spectrum in some disc frames, and the response beyond the `known` one."""
-        exposures, exposure = self.exposures(frames), self.run["exposure_s"].values[frames]
-        if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
-            raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
-        means = [mean_dark(darks.frames[chosen], camera, known) for chosen in self.darks(frames, darks)]
-        band = Band(slice(None), camera, known, nonlinearity)
-        each = [frames[exposure == seconds] for seconds in exposures]
-        pixels = self.run["frames"].variable
-        sums = [band.coadd(pixels[some], 0 * some, 1, dark) for some, dark in zip(each, means, strict=True)]
-        readings = Coadded(band, sums, means, range(len(each)), [some.size for some in each]).select(slice(None))
-        by_beam = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])
-        spectra, responses = zip(*map(common_spectrum, by_beam[:, : len(each)].sum(axis=1, dtype=float)), strict=True)
-        return spectra, np.stack(responses, axis=1)

@@ -1,14 +1,65 @@
-"""What a run's metadata say, as far as their checksum and their two copies bear it out."""
+"""The columns of a run, and the checksum that covers each frame's values in them."""
 
 import json
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..errors import InputError
+from ..optics import ELEMENTS
+
+CHECKSUM, PAIRING = "record_crc32", "pairing_crc32"
+ROWS_PER_FILE = 4096
+
+_ANGLES = [f"{name}{kind}_deg" for kind in ("", "_readback") for name in (*ELEMENTS, "scan")]
+_FIRST = {
+    "step": "<i8",
+    "cycle": "<i8",
+    "cycle_length": "<i4",
+    "time_utc": "<M8[ns]",
+    **dict.fromkeys(["time_monotonic", "exposure_s", *_ANGLES, "temperature_c"], "<f8"),
+    "flags": "<u2",
+}
+RECORDS = {1: _FIRST, 2: _FIRST | dict.fromkeys(["pol_wp_sweep_deg", "pol_wp_readback_sd_deg"], "<f8")}
+"""For each version of the format: the columns in the order of their checksum, with their types."""
+
+_FLAGS = ("dark", "cu_in", "saturated", "interrupted", "disc", "sample")
+FLAG_ATTRIBUTES = {"flag_masks": [1 << bit for bit in range(len(_FLAGS))], "flag_meanings": " ".join(_FLAGS)}
+
+
+def read_column(folder: Path, dtype: str, rows: range) -> NDArray[Any]:
+    """Some rows of a column. What its files lack is zero, which fails the checksum."""
+    values = np.zeros(len(rows), dtype)
+    for number in range(rows.start // ROWS_PER_FILE, -(-rows.stop // ROWS_PER_FILE)):
+        first, last = max(rows.start, number * ROWS_PER_FILE), min(rows.stop, (number + 1) * ROWS_PER_FILE)
+        try:
+            with (folder / f"c.{number}").open("rb") as file:
+                file.seek(first % ROWS_PER_FILE * values.itemsize)
+                file.readinto(values[first - rows.start : last - rows.start].view(np.uint8).data)
+        except PermissionError:
+            raise
+        except OSError:
+            continue
+    return values
+
+
+def intact_records(columns: Mapping[str, NDArray[Any]], version: int, first_step: int | None) -> NDArray[np.bool_]:
+    """Which frames' columns pass their checksum, and stand where their step belongs."""
+    count = len(columns[CHECKSUM])
+    records = np.empty(count, list(RECORDS[version].items()))
+    for name in RECORDS[version]:
+        records[name] = columns[name]
+    packed, size = records.tobytes(), records.itemsize
+    checksums = (zlib.crc32(packed[start : start + size]) for start in range(0, len(packed), size))
+    passes = np.fromiter(checksums, np.uint32, count) == columns[CHECKSUM]
+    return np.asarray(passes if first_step is None else passes & (columns["step"] == first_step + np.arange(count)))
+
 
 Document = dict[str, Any]
 
@@ -37,7 +88,7 @@ class Metadata:
         return copies[0] if len(copies) == 2 and copies[0] == copies[1] else {}
 
 
-def parsed(file: Path) -> Document:
+def read_json(file: Path) -> Document:
     """A JSON object, which is empty if the file cannot be read."""
     try:
         document = json.loads(file.read_bytes())
@@ -46,7 +97,7 @@ def parsed(file: Path) -> Document:
     return document if isinstance(document, dict) else {}
 
 
-def dig(document: Any, *keys: str | int) -> Any:
+def nested_item(document: Any, *keys: str | int) -> Any:
     """An item of nested containers, or None."""
     try:
         for key in keys:
@@ -58,15 +109,15 @@ def dig(document: Any, *keys: str | int) -> Any:
 
 def read_metadata(run: Path) -> Metadata:
     """Read what the daemon wrote. One flipped bit in the attributes is found, and put right in memory."""
-    root = parsed(run / METADATA)
+    root = read_json(run / METADATA)
     attributes = root.get("attributes")
     if is_damaged := not _is_believable(attributes):
         attributes = _mended(run)
     assert attributes is not None
 
     names = [folder.name for folder in run.iterdir() if folder.is_dir() and not folder.name.startswith(".")]
-    in_root = {name: dig(root, "consolidated_metadata", "metadata", name) for name in names}
-    own = {name: parsed(run / name / METADATA) for name in names}
+    in_root = {name: nested_item(root, "consolidated_metadata", "metadata", name) for name in names}
+    own = {name: read_json(run / name / METADATA) for name in names}
     copies = {name: [copy for copy in (in_root[name], own[name]) if isinstance(copy, dict) and copy] for name in names}
 
     # The root holds the commit. An array's own copy may be a commit ahead, whose frames are real too.
@@ -79,7 +130,7 @@ def read_metadata(run: Path) -> Metadata:
 
 
 def _lengths(documents: dict[str, Any]) -> Counter[int]:
-    lengths = (dig(document, "shape", 0) for document in documents.values())
+    lengths = (nested_item(document, "shape", 0) for document in documents.values())
     return Counter(length for length in lengths if isinstance(length, int) and length >= 0)
 
 
@@ -122,7 +173,7 @@ def _mended(run: Path) -> Document:
             continue
         if _passes_checksum(attributes):
             return dict(attributes)
-    version = dig(parsed(run / METADATA), "attributes", "format_version")
+    version = nested_item(read_json(run / METADATA), "attributes", "format_version")
     if isinstance(version, int) and version > NEWEST_VERSION:  # whose checksum may be another
         return {"format": RUN_FORMAT, "format_version": version}
     raise DamagedRun(

@@ -1,5 +1,6 @@
-"""Observations as the reduction sees them, whether they come from a run or a cube."""
+"""Why a pixel is missing or suspect."""
 
+import enum
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,7 +11,23 @@ import xarray as xr
 from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from ..optics import Array, Indices
+from .optics import Array, Indices
+
+
+class Flag(enum.IntFlag):
+    """Why a pixel of a map is missing or suspect."""
+
+    MISSING = 1
+    NO_LINE = 2
+    WEAK_POLARIZATION = 4
+    SATURATED = 8
+    BAD_PIXEL = 16
+    INTERRUPTED = 32
+    NO_DARK = 64
+    INCONSISTENT = 128
+    BRIGHT_CONTINUUM = 256
+    MISFIT = 512
+
 
 PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
 SAMPLE_PIXELS = 2048

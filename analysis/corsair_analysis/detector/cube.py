@@ -12,10 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..stores import check_format
-from .disc import common_spectrum
-from .fields import seconds
-from .observation import (
+from ..readings import (
     MAX_REPEATS,
     PIECE_VALUES,
     SAMPLE_PIXELS,
@@ -29,6 +26,9 @@ from .observation import (
     spread_over,
     widened,
 )
+from ..runs.columns import seconds
+from ..storage import check_format
+from .smile import common_spectrum
 
 FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")

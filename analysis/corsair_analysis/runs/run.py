@@ -8,15 +8,26 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..outputs import StrPath
-from ..stores import check_format, open_store
-from .metadata import METADATA, NEWEST_VERSION, RUN_FORMAT, DamagedRun, dig, parsed, read_metadata
-from .records import CHECKSUM, FLAG_ATTRIBUTES, RECORDS, intact_records, read_column
+from ..storage import StrPath, check_format, open_store
+from .format import (
+    CHECKSUM,
+    FLAG_ATTRIBUTES,
+    METADATA,
+    NEWEST_VERSION,
+    RECORDS,
+    RUN_FORMAT,
+    DamagedRun,
+    intact_records,
+    nested_item,
+    read_column,
+    read_json,
+    read_metadata,
+)
 from .shards import FrameSource, PlainFrames, Shards
 
 
 @dataclass(frozen=True)
-class Part:
+class RunPart:
     """A run, which may be one part of a longer plan.
 
     Attributes
@@ -50,7 +61,7 @@ class Part:
         return range(first, first + self.sound.size)
 
     @property
-    def believed(self) -> xr.Dataset:
+    def intact_columns(self) -> xr.Dataset:
         """The columns of the sound frames."""
         return self.columns if self.sound.all() else self.columns.isel(frame=self.sound)
 
@@ -59,14 +70,14 @@ def is_run(path: StrPath) -> bool:
     """Whether `path` is a run, however damaged."""
     if Path(path, "frames").is_dir() and Path(path, CHECKSUM).is_dir():
         return True
-    return bool(dig(parsed(Path(path, METADATA)), "attributes", "format") == RUN_FORMAT)
+    return bool(nested_item(read_json(Path(path, METADATA)), "attributes", "format") == RUN_FORMAT)
 
 
-def open_part(path: Path) -> Part:
+def open_part(path: Path) -> RunPart:
     """Open one run, as the daemon stored it or as other software has stored it again."""
     path = path.absolute()  # workers of a cluster have folders of their own
-    root = parsed(path / METADATA)
-    described = dig(root, "consolidated_metadata", "metadata", "frames"), parsed(path / "frames" / METADATA)
+    root = read_json(path / METADATA)
+    described = nested_item(root, "consolidated_metadata", "metadata", "frames"), read_json(path / "frames" / METADATA)
     layouts = [Shards.described_by(path, copy) for copy in described if isinstance(copy, dict)]
     if not any(layouts):
         try:
@@ -89,10 +100,10 @@ def open_part(path: Path) -> Part:
         shards = max(shards, *others, key=lambda each: each.read(some, None).sum())
     sound = intact_records(values, version, metadata.attributes.get("first_step", 0))
     notes = [f"The metadata of {path.name} are damaged, and were put right from what is sound in them."]
-    return Part(path, columns, sound, shards, shards.shape, shards.dtype, notes * metadata.is_damaged)
+    return RunPart(path, columns, sound, shards, shards.shape, shards.dtype, notes * metadata.is_damaged)
 
 
-def part_of(run: xr.Dataset, path: Path | None = None) -> Part:
+def part_of(run: xr.Dataset, path: Path | None = None) -> RunPart:
     """A run that xarray has opened. One that is handed over in memory may have been edited, and is believed."""
     check_format(run, RUN_FORMAT, path or "The run", NEWEST_VERSION)
     columns = run[[name for name, variable in run.variables.items() if variable.dims == ("frame",)]].load()
@@ -104,6 +115,6 @@ def part_of(run: xr.Dataset, path: Path | None = None) -> Part:
             sound = passes
         elif passes.size:
             notes.append(f"{path.name} was rewritten by other software, so its angles and times cannot be checked.")
-    return Part(
+    return RunPart(
         path or Path("the run"), columns, sound, PlainFrames(frames), frames.shape[1:], frames.dtype.name, notes
     )

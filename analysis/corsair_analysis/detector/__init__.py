@@ -1,0 +1,1 @@
+"""From the frames of a run, or from a modulated cube, to readings in photo-electrons."""
