@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from corsair_hardware import SettingError, Slits
-from corsair_hardware.window import Window
+from corsair_hardware.settings.light import WindowSettings
 
 from .validation import Table
 
@@ -25,7 +25,7 @@ class Geometry(Table):
     row_arcsec: float | None = None
     scan_arcsec_per_deg: float = 0.0
     medium: Literal["air", "vacuum"] = "air"
-    windows: dict[str, Window] = Field(default={}, max_length=100)
+    windows: dict[str, WindowSettings] = Field(default={}, max_length=100)
 
     @model_validator(mode="after")
     def _is_unambiguous(self) -> Self:
@@ -85,7 +85,7 @@ class Geometry(Table):
         return table
 
 
-def _check_columns(windows: dict[str, Window]) -> None:
+def _check_columns(windows: dict[str, WindowSettings]) -> None:
     starts = sorted((column, name) for name, window in windows.items() for column in window.slit_columns)
     for (column, name), (next_column, next_name) in pairwise(starts):
         if next_column < column + windows[name].spectral_pixels:
@@ -93,7 +93,7 @@ def _check_columns(windows: dict[str, Window]) -> None:
             raise ValueError(f"{both} overlap at column {next_column}; correct slit_columns or spectral_pixels")
 
 
-def _check_beams(windows: dict[str, Window]) -> None:
+def _check_beams(windows: dict[str, WindowSettings]) -> None:
     """Windows that share wavelengths must be the two beams of one line."""
     paired: set[str] = set()
     pairs = [(a, b) for a, b in combinations(windows, 2) if windows[a].shares_wavelengths(windows[b])]

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from corsair_hardware import Detector, DeviceError, Frame, SettingError, open_devices
-from corsair_hardware.devices import Shot
-from corsair_hardware.imager import Watch
-from corsair_hardware.turning import Limits
+from corsair_hardware.bench.detector import Watch
+from corsair_hardware.bench.devices import Shot
+from corsair_hardware.bench.turning import TurningLimits
 
 from .bench import Bench
 from .errors import RequestError
@@ -51,7 +51,7 @@ class Instrument:
         self.header: dict[str, Any] | None = None  # what a run says of the instrument; None until connected
         self.exposing_share: float | None = None
         self._exposures: deque[tuple[float, float]] = deque(maxlen=_SHARE_FRAMES + 1)  # each one's end and length
-        self._turning_limits: Limits | None = None
+        self._turning_limits: TurningLimits | None = None
         self._homed = self._was_turning = False
 
     def connect(self) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from corsair_hardware.turning import MOST_STATES
+from corsair_hardware.bench.turning import MOST_STATES
 
 from .bench import Bench, Pointing
 from .errors import RequestError

@@ -1,6 +1,6 @@
+from .bench.devices import Devices as Devices
+from .bench.devices import open_devices as open_devices
 from .clock import Clock as Clock
-from .devices import Devices as Devices
-from .devices import open_devices as open_devices
 from .errors import DeviceDenied as DeviceDenied
 from .errors import DeviceError as DeviceError
 from .errors import DeviceFault as DeviceFault
@@ -12,7 +12,7 @@ from .interfaces import Frame as Frame
 from .interfaces import Host as Host
 from .interfaces import Stage as Stage
 from .interfaces import Travel as Travel
-from .light_settings import Slits as Slits
-from .settings import DetectorSettings as DetectorSettings
-from .settings import EmulatorSettings as EmulatorSettings
-from .settings import StageSettings as StageSettings
+from .settings.devices import DetectorSettings as DetectorSettings
+from .settings.devices import EmulatorSettings as EmulatorSettings
+from .settings.devices import StageSettings as StageSettings
+from .settings.light import Slits as Slits

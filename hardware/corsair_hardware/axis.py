@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .settings import OPTICS, StageSettings
+from .settings.devices import OPTICS, StageSettings
 
 TURN = 2 * math.pi
 

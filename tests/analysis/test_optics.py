@@ -12,8 +12,8 @@ from corsair_analysis.calibration import forward, fourier
 from corsair_analysis.calibration.exposures import Exposures
 from corsair_analysis.calibration.parameters import IDEAL
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
-from corsair_hardware.emulator.jones import lamp_intensity
-from corsair_hardware.light_settings import Truth
+from corsair_hardware.emulator.light.jones import lamp_intensity
+from corsair_hardware.settings.light import Truth
 from corsair_stan.engines import PROGRAM
 
 angle = st.floats(-7, 7)

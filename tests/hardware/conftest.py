@@ -6,7 +6,7 @@ import usb.core
 
 from corsair_hardware import DetectorSettings, Devices, EmulatorSettings, Host, Slits, StageSettings
 from corsair_hardware.emulator.bench import EmulatedBench
-from corsair_hardware.settings import Fault
+from corsair_hardware.settings.devices import Fault
 
 PARTS = {
     "kdc101": {"driver": "apt", "serial": "27000001"},

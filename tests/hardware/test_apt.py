@@ -134,7 +134,7 @@ def test_the_serial_line_is_set_up_as_pyftdi_does_it(rig, outside_serial, part, 
     line.set_flowctrl("hw" if part == "kdc101" else "")
     if part == "kdc101":
         line.set_rts(True)
-    assert {request for request, _, _ in our_requests} >= set(ftdi.Request) - {ftdi.Request.MODEM}
+    assert {request for request, _, _ in our_requests} >= set(ftdi.FtdiRequest) - {ftdi.FtdiRequest.MODEM}
     assert set(our_requests) <= set(their_requests)
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from corsair_hardware import DeviceFault, DeviceTimeout, SettingError
 from corsair_hardware.codecs import u3v
-from corsair_hardware.codecs.pixels import FORMATS
-from corsair_hardware.emulator.u3v import Refusal
+from corsair_hardware.codecs.u3v import FORMATS
+from corsair_hardware.emulator.devices.u3v import RegisterError
 
 
 def show(one, pattern):
@@ -91,7 +91,7 @@ def test_a_busy_camera_is_asked_again_but_not_for_ever(rig):
     def busy(request):
         refusals[0] -= 1
         if refusals[0] >= 0:
-            raise Refusal(u3v.BUSY)
+            raise RegisterError(u3v.BUSY)
         return obey(request)
 
     camera._obey = busy

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from corsair_hardware.codecs import apt, elliptec, ftdi, pixels, u3v, usbtmc
-from corsair_hardware.emulator.camera import encode_pixels
+from corsair_hardware.codecs import apt, elliptec, ftdi, u3v, usbtmc
+from corsair_hardware.emulator.devices.camera import encode_pixels
 from corsair_hardware.errors import ProtocolError
 
 XML = "<RegisterDescription>µs</RegisterDescription>" * 5
@@ -50,8 +50,8 @@ RECORDS = {
     "u3v trailer": (u3v.decode_trailer, b"U3VT" + bytes(28)),
     "u3v manifest": (u3v.decode_manifest, bytes(16) + b"\x01" + bytes(47)),
     **{
-        name: (lambda data, form=form: pixels.decode(data, form, (3, 3)), bytes(form.size(9)))
-        for name, form in pixels.FORMATS.items()
+        name: (lambda data, form=form: u3v.decode_pixels(data, form, (3, 3)), bytes(form.size(9)))
+        for name, form in u3v.FORMATS.items()
     },
 }
 DECODERS = RECORDS | {
@@ -127,7 +127,7 @@ def test_ftdi_status_is_taken_from_each_packet_and_an_error_in_any_is_seen(seria
 
 @given(st.integers(1, 255), st.binary(max_size=50), st.booleans())
 def test_usbtmc_transfers_are_padded_and_come_back(tag, data, last):
-    transfer = usbtmc.Transfer(usbtmc.WRITE, tag, data, last)
+    transfer = usbtmc.BulkMessage(usbtmc.WRITE, tag, data, last)
     assert len(usbtmc.encode(transfer)) % 4 == 0 and usbtmc.decode(usbtmc.encode(transfer)) == transfer
 
 
@@ -152,14 +152,14 @@ def test_xml_is_held_against_its_hash():
     ("name", "values"), [("Mono12p", [0x412, 0x563]), ("Mono12Packed", [0x124, 0x563]), ("Mono16", [0x3412, 0x7856])]
 )
 def test_bit_layouts(name, values):
-    assert pixels.decode(bytes.fromhex("12345678"), pixels.FORMATS[name], (1, 2)).tolist() == [values]
+    assert u3v.decode_pixels(bytes.fromhex("12345678"), u3v.FORMATS[name], (1, 2)).tolist() == [values]
 
 
-@pytest.mark.parametrize("name", pixels.FORMATS)
+@pytest.mark.parametrize("name", u3v.FORMATS)
 @given(arrays(np.uint16, array_shapes(min_dims=2, max_dims=2)), st.integers(1, 3))
 def test_images_come_back_with_and_without_padded_rows(name, image, padding):
-    form = pixels.FORMATS[name]
+    form = u3v.FORMATS[name]
     image = image >> 16 - form.depth
-    assert np.array_equal(pixels.decode(encode_pixels(image, form), form, image.shape), image)
+    assert np.array_equal(u3v.decode_pixels(encode_pixels(image, form), form, image.shape), image)
     padded = b"".join(encode_pixels(row, form) + b"\xff" * padding for row in image)
-    assert np.array_equal(pixels.decode(padded, form, image.shape, padding), image)
+    assert np.array_equal(u3v.decode_pixels(padded, form, image.shape, padding), image)

@@ -5,7 +5,7 @@ import pytest
 
 from corsair_daemon import write_example
 from corsair_hardware.codecs import apt, elliptec, ftdi
-from corsair_hardware.diagnosis import diagnose_usb
+from corsair_hardware.doctor.diagnosis import diagnose_usb
 from corsair_hardware.drivers import pm100
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from corsair_hardware import DeviceMissing, SettingError, Slits
-from corsair_hardware.emulator import jones
-from corsair_hardware.light_settings import Truth
+from corsair_hardware.emulator.light import jones
+from corsair_hardware.settings.light import Truth
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from corsair_daemon import RequestError
 from corsair_hardware import DetectorSettings, EmulatorSettings, StageSettings
-from corsair_hardware.exercise.first_day import Exercise
+from corsair_hardware.doctor.exercise import Exercise
 from corsair_tools import init_bench
 from corsair_tools.cli import app
 

@@ -8,11 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from corsair_hardware import EmulatorSettings, SettingError, Slits
-from corsair_hardware.emulator import jones
-from corsair_hardware.emulator.illumination import Illumination
-from corsair_hardware.emulator.spline import Spline
-from corsair_hardware.light_settings import Sample, Truth
-from corsair_hardware.window import Window
+from corsair_hardware.emulator.light import jones
+from corsair_hardware.emulator.light.illumination import Illumination
+from corsair_hardware.emulator.light.scene import Spline
+from corsair_hardware.settings.light import SampleTruth, Truth, WindowSettings
 
 C_KM_S = 299_792.458
 CENTRE, SIGMA, STEP = 1074.63, 0.07, 0.03
@@ -43,7 +42,9 @@ def analysis(angle, retardance_deg=120, beam=1):
 
 
 def window(column, start=NM[0], step=STEP, **more):
-    return Window(slit_columns=[column], spectral_pixels=15, wavelength_start_nm=start, wavelength_step_nm=step, **more)
+    return WindowSettings(
+        slit_columns=[column], spectral_pixels=15, wavelength_start_nm=start, wavelength_step_nm=step, **more
+    )
 
 
 @pytest.fixture
@@ -269,7 +270,7 @@ def mueller(angle, retardance=0.0, diattenuation=0.0):
 def test_a_sample_acts_as_its_mueller_matrix(angles, diattenuation, depolarization):
     cu_lp, cu_wp, pol_wp, pol_lp, axis, retardance = angles
     truth = Truth(**IDEAL, cu_retardance_deg=80)
-    sample = Sample(
+    sample = SampleTruth(
         retardance_deg=math.degrees(retardance),
         axis_deg=math.degrees(axis),
         diattenuation=diattenuation,

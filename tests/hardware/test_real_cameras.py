@@ -11,14 +11,12 @@ import numpy as np
 import pytest
 
 from corsair_hardware import Clock, DetectorSettings, Host, SettingError
-from corsair_hardware.codecs import pixels, u3v
-from corsair_hardware.drivers.camera import Camera
-from corsair_hardware.drivers.u3v_control import Control, is_camera, u3v_interface
+from corsair_hardware.codecs import u3v
+from corsair_hardware.drivers.camera import U3vCamera
+from corsair_hardware.drivers.u3v import ControlChannel, is_camera, u3v_interface
 from corsair_hardware.drivers.usb_port import UsbPort, bulk_endpoint, list_devices
-from corsair_hardware.emulator.backend import EmulatedBackend
-from corsair_hardware.emulator.faults import Faults
-from corsair_hardware.emulator.u3v import SIRM, Refusal, U3vDevice, describe_camera
-from corsair_hardware.emulator.usb_device import BULK, Interface
+from corsair_hardware.emulator.devices.u3v import SIRM, RegisterError, U3vDevice, describe_camera
+from corsair_hardware.emulator.devices.usb_bus import BULK, EmulatedBackend, Faults, Interface
 
 
 def bulk_transfers(path):
@@ -66,7 +64,7 @@ def test_leaders_and_trailers(basler):
     leaders = [u3v.decode_leader(frame[0][1]) for frame in frames]
     assert len(frames) == 6
     for block, (leader, frame) in enumerate(zip(leaders, frames, strict=True)):
-        mono8 = pixels.FORMATS["Mono8"].code
+        mono8 = u3v.FORMATS["Mono8"].code
         assert leader._replace(timestamp_ns=0) == (block, u3v.IMAGE, 0, mono8, 512, 512, 0, 0, 0)
         assert u3v.decode_trailer(frame[5][1]) == (block, 0, sum(length for length, _ in frame[1:5]), 512)
     assert np.diff([leader.timestamp_ns for leader in leaders]) == pytest.approx(35.375e6, rel=1e-3)
@@ -80,7 +78,7 @@ def test_the_control_channel_fetches_the_xml_from_the_recorded_memory(basler):
     clock = Clock(math.inf)
     device = U3vDevice(describe_camera("1"), "", clock, Faults(clock))
     device.read_memory = lambda address, size: bytes(basler.memory[address + index] for index in range(size))
-    control = Control(UsbPort("detector", "1", is_camera, plug_in(device)))
+    control = ControlChannel(UsbPort("detector", "1", is_camera, plug_in(device)))
     assert control.read_stream_address() == 0xAFFD0000
     assert 'VendorName="Basler"' in control.read_xml()
 
@@ -156,7 +154,7 @@ class VendorCamera(U3vDevice):
     def read_memory(self, address, size):
         try:
             return super().read_memory(address, size)
-        except Refusal:
+        except RegisterError:
             return b"".join(self.words[address + index].to_bytes(4, "little") for index in range(0, size, 4))
 
     def write_memory(self, address, data):
@@ -187,7 +185,7 @@ def vendor_camera(request, outside_data, basler):
 
 def open_camera(device, **region):
     settings = DetectorSettings(driver="usb3vision", serial="1", pixel_format="Mono8", region=region)
-    return Camera("detector", settings, plug_in(device))
+    return U3vCamera("detector", settings, plug_in(device))
 
 
 def test_exposure_region_and_trigger_through_a_vendors_xml(vendor_camera):

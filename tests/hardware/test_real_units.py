@@ -8,7 +8,7 @@ import pytest
 
 from corsair_hardware import DetectorSettings, DeviceFault, SettingError
 from corsair_hardware.codecs import apt
-from corsair_hardware.diagnosis import diagnose_usb
+from corsair_hardware.doctor.diagnosis import diagnose_usb
 
 RATE_E_S = 4e4 * 0.512988013737  # the paper's optics with every angle at 0
 

@@ -240,7 +240,7 @@ def stepped(one, count, lookahead):
 
 
 def test_stepping_moves_during_the_read_out_and_not_during_the_exposure(rig, monkeypatch):
-    monkeypatch.setattr("corsair_hardware.emulator.camera.READOUT_S", 0.3)
+    monkeypatch.setattr("corsair_hardware.emulator.devices.camera.READOUT_S", 0.3)
     emulator = {"truth": HALF_WAVE, "lamp_rate_e_s": 4e6}
     move_s = STEP_DEG / 10 + 10 / 20
     for faults, period_s in (([], 1 + move_s), ([{"device": "detector", "kind": "rolling_shutter"}], 1.3 + move_s)):

@@ -11,10 +11,9 @@ import pytest
 
 from corsair_hardware import Clock, DetectorSettings, DeviceFault, Host
 from corsair_hardware.codecs import u3v
-from corsair_hardware.drivers.camera import Camera
-from corsair_hardware.emulator.backend import EmulatedBackend
-from corsair_hardware.emulator.faults import Faults
-from corsair_hardware.emulator.u3v import SIRM, XML, Refusal, U3vDevice, describe_camera
+from corsair_hardware.drivers.camera import U3vCamera
+from corsair_hardware.emulator.devices.u3v import SIRM, XML, RegisterError, U3vDevice, describe_camera
+from corsair_hardware.emulator.devices.usb_bus import EmulatedBackend, Faults
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -155,7 +154,7 @@ class VendorDevice(U3vDevice):
         self.registers = Registers(xml, presets)
 
     def read_memory(self, address, size):
-        with suppress(Refusal):
+        with suppress(RegisterError):
             if address < XML or size > 8:  # an Alvium has registers where our emulator keeps the XML
                 return super().read_memory(address, size)
         return self.registers.read(address, size)
@@ -168,7 +167,7 @@ class VendorDevice(U3vDevice):
 
     def open(self, **settings):
         settings = DetectorSettings(driver="usb3vision", serial="1", **settings)
-        return Camera("detector", settings, Host(self.clock, EmulatedBackend([self])))
+        return U3vCamera("detector", settings, Host(self.clock, EmulatedBackend([self])))
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from corsair_analysis import Goal, calibrate, summarize
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 from corsair_analysis.design.loop import calibrate_in_rounds
 from corsair_analysis.optics import ELEMENTS
-from corsair_hardware.emulator.jones import lamp_intensity
-from corsair_hardware.light_settings import Truth
+from corsair_hardware.emulator.light.jones import lamp_intensity
+from corsair_hardware.settings.light import Truth
 
 COLUMNS = [f"{name}_deg" for name in ELEMENTS]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from corsair_hardware import DetectorSettings, DeviceError, Devices, EmulatorSettings, Host, Slits, StageSettings
 from corsair_hardware.emulator.bench import EmulatedBench
-from corsair_hardware.settings import Fault
+from corsair_hardware.settings.devices import Fault
 
 STATES, UPSET_EVERY = 8, 300
 UPSETS = {

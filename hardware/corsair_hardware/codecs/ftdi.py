@@ -16,7 +16,7 @@ RESET_PORT, PURGE_OUT, PURGE_IN = 0, 1, 2
 LINE_ERRORS = {0x02: "overrun", 0x04: "parity", 0x08: "framing", 0x80: "FIFO"}
 
 
-class Request(IntEnum):
+class FtdiRequest(IntEnum):
     RESET = 0
     MODEM = 1
     FLOW = 2

@@ -14,20 +14,20 @@ TO_INTERFACE, TO_ENDPOINT = 0xA1, 0xA2
 HEADER = Struct("<BBBxIB3x")  # kind, tag, inverted tag, size, attributes
 
 
-class Request(IntEnum):
+class UsbtmcRequest(IntEnum):
     ABORT_IN, CHECK_ABORT_IN = 3, 4
     CLEAR, CHECK_CLEAR = 5, 6
     CAPABILITIES = 7
 
 
-class Transfer(NamedTuple):
+class BulkMessage(NamedTuple):
     kind: int
     tag: int
     data: bytes
     last: bool = True
 
 
-def encode(transfer: Transfer) -> bytes:
+def encode(transfer: BulkMessage) -> bytes:
     kind, tag, data, last = transfer
     return HEADER.pack(kind, tag, tag ^ 0xFF, len(data), last) + data + bytes(-len(data) % 4)
 
@@ -44,9 +44,9 @@ def decode_header(data: bytes) -> tuple[int, int, int, bool]:
     return kind, tag, size, bool(attributes & 1)
 
 
-def decode(data: bytes) -> Transfer:
+def decode(data: bytes) -> BulkMessage:
     """A transfer that carries data: a command, or an answer."""
     kind, tag, size, last = decode_header(data)
     if len(data) < HEADER.size + size:
         raise ProtocolError(f"a USBTMC message has {len(data) - HEADER.size} bytes of {size}")
-    return Transfer(kind, tag, data[HEADER.size : HEADER.size + size], last)
+    return BulkMessage(kind, tag, data[HEADER.size : HEADER.size + size], last)

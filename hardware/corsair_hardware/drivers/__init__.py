@@ -9,7 +9,7 @@ from ..interfaces import Host
 
 BUILT_IN = {
     "stages": {"apt": "apt:AptStage", "elliptec": "elliptec:ElliptecStage"},
-    "detectors": {"usb3vision": "camera:Camera", "pm100": "pm100:PowerMeter"},
+    "detectors": {"usb3vision": "camera:U3vCamera", "pm100": "pm100:PowerMeter"},
 }
 
 

@@ -9,8 +9,8 @@ from ..codecs.apt import CHANNEL, Id, Message
 from ..codecs.ftdi import wire_time
 from ..errors import DeviceError, DeviceFault, DeviceTimeout, SettingError
 from ..interfaces import Host, Reading, Travel
-from ..settings import StageSettings
-from .serial_line import SerialLine
+from ..settings.devices import StageSettings
+from .usb_port import SerialLine
 
 REPLY_S = 2.0
 ENABLE_S = 0.2  # some controllers hang if spoken to sooner after being enabled

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from usb.util import SPEED_SUPER
 
-from ..codecs import pixels, u3v
+from ..codecs import u3v
 from ..codecs.u3v import Abrm
-from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceTimeout, ProtocolError
-from ..guard import Retake, with_retakes
+from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceTimeout, FrameRejected, ProtocolError, with_retakes
 from ..interfaces import Frame, Host
-from ..settings import DetectorSettings
-from .camera_setup import set_up
-from .features import Features
-from .u3v_control import Control, is_camera
-from .u3v_stream import SMALL_TRANSFER, Block, Stream
+from ..settings.devices import DetectorSettings
+from .camera_features import CameraFeatures, set_up
+from .u3v import SMALL_TRANSFER, ControlChannel, StreamBlock, StreamChannel, is_camera
 from .usb_port import UsbPort
 
 READOUT_S = 3.0
@@ -32,7 +29,7 @@ def is_on_usb2(device: Any) -> bool:
     return bool(0 < (device.speed or 0) < SPEED_SUPER)
 
 
-class Camera:
+class U3vCamera:
     """A `Detector` and a `TriggeredDetector`. A frame that is incomplete, or older than its trigger, is a `Retake`.
 
     Before the first frame, and after one that never came, it measures how long the read-out takes, whether
@@ -50,13 +47,13 @@ class Camera:
         self._arrived_at = -math.inf
         self._port = UsbPort(name, settings.serial, is_camera, host)
         with self._port.opening():
-            self._control = Control(self._port)
-            self._stream = Stream(self._port, self._control)
+            self._control = ControlChannel(self._port)
+            self._stream = StreamChannel(self._port, self._control)
             self._has_clock = bool(self._control.read_integer(Abrm.CAPABILITY, 8) & u3v.HAS_TIMESTAMP)
-            self._features = Features(name, self._control)
+            self._features = CameraFeatures(name, self._control)
             self._stop()  # a program that was killed leaves it streaming, with its settings locked
             self.identity = self._control.read_identity() | set_up(name, self._features, settings)
-            self._format = pixels.FORMATS[self._features.get("PixelFormat")]
+            self._format = u3v.FORMATS[self._features.get("PixelFormat")]
             self.shape = self._features.get("Height"), self._features.get("Width")
             shortest, longest = self._features.limits("ExposureTime")
             self.exposure_range_s = shortest / 1e6, longest / 1e6
@@ -154,7 +151,7 @@ class Camera:
         self._readout_s, self._rest_s = readout_s, max(rest_s, self._least_rest_s)
         self._arrived_at = self._clock.now()
 
-    def _probe(self, patience_s: float) -> Block | None:
+    def _probe(self, patience_s: float) -> StreamBlock | None:
         self._features.execute("TriggerSoftware")
         return self._stream.receive(self._exposure_s + patience_s)
 
@@ -174,7 +171,7 @@ class Camera:
         self._features.execute("AcquisitionStart")
         self._streaming_for = exposure_s
 
-    def _decode(self, block: Block) -> np.ndarray[Any, np.dtype[np.uint16]]:
+    def _decode(self, block: StreamBlock) -> np.ndarray[Any, np.dtype[np.uint16]]:
         leader = block.leader
         if block.flaw:
             raise ProtocolError(block.flaw)
@@ -185,7 +182,7 @@ class Camera:
         announced = leader.payload_type, leader.pixel_format, (leader.height, leader.width)
         if announced != (u3v.IMAGE, self._format.code, self.shape):
             raise ProtocolError("a frame has another size or format than was set")
-        return pixels.decode(block.payload, self._format, self.shape, leader.padding)
+        return u3v.decode_pixels(block.payload, self._format, self.shape, leader.padding)
 
     @contextmanager
     def _losing_the_frame(self) -> Iterator[None]:
@@ -194,12 +191,12 @@ class Camera:
             yield
         except ProtocolError as error:
             self._streaming_for = None
-            raise Retake(DeviceFault(self._name, f"{error}; {self._cabling_advice()}")) from error
+            raise FrameRejected(DeviceFault(self._name, f"{error}; {self._cabling_advice()}")) from error
         except (DeviceFault, DeviceTimeout, DeviceDenied) as error:
             self._streaming_for = None
             if isinstance(error, DeviceDenied):
                 self._stream.transfer_size = SMALL_TRANSFER
-            raise Retake(error) from error
+            raise FrameRejected(error) from error
 
     def _read_camera_time(self) -> int:
         if not self._has_clock:

@@ -7,8 +7,8 @@ from ..codecs import elliptec
 from ..codecs.elliptec import Reply
 from ..errors import DeviceFault, DeviceTimeout, SettingError
 from ..interfaces import Host, Travel
-from ..settings import StageSettings
-from .serial_line import SerialLine
+from ..settings.devices import StageSettings
+from .usb_port import SerialLine
 
 AT_ONCE = Travel(0.0, 2.0)
 SLOWEST_DEG_S = 100
@@ -16,7 +16,7 @@ SAFE_PERCENT = 45  # below this share of their top speed, some units stall
 DUTY_CYCLE = 0.4
 
 
-class Bus:
+class SerialBus:
     """One adapter. Replies would collide, so a command waits until the one before it has been answered."""
 
     def __init__(self, name: str, serial: str | None, host: Host) -> None:
@@ -70,8 +70,8 @@ class ElliptecStage:
         self._angle = self._rested_at = 0.0
         self._key = f"elliptec {settings.serial}"
         if self._key not in host.shared:
-            host.shared[self._key] = Bus(name, settings.serial, host)
-        self._bus: Bus = host.shared[self._key]
+            host.shared[self._key] = SerialBus(name, settings.serial, host)
+        self._bus: SerialBus = host.shared[self._key]
         self._bus.names[self._address] = name
         try:
             self._set_up()

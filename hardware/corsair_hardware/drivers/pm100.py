@@ -8,10 +8,10 @@ import numpy as np
 from usb.util import ENDPOINT_IN, ENDPOINT_OUT
 
 from ..codecs import usbtmc
-from ..codecs.usbtmc import Request, Transfer
+from ..codecs.usbtmc import BulkMessage, UsbtmcRequest
 from ..errors import DeviceFault, DeviceTimeout, ProtocolError, SettingError
 from ..interfaces import Frame, Host
-from ..settings import DetectorSettings
+from ..settings.devices import DetectorSettings
 from .usb_port import TRANSFER_S, UsbPort, bulk_endpoint, find_interface, new_buffer
 
 VENDOR = 0x1313
@@ -35,7 +35,7 @@ def _interface(device: Any) -> Any:
     return find_interface(device, bInterfaceClass=usbtmc.CLASS, bInterfaceSubClass=usbtmc.SUBCLASS)
 
 
-class Instrument:
+class UsbtmcSession:
     """The USBTMC side: commands and queries as text."""
 
     def __init__(self, port: UsbPort) -> None:
@@ -52,8 +52,8 @@ class Instrument:
 
     def clear(self) -> None:
         """Drop whatever is half done, also by an earlier program."""
-        if self._request(usbtmc.TO_INTERFACE, Request.CLEAR, 0, self._interface, 1) == usbtmc.SUCCESS:
-            self._await(usbtmc.TO_INTERFACE, Request.CHECK_CLEAR, self._interface, 2)
+        if self._request(usbtmc.TO_INTERFACE, UsbtmcRequest.CLEAR, 0, self._interface, 1) == usbtmc.SUCCESS:
+            self._await(usbtmc.TO_INTERFACE, UsbtmcRequest.CHECK_CLEAR, self._interface, 2)
             self._port.clear_halt(self._out)
 
     def give_up(self) -> bool:
@@ -66,7 +66,7 @@ class Instrument:
         return answer is not None and answer.strip() == b"1"
 
     def write(self, command: str) -> None:
-        self._port.write(self._out, usbtmc.encode(Transfer(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode())))
+        self._port.write(self._out, usbtmc.encode(BulkMessage(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode())))
 
     def query(self, command: str, seconds: float = 0.0, tick: Callable[[], None] = lambda: None) -> str:
         """The answer to a command that takes so long. One that times out is aborted, and put again."""
@@ -98,17 +98,17 @@ class Instrument:
         raise ProtocolError("an answer has no end")
 
     def _abort_read(self) -> None:
-        if self._request(usbtmc.TO_ENDPOINT, Request.ABORT_IN, self._tag, self._in, 2) == usbtmc.SUCCESS:
+        if self._request(usbtmc.TO_ENDPOINT, UsbtmcRequest.ABORT_IN, self._tag, self._in, 2) == usbtmc.SUCCESS:
             self._port.read(self._in, self._buffer)  # left unread, this blocks every later query
-            self._await(usbtmc.TO_ENDPOINT, Request.CHECK_ABORT_IN, self._in, 8)
+            self._await(usbtmc.TO_ENDPOINT, UsbtmcRequest.CHECK_ABORT_IN, self._in, 8)
 
-    def _await(self, request_type: int, check: Request, index: int, size: int) -> None:
+    def _await(self, request_type: int, check: UsbtmcRequest, index: int, size: int) -> None:
         for _ in self._port.clock.attempts(TRANSFER_S):
             if self._request(request_type, check, 0, index, size) != usbtmc.PENDING:
                 return
             self._port.read(self._in, self._buffer, 0.05)
 
-    def _request(self, request_type: int, request: Request, value: int, index: int, size: int) -> int:
+    def _request(self, request_type: int, request: UsbtmcRequest, value: int, index: int, size: int) -> int:
         return int.from_bytes(self._port.control(request_type, request, value, index, size)[:1], "little")
 
     def _next_tag(self) -> int:
@@ -138,7 +138,7 @@ class PowerMeter:
         self._may_hold_an_answer = False
         self._port = UsbPort(name, settings.serial, is_power_meter, host)
         with self._port.opening():
-            self._meter = Instrument(self._port)
+            self._meter = UsbtmcSession(self._port)
             self._meter.write("*CLS")
             fields = self._meter.query("*IDN?").split(",")
             sensor = self._meter.query("SYST:SENS:IDN?").split(",")[0].strip('"')

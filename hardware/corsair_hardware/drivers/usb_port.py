@@ -6,13 +6,15 @@ from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import libusb_package
 import usb.core
 import usb.util
 from usb.core import USBError, USBTimeoutError
 
+from ..codecs import ftdi
+from ..codecs.ftdi import FtdiRequest
 from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceMissing, DeviceTimeout, ProtocolError
 from ..interfaces import Host
 
@@ -25,6 +27,13 @@ _MEANINGS: dict[int | None, tuple[type[DeviceError], str]] = {
     errno.ENOMEM: (DeviceDenied, "the kernel refused a USB buffer; raise usbfs_memory_mb (see `corsair doctor`)"),
     errno.ETIMEDOUT: (DeviceTimeout, "does not answer; check its power and cable"),
 }
+
+
+PORT = 1
+LATENCY_MS = {115200: 2, 9600: 8}  # about the length of a reply
+SETTLE_S = 0.05
+
+Message = TypeVar("Message")
 
 
 def typed_error(name: str, error: USBError) -> DeviceError:
@@ -175,3 +184,61 @@ def new_buffer(size: int) -> "array[int]":
 
 def _milliseconds(seconds: float) -> int:
     return max(1, math.ceil(seconds * 1000))  # to libusb, 0 means for ever
+
+
+def is_ftdi(product: int) -> Callable[[Any], bool]:
+    return lambda device: (device.idVendor, device.idProduct) == (ftdi.VENDOR, product)
+
+
+class SerialLine(Generic[Message]):
+    """An 8N1 line whose incoming bytes `decode` cuts into messages."""
+
+    def __init__(
+        self,
+        name: str,
+        serial: str | None,
+        host: Host,
+        decode: Callable[[bytes], tuple[list[Message], bytes]],
+        *,
+        product: int,
+        baud: int,
+        handshake: bool,
+    ) -> None:
+        self.port = UsbPort(name, serial, is_ftdi(product), host)
+        self._decode = decode
+        self._buffer = new_buffer(8 * ftdi.PACKET)
+        self._partial = b""
+        self._messages: list[Message] = []
+        with self.port.opening():
+            self.port.claim(0)
+            # Chips before the FT230X take the divisor's high bits, here 0, in place of the port.
+            self._request(FtdiRequest.BAUD, ftdi.DIVISORS[baud], PORT if self.port.device.bcdDevice > 0x0600 else 0)
+            self._request(FtdiRequest.FRAMING, ftdi.EIGHT_N_ONE)
+            self._request(FtdiRequest.LATENCY, LATENCY_MS[baud])
+            self.purge()
+            self._request(FtdiRequest.RESET, ftdi.RESET_PORT)
+            self._request(FtdiRequest.FLOW, 0, PORT | (ftdi.RTS_CTS if handshake else 0))
+            if handshake:
+                self._request(FtdiRequest.MODEM, ftdi.RTS_ON)
+
+    def purge(self) -> None:
+        """Let what is under way arrive, and throw it away."""
+        self.port.clock.sleep(SETTLE_S)
+        self._request(FtdiRequest.RESET, ftdi.PURGE_OUT)
+        self._request(FtdiRequest.RESET, ftdi.PURGE_IN)
+        self.port.clock.sleep(SETTLE_S)
+
+    def send(self, data: bytes) -> None:
+        self.port.write(ftdi.OUT, data)
+
+    def receive(self, seconds: float) -> Iterator[Message]:
+        """Messages as they come, for so long. A silent line gives empty packets, never a USB timeout."""
+        for _ in self.port.clock.attempts(seconds):
+            if not self._messages:
+                transfer = self.port.read(ftdi.IN, self._buffer) or b""
+                self._messages, self._partial = self._decode(self._partial + ftdi.strip_status(transfer))
+            while self._messages:
+                yield self._messages.pop(0)
+
+    def _request(self, request: FtdiRequest, value: int, index: int = PORT) -> None:
+        self.port.control(ftdi.VENDOR_OUT, request, value, index)

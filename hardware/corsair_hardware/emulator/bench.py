@@ -1,6 +1,7 @@
-"""The emulated bench: the devices that a bench file names, joined by the light that passes through them."""
+"""The time of an emulated bench that runs faster than the real one."""
 
 import math
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -8,23 +9,56 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..axis import TURN, Axis
-from ..clock import Clock
+from ..clock import SHORTEST_NAP_S, Clock
 from ..errors import SettingError
-from ..light_settings import Light, Slits
-from ..settings import OPTICS, DetectorSettings, EmulatorSettings, Region, StageSettings
-from .apt import MANNERS, AptController
-from .backend import EmulatedBackend
-from .camera import Camera
-from .elliptec import ElliptecBus, Unit
-from .faults import Faults
-from .illumination import Illumination
-from .pm100 import METERS, PowerMeter
-from .rotor import Rotor
-from .timeline import Timeline
-from .usb_device import UsbDevice
+from ..settings.devices import OPTICS, DetectorSettings, EmulatorSettings, Region, StageSettings
+from ..settings.light import Light, Slits
+from .devices.apt import DIALECTS, AptController
+from .devices.camera import EmulatedCamera
+from .devices.elliptec import ElliptecBus, ElliptecUnit
+from .devices.pm100 import METERS, EmulatedPowerMeter
+from .devices.rotor import Rotor
+from .devices.usb_bus import EmulatedBackend, Faults, UsbDevice
+from .light.illumination import Illumination
+
+LOOK_S = 1e-6
+IDLE_S = 5.0
+
 
 SELECTOR_OPENING = math.radians(5)
 WATTS_PER_ELECTRON_S = 1e-9
+
+
+class SimulatedClock(Clock):
+    """Time passes by waiting and not by computing, so that what is emulated does not depend on the host's load.
+
+    Each look at it takes a microsecond, so that a loop which only watches it ends. If nobody looks for
+    `IDLE_S` of real time, the bench was left idle, and that time counts.
+    """
+
+    def __init__(self, speed: float) -> None:
+        super().__init__(speed)
+        self._now = 0.0
+        self._began_at = self._looked_at = time.monotonic()
+
+    def now(self) -> float:
+        before, self._looked_at = self._looked_at, time.monotonic()
+        unwatched_s = self._looked_at - before
+        self._now += unwatched_s if unwatched_s > IDLE_S else LOOK_S
+        return self._now
+
+    def utc_ns(self) -> int:
+        return time.time_ns() + round((self.now() - self._looked_at + self._began_at) * 1e9)
+
+    def sleep(self, seconds: float) -> None:
+        if seconds <= 0:
+            return
+        self._now = self.now() + seconds
+        self._owed_s += seconds / self.speed
+        if self._owed_s >= SHORTEST_NAP_S:
+            nap, self._owed_s = self._owed_s, 0.0
+            time.sleep(nap)
+            self._looked_at = time.monotonic()
 
 
 class EmulatedBench:
@@ -38,7 +72,7 @@ class EmulatedBench:
         slits: Slits,
         folder: Path,
     ) -> None:
-        self.clock = Clock() if settings.speed == 1 else Timeline(settings.speed)
+        self.clock = Clock() if settings.speed == 1 else SimulatedClock(settings.speed)
         self._stages, self._detector, self._settings = stages, detector, settings
         self._axes = {name: Axis.of(name, stage) for name, stage in stages.items()}
         self._rng, *seeds = np.random.default_rng(settings.seed).spawn(1 + len(stages))
@@ -105,7 +139,7 @@ class EmulatedBench:
         return Faults(self.clock, (fault for fault in self._settings.faults if fault.device in names))
 
     def _check_models(self) -> None:
-        choices = {name: list(MANNERS) for name, stage in self._stages.items() if stage.driver == "apt"}
+        choices = {name: list(DIALECTS) for name, stage in self._stages.items() if stage.driver == "apt"}
         if self._detector.driver == "pm100":
             choices["detector"] = list(METERS)
         for name, model in self._settings.models.items():
@@ -118,13 +152,13 @@ class EmulatedBench:
 
     def _make_stages(self) -> dict[str, UsbDevice]:
         devices: dict[str, UsbDevice] = {}
-        buses: dict[str, dict[str, Unit]] = {}
+        buses: dict[str, dict[str, ElliptecUnit]] = {}
         for name, stage in self._stages.items():
             if stage.driver == "apt":
                 rotor, model = self._rotors[name], self._settings.models.get(name)
                 devices[name] = AptController(str(stage.serial), rotor, self.clock, self._faults([name]), model)
             elif stage.driver == "elliptec":
-                buses.setdefault(str(stage.serial), {})[stage.address] = Unit(name, self._rotors[name])
+                buses.setdefault(str(stage.serial), {})[stage.address] = ElliptecUnit(name, self._rotors[name])
         for serial, units in buses.items():
             names = [unit.name for unit in units.values()]
             devices |= dict.fromkeys(names, ElliptecBus(serial, units, self.clock, self._faults(names)))
@@ -134,8 +168,10 @@ class EmulatedBench:
         serial, region, faults = str(self._detector.serial), self._region, self._faults(["detector"])
         if self._detector.driver == "pm100":
             model = self._settings.models.get("detector")
-            return {"detector": PowerMeter(serial, self._watts, self.clock, faults, model)}
+            return {"detector": EmulatedPowerMeter(serial, self._watts, self.clock, faults, model)}
         if self._detector.driver == "usb3vision":
             shape = region.y + region.height, region.x + region.width
-            return {"detector": Camera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)}
+            return {
+                "detector": EmulatedCamera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)
+            }
         return {}

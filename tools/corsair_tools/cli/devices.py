@@ -18,7 +18,7 @@ from .terminal import EnterKey, Overwrite, say
 
 if TYPE_CHECKING:
     from corsair_daemon.bench import Bench
-    from corsair_hardware.diagnosis import Finding
+    from corsair_hardware.doctor.diagnosis import Finding
 
 app = typer.Typer()
 
@@ -71,7 +71,7 @@ def _look(bench: "Bench | None", folder: Path) -> list["Finding"]:
     """What can be found without touching a device."""
     from corsair_daemon.bench import DaemonSettings
     from corsair_hardware import DetectorSettings, StageSettings
-    from corsair_hardware.diagnosis import Finding, diagnose_usb
+    from corsair_hardware.doctor.diagnosis import Finding, diagnose_usb
     from corsair_stan import describe_engines
 
     findings = []
@@ -92,7 +92,7 @@ def _exercise(bench: "Bench", folder: Path, output: Path, findings: list["Findin
     """The file is written even after Ctrl-C, as a device that hangs is worth a report."""
     from importlib.metadata import version
 
-    from corsair_hardware.exercise.first_day import Exercise
+    from corsair_hardware.doctor.exercise import Exercise
 
     exercise = Exercise(
         bench.stages.by_name(),

@@ -1,0 +1,1 @@
+"""The devices of a bench working together: coordinated moves, exposures, retries and the rotating waveplate."""

@@ -1,0 +1,285 @@
+"""All the devices of a bench, as one object that moves, exposes and reconnects."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from ..axis import Axis
+from ..clock import Clock
+from ..errors import SettingError
+from ..interfaces import Detector, Frame, Host
+from ..settings.devices import DetectorSettings, EmulatorSettings, StageSettings
+from ..settings.light import Light, Slits
+from .detector import DetectorControl, Watch
+from .motors import Motors, Tick
+from .turning import PLATE, Cadence, TurningLimits, TurningPlate
+
+SHUTTER_MARGIN_S = 0.002  # for a camera that starts a little after it has taken its trigger
+
+Operator = Callable[[str], None]
+DialListener = Callable[[str, float], None]
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A frame, and by element the angle read back: at mid-exposure, for a turning plate."""
+
+    frame: Frame
+    readback: dict[str, float]
+    sweep: float = 0.0
+    """The signed angle that the plate turned through during the exposure."""
+    readback_sd: float = 0.0
+    """Of a turning plate's angle."""
+
+
+class Devices:
+    """The stages and the detector of one bench, for use by one thread. Made by `open_devices`.
+
+    A device that fails is closed, and the next call opens it again: to recover, repeat the call.
+    A motor is homed before its first move after each opening.
+    """
+
+    def __init__(
+        self,
+        stages: Mapping[str, StageSettings],
+        detector: DetectorSettings,
+        host: Host,
+        ask_operator: Operator | None = None,
+        turned_by_hand: DialListener = lambda name, dial: None,
+    ) -> None:
+        self.clock = host.clock
+        self._settings = stages
+        self._ask_operator = ask_operator
+        self._turned_by_hand = turned_by_hand
+        self._axes = {name: Axis.of(name, settings) for name, settings in stages.items()}
+        self._motors = Motors(stages, host)
+        self._imager = DetectorControl(detector, host)
+        self._plate = TurningPlate(self._motors, self._imager, host.clock)
+        self._dials: dict[str, float] = {}  # of hand-turned stages, as last confirmed
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def connect(self) -> dict[str, dict[str, str]]:
+        """Open whatever is not open, without moving anything, and return each device's identity."""
+        return {name: self.identity(name) for name in (*self._motors.axes, "detector")}
+
+    def identity(self, name: str) -> dict[str, str]:
+        """Open one motor or the detector, and return its model, serial number and settings."""
+        return self.detector.identity if name == "detector" else self._motors.stage(name).identity
+
+    @property
+    def detector(self) -> Detector:
+        """The open detector, for its `shape`, `dtype` and `exposure_range_s`."""
+        return self._imager.detector
+
+    def home(self, tick: Tick = lambda: None) -> None:
+        """Home all motors at once."""
+        self._plate.halt()
+        self._motors.home(tick)
+
+    def move(
+        self, angles: Mapping[str, float], light: Light | None = None, tick: Tick = lambda: None
+    ) -> dict[str, float]:
+        """Move elements at once, wait until all are at rest, and return the angles read back from them.
+
+        Parameters
+        ----------
+        angles
+            Radians, by element. A fixed element may be given its own angle.
+        light
+            What the selector, if there is one, lets through.
+        tick
+            Called at least every 0.2 s of waiting. Whatever it raises stops the motors and is passed on.
+        """
+        angles = self._checked(angles, light)
+        if self._plate.is_turning:
+            self._plate.halt()
+        dials = self._turn_by_hand(angles, light)
+        self._motors.reach(self._motors.targets(angles, tick), tick)
+        return self._readback(angles, dials)
+
+    def expose(self, exposure_s: float) -> Frame:
+        """Take one frame, which begins after this call does."""
+        self._plate.halt()
+        self._imager.await_free(lambda: None)
+        return self._imager.with_retakes(lambda: self._imager.expose(exposure_s))
+
+    def take(
+        self,
+        angles: Mapping[str, float],
+        light: Light | None,
+        exposure_s: float,
+        *,
+        then: Mapping[str, float] | None = None,
+        tick: Tick = lambda: None,
+        watch: Watch = lambda left_s: None,
+    ) -> Shot:
+        """`move` and `expose`. The motors set off for the angles `then` while the frame is read out.
+
+        `watch` is called a few times a second during the exposure, with the seconds that are left. Whatever it
+        raises is passed on, and the frame is dropped.
+        """
+
+        def attempt() -> Shot:
+            readback = self.move(angles, light, tick)
+            self._imager.await_free(tick)
+            self._imager.arm(exposure_s)
+            with self._imager.exposing(watch) as ends_at:
+                if then and self._imager.global_shutter:
+                    onward = {name: angle for name, angle in self._checked(then, None).items() if name in angles}
+                    self._imager.wait(ends_at + SHUTTER_MARGIN_S)
+                    self._motors.set_off(self._motors.targets(onward, tick))
+                return Shot(self._imager.collect(), readback)
+
+        self._imager.check(exposure_s)
+        return self._imager.with_retakes(attempt)
+
+    def take_turning(
+        self,
+        angles: Mapping[str, float],
+        light: Light | None,
+        exposure_s: float,
+        states: int,
+        *,
+        tick: Tick = lambda: None,
+        watch: Watch = lambda left_s: None,
+    ) -> Shot:
+        """Take a frame as `pol_wp` passes its angle, at the speed that fits `states` frames into half a turn.
+
+        The plate keeps turning, so that the frame of its next state can follow without a gap. Any other call
+        that moves or exposes stops it, and so does `rest`. `watch` is as for `take`.
+        """
+        pace = Cadence(exposure_s, states)
+        self._imager.check(exposure_s)
+        angles = self._checked({PLATE: 0.0, **angles}, light)
+        dials = self._turn_by_hand(angles, light)
+        frame, sweep = self._imager.with_retakes(lambda: self._plate.take(angles, pace, tick, watch))
+        readback = self._readback(angles, dials | {PLATE: sweep.middle})
+        return Shot(frame, readback, self._axes[PLATE].direction * sweep.swept, sweep.middle_sd)
+
+    def turning_limits(self) -> TurningLimits:
+        """The speeds at which `pol_wp` can turn steadily."""
+        return self._plate.limits()
+
+    def rest(self) -> dict[str, float]:
+        """Stop what `take` or `take_turning` left moving, and return where each of those elements now is."""
+        return {name: self._axes[name].element_angle(self._motors.positions[name]) for name in self._plate.halt()}
+
+    def close(self) -> None:
+        """Release every device."""
+        self._motors.close()
+        self._imager.close()
+
+    def _checked(self, angles: Mapping[str, float], light: Light | None) -> Mapping[str, float]:
+        """The angles, with the selector's."""
+        if light is not None and "selector" in self._settings:
+            positions = self._settings["selector"].positions_deg
+            if light not in positions:
+                raise SettingError("selector", f"has no place for {light}; add it to positions_deg")
+            angles = {**angles, "selector": math.radians(positions[light])}
+        for name, angle in angles.items():
+            self._check_request(name, angle)
+        return angles
+
+    def _readback(self, angles: Mapping[str, float], known: Mapping[str, float]) -> dict[str, float]:
+        places = {**self._motors.positions, **known}
+        return {
+            name: self._axes[name].readback(angle, places[name]) if name in places else angle
+            for name, angle in angles.items()
+        }
+
+    def _check_request(self, name: str, angle: float) -> None:
+        if name not in self._settings:
+            raise SettingError(name, f"is not on this bench, which has {', '.join(self._settings)}")
+        if not abs(angle) <= 1e9:
+            raise SettingError(name, f"cannot turn to {math.degrees(angle):g}°; give an ordinary angle")
+        fixed = self._settings[name].fixed_deg
+        if fixed is not None and abs(math.degrees(angle) - fixed) > 1e-6:
+            raise SettingError(name, f"is fixed at {fixed:g}°; give it a driver to move it")
+
+    def _turn_by_hand(self, angles: Mapping[str, float], light: Light | None) -> dict[str, float]:
+        """Ask the operator, in one sentence, for every dial that has to change."""
+        dials = {
+            name: round(math.degrees(self._axes[name].motor_angle(angle)), 2) % 360
+            for name, angle in angles.items()
+            if self._settings[name].driver == "manual"
+        }
+        changes = {name: dial for name, dial in dials.items() if self._dials.get(name) != dial}
+        if changes:
+            if self._ask_operator is None:
+                raise SettingError(", ".join(changes), "is turned by hand, and there is no operator to ask")
+            self._plate.halt()
+            for name in changes:
+                self._dials.pop(name, None)  # unknown from here on, should the operator give up half way
+            wishes = (
+                f"the light to {light}" if name == "selector" and light else f"{name} to {dial:.2f}°"
+                for name, dial in changes.items()
+            )
+            self._ask_operator(f"Set {', '.join(wishes)}")
+            self._dials |= changes
+            for name, dial in changes.items():
+                self._turned_by_hand(name, math.radians(dial))
+        return {name: math.radians(dial) for name, dial in dials.items()}
+
+
+def open_devices(
+    stages: Mapping[str, StageSettings],
+    detector: DetectorSettings,
+    emulator: EmulatorSettings | None = None,
+    *,
+    slits: Slits | None = None,
+    folder: Path = Path(),
+    ask_operator: Operator | None = None,
+) -> Devices:
+    """Turn the device tables of a bench file into devices, each of which opens at its first use.
+
+    Parameters
+    ----------
+    stages
+        By element: `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`, `scan`, `selector`.
+    detector
+        The camera or power meter.
+    emulator
+        If given, the emulated bench and its clock take the place of the USB bus and of real time.
+    slits
+        Where the emulated sky falls on a frame.
+    folder
+        What the emulator's paths are relative to.
+    ask_operator
+        Called with an instruction for the hand-turned stages. It returns once that has been carried out,
+        and raises to give up.
+
+    Raises
+    ------
+    SettingError
+        If a driver is unknown, two elements name one motor, or the emulator's sky cannot be used.
+    """
+    host, turned_by_hand = make_host(stages, detector, emulator, slits or Slits(), folder)
+    return Devices(stages, detector, host, ask_operator, turned_by_hand)
+
+
+def make_host(
+    stages: Mapping[str, StageSettings],
+    detector: DetectorSettings,
+    emulator: EmulatorSettings | None,
+    slits: Slits,
+    folder: Path,
+) -> tuple[Host, DialListener]:
+    """The real or emulated bus for a bench, and what to tell when its operator has turned a dial."""
+    owners: dict[tuple[str, str], str] = {}
+    for name, stage in stages.items():
+        motor = (stage.serial or "", stage.address if stage.driver == "elliptec" else "")
+        if stage.driver in ("apt", "elliptec") and owners.setdefault(motor, name) != name:
+            raise SettingError(name, f"names the same motor as {owners[motor]}; correct its serial or address")
+    if emulator is None:
+        return Host(Clock()), lambda name, dial: None
+    from ..emulator.bench import EmulatedBench
+
+    bench = EmulatedBench(stages, detector, emulator, slits, folder)
+    return Host(bench.clock, bench.backend), bench.turn_by_hand

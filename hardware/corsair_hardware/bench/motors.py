@@ -1,0 +1,191 @@
+"""The motors of a bench: opening, homing, moving together, and the check of where they end."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+
+from ..axis import TURN, Axis
+from ..drivers import find_driver
+from ..errors import DeviceError, DeviceFault, DeviceTimeout, closing_on_failure
+from ..interfaces import Host, Stage, Travel
+from ..settings.devices import StageSettings
+
+MOVE_ATTEMPTS = 3
+TICK_S = 0.2
+# A motor is first polled when it is due, and then ever less often: homing may take a minute.
+FIRST_PAUSE_S, PAUSE_GROWTH, LONGEST_PAUSE_S = 0.002, 1.3, 1.0
+STOPPING_S = 5.0
+
+Tick = Callable[[], None]
+
+
+@dataclass
+class _Motion:
+    target: float | None
+    travel: Travel
+    began: float
+    poll_at: float
+    pause_s: float = FIRST_PAUSE_S
+
+
+class Motors:
+    """Targets and positions are on each motor's own scale. One that fails is closed, and loses its home."""
+
+    def __init__(self, stages: Mapping[str, StageSettings], host: Host) -> None:
+        self._settings = {name: stage for name, stage in stages.items() if stage.driver not in (None, "manual")}
+        self._drivers = {name: find_driver("stages", name, stage.driver) for name, stage in self._settings.items()}
+        self._host, self._clock = host, host.clock
+        self.axes = {name: Axis.of(name, stage) for name, stage in self._settings.items()}
+        self.positions: dict[str, float] = {}
+        """Of those that are homed, as last read."""
+        self._open: dict[str, Stage] = {}
+        self._reached: dict[str, float] = {}  # the target at which each rests
+        self._under_way: dict[str, _Motion] = {}
+
+    def stage(self, name: str) -> Stage:
+        if name not in self._open:
+            with self.guard(name):
+                self._open[name] = self._drivers[name](name, self._settings[name], self._host)
+        return self._open[name]
+
+    def guard(self, name: str) -> AbstractContextManager[None]:
+        return closing_on_failure(name, lambda: self._close(name))
+
+    def home(self, tick: Tick) -> None:
+        self.halt()
+        self.positions.clear()
+        self._travel(dict.fromkeys(self._settings), tick)
+
+    def targets(self, angles: Mapping[str, float], tick: Tick) -> dict[str, float]:
+        """Where the motors must go for these angles of their elements. One that has no home is homed first."""
+        driven = {name: angle for name, angle in angles.items() if name in self._settings}
+        if homeless := [name for name in driven if name not in self.positions]:
+            self._travel(dict.fromkeys(homeless), tick)
+        return {
+            name: self.axes[name].target(angle, self.positions[name], endless=self._open[name].endless)
+            for name, angle in driven.items()
+        }
+
+    def rest_at(self, targets: Mapping[str, float]) -> bool:
+        return all(self._reached.get(name) == target for name, target in targets.items())
+
+    def set_off(self, targets: Mapping[str, float]) -> None:
+        """Start moves without waiting for them. `reach` takes them over."""
+        for name, target in targets.items():
+            if self._reached.get(name) != target:
+                self._start(name, target)
+
+    def reach(self, targets: Mapping[str, float], tick: Tick) -> None:
+        """Move until each read-back agrees with its target. A motor that is there already is only read."""
+        if any(targets.get(name) != motion.target for name, motion in self._under_way.items()):
+            self.halt()
+        missed = dict(targets)
+        for _ in range(MOVE_ATTEMPTS):
+            self._travel(missed, tick)
+            self._reached |= {name: target for name, target in missed.items() if not self._miss(name, target)}
+            missed = {name: target for name, target in missed.items() if name not in self._reached}
+            if not missed:
+                return
+        name, target = missed.popitem()
+        with self.guard(name):
+            raise DeviceFault(
+                name,
+                f"stopped {self._miss(name, target):.3f}° from its target {MOVE_ATTEMPTS} times; "
+                "check that it turns freely, or raise tolerance_deg",
+            )
+
+    def note_turning(self, name: str, position: float) -> None:
+        self._reached.pop(name, None)
+        self.positions[name] = position
+
+    def halt(self, turning: Mapping[str, float] | None = None) -> list[str]:
+        """Stop what was set off, and what is `turning` and needs so many seconds to stop. Returns their names."""
+        stopping_s = dict.fromkeys(self._under_way, 0.0) | dict(turning or {})
+        self._under_way.clear()
+        try:
+            for name, seconds in stopping_s.items():
+                with self.guard(name):
+                    self._open[name].stop()
+                self._expect(name, None, Travel(seconds, seconds + STOPPING_S))
+            self._await(lambda: None)
+        finally:
+            self._give_up()
+        return list(stopping_s)
+
+    def close(self) -> None:
+        self._give_up()
+        for name in list(self._open):
+            self._close(name)
+
+    def tolerance_deg(self, name: str) -> float:
+        return self._settings[name].tolerance_deg or math.degrees(self.stage(name).tolerance)
+
+    def _miss(self, name: str, target: float) -> float:
+        """Degrees between a motor and its target, or 0 within its tolerance."""
+        miss = math.degrees(abs(math.remainder(self.positions[name] - target, TURN)))
+        return miss if miss > self.tolerance_deg(name) else 0.0
+
+    def _travel(self, targets: Mapping[str, float | None], tick: Tick) -> None:
+        """Send motors to their targets (None is home), and note where each comes to rest."""
+        try:
+            for name, target in targets.items():
+                if name not in self._under_way:
+                    self._start(name, target)
+            self._await(tick)
+        finally:
+            self._give_up()
+
+    def _start(self, name: str, target: float | None) -> None:
+        motor, reached = self.stage(name), self._reached.pop(name, None)
+        with self.guard(name):
+            if target is None:
+                travel = motor.start_home()
+            elif target == reached:
+                travel = Travel(0.0, 1.0)
+            else:
+                travel = motor.start_move(target)
+        self._expect(name, target, travel)
+
+    def _expect(self, name: str, target: float | None, travel: Travel) -> None:
+        now = self._clock.now()
+        self._under_way[name] = _Motion(target, travel, began=now, poll_at=now + travel.shortest_s)
+
+    def _await(self, tick: Tick) -> None:
+        while self._under_way:
+            name, motion = min(self._under_way.items(), key=lambda item: item[1].poll_at)
+            tick()
+            while (left := motion.poll_at - self._clock.now()) > 0:
+                self._clock.sleep(min(left, TICK_S * self._clock.speed))
+                tick()
+            self._poll(name, motion)
+
+    def _poll(self, name: str, motion: _Motion) -> None:
+        longest_s = motion.travel.longest_s
+        late = self._clock.now() > motion.began + longest_s
+        with self.guard(name):
+            position = self._open[name].poll()
+            if position is None and late:
+                raise DeviceTimeout(name, f"is still moving after {longest_s:.0f} s; check that it turns freely")
+        if position is None:
+            motion.poll_at = self._clock.now() + motion.pause_s
+            motion.pause_s = min(motion.pause_s * PAUSE_GROWTH, LONGEST_PAUSE_S)
+        else:
+            self.positions[name] = position
+            del self._under_way[name]
+
+    def _give_up(self) -> None:
+        while self._under_way:
+            name, _ = self._under_way.popitem()
+            with suppress(DeviceError), self.guard(name):
+                self._open[name].stop()
+
+    def _close(self, name: str) -> None:
+        """Close a motor, with any others on its bus."""
+        serial = self._settings[name].serial
+        for other in list(self._open):
+            if other == name or (serial and self._settings[other].serial == serial):
+                for notes in (self.positions, self._reached, self._under_way):
+                    notes.pop(other, None)
+                with suppress(Exception):  # it is being given up, and the first failure is the one to tell
+                    self._open.pop(other).close()

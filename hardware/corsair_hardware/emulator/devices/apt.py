@@ -1,0 +1,198 @@
+"""APT controllers with their rotation stages."""
+
+import math
+from typing import NamedTuple
+
+from ...axis import travel_time
+from ...clock import Clock
+from ...codecs import apt
+from ...codecs.apt import CHANNEL, Id, Message
+from ...errors import ProtocolError
+from .ftdi import FtdiChip
+from .rotor import Rotor
+from .usb_bus import Faults
+
+UNACKNOWLEDGED_LIMIT = 50
+UPDATE_S = 0.1
+FORWARD, REVERSE_LIMIT, POSITION_ERROR = 0x10, 0x2, 0x4000
+ON, OFF = bytes([CHANNEL, 1]), bytes([CHANNEL, 2])
+GENTLY = BACKWARDS = 2
+Z825 = 9
+SLUGGISH = 0.8  # of the top speed, is all that a sluggish stage makes
+
+
+class Dialect(NamedTuple):
+    """How a model speaks, and whose mechanics it has."""
+
+    mechanics: str
+    source: int = apt.UNIT
+    destination: int = apt.HOST
+    status_padding: int = 0
+
+
+DIALECTS = {
+    "KDC101": Dialect("KDC101"),
+    "TDC001": Dialect("TDC001", source=0),
+    "K10CR1": Dialect("K10CR1"),
+    "K10CR2": Dialect("K10CR2", destination=0, status_padding=14),
+    "SCC201": Dialect("K10CR1", source=1),
+}
+
+
+class AptController(FtdiChip):
+    """Without a `model`, a serial number that begins with 55 makes it a K10CR1, and any other a KDC101."""
+
+    def __init__(self, serial: str, rotor: Rotor, clock: Clock, faults: Faults, model: str | None = None) -> None:
+        super().__init__(apt.PRODUCT, 0x0600, ("Thorlabs", "Emulated APT controller", serial), 115200, clock, faults)
+        self._name = model or ("K10CR1" if serial.startswith("55") else "KDC101")
+        self._dialect = DIALECTS[self._name]
+        self._serial = int(serial) if serial.isdecimal() and len(serial) <= 9 else 0
+        self._model, self.rotor = apt.MODELS[self._dialect.mechanics], rotor
+
+    def power_up(self) -> None:
+        super().power_up()
+        self.rotor.halt()
+        if self.faults.spend("far_from_home"):
+            self.rotor.turn(-4.5, 0.0)  # just past the switch
+        model = self._model
+        velocity, home_velocity = (
+            0 if self.faults.spend(kind) else round(10 * model.velocity)
+            for kind in ("zero_velocity", "zero_home_velocity")
+        )
+        self._parameters: dict[int, bytes] = {
+            Id.SET_ENABLE: OFF,
+            Id.SET_VELOCITY: apt.VELOCITY.pack(CHANNEL, 0, round(10 * model.acceleration), velocity),
+            Id.SET_HOMING: apt.HOME.pack(CHANNEL, 2, 1, home_velocity, 0),
+            Id.SET_BACKLASH: apt.COUNTS.pack(CHANNEL, 0),
+        }
+        self._zero_deg = self.rotor.encoder_deg()  # where the counter reads 0
+        self._heard = b""
+        self._bits = 0
+        self._ending: Id | None = None  # the message that will end the motion under way
+        self._addressed = self._hung = False
+        self._unacknowledged = 0
+        self._next_update = math.inf
+        self._enabled_at = -math.inf
+
+    def hear(self, data: bytes) -> None:
+        self._hung |= "enable_hang" in self.faults and self.clock.now() < self._enabled_at + 0.1
+        try:
+            messages, self._heard = apt.decode(self._heard + data)
+        except ProtocolError:
+            messages, self._heard = [], b""
+        for message in messages:
+            self.run()
+            self._obey(message)
+
+    def run(self) -> None:
+        if self._ending is not None and not self.rotor.is_moving():
+            ending, self._ending = self._ending, None
+            if ending == Id.HOMED:
+                self._zero_deg, self._bits = self.rotor.encoder_deg(), self._bits | apt.HOMED
+            if "lost_completion" not in self.faults:
+                self._report(ending)
+        if self.clock.now() >= self._next_update:
+            self._next_update = self.clock.now() + UPDATE_S
+            self._report(self._model.status_request + 1)
+
+    def _obey(self, message: Message) -> None:
+        id_, data, _ = message
+        if id_ == Id.KEEP_ALIVE:
+            self._unacknowledged = 0
+        elif id_ == self._model.status_request:
+            self._report(id_ + 1)
+        elif id_ == Id.MOVE:
+            self._move(self._zero_deg + apt.COUNTS.unpack(data)[1] / self._model.counts)
+        elif id_ == Id.HOME:
+            self._home()
+        elif id_ == Id.TURN:
+            self._spin(-1 if data[1] == BACKWARDS else 1)
+        elif id_ == Id.STOP:
+            self.rotor.halt(self._acceleration() if data[1] == GENTLY else math.inf)
+            self._ending = Id.STOPPED
+        elif id_ == Id.SET_POSITION:
+            self._zero_deg = self.rotor.encoder_deg() - apt.COUNTS.unpack(data)[1] / self._model.counts
+        elif id_ in self._parameters:
+            self._parameters[id_] = data
+            if id_ == Id.SET_ENABLE:
+                self._enabled_at = self.clock.now()
+        elif id_ - 1 in self._parameters:
+            self._say(id_ + 1, self._parameters[id_ - 1])
+        elif id_ == Id.REQ_INFO:
+            self._say(Id.INFO, apt.INFO.pack(self._serial, self._name.encode(), 16, 3, 2, 1, self._stage(), 1, 0, 1))
+        elif id_ == Id.NO_FLASH:
+            self._addressed = True
+        elif id_ in (Id.START_UPDATES, Id.STOP_UPDATES):
+            self._next_update = self.clock.now() if id_ == Id.START_UPDATES else math.inf
+        else:
+            self._say(Id.FAULT_TEXT, apt.FAULT.pack(id_, 1, b"unknown message"))
+
+    def _move(self, target: float) -> None:
+        here = self.rotor.encoder_deg()
+        if "off_target" in self.faults:
+            target += 0.05
+        if "stuck_limit" in self.faults:
+            target = max(target, here)
+        if "stall" in self.faults:
+            target, self._bits = (here + target) / 2, self._bits | POSITION_ERROR  # latched until power-off
+        backlash = apt.COUNTS.unpack(self._parameters[Id.SET_BACKLASH])[1] / self._model.counts
+        legs = [target - here] if target >= here else [here - target + backlash, backlash]
+        self._set_off(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
+
+    def _spin(self, direction: int) -> None:
+        if self._parameters[Id.SET_ENABLE] != ON:
+            return
+        speed = apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3] / self._model.velocity
+        if "stall" in self.faults:
+            self._bits |= POSITION_ERROR
+        elif speed and self._acceleration():
+            if "sluggish" in self.faults:
+                speed = min(speed, SLUGGISH * self._model.top_speed_deg_s)
+            self.rotor.spin(direction * speed, self._acceleration())
+            self._ending = Id.STOPPED
+
+    def _acceleration(self) -> float:
+        return float(apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[2] / self._model.acceleration)
+
+    def _stage(self) -> int:
+        if self._model.has_own_stage:
+            return apt.UNSTATED_STAGE
+        return Z825 if "linear_stage" in self.faults else apt.NO_STAGE if "no_stage" in self.faults else apt.PRM1Z8
+
+    def _home(self) -> None:
+        """Go back to the switch, which is 4° before the true home, and then forward by the offset."""
+        *_, velocity, offset = apt.HOME.unpack(self._parameters[Id.SET_HOMING])
+        here, forward = self.rotor.encoder_deg(), offset / self._model.counts
+        back = 0.0 if "stuck_limit" in self.faults else (here + 4) % 360
+        self._bits &= ~apt.HOMED
+        self._set_off(here - back + forward, [back, forward], velocity, Id.HOMED)
+
+    def _set_off(self, target: float, legs: list[float], velocity: int, ending: Id) -> None:
+        if self._parameters[Id.SET_ENABLE] != ON:
+            return
+        speed = velocity / self._model.velocity
+        acceleration = self._acceleration()
+        if speed and acceleration:
+            self.rotor.turn(target, sum(travel_time(leg, speed, acceleration) for leg in legs))
+        else:
+            self.rotor.turn(self.rotor.encoder_deg(), 1e9)  # shows "moving", and stays put
+        self._ending = ending
+
+    def _report(self, id_: int) -> None:
+        """Send a message of the status type, unless too many have gone without a keep-alive."""
+        self._unacknowledged += 1
+        if self._unacknowledged > UNACKNOWLEDGED_LIMIT:
+            return
+        bits = self._bits | (apt.ENABLED if self._parameters[Id.SET_ENABLE] == ON else 0)
+        bits |= REVERSE_LIMIT if "stuck_limit" in self.faults else 0
+        if self._ending is not None:
+            bits |= apt.HOMING if self._ending == Id.HOMED else FORWARD
+        position_deg = self.rotor.encoder_deg(max(self.heard_at, self.clock.now()))
+        counts = round((position_deg - self._zero_deg) * self._model.counts)
+        status = apt.STATUS.pack(CHANNEL, (counts + 2**31) % 2**32 - 2**31, bits)
+        status += bytes(self._dialect.status_padding)
+        self._say(id_, bytes([CHANNEL, 0]) if id_ == Id.HOMED else status)
+
+    def _say(self, id_: int, data: bytes) -> None:
+        if self._addressed and not self._hung:
+            self.say(apt.encode(Message(id_, data, self._dialect.source), self._dialect.destination))

@@ -1,0 +1,84 @@
+"""An FTDI serial chip, with a controller behind it."""
+
+from collections import deque
+
+from ...clock import Clock
+from ...codecs import ftdi
+from ...codecs.ftdi import FtdiRequest
+from .usb_bus import BULK, Description, Faults, Interface, UsbDevice
+
+IDLE, OVERRUN = b"\x31\x60", b"\x31\x62"
+
+
+class FtdiChip(UsbDevice):
+    """Subclasses give `hear`, and `run` for what they say unasked; they speak with `say`.
+
+    Bytes take their time on the serial line. The chip keeps them until they fill a packet, or until its latency
+    timer runs out.
+    """
+
+    def __init__(
+        self, product: int, release: int, strings: tuple[str, ...], baud: int, clock: Clock, faults: Faults
+    ) -> None:
+        interface = Interface((0xFF, 0xFF, 0xFF), {ftdi.IN: BULK, ftdi.OUT: BULK})
+        description = Description(ftdi.VENDOR, product, strings, (interface,), release=release, kernel_driver=True)
+        super().__init__(description, clock, faults)
+        self._baud = baud
+
+    def power_up(self) -> None:
+        self.outbox = b""
+        self.heard_at = self.clock.now()
+        """When the last bytes from the host reached the controller."""
+        self._on_the_line: deque[tuple[float, bytes]] = deque()
+        self._line = {FtdiRequest.BAUD: 0, FtdiRequest.FRAMING: 0, FtdiRequest.LATENCY: 16}
+        self._last_packet_at = self.clock.now()
+
+    def request(self, request: int, value: int, index: int) -> bytes:
+        if request == FtdiRequest.RESET and value != ftdi.PURGE_OUT:
+            self.run()
+            self._take_in()
+            self.outbox = b""
+        elif request in self._line:
+            self._line[FtdiRequest(request)] = value
+        return b""
+
+    def receive(self, data: bytes) -> None:
+        # At any other speed or framing, the controller hears only noise.
+        if (self._line[FtdiRequest.BAUD], self._line[FtdiRequest.FRAMING]) == (
+            ftdi.DIVISORS[self._baud],
+            ftdi.EIGHT_N_ONE,
+        ):
+            self.run()
+            self.heard_at = max(self.heard_at, self.clock.now()) + ftdi.wire_time(len(data), self._baud)
+            self.hear(data)
+
+    def say(self, data: bytes) -> None:
+        free_at = max(self.heard_at, self._on_the_line[-1][0]) if self._on_the_line else self.heard_at
+        self._on_the_line.append((free_at + ftdi.wire_time(len(data), self._baud), data))
+
+    def transmit(self, endpoint: int, size: int) -> bytes | None:
+        self.run()
+        self._take_in()
+        status, room = IDLE, ftdi.PACKET - len(IDLE)
+        if len(self.outbox) < room and self.clock.now() < self.due(endpoint):
+            return None
+        self._last_packet_at = self.clock.now()
+        if self.outbox and self.faults.spend("overrun"):
+            status, self.outbox = OVERRUN, self.outbox[:2] + self.outbox[3:]
+        fits = max(1, size // ftdi.PACKET) * room
+        data, self.outbox = self.outbox[:fits], self.outbox[fits:]
+        return b"".join(status + data[start : start + room] for start in range(0, len(data) + 1, room))[:size]
+
+    def due(self, endpoint: int) -> float:
+        """With nothing to say, the chip still sends its status bytes once in each latency period."""
+        return self._last_packet_at + self._line[FtdiRequest.LATENCY] / 1000
+
+    def _take_in(self) -> None:
+        while self._on_the_line and self._on_the_line[0][0] <= self.clock.now():
+            self.outbox += self._on_the_line.popleft()[1]
+
+    def hear(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def run(self) -> None:
+        raise NotImplementedError

@@ -1,0 +1,119 @@
+"""The windows of the emulated frame, each joined to its scene and to its true optics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...errors import SettingError
+from ...settings.light import LightSettings, Slits, WindowSettings, WindowTruth
+from .scene import Scene, read_scenes
+
+_BLANK_SHAPE = 16, 16
+
+
+@dataclass(frozen=True)
+class WavelengthScale:
+    """The wavelengths that the bench file gives to a slit's pixels."""
+
+    start_nm: float
+    step_nm: float
+
+
+@dataclass(frozen=True)
+class WindowLayout:
+    """One window. The scene's pixels lie on `scene_scale`, which is that of the line's first beam."""
+
+    columns: tuple[int, ...]
+    pixels: int
+    scale: WavelengthScale
+    scene: Scene | None
+    scene_scale: WavelengthScale
+    beam_deg: int
+    truth: WindowTruth
+
+
+def lay_out(
+    settings: LightSettings, slits: Slits, folder: Path, shape: tuple[int, int] | None
+) -> tuple[list[WindowLayout], tuple[int, int]]:
+    """The channels, and the frame's shape: that given, or else the smallest that holds them."""
+    for name in settings.windows:
+        if name not in slits.windows:
+            known = f"choose from {', '.join(slits.windows)}" if slits.windows else "add it there"
+            raise SettingError("emulator", f"describes the window {name}, which [geometry.windows] lacks; {known}")
+    if settings.pointing_jitter_arcsec and not slits.row_arcsec:
+        raise SettingError("emulator", "needs row_arcsec in [geometry] for pointing_jitter_arcsec; add it")
+    sky = folder / settings.sky if settings.sky else None
+    if slits.windows:
+        channels = _named_channels(settings, slits.windows, sky)
+    else:
+        channels = [_only_channel(settings, slits, sky, (shape or _BLANK_SHAPE)[1])]
+    if shape or not (sky or slits.windows):
+        return channels, shape or _BLANK_SHAPE
+    rows = max(channel.scene.rows if channel.scene else _BLANK_SHAPE[0] for channel in channels)
+    return channels, (rows, max(max(channel.columns) + channel.pixels for channel in channels))
+
+
+def _only_channel(settings: LightSettings, slits: Slits, sky: Path | None, width: int) -> WindowLayout:
+    scene = read_scenes(sky, [""])[""] if sky else None
+    pixels = scene.pixels if scene else slits.spectral_pixels or max(width - max(slits.columns), 1)
+    if slits.wavelength_start_nm and slits.wavelength_step_nm:
+        scale = WavelengthScale(slits.wavelength_start_nm, slits.wavelength_step_nm)
+    else:
+        _refuse_what_needs_wavelengths(settings)
+        scale = WavelengthScale(1.0, 1.0)  # any scale serves for shifts in pixels
+    return WindowLayout(slits.columns, pixels, scale, scene, scale, 0, WindowTruth())
+
+
+def _refuse_what_needs_wavelengths(settings: LightSettings) -> None:
+    asked = {
+        "scattered.lines": settings.scattered.lines,
+        "telluric_lines": settings.telluric_lines,
+        "spectrograph.offset_nm": settings.spectrograph.offset_nm,
+        "spectrograph.drift_m_s_per_s": settings.spectrograph.drift_m_s_per_s,
+        "waves": settings.waves.speed_km_s,
+        "fringes": settings.fringes,
+    }
+    if keys := ", ".join(key for key, value in asked.items() if value):
+        raise SettingError(
+            "emulator", f"needs wavelengths for {keys}; give wavelength_start_nm and wavelength_step_nm in [geometry]"
+        )
+
+
+def _named_channels(
+    settings: LightSettings, windows: Mapping[str, WindowSettings], sky: Path | None
+) -> list[WindowLayout]:
+    first_beams = {name: _first_beam(name, windows) for name in windows}
+    scenes = read_scenes(sky, first_beams.values()) if sky else {}
+    channels = []
+    for name, window in windows.items():
+        first = first_beams[name]
+        scene = scenes.get(first)
+        if scene and scene.pixels != window.spectral_pixels:
+            raise SettingError(
+                "emulator",
+                f"the sky {sky} has {scene.pixels} wavelengths for the window {first}; "
+                f"give it a stokes_{first} with {window.spectral_pixels}",
+            )
+        own, inherited = (settings.windows.get(key, WindowTruth()) for key in (name, first))
+        unset = {key: getattr(inherited, key) for key, value in own if value is None}
+        channel = WindowLayout(
+            columns=tuple(window.slit_columns),
+            pixels=window.spectral_pixels,
+            scale=_scale(window),
+            scene=scene,
+            scene_scale=_scale(windows[first]),
+            beam_deg=window.beam_deg,
+            truth=own.model_copy(update=unset),
+        )
+        channels.append(channel)
+    return channels
+
+
+def _first_beam(name: str, windows: Mapping[str, WindowSettings]) -> str:
+    """The window of beam 0 that shows the same line. A second beam without one stands for itself."""
+    firsts = (key for key, other in windows.items() if other.beam_deg == 0 and other.shares_wavelengths(windows[name]))
+    return next(firsts, name)
+
+
+def _scale(window: WindowSettings) -> WavelengthScale:
+    return WavelengthScale(window.wavelength_start_nm, window.wavelength_step_nm or 1.0)  # one pixel needs no step

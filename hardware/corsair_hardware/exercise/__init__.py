@@ -1,1 +1,0 @@
-"""The check for the first day with real hardware: `corsair doctor --exercise`."""

@@ -1,0 +1,198 @@
+"""One stretch of spectrum on the detector: a table under [geometry.windows]."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from .table import SettingsTable
+
+Light = Literal["lamp", "sky", "dark", "disc", "sample"]
+
+Rate = Annotated[float, Field(ge=0, le=1e14)]
+Share = Annotated[float, Field(ge=0, le=1)]
+SignedShare = Annotated[float, Field(ge=-1, le=1)]
+Pixels = Annotated[float, Field(ge=-100, le=100)]
+MuellerRow = Annotated[list[Annotated[float, Field(ge=-2, le=2)]], Field(min_length=4, max_length=4)]
+
+
+class Truth(SettingsTable):
+    """The emulated optics. The defaults are those that reproduce the simulation of Hsu et al."""
+
+    lamp_q: float = Field(default=0.0314, ge=-0.7, le=0.7)
+    lamp_u: float = Field(default=0.0112, ge=-0.7, le=0.7)
+    cu_retardance_deg: float = 98.70895848598852
+    pol_retardance_deg: float = 117.45634800181877
+    cu_offset_deg: float = -1.948056503444799
+    pol_offset_deg: float = 1.260507149287811
+    cu_polarizer_offset_deg: float = 0.0
+
+
+class SampleTruth(SettingsTable):
+    """A linear retarder and diattenuator with one axis, the fast and more transparent one. The default is air."""
+
+    retardance_deg: float = 0.0
+    axis_deg: float = 0.0
+    diattenuation: Share = 0.0
+    transmission: Share = 1.0
+    depolarization: Share = 0.0
+
+    @model_validator(mode="after")
+    def _makes_no_light(self) -> Self:
+        most = 1 / (1 + self.diattenuation)
+        if self.transmission > most * (1 + 1e-9):
+            raise ValueError(f"it would amplify light along its axis; give a transmission below {most:.4g}")
+        return self
+
+
+class WindowTruth(SettingsTable):
+    """How one window differs from the rest. Where a value is None, a second beam takes that of its first."""
+
+    cu_retardance_deg: float | None = None
+    pol_retardance_deg: float | None = None
+    scattered_rate_e_s: Rate | None = None
+    gain: float = Field(default=1.0, ge=0, le=100)
+    row_shift: Pixels = 0.0
+    column_shift: Pixels = 0.0
+
+
+class Gradient(SettingsTable):
+    """Each plate's retardance in the frame's last row, less that in its first."""
+
+    cu_retardance_deg: float = 0.0
+    pol_retardance_deg: float = 0.0
+
+
+class AbsorptionLine(SettingsTable):
+    """A Gaussian dip as the instrument sees it, whose standard deviation is `width_nm`."""
+
+    wavelength_nm: float = Field(gt=0)
+    depth: Share
+    width_nm: float = Field(ge=1e-6)
+
+
+class Scattered(SettingsTable):
+    """Light of the Sun's disc that reaches the slits together with the corona's."""
+
+    rate_e_s: Rate = 0.0
+    slope: SignedShare = 0.0
+    lines: list[AbsorptionLine] = Field(default=[], max_length=1000)
+    polarization: Share = 0.0
+    azimuth_deg: float = 0.0
+
+
+class Spectrograph(SettingsTable):
+    """Why a pixel does not see the wavelength that [geometry] gives it."""
+
+    smile_pixels: Pixels = 0.0
+    offset_nm: float = Field(default=0.0, ge=-100, le=100)
+    stretch: float = Field(default=0.0, ge=-0.5, le=0.5)
+    drift_m_s_per_s: float = Field(default=0.0, ge=-1e3, le=1e3)
+    jitter_pixels: float = Field(default=0.0, ge=0, le=100)
+
+
+class Waves(SettingsTable):
+    """Doppler shifts of the corona, of which `speed_km_s` is the root mean square."""
+
+    speed_km_s: float = Field(default=0.0, ge=0, le=1e3)
+    shortest_period_s: float = Field(default=180.0, ge=1e-3)
+    longest_period_s: float = Field(default=420.0, ge=1e-3)
+    length_pixels: float = Field(default=8.0, ge=1)
+
+    @model_validator(mode="after")
+    def _has_periods_in_order(self) -> Self:
+        if self.shortest_period_s > self.longest_period_s:
+            raise ValueError("shortest_period_s is above longest_period_s; correct one of them")
+        return self
+
+
+class Fringes(SettingsTable):
+    """Shares of the sky's I that appear in Q, U and V, times cos(2π wavelength / period + phase)."""
+
+    q: SignedShare = 0.0
+    u: SignedShare = 0.0
+    v: SignedShare = 0.0
+    period_nm: float = Field(ge=1e-6)
+    phase_deg: float = 0.0
+
+
+class Sensor(SettingsTable):
+    """The detector's blemishes."""
+
+    flat_sd: float = Field(default=0.0, ge=0, le=0.3)
+    dead_pixels: int = Field(default=0, ge=0)
+    hot_pixels: int = Field(default=0, ge=0)
+    hot_rate_e_s: Rate = 2e4
+    cosmic_rays_per_s: float = Field(default=0.0, ge=0, le=1e3)
+    cosmic_ray_e: Rate = 2e4
+
+
+class LightSettings(SettingsTable):
+    """The emulated sources, optics and sensor."""
+
+    sky: str | None = None
+    light: Light = "lamp"
+    lamp_rate_e_s: Rate = 4e4
+    dark_rate_e_s: Rate = 0.0
+    disc_rate_e_s: Rate = 4e4
+    flicker: Share = 0.0
+    lamp_flicker: Share = 0.0
+    pointing_jitter_arcsec: float = Field(default=0.0, ge=0, le=1e4)
+    telluric_lines: list[AbsorptionLine] = Field(default=[], max_length=1000)
+    telescope: list[MuellerRow] | None = Field(default=None, min_length=4, max_length=4)
+    truth: Truth = Truth()
+    sample: SampleTruth = SampleTruth()
+    windows: dict[str, WindowTruth] = Field(default={})
+    gradient: Gradient = Gradient()
+    scattered: Scattered = Scattered()
+    spectrograph: Spectrograph = Spectrograph()
+    waves: Waves = Waves()
+    fringes: Fringes | None = None
+    sensor: Sensor = Sensor()
+
+
+class WindowSettings(SettingsTable):
+    """The columns in which each slit shows these wavelengths. Beam 90 has the analyser 90° further."""
+
+    model_config = ConfigDict(strict=True)
+
+    slit_columns: list[Annotated[int, Field(ge=0)]] = Field(min_length=1)
+    spectral_pixels: int = Field(gt=0, le=2**16)
+    wavelength_start_nm: float = Field(gt=0)
+    wavelength_step_nm: float
+    beam_deg: Literal[0, 90] = 0
+
+    @model_validator(mode="after")
+    def _has_a_scale(self) -> Self:
+        if self.wavelength_step_nm == 0 and self.spectral_pixels > 1:
+            raise ValueError("wavelength_step_nm is 0; give the change of wavelength from one column to the next")
+        if self.span_nm[0] <= 0:
+            raise ValueError("its wavelengths fall below 0; correct wavelength_step_nm")
+        return self
+
+    @property
+    def span_nm(self) -> tuple[float, float]:
+        """The shortest and the longest wavelength of its pixels."""
+        last = self.wavelength_start_nm + self.wavelength_step_nm * (self.spectral_pixels - 1)
+        return min(self.wavelength_start_nm, last), max(self.wavelength_start_nm, last)
+
+    def shares_wavelengths(self, other: "WindowSettings") -> bool:
+        return self.span_nm[0] <= other.span_nm[1] and other.span_nm[0] <= self.span_nm[1]
+
+
+@dataclass(frozen=True)
+class Slits:
+    """Each slit's first column in a frame, and its place on the emulated sky at scan angle 0.
+
+    The other fields are the keys of a bench's [geometry]. With `windows`, each has its own columns and wavelengths.
+    """
+
+    columns: tuple[int, ...] = (0,)
+    x_arcsec: tuple[float, ...] = (0.0,)
+    scan_arcsec_per_deg: float = 0.0
+    row_arcsec: float | None = None
+    spectral_pixels: int | None = None
+    wavelength_start_nm: float | None = None
+    wavelength_step_nm: float = 0.0
+    windows: Mapping[str, WindowSettings] = field(default_factory=dict, hash=False)

@@ -1,7 +1,0 @@
-"""What every table of device settings has in common."""
-
-from pydantic import BaseModel, ConfigDict
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
