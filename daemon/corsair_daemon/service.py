@@ -12,28 +12,28 @@ from pathlib import Path
 import structlog
 import zmq
 
-from . import addresses, keys
-from .bench import Bench, read_bench
-from .control import Control
-from .data_folder import DataFolder, Witness
+from .acquisition.instrument import SOFTWARE_VERSION
+from .acquisition.journal import Journal
+from .acquisition.sequencer import Sequencer
+from .config.bench import Bench, read_bench
+from .config.plan import Plan, check_fit
+from .config.toml import read_toml
+from .config.validation import validate
+from .control.server import Control
 from .errors import RequestError
-from .instrument import SOFTWARE_VERSION
-from .journal import Journal
-from .logbook import Logbook
-from .mirror.sidecar import Sidecar
-from .network import Network
+from .mirror.server import Sidecar
 from .os_text import plan_name
-from .parcels import Shelf
-from .plan import Plan, check_fit
-from .recorder import Recorder
-from .sender import Sender
-from .sequencer import Sequencer
+from .recording.recorder import Recorder
+from .recording.sender import Sender
+from .recording.spool import Shelf
 from .status import Status
+from .store.data_folder import DataFolder, Witness
+from .store.logbook import Logbook
 from .supervision import Part, stop_on_signals, supervise
 from .systemd import summarize
 from .telemetry import Telemetry
-from .tomlfile import read_toml
-from .validation import validate
+from .transport import addresses, keys
+from .transport.sockets import Network
 
 log = structlog.get_logger()
 StrPath = str | os.PathLike[str]

@@ -10,10 +10,10 @@ import numpy as np
 import structlog
 import zmq
 
-from . import addresses, wire
-from .bench import DaemonSettings
-from .logbook import Logbook
-from .network import Network
+from .config.bench import DaemonSettings
+from .store.logbook import Logbook
+from .transport import addresses, wire
+from .transport.sockets import Network
 
 log = structlog.get_logger()
 Pixels = np.ndarray[Any, Any]

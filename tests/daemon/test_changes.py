@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from rig import cycles, darks, load, plan
 from typer.testing import CliRunner
 
-from corsair_daemon.plan import Plan
-from corsair_daemon.schedule import Schedule
+from corsair_daemon.acquisition.schedule import Schedule
+from corsair_daemon.config.plan import Plan
 from corsair_tools.cli import app
 
 BY_HAND = {"stages.pol_wp": {"driver": "manual", "serial": None}}

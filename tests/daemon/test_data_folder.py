@@ -7,7 +7,7 @@ import pytest
 from rig import cycles, load, plan, recorder, until
 
 from corsair_daemon import DaemonError, verify
-from corsair_daemon.data_folder import DataFolder, Witness
+from corsair_daemon.store.data_folder import DataFolder, Witness
 
 IMPATIENT = "from corsair_daemon import sequencer; sequencer._DRAIN_S = 0; from corsair_tools.cli import main; main()"
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from rig import cycles, darks, plan
 
 from corsair_daemon import RequestError, write_example
-from corsair_daemon.bench import DaemonSettings, read_bench
-from corsair_daemon.plan import Plan, check_fit
-from corsair_daemon.schedule import Schedule
-from corsair_daemon.tomlfile import read_toml
-from corsair_daemon.validation import validate
+from corsair_daemon.acquisition.schedule import Schedule
+from corsair_daemon.config.bench import DaemonSettings, read_bench
+from corsair_daemon.config.plan import Plan, check_fit
+from corsair_daemon.config.toml import read_toml
+from corsair_daemon.config.validation import validate
 
 
 @pytest.fixture

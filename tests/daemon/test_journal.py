@@ -10,10 +10,12 @@ import pytest
 from journal_drill import MAIN, SPARE
 from rig import cycles, plan, until
 
-from corsair_daemon import DaemonError, RequestError, durable, holds, twin_files
-from corsair_daemon.holds import Holds
-from corsair_daemon.journal import Job, Journal
-from corsair_daemon.plan import Plan
+from corsair_daemon import DaemonError, RequestError, durable
+from corsair_daemon.acquisition import holds
+from corsair_daemon.acquisition import journal as twin_files
+from corsair_daemon.acquisition.holds import Holds
+from corsair_daemon.acquisition.journal import Job, Journal
+from corsair_daemon.config.plan import Plan
 
 JOB = Job(name="night", plan=Plan.model_validate(plan(cycles(5, exposure_s=1))))
 

@@ -9,13 +9,12 @@ from emulated_run import record
 from rig import cycles, darks, load, plan
 
 from corsair_daemon import RequestError, verify, write_example
-from corsair_daemon.bench import Bench
-from corsair_daemon.geometry import Geometry
-from corsair_daemon.instrument import Instrument
-from corsair_daemon.plan import Plan, check_fit
-from corsair_daemon.schedule import Schedule
-from corsair_daemon.tomlfile import read_toml
-from corsair_daemon.validation import validate
+from corsair_daemon.acquisition.instrument import Instrument
+from corsair_daemon.acquisition.schedule import Schedule
+from corsair_daemon.config.bench import Bench, Geometry
+from corsair_daemon.config.plan import Plan, check_fit
+from corsair_daemon.config.toml import read_toml
+from corsair_daemon.config.validation import validate
 from corsair_hardware import SettingError
 
 FIRST = {"slit_columns": [0, 20], "spectral_pixels": 5, "wavelength_start_nm": 1074.0, "wavelength_step_nm": 0.25}

@@ -8,9 +8,9 @@ import pytest
 import zmq
 from rig import until
 
-from corsair_daemon import link
-from corsair_daemon.keys import KeyPair
-from corsair_daemon.network import Network
+from corsair_daemon.transport import sockets as link
+from corsair_daemon.transport.keys import KeyPair
+from corsair_daemon.transport.sockets import Network
 
 SERVER, OPERATOR, STRANGER = (KeyPair(*zmq.curve_keypair()) for _ in range(3))
 

@@ -11,8 +11,8 @@ import zlib
 import pytest
 from rig import darks, plan, until
 
-from corsair_daemon import logbook
-from corsair_daemon.logbook import Logbook, Throttle
+from corsair_daemon.store import logbook
+from corsair_daemon.store.logbook import Logbook, Throttle
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ from mirror_rig import Board, flip
 from rig import load
 
 from corsair_daemon import DaemonError, RequestError, durable, verify
-from corsair_daemon.logbook import encode_line
+from corsair_daemon.store.logbook import encode_line
 from corsair_daemon.store.writer import RunWriter
 
 

@@ -13,7 +13,7 @@ from mirror_rig import Board
 from rig import CORSAIR, Service, darks, plan, until
 
 from corsair_daemon import DaemonError, MirrorStatus, RequestError, keep_mirror, verify, write_keys
-from corsair_daemon.mirror.pacer import Pacer
+from corsair_daemon.mirror.flow_control import Pacer
 from corsair_daemon.mirror.replica import Replica
 
 

@@ -13,8 +13,9 @@ from rich.console import Console
 from rig import cycles, darks, load, plan, until
 from typer.testing import CliRunner
 
-from corsair_daemon import DaemonError, prompts
-from corsair_daemon.prompts import Prompts
+from corsair_daemon import DaemonError
+from corsair_daemon.acquisition import sequencer as prompts
+from corsair_daemon.acquisition.sequencer import Prompts
 from corsair_tools.cli import app, terminal
 from corsair_tools.cli.attending import attend
 from corsair_tools.cli.dashboard import Dashboard

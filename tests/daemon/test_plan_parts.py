@@ -13,8 +13,8 @@ import rsync_drill
 from rig import load
 
 from corsair_daemon import verify
-from corsair_daemon.frame_messages import Frame, Open
-from corsair_daemon.plan_parts import PlanParts
+from corsair_daemon.recording.messages import Frame, Open
+from corsair_daemon.recording.parts import PlanParts
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.store.writer import RunWriter
 

@@ -10,9 +10,9 @@ import pytest
 import zmq
 from rig import load
 
-from corsair_daemon.data_folder import DataFolder
-from corsair_daemon.network import Network
-from corsair_daemon.recorder import Recorder
+from corsair_daemon.recording.recorder import Recorder
+from corsair_daemon.store.data_folder import DataFolder
+from corsair_daemon.transport.sockets import Network
 
 HEADER = {"name": "a", "shape": [1, 2], "dtype": "uint16", "setup": {}, "plan": {}, "frames_per_run": 9, "oldest": 0}
 

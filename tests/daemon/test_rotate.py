@@ -8,9 +8,9 @@ from emulated_run import record
 from rig import BENCH, cycles, darks, load, plan
 
 from corsair_daemon import RequestError, Status, verify
-from corsair_daemon.bench import Bench
-from corsair_daemon.plan import Plan, check_fit
-from corsair_daemon.validation import validate
+from corsair_daemon.config.bench import Bench
+from corsair_daemon.config.plan import Plan, check_fit
+from corsair_daemon.config.validation import validate
 
 
 def rotate(count, **options):

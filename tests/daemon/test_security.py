@@ -12,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rig import cycles, darks, plan, recorder
 
-from corsair_daemon import Client, DaemonError, RequestError, addresses, verify, wire, write_keys
-from corsair_daemon.bench import DaemonSettings
-from corsair_daemon.validation import validate
+from corsair_daemon import Client, DaemonError, RequestError, verify, write_keys
+from corsair_daemon.config.bench import DaemonSettings
+from corsair_daemon.config.validation import validate
+from corsair_daemon.transport import addresses, wire
 
 NOT_LOCAL = ["tcp://*:5600", "tcp://0.0.0.0:5600", "tcp://192.0.2.1:5600", "tcp://[::]:5600", "tcp://eth0:5600"]
 NOT_LOCAL += ["tcp://127.0.0.1.example.org:5600"]

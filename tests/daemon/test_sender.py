@@ -14,13 +14,15 @@ import zmq
 from bad_link import BadLink
 from rig import load, until
 
-from corsair_daemon import plan_parts, sender, wire
-from corsair_daemon.data_folder import DataFolder, Witness
-from corsair_daemon.keys import KeyPair
-from corsair_daemon.network import Network
-from corsair_daemon.parcels import Parcel, Shelf
-from corsair_daemon.recorder import Recorder
+from corsair_daemon.recording import parts as plan_parts
+from corsair_daemon.recording import sender
+from corsair_daemon.recording.recorder import Recorder
+from corsair_daemon.recording.spool import Parcel, Shelf
+from corsair_daemon.store.data_folder import DataFolder, Witness
 from corsair_daemon.store.layout import COLUMNS, RECORD
+from corsair_daemon.transport import wire
+from corsair_daemon.transport.keys import KeyPair
+from corsair_daemon.transport.sockets import Network
 
 KEY = KeyPair(*zmq.curve_keypair())
 HEADER = {"name": "a", "plan": {}, "setup": {}, "frames_per_run": 9, "dtype": "uint16", "format_version": 2}

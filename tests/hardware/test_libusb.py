@@ -20,7 +20,7 @@ import zarr
 from corsair_analysis import optics
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
 from corsair_daemon import Client
-from corsair_daemon.bench import read_bench
+from corsair_daemon.config.bench import read_bench
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 BENCH = """

@@ -13,8 +13,8 @@ REQUIRED = " (required)"
 
 def offered():
     """The lines of the installed code."""
-    from corsair_daemon.bench import Bench
-    from corsair_daemon.plan import Plan
+    from corsair_daemon.config.bench import Bench
+    from corsair_daemon.config.plan import Plan
     from corsair_tools.cli import app
 
     lines = [*command_lines("corsair", typer.main.get_command(app))]

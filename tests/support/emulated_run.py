@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from corsair_daemon.bench import Bench
-from corsair_daemon.instrument import Instrument
-from corsair_daemon.plan import Plan
-from corsair_daemon.schedule import Schedule
+from corsair_daemon.acquisition.instrument import Instrument
+from corsair_daemon.acquisition.schedule import Schedule
+from corsair_daemon.config.bench import Bench
+from corsair_daemon.config.plan import Plan
+from corsair_daemon.config.validation import validate
 from corsair_daemon.store.writer import RunWriter
-from corsair_daemon.validation import validate
 
 
 def record(bench_table: Mapping[str, Any], folder: Path, **plan_tables: Mapping[str, Any]) -> list[Path]:

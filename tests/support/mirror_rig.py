@@ -14,14 +14,17 @@ import numpy as np
 import zmq
 from bad_link import free_address
 
-from corsair_daemon import MirrorStatus, keep_mirror, wire, write_keys
-from corsair_daemon.keys import read_public
-from corsair_daemon.mirror import batches, run_copy, station
-from corsair_daemon.mirror.answers import Sharer
-from corsair_daemon.network import Network
+from corsair_daemon import MirrorStatus, keep_mirror, write_keys
+from corsair_daemon.mirror import client as station
+from corsair_daemon.mirror import transfer as batches
+from corsair_daemon.mirror import transfer as run_copy
+from corsair_daemon.mirror.server import Sharer
 from corsair_daemon.store import layout
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.store.writer import RunWriter
+from corsair_daemon.transport import wire
+from corsair_daemon.transport.keys import read_public
+from corsair_daemon.transport.sockets import Network
 
 STATES = 8
 _documents = functools.cache(layout.array_documents)

@@ -10,8 +10,8 @@ from rig import CORSAIR
 from typer.testing import CliRunner
 
 from corsair_daemon import RequestError, write_example, write_keys
-from corsair_daemon.bench import read_bench
-from corsair_daemon.keys import read_pair
+from corsair_daemon.config.bench import read_bench
+from corsair_daemon.transport.keys import read_pair
 from corsair_tools.cli import app
 from corsair_tools.installing.sandbox import mount_unit
 

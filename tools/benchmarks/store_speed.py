@@ -22,11 +22,11 @@ import numpy as np
 import tensorstore
 from rig import recorder
 
-from corsair_daemon.bench import DaemonSettings
-from corsair_daemon.network import Network
-from corsair_daemon.parcels import Parcel
-from corsair_daemon.sender import Sender
+from corsair_daemon.config.bench import DaemonSettings
+from corsair_daemon.recording.sender import Sender
+from corsair_daemon.recording.spool import Parcel
 from corsair_daemon.store.layout import COLUMNS, RECORD
+from corsair_daemon.transport.sockets import Network
 
 Frames = Sequence[np.ndarray[Any, Any]]
 

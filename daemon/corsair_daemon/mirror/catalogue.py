@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from ..store.layout import FRAMES, METADATA
-from .holdings import Holdings, Unavailable, is_page, is_run
+from .files import Holdings, Unavailable, is_page, is_run
 from .stored_run import NotARun, StoredRun
 
 _RECENT = 4

@@ -14,12 +14,12 @@ from typing import Any, Self
 import msgpack
 import zmq
 
-from .. import wire
 from ..errors import RequestError
-from ..link import Link
-from .holdings import Unavailable
-from .pacer import SMALLEST_PIECE, Pacer, Ticket
-from .stored_run import DamagedMetadata
+from ..transport import wire
+from ..transport.sockets import Link
+from .files import Unavailable
+from .flow_control import SMALLEST_PIECE, Pacer, Ticket
+from .stored_run import DamagedMetadata, Slots, StoredRun
 
 _TURN_S = 0.05
 _MOST_UNREAD = 16 * 2**20  # bytes of one transfer that may wait for the disk
@@ -216,3 +216,21 @@ class Errand:
         self.channel.cancel(finished)
         self._opened = self._opened - finished | {transfer}
         return transfer
+
+
+_SLOT_BYTES = 60  # of one frame, deflated; only a guess
+
+
+def ask_for_slots(errand: Errand, run: StoredRun, first: int, end: int) -> Callable[[], Slots]:
+    """Start the question, and return a function that waits for the answer."""
+    transfer = errand.ask("slots", run.name, first, end, expect=512 + _SLOT_BYTES * (end - first))
+
+    def answer() -> Slots:
+        columns, shard_size, lacking = transfer.answer()
+        slots = Slots(first, dict(zip(run.template.arrays, columns, strict=False)), shard_size, lacking)
+        sizes = [(end - first) * array.slot_size for array in run.template.arrays.values()]
+        if list(map(len, columns)) != sizes:
+            raise Unavailable("it has been replaced by another run of the same name")
+        return slots
+
+    return answer

@@ -1,4 +1,4 @@
-"""What to copy next: the logbook, and then the chosen runs from the oldest on. One's trouble never holds up another."""
+"""What the ground knows of the folder on board."""
 
 import contextlib
 import fnmatch
@@ -8,20 +8,124 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import msgpack
 import structlog
 
+from .. import durable
 from ..errors import DaemonError
-from ..store.verify import verify
-from .catalogue import Catalogue, Entry, Listing
+from ..store.reader import verify
+from ..transport import wire
+from .catalogue import Catalogue, Entry, Listing, buckets, digest, read_listing
 from .channel import Broken, Channel, Errand, Rank
-from .holdings import Holdings, Unavailable, is_page, is_run
-from .plain_files import extend_page, mend_page
-from .progress import MirrorStatus, describe_damage
-from .remote_listing import RemoteListing
-from .run_copy import RunCopy
+from .files import Holdings, Unavailable, is_page, is_run
+from .flow_control import LARGEST_PIECE
+from .repair import extend_page, mend_page
+from .transfer import RunCopy
+
+_ENTRY_BYTES = 40  # deflated; only a guess
+
+
+class RemoteListing:
+    """It is kept in a file only to spare the link after a restart. The board's digest has the last word."""
+
+    def __init__(self, file: Path) -> None:
+        self.listing: Listing = {}
+        self._file = file
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException):
+            self.listing = read_listing(wire.unpack(file.read_bytes())["listing"])
+
+    def refresh(self, errand: Errand) -> None:
+        """Ask for the news, and only if that does not explain the board's digest, for more."""
+        expected, recent = errand.ask("news").answer()
+        self.listing = self.listing | read_listing(recent)
+        if digest(self.listing) == expected:
+            return
+        digests = errand.ask("buckets", expect=LARGEST_PIECE).answer()
+        parts = buckets(self.listing, len(digests))
+        questions = {
+            number: errand.ask("bucket", number, len(parts), expect=512 + _ENTRY_BYTES * len(parts))
+            for number, part in enumerate(parts)
+            if digest(part) != digests[number]
+        }
+        try:
+            for number, question in questions.items():
+                parts[number] = read_listing(question.answer())
+        finally:
+            self.listing = {name: entry for part in parts for name, entry in part.items()}
+            self.save()
+
+    def save(self) -> None:
+        with contextlib.suppress(OSError):
+            durable.replace(self._file, wire.pack(listing=list(self.listing.items())), settled=False)
+
+
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True)
+class MirrorStatus:
+    """How a copy stands, against what was last heard from the original.
+
+    Attributes
+    ----------
+    runs_behind, frames_behind, bytes_behind
+        What has yet to be copied, of the chosen runs, or None before the original has been heard from. The bytes
+        include the logbook's.
+    rate_kbit_s
+        What has come over the link in the last seconds.
+    link
+        Why nothing comes, or None.
+    problems
+        What is wrong, by the name of the run or file.
+    verifying
+        The run that is being checked, before mending.
+    """
+
+    runs_behind: int | None = None
+    frames_behind: int | None = None
+    bytes_behind: int | None = None
+    rate_kbit_s: float = 0.0
+    link: str | None = None
+    problems: dict[str, str] = field(default_factory=dict)
+    verifying: str | None = None
+
+    def __str__(self) -> str:
+        if self.verifying:
+            return f"verifying {self.verifying}"
+        if self.runs_behind is None or self.frames_behind is None or self.bytes_behind is None:
+            parts = [] if self.link else ["asking what there is"]
+        elif self.runs_behind:
+            behind = f"{_count(self.frames_behind, 'frame')} of {_count(self.runs_behind, 'run')} behind"
+            parts = [f"{behind} ({self.bytes_behind / 1e6:,.1f} MB)"]
+            if self.rate_kbit_s >= 0.5 and not self.link:
+                left = _duration(self.bytes_behind / (125 * self.rate_kbit_s))
+                parts.append(f"{left} at {self.rate_kbit_s:,.0f} kbit/s")
+        else:
+            parts = ["up to date when last heard" if self.link else "up to date"]
+        parts += [self.link] if self.link else []
+        parts += [_count(len(self.problems), "problem")] if self.problems else []
+        return "; ".join(parts)
+
+
+def describe_damage(frames: Collection[int]) -> str:
+    named = ", ".join(map(str, sorted(frames)[:_MOST_NAMED]))
+    more = f" and {len(frames) - _MOST_NAMED:,} more" if len(frames) > _MOST_NAMED else ""
+    return f"damaged on board, and copied so: frame{'s' * (len(frames) > 1)} {named}{more}"
+
+
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length_s in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:,.0f} {unit}"
+    return f"{seconds:.0f} s"
+
 
 log = structlog.get_logger()
 

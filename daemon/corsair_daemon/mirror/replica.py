@@ -8,7 +8,7 @@ from typing import BinaryIO, Self
 from .. import durable
 from ..store.layout import FRAMES
 from ..store.writer import publish, write_at
-from .holdings import Holdings
+from .files import Holdings
 from .stored_run import Slots, StoredRun, Template
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..store import layout
 from ..store.layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
-from ..store.metadata import examine
-from .holdings import Holdings, Unavailable
+from ..store.reader import examine
+from .files import Holdings, Unavailable
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
 

@@ -14,7 +14,7 @@ import numpy as np
 from .. import durable
 from . import layout
 from .layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
-from .metadata import examine
+from .reader import examine
 
 _EARLY_WRITEBACK_BYTES = 2**20
 SCRATCH = ".scratch"  # beside the runs, so that neither a reader nor a copy of one meets a temporary file

@@ -17,8 +17,8 @@ from .control import DEFAULT_CONFIG
 from .terminal import EnterKey, Overwrite, say
 
 if TYPE_CHECKING:
-    from corsair_daemon.bench import Bench
     from corsair_hardware.doctor.diagnosis import Finding
+    from corsair_daemon.config.bench import Bench
 
 app = typer.Typer()
 
@@ -47,7 +47,7 @@ def doctor(
     Example: corsair doctor --config bench.toml --exercise
     """
     from corsair_daemon import RequestError
-    from corsair_daemon.bench import read_bench
+    from corsair_daemon.config.bench import read_bench
 
     if exercise and not config:
         if not DEFAULT_CONFIG.is_file():
@@ -69,7 +69,7 @@ def doctor(
 
 def _look(bench: "Bench | None", folder: Path) -> list["Finding"]:
     """What can be found without touching a device."""
-    from corsair_daemon.bench import DaemonSettings
+    from corsair_daemon.config.bench import DaemonSettings
     from corsair_hardware import DetectorSettings, StageSettings
     from corsair_hardware.doctor.diagnosis import Finding, diagnose_usb
     from corsair_stan import describe_engines

@@ -89,8 +89,8 @@ def share(
     """
     with as_service(config):
         if config:
-            from corsair_daemon.bench import read_bench
-            from corsair_daemon.mirror.sidecar import bench_orders
+            from corsair_daemon.config.bench import read_bench
+            from corsair_daemon.mirror.server import bench_orders
 
             bench = bench_orders(read_bench(config).daemon, config.parent)
             address, data_dir = address or bench.address, data_dir or bench.data_dir

@@ -9,8 +9,7 @@ from pathlib import Path
 @contextlib.contextmanager
 def as_service(config: Path | None = None) -> Iterator[None]:
     """Run a service's body. Under systemd, failed starts come ever less often, until `config` changes."""
-    from corsair_daemon.logs import configure_logs
-    from corsair_daemon.systemd import backing_off
+    from corsair_daemon.systemd import backing_off, configure_logs
 
     configure_logs()
     faulthandler.enable(all_threads=True)  # the watchdog kills with SIGABRT

@@ -12,8 +12,8 @@ from importlib.resources import files
 from pathlib import Path
 
 from corsair_daemon import RequestError, write_keys
-from corsair_daemon.addresses import IPC
-from corsair_daemon.bench import Bench, DaemonSettings, read_bench
+from corsair_daemon.config.bench import Bench, DaemonSettings, read_bench
+from corsair_daemon.transport.addresses import IPC
 from corsair_hardware.drivers import find_driver
 
 from . import sandbox

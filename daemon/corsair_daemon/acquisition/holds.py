@@ -1,0 +1,113 @@
+"""Holds, which keep a plan from exposing until each has been lifted or has lapsed."""
+
+import contextlib
+import time
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from ..config.validation import Table
+from ..errors import DaemonError, RequestError
+from ..status import Hold
+
+if TYPE_CHECKING:
+    from ..telemetry import Telemetry
+    from .journal import Journal
+
+MOST_HOLDS = 32
+_NOTE_EVERY_S = 60.0
+_CLOCK_STEP_S = 2.0
+
+
+@cache
+def _boot_id() -> str | None:
+    with contextlib.suppress(OSError):
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    return None
+
+
+class Moment(Table):
+    """A time on the system clock, which may step, and on one that never does but starts afresh at each boot."""
+
+    utc: float
+    uptime_s: float
+    boot: str | None
+
+    @classmethod
+    def now(cls) -> Self:
+        return cls(utc=time.time(), uptime_s=time.clock_gettime(time.CLOCK_BOOTTIME), boot=_boot_id())
+
+    def seconds_since(self, earlier: "Moment") -> float:
+        """Across a boot only the system clock can tell, and if that has gone back, no time is counted."""
+        if self.boot and self.boot == earlier.boot:
+            return self.uptime_s - earlier.uptime_s
+        return max(self.utc - earlier.utc, 0.0)
+
+
+class NotedHold(Table):
+    """A hold in the journal. It lapses `left_s` after it was `noted`, or at `until_utc`, whichever is first."""
+
+    reason: str
+    noted: Moment
+    left_s: float | None
+    until_utc: float | None
+
+    def lapses_in_s(self, now: Moment) -> float | None:
+        limits = [self.at(now).left_s, self.until_utc and self.until_utc - now.utc]
+        return min((seconds for seconds in limits if seconds is not None), default=None)
+
+    def at(self, now: Moment) -> Self:
+        left_s = None if self.left_s is None else self.left_s - now.seconds_since(self.noted)
+        return self.model_copy(update={"noted": now, "left_s": left_s})
+
+    def is_stale(self, now: Moment) -> bool:
+        """Whether it should be noted again, so that the next boot reckons from a recent and true moment."""
+        by_uptime, by_clock = now.uptime_s - self.noted.uptime_s, now.utc - self.noted.utc
+        outdated = now.boot != self.noted.boot or by_uptime > _NOTE_EVERY_S or abs(by_clock - by_uptime) > _CLOCK_STEP_S
+        return outdated and self.left_s is not None
+
+
+class Holds:
+    """One thread changes them, and any may look."""
+
+    def __init__(self, journal: "Journal", telemetry: "Telemetry") -> None:
+        self.times_set = 0
+        """It shows a hold that has come and gone between two looks."""
+        self._journal, self._telemetry = journal, telemetry
+
+    @property
+    def stand(self) -> bool:
+        return bool(self._journal.holds)
+
+    def describe(self) -> dict[str, Hold]:
+        now = Moment.now()
+        return {name: Hold(hold.reason, hold.lapses_in_s(now)) for name, hold in self._journal.holds.items()}
+
+    def set(self, name: str, reason: str, for_s: float | None, until_utc: float | None) -> None:
+        """Set a hold, or give the one of that name a new reason and end."""
+        holds, now = self._journal.holds, Moment.now()
+        if name not in holds and len(holds) >= MOST_HOLDS:
+            raise DaemonError(f"{MOST_HOLDS} holds stand already; lift some, and use one name for each cause")
+        if until_utc is not None and until_utc <= now.utc:
+            raise RequestError(f"that time passed {now.utc - until_utc:,.0f} s ago by the daemon's clock; give a later")
+        self.times_set += 1
+        self._journal.note_holds(holds | {name: NotedHold(reason=reason, noted=now, left_s=for_s, until_utc=until_utc)})
+        if name not in holds or holds[name].reason != reason:
+            self._telemetry.event("hold", hold=name, reason=reason)
+
+    def lift(self, name: str, *, lapsed: bool = False) -> None:
+        """One that does not stand may just have lapsed, so that is no error."""
+        if name in self._journal.holds:
+            self._journal.note_holds({other: hold for other, hold in self._journal.holds.items() if other != name})
+            self._telemetry.event("hold_ended", hold=name, lapsed=lapsed)
+
+    def tend(self) -> None:
+        """Call it often."""
+        if not self.stand:
+            return
+        for name, hold in self.describe().items():
+            if hold.lapses_in_s is not None and hold.lapses_in_s <= 0:
+                self.lift(name, lapsed=True)
+        holds, now = self._journal.holds, Moment.now()
+        if any(hold.is_stale(now) for hold in holds.values()):
+            self._journal.note_holds({name: hold.at(now) for name, hold in holds.items()})

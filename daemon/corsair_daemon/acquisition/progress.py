@@ -1,0 +1,198 @@
+"""Comparing what a run says of the instrument with what is there now."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..config.bench import DaemonSettings
+from ..config.plan import Setting
+from ..errors import RequestError
+from ..os_text import escape
+from ..recording.sender import Sender
+from ..recording.spool import FRAME_OVERHEAD_BYTES, Parcel
+from ..status import Run, State
+from ..telemetry import Pixels, Telemetry
+from .holds import Holds
+from .instrument import Instrument
+from .journal import Job, Journal
+from .schedule import Schedule
+
+Header = dict[str, Any]
+
+
+def needs_new_part(before: Header, now: Header) -> bool:
+    """A bench's name says nothing about its frames, so a plan keeps the one that its run began with."""
+    return _nameless(before) != _nameless(now)
+
+
+def needs_new_darks(before: Header, now: Header) -> bool:
+    """Whether the detector or its settings differ. What only one release records is no difference."""
+    old, new = _detector(before), _detector(now)
+    return any(old[key] != new[key] for key in old.keys() & new.keys())
+
+
+def _nameless(header: Header) -> Header:
+    setup = header["setup"]
+    return header | {"setup": setup | {"bench": setup["bench"] | {"name": None}}}
+
+
+def _detector(header: Header) -> dict[tuple[str, str], Any]:
+    setup = header["setup"]
+    tables = {
+        "frames": {"shape": header["shape"], "dtype": header["dtype"]},
+        "settings": setup["bench"]["detector"],
+        "identity": setup["devices"]["detector"],
+    }
+    return {(name, key): value for name, table in tables.items() for key, value in table.items()}
+
+
+class Due(NamedTuple):
+    """The frame to take now."""
+
+    step: int
+    setting: Setting
+    following: Setting | None
+    may_split: bool
+
+
+class Pacer:
+    """For the sequencer's thread. Others may call `progress` and `uses_motors` with the journal's lock held."""
+
+    def __init__(
+        self, settings: DaemonSettings, instrument: Instrument, journal: Journal, sender: Sender, telemetry: Telemetry
+    ) -> None:
+        self.holds = Holds(journal, telemetry)
+        self._settings, self._instrument = settings, instrument
+        self._journal, self._sender, self._telemetry = journal, sender, telemetry
+        self._opened: tuple[object, ...] = ()
+        self._schedule: Schedule | None = None
+        self._step = self._holds_seen = 0
+
+    @property
+    def disk_alarm(self) -> str | None:
+        free, reserve_mb = self._sender.disk_free_bytes, self._settings.min_free_mb
+        if free is not None and free < reserve_mb * 1e6:
+            return f"less than {reserve_mb:g} MB is free; acquisition goes on when there is room"
+        return None
+
+    @property
+    def hold_has_come(self) -> bool:
+        """Whether one stands, or has stood since the last frame was due."""
+        return self.holds.stand or self.holds.times_set != self._holds_seen
+
+    def progress(self, job: Job) -> Run:
+        receipt = self._sender.receipt
+        path, stored = (receipt.path, receipt.stored) if receipt else (None, 0)
+        return Run(
+            name=job.name,
+            plan=job.plan.name,
+            path=path,
+            steps=job.length,
+            taken=max(self._step, stored),
+            stored=stored,
+            keep_open=job.keep_open,
+            paused=job.paused and not job.ending,
+            closing=job.ending is not None,
+        )
+
+    def uses_motors(self, job: Job) -> bool:
+        return not (job.paused or job.ending or (job.keep_open and self._step == job.length))
+
+    def tell_recorder(self, job: Job) -> None:
+        """Open the job's run, or bring it up to date."""
+        if job.header and self._opened != (job.header, job.plan):
+            self._opened = job.header, job.plan
+            limit = self._settings.frames_per_run
+            self._sender.open(name=job.name, plan=job.plan.as_table(), frames_per_run=limit, **job.header)
+
+    def next_frame(self, job: Job, header: Header) -> Due | State | None:
+        """For the devices that `header` describes. A state if no frame is due, and None to be asked again."""
+        sender = self._sender
+        if not (schedule := self._schedule_of(job)):
+            return None
+        if not job.header:
+            self._journal.amend(header=header)
+            return None
+        if not (receipt := sender.receipt):
+            return "held"
+        step = self._step = max(self._step, sender.next_step)
+        if step == schedule.length:
+            return "waiting" if job.keep_open else "finishing"
+        if needs_new_part(job.header, header):
+            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
+                return "held"
+            self._begin_part(job.name, job.header, header, schedule)
+            return None
+
+        setting = schedule.setting(step)
+        if self.hold_has_come:
+            self._holds_seen = self.holds.times_set
+            if setting.place_in_cycle:
+                self._journal.amend(detours=schedule.begin_afresh(step, receipt.stored))
+            return "on_hold" if self.holds.stand else None
+        if not self._has_room(setting):
+            return "held"
+        return Due(step, setting, schedule.following(step), schedule.may_split(step))
+
+    def hand_over(self, due: Due, record: bytes, pixels: Pixels) -> None:
+        self._sender.put(Parcel(due.step, record, pixels.tobytes(), due.setting.left_in_cycle == 1, due.may_split))
+        self._step = due.step + 1
+
+    def fail(self, error: Exception, *, pause_the_queue: bool = False) -> bool:
+        """Returns whether there was a plan to fail."""
+        with self._journal.lock:
+            job = self._journal.job
+            if not job or job.ending:
+                return False
+            self._journal.amend(ending="failed", reason=escape(str(error)), paused=job.paused or pause_the_queue)
+            return True
+
+    def close(self, job: Job) -> bool:
+        """Go on to the next job, or return False while the recorder has yet to end this one's run. Hold the lock."""
+        sender, journal, event = self._sender, self._journal, self._telemetry.event
+        ending = sender.receipt.ending if sender.receipt else None
+        if job.header and not ending and not job.discard:
+            sender.end(job.ending or "completed")
+            return False
+        run = replace(self.progress(job), paused=False, closing=False, ending=ending or job.ending, reason=job.reason)
+        if run.ending == "failed" and journal.queue:  # the status is about to show another
+            journal.raise_alarm("plan", f"{run.name} failed: {run.reason}")
+        if sender.backlog_frames:
+            event("frames_discarded", "warning", run=run.name, count=sender.backlog_frames)
+        journal.close(run)
+        sender.forget()
+        self._opened, self._schedule, self._step = (), None, 0
+        event("run_ended", run=run.name, ending=run.ending, stored=run.stored, reason=run.reason)
+        if following := journal.job:
+            event("run_started", run=following.name, steps=following.length)
+        return True
+
+    def _schedule_of(self, job: Job) -> Schedule | None:
+        """None if the plan has failed: the bench file may have changed since it was accepted."""
+        if not self._schedule or self._schedule.plan is not job.plan or self._schedule.detours is not job.detours:
+            try:
+                self._instrument.check(job.plan)
+            except RequestError as error:
+                self.fail(error)
+                return None
+            self._schedule = Schedule(job.plan, self._instrument.fixed_deg, job.detours)
+        return self._schedule
+
+    def _begin_part(self, name: str, before: Header, now: Header, schedule: Schedule) -> None:
+        """A run's attributes hold for all its frames, so the next run needs whole cycles and darks of its own."""
+        step, new_detector = self._step, needs_new_darks(before, now)
+        if new_detector and (lacking := schedule.exposures_without_darks(step)):
+            self._journal.raise_alarm(
+                "darks",
+                f"the detector or its settings changed at step {step} of {name}, which had not yet taken darks of "
+                f"{', '.join(f'{seconds:g}' for seconds in lacking)} s; see that there are darks for either setting",
+            )
+        detours = schedule.begin_afresh(step, stored=step, with_darks=new_detector)
+        self._journal.amend(header=now, detours=detours)
+        self._telemetry.event("setup_changed", run=name, step=step, detector=new_detector)
+
+    def _has_room(self, setting: Setting) -> bool:
+        """Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer."""
+        size = self._instrument.frame_bytes + FRAME_OVERHEAD_BYTES
+        if size * setting.left_in_cycle <= self._sender.budget_bytes:
+            size *= setting.left_in_cycle
+        return self._sender.has_room(size) and not (setting.place_in_cycle == 0 and self.disk_alarm)

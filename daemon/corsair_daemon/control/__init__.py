@@ -1,0 +1,1 @@
+"""The commands that a daemon accepts, the server that answers them, and the client that sends them."""

@@ -1,0 +1,132 @@
+"""What each command does. Most only note a wish in the journal, for the sequencer to find."""
+
+import re
+import secrets
+import time
+from concurrent.futures import Future
+
+from ..acquisition.journal import Job, Journal
+from ..acquisition.sequencer import Sequencer
+from ..config.bench import Bench
+from ..config.plan import Plan
+from ..config.validation import suggestion, validate
+from ..errors import DaemonError, RequestError
+from ..telemetry import Telemetry
+from . import messages
+
+MOST_QUEUED = 100
+Errand = Future[DaemonError | None]
+
+
+class Commands:
+    """Call them with the journal's lock held. Each refusal names a way on that is open."""
+
+    def __init__(self, bench: Bench, journal: Journal, sequencer: Sequencer, telemetry: Telemetry) -> None:
+        self._bench, self._journal, self._sequencer, self._telemetry = bench, journal, sequencer, telemetry
+
+    def run(self, request: messages.Run) -> None:
+        if request.keep_open and request.queue:
+            raise RequestError("a plan that is kept open cannot be queued; start it when the daemon is idle")
+        self.start(validate(Plan, request.plan), request.id, keep_open=request.keep_open, queue=request.queue)
+
+    def start(self, plan: Plan, request_id: str, *, keep_open: bool = False, queue: bool = False) -> None:
+        """Take on a plan, under a name that is unique whatever the clock says and is never a path."""
+        journal = self._journal
+        self._sequencer.instrument.check(plan)
+        if keep_open and plan.repeat != 1:
+            raise RequestError("a plan that repeats cannot be kept open; leave out repeat")
+        if len(journal.queue) >= MOST_QUEUED:
+            raise DaemonError(f"{MOST_QUEUED} plans are queued already; wait, or remove some")
+        if job := journal.job:
+            if job.ending and not journal.queue:  # it only awaits the recorder, and stands in nobody's way
+                journal.amend(paused=False)
+            elif not queue:
+                ahead = f"{journal.queue[0].name} is next" if job.ending else f"{job.name} is still in hand"
+                remedy = "clear the queue" if job.ending else "abort it"
+                raise DaemonError(f"{ahead}; wait for it, {remedy}, or queue this plan with --queue")
+        stem = re.sub(r"[^A-Za-z0-9_]+", "-", plan.name).strip("-")[:60] or "run"
+        name = f"{stem}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}"
+        journal.accept(Job(name=name, plan=plan, keep_open=keep_open), request_id)
+        self._telemetry.event("run_queued" if job else "run_started", run=name, steps=plan.length)
+
+    def extend(self, request: messages.Extend) -> None:
+        job = self._open_job()
+        if not job.keep_open:
+            raise DaemonError(f"{job.name} takes no more steps; start a run with keep_open")
+        table = job.plan.as_table()
+        plan = validate(Plan, table | {"steps": [*table["steps"], *request.steps]})
+        self._sequencer.instrument.check(plan)
+        self._journal.accept(job.model_copy(update={"plan": plan}), request.id)
+
+    def finish(self, _: messages.Request) -> None:
+        self._open_job()
+        self._journal.amend(keep_open=False)
+
+    def pause(self, _: messages.Request) -> None:
+        self._job()
+        self._journal.amend(paused=True)
+
+    def resume(self, _: messages.Request) -> None:
+        self._job()
+        self._journal.amend(paused=False)
+
+    def abort(self, request: messages.Abort) -> None:
+        job = self._journal.job
+        if request.run and not (job and job.name == request.run):
+            raise DaemonError(f"{request.run} is not in hand, so nothing was aborted; see `corsair ctl status`")
+        if request.discard and "recorder" not in self._sequencer.alarms():
+            raise DaemonError("there is no recorder alarm, so no frame need be discarded; abort without --discard")
+        if self._sequencer.cancel_errand() and not (request.run or request.discard):
+            return
+        job = self._job()
+        self._journal.amend(ending=job.ending or "aborted", discard=job.discard or request.discard)
+
+    def remove(self, request: messages.Remove) -> None:
+        if request.run not in (job.name for job in self._journal.queue):
+            raise DaemonError(f"{request.run} is not in the queue; `corsair ctl queue` lists it")
+        self._drop({request.run})
+
+    def clear(self, _: messages.Request) -> None:
+        self._drop({job.name for job in self._journal.queue})
+
+    def hold(self, request: messages.Hold) -> None:
+        self._sequencer.pacer.holds.set(request.name, request.reason, request.for_s, request.until_utc)
+
+    def lift(self, request: messages.Lift) -> None:
+        self._sequencer.pacer.holds.lift(request.name)
+
+    def dismiss(self, request: messages.Dismiss) -> None:
+        if request.alarm not in self._journal.alarms:
+            lasting = ", ".join(self._journal.alarms) or "none"
+            raise DaemonError(f"most alarms clear only with their cause; those that can be dismissed now: {lasting}")
+        self._journal.dismiss(request.alarm)
+
+    def home(self, _: messages.Request) -> Errand:
+        return self._sequencer.start_errand(self._sequencer.instrument.home)
+
+    def move(self, request: messages.Move) -> Errand:
+        instrument, selector = self._sequencer.instrument, self._bench.stages.selector
+        for name in request.angles_deg:
+            if name in instrument.fixed_deg:
+                raise RequestError(f"{name} is fixed at {instrument.fixed_deg[name]:g}°; give [stages.{name}] a driver")
+            if name not in instrument.movable:
+                raise RequestError(f"{name!r:.40} is not on a stage, {suggestion(name, instrument.movable)}")
+        if request.light and not (selector and selector.driver):
+            raise RequestError("this bench cannot change the light; add [stages.selector]")
+        return self._sequencer.start_errand(lambda: instrument.move(request.angles_deg, request.light))
+
+    def _drop(self, names: set[str]) -> None:
+        self._journal.note_queue(tuple(job for job in self._journal.queue if job.name not in names))
+        for name in sorted(names):
+            self._telemetry.event("run_removed", run=name)
+
+    def _job(self) -> Job:
+        if self._journal.job is None:
+            raise DaemonError("no plan is running; start one with `corsair ctl run PLAN`")
+        return self._journal.job
+
+    def _open_job(self) -> Job:
+        job = self._job()
+        if job.ending:
+            raise DaemonError(f"{job.name} has {'been ' * (job.ending == 'aborted')}{job.ending}; start another plan")
+        return job

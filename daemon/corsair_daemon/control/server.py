@@ -1,0 +1,177 @@
+"""Answering requests. Each has an id, and acts once however often it arrives."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from ..acquisition.instrument import SOFTWARE_VERSION
+from ..acquisition.journal import Job, Journal
+from ..acquisition.sequencer import Sequencer
+from ..config.bench import Bench
+from ..config.validation import suggestion, validate
+from ..errors import DaemonError, RequestError
+from ..mirror.server import Sidecar
+from ..recording.sender import Sender
+from ..status import Run, Status
+from ..store.data_folder import DataFolder
+from ..store.logbook import Logbook
+from ..telemetry import Telemetry
+from ..transport import wire
+from . import messages
+from .commands import Commands, Errand
+
+_REMEMBERED = 1024
+Action = Callable[[Any], Errand | None]
+
+
+class _Outcome(NamedTuple):
+    result: Errand | DaemonError | None
+    run: str | None  # the one that the command was about, though another may be in hand by now
+
+
+class Control:
+    """Passes requests on to `commands`, and describes the daemon."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        journal: Journal,
+        sequencer: Sequencer,
+        sender: Sender,
+        telemetry: Telemetry,
+        logbook: Logbook,
+        data: DataFolder,
+        wake: threading.Event,
+    ) -> None:
+        self.rate_hz = 0.0
+        self.sidecar: Sidecar | None = None
+        self.commands = commands = Commands(bench, journal, sequencer, telemetry)
+        self._bench, self._journal, self._sequencer = bench, journal, sequencer
+        self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
+        self._data = data
+        self._outcomes: dict[str, _Outcome] = {}
+        self._peer = b""  # whose request is being answered
+        self._known: dict[str, tuple[type[messages.Request], Action | None]] = {
+            "status": (messages.Status, None),
+            "queue": (messages.Request, None),
+            "run": (messages.Run, commands.run),
+            "extend": (messages.Extend, commands.extend),
+            "finish": (messages.Request, commands.finish),
+            "pause": (messages.Request, commands.pause),
+            "resume": (messages.Request, commands.resume),
+            "abort": (messages.Abort, commands.abort),
+            "remove": (messages.Remove, commands.remove),
+            "clear": (messages.Request, commands.clear),
+            "hold": (messages.Hold, commands.hold),
+            "lift": (messages.Lift, commands.lift),
+            "dismiss": (messages.Dismiss, commands.dismiss),
+            "home": (messages.Request, commands.home),
+            "move": (messages.Move, commands.move),
+            "confirm": (messages.Confirm, lambda request: sequencer.prompts.confirm(request.prompt_id, self._peer)),
+        }
+
+    def answer(self, data: bytes, peer: bytes = b"") -> bytes:
+        """The reply to any bytes at all, from the connection `peer`."""
+        request_id, self._peer = None, peer
+        try:
+            fields = wire.unpack(data)
+            request_id = fields["id"][:64] if isinstance(fields.get("id"), str) else None
+            command = fields["command"][:40] if isinstance(fields.get("command"), str) else ""
+            if command not in self._known:
+                raise RequestError(f"unknown command {command!r}, {suggestion(command, list(self._known))}")
+            model, action = self._known[command]
+            return wire.pack(id=request_id, **self._carry_out(validate(model, fields), action))
+        except DaemonError as error:
+            blame = "request" if isinstance(error, RequestError) else "state"
+            return wire.pack(id=request_id, error=str(error), blame=blame)
+        except Exception as error:  # no request may end a flight
+            self._telemetry.event("request_failed", "warning", error=repr(error)[:200])
+            return wire.pack(id=request_id, error="the request could not be handled; see the log", blame="state")
+
+    def alarms(self) -> dict[str, str]:
+        passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
+        passing["mirror"] = self.sidecar.problem if self.sidecar else None
+        return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
+
+    def status(self, run_name: str | None = None) -> wire.Message:
+        sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument
+        readback, prompt = instrument.readback_deg, sequencer.prompts.current
+        status = Status(
+            bench=self._bench.name,
+            software_version=SOFTWARE_VERSION,
+            time_utc=time.time(),
+            run=self._find_run(run_name),
+            state=sequencer.state,
+            alarms=self.alarms(),
+            prompt=prompt.text if prompt else None,
+            angles_deg={name: readback.get(name) for name in instrument.movable},
+            fixed_deg=instrument.fixed_deg,
+            temperature_c=instrument.temperature_c if math.isfinite(instrument.temperature_c) else None,
+            rate_hz=self.rate_hz,
+            backlog_frames=sender.backlog_frames,
+            backlog_bytes=sender.backlog_bytes,
+            disk_free_bytes=sender.disk_free_bytes,
+            telemetry=self._telemetry.address,
+            images=self._telemetry.images_address,
+            exposing_share=instrument.exposing_share,
+            prompt_id=prompt.id if prompt else None,
+            holds=sequencer.pacer.holds.describe(),
+            queued=len(self._journal.queue),
+        )
+        return asdict(status)
+
+    def _carry_out(self, request: messages.Request, action: Action | None) -> wire.Message:
+        asked_about = request.run if isinstance(request, messages.Status) else None
+        outcome = self._once(request, action) if action else _Outcome(None, asked_about)
+        reply: wire.Message = {"pending": _is_pending(outcome.result), "status": self.status(outcome.run)}
+        if request.command == "queue":
+            reply["queue"] = [asdict(_queued(job)) for job in self._journal.queue]
+        if request.command != "confirm":  # whoever doubles a confirm has not read the reply to the first
+            self._sequencer.prompts.note_shown(reply["status"]["prompt_id"], self._peer)
+        return reply
+
+    def _once(self, request: messages.Request, action: Action) -> _Outcome:
+        journal = self._journal
+        if request.id not in self._outcomes and not journal.job_of(request.id):
+            try:
+                with journal.lock:
+                    result = action(request)
+                    run = journal.job_of(request.id) or (journal.job.name if journal.job else None)
+                self._outcomes[request.id] = _Outcome(result, run)
+                self._telemetry.event("command", command=request.command)
+            except RequestError:
+                raise  # it would be refused again, and a flood of them must not push real commands out
+            except DaemonError as refusal:
+                self._outcomes[request.id] = _Outcome(DaemonError(str(refusal)), None)
+            if len(self._outcomes) > _REMEMBERED:
+                del self._outcomes[next(iter(self._outcomes))]
+            self._wake.set()
+        return self._outcomes.get(request.id) or _Outcome(None, journal.job_of(request.id))
+
+    def _find_run(self, name: str | None) -> Run | None:
+        with self._journal.lock:
+            job = self._journal.job
+            runs = [*self._journal.ended, *([self._sequencer.pacer.progress(job)] if job else [])]
+            runs += [_queued(job) for job in self._journal.queue if job.name == name]
+        return next((run for run in reversed(runs) if name in (None, run.name)), None)
+
+
+def _queued(job: Job) -> Run:
+    return Run(job.name, job.plan.name, None, job.length, taken=0, stored=0, keep_open=job.keep_open, queued=True)
+
+
+def _is_pending(result: Errand | DaemonError | None) -> bool:
+    """Whether a command is still under way. Raises its failure, if it has failed."""
+    if isinstance(result, Future):
+        if result.cancelled():
+            raise DaemonError("the motion was aborted")
+        if not result.done():
+            return True
+        result = result.result()
+    if result:
+        raise result.with_traceback(None)
+    return False

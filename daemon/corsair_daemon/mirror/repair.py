@@ -1,0 +1,157 @@
+"""Copying bytes that have no frames in them: the logbook, and whatever differs between two files."""
+
+import io
+import itertools
+import json
+import os
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from .. import durable
+from ..store import layout
+from ..store.layout import FRAMES, PAIRING
+from ..store.writer import write_at
+from .channel import Errand, ask_for_slots
+from .files import BLOCK_BYTES, LONGEST_COMPARISON, Unavailable, is_shared
+from .replica import Replica
+
+DAMAGED = "damaged"
+_LONGEST_LINE = 2**16
+
+
+def make_equal(errand: Errand, path: str, file: BinaryIO, span: range) -> None:
+    """Make part of a file equal to the original. Only blocks that differ are sent, so a break loses little."""
+    for start in span[::LONGEST_COMPARISON]:
+        end = min(start + LONGEST_COMPARISON, span.stop)
+        sums = errand.ask("sums", path, start, end - start).answer()
+        blocks = [range(at, min(at + BLOCK_BYTES, end)) for at in range(start, end, BLOCK_BYTES)]
+        differing = joined(
+            block
+            for block, expected in zip(blocks, sums, strict=False)
+            if zlib.crc32(os.pread(file.fileno(), len(block), block.start)) != expected
+        )
+        for position, transfer in [(each.start, errand.read(path, each.start, each.stop)) for each in differing]:
+            for piece in transfer:
+                write_at(file, position, piece)
+                position += len(piece)
+
+
+def salvage(errand: Errand, folder: Path, run: str) -> None:
+    """Copy a run's files as they are, into the folder for those whose metadata is damaged."""
+    for path, size in errand.ask("files", run).answer().items():
+        if is_shared(path):
+            with _open(folder / DAMAGED / path) as file:
+                make_equal(errand, path, file, range(size))
+                file.truncate(size)
+                os.fsync(file.fileno())
+
+
+def extend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
+    """Bring a file of the logbook up to `size` bytes, by whole lines."""
+    with _open(folder / page) as file:
+        held = os.fstat(file.fileno()).st_size
+        if held > size:
+            raise Unavailable("it is longer here than on board, and is left as it is; move it away to copy it afresh")
+        tail_start = max(held - _LONGEST_LINE, 0)
+        position = tail_start + os.pread(file.fileno(), _LONGEST_LINE, tail_start).rfind(b"\n") + 1
+        unfinished = b""
+        try:
+            for piece in errand.read(page, position, size):
+                lines, newline, unfinished = (unfinished + piece).rpartition(b"\n")
+                write_at(file, position, lines + newline)
+                position += len(lines + newline)
+            write_at(file, position, unfinished)  # the original ends so too
+        finally:
+            os.fsync(file.fileno())
+
+
+def joined(spans: Iterable[range]) -> list[range]:
+    """The same bytes, with neighbouring spans made one."""
+    result: list[range] = []
+    for span in spans:
+        start = result.pop().start if result and result[-1].stop == span.start else span.start
+        result.append(range(start, span.stop))
+    return result
+
+
+def mend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
+    """Fetch the lines that are damaged here. No intact line is touched."""
+    with _open(folder / page) as file:
+        for span in joined(_damaged_lines((folder / page).read_bytes())):
+            make_equal(errand, page, file, range(span.start, min(span.stop, size)))
+        os.fsync(file.fileno())
+
+
+def _damaged_lines(text: bytes) -> Iterator[range]:
+    start = 0
+    for line in io.BytesIO(text):
+        if not (line.endswith(b"\n") and _line_is_intact(line)):
+            yield range(start, start + len(line))
+        start += len(line)
+
+
+def _line_is_intact(line: bytes) -> bool:
+    try:
+        fields = json.loads(line)
+        return bool(fields.pop("crc32") == zlib.crc32(json.dumps(fields, sort_keys=True).encode()))
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return False
+
+
+def _open(path: Path) -> BinaryIO:
+    if not path.exists():
+        durable.make_folder(path.parent)
+        path.touch()
+        durable.sync(path.parent)
+    return path.open("r+b", buffering=0)
+
+
+def mend_frames(
+    errand: Errand, replica: Replica, frames: deque[int], on_board: int, on_damage: Callable[[int], None]
+) -> None:
+    """Each frame is taken off the list when it is done, so that the work goes on from there after a break."""
+    run = replica.run
+    shared = min(run.length, on_board)
+    while frames and frames[0] < shared:
+        neighbours = range(frames[0], min(run.end_of_batch(frames[0]), shared))
+        pairs = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(frames, neighbours, strict=False))
+        batch = neighbours[: len(list(pairs))]
+        _mend_batch(errand, replica, batch)
+        for frame in batch:
+            frames.popleft()
+            if run.witness(frame) is None:
+                on_damage(frame)
+
+
+def _mend_batch(errand: Errand, replica: Replica, batch: range) -> None:
+    run, arrays = replica.run, replica.run.template.arrays
+    original = ask_for_slots(errand, run, batch.start, batch.stop)()
+    own_spans = run.slots(batch.start, batch.stop).spans(arrays[FRAMES])
+    shard = replica.file(FRAMES, batch.start)
+
+    def is_intact(span: range) -> bool:
+        return layout.frame_is_intact(os.pread(shard.fileno(), len(span), span.start))
+
+    def take_slot(name: str, index: int) -> None:
+        size = arrays[name].slot_size
+        replica.put(name, batch[index], original.by_array[name][index * size : (index + 1) * size])
+
+    for index, record in enumerate(original.records(run.template.record)):
+        if layout.record_is_intact(record.tobytes()):
+            for name in run.template.record.names or ():
+                take_slot(name, index)
+    wanted = []
+    for index, (span, own_span) in enumerate(zip(original.spans(arrays[FRAMES]), own_spans, strict=True)):
+        if span and is_intact(span):
+            take_slot(FRAMES, index)
+        elif span and not is_intact(own_span):
+            take_slot(FRAMES, index)
+            wanted.append(span)
+    for span in joined(wanted):
+        make_equal(errand, run.path_of(FRAMES, batch.start), shard, span)
+    for index, frame in enumerate(batch):
+        if PAIRING in arrays and run.witness(frame) is None:  # it has no checksum of its own, so it comes last
+            take_slot(PAIRING, index)

@@ -1,0 +1,252 @@
+"""Bringing the copy of a run up to date: each batch of frames as its slots, and then as a stretch of its shard."""
+
+import contextlib
+import json
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from ..store import layout
+from ..store.layout import FRAMES
+from ..store.reader import examine, verify
+from ..store.writer import write_at
+from .catalogue import Entry
+from .channel import _SLOT_BYTES, Broken, Errand, Transfer, ask_for_slots
+from .files import Holdings, Unavailable
+from .repair import DAMAGED, make_equal, mend_frames, salvage
+from .replica import Replica
+from .stored_run import DamagedMetadata, NotARun, Slots, StoredRun, Template
+
+Item = TypeVar("Item")
+
+GRACE_S = 10.0
+"""How long a file must have been missing before that is taken for damage, and not for a run being moved away."""
+
+_COMMIT_INTERVAL_S = 1.0
+_PIECES_PER_BATCH = 8
+
+
+@dataclass(frozen=True)
+class _Batch:
+    slots: Slots
+    spans: list[range]
+    pixels: Transfer
+    start: int  # where in the shard `pixels` begin
+    closes_shard: bool
+
+
+class CatchUp:
+    """Copies a run's frames up to those of an entry. `on_damage` hears of each that is damaged on board."""
+
+    def __init__(self, errand: Errand, replica: Replica, entry: Entry, on_damage: Callable[[int], None]) -> None:
+        self._errand, self._replica, self._entry, self._on_damage = errand, replica, entry, on_damage
+        self._run = replica.run
+        self._frames = self._run.template.arrays[FRAMES]
+        self._whole = replica.length  # the frames before this one are in hand, and end with a whole cycle
+        self._cycle: int | None = None  # of the last frame in hand, unless its record is damaged
+        self._commit_at = 0.0
+        self._held_before: dict[str, int] = {}  # how much of each shard an earlier connection brought
+        self._asked: dict[str, int] = {}
+
+    def run(self) -> None:
+        try:
+            for batch in _ahead(map(self._ask_for_pixels, self._slots())):
+                self._take(batch)
+        except (Broken, Unavailable):
+            self._commit_whole_cycles()
+            raise
+        self._replica.commit(self._entry.length, self._entry.ending)
+
+    def _slots(self) -> Iterator[Slots]:
+        known_to_lack: set[str] = set()
+        for answer in _ahead(ask_for_slots(self._errand, self._run, *batch) for batch in self._batches()):
+            slots = answer()
+            while not known_to_lack.issuperset(slots.lacking):
+                known_to_lack.update(slots.lacking)
+                self._errand.channel.pause(GRACE_S)
+                slots = ask_for_slots(self._errand, self._run, slots.first, slots.first + len(slots.entries))()
+            yield slots
+
+    def _batches(self) -> Iterator[tuple[int, int]]:
+        """Long enough to fill a round trip, and so short that a break wastes few slots."""
+        pacer, entry = self._errand.channel.pacer, self._entry
+        first = self._replica.length
+        frame_bytes = entry.size / max(entry.length, 1) + _SLOT_BYTES
+        while first < entry.length:
+            count = int(max(_PIECES_PER_BATCH * pacer.piece, pacer.window) / frame_bytes) + 1
+            end = min(first + count, self._run.end_of_batch(first), entry.length)
+            yield first, end
+            first = end
+
+    def _ask_for_pixels(self, slots: Slots) -> _Batch:
+        shard, spans = self._run.path_of(FRAMES, slots.first), slots.spans(self._frames)
+        if shard not in self._asked:
+            self._asked[shard] = self._held_before[shard] = self._replica.shard_size(slots.first)
+        last = slots.first + len(spans)
+        closes_shard = last % self._frames.per_file == 0 or (last == self._entry.length and bool(self._entry.ending))
+        start = self._asked[shard]
+        end = self._asked[shard] = max(start, slots.shard_size if closes_shard else max(span.stop for span in spans))
+        return _Batch(slots, spans, self._errand.read(shard, start, end), start, closes_shard)
+
+    def _take(self, batch: _Batch) -> None:
+        replica, first = self._replica, batch.slots.first
+        replica.stage(batch.slots)
+        pieces, position = iter(batch.pixels), batch.start
+
+        def receive_until(end: float) -> None:
+            nonlocal position
+            while position < end and (piece := next(pieces, b"")):
+                write_at(replica.file(FRAMES, first), position, piece)
+                position += len(piece)
+
+        chunk = None
+        records = batch.slots.records(self._run.template.record)
+        for frame, (span, record) in enumerate(zip(batch.spans, records, strict=True), first):
+            record_is_intact = layout.record_is_intact(record.tobytes())
+            self._begin_frame(frame, int(record["cycle"]) if record_is_intact else None)
+            receive_until(span.stop)
+            chunk = self._pixels(frame, span)
+            if not (record_is_intact and chunk and batch.slots.are_paired(frame - first, chunk)):
+                self._on_damage(frame)
+        receive_until(float("inf"))
+        if batch.closes_shard and chunk and batch.spans[-1].stop == batch.slots.shard_size:
+            replica.file(FRAMES, first).truncate(batch.slots.shard_size)  # a power cut may have left more
+
+    def _begin_frame(self, frame: int, cycle: int | None) -> None:
+        if self._cycle is not None and cycle is not None and (cycle != self._cycle or cycle < 0):
+            self._whole = frame
+        self._cycle = cycle
+        if time.monotonic() >= self._commit_at:
+            self._commit_whole_cycles()
+
+    def _commit_whole_cycles(self) -> None:
+        if self._whole > self._replica.length:
+            self._replica.commit(self._whole, None)
+            self._commit_at = time.monotonic() + _COMMIT_INTERVAL_S
+
+    def _pixels(self, frame: int, span: range) -> bytes | None:
+        """None if they are damaged. Bytes from before a break were never synced, so those are first compared."""
+        if not span:
+            return None
+        shard, file = self._run.path_of(FRAMES, frame), self._replica.file(FRAMES, frame)
+        if layout.frame_is_intact(chunk := os.pread(file.fileno(), len(span), span.start)):
+            return chunk
+        if span.start >= self._held_before[shard]:
+            return None
+        make_equal(self._errand, shard, file, span)
+        return chunk if layout.frame_is_intact(chunk := os.pread(file.fileno(), len(span), span.start)) else None
+
+
+def _ahead(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield each item only when the next has been made, so that the link has work meanwhile."""
+    waiting: deque[Item] = deque()
+    for item in items:
+        waiting.append(item)
+        if len(waiting) > 1:
+            yield waiting.popleft()
+    yield from waiting
+
+
+_TEMPLATE_BYTES = 4096  # deflated, unless the plan is long
+_MOVE_IT = "move that folder away, and the run is copied afresh"
+
+
+@dataclass(frozen=True)
+class RunCopy:
+    """`on_damage` hears of each frame that is damaged on board, and `on_fault` of other damage there."""
+
+    errand: Errand
+    holdings: Holdings
+    name: str
+    entry: Entry
+    on_damage: Callable[[int], None]
+    on_fault: Callable[[str], None]
+
+    def update(self, to_mend: deque[int] | None) -> None:
+        """Raises `Unavailable`, and leaves the copy as it was, if the two ends do not hold the same run."""
+        held = self._held()
+        try:
+            self._update(held, to_mend)
+        except DamagedMetadata:
+            self._salvage(held)
+
+    def _update(self, held: StoredRun | None, to_mend: deque[int] | None) -> None:
+        template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
+        if held is None and (self.holdings.path / self.name).exists():
+            held = self._restore_metadata(template)
+            if to_mend is not None:  # until now, nothing could be said of its frames
+                to_mend.clear()
+                to_mend.extend(verify(self.holdings.path / self.name).damaged)
+        elif held is None:
+            held = Replica.create(self.holdings, self.name, template)
+        else:
+            self._require_same_run(held, template)
+        with Replica(replace(held, template=template)) as replica:
+            if to_mend is not None:
+                mend_frames(self.errand, replica, to_mend, self.entry.length, self.on_damage)
+                replica.commit(held.length, held.ending)
+            if held.length > self.entry.length or (held.ending and held.length < self.entry.length):
+                counts = f"{self.entry.length:,} frames on board and {held.length:,} here"
+                raise Unavailable(f"it has {counts}; the copy is left as it is, or else {_MOVE_IT}")
+            goal = self.entry._replace(ending=self.entry.ending or held.ending)
+            CatchUp(self.errand, replica, goal, self.on_damage).run()
+
+    def _held(self) -> StoredRun | None:
+        with contextlib.suppress(DamagedMetadata, NotARun):
+            held = StoredRun.read(self.holdings, self.name)
+            return None if held.faults() else held
+        return None
+
+    def _template(self) -> Template:
+        text, faults = self.errand.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+        if faults:
+            self.on_fault(f"on board, {faults[0]}; the copy's is as it should be")
+        if self.entry.stamp is None:
+            raise Unavailable("its frames cannot be read")
+        try:
+            return Template.of(*json.loads(text))
+        except (ValueError, LookupError, TypeError) as error:
+            raise Unavailable(f"its metadata is of no known form: {error}") from None
+
+    def _salvage(self, held: StoredRun | None) -> None:
+        if held and held.ending:
+            self.on_fault("its metadata is damaged on board; the copy had ended before that, and is left as it is")
+            return
+        self.errand.channel.pause(GRACE_S)
+        try:
+            _, faults = self.errand.ask("template", self.name).answer()
+        except DamagedMetadata as error:
+            faults = [str(error)]
+        if not faults:
+            raise Unavailable("its metadata was damaged on board, and has been written again")
+        self.on_fault(f"on board, {faults[0]}; its files are copied as they are, into {DAMAGED}/")
+        salvage(self.errand, self.holdings.path, self.name)
+
+    def _require_same_run(self, held: StoredRun, template: Template) -> None:
+        if not held.template.is_of_same_run(template) or self._last_frames_agree(held) is False:
+            raise Unavailable(f"another run of this name is here, and is left as it is; {_MOVE_IT}")
+
+    def _last_frames_agree(self, held: StoredRun) -> bool | None:
+        """Judged by a late frame that is intact at both ends, or None if none was found."""
+        shared = min(held.length, self.entry.length)
+        for frame in [max(shared - 2**power, 0) for power in range(shared.bit_length() + 1) if shared]:
+            if (ours := held.witness(frame)) is not None:
+                theirs = self.errand.ask("witness", self.name, frame).answer()
+                if theirs is not None:
+                    return bool(ours == theirs)
+        return None
+
+    def _restore_metadata(self, template: Template) -> StoredRun:
+        """What is left of a copy's metadata still says how far it had come."""
+        found = examine(self.holdings.path / self.name)
+        held = StoredRun(self.holdings, self.name, template, found.length, found.attributes.get("ending"))
+        if not (self._last_frames_agree(held) if held.length else found.documents):
+            raise Unavailable(f"a folder of this name is here, but is not a copy of it; {_MOVE_IT}")
+        for array in template.arrays:
+            (self.holdings.path / self.name / array).mkdir(exist_ok=True)
+        with Replica(held) as replica:
+            replica.commit(held.length, held.ending)
+        return held

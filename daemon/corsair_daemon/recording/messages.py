@@ -1,0 +1,64 @@
+"""What a sender says to a recorder. See docs/protocol.md."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, JsonValue
+
+from ..config.validation import Table, validate
+from ..transport import wire
+
+Step = Annotated[int, Field(ge=0, lt=2**62)]
+Offset = Annotated[int, Field(ge=0, lt=wire.MAX_FRAME_BYTES)]
+FolderId = Annotated[str, Field(pattern=r"^\w{1,64}$")]
+
+
+class Open(Table):
+    kind: Literal["open"]
+    session: str
+    name: Annotated[str, Field(pattern=r"^\w[\w-]{0,119}$")]  # never a path
+    shape: Annotated[list[Annotated[int, Field(gt=0, le=2**16)]], Field(min_length=2, max_length=2)]
+    dtype: Literal["uint16", "float64"]
+    setup: dict[Literal["bench", "devices", "software_version"], JsonValue]
+    plan: dict[str, JsonValue]
+    frames_per_run: Annotated[int, Field(gt=0)]
+    oldest: Step  # the first step that the sender can still supply
+    format_version: Literal[1, 2] = 1  # of the run, and so of each frame's record
+    folder: FolderId | None = None  # the data folder that the sender has recorded in before
+
+
+class Piece(Table):
+    """Some of a frame's pixels, ahead of the frame."""
+
+    kind: Literal["piece"]
+    session: str
+    step: Step
+    offset: Offset
+
+
+class Frame(Table):
+    kind: Literal["frame"]
+    session: str
+    step: Step
+    record: bytes
+    may_commit: bool
+    may_split: bool
+    offset: Offset = 0
+
+
+class Poll(Table):
+    kind: Literal["poll"]
+    session: str
+    sent: Step
+    commit: Step
+    ending: Literal["completed", "aborted", "failed"] | None
+    folder: FolderId | None = None
+
+
+Message = Open | Piece | Frame | Poll
+_MODELS: dict[str, type[Message]] = {"open": Open, "piece": Piece, "frame": Frame, "poll": Poll}
+
+
+def read_message(data: bytes) -> Message:
+    fields = wire.unpack(data)
+    models = (model for kind, model in _MODELS.items() if kind == fields.get("kind"))
+    return validate(next(models, Poll), fields)

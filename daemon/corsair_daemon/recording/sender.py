@@ -1,0 +1,312 @@
+"""How much a sender may have under way, so that a slow link holds seconds of pixels and not minutes."""
+
+import contextlib
+import math
+import secrets
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import zmq
+
+from ..errors import RequestError
+from ..store.data_folder import Witness
+from ..transport import wire
+from ..transport.sockets import Network
+from .spool import Parcel, Shelf
+
+Position = tuple[int, int]  # a step, and an offset in its pixels
+
+_PROMPT_S, _LATE_S = 2.5, 5.0
+
+
+class Window:
+    """It grows while it is in use and pieces arrive promptly, and shrinks when they arrive late."""
+
+    def __init__(self, least_bytes: float) -> None:
+        self._least = self._size = least_bytes
+        self._pieces: deque[tuple[Position, int, float]] = deque()  # where each begins, its size, and when it left
+        self._under_way = 0
+
+    @property
+    def is_open(self) -> bool:
+        return self._under_way < self._size
+
+    def note_sent(self, start: Position, size: int) -> None:
+        self._pieces.append((start, size, time.monotonic()))
+        self._under_way += size
+
+    def note_received(self, position: Position) -> None:
+        """The recorder has everything before this position."""
+        in_use = self._under_way >= self._size / 2
+        while self._pieces and self._pieces[0][0] < position:
+            _, size, left_at = self._pieces.popleft()
+            self._under_way -= size
+            took_s = time.monotonic() - left_at
+            if took_s > _LATE_S:
+                self._size = max(self._size - size / 2, self._least)
+            elif took_s < _PROMPT_S and in_use:
+                self._size += size
+
+
+_POLL_INTERVAL_S = 0.5
+_SILENCE_S = 10.0
+_STALL_S = 30.0
+_BATCH_MS = 20  # frames gather this long, which is cheaper than waking the thread for each
+_PIECE_BYTES = 2**16  # 1.6 s at 320 kbit/s, so that heartbeats and replies keep coming
+
+Parts = list[bytes | memoryview]
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """The recorder's last word on the plan in hand. Every step before `stored` is durable."""
+
+    path: str
+    stored: int
+    ending: str | None
+
+
+class Sender:
+    """Sends, and resends, one plan's frames. `serve` owns the socket; the other methods suit any thread.
+
+    A session starts by asking what is stored, and then sends everything else in hand. After a break in the link it
+    asks how far the recorder has come, and goes on from there. When the recorder no longer knows it, another begins.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        address: str,
+        budget_bytes: int,
+        on_reply: Callable[[], None],
+        server_key: bytes | None = None,
+        witness: Witness | None = None,
+        shelf: Shelf | None = None,
+    ) -> None:
+        self.budget_bytes = budget_bytes
+        self.receipt: Receipt | None = None
+        self.disk_free_bytes: int | None = None
+        self.damage: str | None = None  # what the recorder has found wrong with the runs of the last plan
+        self.backlog_bytes = 0
+        self.alive_at = time.monotonic()
+        self._on_reply, self._witness, self._shelf = on_reply, witness, shelf
+        # The budget stands in for the high-water mark. With `immediate`, nothing queues for an absent peer.
+        self._link = network.connect(zmq.DEALER, address, server_key, sndhwm=0, immediate=1)
+        self._piece_bytes = _PIECE_BYTES if address.startswith("tcp") else wire.MAX_FRAME_BYTES
+        self._window = Window(2 * self._piece_bytes)
+        self._bell, self._ringer = map(network.own, socket.socketpair())
+        self._ringer.setblocking(False)
+        self._lock = threading.Lock()
+        self._header: wire.Message | None = None
+        self._unacknowledged: deque[Parcel] = deque()
+        self._unsent: deque[Parcel] = deque()
+        self._offset: int | None = None  # in the first unsent frame; None until the recorder has said where it is
+        self._session = ""
+        self._in_session = False
+        self._commit = self._whole = 0  # the step up to which a commit was asked for, and cycles are whole
+        self._bytes_since_commit = 0
+        self._ending: str | None = None
+        self._poll_at = self._open_at = 0.0
+        self._furthest = 0, 0
+        self._heard_at = self._advanced_at = time.monotonic()
+        self._problem: str | None = None
+
+    @property
+    def backlog_frames(self) -> int:
+        return len(self._unacknowledged)
+
+    @property
+    def next_step(self) -> int:
+        """The first step that is neither stored nor in hand."""
+        with self._lock:
+            return self._next_step()
+
+    @property
+    def problem(self) -> str | None:
+        """Why frames are not being stored, if they are not."""
+        if time.monotonic() - self._heard_at > _SILENCE_S:
+            cause = self._link.diagnosis
+            return f"the recorder does not answer: {cause}" if cause else "the recorder does not answer"
+        if not self._problem and self.alive_at - self._advanced_at > _STALL_S:
+            return (
+                f"the recorder answers, but has taken nothing new for {_STALL_S:g} s; see its log, and check the link"
+            )
+        return self._problem
+
+    def open(self, **header: Any) -> None:
+        """Start or resume a plan, or give the one in hand a new header. `receipt` follows."""
+        if self._shelf and not self._header:
+            for parcel in self._shelf.fetch(header):
+                self.put(parcel)
+            self.flush()
+        with self._lock:
+            self._header = header
+            self._new_session()
+            self._hurry()
+
+    def put(self, parcel: Parcel) -> None:
+        """Take over a frame. The caller keeps to the budget by asking `has_room` before it takes one."""
+        with self._lock:
+            self._unacknowledged.append(parcel)
+            if self._offset is not None:
+                self._unsent.append(parcel)
+            if parcel.may_commit:
+                self._whole = parcel.step + 1
+            self.backlog_bytes += parcel.size
+            self._bytes_since_commit += parcel.size
+        if parcel.may_commit and self._bytes_since_commit > self.budget_bytes / 3:
+            self.flush()
+
+    def has_room(self, size: int) -> bool:
+        return not self._unacknowledged or self.backlog_bytes + size <= self.budget_bytes
+
+    def flush(self) -> None:
+        """Have every frame in hand committed now, even part of a cycle."""
+        with self._lock:
+            if self._unacknowledged and self._unacknowledged[-1].step >= self._commit:
+                self._commit, self._bytes_since_commit = self._unacknowledged[-1].step + 1, 0
+                self._hurry()
+
+    def end(self, ending: str) -> None:
+        """Have every frame in hand committed and the run closed. `receipt.ending` follows."""
+        with self._lock:
+            if not self._ending:
+                self._ending = ending
+                self._hurry()
+
+    def shelve(self) -> bool:
+        """Keep the frames in hand for the next start. Returns whether that could be done."""
+        with self._lock:
+            header, parcels = self._header, list(self._unacknowledged)
+        return bool(self._shelf and header and self._shelf.keep(header, parcels))
+
+    def forget(self) -> None:
+        """Let go of a plan, and of any of its frames that are still in hand."""
+        if self._shelf:
+            self._shelf.release(math.inf)
+        with self._lock:
+            self._header = self._ending = self.receipt = None
+            self._unacknowledged.clear()
+            self._commit = self._whole = self.backlog_bytes = 0
+            self._furthest = 0, 0
+            self._new_session()
+
+    def serve(self, stop: threading.Event) -> None:
+        poller = zmq.Poller()
+        poller.register(self._link, zmq.POLLIN)
+        poller.register(self._bell.fileno(), zmq.POLLIN)
+        while not stop.is_set():
+            ready, breaks = dict(poller.poll(_BATCH_MS)), self._link.breaks
+            if self._bell.fileno() in ready:
+                self._bell.recv(4096)
+            if self._link in ready:
+                with contextlib.suppress(RequestError, LookupError, TypeError), self._lock:  # not a recorder's reply
+                    self._hear(wire.unpack(self._link.recv()))
+                self._on_reply()
+            self._link.tend()
+            if self._link.breaks != breaks:
+                self._note_break()
+            try:
+                while parts := self._next_message():
+                    self._link.send_multipart(parts, zmq.NOBLOCK, copy=False)
+            except zmq.Again:  # no connection
+                self._note_break()
+
+    def _next_step(self) -> int:
+        stored = self.receipt.stored if self.receipt else 0
+        return self._unacknowledged[-1].step + 1 if self._unacknowledged else stored
+
+    def _next_message(self) -> Parts | None:
+        with self._lock:
+            now = time.monotonic()
+            if not self._is_owed_progress():
+                self._advanced_at = now
+            self.alive_at = now
+            if self._unsent and self._offset is not None and self._window.is_open:
+                return self._next_piece(self._unsent[0], self._offset)
+            if now < self._poll_at:
+                return None
+            self._poll_at = now + _POLL_INTERVAL_S
+            common = {"session": self._session, "folder": self._witness.identity if self._witness else None}
+            if self._header and not self._in_session:
+                if now < self._open_at:  # a header may be large, so copies of it must not pile up
+                    return None
+                self._open_at = now + _STALL_S
+                oldest = self._next_step() - len(self._unacknowledged)
+                return [wire.pack(kind="open", oldest=oldest, **common, **self._header)]
+            if self._offset is None or self._unsent:  # only to hear how far the recorder has come
+                return [wire.pack(kind="poll", sent=0, commit=0, ending=None, **common)]
+            return [wire.pack(kind="poll", sent=self._next_step(), commit=self._commit, ending=self._ending, **common)]
+
+    def _next_piece(self, parcel: Parcel, offset: int) -> Parts:
+        place = {"session": self._session, "step": parcel.step, "offset": offset}
+        pixels = memoryview(parcel.pixels)[offset : offset + self._piece_bytes]
+        self._offset = offset + len(pixels)
+        self._window.note_sent((parcel.step, offset), len(pixels))
+        if not self._window.is_open:
+            self._poll_at = 0.0
+        if self._offset < len(parcel.pixels):
+            return [wire.pack(kind="piece", **place), pixels]
+        self._offset = 0
+        self._unsent.popleft()
+        if not self._unsent and (self._ending or self._commit > parcel.step):
+            self._poll_at = 0.0
+        marks = {"may_commit": parcel.may_commit, "may_split": parcel.may_split}
+        return [wire.pack(kind="frame", record=parcel.record, **place, **marks), pixels]
+
+    def _is_owed_progress(self) -> bool:
+        """The frames of an unfinished cycle rightly wait in the recorder, however long its exposures take."""
+        if not self._header or not self.receipt:
+            return bool(self._header)
+        if self._ending and not self.receipt.ending:
+            return True
+        undelivered = self._furthest[0] < self._next_step()
+        return undelivered or self.receipt.stored < max(self._commit, self._whole)
+
+    def _hear(self, reply: wire.Message) -> None:
+        self.disk_free_bytes, self._heard_at = reply["disk_free_bytes"], time.monotonic()
+        if reply["session"] not in (self._session, ""):
+            return
+        run, self._problem, self._open_at = reply["run"], reply["problem"], 0.0
+        witness = self._witness
+        if self._problem and witness and witness.identity not in (None, reply.get("folder", witness.identity)):
+            self._problem += f", or abort any plan and, {witness.remedy}"
+        if run is None:
+            if self._in_session:
+                self._new_session()
+            return
+        if witness:
+            witness.remember(reply["folder"])
+        receipt, position = Receipt(run["path"], run["stored"], run["ending"]), (run["received"], run["received_bytes"])
+        if receipt != self.receipt or position > self._furthest:
+            self._advanced_at, self._furthest = time.monotonic(), max(position, self._furthest)
+        self.receipt, self.damage, self._in_session = receipt, run["damage"], True
+        while self._unacknowledged and self._unacknowledged[0].step < receipt.stored:
+            self.backlog_bytes -= self._unacknowledged.popleft().size
+        if self._shelf:
+            self._shelf.release(receipt.stored)
+        if self._offset is None:
+            self._unsent = deque(parcel for parcel in self._unacknowledged if parcel.step >= position[0])
+            self._offset, self._poll_at, self._window = position[1], 0.0, Window(2 * self._piece_bytes)
+        self._window.note_received(position)
+
+    def _note_break(self) -> None:
+        """Whatever was under way is lost."""
+        with self._lock:
+            self._offset, self._open_at = None, 0.0
+            self._poll_at = time.monotonic() + _POLL_INTERVAL_S / 5
+
+    def _new_session(self) -> None:
+        self._session, self._in_session = secrets.token_hex(8), False
+        self._offset, self._open_at = None, 0.0
+        self._unsent.clear()
+
+    def _hurry(self) -> None:
+        self._poll_at = 0.0
+        with contextlib.suppress(BlockingIOError):  # it is ringing already
+            self._ringer.send(b"\0")

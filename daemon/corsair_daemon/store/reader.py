@@ -1,0 +1,258 @@
+"""Reading a run's metadata without believing damage.
+
+The attributes have a checksum. Each array is described twice, in the root and in its own file, and all have one length.
+"""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import RequestError
+from . import layout
+from .layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
+
+_ARRAYS = (FRAMES, *layout.COLUMNS, layout.CHECKSUM, layout.PAIRING)
+_MALFORMED = (ValueError, LookupError, TypeError)
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What can be believed of a run."""
+
+    attributes: Document  # empty if they fail their checksum
+    documents: dict[str, Document]  # the arrays'; empty if they cannot be made out
+    length: int
+    faults: list[str]
+    root_is_sound: bool  # then any fault lies in an array's own file
+
+    @property
+    def version(self) -> int:
+        return _version(self.documents)
+
+
+def examine(run: Path) -> Metadata:
+    """Read a run's metadata. It may be growing, and any of its files may be damaged or missing."""
+    attributes, listed, faults = _read_root(run)
+    names = [*listed, *(name for name in _ARRAYS if name not in listed and (run / name).is_dir())]
+    own = {name: _load(run / name / METADATA) for name in names}
+    lengths = Counter(length for length in map(_length, listed.values()) if length is not None)
+    if lengths:
+        length = lengths.most_common(1)[0][0]
+    else:  # the arrays' own files may be a commit ahead, but only of frames that are durable
+        length = min((length for length in map(_length, own.values()) if length is not None), default=0)
+    if not faults and lengths[length] != len(listed):
+        faults.append(f"the arrays in {METADATA} differ in length")
+
+    ended = attributes.get("ending") is not None
+    differing = [name for name in names if not _agree(listed.get(name), own[name], ended)] if listed else []
+    sound = not faults and _are_usable(listed) and (not differing or _are_as_defined(listed, differing, length))
+    faults += [f"{name!s:.40}/{METADATA} does not match the run's {METADATA}" for name in differing]
+    documents = listed if sound else {name: own[name] for name in names if name in _ARRAYS}
+    if not sound and not _are_usable(documents):
+        documents, faults = {}, [*faults, "the run's arrays cannot be made out"]
+    return Metadata(attributes, documents, length, faults, sound)
+
+
+def _read_root(run: Path) -> tuple[Document, dict[str, Document], list[str]]:
+    """The attributes, the arrays that are listed, and what is wrong."""
+    root = _load(run / METADATA)
+    try:
+        attributes, listed = layout.split_root(root)
+        listed = dict(listed)
+    except _MALFORMED:
+        return {}, {}, [f"{METADATA} cannot be read"]
+    if root != layout.root_document(attributes, listed):
+        return {}, listed, [f"{METADATA} fails its checksum"]
+    is_newer = attributes.get("format_version", 0) > layout.FORMAT_VERSION
+    return attributes, listed, ["it was written by newer software"] if is_newer else []
+
+
+def _load(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def _length(document: Any) -> int | None:
+    try:
+        length = document["shape"][0]
+    except _MALFORMED:
+        return None
+    return length if isinstance(length, int) and length >= 0 else None
+
+
+def _resized(document: Document, length: int) -> Document:
+    return document | {"shape": [length, *document["shape"][1:]]}
+
+
+def _agree(listed: Any, own: Any, ended: bool) -> bool:
+    committed, published = _length(listed), _length(own)
+    if committed is None or published is None:
+        return False
+    # An array's own file is replaced before the root's, so in an open run it may be ahead.
+    return bool(listed == (own if ended else _resized(own, min(committed, published))))
+
+
+def _are_as_defined(listed: dict[str, Document], names: list[str], length: int) -> bool:
+    """Where two descriptions differ, the format itself says whether the root's is the right one."""
+    frames = GrowingArray.described_by(Path(), listed[FRAMES])
+    defined = layout.array_documents((frames.shape[0], frames.shape[1]), frames.dtype, _version(listed))
+    return all(name in defined and listed.get(name) == _resized(defined[name], length) for name in names)
+
+
+def _version(documents: dict[str, Document]) -> int:
+    return 2 if "pol_wp_sweep_deg" in documents else 1
+
+
+def _are_usable(documents: dict[str, Document]) -> bool:
+    """Whether these describe all of a run's arrays, well enough to find each frame's bytes."""
+    try:
+        arrays = {name: GrowingArray.described_by(Path(), document) for name, document in documents.items()}
+        frames, record = arrays.pop(FRAMES), layout.sealed_record(_version(documents))
+        sizes = [frames.per_file, *frames.shape, *(array.per_file for array in arrays.values())]
+        return (
+            all(isinstance(size, int) and 0 < size <= 2**16 for size in sizes)
+            and len(frames.shape) == 2
+            and all(arrays[name].dtype == record[name] and not arrays[name].shape for name in record.names or ())
+        )
+    except (*_MALFORMED, SyntaxError):  # NumPy parses some names of types as Python
+        return False
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` found.
+
+    Attributes
+    ----------
+    frames
+        Number of committed frames.
+    ending
+        How the run ended, or None while it is open.
+    damaged
+        What is wrong with each damaged frame, by its index in the run.
+    faults
+        Damage that belongs to no single frame.
+    """
+
+    frames: int
+    ending: str | None
+    damaged: dict[int, str]
+    faults: list[str]
+
+    @property
+    def intact(self) -> bool:
+        """Whether nothing is wrong."""
+        return not self.damaged and not self.faults
+
+
+def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | None = None) -> Verification:
+    """Check a run's frames, columns and metadata. It may still be growing.
+
+    Parameters
+    ----------
+    run
+        The run's folder.
+    progress
+        Called with the number of frames checked and their total.
+    """
+    path = Path(run)
+    if not (path / FRAMES).is_dir():
+        raise RequestError(f"{path} is not a run; give a .zarr folder that the daemon made")
+    found = examine(path)
+    if found.attributes.get("format_version", 0) > layout.FORMAT_VERSION:
+        raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
+    ending = found.attributes.get("ending")
+    if not found.documents:
+        return Verification(0, ending, {}, found.faults)
+    contents = Contents(path, found)
+    faults = [*found.faults, *(contents.padding_faults() if ending else ())]
+    damaged: dict[int, str] = {}
+    for shard in contents.shards:
+        damaged |= contents.damaged_frames(shard)
+        if progress:
+            progress(shard.stop, found.length)
+    return Verification(found.length, ending, damaged, faults)
+
+
+class Contents:
+    """The frames and columns of a run whose arrays could be made out."""
+
+    def __init__(self, run: Path, found: Metadata) -> None:
+        self._length = found.length
+        self._arrays = {name: GrowingArray.described_by(run / name, found.documents[name]) for name in found.documents}
+        self._record = layout.sealed_record(found.version)
+        per_shard = self._arrays[FRAMES].per_file
+        self.shards = [
+            range(start, min(start + per_shard, found.length)) for start in range(0, found.length, per_shard)
+        ]
+        self.first_step: int | None = found.attributes.get("first_step", 0) if found.attributes else self._infer_start()
+
+    def padding_faults(self) -> Iterator[str]:
+        for name, array in self._arrays.items():
+            number, slot = divmod(self._length, array.per_file)
+            blank = array.blank(slot)
+            if slot and _read(array.file(number), slot * array.slot_size, len(blank)) != blank:
+                yield f"{name}/{array.file(number).name} is damaged after the last frame"
+
+    def damaged_frames(self, shard: range) -> dict[int, str]:
+        """What is wrong with each damaged frame of one of the `shards`."""
+        frames, damaged = self._arrays[FRAMES], {}
+        file = frames.file(shard.start // frames.per_file)
+        entries = INDEX_ENTRY.iter_unpack(self._slots(FRAMES, shard))
+        pairings = np.frombuffer(self._slots(PAIRING, shard), "<u4") if PAIRING in self._arrays else None
+        # Frames lie end to end, so an entry that points at another frame's valid bytes is found too.
+        expected_offset: int | None = len(frames.blank())
+        for frame, record, (offset, size) in zip(shard, self._records(shard), entries, strict=True):
+            chunk = _read(file, offset, size) if expected_offset in (offset, None) else b""
+            expected_offset = offset + size
+            if len(chunk) != size or not layout.frame_is_intact(chunk):
+                expected_offset = None
+                damaged[frame] = f"its pixels in {FRAMES}/{file.name} are missing or fail their checksum"
+            elif not layout.record_is_intact(record.tobytes()):
+                damaged[frame] = "its angles, times or flags fail their checksum"
+            elif self.first_step is not None and record["step"] != self.first_step + frame:
+                damaged[frame] = f"it holds step {record['step']} in place of {self.first_step + frame}"
+            elif pairings is not None and pairings[frame - shard.start] != layout.pairing(record.tobytes(), chunk):
+                damaged[frame] = "its pixels do not belong with its angles and times"
+        return damaged
+
+    def _infer_start(self) -> int | None:
+        for shard in self.shards:
+            for frame, record in zip(shard, self._records(shard), strict=True):
+                if layout.record_is_intact(record.tobytes()):
+                    return int(record["step"]) - frame
+        return None
+
+    def _records(self, frames: range) -> np.ndarray[Any, np.dtype[np.void]]:
+        records = np.zeros(len(frames), self._record)
+        for name in self._record.names or ():
+            records[name] = np.frombuffer(self._slots(name, frames), self._record[name])
+        return records
+
+    def _slots(self, name: str, frames: range) -> bytes:
+        """These frames' values in a column, or their index entries. What is missing fails the check that follows."""
+        array, data, frame = self._arrays[name], b"", frames.start
+        while frame < frames.stop:
+            number, slot = divmod(frame, array.per_file)
+            count = min(array.per_file - slot, frames.stop - frame)
+            size = count * array.slot_size
+            data += _read(array.file(number), slot * array.slot_size, size).ljust(size, layout.ABSENT)
+            frame += count
+        return data
+
+
+def _read(path: Path, start: int, size: int) -> bytes:
+    """As much of a part of a file as there is."""
+    try:
+        with path.open("rb") as file:
+            return os.pread(file.fileno(), min(size, os.fstat(file.fileno()).st_size), start)
+    except (OSError, OverflowError):
+        return b""
