@@ -12,7 +12,7 @@ from .errors import DaemonError
 
 OWNERS_FOLDER = 0o755  # the mode of a folder that only its owner may change, whatever the umask
 Item = TypeVar("Item")
-_WAITERS = ThreadPoolExecutor(max_workers=24, thread_name_prefix="disk")
+_DISK_THREADS = ThreadPoolExecutor(max_workers=24, thread_name_prefix="disk")
 _SETTLING_NS = 2 * 10**9  # rsync compares times in whole seconds, and FAT keeps only even ones
 
 
@@ -38,7 +38,7 @@ def make_folder(folder: Path) -> None:
         sync(folder.parent)
 
 
-def settle(path: Path, after: Path | None = None) -> None:
+def advance_mtime(path: Path, after: Path | None = None) -> None:
     """Date a finished file later than any version of it, or of the file `after`, that rsync may have copied.
 
     rsync passes over a file whose size and time it has seen, and so misses a change within the same second.
@@ -59,15 +59,15 @@ def replace(path: Path, content: bytes, temporary: Path | None = None, *, settle
         file.write(content)
         file.flush()
         if settled:
-            settle(temporary, after=path)
+            advance_mtime(temporary, after=path)
         os.fsync(file.fileno())
     temporary.replace(path)
     sync(path.parent)
 
 
-def together(action: Callable[[Item], None], items: Iterable[Item]) -> None:
+def in_parallel(action: Callable[[Item], None], items: Iterable[Item]) -> None:
     """Act on all items at once, so that their waits for the disk overlap. A failure waits for the rest."""
-    futures = [_WAITERS.submit(action, item) for item in items]
+    futures = [_DISK_THREADS.submit(action, item) for item in items]
     wait(futures)
     for future in futures:
         future.result()

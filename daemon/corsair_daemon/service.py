@@ -19,17 +19,17 @@ from .config.bench import Bench, read_bench
 from .config.plan import Plan, check_fit
 from .config.toml import read_toml
 from .config.validation import validate
-from .control.server import Control
+from .control.server import ControlServer
 from .errors import RequestError
-from .mirror.server import Sidecar
+from .mirror.server import MirrorProcess
 from .os_text import plan_name
 from .recording.recorder import Recorder
 from .recording.sender import Sender
-from .recording.spool import Shelf
+from .recording.spool import Spool
 from .status import Status
-from .store.data_folder import DataFolder, Witness
+from .store.data_folder import DataFolder, ExpectedFolder
 from .store.logbook import Logbook
-from .supervision import Part, stop_on_signals, supervise
+from .supervision import Component, stop_on_signals, supervise
 from .systemd import summarize
 from .telemetry import Telemetry
 from .transport import addresses, keys
@@ -56,7 +56,7 @@ def serve(config: StrPath) -> None:
         key = folder / settings.key if settings.key else None
         with Network.with_key_files(key, (folder / name for name in settings.allowed_keys)) as network:
             daemon = _Daemon(bench, folder, network)
-            supervise(daemon.parts, stop, daemon.do_chores, daemon.summary)
+            supervise(daemon.components, stop, daemon.poll, daemon.summary)
             daemon.telemetry.event("daemon_stopped")
 
 
@@ -111,7 +111,7 @@ class _Daemon:
 
     def __init__(self, bench: Bench, folder: Path, network: Network) -> None:
         settings = bench.daemon
-        data = self._data = DataFolder(folder / settings.data_dir, Witness(folder, settings.data_dir))
+        data = self._data = DataFolder(folder / settings.data_dir, ExpectedFolder(folder, settings.data_dir))
         network.own(closing(data))
         data.hold(".daemon.lock", f"another daemon is using {data.path}; stop it, or give this one another data_dir")
         about = {"bench": bench.name, "software_version": SOFTWARE_VERSION}
@@ -127,15 +127,19 @@ class _Daemon:
         recorder_address = addresses.resolve(settings.recorder, folder) if settings.recorder else _OWN_RECORDER
         recorders = [] if settings.recorder else [Recorder(network, recorder_address, data)]
         recorder_key = keys.read_public(folder / settings.recorder_key) if settings.recorder_key else None
-        witness = Witness(folder, settings.recorder) if settings.recorder else None
+        expected_folder = ExpectedFolder(folder, settings.recorder) if settings.recorder else None
         budget = round(settings.buffer_mb * 1e6)
-        sender = self._sender = Sender(network, recorder_address, budget, wake.set, recorder_key, witness, Shelf(data))
+        sender = self._sender = Sender(
+            network, recorder_address, budget, wake.set, recorder_key, expected_folder, Spool(data)
+        )
         self._sequencer = Sequencer(bench, folder, self._journal, sender, self.telemetry, wake)
-        self._control = Control(bench, self._journal, self._sequencer, sender, self.telemetry, logbook, data, wake)
-        self.parts: list[Part] = [self._sequencer, sender, *recorders]  # upstream stops first
+        self._control = ControlServer(
+            bench, self._journal, self._sequencer, sender, self.telemetry, logbook, data, wake
+        )
+        self.components: list[Component] = [self._sequencer, sender, *recorders]  # upstream stops first
         if settings.mirror:
-            self._control.sidecar = Sidecar(settings, folder, self.telemetry.event)
-            self.parts.append(self._control.sidecar)
+            self._control.mirror_process = MirrorProcess(settings, folder, self.telemetry.event)
+            self.components.append(self._control.mirror_process)
 
         self._alarms: dict[str, str] = {}
         self._damage: str | None = None
@@ -152,12 +156,12 @@ class _Daemon:
     def summary(self) -> str:
         return summarize(Status.from_message(self._control.status()))
 
-    def do_chores(self) -> None:
+    def poll(self) -> None:
         if self._socket.poll(50):
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
-        self._sequencer.pacer.holds.tend()
-        self._tend_store()
+        self._sequencer.tracker.holds.maintain()
+        self._check_store()
         self._announce_alarms()
         self.telemetry.publish_news()
         now = time.monotonic()
@@ -168,7 +172,7 @@ class _Daemon:
             self.telemetry.publish_status(self._control.status())
             self._journal.catch_up()
 
-    def _tend_store(self) -> None:
+    def _check_store(self) -> None:
         # This thread must not wait for a disk. The logbook's looks for a missing folder every second.
         if not self._journal.is_loaded and not self._data.problem and self._journal.load():
             self._begin(_boot_plan(self._bench, self._folder, self._journal))

@@ -20,7 +20,7 @@ log = structlog.get_logger()
 _REPORT_INTERVAL_S = 1.0
 
 
-class Part(Protocol):
+class Component(Protocol):
     alive_at: float
     """When it last showed life, on the monotonic clock. Before a long wait it may lie in the future."""
 
@@ -28,15 +28,15 @@ class Part(Protocol):
 
 
 class _Worker(threading.Thread):
-    def __init__(self, part: Part) -> None:
-        super().__init__(name=type(part).__name__.lower())
-        self.part = part
+    def __init__(self, component: Component) -> None:
+        super().__init__(name=type(component).__name__.lower())
+        self.component = component
         self.stop = threading.Event()
         self.failure: Exception | None = None
 
     def run(self) -> None:
         try:
-            self.part.serve(self.stop)
+            self.component.serve(self.stop)
         except Exception as error:
             self.failure = error
             log.exception("crashed", part=self.name)
@@ -60,27 +60,30 @@ def stop_on_signals() -> Iterator[threading.Event]:
 
 
 def supervise(
-    parts: list[Part], stop: threading.Event, chores: Callable[[], object], summary: Callable[[], str] | None = None
+    components: list[Component],
+    stop: threading.Event,
+    poll: Callable[[], object],
+    summary: Callable[[], str] | None = None,
 ) -> None:
     """Run each part in a thread until `stop` or a crash, and then stop them in their order.
 
     `chores` is called all the while on this thread, and must wait briefly. `summary` gives the line for
     `systemctl status`. The watchdog is fed, and a stop is given more time, only while every part shows life.
     """
-    workers = [_Worker(part) for part in parts]
+    workers = [_Worker(component) for component in components]
     reporter = _Reporter(workers, summary)
     for worker in workers:
         worker.start()
     try:
         systemd.report_ready()
         while not stop.is_set() and all(worker.is_alive() for worker in workers):
-            chores()
+            poll()
             reporter.report(stopping=False)
         systemd.notify("STOPPING=1")
         for worker in workers:
             worker.stop.set()
             while worker.is_alive():
-                chores()
+                poll()
                 reporter.report(stopping=True)
     finally:
         for worker in workers:
@@ -108,7 +111,7 @@ class _Reporter:
         if now - self._reported_at < self._interval_s:
             return
         self._reported_at = now
-        silence_s = max((now - worker.part.alive_at for worker in self._workers if worker.is_alive()), default=0.0)
+        silence_s = max((now - worker.component.alive_at for worker in self._workers if worker.is_alive()), default=0.0)
         if self._watchdog_s and silence_s < self._watchdog_s / 2:
             systemd.notify("WATCHDOG=1")
             self._hang_is_logged = False
@@ -127,6 +130,6 @@ class _Reporter:
         for worker in living:
             calls = traceback.StackSummary.extract(traceback.walk_stack(frames[worker.ident or 0]), lookup_lines=False)
             stacks[worker.name] = [f"{call.filename}:{call.lineno} in {call.name}" for call in calls]
-        silent = min(living, key=lambda worker: worker.part.alive_at, default=None)
+        silent = min(living, key=lambda worker: worker.component.alive_at, default=None)
         log.error("hung", part=silent and silent.name, stacks=stacks)
         self._hang_is_logged = True

@@ -71,18 +71,18 @@ def backing_off(config: Path | None) -> Iterator[None]:
     failure is passed on at once, so that neither `systemctl start` nor the boot waits. Each try is a new process,
     which sees new packages and mounts. The unit names a file that counts the tries, at a byte each.
     """
-    tally, edition = _tally(), _edition(config)
-    if tally:
-        with contextlib.suppress(OSError), tally.open("ab") as file:
+    counter, version = _start_counter(), _file_version(config)
+    if counter:
+        with contextlib.suppress(OSError), counter.open("ab") as file:
             file.write(b".")
     try:
         yield
     except Exception as error:
-        if tally and tally.exists():
+        if counter and counter.exists():
             show(f"cannot start: {error}")
-            if wait_s := wait_after(tally.stat().st_size):
+            if wait_s := wait_after(counter.stat().st_size):
                 log.error("cannot_start", error=str(error), next_try_s=wait_s)
-                if _wait_is_cut_short(wait_s, config, edition):
+                if _wait_is_cut_short(wait_s, config, version):
                     _forget_attempts()
         raise
 
@@ -92,14 +92,14 @@ def wait_after(failures: int) -> float:
     return 0.0 if failures < 2 else min(_FIRST_WAIT_S * 2.0 ** min(failures - 2, 32), _LONGEST_WAIT_S)
 
 
-def _wait_is_cut_short(wait_s: float, config: Path | None, edition: int | None) -> bool:
+def _wait_is_cut_short(wait_s: float, config: Path | None, version: int | None) -> bool:
     """Wait, unless somebody stops the service or changes its file."""
     stop, deadline = threading.Event(), time.monotonic() + wait_s
     before = signal.signal(signal.SIGTERM, lambda *_: stop.set())
     try:
         while time.monotonic() < deadline:
             ask_for_time()
-            if stop.is_set() or _edition(config) != edition:
+            if stop.is_set() or _file_version(config) != version:
                 return True
             time.sleep(0.5)
         return False
@@ -107,7 +107,7 @@ def _wait_is_cut_short(wait_s: float, config: Path | None, edition: int | None) 
         signal.signal(signal.SIGTERM, before)
 
 
-def _edition(config: Path | None) -> int | None:
+def _file_version(config: Path | None) -> int | None:
     """Something that changes when a file is edited, replaced, made or given other permissions."""
     try:
         return config.stat().st_ctime_ns if config else None
@@ -115,15 +115,15 @@ def _edition(config: Path | None) -> int | None:
         return None
 
 
-def _tally() -> Path | None:
+def _start_counter() -> Path | None:
     name = os.environ.get("CORSAIR_START_TALLY")
     return Path(name) if name else None
 
 
 def _forget_attempts() -> None:
-    if tally := _tally():
+    if counter := _start_counter():
         with contextlib.suppress(OSError):
-            tally.unlink()
+            counter.unlink()
 
 
 _SYSLOG_PRIORITIES = {"critical": 2, "error": 3, "exception": 3, "warning": 4, "info": 6, "debug": 7}

@@ -148,7 +148,7 @@ def test_ctl_imports_nothing_heavy(rig):
     report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     imported = {line.split("|")[-1].strip() for line in report.splitlines()}
     assert "zmq" in imported
-    assert not imported & {"numpy", "zarr", "corsair_daemon.config.validation", "corsair_hardware", "structlog", "asyncio"}
+    assert not imported & {"numpy", "zarr", "corsair_daemon.config.bench", "corsair_hardware", "structlog", "asyncio"}
 
 
 def test_a_silent_daemon_is_reported(tmp_path):

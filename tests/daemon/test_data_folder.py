@@ -7,9 +7,12 @@ import pytest
 from rig import cycles, load, plan, recorder, until
 
 from corsair_daemon import DaemonError, verify
-from corsair_daemon.store.data_folder import DataFolder, Witness
+from corsair_daemon.store.data_folder import DataFolder, ExpectedFolder
 
-IMPATIENT = "from corsair_daemon import sequencer; sequencer._DRAIN_S = 0; from corsair_tools.cli import main; main()"
+IMPATIENT = (
+    "from corsair_daemon.acquisition import sequencer; sequencer._DRAIN_S = 0; "
+    "from corsair_tools.cli import main; main()"
+)
 
 
 def test_an_unmounted_folder_is_an_alarm_while_running_and_between_starts(make_rig, tmp_path):
@@ -47,20 +50,20 @@ def test_an_unmounted_folder_is_an_alarm_while_running_and_between_starts(make_r
 
 def test_a_deleted_folder_is_made_again_only_when_its_witness_is_deleted(tmp_path):
     def start(place="data"):
-        return DataFolder(tmp_path / place, Witness(tmp_path, place))
+        return DataFolder(tmp_path / place, ExpectedFolder(tmp_path, place))
 
     shutil.rmtree(start().path)
     folder = start()
     assert not folder.is_there() and not folder.path.exists()
-    (witness,) = tmp_path.iterdir()
-    assert f"delete {witness} " in folder.problem
+    (expected_folder,) = tmp_path.iterdir()
+    assert f"delete {expected_folder} " in folder.problem
     assert start("another disk").is_there()
-    witness.unlink()
+    expected_folder.unlink()
     assert start().is_there()
 
 
 def test_a_folder_that_has_come_back_is_locked_again(tmp_path):
-    folder, other = (DataFolder(tmp_path / "data", Witness(tmp_path, "data")) for _ in range(2))
+    folder, other = (DataFolder(tmp_path / "data", ExpectedFolder(tmp_path, "data")) for _ in range(2))
     folder.hold(".lock", "in use")
     shutil.copytree(folder.path.rename(tmp_path / "old"), folder.path)
     assert folder.is_there()
@@ -70,7 +73,7 @@ def test_a_folder_that_has_come_back_is_locked_again(tmp_path):
 
 
 def test_frames_in_hand_outlast_a_stop_while_the_recorder_is_away(make_rig, tmp_path):
-    address, shelf = f"ipc://{tmp_path}/recorder", tmp_path / "data" / ".frames-in-hand"
+    address, spool = f"ipc://{tmp_path}/recorder", tmp_path / "data" / ".frames-in-hand"
     rig = make_rig({"daemon": {"recorder": address, "buffer_mb": 0.05}}, launcher=(sys.executable, "-c", IMPATIENT))
     with recorder(tmp_path, address).start() as remote:
         rig.start().client.run(plan(cycles(10**6)))
@@ -78,11 +81,11 @@ def test_frames_in_hand_outlast_a_stop_while_the_recorder_is_away(make_rig, tmp_
         remote.kill()
         taken = rig.until(lambda status: status.state == "held").run.taken
         assert rig.stop() == 0
-        kept = shelf.read_bytes()
+        kept = spool.read_bytes()
         remote.start()
         rig.start().until_stored(taken + 8)
         run = load(rig.client.abort().run.path)
     last = run.isel(frame=taken - 1)
     assert last.frames.values.tobytes() in kept and last.time_utc.values.tobytes() in kept
     assert list(run.step.values) == list(range(run.sizes["frame"]))
-    until(lambda: not shelf.exists())
+    until(lambda: not spool.exists())

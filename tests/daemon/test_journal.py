@@ -14,10 +14,10 @@ from corsair_daemon import DaemonError, RequestError, durable
 from corsair_daemon.acquisition import holds
 from corsair_daemon.acquisition import journal as twin_files
 from corsair_daemon.acquisition.holds import Holds
-from corsair_daemon.acquisition.journal import Job, Journal
+from corsair_daemon.acquisition.journal import Journal, PlanJob
 from corsair_daemon.config.plan import Plan
 
-JOB = Job(name="night", plan=Plan.model_validate(plan(cycles(5, exposure_s=1))))
+JOB = PlanJob(name="night", plan=Plan.model_validate(plan(cycles(5, exposure_s=1))))
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def computer(reopen, monkeypatch):
 
 
 def left(kept):
-    kept.tend()
+    kept.maintain()
     return {name: hold.lapses_in_s for name, hold in kept.describe().items()}
 
 

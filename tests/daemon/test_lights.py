@@ -9,7 +9,7 @@ from emulated_run import record
 from rig import cycles, darks, load, plan
 
 from corsair_daemon import RequestError, verify, write_example
-from corsair_daemon.acquisition.instrument import Instrument
+from corsair_daemon.acquisition.instrument import BenchInstrument
 from corsair_daemon.acquisition.schedule import Schedule
 from corsair_daemon.config.bench import Bench, Geometry
 from corsair_daemon.config.plan import Plan, check_fit
@@ -111,7 +111,7 @@ def test_a_manual_selector_asks_for_each_light_by_name(example, tmp_path):
     example["stages"]["selector"] = {"driver": "manual"}
     bench, steps, asked = validate(Bench, example), validate(Plan, plan(DISC, SAMPLE)), []
     check_fit(steps, bench)
-    instrument = Instrument(bench, tmp_path, lambda: None, asked.append)
+    instrument = BenchInstrument(bench, tmp_path, lambda: None, asked.append)
     with instrument.devices:
         for step in range(4):
             instrument.take(step, Schedule(steps, bench.fixed_deg).setting(step), None, interrupted=False)

@@ -16,7 +16,7 @@ from corsair_daemon.store.logbook import Logbook, Throttle
 
 
 @pytest.fixture(autouse=True)
-def _hurry(monkeypatch):
+def _poll_now(monkeypatch):
     monkeypatch.setattr(logbook, "_WRITE_INTERVAL_S", 0.005)
 
 

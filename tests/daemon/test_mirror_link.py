@@ -13,7 +13,7 @@ from mirror_rig import Board
 from rig import CORSAIR, Service, darks, plan, until
 
 from corsair_daemon import DaemonError, MirrorStatus, RequestError, keep_mirror, verify, write_keys
-from corsair_daemon.mirror.flow_control import Pacer
+from corsair_daemon.mirror.flow_control import FlowControl
 from corsair_daemon.mirror.replica import Replica
 
 
@@ -91,22 +91,24 @@ def test_a_daemon_records_although_it_cannot_share_and_another_process_can(make_
     assert differences(tmp_path / "data", tmp_path / "copy") == []
 
 
-def simulate(pacer, link_bytes_s, round_trip_s, start_s, seconds):
+def simulate(flow, link_bytes_s, round_trip_s, start_s, seconds):
     """Keep a link with an endless queue busy. Of the last third: the bytes a second, and the longest wait in it."""
     now, free_at, arrivals, carried, longest_wait_s = start_s, start_s, [], 0, 0.0
     while now < start_s + seconds:
         is_measured = now > start_s + seconds * 2 / 3
-        next_at = now + pacer.wait_s(now)
+        next_at = now + flow.wait_s(now)
         if arrivals and arrivals[0][0] <= next_at:
-            now, ticket = heapq.heappop(arrivals)
-            pacer.answered(ticket, ticket.size + 20, now)
-            carried += ticket.size * is_measured
+            now, pending = heapq.heappop(arrivals)
+            flow.answered(pending, pending.size + 20, now)
+            carried += pending.size * is_measured
         else:
-            now, ticket = next_at, pacer.asked(pacer.piece, next_at)
-            free_at = max(free_at, now) + (ticket.size + 62 + 52 * math.ceil((ticket.size + 62) / 1448)) / link_bytes_s
-            heapq.heappush(arrivals, (free_at + round_trip_s, ticket))
+            now, pending = next_at, flow.asked(flow.piece, next_at)
+            free_at = (
+                max(free_at, now) + (pending.size + 62 + 52 * math.ceil((pending.size + 62) / 1448)) / link_bytes_s
+            )
+            heapq.heappush(arrivals, (free_at + round_trip_s, pending))
             longest_wait_s = max(longest_wait_s, (free_at - now) * is_measured)
-    pacer.broken()
+    flow.broken()
     return carried / (seconds / 3), longest_wait_s
 
 
@@ -118,9 +120,9 @@ def simulate(pacer, link_bytes_s, round_trip_s, start_s, seconds):
 )
 def test_the_pace_fills_any_link_and_builds_no_long_queue(link_kbit_s, told, round_trips_s):
     link_bytes_s = 125 * link_kbit_s
-    pacer, allowed = Pacer(told * link_bytes_s), min(told, 1) * link_bytes_s
+    flow, allowed = FlowControl(told * link_bytes_s), min(told, 1) * link_bytes_s
     for number, round_trip_s in enumerate(round_trips_s):  # the route changes
-        bytes_s, wait_s = simulate(pacer, link_bytes_s, round_trip_s, 200 * number, 150)
+        bytes_s, wait_s = simulate(flow, link_bytes_s, round_trip_s, 200 * number, 150)
         assert 0.8 * allowed < bytes_s < allowed
         assert wait_s < 0.8 + round_trip_s / 2
 

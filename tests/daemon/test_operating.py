@@ -14,7 +14,7 @@ from rig import cycles, darks, load, plan, until
 from typer.testing import CliRunner
 
 from corsair_daemon import DaemonError
-from corsair_daemon.acquisition import sequencer as prompts
+from corsair_daemon.acquisition import sequencer
 from corsair_daemon.acquisition.sequencer import Prompts
 from corsair_tools.cli import app, terminal
 from corsair_tools.cli.attending import attend
@@ -110,7 +110,9 @@ def test_an_hours_exposure_ends_on_a_hold_an_abort_and_a_stop(make_rig):
 
 
 def test_a_run_that_only_awaits_the_recorder_blocks_nothing(make_rig, tmp_path):
-    impatient = "from corsair_daemon import sender; sender._SILENCE_S = 0; from corsair_tools.cli import main; main()"
+    impatient = (
+        "from corsair_daemon.recording import sender; sender._SILENCE_S = 0; from corsair_tools.cli import main; main()"
+    )
     tables = {"daemon": {"recorder": f"ipc://{tmp_path}/absent"}}
     rig = make_rig(tables, launcher=(sys.executable, "-c", impatient)).start()
     client = rig.client
@@ -128,7 +130,7 @@ def test_a_run_that_only_awaits_the_recorder_blocks_nothing(make_rig, tmp_path):
 
 def test_a_doubled_confirm_does_not_answer_the_next_prompt(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(prompts, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(sequencer, "time", SimpleNamespace(monotonic=lambda: now[0]))
     desk = Prompts()
     desk.note_shown(None, b"waiting")
     first = desk.put("Set pol_wp to 10°")

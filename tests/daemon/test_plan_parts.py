@@ -13,7 +13,7 @@ import rsync_drill
 from rig import load
 
 from corsair_daemon import verify
-from corsair_daemon.recording.messages import Frame, Open
+from corsair_daemon.recording.messages import FrameMessage, OpenMessage
 from corsair_daemon.recording.parts import PlanParts
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.store.writer import RunWriter
@@ -29,7 +29,7 @@ def without_waiting_for_the_disk(monkeypatch):
 def resume(folder, oldest=0, frames_per_run=10**6):
     folder.mkdir(exist_ok=True)
     limits = {"oldest": oldest, "frames_per_run": frames_per_run, "format_version": 2}
-    return PlanParts(folder, Open(kind="open", session="s", **limits, **HEADER))
+    return PlanParts(folder, OpenMessage(kind="open", session="s", **limits, **HEADER))
 
 
 def take(parts, count, seed=0):
@@ -37,7 +37,7 @@ def take(parts, count, seed=0):
         record = RECORD.pack(*(dict.fromkeys(COLUMNS, 0) | {"step": step, "time_utc": seed}).values())
         pixels = np.random.default_rng([seed, step]).integers(1, 60000, 15, "uint16").tobytes()
         parts.append(
-            Frame(kind="frame", session="s", step=step, record=record, may_commit=True, may_split=True), pixels
+            FrameMessage(kind="frame", session="s", step=step, record=record, may_commit=True, may_split=True), pixels
         )
     parts.commit()
     return parts

@@ -14,11 +14,10 @@ import zmq
 from bad_link import BadLink
 from rig import load, until
 
-from corsair_daemon.recording import parts as plan_parts
-from corsair_daemon.recording import sender
+from corsair_daemon.recording import parts, sender
 from corsair_daemon.recording.recorder import Recorder
-from corsair_daemon.recording.spool import Parcel, Shelf
-from corsair_daemon.store.data_folder import DataFolder, Witness
+from corsair_daemon.recording.spool import FramePacket, Spool
+from corsair_daemon.store.data_folder import DataFolder, ExpectedFolder
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.transport import wire
 from corsair_daemon.transport.keys import KeyPair
@@ -28,8 +27,8 @@ KEY = KeyPair(*zmq.curve_keypair())
 HEADER = {"name": "a", "plan": {}, "setup": {}, "frames_per_run": 9, "dtype": "uint16", "format_version": 2}
 
 
-def parcel(step, pixels=b"1234", **marks):
-    return Parcel(step, RECORD.pack(step, *[0] * (len(COLUMNS) - 1)), pixels, **marks)
+def packet(step, pixels=b"1234", **marks):
+    return FramePacket(step, RECORD.pack(step, *[0] * (len(COLUMNS) - 1)), pixels, **marks)
 
 
 @contextlib.contextmanager
@@ -52,9 +51,9 @@ def recording(address, path):
 
 
 @contextlib.contextmanager
-def sending(address, shape=(1, 2), witness=None):
+def sending(address, shape=(1, 2), expected_folder=None):
     with Network(KEY) as network:
-        stream = sender.Sender(network, address, 10**9, lambda: None, KEY.public, witness)
+        stream = sender.Sender(network, address, 10**9, lambda: None, KEY.public, expected_folder)
         with serving(stream.serve):
             stream.open(shape=shape, **HEADER)
             yield stream
@@ -68,9 +67,9 @@ def test_a_frame_that_outlasts_every_connection_arrives(tmp_path, loopback_addre
         sending(link.route(address), (500, 501)) as stream,
     ):
         link.counted, link.drop_at_bytes = link.up, 200_000
-        stream.put(parcel(0, pixels.tobytes()))
+        stream.put(packet(0, pixels.tobytes()))
         stream.end("completed")
-        until(lambda: stream.receipt and stream.receipt.ending)
+        until(lambda: stream.ack and stream.ack.ending)
     assert link.drops >= 2
     np.testing.assert_array_equal(load(tmp_path / "a.zarr").frames, [pixels])
 
@@ -78,13 +77,13 @@ def test_a_frame_that_outlasts_every_connection_arrives(tmp_path, loopback_addre
 def test_a_link_that_delivers_nothing_is_given_little(tmp_path, loopback_address):
     address = loopback_address()
     with recording(address, tmp_path), BadLink() as link, sending(link.route(address), (1024, 1024)) as stream:
-        until(lambda: stream.receipt)
+        until(lambda: stream.ack)
         link.stall(0.4)
         stalled_until = link.up.free_at
-        stream.put(parcel(0, bytes(2**21)))
+        stream.put(packet(0, bytes(2**21)))
         time.sleep(0.2)
         assert link.up.bytes < 2**18 or time.monotonic() > stalled_until
-        until(lambda: stream.receipt.stored)
+        until(lambda: stream.ack.stored)
 
 
 def test_the_largest_frame_is_accepted_whole_under_curve(tmp_path, loopback_address):
@@ -101,31 +100,31 @@ def test_the_largest_frame_is_accepted_whole_under_curve(tmp_path, loopback_addr
 def test_a_recorder_that_answers_but_stores_nothing_raises_an_alarm(tmp_path, loopback_address, monkeypatch):
     address = loopback_address()
     with recording(address, tmp_path), sending(address) as stream:
-        stream.put(parcel(0, may_commit=False))
+        stream.put(packet(0, may_commit=False))
         until(lambda: not stream._is_owed_progress())
         monkeypatch.setattr(sender, "_STALL_S", 0.1)
         time.sleep(0.2)
         assert stream.problem is None  # an unfinished cycle may wait
         with monkeypatch.context() as patch:
-            patch.setattr(plan_parts.PlanParts, "append", lambda *_: None)
-            stream.put(parcel(1))
+            patch.setattr(parts.PlanParts, "append", lambda *_: None)
+            stream.put(packet(1))
             until(lambda: "nothing new" in (stream.problem or ""))
-        until(lambda: stream.receipt.stored == 2 and not stream.problem)
+        until(lambda: stream.ack.stored == 2 and not stream.problem)
 
 
 def test_a_recorder_that_restarts_on_the_empty_mount_point_is_given_nothing(tmp_path, loopback_address):
     address, data = loopback_address(), tmp_path / "data"
-    with recording(address, data), sending(address, witness=Witness(tmp_path, address)) as stream:
-        stream.put(parcel(0))
+    with recording(address, data), sending(address, expected_folder=ExpectedFolder(tmp_path, address)) as stream:
+        stream.put(packet(0))
         stream.flush()
         until(lambda: not stream.backlog_frames)
     data.rename(tmp_path / "disk")
-    with recording(address, data), sending(address, witness=Witness(tmp_path, address)) as stream:
+    with recording(address, data), sending(address, expected_folder=ExpectedFolder(tmp_path, address)) as stream:
         assert "unmounted" in until(lambda: stream.problem) and f"delete {tmp_path}/.data-" in stream.problem
         assert [path.name for path in data.iterdir()] == [".recorder.lock"]
         data.rename(tmp_path / "beneath")
         (tmp_path / "disk").rename(data)
-        assert until(lambda: stream.receipt).stored == 1
+        assert until(lambda: stream.ack).stored == 1
 
 
 STALLED_RECORDER = """
@@ -160,11 +159,11 @@ def test_a_stalled_recorder_outlives_a_reset_of_the_link(tmp_path, loopback_addr
 
 @pytest.mark.parametrize("place", [20, -3, -90])
 def test_the_shelf_gives_back_only_intact_frames_of_the_same_instrument(tmp_path, place):
-    parcels, shelf = [parcel(step) for step in range(3)], Shelf(DataFolder(tmp_path))
-    assert shelf.keep(HEADER, parcels)
-    assert shelf.fetch(HEADER | {"plan": {"longer": True}}) == parcels
-    assert shelf.fetch(HEADER | {"setup": {"devices": "others"}}) == []
+    packets, spool = [packet(step) for step in range(3)], Spool(DataFolder(tmp_path))
+    assert spool.keep(HEADER, packets)
+    assert spool.fetch(HEADER | {"plan": {"longer": True}}) == packets
+    assert spool.fetch(HEADER | {"setup": {"devices": "others"}}) == []
     data = bytearray((tmp_path / ".frames-in-hand").read_bytes())
     data[place] ^= 1
     (tmp_path / ".frames-in-hand").write_bytes(data)
-    assert shelf.fetch(HEADER) == (parcels[:2] if place < 0 else [])
+    assert spool.fetch(HEADER) == (packets[:2] if place < 0 else [])

@@ -101,21 +101,21 @@ def test_failed_starts_come_ever_less_often_and_never_end():
 
 @pytest.mark.parametrize("release", ["edit", "stop"])
 def test_a_second_failed_start_waits_until_the_file_is_edited(manager, monkeypatch, tmp_path, release):
-    config, tally = tmp_path / "bench.toml", tmp_path / "tally"
+    config, counter = tmp_path / "bench.toml", tmp_path / "tally"
     config.write_text("formatt = 1")
-    monkeypatch.setenv("CORSAIR_START_TALLY", str(tally))
+    monkeypatch.setenv("CORSAIR_START_TALLY", str(counter))
     with pytest.raises(DaemonError), backing_off(config):
         raise DaemonError("no good")
     assert heard(manager) == [b"STATUS=cannot start: no good"]
 
-    tally.write_bytes(tally.read_bytes() * 10)
+    counter.write_bytes(counter.read_bytes() * 10)
     with subprocess.Popen([*CORSAIR, "daemon", "--config", config], stderr=subprocess.PIPE, text=True) as process:
         assert b"formatt" in manager.recv(5000)
         assert manager.recv(100).startswith(b"EXTEND_TIMEOUT_USEC=")
         process.terminate() if release == "stop" else config.write_text("format = 1")
         assert '"next_try_s": 120' in process.communicate(timeout=100)[1]
     assert process.returncode == 2
-    assert not tally.exists()
+    assert not counter.exists()
 
 
 def test_a_crash_after_a_good_start_is_not_waited_for(manager, monkeypatch, tmp_path):
@@ -127,7 +127,7 @@ def test_a_crash_after_a_good_start_is_not_waited_for(manager, monkeypatch, tmp_
     assert heard(manager) == [b"READY=1"]
 
 
-class Part:
+class Component:
     def __init__(self, alive_at):
         self.alive_at = alive_at
 
@@ -138,25 +138,25 @@ class Part:
 @pytest.mark.parametrize(("silent_for_s", "fed"), [(-1000, True), (1, False)])
 def test_the_watchdog_is_fed_only_while_every_part_shows_life(manager, silent_for_s, fed):
     stop, now = threading.Event(), time.monotonic()
-    supervise([Part(now + 1000), Part(now - silent_for_s)], stop, chores=stop.set)
+    supervise([Component(now + 1000), Component(now - silent_for_s)], stop, poll=stop.set)
     assert [manager.recv(100) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1" if fed else b"STOPPING=1"]
 
 
 def test_a_silent_part_is_named_once_with_every_stack(manager):
-    class Stuck(Part):
+    class Stuck(Component):
         pass
 
     stop, now = threading.Event(), time.monotonic()
     rounds = iter(range(3))
 
-    def chores():
+    def poll():
         time.sleep(0.3)
         if next(rounds, None) is None:
             stop.set()
             stuck.alive_at = part.alive_at
 
     with capture_logs() as logs:
-        supervise([part := Part(now + 1000), stuck := Stuck(now - 1000)], stop, chores)
+        supervise([part := Component(now + 1000), stuck := Stuck(now - 1000)], stop, poll)
     (hung,) = (entry for entry in logs if entry["event"] == "hung")
     assert hung["part"] == "stuck" and list(hung["stacks"]) == ["part", "stuck"]
     assert any(re.search(r"test_systemd\.py:\d+ in serve", call) for call in hung["stacks"]["stuck"])
@@ -166,7 +166,7 @@ def test_a_silent_part_is_named_once_with_every_stack(manager):
 def test_only_our_own_watchdog_is_fed(manager, monkeypatch, pid, fed):
     monkeypatch.setenv("WATCHDOG_PID", str(pid()))
     stop = threading.Event()
-    supervise([Part(time.monotonic() + 1000)], stop, chores=stop.set)
+    supervise([Component(time.monotonic() + 1000)], stop, poll=stop.set)
     assert (b"WATCHDOG=1" in heard(manager)) == fed
 
 
@@ -177,14 +177,14 @@ def test_without_a_watchdog_a_stop_waits_for_an_exposure_and_not_for_a_hang(
     monkeypatch.delenv("WATCHDOG_USEC")
     stop, done = threading.Event(), threading.Event()
     stop.set()
-    exposing = Part(time.monotonic() - silent_for_s)
+    exposing = Component(time.monotonic() - silent_for_s)
     exposing.serve = lambda _: done.wait()
-    supervise([exposing], stop, chores=lambda: None, summary=lambda: done.set() or "stopping")
+    supervise([exposing], stop, poll=lambda: None, summary=lambda: done.set() or "stopping")
     assert (b"EXTEND_TIMEOUT_USEC=30000000" in heard(manager)) == extended
 
 
 def test_a_crash_of_one_part_stops_the_service():
-    broken = Part(0)
+    broken = Component(0)
     broken.serve = lambda stop: 1 / 0
     with pytest.raises(DaemonError, match="crashed: ZeroDivisionError"):
-        supervise([Part(0), broken], threading.Event(), chores=lambda: time.sleep(0.01))
+        supervise([Component(0), broken], threading.Event(), poll=lambda: time.sleep(0.01))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from corsair_daemon.acquisition.instrument import Instrument
+from corsair_daemon.acquisition.instrument import BenchInstrument
 from corsair_daemon.acquisition.schedule import Schedule
 from corsair_daemon.config.bench import Bench
 from corsair_daemon.config.plan import Plan
@@ -16,7 +16,7 @@ from corsair_daemon.store.writer import RunWriter
 def record(bench_table: Mapping[str, Any], folder: Path, **plan_tables: Mapping[str, Any]) -> list[Path]:
     """Carry out the plans in turn, each into `folder`/NAME.zarr. The bench's sky is relative to `folder`."""
     bench = validate(Bench, {**bench_table, "emulator": bench_table["emulator"] | {"speed": math.inf}})
-    instrument = Instrument(bench, folder, tick=lambda: None, ask_operator=lambda _: None)
+    instrument = BenchInstrument(bench, folder, tick=lambda: None, ask_operator=lambda _: None)
     with instrument.devices:
         instrument.connect()
         paths = [folder / f"{name}.zarr" for name in plan_tables]
@@ -27,7 +27,7 @@ def record(bench_table: Mapping[str, Any], folder: Path, **plan_tables: Mapping[
     return paths
 
 
-def _carry_out(plan: Plan, instrument: Instrument, path: Path) -> None:
+def _carry_out(plan: Plan, instrument: BenchInstrument, path: Path) -> None:
     header = instrument.header
     assert header and plan.length, "the plan must have an end"
     attributes = {"name": path.stem, "part": 1, "first_step": 0, "plan": plan.as_table(), **header["setup"]}

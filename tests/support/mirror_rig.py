@@ -15,10 +15,8 @@ import zmq
 from bad_link import free_address
 
 from corsair_daemon import MirrorStatus, keep_mirror, write_keys
-from corsair_daemon.mirror import client as station
-from corsair_daemon.mirror import transfer as batches
-from corsair_daemon.mirror import transfer as run_copy
-from corsair_daemon.mirror.server import Sharer
+from corsair_daemon.mirror import client, transfer
+from corsair_daemon.mirror.server import MirrorServer
 from corsair_daemon.store import layout
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.store.writer import RunWriter
@@ -31,9 +29,8 @@ _documents = functools.cache(layout.array_documents)
 _SHORTCUTS = [  # the drills do without these
     (os, "fsync", int),
     (layout, "array_documents", lambda *arguments: copy.deepcopy(_documents(*arguments))),
-    (batches, "GRACE_S", 0.01),
-    (run_copy, "GRACE_S", 0.01),
-    (station, "_CHORE_S", 0.005),
+    (transfer, "GRACE_S", 0.01),
+    (client, "_CHORE_S", 0.005),
 ]
 
 
@@ -60,7 +57,7 @@ class Board:
             self._cleanup.enter_context(mock.patch.object(module, name, quicker))
         network = self._cleanup.enter_context(Network.with_key_files(self._own_key, [self._allowed]))
         stop = threading.Event()
-        thread = threading.Thread(target=Sharer(network, self.address, self.data).serve, args=(stop,))
+        thread = threading.Thread(target=MirrorServer(network, self.address, self.data).serve, args=(stop,))
         thread.start()
         self._cleanup.callback(thread.join)
         self._cleanup.callback(stop.set)

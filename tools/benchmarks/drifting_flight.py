@@ -20,7 +20,7 @@ import numpy as np
 
 from corsair_analysis import calibrate, open_products, reduce
 from corsair_analysis.detector.lamp import calibration_periods
-from corsair_daemon.store.layout import COLUMNS, RECORD, Flag
+from corsair_daemon.store.layout import COLUMNS, RECORD, FrameFlag
 from corsair_daemon.store.writer import RunWriter
 
 NAME, START = "flight-20300131T000000Z-5f3a9c1e", np.datetime64("2030-01-31", "ns")
@@ -85,10 +85,10 @@ class Flight:
         attributes = {"name": NAME, "part": self.parts, "first_step": self._step, "bench": bench, "plan": {}}
         self._writer = RunWriter.create(path, attributes, self._scene.shape[1:], "uint16")
         for _ in range(darks):
-            self._expose(0.0, flags=Flag.DARK)
+            self._expose(0.0, flags=FrameFlag.DARK)
         for cu_lp, cu_wp, pol_wp in self._rng.uniform(0, np.pi, (50 * calibrate, 3)):
             field = plate(pol_wp + OFFSET, retardance) @ plate(cu_wp, np.pi / 2) @ [np.cos(cu_lp), np.sin(cu_lp)]
-            self._expose(2e6 * abs(field[0]) ** 2, flags=Flag.CU_IN, cu_lp=cu_lp, cu_wp=cu_wp, pol_wp=pol_wp)
+            self._expose(2e6 * abs(field[0]) ** 2, flags=FrameFlag.CU_IN, cu_lp=cu_lp, cu_wp=cu_wp, pol_wp=pol_wp)
         for _ in range(cycles):
             for pol_wp in np.pi / 8 * np.arange(8):
                 self._expose(np.tensordot(analysed(pol_wp, retardance), self._scene, 1), self._cycle, pol_wp=pol_wp)

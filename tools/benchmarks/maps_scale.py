@@ -18,7 +18,7 @@ import numpy as np
 
 from corsair_analysis import modulate, reduce, synthetic_corona
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
-from corsair_daemon.store.layout import COLUMNS, RECORD, Flag
+from corsair_daemon.store.layout import COLUMNS, RECORD, FrameFlag
 from corsair_daemon.store.writer import RunWriter
 
 BIAS, READ_NOISE, DARKS = 100, 3.0, 4
@@ -40,7 +40,7 @@ def record(path: Path, rows: int, slits: int, cycles: int) -> None:
     for step in range(DARKS + 8 * cycles):
         number, state = divmod(step - DARKS, 8)
         columns = dict.fromkeys(COLUMNS, 0.0) | {"step": step, "time_utc": step * 10**9, "exposure_s": 1.0}
-        columns |= {"cycle": number, "cycle_length": 8, "flags": Flag.DARK * (number < 0)}
+        columns |= {"cycle": number, "cycle_length": 8, "flags": FrameFlag.DARK * (number < 0)}
         columns |= {"pol_wp_deg": 22.5 * state, "pol_wp_readback_deg": rng.normal(22.5 * state, 0.001)}
         light = cycle[state] * (number >= 0)
         pixels = BIAS + light + np.sqrt(light + READ_NOISE**2) * rng.standard_normal(light.shape, np.float32)

@@ -24,7 +24,7 @@ from rig import recorder
 
 from corsair_daemon.config.bench import DaemonSettings
 from corsair_daemon.recording.sender import Sender
-from corsair_daemon.recording.spool import Parcel
+from corsair_daemon.recording.spool import FramePacket
 from corsair_daemon.store.layout import COLUMNS, RECORD
 from corsair_daemon.transport.sockets import Network
 
@@ -75,13 +75,13 @@ def corsair(frames: Frames, folder: Path) -> float:
         thread = threading.Thread(target=sender.serve, args=[stop], daemon=True)
         thread.start()
         sender.open(name="speed", plan={}, setup={}, frames_per_run=1, shape=frames[0].shape, dtype="uint16")
-        wait_for(lambda: sender.receipt)
+        wait_for(lambda: sender.ack)
         start = time.perf_counter()
         for step, frame in enumerate(frames):
             wait_for(lambda: sender.has_room(frames[0].nbytes))
-            sender.put(Parcel(step, RECORD.pack(step, *[0] * (len(COLUMNS) - 1)), frame.tobytes()))
+            sender.put(FramePacket(step, RECORD.pack(step, *[0] * (len(COLUMNS) - 1)), frame.tobytes()))
         sender.end("completed")
-        wait_for(lambda: sender.receipt and sender.receipt.ending and sender.receipt.stored == len(frames))
+        wait_for(lambda: sender.ack and sender.ack.ending and sender.ack.stored == len(frames))
         elapsed = time.perf_counter() - start
         stop.set()
         thread.join()

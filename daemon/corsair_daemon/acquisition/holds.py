@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from ..config.validation import Table
+from ..config.validation import StrictModel
 from ..errors import DaemonError, RequestError
 from ..status import Hold
 
@@ -26,7 +26,7 @@ def _boot_id() -> str | None:
     return None
 
 
-class Moment(Table):
+class ClockReading(StrictModel):
     """A time on the system clock, which may step, and on one that never does but starts afresh at each boot."""
 
     utc: float
@@ -37,30 +37,30 @@ class Moment(Table):
     def now(cls) -> Self:
         return cls(utc=time.time(), uptime_s=time.clock_gettime(time.CLOCK_BOOTTIME), boot=_boot_id())
 
-    def seconds_since(self, earlier: "Moment") -> float:
+    def seconds_since(self, earlier: "ClockReading") -> float:
         """Across a boot only the system clock can tell, and if that has gone back, no time is counted."""
         if self.boot and self.boot == earlier.boot:
             return self.uptime_s - earlier.uptime_s
         return max(self.utc - earlier.utc, 0.0)
 
 
-class NotedHold(Table):
+class StoredHold(StrictModel):
     """A hold in the journal. It lapses `left_s` after it was `noted`, or at `until_utc`, whichever is first."""
 
     reason: str
-    noted: Moment
+    noted: ClockReading
     left_s: float | None
     until_utc: float | None
 
-    def lapses_in_s(self, now: Moment) -> float | None:
+    def lapses_in_s(self, now: ClockReading) -> float | None:
         limits = [self.at(now).left_s, self.until_utc and self.until_utc - now.utc]
         return min((seconds for seconds in limits if seconds is not None), default=None)
 
-    def at(self, now: Moment) -> Self:
+    def at(self, now: ClockReading) -> Self:
         left_s = None if self.left_s is None else self.left_s - now.seconds_since(self.noted)
         return self.model_copy(update={"noted": now, "left_s": left_s})
 
-    def is_stale(self, now: Moment) -> bool:
+    def is_stale(self, now: ClockReading) -> bool:
         """Whether it should be noted again, so that the next boot reckons from a recent and true moment."""
         by_uptime, by_clock = now.uptime_s - self.noted.uptime_s, now.utc - self.noted.utc
         outdated = now.boot != self.noted.boot or by_uptime > _NOTE_EVERY_S or abs(by_clock - by_uptime) > _CLOCK_STEP_S
@@ -76,22 +76,24 @@ class Holds:
         self._journal, self._telemetry = journal, telemetry
 
     @property
-    def stand(self) -> bool:
+    def any_set(self) -> bool:
         return bool(self._journal.holds)
 
     def describe(self) -> dict[str, Hold]:
-        now = Moment.now()
+        now = ClockReading.now()
         return {name: Hold(hold.reason, hold.lapses_in_s(now)) for name, hold in self._journal.holds.items()}
 
     def set(self, name: str, reason: str, for_s: float | None, until_utc: float | None) -> None:
         """Set a hold, or give the one of that name a new reason and end."""
-        holds, now = self._journal.holds, Moment.now()
+        holds, now = self._journal.holds, ClockReading.now()
         if name not in holds and len(holds) >= MOST_HOLDS:
             raise DaemonError(f"{MOST_HOLDS} holds stand already; lift some, and use one name for each cause")
         if until_utc is not None and until_utc <= now.utc:
             raise RequestError(f"that time passed {now.utc - until_utc:,.0f} s ago by the daemon's clock; give a later")
         self.times_set += 1
-        self._journal.note_holds(holds | {name: NotedHold(reason=reason, noted=now, left_s=for_s, until_utc=until_utc)})
+        self._journal.note_holds(
+            holds | {name: StoredHold(reason=reason, noted=now, left_s=for_s, until_utc=until_utc)}
+        )
         if name not in holds or holds[name].reason != reason:
             self._telemetry.event("hold", hold=name, reason=reason)
 
@@ -101,13 +103,13 @@ class Holds:
             self._journal.note_holds({other: hold for other, hold in self._journal.holds.items() if other != name})
             self._telemetry.event("hold_ended", hold=name, lapsed=lapsed)
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Call it often."""
-        if not self.stand:
+        if not self.any_set:
             return
         for name, hold in self.describe().items():
             if hold.lapses_in_s is not None and hold.lapses_in_s <= 0:
                 self.lift(name, lapsed=True)
-        holds, now = self._journal.holds, Moment.now()
+        holds, now = self._journal.holds, ClockReading.now()
         if any(hold.is_stale(now) for hold in holds.values()):
             self._journal.note_holds({name: hold.at(now) for name, hold in holds.items()})

@@ -16,21 +16,21 @@ from corsair_hardware.bench.turning import TurningLimits
 from ..config.bench import Bench
 from ..config.plan import Light, Plan, Setting, check_fit
 from ..errors import RequestError
-from ..store.layout import ELEMENTS, FORMAT_VERSION, RECORD, Flag
+from ..store.layout import ELEMENTS, FORMAT_VERSION, RECORD, FrameFlag
 from ..transport.wire import MAX_FRAME_BYTES
 
 SOFTWARE_VERSION = version("corsair-polarimeter")
 _SHARE_FRAMES = 64
 _LIGHT_FLAGS = {
-    "dark": Flag.DARK,
-    "lamp": Flag.CU_IN,
-    "sky": Flag(0),
-    "disc": Flag.DISC,
-    "sample": Flag.CU_IN | Flag.SAMPLE,
+    "dark": FrameFlag.DARK,
+    "lamp": FrameFlag.CU_IN,
+    "sky": FrameFlag(0),
+    "disc": FrameFlag.DISC,
+    "sample": FrameFlag.CU_IN | FrameFlag.SAMPLE,
 }
 
 
-class Instrument:
+class BenchInstrument:
     """A bench's devices, and where each element was last seen. `tick` is called while motors move."""
 
     def __init__(
@@ -110,7 +110,7 @@ class Instrument:
         watch: Watch = lambda left_s: None,
     ) -> tuple[Frame, bytes]:
         """Take a frame and pack its `layout.RECORD`. Motors may be left on their way to the `following` setting."""
-        angles_deg = self._strays() | self._in_beam(setting)
+        angles_deg = self._unplaced_motors() | self._in_beam(setting)
         if states := setting.turning_states:
             with self._moving():
                 shot = self.devices.take_turning(
@@ -123,7 +123,9 @@ class Instrument:
         frame = shot.frame
         self.temperature_c = frame.temperature_c
         self._count_exposure(step, frame)
-        flags = _LIGHT_FLAGS[setting.light] | Flag.SATURATED * frame.saturated | Flag.INTERRUPTED * interrupted
+        flags = (
+            _LIGHT_FLAGS[setting.light] | FrameFlag.SATURATED * frame.saturated | FrameFlag.INTERRUPTED * interrupted
+        )
         return frame, RECORD.pack(
             step,
             setting.cycle,
@@ -179,7 +181,7 @@ class Instrument:
             return setting.angles_deg | {"pol_wp": direction * setting.angles_deg["pol_wp"] % 180}
         return setting.angles_deg
 
-    def _strays(self) -> dict[str, float]:
+    def _unplaced_motors(self) -> dict[str, float]:
         """Motors outside the beam move only if their place is unknown, as is that of a plate that was left turning."""
         unknown = [name for name in self._motors if name not in self.readback_deg]
         if self._was_turning:

@@ -14,29 +14,29 @@ from pydantic import ValidationError
 
 from .. import durable
 from ..config.plan import Plan
-from ..config.validation import Table
+from ..config.validation import StrictModel
 from ..errors import DaemonError
 from ..os_text import escape
 from ..status import Run
-from .holds import NotedHold
+from .holds import StoredHold
 from .schedule import Detour, count_steps
 
 PATIENCE_S = 5.0
-_SEAL_BYTES = len(b'{"crc32":"00000000",')
+_CHECKSUM_BYTES = len(b'{"crc32":"00000000",')
 
 
-def seal(content: bytes) -> bytes:
+def add_checksum(content: bytes) -> bytes:
     """The same JSON object, with a first key that holds the checksum of the rest."""
     return b'{"crc32":"%08x",' % zlib.crc32(content) + content[1:]
 
 
-def unseal(sealed: bytes) -> bytes | None:
+def strip_checksum(stored: bytes) -> bytes | None:
     """What was sealed, or None if any bit has changed."""
-    content = b"{" + sealed[_SEAL_BYTES:]
-    return content if seal(content) == sealed else None
+    content = b"{" + stored[_CHECKSUM_BYTES:]
+    return content if add_checksum(content) == stored else None
 
 
-class TwinFiles:
+class RedundantFile:
     """The spare is written first, so it is never the older. Nothing is written unless the folder `is_there`."""
 
     def __init__(self, path: Path, is_there: Callable[[], bool]) -> None:
@@ -54,19 +54,21 @@ class TwinFiles:
         if self._writing and content == overdue and not self._writing.exception():
             return
         self._writing = Future()
-        threading.Thread(target=self._write, args=(seal(content), self._writing), name="journal", daemon=True).start()
+        threading.Thread(
+            target=self._write, args=(add_checksum(content), self._writing), name="journal", daemon=True
+        ).start()
         try:
             self._writing.result(PATIENCE_S)
         except TimeoutError:
             self._overdue = content
             raise stalled from None
 
-    def _write(self, sealed: bytes, outcome: Future[None]) -> None:
+    def _write(self, stored: bytes, outcome: Future[None]) -> None:
         try:
             if not self._is_there():
                 raise OSError(errno.ENOENT, "the data folder has gone")
             for path in (self.spare, self.main):
-                durable.replace(path, sealed)
+                durable.replace(path, stored)
         except Exception as error:
             outcome.set_exception(error)
         else:
@@ -80,7 +82,7 @@ _REMEMBERED = 16
 _MOST_NAMED = 3
 
 
-class Job(Table):
+class PlanJob(StrictModel):
     """A plan in hand or in the queue, with what the operator wishes for it."""
 
     name: str
@@ -98,17 +100,17 @@ class Job(Table):
         return count_steps(self.plan, self.detours)
 
 
-class _Contents(Table):
+class _JournalState(StrictModel):
     format: Literal[1, 2]
-    job: Job | None = None
-    queue: tuple[Job, ...] = ()
+    job: PlanJob | None = None
+    queue: tuple[PlanJob, ...] = ()
     ended: tuple[Run, ...] = ()
     requests: tuple[tuple[str, str], ...] = ()  # ids of commands that gave steps, with the job's name
-    holds: dict[str, NotedHold] = {}  # noqa: RUF012
+    holds: dict[str, StoredHold] = {}  # noqa: RUF012
     alarms: dict[str, str] = {}  # noqa: RUF012
 
 
-_EMPTY = _Contents(format=2)
+_EMPTY = _JournalState(format=2)
 
 
 class Journal:
@@ -119,7 +121,7 @@ class Journal:
         self.problem: str | None = None
         """Why the last change is not on the disk, if it is not."""
         self._is_there, self.is_loaded = is_there, False  # a journal that has not been read must never be written over
-        self._files = TwinFiles(path, lambda: self.is_loaded and is_there())
+        self._files = RedundantFile(path, lambda: self.is_loaded and is_there())
         self._contents = _EMPTY
         self.load()
 
@@ -132,11 +134,11 @@ class Journal:
             return self.is_loaded
 
     @property
-    def job(self) -> Job | None:
+    def job(self) -> PlanJob | None:
         return self._contents.job
 
     @property
-    def queue(self) -> tuple[Job, ...]:
+    def queue(self) -> tuple[PlanJob, ...]:
         return self._contents.queue
 
     @property
@@ -144,7 +146,7 @@ class Journal:
         return self._contents.ended
 
     @property
-    def holds(self) -> dict[str, NotedHold]:
+    def holds(self) -> dict[str, StoredHold]:
         return self._contents.holds
 
     @property
@@ -156,7 +158,7 @@ class Journal:
         """The name of the job that this request has already given its steps to."""
         return dict(self._contents.requests).get(request)
 
-    def accept(self, job: Job, request: str) -> None:
+    def accept(self, job: PlanJob, request: str) -> None:
         """Take on a longer job, or a new one behind any others. It is refused unless it can be made durable."""
         with self.lock:
             place = {"queue": (*self.queue, job)} if self.job and self.job.name != job.name else {"job": job}
@@ -178,10 +180,10 @@ class Journal:
             following = self.queue[0].model_copy(update={"paused": paused}) if self.queue else None
             self._change(job=following, queue=self.queue[1:], ended=(*self.ended, run)[-_REMEMBERED:])
 
-    def note_queue(self, queue: tuple[Job, ...]) -> None:
+    def note_queue(self, queue: tuple[PlanJob, ...]) -> None:
         self._change(queue=queue)
 
-    def note_holds(self, holds: dict[str, NotedHold]) -> None:
+    def note_holds(self, holds: dict[str, StoredHold]) -> None:
         self._change(holds=holds)
 
     def raise_alarm(self, name: str, text: str) -> None:
@@ -205,7 +207,7 @@ class Journal:
             self._contents = self._contents.model_copy(update=changes)
             self._save(self._contents)
 
-    def _save(self, contents: _Contents) -> str | None:
+    def _save(self, contents: _JournalState) -> str | None:
         """Returns the cause of a failure."""
         try:
             self._files.write(contents.model_dump_json().encode())
@@ -217,7 +219,7 @@ class Journal:
         return None
 
 
-def _recover(files: TwinFiles) -> _Contents:
+def _recover(files: RedundantFile) -> _JournalState:
     """The first copy that is intact, with an alarm for any that is not. A daemon must start whatever it finds."""
     intact, damaged = [], []
     for path in (files.main, files.spare):
@@ -245,11 +247,11 @@ def _recover(files: TwinFiles) -> _Contents:
     return contents.model_copy(update={"format": FORMAT, "alarms": alarms})
 
 
-def _read(path: Path) -> _Contents:
+def _read(path: Path) -> _JournalState:
     stored = path.read_bytes()
-    if content := unseal(stored):
-        return _Contents.model_validate_json(content)
-    contents = _Contents.model_validate_json(stored)  # format 1 had no checksum; a broken seal is an unknown key
+    if content := strip_checksum(stored):
+        return _JournalState.model_validate_json(content)
+    contents = _JournalState.model_validate_json(stored)  # format 1 had no checksum; a broken seal is an unknown key
     if contents.format != 1:
         raise OSError(f"{path} lacks its checksum")
     return contents

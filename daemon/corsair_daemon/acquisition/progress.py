@@ -8,12 +8,12 @@ from ..config.plan import Setting
 from ..errors import RequestError
 from ..os_text import escape
 from ..recording.sender import Sender
-from ..recording.spool import FRAME_OVERHEAD_BYTES, Parcel
+from ..recording.spool import FRAME_OVERHEAD_BYTES, FramePacket
 from ..status import Run, State
 from ..telemetry import Pixels, Telemetry
 from .holds import Holds
-from .instrument import Instrument
-from .journal import Job, Journal
+from .instrument import BenchInstrument
+from .journal import Journal, PlanJob
 from .schedule import Schedule
 
 Header = dict[str, Any]
@@ -45,7 +45,7 @@ def _detector(header: Header) -> dict[tuple[str, str], Any]:
     return {(name, key): value for name, table in tables.items() for key, value in table.items()}
 
 
-class Due(NamedTuple):
+class NextFrame(NamedTuple):
     """The frame to take now."""
 
     step: int
@@ -54,11 +54,16 @@ class Due(NamedTuple):
     may_split: bool
 
 
-class Pacer:
+class PlanTracker:
     """For the sequencer's thread. Others may call `progress` and `uses_motors` with the journal's lock held."""
 
     def __init__(
-        self, settings: DaemonSettings, instrument: Instrument, journal: Journal, sender: Sender, telemetry: Telemetry
+        self,
+        settings: DaemonSettings,
+        instrument: BenchInstrument,
+        journal: Journal,
+        sender: Sender,
+        telemetry: Telemetry,
     ) -> None:
         self.holds = Holds(journal, telemetry)
         self._settings, self._instrument = settings, instrument
@@ -75,13 +80,13 @@ class Pacer:
         return None
 
     @property
-    def hold_has_come(self) -> bool:
+    def hold_was_set(self) -> bool:
         """Whether one stands, or has stood since the last frame was due."""
-        return self.holds.stand or self.holds.times_set != self._holds_seen
+        return self.holds.any_set or self.holds.times_set != self._holds_seen
 
-    def progress(self, job: Job) -> Run:
-        receipt = self._sender.receipt
-        path, stored = (receipt.path, receipt.stored) if receipt else (None, 0)
+    def progress(self, job: PlanJob) -> Run:
+        ack = self._sender.ack
+        path, stored = (ack.path, ack.stored) if ack else (None, 0)
         return Run(
             name=job.name,
             plan=job.plan.name,
@@ -94,17 +99,17 @@ class Pacer:
             closing=job.ending is not None,
         )
 
-    def uses_motors(self, job: Job) -> bool:
+    def uses_motors(self, job: PlanJob) -> bool:
         return not (job.paused or job.ending or (job.keep_open and self._step == job.length))
 
-    def tell_recorder(self, job: Job) -> None:
+    def tell_recorder(self, job: PlanJob) -> None:
         """Open the job's run, or bring it up to date."""
         if job.header and self._opened != (job.header, job.plan):
             self._opened = job.header, job.plan
             limit = self._settings.frames_per_run
             self._sender.open(name=job.name, plan=job.plan.as_table(), frames_per_run=limit, **job.header)
 
-    def next_frame(self, job: Job, header: Header) -> Due | State | None:
+    def next_frame(self, job: PlanJob, header: Header) -> NextFrame | State | None:
         """For the devices that `header` describes. A state if no frame is due, and None to be asked again."""
         sender = self._sender
         if not (schedule := self._schedule_of(job)):
@@ -112,7 +117,7 @@ class Pacer:
         if not job.header:
             self._journal.amend(header=header)
             return None
-        if not (receipt := sender.receipt):
+        if not (ack := sender.ack):
             return "held"
         step = self._step = max(self._step, sender.next_step)
         if step == schedule.length:
@@ -124,17 +129,17 @@ class Pacer:
             return None
 
         setting = schedule.setting(step)
-        if self.hold_has_come:
+        if self.hold_was_set:
             self._holds_seen = self.holds.times_set
             if setting.place_in_cycle:
-                self._journal.amend(detours=schedule.begin_afresh(step, receipt.stored))
-            return "on_hold" if self.holds.stand else None
+                self._journal.amend(detours=schedule.begin_afresh(step, ack.stored))
+            return "on_hold" if self.holds.any_set else None
         if not self._has_room(setting):
             return "held"
-        return Due(step, setting, schedule.following(step), schedule.may_split(step))
+        return NextFrame(step, setting, schedule.following(step), schedule.may_split(step))
 
-    def hand_over(self, due: Due, record: bytes, pixels: Pixels) -> None:
-        self._sender.put(Parcel(due.step, record, pixels.tobytes(), due.setting.left_in_cycle == 1, due.may_split))
+    def send_frame(self, due: NextFrame, record: bytes, pixels: Pixels) -> None:
+        self._sender.put(FramePacket(due.step, record, pixels.tobytes(), due.setting.left_in_cycle == 1, due.may_split))
         self._step = due.step + 1
 
     def fail(self, error: Exception, *, pause_the_queue: bool = False) -> bool:
@@ -146,10 +151,10 @@ class Pacer:
             self._journal.amend(ending="failed", reason=escape(str(error)), paused=job.paused or pause_the_queue)
             return True
 
-    def close(self, job: Job) -> bool:
+    def close(self, job: PlanJob) -> bool:
         """Go on to the next job, or return False while the recorder has yet to end this one's run. Hold the lock."""
         sender, journal, event = self._sender, self._journal, self._telemetry.event
-        ending = sender.receipt.ending if sender.receipt else None
+        ending = sender.ack.ending if sender.ack else None
         if job.header and not ending and not job.discard:
             sender.end(job.ending or "completed")
             return False
@@ -166,7 +171,7 @@ class Pacer:
             event("run_started", run=following.name, steps=following.length)
         return True
 
-    def _schedule_of(self, job: Job) -> Schedule | None:
+    def _schedule_of(self, job: PlanJob) -> Schedule | None:
         """None if the plan has failed: the bench file may have changed since it was accepted."""
         if not self._schedule or self._schedule.plan is not job.plan or self._schedule.detours is not job.detours:
             try:

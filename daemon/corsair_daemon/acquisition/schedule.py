@@ -4,8 +4,8 @@ from bisect import bisect_right
 from dataclasses import replace
 from itertools import accumulate
 
-from ..config.plan import Darks, Plan, Setting, Step
-from ..config.validation import Table
+from ..config.plan import DarkStep, Plan, Setting, Step
+from ..config.validation import StrictModel
 
 _BOTH_UNITS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 _IN_BEAM = {
@@ -17,7 +17,7 @@ _IN_BEAM = {
 }
 
 
-class Detour(Table):
+class Detour(StrictModel):
     """From `step` on, first take these darks, and then follow the plan from its frame `position`.
 
     Steps count the frames that are stored, so they never go back. Positions do, to take a cycle again.
@@ -25,7 +25,7 @@ class Detour(Table):
 
     step: int = 0
     position: int = 0
-    darks: tuple[Darks, ...] = ()
+    darks: tuple[DarkStep, ...] = ()
     retaken_cycles: int = 0  # so far; each has a new number, which keeps it apart from its first try
 
     @property
@@ -84,7 +84,7 @@ class Schedule:
         """Detours with which `step` begins its cycle anew, and `with_darks` after the darks of this pass so far."""
         last, place = self._detour_at(step), self.setting(step).place_in_cycle
         position = last.position_of(step) - place
-        by_exposure = {table.exposure_s: table for table in self._begun(position) if isinstance(table, Darks)}
+        by_exposure = {table.exposure_s: table for table in self._begun(position) if isinstance(table, DarkStep)}
         darks = tuple(by_exposure.values()) if with_darks else ()
         if not place and not darks:
             return self.detours
@@ -97,7 +97,7 @@ class Schedule:
         """Of the frames in the pass that the step before this one belongs to."""
         position = self._detour_at(step).position_of(step)
         begun = self._begun(position) or (self.plan.steps if position else [])
-        dark = {table.exposure_s for table in begun if isinstance(table, Darks)}
+        dark = {table.exposure_s for table in begun if isinstance(table, DarkStep)}
         return sorted({table.exposure_s for table in begun} - dark)
 
     def _begun(self, position: int) -> list[Step]:

@@ -16,9 +16,9 @@ from ..errors import DaemonError, RequestError
 from ..recording.sender import Sender
 from ..status import State
 from ..telemetry import Telemetry
-from .instrument import Instrument
-from .journal import Job, Journal
-from .progress import Due, Header, Pacer
+from .instrument import BenchInstrument
+from .journal import Journal, PlanJob
+from .progress import Header, NextFrame, PlanTracker
 
 TOO_NEW_S = 3.0  # nobody reads a prompt and sets a dial in less
 _MOST_PEERS = 256
@@ -100,40 +100,40 @@ class Sequencer:
     def __init__(
         self, bench: Bench, folder: Path, journal: Journal, sender: Sender, telemetry: Telemetry, wake: threading.Event
     ) -> None:
-        self.instrument = Instrument(bench, folder, self._tick, self._ask_operator)
+        self.instrument = BenchInstrument(bench, folder, self._tick, self._ask_operator)
         self.state: State = "starting"
         self.prompts = Prompts()
-        self.pacer = Pacer(bench.daemon, self.instrument, journal, sender, telemetry)
+        self.tracker = PlanTracker(bench.daemon, self.instrument, journal, sender, telemetry)
         self.exposures = 0
         self.alive_at = time.monotonic()
         self._journal, self._sender, self._telemetry = journal, sender, telemetry
         self._wake = wake
         self._stop = threading.Event()
         self._give_up: Callable[[], bool] = lambda: False
-        self._errand: tuple[Callable[[], None], Future[DaemonError | None]] | None = None
+        self._motion: tuple[Callable[[], None], Future[DaemonError | None]] | None = None
         self._fault: str | None = None
         self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
         self._gap = True
         self._busy_at = self._exposure_s = 0.0
 
     def alarms(self) -> dict[str, str]:
-        alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self.pacer.disk_alarm}
+        alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self.tracker.disk_alarm}
         return {name: text for name, text in alarms.items() if text}
 
-    def start_errand(self, action: Callable[[], None]) -> Future[DaemonError | None]:
+    def start_motion(self, action: Callable[[], None]) -> Future[DaemonError | None]:
         """Home or move on request, unless a plan is using the motors. The result is the failure, if any."""
         job = self._journal.job
-        if job and self.pacer.uses_motors(job):
+        if job and self.tracker.uses_motors(job):
             raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
-        if self._errand:
+        if self._motion:
             raise DaemonError("the motors are still moving; wait, or abort")
         outcome: Future[DaemonError | None] = Future()
-        self._errand = action, outcome
+        self._motion = action, outcome
         return outcome
 
-    def cancel_errand(self) -> bool:
-        errand = self._errand
-        return errand is not None and errand[1].cancel()
+    def cancel_motion(self) -> bool:
+        motion = self._motion
+        return motion is not None and motion[1].cancel()
 
     def serve(self, stop: threading.Event) -> None:
         self._stop = stop
@@ -141,7 +141,7 @@ class Sequencer:
             while not stop.is_set():
                 self._wake.clear()
                 self._give_up, self._exposure_s = lambda: False, 0.0
-                self._show_life()
+                self._mark_alive()
                 try:
                     rest = self._advance()
                 except _Interrupted:
@@ -159,11 +159,11 @@ class Sequencer:
     def _advance(self) -> State | None:
         """Do the next thing, or name the state in which there is nothing to do."""
         job, sender = self._journal.job, self._sender
-        if self._errand:
-            return self._run_errand(*self._errand)
+        if self._motion:
+            return self._run_motion(*self._motion)
         if job:
-            self.pacer.tell_recorder(job)
-        if job and (job.ending or (sender.receipt and sender.receipt.ending)):
+            self.tracker.tell_recorder(job)
+        if job and (job.ending or (sender.ack and sender.ack.ending)):
             return self._finish(job)
         if job and job.paused:
             return "paused"
@@ -177,40 +177,40 @@ class Sequencer:
         self._note_recovery()
         return "idle"
 
-    def _work(self, job: Job, header: Header) -> State | None:
-        due = self.pacer.next_frame(job, header)
-        if isinstance(due, Due):
+    def _work(self, job: PlanJob, header: Header) -> State | None:
+        due = self.tracker.next_frame(job, header)
+        if isinstance(due, NextFrame):
             self._take(job.name, due)
             return None
         if due in ("waiting", "on_hold", "finishing"):  # no frame is coming that could show the devices well again
             self._note_recovery()
         return self._finish(job) if due == "finishing" else due
 
-    def _take(self, name: str, due: Due) -> None:
+    def _take(self, name: str, due: NextFrame) -> None:
         self._give_up = self._plan_is_stopped
         self._enter("degraded" if self._fault else "running")
         self._exposure_s = due.setting.exposure_s
-        self._show_life()
+        self._mark_alive()
         interrupted = self._gap and due.setting.place_in_cycle > 0
         frame, record = self.instrument.take(due.step, due.setting, due.following, interrupted, self._watch)
-        if self.pacer.hold_has_come:  # at the last moment, or with a detector that cannot be stopped
+        if self.tracker.hold_was_set:  # at the last moment, or with a detector that cannot be stopped
             raise _Interrupted
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
-        self.pacer.hand_over(due, record, pixels)
+        self.tracker.send_frame(due, record, pixels)
         self._gap = False
         self.exposures += 1
         self._telemetry.show(name, due.step, pixels)
         self._note_recovery()
 
-    def _finish(self, job: Job) -> State | None:
+    def _finish(self, job: PlanJob) -> State | None:
         with self._journal.lock:  # so that no status shows a run that has ended beside its old state
-            if not self.pacer.close(job):
+            if not self.tracker.close(job):
                 return "finishing"
             if not self._journal.job:
                 self._enter("degraded" if self._fault else "idle")
         return None
 
-    def _run_errand(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
+    def _run_motion(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
         self._give_up, self._gap = outcome.cancelled, True
         self._sender.flush()
         failure: DaemonError | None = None
@@ -227,7 +227,7 @@ class Sequencer:
             failure = DaemonError(error)
             self._note_fault(error)
         with self._journal.lock:  # commands run under it, so none can cancel the errand now
-            self._errand = None
+            self._motion = None
             if outcome.set_running_or_notify_cancel():
                 outcome.set_result(failure)
         return None
@@ -244,7 +244,7 @@ class Sequencer:
         self._retry_at = time.monotonic() + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
         # A fault of the bench file would fail every plan in the queue, one after the other.
-        if isinstance(error, SettingError) and self.pacer.fail(error, pause_the_queue=while_connecting):
+        if isinstance(error, SettingError) and self.tracker.fail(error, pause_the_queue=while_connecting):
             self._retry_at = 0.0
         return "degraded"
 
@@ -267,7 +267,7 @@ class Sequencer:
             time.sleep(0.02)
         if count := self._sender.backlog_frames:
             self._telemetry.event(
-                "frames_kept" if self._sender.shelve() else "frames_to_retake", "warning", count=count
+                "frames_kept" if self._sender.spool_backlog() else "frames_to_retake", "warning", count=count
             )
 
     def _enter(self, state: State) -> None:
@@ -277,20 +277,20 @@ class Sequencer:
 
     def _plan_is_stopped(self) -> bool:
         job = self._journal.job
-        return job is None or job.paused or job.ending is not None or self.pacer.hold_has_come
+        return job is None or job.paused or job.ending is not None or self.tracker.hold_was_set
 
-    def _show_life(self) -> None:
+    def _mark_alive(self) -> None:
         self.alive_at = time.monotonic() + self._exposure_s  # which may follow without another sign
 
     def _tick(self) -> None:
-        self._show_life()
+        self._mark_alive()
         if self._stop.is_set() or self._give_up():
             raise _Interrupted
 
     def _watch(self, left_s: float) -> None:
         """An exposure outlasts a pause, and a stop if it is nearly over."""
         job = self._journal.job
-        if (job and job.ending) or self.pacer.hold_has_come or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
+        if (job and job.ending) or self.tracker.hold_was_set or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
             raise _Interrupted
 
     def _ask_operator(self, instruction: str) -> None:

@@ -7,17 +7,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from corsair_hardware.settings.light import WindowSettings
 from corsair_hardware import DetectorSettings, EmulatorSettings, SettingError, Slits, StageSettings
+from corsair_hardware.settings.light import WindowSettings
 
 from ..transport import addresses
 from .toml import read_toml
-from .validation import Table, validate
+from .validation import StrictModel, validate
 
 _SINGLE_WINDOW_KEYS = ("wavelength_start_nm", "wavelength_step_nm", "spectral_pixels", "slit_columns")
 
 
-class Geometry(Table):
+class Geometry(StrictModel):
     """A detector with one stretch of spectrum has its keys here. Otherwise each of the `windows` has them."""
 
     wavelength_start_nm: float | None = Field(default=None, gt=0)
@@ -121,7 +121,7 @@ Address = Annotated[str, AfterValidator(_address)]
 PathText = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 
 
-class DaemonSettings(Table):
+class DaemonSettings(StrictModel):
     """The [daemon] table. Paths are relative to the bench file."""
 
     data_dir: PathText = "data"
@@ -155,7 +155,7 @@ class DaemonSettings(Table):
         return self
 
 
-class Stages(Table):
+class Stages(StrictModel):
     """The [stages] tables, in the order that the light meets them."""
 
     scan: StageSettings | None = None
@@ -177,7 +177,7 @@ class Stages(Table):
         return {name: stage for name, stage in self if stage}
 
 
-class Pointing(Table):
+class Pointing(StrictModel):
     """Where the instrument looks. A plan's values override the bench's, one by one."""
 
     x_arcsec: float | None = None
@@ -186,7 +186,7 @@ class Pointing(Table):
     analyser_deg: float | None = None
 
 
-class Bench(Table):
+class Bench(StrictModel):
     format: Literal[1] = 1
     name: str = Field(default="bench", max_length=200)
     daemon: DaemonSettings = DaemonSettings()

@@ -11,7 +11,7 @@ from corsair_hardware.bench.turning import MOST_STATES
 
 from ..errors import RequestError
 from .bench import Bench, Pointing
-from .validation import Table
+from .validation import StrictModel
 
 MAX_STEP_TABLES = 1_000
 MAX_LISTED_ANGLES = 40_000
@@ -43,7 +43,7 @@ class Setting:
         return max(self.cycle_length - self.place_in_cycle, 1)
 
 
-class _Step(Table):
+class _Step(StrictModel):
     exposure_s: float = Field(gt=0, le=3600)
 
     def cycle_count(self) -> int:
@@ -54,7 +54,7 @@ class _Step(Table):
         return []
 
 
-class Darks(_Step):
+class DarkStep(_Step):
     kind: Literal["dark"]
     count: Count
 
@@ -65,7 +65,7 @@ class Darks(_Step):
         return Setting("dark", self.exposure_s, {})
 
 
-class Disc(_Step):
+class DiscStep(_Step):
     """The Sun's disc through a diffuser: the spectrum of the scattered light, and the flat field."""
 
     kind: Literal["disc"]
@@ -104,7 +104,7 @@ class RandomStates(_LampStep):
         return self._at(angles)
 
 
-class Angles(Table):
+class Angles(StrictModel):
     cu_lp_deg: Degrees | None = None
     cu_wp_deg: Degrees | None = None
     pol_wp_deg: Degrees | None = None
@@ -183,10 +183,10 @@ class Rotation(_Cycles):
         return replace(super().setting(index), turning_states=self.states)
 
 
-Step = Annotated[Darks | Disc | RandomStates | ListedStates | Modulation | Rotation, Field(discriminator="kind")]
+Step = Annotated[DarkStep | DiscStep | RandomStates | ListedStates | Modulation | Rotation, Field(discriminator="kind")]
 
 
-class Plan(Table):
+class Plan(StrictModel):
     format: Literal[1] = 1
     name: str = Field("plan", min_length=1, max_length=200)
     repeat: int | Literal["forever"] = 1

@@ -12,7 +12,7 @@ Model = TypeVar("Model", bound=BaseModel)
 _MOST_FAULTS = 5
 
 
-class Table(BaseModel):
+class StrictModel(BaseModel):
     """A table with known keys, finite numbers, and no conversion of text or truth values into numbers."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)

@@ -240,7 +240,7 @@ class Client:
                     socket.subscribe(topic)
             while True:
                 for link, _ in poller.sockets:
-                    link.tend()
+                    link.maintain()
                 if not (ready := poller.poll(1000)):
                     yield None
                 for socket, _ in ready:

@@ -5,7 +5,7 @@ import secrets
 import time
 from concurrent.futures import Future
 
-from ..acquisition.journal import Job, Journal
+from ..acquisition.journal import Journal, PlanJob
 from ..acquisition.sequencer import Sequencer
 from ..config.bench import Bench
 from ..config.plan import Plan
@@ -15,7 +15,7 @@ from ..telemetry import Telemetry
 from . import messages
 
 MOST_QUEUED = 100
-Errand = Future[DaemonError | None]
+PendingMotion = Future[DaemonError | None]
 
 
 class Commands:
@@ -24,7 +24,7 @@ class Commands:
     def __init__(self, bench: Bench, journal: Journal, sequencer: Sequencer, telemetry: Telemetry) -> None:
         self._bench, self._journal, self._sequencer, self._telemetry = bench, journal, sequencer, telemetry
 
-    def run(self, request: messages.Run) -> None:
+    def run(self, request: messages.RunRequest) -> None:
         if request.keep_open and request.queue:
             raise RequestError("a plan that is kept open cannot be queued; start it when the daemon is idle")
         self.start(validate(Plan, request.plan), request.id, keep_open=request.keep_open, queue=request.queue)
@@ -46,10 +46,10 @@ class Commands:
                 raise DaemonError(f"{ahead}; wait for it, {remedy}, or queue this plan with --queue")
         stem = re.sub(r"[^A-Za-z0-9_]+", "-", plan.name).strip("-")[:60] or "run"
         name = f"{stem}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}-{secrets.token_hex(4)}"
-        journal.accept(Job(name=name, plan=plan, keep_open=keep_open), request_id)
+        journal.accept(PlanJob(name=name, plan=plan, keep_open=keep_open), request_id)
         self._telemetry.event("run_queued" if job else "run_started", run=name, steps=plan.length)
 
-    def extend(self, request: messages.Extend) -> None:
+    def extend(self, request: messages.ExtendRequest) -> None:
         job = self._open_job()
         if not job.keep_open:
             raise DaemonError(f"{job.name} takes no more steps; start a run with keep_open")
@@ -58,53 +58,53 @@ class Commands:
         self._sequencer.instrument.check(plan)
         self._journal.accept(job.model_copy(update={"plan": plan}), request.id)
 
-    def finish(self, _: messages.Request) -> None:
+    def finish(self, _: messages.ControlRequest) -> None:
         self._open_job()
         self._journal.amend(keep_open=False)
 
-    def pause(self, _: messages.Request) -> None:
+    def pause(self, _: messages.ControlRequest) -> None:
         self._job()
         self._journal.amend(paused=True)
 
-    def resume(self, _: messages.Request) -> None:
+    def resume(self, _: messages.ControlRequest) -> None:
         self._job()
         self._journal.amend(paused=False)
 
-    def abort(self, request: messages.Abort) -> None:
+    def abort(self, request: messages.AbortRequest) -> None:
         job = self._journal.job
         if request.run and not (job and job.name == request.run):
             raise DaemonError(f"{request.run} is not in hand, so nothing was aborted; see `corsair ctl status`")
         if request.discard and "recorder" not in self._sequencer.alarms():
             raise DaemonError("there is no recorder alarm, so no frame need be discarded; abort without --discard")
-        if self._sequencer.cancel_errand() and not (request.run or request.discard):
+        if self._sequencer.cancel_motion() and not (request.run or request.discard):
             return
         job = self._job()
         self._journal.amend(ending=job.ending or "aborted", discard=job.discard or request.discard)
 
-    def remove(self, request: messages.Remove) -> None:
+    def remove(self, request: messages.RemoveRequest) -> None:
         if request.run not in (job.name for job in self._journal.queue):
             raise DaemonError(f"{request.run} is not in the queue; `corsair ctl queue` lists it")
         self._drop({request.run})
 
-    def clear(self, _: messages.Request) -> None:
+    def clear(self, _: messages.ControlRequest) -> None:
         self._drop({job.name for job in self._journal.queue})
 
-    def hold(self, request: messages.Hold) -> None:
-        self._sequencer.pacer.holds.set(request.name, request.reason, request.for_s, request.until_utc)
+    def hold(self, request: messages.HoldRequest) -> None:
+        self._sequencer.tracker.holds.set(request.name, request.reason, request.for_s, request.until_utc)
 
-    def lift(self, request: messages.Lift) -> None:
-        self._sequencer.pacer.holds.lift(request.name)
+    def lift(self, request: messages.LiftRequest) -> None:
+        self._sequencer.tracker.holds.lift(request.name)
 
-    def dismiss(self, request: messages.Dismiss) -> None:
+    def dismiss(self, request: messages.DismissRequest) -> None:
         if request.alarm not in self._journal.alarms:
             lasting = ", ".join(self._journal.alarms) or "none"
             raise DaemonError(f"most alarms clear only with their cause; those that can be dismissed now: {lasting}")
         self._journal.dismiss(request.alarm)
 
-    def home(self, _: messages.Request) -> Errand:
-        return self._sequencer.start_errand(self._sequencer.instrument.home)
+    def home(self, _: messages.ControlRequest) -> PendingMotion:
+        return self._sequencer.start_motion(self._sequencer.instrument.home)
 
-    def move(self, request: messages.Move) -> Errand:
+    def move(self, request: messages.MoveRequest) -> PendingMotion:
         instrument, selector = self._sequencer.instrument, self._bench.stages.selector
         for name in request.angles_deg:
             if name in instrument.fixed_deg:
@@ -113,19 +113,19 @@ class Commands:
                 raise RequestError(f"{name!r:.40} is not on a stage, {suggestion(name, instrument.movable)}")
         if request.light and not (selector and selector.driver):
             raise RequestError("this bench cannot change the light; add [stages.selector]")
-        return self._sequencer.start_errand(lambda: instrument.move(request.angles_deg, request.light))
+        return self._sequencer.start_motion(lambda: instrument.move(request.angles_deg, request.light))
 
     def _drop(self, names: set[str]) -> None:
         self._journal.note_queue(tuple(job for job in self._journal.queue if job.name not in names))
         for name in sorted(names):
             self._telemetry.event("run_removed", run=name)
 
-    def _job(self) -> Job:
+    def _job(self) -> PlanJob:
         if self._journal.job is None:
             raise DaemonError("no plan is running; start one with `corsair ctl run PLAN`")
         return self._journal.job
 
-    def _open_job(self) -> Job:
+    def _open_job(self) -> PlanJob:
         job = self._job()
         if job.ending:
             raise DaemonError(f"{job.name} has {'been ' * (job.ending == 'aborted')}{job.ending}; start another plan")

@@ -5,58 +5,58 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from ..config.plan import Degrees, Light
-from ..config.validation import Table
+from ..config.validation import StrictModel
 
 _YEAR_S = 366 * 86_400
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
-class Request(Table):
+class ControlRequest(StrictModel):
     id: Annotated[str, Field(min_length=1, max_length=64)]
     command: str
 
 
-class Status(Request):
+class StatusRequest(ControlRequest):
     run: str | None = None
 
 
-class Run(Request):
+class RunRequest(ControlRequest):
     plan: dict[str, Any]
     keep_open: bool = False
     queue: bool = False
 
 
-class Extend(Request):
+class ExtendRequest(ControlRequest):
     steps: list[Any] = Field(min_length=1)
 
 
-class Abort(Request):
+class AbortRequest(ControlRequest):
     run: Name | None = None
     discard: bool = False
 
 
-class Remove(Request):
+class RemoveRequest(ControlRequest):
     run: Name
 
 
-class Move(Request):
+class MoveRequest(ControlRequest):
     angles_deg: dict[str, Degrees] = Field({}, max_length=16)
     light: Light | None = None
 
 
-class Confirm(Request):
+class ConfirmRequest(ControlRequest):
     prompt_id: Name | None = None
 
 
-class Lift(Request):
+class LiftRequest(ControlRequest):
     name: str = Field(min_length=1, max_length=64)
 
 
-class Hold(Lift):
+class HoldRequest(LiftRequest):
     reason: str = Field("", max_length=200)
     for_s: float | None = Field(None, gt=0, le=_YEAR_S)
     until_utc: float | None = None
 
 
-class Dismiss(Request):
+class DismissRequest(ControlRequest):
     alarm: Name

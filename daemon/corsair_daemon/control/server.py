@@ -9,12 +9,12 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from ..acquisition.instrument import SOFTWARE_VERSION
-from ..acquisition.journal import Job, Journal
+from ..acquisition.journal import Journal, PlanJob
 from ..acquisition.sequencer import Sequencer
 from ..config.bench import Bench
 from ..config.validation import suggestion, validate
 from ..errors import DaemonError, RequestError
-from ..mirror.server import Sidecar
+from ..mirror.server import MirrorProcess
 from ..recording.sender import Sender
 from ..status import Run, Status
 from ..store.data_folder import DataFolder
@@ -22,18 +22,18 @@ from ..store.logbook import Logbook
 from ..telemetry import Telemetry
 from ..transport import wire
 from . import messages
-from .commands import Commands, Errand
+from .commands import Commands, PendingMotion
 
 _REMEMBERED = 1024
-Action = Callable[[Any], Errand | None]
+Action = Callable[[Any], PendingMotion | None]
 
 
 class _Outcome(NamedTuple):
-    result: Errand | DaemonError | None
+    result: PendingMotion | DaemonError | None
     run: str | None  # the one that the command was about, though another may be in hand by now
 
 
-class Control:
+class ControlServer:
     """Passes requests on to `commands`, and describes the daemon."""
 
     def __init__(
@@ -48,30 +48,33 @@ class Control:
         wake: threading.Event,
     ) -> None:
         self.rate_hz = 0.0
-        self.sidecar: Sidecar | None = None
+        self.mirror_process: MirrorProcess | None = None
         self.commands = commands = Commands(bench, journal, sequencer, telemetry)
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
         self._data = data
         self._outcomes: dict[str, _Outcome] = {}
         self._peer = b""  # whose request is being answered
-        self._known: dict[str, tuple[type[messages.Request], Action | None]] = {
-            "status": (messages.Status, None),
-            "queue": (messages.Request, None),
-            "run": (messages.Run, commands.run),
-            "extend": (messages.Extend, commands.extend),
-            "finish": (messages.Request, commands.finish),
-            "pause": (messages.Request, commands.pause),
-            "resume": (messages.Request, commands.resume),
-            "abort": (messages.Abort, commands.abort),
-            "remove": (messages.Remove, commands.remove),
-            "clear": (messages.Request, commands.clear),
-            "hold": (messages.Hold, commands.hold),
-            "lift": (messages.Lift, commands.lift),
-            "dismiss": (messages.Dismiss, commands.dismiss),
-            "home": (messages.Request, commands.home),
-            "move": (messages.Move, commands.move),
-            "confirm": (messages.Confirm, lambda request: sequencer.prompts.confirm(request.prompt_id, self._peer)),
+        self._known: dict[str, tuple[type[messages.ControlRequest], Action | None]] = {
+            "status": (messages.StatusRequest, None),
+            "queue": (messages.ControlRequest, None),
+            "run": (messages.RunRequest, commands.run),
+            "extend": (messages.ExtendRequest, commands.extend),
+            "finish": (messages.ControlRequest, commands.finish),
+            "pause": (messages.ControlRequest, commands.pause),
+            "resume": (messages.ControlRequest, commands.resume),
+            "abort": (messages.AbortRequest, commands.abort),
+            "remove": (messages.RemoveRequest, commands.remove),
+            "clear": (messages.ControlRequest, commands.clear),
+            "hold": (messages.HoldRequest, commands.hold),
+            "lift": (messages.LiftRequest, commands.lift),
+            "dismiss": (messages.DismissRequest, commands.dismiss),
+            "home": (messages.ControlRequest, commands.home),
+            "move": (messages.MoveRequest, commands.move),
+            "confirm": (
+                messages.ConfirmRequest,
+                lambda request: sequencer.prompts.confirm(request.prompt_id, self._peer),
+            ),
         }
 
     def answer(self, data: bytes, peer: bytes = b"") -> bytes:
@@ -94,7 +97,7 @@ class Control:
 
     def alarms(self) -> dict[str, str]:
         passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
-        passing["mirror"] = self.sidecar.problem if self.sidecar else None
+        passing["mirror"] = self.mirror_process.problem if self.mirror_process else None
         return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
 
     def status(self, run_name: str | None = None) -> wire.Message:
@@ -119,13 +122,13 @@ class Control:
             images=self._telemetry.images_address,
             exposing_share=instrument.exposing_share,
             prompt_id=prompt.id if prompt else None,
-            holds=sequencer.pacer.holds.describe(),
+            holds=sequencer.tracker.holds.describe(),
             queued=len(self._journal.queue),
         )
         return asdict(status)
 
-    def _carry_out(self, request: messages.Request, action: Action | None) -> wire.Message:
-        asked_about = request.run if isinstance(request, messages.Status) else None
+    def _carry_out(self, request: messages.ControlRequest, action: Action | None) -> wire.Message:
+        asked_about = request.run if isinstance(request, messages.StatusRequest) else None
         outcome = self._once(request, action) if action else _Outcome(None, asked_about)
         reply: wire.Message = {"pending": _is_pending(outcome.result), "status": self.status(outcome.run)}
         if request.command == "queue":
@@ -134,7 +137,7 @@ class Control:
             self._sequencer.prompts.note_shown(reply["status"]["prompt_id"], self._peer)
         return reply
 
-    def _once(self, request: messages.Request, action: Action) -> _Outcome:
+    def _once(self, request: messages.ControlRequest, action: Action) -> _Outcome:
         journal = self._journal
         if request.id not in self._outcomes and not journal.job_of(request.id):
             try:
@@ -155,16 +158,16 @@ class Control:
     def _find_run(self, name: str | None) -> Run | None:
         with self._journal.lock:
             job = self._journal.job
-            runs = [*self._journal.ended, *([self._sequencer.pacer.progress(job)] if job else [])]
+            runs = [*self._journal.ended, *([self._sequencer.tracker.progress(job)] if job else [])]
             runs += [_queued(job) for job in self._journal.queue if job.name == name]
         return next((run for run in reversed(runs) if name in (None, run.name)), None)
 
 
-def _queued(job: Job) -> Run:
+def _queued(job: PlanJob) -> Run:
     return Run(job.name, job.plan.name, None, job.length, taken=0, stored=0, keep_open=job.keep_open, queued=True)
 
 
-def _is_pending(result: Errand | DaemonError | None) -> bool:
+def _is_pending(result: PendingMotion | DaemonError | None) -> bool:
     """Whether a command is still under way. Raises its failure, if it has failed."""
     if isinstance(result, Future):
         if result.cancelled():

@@ -16,9 +16,9 @@ import zmq
 
 from ..errors import RequestError
 from ..transport import wire
-from ..transport.sockets import Link
+from ..transport.sockets import ClientSocket
 from .files import Unavailable
-from .flow_control import SMALLEST_PIECE, Pacer, Ticket
+from .flow_control import SMALLEST_PIECE, FlowControl, PendingPiece
 from .stored_run import DamagedMetadata, Slots, StoredRun
 
 _TURN_S = 0.05
@@ -27,15 +27,15 @@ _MOST_UNREAD = 16 * 2**20  # bytes of one transfer that may wait for the disk
 Rank = tuple[int | str, ...]
 
 
-class Broken(Exception):
+class ConnectionEnded(Exception):
     """The connection has ended. All work starts again from what is on the disk."""
 
 
 @dataclass(eq=False)
-class Transfer:
+class Download:
     """An answer or part of a file, which arrives in pieces. Iterating yields them in order."""
 
-    channel: "Channel"
+    channel: "MirrorChannel"
     number: int
     rank: Rank
     ask: list[str | int]
@@ -60,17 +60,17 @@ class Transfer:
         return may_go_on and not self.refusal and self.asked < min(self.end, self.taken + _MOST_UNREAD)
 
 
-class Channel:
+class MirrorChannel:
     """`pump` must run on the socket's thread. The other methods suit any other."""
 
-    def __init__(self, link: Link, pacer: Pacer) -> None:
-        self.pacer = pacer
+    def __init__(self, link: ClientSocket, flow: FlowControl) -> None:
+        self.flow = flow
         self.received_bytes = 0
         self.answered_at: float | None = None
         self._link = link
         self._changed = threading.Condition()
-        self._transfers: list[Transfer] = []
-        self._under_way: deque[tuple[Transfer, Ticket]] = deque()
+        self._downloads: list[Download] = []
+        self._under_way: deque[tuple[Download, PendingPiece]] = deque()
         self._numbers = itertools.count()
         self._is_over = False
         self._wake_up, self._waker = os.pipe()
@@ -91,7 +91,7 @@ class Channel:
                     os.read(self._wake_up, 2**16)
         finally:
             self.end()
-            self.pacer.broken()
+            self.flow.broken()
             os.close(self._wake_up)
             os.close(self._waker)
 
@@ -109,41 +109,41 @@ class Channel:
                 return 0.0
             return time.monotonic() - max(self._under_way[0][1].asked_at, self.answered_at or 0.0)
 
-    def open(self, rank: Rank, ask: list[str | int], start: int, end: int, *, is_sized: bool) -> Transfer:
+    def open(self, rank: Rank, ask: list[str | int], start: int, end: int, *, is_sized: bool) -> Download:
         with self._changed:
-            transfer = Transfer(self, next(self._numbers), rank, ask, start, end, is_sized, start, start)
-            self._transfers.append(transfer)
+            download = Download(self, next(self._numbers), rank, ask, start, end, is_sized, start, start)
+            self._downloads.append(download)
             self._wake()
-        return transfer
+        return download
 
-    def take(self, transfer: Transfer) -> bytes:
+    def take(self, download: Download) -> bytes:
         """Wait for a transfer's next piece. After its last comes an empty one."""
         with self._changed:
-            while not transfer.pieces:
-                if transfer.refusal:
-                    raise transfer.refusal
-                if transfer.is_sized and transfer.received >= transfer.end:
-                    self._transfers = [each for each in self._transfers if each is not transfer]
+            while not download.pieces:
+                if download.refusal:
+                    raise download.refusal
+                if download.is_sized and download.received >= download.end:
+                    self._downloads = [each for each in self._downloads if each is not download]
                     return b""
                 if self._is_over:
-                    raise Broken
+                    raise ConnectionEnded
                 self._changed.wait()
-            piece = transfer.pieces.popleft()
-            transfer.taken += len(piece)
+            piece = download.pieces.popleft()
+            download.taken += len(piece)
             return piece
 
-    def cancel(self, transfers: set[Transfer]) -> None:
+    def cancel(self, downloads: set[Download]) -> None:
         with self._changed:
-            self._transfers = [each for each in self._transfers if each not in transfers]
+            self._downloads = [each for each in self._downloads if each not in downloads]
 
     def pause(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         """Wait, unless the connection ends. `until` is asked again after each `rouse`."""
         with self._changed:
             self._changed.wait_for(lambda: self._is_over or until(), seconds)
             if self._is_over:
-                raise Broken
+                raise ConnectionEnded
 
-    def rouse(self) -> None:
+    def notify(self) -> None:
         with self._changed:
             self._changed.notify_all()
 
@@ -156,18 +156,18 @@ class Channel:
         """Ask for as much as is allowed, and return how long to wait."""
         if self._link.diagnosis or self._link.breaks:
             return _TURN_S / 5
-        while wanting := [transfer for transfer in self._transfers if transfer.wants_more]:
-            if wait_s := self.pacer.wait_s(time.monotonic()):
+        while wanting := [download for download in self._downloads if download.wants_more]:
+            if wait_s := self.flow.wait_s(time.monotonic()):
                 return min(wait_s, _TURN_S)
-            transfer = min(wanting, key=lambda each: each.rank)
-            size = min(self.pacer.piece, transfer.end - transfer.asked)
-            request = wire.pack(id=transfer.number, ask=transfer.ask, at=transfer.asked, size=size)
+            download = min(wanting, key=lambda each: each.rank)
+            size = min(self.flow.piece, download.end - download.asked)
+            request = wire.pack(id=download.number, ask=download.ask, at=download.asked, size=size)
             try:
                 self._link.send(request, zmq.NOBLOCK)
             except zmq.Again:  # the connection broke just now
                 return _TURN_S
-            transfer.asked += size
-            self._under_way.append((transfer, self.pacer.asked(size, time.monotonic())))
+            download.asked += size
+            self._under_way.append((download, self.flow.asked(size, time.monotonic())))
         return _TURN_S
 
     def _receive(self, message: bytes) -> None:
@@ -176,27 +176,27 @@ class Channel:
         is_expected = self._under_way and reply.get("id") == self._under_way[0][0].number
         if not (is_expected and (is_piece or "damaged" in reply)):
             raise RequestError("that address serves no mirror; give the one that the bench file names as `mirror`")
-        transfer, ticket = self._under_way.popleft()
+        download, pending = self._under_way.popleft()
         self.answered_at = time.monotonic()
         self.received_bytes += len(message)
-        self.pacer.answered(ticket, len(message), self.answered_at)
+        self.flow.answered(pending, len(message), self.answered_at)
         if not is_piece:
             refusal = DamagedMetadata if reply["damaged"] else Unavailable
-            transfer.refusal = transfer.refusal or refusal(reply["error"])
-        elif not transfer.refusal:
+            download.refusal = download.refusal or refusal(reply["error"])
+        elif not download.refusal:
             piece = reply["data"] if "data" in reply else zlib.decompress(reply["deflated"])
-            transfer.pieces.append(piece)
-            transfer.received += len(piece)
-            transfer.end, transfer.is_sized = reply.get("total", transfer.end), True
+            download.pieces.append(piece)
+            download.received += len(piece)
+            download.end, download.is_sized = reply.get("total", download.end), True
         self._changed.notify_all()
 
 
-class Errand:
+class RequestGroup:
     """One task's use of a channel. A lower rank goes first, and what is left unread at the end is given up."""
 
-    def __init__(self, channel: Channel, rank: Rank) -> None:
+    def __init__(self, channel: MirrorChannel, rank: Rank) -> None:
         self.channel, self._rank = channel, rank
-        self._opened: set[Transfer] = set()
+        self._opened: set[Download] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -204,29 +204,29 @@ class Errand:
     def __exit__(self, *_: object) -> None:
         self.channel.cancel(self._opened)
 
-    def ask(self, *question: str | int, expect: int = SMALLEST_PIECE) -> Transfer:
+    def ask(self, *question: str | int, expect: int = SMALLEST_PIECE) -> Download:
         """Start a question. An answer of up to `expect` bytes, and up to one piece, takes one round trip."""
         return self._keep(self.channel.open(self._rank, list(question), 0, expect, is_sized=False))
 
-    def read(self, path: str, start: int, end: int) -> Transfer:
+    def read(self, path: str, start: int, end: int) -> Download:
         return self._keep(self.channel.open(self._rank, ["read", path], start, end, is_sized=True))
 
-    def _keep(self, transfer: Transfer) -> Transfer:
+    def _keep(self, download: Download) -> Download:
         finished = {each for each in self._opened if each.is_sized and each.taken >= each.end}
         self.channel.cancel(finished)
-        self._opened = self._opened - finished | {transfer}
-        return transfer
+        self._opened = self._opened - finished | {download}
+        return download
 
 
 _SLOT_BYTES = 60  # of one frame, deflated; only a guess
 
 
-def ask_for_slots(errand: Errand, run: StoredRun, first: int, end: int) -> Callable[[], Slots]:
+def ask_for_slots(requests: RequestGroup, run: StoredRun, first: int, end: int) -> Callable[[], Slots]:
     """Start the question, and return a function that waits for the answer."""
-    transfer = errand.ask("slots", run.name, first, end, expect=512 + _SLOT_BYTES * (end - first))
+    download = requests.ask("slots", run.name, first, end, expect=512 + _SLOT_BYTES * (end - first))
 
     def answer() -> Slots:
-        columns, shard_size, lacking = transfer.answer()
+        columns, shard_size, lacking = download.answer()
         slots = Slots(first, dict(zip(run.template.arrays, columns, strict=False)), shard_size, lacking)
         sizes = [(end - first) * array.slot_size for array in run.template.arrays.values()]
         if list(map(len, columns)) != sizes:

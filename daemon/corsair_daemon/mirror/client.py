@@ -18,10 +18,10 @@ from .. import durable
 from ..errors import DaemonError, RequestError
 from ..supervision import stop_on_signals, supervise
 from ..transport import addresses, keys
-from ..transport.sockets import Link, Network
-from .channel import Broken, Channel
+from ..transport.sockets import ClientSocket, Network
+from .channel import ConnectionEnded, MirrorChannel
 from .dispatch import Dispatcher, MirrorStatus
-from .flow_control import Pacer
+from .flow_control import FlowControl
 
 log = structlog.get_logger()
 StrPath = str | os.PathLike[str]
@@ -71,28 +71,32 @@ def keep_mirror(
     patterns = [runs] if isinstance(runs, str) else list(runs)
     if rate_kbit_s and not rate_kbit_s >= SLOWEST_KBIT_S:
         raise RequestError(f"the rate must be at least {SLOWEST_KBIT_S:g} kbit/s, or 0 for no limit")
-    dial = _dialler(addresses.resolve(address, Path()), key, server_key)
+    dial = _connector(addresses.resolve(address, Path()), key, server_key)
     path = Path(folder).absolute()
     if path.exists() and not path.is_dir():
         raise RequestError(f"{folder} is not a folder; name one for the copy")
     in_use = f"a daemon, recorder or mirror is writing to {folder}; stop it, or choose another folder"
     with stop_on_signals() as stop, durable.lock(path / ".recorder.lock", in_use):
         dispatcher = Dispatcher(path, patterns, once=once)
-        station = Station(dial, dispatcher, Pacer(125 * (rate_kbit_s or math.inf)), mend, timeout_s or math.inf)
+        client = MirrorClient(
+            dial, dispatcher, FlowControl(125 * (rate_kbit_s or math.inf)), mend, timeout_s or math.inf
+        )
 
-        def do_chores() -> None:
+        def poll() -> None:
             time.sleep(_CHORE_S)
-            status = station.status()
+            status = client.status()
             if on_status:
                 on_status(status)
 
-        supervise([station], stop, do_chores, lambda: str(station.status()))
-    if station.failure:
-        raise station.failure
-    return station.status()
+        supervise([client], stop, poll, lambda: str(client.status()))
+    if client.failure:
+        raise client.failure
+    return client.status()
 
 
-def _dialler(address: str, key: StrPath | None, server_key: StrPath | None) -> Callable[[], tuple[Network, Link]]:
+def _connector(
+    address: str, key: StrPath | None, server_key: StrPath | None
+) -> Callable[[], tuple[Network, ClientSocket]]:
     addresses.require_keys(address, bool(key and server_key), "pass --key and --server-key")
     if bool(key) != bool(server_key):
         raise RequestError("give both --key and --server-key, or neither")
@@ -101,7 +105,7 @@ def _dialler(address: str, key: StrPath | None, server_key: StrPath | None) -> C
     own = keys.read_pair(Path(key)) if key else None
     servers = keys.read_public(Path(server_key)) if server_key else None
 
-    def dial() -> tuple[Network, Link]:
+    def dial() -> tuple[Network, ClientSocket]:
         with contextlib.ExitStack() as unless_dialled:
             network = unless_dialled.enter_context(Network(own))
             link = network.connect(zmq.DEALER, address, servers, immediate=1)
@@ -111,21 +115,21 @@ def _dialler(address: str, key: StrPath | None, server_key: StrPath | None) -> C
     return dial
 
 
-class Station:
+class MirrorClient:
     """Its thread owns the socket. `failure` is what made it give up."""
 
     alive_at = math.inf  # it waits only for the link and the disk, which a restart would not hurry
 
     def __init__(
         self,
-        dial: Callable[[], tuple[Network, Link]],
+        dial: Callable[[], tuple[Network, ClientSocket]],
         dispatcher: Dispatcher,
-        pacer: Pacer,
+        flow: FlowControl,
         mend: bool,
         timeout_s: float,
     ) -> None:
         self.failure: DaemonError | OSError | None = None
-        self._dial, self._dispatcher, self._pacer = dial, dispatcher, pacer
+        self._dial, self._dispatcher, self._flow = dial, dispatcher, flow
         self._mend, self._timeout_s = mend, timeout_s
         self._heard_at = time.monotonic()
         self._trouble: str | None = None
@@ -139,15 +143,15 @@ class Station:
     def serve(self, stop: threading.Event) -> None:
         def unless_stopped(*_: int) -> None:
             if stop.is_set():
-                raise Broken
+                raise ConnectionEnded
 
         try:
             if self._mend:
-                with contextlib.suppress(Broken):
+                with contextlib.suppress(ConnectionEnded):
                     self._dispatcher.look_for_damage(unless_stopped)
                 self._heard_at = time.monotonic()
             while not stop.is_set():
-                with contextlib.suppress(Broken):
+                with contextlib.suppress(ConnectionEnded):
                     return self._connection(stop)
                 stop.wait(_CHORE_S)
         except (DaemonError, OSError) as error:
@@ -156,7 +160,7 @@ class Station:
     def _connection(self, stop: threading.Event) -> None:
         network, link = self._dial()
         with network, ThreadPoolExecutor(1, thread_name_prefix="dispatch") as pool:
-            channel = Channel(link, self._pacer)
+            channel = MirrorChannel(link, self._flow)
             work = pool.submit(self._dispatcher.work, channel)
 
             def should_end() -> bool:
@@ -169,7 +173,7 @@ class Station:
                 self._received_before += channel.received_bytes
             work.result()
 
-    def _watch(self, link: Link, channel: Channel) -> None:
+    def _watch(self, link: ClientSocket, channel: MirrorChannel) -> None:
         now = time.monotonic()
         if link.key_is_refused:
             raise RequestError(link.diagnosis)

@@ -18,11 +18,11 @@ from .. import durable
 from ..errors import DaemonError
 from ..store.reader import verify
 from ..transport import wire
-from .catalogue import Catalogue, Entry, Listing, buckets, digest, read_listing
-from .channel import Broken, Channel, Errand, Rank
-from .files import Holdings, Unavailable, is_page, is_run
+from .catalogue import Catalogue, Listing, ListingEntry, buckets, digest, read_listing
+from .channel import ConnectionEnded, MirrorChannel, Rank, RequestGroup
+from .files import SharedFiles, Unavailable, is_logbook_file, is_run
 from .flow_control import LARGEST_PIECE
-from .repair import extend_page, mend_page
+from .repair import extend_logbook_file, repair_logbook_file
 from .transfer import RunCopy
 
 _ENTRY_BYTES = 40  # deflated; only a guess
@@ -37,16 +37,16 @@ class RemoteListing:
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException):
             self.listing = read_listing(wire.unpack(file.read_bytes())["listing"])
 
-    def refresh(self, errand: Errand) -> None:
+    def refresh(self, requests: RequestGroup) -> None:
         """Ask for the news, and only if that does not explain the board's digest, for more."""
-        expected, recent = errand.ask("news").answer()
+        expected, recent = requests.ask("news").answer()
         self.listing = self.listing | read_listing(recent)
         if digest(self.listing) == expected:
             return
-        digests = errand.ask("buckets", expect=LARGEST_PIECE).answer()
+        digests = requests.ask("buckets", expect=LARGEST_PIECE).answer()
         parts = buckets(self.listing, len(digests))
         questions = {
-            number: errand.ask("bucket", number, len(parts), expect=512 + _ENTRY_BYTES * len(parts))
+            number: requests.ask("bucket", number, len(parts), expect=512 + _ENTRY_BYTES * len(parts))
             for number, part in enumerate(parts)
             if digest(part) != digests[number]
         }
@@ -149,11 +149,13 @@ class Dispatcher:
 
     def __init__(self, folder: Path, patterns: Sequence[str], *, once: bool) -> None:
         self.status = MirrorStatus()
-        self._holdings, self._patterns, self._once = Holdings(folder), patterns, once
-        self._here, self._on_board = Catalogue(self._holdings), RemoteListing(folder / ".mirror-listing")
+        self._files, self._patterns, self._once = SharedFiles(folder), patterns, once
+        self._here, self._on_board = Catalogue(self._files), RemoteListing(folder / ".mirror-listing")
         self._has_heard = False
-        self._to_mend: dict[str, deque[int]] = {}
-        self._settled: dict[str, tuple[Entry, Entry | None]] = {}  # both ends, when there was no more to do
+        self._to_repair: dict[str, deque[int]] = {}
+        self._settled: dict[
+            str, tuple[ListingEntry, ListingEntry | None]
+        ] = {}  # both ends, when there was no more to do
         self._failures: dict[str, _Failure] = {}
         self._faults: dict[str, str] = {}
         self._departed: dict[str, str] = {}
@@ -164,40 +166,40 @@ class Dispatcher:
         for name in filter(self._is_chosen, self._here.scan()):
             self.status = MirrorStatus(verifying=name)
             with contextlib.suppress(DaemonError):  # its own turn will say what it is
-                found = None if is_page(name) else verify(self._holdings.path / name, progress)
+                found = None if is_logbook_file(name) else verify(self._files.path / name, progress)
                 if found is None or not found.intact:
-                    self._to_mend[name] = deque(found.damaged if found else ())
+                    self._to_repair[name] = deque(found.damaged if found else ())
         self.status = MirrorStatus()
 
-    def work(self, channel: Channel) -> None:
+    def work(self, channel: MirrorChannel) -> None:
         """Copy until the connection breaks, or with `once`, until there is no more to do."""
-        running: dict[str, tuple[Entry, Future[None]]] = {}
+        running: dict[str, tuple[ListingEntry, Future[None]]] = {}
         poll_at = 0.0
         with ThreadPoolExecutor(_RUNS_AT_ONCE + _PAGES_AT_ONCE, thread_name_prefix="copy") as pool:
             try:
                 while True:
                     if time.monotonic() >= poll_at and not (self._once and self._has_heard):
                         self._poll(channel)
-                        bytes_s = channel.pacer.expected_bytes_s if running else channel.pacer.bytes_s
+                        bytes_s = channel.flow.expected_bytes_s if running else channel.flow.bytes_s
                         poll_at = time.monotonic() + max(_POLL_S, _BYTES_BETWEEN_POLLS / bytes_s)
                     waiting = self._review(running)
                     if self._once and not (running or waiting):
                         return
                     for name in _next(waiting, running):
                         entry = self._on_board.listing[name]
-                        errand = Errand(channel, _rank(name))
-                        running[name] = entry, pool.submit(self._copy, errand, name, entry)
-                        running[name][1].add_done_callback(lambda _: channel.rouse())
+                        requests = RequestGroup(channel, _rank(name))
+                        running[name] = entry, pool.submit(self._copy, requests, name, entry)
+                        running[name][1].add_done_callback(lambda _: channel.notify())
                     channel.pause(_POLL_S, until=lambda: any(task.done() for _, task in running.values()))
             finally:
                 channel.end()
                 self._on_board.save()
 
-    def _poll(self, channel: Channel) -> None:
+    def _poll(self, channel: MirrorChannel) -> None:
         before = self._on_board.listing
         try:
-            with Errand(channel, _NEWS_RANK) as errand:
-                self._on_board.refresh(errand)
+            with RequestGroup(channel, _NEWS_RANK) as requests:
+                self._on_board.refresh(requests)
         except Unavailable as error:
             self._fail(_FOLDER, f"it cannot be listed: {error}")
         else:
@@ -212,27 +214,27 @@ class Dispatcher:
         if departed := [name for name in before.keys() - now.keys() if is_run(name) and self._is_chosen(name)]:
             here = self._here.scan()
             for name in departed:
-                if (held := here.get(name, Entry(0)).length) < before[name].length:
+                if (held := here.get(name, ListingEntry(0)).length) < before[name].length:
                     self._departed[name] = f"it left the board when {held:,} of {before[name].length:,} frames had come"
 
-    def _copy(self, errand: Errand, name: str, entry: Entry) -> None:
+    def _copy(self, requests: RequestGroup, name: str, entry: ListingEntry) -> None:
         def on_fault(text: str) -> None:
             self._faults[name] = text
 
         def on_damage(frame: int) -> None:
             self._damaged[name].add(frame)
 
-        with errand:
+        with requests:
             if is_run(name):
-                RunCopy(errand, self._holdings, name, entry, on_damage, on_fault).update(self._to_mend.get(name))
+                RunCopy(requests, self._files, name, entry, on_damage, on_fault).update(self._to_repair.get(name))
             elif entry.stamp is None:
                 raise Unavailable("it cannot be read on board")
             else:
-                if name in self._to_mend:
-                    mend_page(errand, self._holdings.path, name, entry.length)
-                extend_page(errand, self._holdings.path, name, entry.length)
+                if name in self._to_repair:
+                    repair_logbook_file(requests, self._files.path, name, entry.length)
+                extend_logbook_file(requests, self._files.path, name, entry.length)
 
-    def _review(self, running: dict[str, tuple[Entry, Future[None]]]) -> list[str]:
+    def _review(self, running: dict[str, tuple[ListingEntry, Future[None]]]) -> list[str]:
         """Take note of what has been done, and return what is due."""
         finished = {name: running.pop(name) for name in [name for name, (_, task) in running.items() if task.done()]}
         here, on_board = self._here.scan(), self._on_board.listing if self._has_heard else {}
@@ -241,7 +243,7 @@ class Dispatcher:
                 task.result()
             except (Unavailable, OSError) as error:
                 self._fail(name, str(error))
-            except Broken:
+            except ConnectionEnded:
                 raise
             except Exception as error:  # whatever one strange run does, the others must still be copied
                 log.exception("cannot_copy", name=name)
@@ -249,34 +251,34 @@ class Dispatcher:
             else:
                 self._settled[name] = entry, here.get(name)
                 self._failures.pop(name, None)
-                self._to_mend.pop(name, None)
+                self._to_repair.pop(name, None)
         for name in self._failures.keys() - on_board.keys() - {_FOLDER}:
             del self._failures[name]
         behind = [name for name in on_board if self._is_behind(name, on_board[name], here.get(name))]
-        self._take_stock(behind, on_board, here)
+        self._update_status(behind, on_board, here)
         now = time.monotonic()
         due = [name for name in behind if name not in self._failures or self._failures[name].retry_at <= now]
         return [name for name in due if name not in running]
 
-    def _is_behind(self, name: str, original: Entry, copy: Entry | None) -> bool:
-        if name in self._to_mend:
+    def _is_behind(self, name: str, original: ListingEntry, copy: ListingEntry | None) -> bool:
+        if name in self._to_repair:
             return True
         return not original.matches(copy) and self._settled.get(name) != (original, copy) and self._is_chosen(name)
 
     def _is_chosen(self, name: str) -> bool:
         """A plan's name stands for all its runs, and a run's for all its parts."""
-        return is_page(name) or not self._patterns or any(_matches(name, pattern) for pattern in self._patterns)
+        return is_logbook_file(name) or not self._patterns or any(_matches(name, pattern) for pattern in self._patterns)
 
     def _fail(self, name: str, text: str) -> None:
         before = self._failures.get(name)
         wait_s = min(2 * before.wait_s, _LONGEST_RETRY_S) if before else _FIRST_RETRY_S
         self._failures[name] = _Failure(text, wait_s, math.inf if self._once else time.monotonic() + wait_s)
 
-    def _take_stock(self, behind: list[str], on_board: Listing, here: Listing) -> None:
+    def _update_status(self, behind: list[str], on_board: Listing, here: Listing) -> None:
         frames = size = 0
         for name in behind:
-            original, copy = on_board[name], here.get(name, Entry(0))
-            if is_page(name):
+            original, copy = on_board[name], here.get(name, ListingEntry(0))
+            if is_logbook_file(name):
                 size += max(original.length - copy.length, 0)
             else:
                 frames += max(original.length - copy.length, 0)
@@ -285,15 +287,15 @@ class Dispatcher:
         problems |= self._faults.copy() | self._departed
         problems |= {name: failure.text for name, failure in self._failures.items()}
         if self._has_heard:
-            problems |= self._beyond_help(on_board)
+            problems |= self._unfixable_problems(on_board)
         for name, text in problems.items():
             if text != self.status.problems.get(name):
                 log.warning("mirror_problem", name=name, text=text)
         known = MirrorStatus(sum(map(is_run, behind)), frames, size) if self._has_heard else MirrorStatus()
         self.status = replace(known, problems=problems)
 
-    def _beyond_help(self, on_board: Listing) -> dict[str, str]:
-        gone = filter(is_run, self._to_mend.keys() - on_board.keys())
+    def _unfixable_problems(self, on_board: Listing) -> dict[str, str]:
+        gone = filter(is_run, self._to_repair.keys() - on_board.keys())
         unmatched = [each for each in self._patterns if not any(_matches(name, each) for name in on_board)]
         problems = dict.fromkeys(gone, "it is damaged here, and no longer on board")
         return problems | dict.fromkeys(unmatched, "no run on board has this name")
@@ -307,12 +309,14 @@ def _matches(name: str, pattern: str) -> bool:
 
 def _next(waiting: list[str], running: Collection[str]) -> list[str]:
     """The newest files of the logbook, and the oldest runs, as far as there is room."""
-    pages = sorted(filter(is_page, waiting), reverse=True)[: _PAGES_AT_ONCE - sum(map(is_page, running))]
+    logbook_files = sorted(filter(is_logbook_file, waiting), reverse=True)[
+        : _PAGES_AT_ONCE - sum(map(is_logbook_file, running))
+    ]
     runs = sorted(filter(is_run, waiting), key=_rank)[: _RUNS_AT_ONCE - sum(map(is_run, running))]
-    return pages + runs
+    return logbook_files + runs
 
 
 def _rank(name: str) -> Rank:
     """A run's name holds the time at which its plan started, and ends with its part."""
     start = re.search(r"\d{8}T\d{6}Z", name)
-    return (1,) if is_page(name) else (2, start[0] if start else "", name.removesuffix(".zarr"))
+    return (1,) if is_logbook_file(name) else (2, start[0] if start else "", name.removesuffix(".zarr"))

@@ -20,7 +20,7 @@ LONGEST_COMPARISON = 16 * 2**20
 _SECTOR_BYTES = 4096
 _NAME = r"[^./][^/]{0,240}"
 _RUN = rf"{_NAME}\.zarr"
-_PAGE = rf"{LOGBOOK}/{_NAME}\.jsonl"
+_LOGBOOK_FILE = rf"{LOGBOOK}/{_NAME}\.jsonl"
 _IN_RUN = r"zarr\.json|\w{1,64}/(zarr\.json|c(\.[0-9]{1,18}){1,3})"
 
 
@@ -32,16 +32,16 @@ def is_run(name: str) -> bool:
     return name.isprintable() and bool(re.fullmatch(_RUN, name))
 
 
-def is_page(name: str) -> bool:
+def is_logbook_file(name: str) -> bool:
     """Whether this is the path of one of the logbook's files."""
-    return name.isprintable() and bool(re.fullmatch(_PAGE, name))
+    return name.isprintable() and bool(re.fullmatch(_LOGBOOK_FILE, name))
 
 
 def is_shared(path: str) -> bool:
-    return path.isprintable() and bool(re.fullmatch(rf"{_PAGE}|{_RUN}/({_IN_RUN})", path))
+    return path.isprintable() and bool(re.fullmatch(rf"{_LOGBOOK_FILE}|{_RUN}/({_IN_RUN})", path))
 
 
-class Holdings:
+class SharedFiles:
     """Reads a data folder by relative paths. It follows no link below the folder."""
 
     def __init__(self, path: Path) -> None:
@@ -55,7 +55,7 @@ class Holdings:
             if is_run(entry.name):
                 yield entry.name
             elif entry.name == LOGBOOK:
-                yield from filter(is_page, (f"{LOGBOOK}/{name}" for name in _file_sizes(self.path / LOGBOOK)))
+                yield from filter(is_logbook_file, (f"{LOGBOOK}/{name}" for name in _file_sizes(self.path / LOGBOOK)))
 
     def files_of(self, run: str) -> dict[str, int]:
         """The size of each file of a run, by its path."""

@@ -20,7 +20,7 @@ _SEGMENT_BYTES, _HEADER_BYTES = 1448, 52  # TCP/IP's
 
 
 @dataclass(frozen=True)
-class Ticket:
+class PendingPiece:
     """A piece that has been asked for."""
 
     size: int
@@ -29,7 +29,7 @@ class Ticket:
     window: float
 
 
-class Pacer:
+class FlowControl:
     """Times are seconds on a monotonic clock. `bytes_s` counts TCP/IP's headers too."""
 
     def __init__(self, bytes_s: float = math.inf) -> None:
@@ -54,26 +54,28 @@ class Pacer:
             return math.inf
         return max(self._free_at - now, 0.0)
 
-    def asked(self, size: int, now: float) -> Ticket:
+    def asked(self, size: int, now: float) -> PendingPiece:
         self._free_at = max(self._free_at, now - _CATCH_UP_S) + self._link_time_s(size + _FIELDS_BYTES)
         self._under_way += size
         self._pieces += 1
-        return Ticket(size, now, self._under_way, self.window)
+        return PendingPiece(size, now, self._under_way, self.window)
 
-    def answered(self, ticket: Ticket, message_size: int, now: float) -> None:
-        self._under_way -= ticket.size
+    def answered(self, pending: PendingPiece, message_size: int, now: float) -> None:
+        self._under_way -= pending.size
         self._pieces -= 1
-        self._free_at += self._link_time_s(message_size) - self._link_time_s(ticket.size + _FIELDS_BYTES)
-        trip_s = now - ticket.asked_at
+        self._free_at += self._link_time_s(message_size) - self._link_time_s(pending.size + _FIELDS_BYTES)
+        trip_s = now - pending.asked_at
         # An answer that is late although next to nothing was under way shows that the route itself is longer now.
-        if self._quickest_s is None or trip_s < self._quickest_s or ticket.window <= _SMALLEST_WINDOW:
+        if self._quickest_s is None or trip_s < self._quickest_s or pending.window <= _SMALLEST_WINDOW:
             self._quickest_s = trip_s
         if trip_s > self._longest_trip_s:
-            if ticket.asked_at > self._narrowed_at:  # once a round trip
+            if pending.asked_at > self._narrowed_at:  # once a round trip
                 self.window = max(self.window * self._longest_trip_s / trip_s, _SMALLEST_WINDOW)
                 self._narrowed_at = now
-        elif trip_s < (self._quickest_s + self._longest_trip_s) / 2 and ticket.under_way + self.piece > self.window / 2:
-            self.window = min(self.window + min(ticket.size, message_size), MOST_PIECES * LARGEST_PIECE)
+        elif (
+            trip_s < (self._quickest_s + self._longest_trip_s) / 2 and pending.under_way + self.piece > self.window / 2
+        ):
+            self.window = min(self.window + min(pending.size, message_size), MOST_PIECES * LARGEST_PIECE)
 
     def broken(self) -> None:
         """The connection has gone, with all that was under way. The next may be a slower one."""

@@ -14,7 +14,7 @@ from .. import durable
 from ..store import layout
 from ..store.layout import FRAMES, PAIRING
 from ..store.writer import write_at
-from .channel import Errand, ask_for_slots
+from .channel import RequestGroup, ask_for_slots
 from .files import BLOCK_BYTES, LONGEST_COMPARISON, Unavailable, is_shared
 from .replica import Replica
 
@@ -22,36 +22,36 @@ DAMAGED = "damaged"
 _LONGEST_LINE = 2**16
 
 
-def make_equal(errand: Errand, path: str, file: BinaryIO, span: range) -> None:
+def make_equal(requests: RequestGroup, path: str, file: BinaryIO, span: range) -> None:
     """Make part of a file equal to the original. Only blocks that differ are sent, so a break loses little."""
     for start in span[::LONGEST_COMPARISON]:
         end = min(start + LONGEST_COMPARISON, span.stop)
-        sums = errand.ask("sums", path, start, end - start).answer()
+        sums = requests.ask("sums", path, start, end - start).answer()
         blocks = [range(at, min(at + BLOCK_BYTES, end)) for at in range(start, end, BLOCK_BYTES)]
         differing = joined(
             block
             for block, expected in zip(blocks, sums, strict=False)
             if zlib.crc32(os.pread(file.fileno(), len(block), block.start)) != expected
         )
-        for position, transfer in [(each.start, errand.read(path, each.start, each.stop)) for each in differing]:
-            for piece in transfer:
+        for position, download in [(each.start, requests.read(path, each.start, each.stop)) for each in differing]:
+            for piece in download:
                 write_at(file, position, piece)
                 position += len(piece)
 
 
-def salvage(errand: Errand, folder: Path, run: str) -> None:
+def salvage(requests: RequestGroup, folder: Path, run: str) -> None:
     """Copy a run's files as they are, into the folder for those whose metadata is damaged."""
-    for path, size in errand.ask("files", run).answer().items():
+    for path, size in requests.ask("files", run).answer().items():
         if is_shared(path):
             with _open(folder / DAMAGED / path) as file:
-                make_equal(errand, path, file, range(size))
+                make_equal(requests, path, file, range(size))
                 file.truncate(size)
                 os.fsync(file.fileno())
 
 
-def extend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
+def extend_logbook_file(requests: RequestGroup, folder: Path, name: str, size: int) -> None:
     """Bring a file of the logbook up to `size` bytes, by whole lines."""
-    with _open(folder / page) as file:
+    with _open(folder / name) as file:
         held = os.fstat(file.fileno()).st_size
         if held > size:
             raise Unavailable("it is longer here than on board, and is left as it is; move it away to copy it afresh")
@@ -59,7 +59,7 @@ def extend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
         position = tail_start + os.pread(file.fileno(), _LONGEST_LINE, tail_start).rfind(b"\n") + 1
         unfinished = b""
         try:
-            for piece in errand.read(page, position, size):
+            for piece in requests.read(name, position, size):
                 lines, newline, unfinished = (unfinished + piece).rpartition(b"\n")
                 write_at(file, position, lines + newline)
                 position += len(lines + newline)
@@ -77,11 +77,11 @@ def joined(spans: Iterable[range]) -> list[range]:
     return result
 
 
-def mend_page(errand: Errand, folder: Path, page: str, size: int) -> None:
+def repair_logbook_file(requests: RequestGroup, folder: Path, name: str, size: int) -> None:
     """Fetch the lines that are damaged here. No intact line is touched."""
-    with _open(folder / page) as file:
-        for span in joined(_damaged_lines((folder / page).read_bytes())):
-            make_equal(errand, page, file, range(span.start, min(span.stop, size)))
+    with _open(folder / name) as file:
+        for span in joined(_damaged_lines((folder / name).read_bytes())):
+            make_equal(requests, name, file, range(span.start, min(span.stop, size)))
         os.fsync(file.fileno())
 
 
@@ -109,8 +109,8 @@ def _open(path: Path) -> BinaryIO:
     return path.open("r+b", buffering=0)
 
 
-def mend_frames(
-    errand: Errand, replica: Replica, frames: deque[int], on_board: int, on_damage: Callable[[int], None]
+def repair_frames(
+    requests: RequestGroup, replica: Replica, frames: deque[int], on_board: int, on_damage: Callable[[int], None]
 ) -> None:
     """Each frame is taken off the list when it is done, so that the work goes on from there after a break."""
     run = replica.run
@@ -119,16 +119,16 @@ def mend_frames(
         neighbours = range(frames[0], min(run.end_of_batch(frames[0]), shared))
         pairs = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(frames, neighbours, strict=False))
         batch = neighbours[: len(list(pairs))]
-        _mend_batch(errand, replica, batch)
+        _repair_batch(requests, replica, batch)
         for frame in batch:
             frames.popleft()
-            if run.witness(frame) is None:
+            if run.fingerprint(frame) is None:
                 on_damage(frame)
 
 
-def _mend_batch(errand: Errand, replica: Replica, batch: range) -> None:
+def _repair_batch(requests: RequestGroup, replica: Replica, batch: range) -> None:
     run, arrays = replica.run, replica.run.template.arrays
-    original = ask_for_slots(errand, run, batch.start, batch.stop)()
+    original = ask_for_slots(requests, run, batch.start, batch.stop)()
     own_spans = run.slots(batch.start, batch.stop).spans(arrays[FRAMES])
     shard = replica.file(FRAMES, batch.start)
 
@@ -151,7 +151,7 @@ def _mend_batch(errand: Errand, replica: Replica, batch: range) -> None:
             take_slot(FRAMES, index)
             wanted.append(span)
     for span in joined(wanted):
-        make_equal(errand, run.path_of(FRAMES, batch.start), shard, span)
+        make_equal(requests, run.path_of(FRAMES, batch.start), shard, span)
     for index, frame in enumerate(batch):
-        if PAIRING in arrays and run.witness(frame) is None:  # it has no checksum of its own, so it comes last
+        if PAIRING in arrays and run.fingerprint(frame) is None:  # it has no checksum of its own, so it comes last
             take_slot(PAIRING, index)

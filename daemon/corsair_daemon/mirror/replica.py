@@ -8,8 +8,8 @@ from typing import BinaryIO, Self
 from .. import durable
 from ..store.layout import FRAMES
 from ..store.writer import publish, write_at
-from .files import Holdings
-from .stored_run import Slots, StoredRun, Template
+from .files import SharedFiles
+from .stored_run import RunTemplate, Slots, StoredRun
 
 
 class Replica:
@@ -26,9 +26,9 @@ class Replica:
         self._folders_with_new_files: set[Path] = set()
 
     @staticmethod
-    def create(holdings: Holdings, name: str, template: Template) -> StoredRun:
+    def create(files: SharedFiles, name: str, template: RunTemplate) -> StoredRun:
         """Make an empty run. It appears whole or not at all."""
-        path = holdings.path / name
+        path = files.path / name
         draft = path.with_name(f".{path.stem}.draft")
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
@@ -37,7 +37,7 @@ class Replica:
         publish(draft, *template.at(0, None))
         draft.rename(path)
         durable.sync(path.parent)
-        return StoredRun(holdings, name, template, 0, None)
+        return StoredRun(files, name, template, 0, None)
 
     def __enter__(self) -> Self:
         return self
@@ -47,7 +47,7 @@ class Replica:
 
     def file(self, array: str, frame: int) -> BinaryIO:
         """The file that holds a frame's slot. It stays open until the next commit."""
-        path = self.run.holdings.path / self.run.path_of(array, frame)
+        path = self.run.files.path / self.run.path_of(array, frame)
         if path not in self._dirty:
             if is_new := not path.exists():
                 path.parent.mkdir(exist_ok=True)
@@ -59,7 +59,7 @@ class Replica:
 
     def shard_size(self, frame: int) -> int:
         """How far the shard of a frame has come. Its index counts as there."""
-        path = self.run.holdings.path / self.run.path_of(FRAMES, frame)
+        path = self.run.files.path / self.run.path_of(FRAMES, frame)
         return max(path.stat().st_size if path.exists() else 0, len(self._arrays[FRAMES].blank()))
 
     def stage(self, slots: Slots) -> None:
@@ -84,21 +84,21 @@ class Replica:
                 self.put(name, frame, bytes(staged[: count * array.slot_size]) + blank)
                 del staged[: count * array.slot_size]
                 if slot + count == array.per_file:
-                    self._settle(name, frame)
+                    self._advance_mtime(name, frame)
                 frame += count
             if ending and length % array.per_file:
                 self.put(name, length, array.blank(length % array.per_file))
-                self._settle(name, length)
-        durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())
-        durable.together(durable.sync, self._folders_with_new_files)
+                self._advance_mtime(name, length)
+        durable.in_parallel(lambda file: os.fsync(file.fileno()), self._dirty.values())
+        durable.in_parallel(durable.sync, self._folders_with_new_files)
         self._folders_with_new_files.clear()
         self._close()
-        publish(self.run.holdings.path / self.run.name, *self.run.template.at(length, ending))
+        publish(self.run.files.path / self.run.name, *self.run.template.at(length, ending))
         self.length = length
 
-    def _settle(self, array: str, frame: int) -> None:
+    def _advance_mtime(self, array: str, frame: int) -> None:
         """So that the copy can be passed on by rsync, as the original can."""
-        durable.settle(self.run.holdings.path / self.run.path_of(array, frame))
+        durable.advance_mtime(self.run.files.path / self.run.path_of(array, frame))
 
     def _close(self) -> None:
         while self._dirty:

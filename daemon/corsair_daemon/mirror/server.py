@@ -19,14 +19,14 @@ import structlog
 import zmq
 from pydantic import Field
 
-from ..config.validation import Table, validate
+from ..config.validation import StrictModel, validate
 from ..errors import DaemonError, RequestError
 from ..supervision import stop_on_signals, supervise
 from ..systemd import configure_logs
 from ..transport import addresses, wire
 from ..transport.sockets import Network
 from .catalogue import Catalogue, buckets, digest
-from .files import LONGEST_COMPARISON, Holdings, Unavailable, is_page
+from .files import LONGEST_COMPARISON, SharedFiles, Unavailable, is_logbook_file
 from .flow_control import LARGEST_PIECE, MOST_PIECES
 from .stored_run import DamagedMetadata, StoredRun
 
@@ -38,22 +38,22 @@ _MOST_BUCKETS = 10_000
 Count = Annotated[int, Field(ge=0, lt=2**62)]
 
 
-class _Request(Table):
+class _PieceRequest(StrictModel):
     id: Count
     ask: Annotated[list[str | Count], Field(min_length=1, max_length=4)]
     at: Count
     size: Annotated[int, Field(gt=0, le=LARGEST_PIECE)]
 
 
-class Sharer:
+class MirrorServer:
     """Listens on `address`, and gives out the runs and the logbook in `folder`."""
 
     alive_at = math.inf  # it waits only for the disk, which a restart would not hurry
 
     def __init__(self, network: Network, address: str, folder: Path) -> None:
         self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=4096, sndhwm=4 * MOST_PIECES)
-        self._holdings = Holdings(folder.absolute())
-        self._catalogue = Catalogue(self._holdings)
+        self._files = SharedFiles(folder.absolute())
+        self._catalogue = Catalogue(self._files)
         self._unfinished: dict[tuple[bytes, int], bytes] = {}  # answers that have been sent in part
 
     def serve(self, stop: threading.Event) -> None:
@@ -69,7 +69,7 @@ class Sharer:
             if "command" in fields:  # in the form that a daemon's client reads
                 refusal = "this address serves `corsair mirror`; give the daemon's control address"
                 return wire.pack(id=fields.get("id"), error=refusal, blame="request")
-            request = validate(_Request, fields)
+            request = validate(_PieceRequest, fields)
             return wire.pack(id=request.id, **self._piece(peer, request))
         except (DaemonError, OSError) as error:
             return wire.pack(id=fields.get("id"), error=str(error), damaged=isinstance(error, DamagedMetadata))
@@ -77,13 +77,13 @@ class Sharer:
             log.exception("cannot_answer", ask=fields.get("ask"))
             return wire.pack(id=fields.get("id"), error=f"it could not be read: {error!r:.200}", damaged=False)
 
-    def _piece(self, peer: bytes, request: _Request) -> wire.Message:
+    def _piece(self, peer: bytes, request: _PieceRequest) -> wire.Message:
         match request.ask:
             case ["read", str(path)]:
-                data = self._holdings.read(path, request.at, request.size)
+                data = self._files.read(path, request.at, request.size)
                 if len(data) < request.size:
                     raise Unavailable(f"{path} has become shorter")
-                return {"deflated": zlib.compress(data)} if is_page(path) else {"data": data}
+                return {"deflated": zlib.compress(data)} if is_logbook_file(path) else {"data": data}
         key, end = (peer, request.id), request.at + request.size
         answer = self._unfinished.pop(key, None)
         if request.at == 0:
@@ -97,7 +97,7 @@ class Sharer:
         return {"data": answer[request.at : end], "total": len(answer)}
 
     def _answer(self, ask: list[str | int]) -> Any:
-        holdings, catalogue = self._holdings, self._catalogue
+        files, catalogue = self._files, self._catalogue
         match ask:
             case ["news"]:
                 return digest(catalogue.scan()), catalogue.recent()
@@ -106,20 +106,20 @@ class Sharer:
             case ["bucket", int(number), int(count)] if number < count <= _MOST_BUCKETS:
                 return sorted(buckets(catalogue.listing, count)[number].items())
             case ["template", str(name)]:
-                run = StoredRun.read(holdings, name)
+                run = StoredRun.read(files, name)
                 return run.template.text, run.faults()
             case ["witness", str(name), int(frame)]:
-                return StoredRun.read(holdings, name).witness(frame)
+                return StoredRun.read(files, name).fingerprint(frame)
             case ["slots", str(name), int(first), int(end)]:
-                run = StoredRun.read(holdings, name)
+                run = StoredRun.read(files, name)
                 slots = run.slots(first, end)
                 if slots.lacking and (faults := run.faults()):  # so looks a run that is being moved, file by file
                     raise DamagedMetadata(faults[0])
                 return list(slots.by_array.values()), slots.shard_size, slots.lacking
             case ["files", str(name)]:
-                return holdings.files_of(name)
+                return files.files_of(name)
             case ["sums", str(path), int(start), int(size)] if size <= LONGEST_COMPARISON:
-                return holdings.block_sums(path, start, size)
+                return files.block_sums(path, start, size)
         raise RequestError(f"{ask!r:.100} is not a question that this release answers; see docs/mirror.md")
 
 
@@ -153,21 +153,21 @@ def share(address: str, data_dir: StrPath, *, key: StrPath | None = None, allowe
     if not Path(data_dir).is_dir():
         raise RequestError(f"{data_dir} is not a folder; give the daemon's data_dir")
     with stop_on_signals() as stop, Network.with_key_files(key, allowed) as network:
-        sharer = Sharer(network, address, Path(data_dir))
+        sharer = MirrorServer(network, address, Path(data_dir))
         log.info("sharing", address=address, data_dir=os.fspath(data_dir))
         supervise([sharer], stop, lambda: time.sleep(0.05), lambda: f"sharing {data_dir} at {address}")
 
 
-class Orders(NamedTuple):
+class ShareSettings(NamedTuple):
     address: str | None
     data_dir: Path
     key: Path | None
     allowed_keys: list[Path]
 
 
-def bench_orders(settings: "DaemonSettings", folder: Path) -> Orders:
+def share_settings(settings: "DaemonSettings", folder: Path) -> ShareSettings:
     """What a bench file, which lies in `folder`, says about sharing."""
-    return Orders(
+    return ShareSettings(
         addresses.resolve(settings.mirror, folder) if settings.mirror else None,
         folder / settings.data_dir,
         folder / settings.key if settings.key else None,
@@ -175,14 +175,14 @@ def bench_orders(settings: "DaemonSettings", folder: Path) -> Orders:
     )
 
 
-class Sidecar:
+class MirrorProcess:
     """Keeps a child that shares a folder. `problem` says why that is not running, and suits any thread."""
 
     alive_at = math.inf  # the daemon is well, whatever becomes of the child
 
     def __init__(self, settings: "DaemonSettings", folder: Path, event: Callable[..., None]) -> None:
         self.problem: str | None = None
-        self._orders = json.dumps(bench_orders(settings, folder), default=os.fspath).encode() + b"\n"
+        self._settings_line = json.dumps(share_settings(settings, folder), default=os.fspath).encode() + b"\n"
         self._event = event
 
     def serve(self, stop: threading.Event) -> None:
@@ -197,7 +197,7 @@ class Sidecar:
         while not stop.wait(wait_s):
             started_at = time.monotonic()
             try:
-                cause = self._live(stop)
+                cause = self._run_once(stop)
             except OSError as error:
                 cause = str(error)
             if stop.is_set():
@@ -209,7 +209,7 @@ class Sidecar:
             else:
                 wait_s = _FIRST_WAIT_S
 
-    def _live(self, stop: threading.Event) -> str:
+    def _run_once(self, stop: threading.Event) -> str:
         """Run one child to its end, and say what ended it."""
         environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
         with subprocess.Popen(
@@ -221,7 +221,7 @@ class Sidecar:
         ) as child:
             assert child.stdin and child.stdout
             try:
-                child.stdin.write(self._orders)
+                child.stdin.write(self._settings_line)
                 child.stdin.flush()
                 healthy_at = time.monotonic() + _HEALTHY_S
                 while child.poll() is None and not stop.wait(0.05):
@@ -232,7 +232,7 @@ class Sidecar:
             return child.stdout.read().decode(errors="replace").strip() or f"it ended with status {child.wait()}"
 
 
-def _be_the_child() -> None:
+def _run_child() -> None:
     """Orders come on stdin, whose end is the daemon's. Only a last word goes to stdout."""
     address, folder, key, allowed = json.loads(sys.stdin.buffer.readline())
     configure_logs()
@@ -249,11 +249,11 @@ def _be_the_child() -> None:
     threading.Thread(target=end_with_the_daemon, daemon=True).start()
     try:
         with Network.with_key_files(key, allowed) as network:
-            Sharer(network, address, Path(folder)).serve(threading.Event())
+            MirrorServer(network, address, Path(folder)).serve(threading.Event())
     except (DaemonError, OSError) as error:
         print(error)
         sys.exit(1)
 
 
 if __name__ == "__main__":
-    _be_the_child()
+    _run_child()

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..store import layout
 from ..store.layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
-from ..store.reader import examine
-from .files import Holdings, Unavailable
+from ..store.reader import read_metadata
+from .files import SharedFiles, Unavailable
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
 
@@ -28,7 +28,7 @@ class NotARun(Unavailable):
 
 
 @dataclass(frozen=True)
-class Template:
+class RunTemplate:
     """A run's metadata, as it would be with no frames and no ending."""
 
     attributes: Document
@@ -67,9 +67,9 @@ class Template:
 
     @cached_property
     def record(self) -> np.dtype[np.void]:
-        return layout.sealed_record(self.attributes["format_version"])
+        return layout.record_dtype(self.attributes["format_version"])
 
-    def is_of_same_run(self, other: "Template") -> bool:
+    def is_of_same_run(self, other: "RunTemplate") -> bool:
         """Steps may be added to a run's plan, and all else is fixed."""
         ours, theirs = (json.dumps(each.attributes | {"plan": None}) for each in (self, other))
         return ours == theirs and self.documents == other.documents
@@ -122,29 +122,29 @@ class Slots:
 class StoredRun:
     """The committed frames of a run. Nothing changes them any more, so they can be read while it grows."""
 
-    holdings: Holdings
+    files: SharedFiles
     name: str
-    template: Template
+    template: RunTemplate
     length: int
     ending: str | None
 
     @classmethod
-    def read(cls, holdings: Holdings, name: str) -> Self:
+    def read(cls, files: SharedFiles, name: str) -> Self:
         try:
-            root = json.loads(holdings.read(f"{name}/{METADATA}"))
+            root = json.loads(files.read(f"{name}/{METADATA}"))
             attributes, documents = layout.split_root(root)
             (length,) = {document["shape"][0] for document in documents.values()}
             if root != layout.root_document(attributes, documents) or not isinstance(length, int) or length < 0:
                 raise ValueError("it fails its checksum")
-            return cls(holdings, name, Template.of(attributes, documents), length, attributes["ending"])
+            return cls(files, name, RunTemplate.of(attributes, documents), length, attributes["ending"])
         except (FileNotFoundError, *_MALFORMED):
-            if not any((holdings.path / name / array).is_dir() for array in (FRAMES, layout.CHECKSUM)):
+            if not any((files.path / name / array).is_dir() for array in (FRAMES, layout.CHECKSUM)):
                 raise NotARun("it is not there, or is not a run") from None
             raise DamagedMetadata(f"its {METADATA} is damaged") from None
 
     def faults(self) -> list[str]:
         """What is wrong with the arrays' own metadata. It raises if the fault may lie in the root's copy."""
-        found = examine(self.holdings.path / self.name)
+        found = read_metadata(self.files.path / self.name)
         if not found.root_is_sound:
             raise DamagedMetadata(found.faults[0] if found.faults else f"its {METADATA} is damaged")
         return found.faults
@@ -165,19 +165,19 @@ class StoredRun:
             array = self.template.arrays[name]
             path, size = self.path_of(name, first), (end - first) * array.slot_size
             try:
-                data = self.holdings.read(path, first % array.per_file * array.slot_size, size)
+                data = self.files.read(path, first % array.per_file * array.slot_size, size)
             except FileNotFoundError:
                 data = b""
                 lacking.append(path)
             by_array[name] = data.ljust(size, layout.ABSENT)
         shard = self.path_of(FRAMES, first)
-        return Slots(first, by_array, 0 if shard in lacking else self.holdings.size(shard), lacking)
+        return Slots(first, by_array, 0 if shard in lacking else self.files.size(shard), lacking)
 
     def end_of_batch(self, first: int) -> int:
         """The first later frame for which some array begins a new file."""
         return min((first // array.per_file + 1) * array.per_file for array in self.template.arrays.values())
 
-    def witness(self, frame: int) -> int | None:
+    def fingerprint(self, frame: int) -> int | None:
         """A number that tells this frame from any other, or None if the frame is damaged."""
         slots = self.slots(frame, frame + 1)
         (span,), (record,) = slots.spans(self.template.arrays[FRAMES]), slots.records(self.template.record)
@@ -196,4 +196,4 @@ class StoredRun:
         return zlib.crc32(slots.by_array[layout.CHECKSUM] + self.pixels(last, span[-4:]))
 
     def pixels(self, frame: int, span: range) -> bytes:
-        return self.holdings.read(self.path_of(FRAMES, frame), span.start, len(span)) if span else b""
+        return self.files.read(self.path_of(FRAMES, frame), span.start, len(span)) if span else b""

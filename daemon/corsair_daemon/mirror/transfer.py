@@ -11,14 +11,14 @@ from typing import TypeVar
 
 from ..store import layout
 from ..store.layout import FRAMES
-from ..store.reader import examine, verify
+from ..store.reader import read_metadata, verify
 from ..store.writer import write_at
-from .catalogue import Entry
-from .channel import _SLOT_BYTES, Broken, Errand, Transfer, ask_for_slots
-from .files import Holdings, Unavailable
-from .repair import DAMAGED, make_equal, mend_frames, salvage
+from .catalogue import ListingEntry
+from .channel import _SLOT_BYTES, ConnectionEnded, Download, RequestGroup, ask_for_slots
+from .files import SharedFiles, Unavailable
+from .repair import DAMAGED, make_equal, repair_frames, salvage
 from .replica import Replica
-from .stored_run import DamagedMetadata, NotARun, Slots, StoredRun, Template
+from .stored_run import DamagedMetadata, NotARun, RunTemplate, Slots, StoredRun
 
 Item = TypeVar("Item")
 
@@ -33,7 +33,7 @@ _PIECES_PER_BATCH = 8
 class _Batch:
     slots: Slots
     spans: list[range]
-    pixels: Transfer
+    pixels: Download
     start: int  # where in the shard `pixels` begin
     closes_shard: bool
 
@@ -41,8 +41,10 @@ class _Batch:
 class CatchUp:
     """Copies a run's frames up to those of an entry. `on_damage` hears of each that is damaged on board."""
 
-    def __init__(self, errand: Errand, replica: Replica, entry: Entry, on_damage: Callable[[int], None]) -> None:
-        self._errand, self._replica, self._entry, self._on_damage = errand, replica, entry, on_damage
+    def __init__(
+        self, requests: RequestGroup, replica: Replica, entry: ListingEntry, on_damage: Callable[[int], None]
+    ) -> None:
+        self._requests, self._replica, self._entry, self._on_damage = requests, replica, entry, on_damage
         self._run = replica.run
         self._frames = self._run.template.arrays[FRAMES]
         self._whole = replica.length  # the frames before this one are in hand, and end with a whole cycle
@@ -55,28 +57,28 @@ class CatchUp:
         try:
             for batch in _ahead(map(self._ask_for_pixels, self._slots())):
                 self._take(batch)
-        except (Broken, Unavailable):
+        except (ConnectionEnded, Unavailable):
             self._commit_whole_cycles()
             raise
         self._replica.commit(self._entry.length, self._entry.ending)
 
     def _slots(self) -> Iterator[Slots]:
         known_to_lack: set[str] = set()
-        for answer in _ahead(ask_for_slots(self._errand, self._run, *batch) for batch in self._batches()):
+        for answer in _ahead(ask_for_slots(self._requests, self._run, *batch) for batch in self._batches()):
             slots = answer()
             while not known_to_lack.issuperset(slots.lacking):
                 known_to_lack.update(slots.lacking)
-                self._errand.channel.pause(GRACE_S)
-                slots = ask_for_slots(self._errand, self._run, slots.first, slots.first + len(slots.entries))()
+                self._requests.channel.pause(GRACE_S)
+                slots = ask_for_slots(self._requests, self._run, slots.first, slots.first + len(slots.entries))()
             yield slots
 
     def _batches(self) -> Iterator[tuple[int, int]]:
         """Long enough to fill a round trip, and so short that a break wastes few slots."""
-        pacer, entry = self._errand.channel.pacer, self._entry
+        flow, entry = self._requests.channel.flow, self._entry
         first = self._replica.length
         frame_bytes = entry.size / max(entry.length, 1) + _SLOT_BYTES
         while first < entry.length:
-            count = int(max(_PIECES_PER_BATCH * pacer.piece, pacer.window) / frame_bytes) + 1
+            count = int(max(_PIECES_PER_BATCH * flow.piece, flow.window) / frame_bytes) + 1
             end = min(first + count, self._run.end_of_batch(first), entry.length)
             yield first, end
             first = end
@@ -89,7 +91,7 @@ class CatchUp:
         closes_shard = last % self._frames.per_file == 0 or (last == self._entry.length and bool(self._entry.ending))
         start = self._asked[shard]
         end = self._asked[shard] = max(start, slots.shard_size if closes_shard else max(span.stop for span in spans))
-        return _Batch(slots, spans, self._errand.read(shard, start, end), start, closes_shard)
+        return _Batch(slots, spans, self._requests.read(shard, start, end), start, closes_shard)
 
     def _take(self, batch: _Batch) -> None:
         replica, first = self._replica, batch.slots.first
@@ -136,7 +138,7 @@ class CatchUp:
             return chunk
         if span.start >= self._held_before[shard]:
             return None
-        make_equal(self._errand, shard, file, span)
+        make_equal(self._requests, shard, file, span)
         return chunk if layout.frame_is_intact(chunk := os.pread(file.fileno(), len(span), span.start)) else None
 
 
@@ -158,56 +160,56 @@ _MOVE_IT = "move that folder away, and the run is copied afresh"
 class RunCopy:
     """`on_damage` hears of each frame that is damaged on board, and `on_fault` of other damage there."""
 
-    errand: Errand
-    holdings: Holdings
+    requests: RequestGroup
+    files: SharedFiles
     name: str
-    entry: Entry
+    entry: ListingEntry
     on_damage: Callable[[int], None]
     on_fault: Callable[[str], None]
 
-    def update(self, to_mend: deque[int] | None) -> None:
+    def update(self, to_repair: deque[int] | None) -> None:
         """Raises `Unavailable`, and leaves the copy as it was, if the two ends do not hold the same run."""
         held = self._held()
         try:
-            self._update(held, to_mend)
+            self._update(held, to_repair)
         except DamagedMetadata:
             self._salvage(held)
 
-    def _update(self, held: StoredRun | None, to_mend: deque[int] | None) -> None:
+    def _update(self, held: StoredRun | None, to_repair: deque[int] | None) -> None:
         template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
-        if held is None and (self.holdings.path / self.name).exists():
+        if held is None and (self.files.path / self.name).exists():
             held = self._restore_metadata(template)
-            if to_mend is not None:  # until now, nothing could be said of its frames
-                to_mend.clear()
-                to_mend.extend(verify(self.holdings.path / self.name).damaged)
+            if to_repair is not None:  # until now, nothing could be said of its frames
+                to_repair.clear()
+                to_repair.extend(verify(self.files.path / self.name).damaged)
         elif held is None:
-            held = Replica.create(self.holdings, self.name, template)
+            held = Replica.create(self.files, self.name, template)
         else:
             self._require_same_run(held, template)
         with Replica(replace(held, template=template)) as replica:
-            if to_mend is not None:
-                mend_frames(self.errand, replica, to_mend, self.entry.length, self.on_damage)
+            if to_repair is not None:
+                repair_frames(self.requests, replica, to_repair, self.entry.length, self.on_damage)
                 replica.commit(held.length, held.ending)
             if held.length > self.entry.length or (held.ending and held.length < self.entry.length):
                 counts = f"{self.entry.length:,} frames on board and {held.length:,} here"
                 raise Unavailable(f"it has {counts}; the copy is left as it is, or else {_MOVE_IT}")
             goal = self.entry._replace(ending=self.entry.ending or held.ending)
-            CatchUp(self.errand, replica, goal, self.on_damage).run()
+            CatchUp(self.requests, replica, goal, self.on_damage).run()
 
     def _held(self) -> StoredRun | None:
         with contextlib.suppress(DamagedMetadata, NotARun):
-            held = StoredRun.read(self.holdings, self.name)
+            held = StoredRun.read(self.files, self.name)
             return None if held.faults() else held
         return None
 
-    def _template(self) -> Template:
-        text, faults = self.errand.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+    def _template(self) -> RunTemplate:
+        text, faults = self.requests.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
         if faults:
             self.on_fault(f"on board, {faults[0]}; the copy's is as it should be")
         if self.entry.stamp is None:
             raise Unavailable("its frames cannot be read")
         try:
-            return Template.of(*json.loads(text))
+            return RunTemplate.of(*json.loads(text))
         except (ValueError, LookupError, TypeError) as error:
             raise Unavailable(f"its metadata is of no known form: {error}") from None
 
@@ -215,17 +217,17 @@ class RunCopy:
         if held and held.ending:
             self.on_fault("its metadata is damaged on board; the copy had ended before that, and is left as it is")
             return
-        self.errand.channel.pause(GRACE_S)
+        self.requests.channel.pause(GRACE_S)
         try:
-            _, faults = self.errand.ask("template", self.name).answer()
+            _, faults = self.requests.ask("template", self.name).answer()
         except DamagedMetadata as error:
             faults = [str(error)]
         if not faults:
             raise Unavailable("its metadata was damaged on board, and has been written again")
         self.on_fault(f"on board, {faults[0]}; its files are copied as they are, into {DAMAGED}/")
-        salvage(self.errand, self.holdings.path, self.name)
+        salvage(self.requests, self.files.path, self.name)
 
-    def _require_same_run(self, held: StoredRun, template: Template) -> None:
+    def _require_same_run(self, held: StoredRun, template: RunTemplate) -> None:
         if not held.template.is_of_same_run(template) or self._last_frames_agree(held) is False:
             raise Unavailable(f"another run of this name is here, and is left as it is; {_MOVE_IT}")
 
@@ -233,20 +235,20 @@ class RunCopy:
         """Judged by a late frame that is intact at both ends, or None if none was found."""
         shared = min(held.length, self.entry.length)
         for frame in [max(shared - 2**power, 0) for power in range(shared.bit_length() + 1) if shared]:
-            if (ours := held.witness(frame)) is not None:
-                theirs = self.errand.ask("witness", self.name, frame).answer()
+            if (ours := held.fingerprint(frame)) is not None:
+                theirs = self.requests.ask("witness", self.name, frame).answer()
                 if theirs is not None:
                     return bool(ours == theirs)
         return None
 
-    def _restore_metadata(self, template: Template) -> StoredRun:
+    def _restore_metadata(self, template: RunTemplate) -> StoredRun:
         """What is left of a copy's metadata still says how far it had come."""
-        found = examine(self.holdings.path / self.name)
-        held = StoredRun(self.holdings, self.name, template, found.length, found.attributes.get("ending"))
+        found = read_metadata(self.files.path / self.name)
+        held = StoredRun(self.files, self.name, template, found.length, found.attributes.get("ending"))
         if not (self._last_frames_agree(held) if held.length else found.documents):
             raise Unavailable(f"a folder of this name is here, but is not a copy of it; {_MOVE_IT}")
         for array in template.arrays:
-            (self.holdings.path / self.name / array).mkdir(exist_ok=True)
+            (self.files.path / self.name / array).mkdir(exist_ok=True)
         with Replica(held) as replica:
             replica.commit(held.length, held.ending)
         return held

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, JsonValue
 
-from ..config.validation import Table, validate
+from ..config.validation import StrictModel, validate
 from ..transport import wire
 
 Step = Annotated[int, Field(ge=0, lt=2**62)]
@@ -12,7 +12,7 @@ Offset = Annotated[int, Field(ge=0, lt=wire.MAX_FRAME_BYTES)]
 FolderId = Annotated[str, Field(pattern=r"^\w{1,64}$")]
 
 
-class Open(Table):
+class OpenMessage(StrictModel):
     kind: Literal["open"]
     session: str
     name: Annotated[str, Field(pattern=r"^\w[\w-]{0,119}$")]  # never a path
@@ -26,7 +26,7 @@ class Open(Table):
     folder: FolderId | None = None  # the data folder that the sender has recorded in before
 
 
-class Piece(Table):
+class PieceMessage(StrictModel):
     """Some of a frame's pixels, ahead of the frame."""
 
     kind: Literal["piece"]
@@ -35,7 +35,7 @@ class Piece(Table):
     offset: Offset
 
 
-class Frame(Table):
+class FrameMessage(StrictModel):
     kind: Literal["frame"]
     session: str
     step: Step
@@ -45,7 +45,7 @@ class Frame(Table):
     offset: Offset = 0
 
 
-class Poll(Table):
+class PollMessage(StrictModel):
     kind: Literal["poll"]
     session: str
     sent: Step
@@ -54,11 +54,16 @@ class Poll(Table):
     folder: FolderId | None = None
 
 
-Message = Open | Piece | Frame | Poll
-_MODELS: dict[str, type[Message]] = {"open": Open, "piece": Piece, "frame": Frame, "poll": Poll}
+Message = OpenMessage | PieceMessage | FrameMessage | PollMessage
+_MODELS: dict[str, type[Message]] = {
+    "open": OpenMessage,
+    "piece": PieceMessage,
+    "frame": FrameMessage,
+    "poll": PollMessage,
+}
 
 
 def read_message(data: bytes) -> Message:
     fields = wire.unpack(data)
     models = (model for kind, model in _MODELS.items() if kind == fields.get("kind"))
-    return validate(next(models, Poll), fields)
+    return validate(next(models, PollMessage), fields)

@@ -11,17 +11,17 @@ from typing import Any
 import structlog
 
 from .. import durable
-from ..store.reader import Contents, Metadata, examine
+from ..store.reader import CheckedMetadata, RunReader, read_metadata
 from ..store.writer import SCRATCH, RunWriter
-from .messages import Frame, Open
+from .messages import FrameMessage, OpenMessage
 
 CONTINUED = "continued"  # the ending of a run whose plan goes on in the next
-LEDGER = ".parts"
+CHECKPOINTS = ".parts"
 _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Entry:
+class PartCheckpoint:
     """By default, that of a plan with no part yet."""
 
     part: int = 0
@@ -30,22 +30,22 @@ class Entry:
     damage: str | None = None  # what has been found wrong with the plan's parts
 
 
-def read_entry(folder: Path, name: str) -> Entry:
+def read_checkpoint(folder: Path, name: str) -> PartCheckpoint:
     """An entry that is missing or damaged says nothing, and the parts themselves must do."""
     try:
-        content = (folder / LEDGER / f"{name}.json").read_bytes()
-        entry = Entry(**json.loads(content)["entry"])
+        content = (folder / CHECKPOINTS / f"{name}.json").read_bytes()
+        checkpoint = PartCheckpoint(**json.loads(content)["entry"])
     except (OSError, ValueError, LookupError, TypeError):
-        return Entry()
-    return entry if content == _sealed(entry) else Entry()
+        return PartCheckpoint()
+    return checkpoint if content == _encode(checkpoint) else PartCheckpoint()
 
 
-def write_entry(folder: Path, name: str, entry: Entry) -> None:
-    durable.replace(folder / LEDGER / f"{name}.json", _sealed(entry))
+def write_checkpoint(folder: Path, name: str, checkpoint: PartCheckpoint) -> None:
+    durable.replace(folder / CHECKPOINTS / f"{name}.json", _encode(checkpoint))
 
 
-def _sealed(entry: Entry) -> bytes:
-    fields = asdict(entry)
+def _encode(checkpoint: PartCheckpoint) -> bytes:
+    fields = asdict(checkpoint)
     checksum = zlib.crc32(json.dumps(fields).encode())
     return json.dumps({"format_version": _FORMAT_VERSION, "entry": fields, "crc32": checksum}).encode()
 
@@ -59,19 +59,19 @@ _LONGEST_DAMAGE_TEXT = 600
 class PlanParts:
     """Positions are steps of the plan, which go on from one part to the next. No part's name is ever used twice."""
 
-    def __init__(self, folder: Path, header: Open) -> None:
+    def __init__(self, folder: Path, header: OpenMessage) -> None:
         self.header, self._folder = header, folder
         self._committed_at = time.monotonic()
         self._writer: RunWriter | None = None  # of the part that is open
         # All that is made later needs one of these, and so fails if the data folder has been unmounted since.
-        for needed in (folder / LEDGER, folder / SCRATCH):
+        for needed in (folder / CHECKPOINTS, folder / SCRATCH):
             needed.mkdir(durable.OWNERS_FOLDER, exist_ok=True)
         durable.sync(folder)
-        self._entry = read_entry(folder, header.name)
-        if (newest := self._newest_part()) and newest >= self._entry.part:
+        self._checkpoint = read_checkpoint(folder, header.name)
+        if (newest := self._newest_part()) and newest >= self._checkpoint.part:
             self._resume(newest)
         elif not self.ending:
-            self._give_up("is missing", self._entry.step)
+            self._give_up("is missing", self._checkpoint.step)
         self._may_commit = self.stored
         if self._writer:
             attributes = self._writer.attributes
@@ -84,30 +84,30 @@ class PlanParts:
 
     @property
     def path(self) -> Path:
-        return self._path_of(self._entry.part)
+        return self._path_of(self._checkpoint.part)
 
     @property
     def ending(self) -> str | None:
-        return self._entry.ending
+        return self._checkpoint.ending
 
     @property
     def damage(self) -> str | None:
-        return self._entry.damage
+        return self._checkpoint.damage
 
     @property
     def stored(self) -> int:
-        return self._entry.step + (self._writer.committed if self._writer else 0)
+        return self._checkpoint.step + (self._writer.committed if self._writer else 0)
 
     @property
     def received(self) -> int:
-        return self._entry.step + (self._writer.appended if self._writer else 0)
+        return self._checkpoint.step + (self._writer.appended if self._writer else 0)
 
     @property
     def commit_is_due(self) -> bool:
         return self._may_commit > self.stored and time.monotonic() - self._committed_at >= _COMMIT_INTERVAL_S
 
-    def append(self, frame: Frame, pixels: bytes | memoryview) -> None:
-        if frame.may_split and self.received - self._entry.step >= self.header.frames_per_run:
+    def append(self, frame: FrameMessage, pixels: bytes | memoryview) -> None:
+        if frame.may_split and self.received - self._checkpoint.step >= self.header.frames_per_run:
             self.end(CONTINUED)
             self._begin(frame.step)
         assert self._writer
@@ -119,14 +119,14 @@ class PlanParts:
         """Commit the frames before `step`, by default up to the last end of a cycle."""
         assert self._writer
         self._committed_at = time.monotonic()
-        self._writer.commit((self._may_commit if step is None else step) - self._entry.step, **attributes)
+        self._writer.commit((self._may_commit if step is None else step) - self._checkpoint.step, **attributes)
 
     def end(self, ending: str) -> None:
         """Commit every frame and close the part. The ledger hears first, as an ended run may be moved away at once."""
-        ended = replace(self._entry, step=self.received, ending=ending)
-        write_entry(self._folder, self.header.name, ended)
+        ended = replace(self._checkpoint, step=self.received, ending=ending)
+        write_checkpoint(self._folder, self.header.name, ended)
         self.commit(self.received, ending=ending)
-        self._entry, self._writer = ended, None
+        self._checkpoint, self._writer = ended, None
 
     def close(self) -> None:
         """Release the files without committing."""
@@ -145,12 +145,12 @@ class PlanParts:
         return {"format_version": self.header.format_version, **dict(self.header.setup.items())}
 
     def _note(self, **changes: Any) -> None:
-        self._entry = replace(self._entry, **changes)
-        if self._entry != read_entry(self._folder, self.header.name):
-            write_entry(self._folder, self.header.name, self._entry)
+        self._checkpoint = replace(self._checkpoint, **changes)
+        if self._checkpoint != read_checkpoint(self._folder, self.header.name):
+            write_checkpoint(self._folder, self.header.name, self._checkpoint)
 
     def _begin(self, first_step: int) -> None:
-        header, part = self.header, self._entry.part + 1
+        header, part = self.header, self._checkpoint.part + 1
         attributes = {"name": header.name, "part": part, "first_step": first_step, "plan": header.plan}
         shape, scratch = (header.shape[0], header.shape[1]), self._folder / SCRATCH
         self._writer = RunWriter.create(self._path_of(part), attributes | self._setup(), shape, header.dtype, scratch)
@@ -159,17 +159,17 @@ class PlanParts:
     def _resume(self, part: int) -> None:
         """Take up the newest part. A part that has ended is never written to, nor is one with a damaged root."""
         path = self._path_of(part)
-        found = examine(path)
-        if not found.root_is_sound and part == self._entry.part and self.ending:
+        found = read_metadata(path)
+        if not found.root_is_sound and part == self._checkpoint.part and self.ending:
             return  # it may be on its way out of the folder
         first_step, faults = _check_tail(path, found)
         if first_step is None:
-            first_step = self._entry.step
+            first_step = self._checkpoint.step
         end = first_step + found.length
         if ending := found.attributes.get("ending"):
-            self._entry = replace(self._entry, part=part, step=end, ending=ending)
+            self._checkpoint = replace(self._checkpoint, part=part, step=end, ending=ending)
         elif faults:
-            self._entry = replace(self._entry, part=part)
+            self._checkpoint = replace(self._checkpoint, part=part)
             self._give_up(f"is damaged ({faults[0]})", end)
             with contextlib.suppress(OSError), contextlib.closing(RunWriter(path)) as writer:
                 writer.commit(writer.committed, ending=CONTINUED)
@@ -184,11 +184,11 @@ class PlanParts:
         self._note(step=next_step, ending=CONTINUED, damage=damage[:_LONGEST_DAMAGE_TEXT])
 
 
-def _check_tail(run: Path, found: Metadata) -> tuple[int | None, list[str]]:
+def _check_tail(run: Path, found: CheckedMetadata) -> tuple[int | None, list[str]]:
     """A run's first step, and what is wrong with its metadata or last shard, which are all that repair goes by."""
     if not found.documents:
         return found.attributes.get("first_step"), found.faults
-    contents = Contents(run, found)
+    contents = RunReader(run, found)
     is_open = contents.shards and not found.attributes.get("ending")
     damaged = contents.damaged_frames(contents.shards[-1]) if is_open else {}
     return contents.first_step, [*found.faults, *(f"frame {frame}: {fault}" for frame, fault in damaged.items())]

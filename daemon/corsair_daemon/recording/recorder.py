@@ -12,7 +12,7 @@ from ..errors import RequestError
 from ..store.data_folder import DataFolder
 from ..transport import wire
 from ..transport.sockets import Network
-from .messages import Frame, Message, Open, Piece, Poll, read_message
+from .messages import FrameMessage, Message, OpenMessage, PieceMessage, PollMessage, read_message
 from .parts import PlanParts
 
 log = structlog.get_logger()
@@ -35,11 +35,11 @@ class _Session:
         """The step, and the offset in its pixels, that must come next."""
         return self.parts.received, len(self.pieces)
 
-    def take(self, message: Piece | Frame, pixels: bytes | memoryview) -> None:
-        if isinstance(message, Piece) or self.pieces:
+    def take(self, message: PieceMessage | FrameMessage, pixels: bytes | memoryview) -> None:
+        if isinstance(message, PieceMessage) or self.pieces:
             self.pieces += pixels
             pixels = memoryview(self.pieces)
-        if isinstance(message, Frame):
+        if isinstance(message, FrameMessage):
             self.pieces = bytearray()
             self.parts.append(message, pixels)
 
@@ -83,15 +83,18 @@ class Recorder:
     def _act(self, peer: bytes, name: str, message: Message | None, pixels: bytes | memoryview = b"") -> None:
         """Carry out a message, or a commit that is due. On any failure the sender must open the run again."""
         try:
-            if not isinstance(message, Piece | Frame):
-                self._folder.require(message.folder if isinstance(message, Open | Poll) else None)
+            if not isinstance(message, PieceMessage | FrameMessage):
+                self._folder.require(message.folder if isinstance(message, OpenMessage | PollMessage) else None)
             if session := self._sessions.get(name):
                 session.peer = peer
                 if not self._go_on(session, message, pixels):
                     self._drop(name)
-                elif isinstance(message, Piece | Frame) and time.monotonic() - session.replied_at < _REPORT_INTERVAL_S:
+                elif (
+                    isinstance(message, PieceMessage | FrameMessage)
+                    and time.monotonic() - session.replied_at < _REPORT_INTERVAL_S
+                ):
                     return
-            elif isinstance(message, Open):
+            elif isinstance(message, OpenMessage):
                 self._open(peer, message)
         except (OSError, ValueError) as error:
             self._drop(name)
@@ -109,12 +112,12 @@ class Recorder:
         match message:
             case None:
                 parts.commit()
-            case Piece() | Frame():
+            case PieceMessage() | FrameMessage():
                 if parts.ending or (message.step, message.offset) > session.position:
                     return False
                 if (message.step, message.offset) == session.position:  # anything earlier is a duplicate
                     session.take(message, pixels)
-            case Poll():
+            case PollMessage():
                 if not message.commit <= message.sent <= parts.received:
                     return False
                 if message.ending and not parts.ending:
@@ -123,7 +126,7 @@ class Recorder:
                     parts.commit(message.commit)
         return True
 
-    def _open(self, peer: bytes, header: Open) -> None:
+    def _open(self, peer: bytes, header: OpenMessage) -> None:
         for name, session in list(self._sessions.items()):
             if session.parts.header.name == header.name or len(self._sessions) >= _MOST_SESSIONS:
                 self._drop(name)

@@ -14,17 +14,17 @@ from typing import Any
 import zmq
 
 from ..errors import RequestError
-from ..store.data_folder import Witness
+from ..store.data_folder import ExpectedFolder
 from ..transport import wire
 from ..transport.sockets import Network
-from .spool import Parcel, Shelf
+from .spool import FramePacket, Spool
 
 Position = tuple[int, int]  # a step, and an offset in its pixels
 
 _PROMPT_S, _LATE_S = 2.5, 5.0
 
 
-class Window:
+class SendWindow:
     """It grows while it is in use and pieces arrive promptly, and shrinks when they arrive late."""
 
     def __init__(self, least_bytes: float) -> None:
@@ -63,7 +63,7 @@ Parts = list[bytes | memoryview]
 
 
 @dataclass(frozen=True)
-class Receipt:
+class Acknowledgement:
     """The recorder's last word on the plan in hand. Every step before `stored` is durable."""
 
     path: str
@@ -85,26 +85,26 @@ class Sender:
         budget_bytes: int,
         on_reply: Callable[[], None],
         server_key: bytes | None = None,
-        witness: Witness | None = None,
-        shelf: Shelf | None = None,
+        expected_folder: ExpectedFolder | None = None,
+        spool: Spool | None = None,
     ) -> None:
         self.budget_bytes = budget_bytes
-        self.receipt: Receipt | None = None
+        self.ack: Acknowledgement | None = None
         self.disk_free_bytes: int | None = None
         self.damage: str | None = None  # what the recorder has found wrong with the runs of the last plan
         self.backlog_bytes = 0
         self.alive_at = time.monotonic()
-        self._on_reply, self._witness, self._shelf = on_reply, witness, shelf
+        self._on_reply, self._expected_folder, self._spool = on_reply, expected_folder, spool
         # The budget stands in for the high-water mark. With `immediate`, nothing queues for an absent peer.
         self._link = network.connect(zmq.DEALER, address, server_key, sndhwm=0, immediate=1)
         self._piece_bytes = _PIECE_BYTES if address.startswith("tcp") else wire.MAX_FRAME_BYTES
-        self._window = Window(2 * self._piece_bytes)
-        self._bell, self._ringer = map(network.own, socket.socketpair())
-        self._ringer.setblocking(False)
+        self._window = SendWindow(2 * self._piece_bytes)
+        self._wake_up, self._waker = map(network.own, socket.socketpair())
+        self._waker.setblocking(False)
         self._lock = threading.Lock()
         self._header: wire.Message | None = None
-        self._unacknowledged: deque[Parcel] = deque()
-        self._unsent: deque[Parcel] = deque()
+        self._unacknowledged: deque[FramePacket] = deque()
+        self._unsent: deque[FramePacket] = deque()
         self._offset: int | None = None  # in the first unsent frame; None until the recorder has said where it is
         self._session = ""
         self._in_session = False
@@ -140,26 +140,26 @@ class Sender:
 
     def open(self, **header: Any) -> None:
         """Start or resume a plan, or give the one in hand a new header. `receipt` follows."""
-        if self._shelf and not self._header:
-            for parcel in self._shelf.fetch(header):
-                self.put(parcel)
+        if self._spool and not self._header:
+            for packet in self._spool.fetch(header):
+                self.put(packet)
             self.flush()
         with self._lock:
             self._header = header
             self._new_session()
-            self._hurry()
+            self._poll_now()
 
-    def put(self, parcel: Parcel) -> None:
+    def put(self, packet: FramePacket) -> None:
         """Take over a frame. The caller keeps to the budget by asking `has_room` before it takes one."""
         with self._lock:
-            self._unacknowledged.append(parcel)
+            self._unacknowledged.append(packet)
             if self._offset is not None:
-                self._unsent.append(parcel)
-            if parcel.may_commit:
-                self._whole = parcel.step + 1
-            self.backlog_bytes += parcel.size
-            self._bytes_since_commit += parcel.size
-        if parcel.may_commit and self._bytes_since_commit > self.budget_bytes / 3:
+                self._unsent.append(packet)
+            if packet.may_commit:
+                self._whole = packet.step + 1
+            self.backlog_bytes += packet.size
+            self._bytes_since_commit += packet.size
+        if packet.may_commit and self._bytes_since_commit > self.budget_bytes / 3:
             self.flush()
 
     def has_room(self, size: int) -> bool:
@@ -170,27 +170,27 @@ class Sender:
         with self._lock:
             if self._unacknowledged and self._unacknowledged[-1].step >= self._commit:
                 self._commit, self._bytes_since_commit = self._unacknowledged[-1].step + 1, 0
-                self._hurry()
+                self._poll_now()
 
     def end(self, ending: str) -> None:
         """Have every frame in hand committed and the run closed. `receipt.ending` follows."""
         with self._lock:
             if not self._ending:
                 self._ending = ending
-                self._hurry()
+                self._poll_now()
 
-    def shelve(self) -> bool:
+    def spool_backlog(self) -> bool:
         """Keep the frames in hand for the next start. Returns whether that could be done."""
         with self._lock:
-            header, parcels = self._header, list(self._unacknowledged)
-        return bool(self._shelf and header and self._shelf.keep(header, parcels))
+            header, packets = self._header, list(self._unacknowledged)
+        return bool(self._spool and header and self._spool.keep(header, packets))
 
     def forget(self) -> None:
         """Let go of a plan, and of any of its frames that are still in hand."""
-        if self._shelf:
-            self._shelf.release(math.inf)
+        if self._spool:
+            self._spool.release(math.inf)
         with self._lock:
-            self._header = self._ending = self.receipt = None
+            self._header = self._ending = self.ack = None
             self._unacknowledged.clear()
             self._commit = self._whole = self.backlog_bytes = 0
             self._furthest = 0, 0
@@ -199,16 +199,16 @@ class Sender:
     def serve(self, stop: threading.Event) -> None:
         poller = zmq.Poller()
         poller.register(self._link, zmq.POLLIN)
-        poller.register(self._bell.fileno(), zmq.POLLIN)
+        poller.register(self._wake_up.fileno(), zmq.POLLIN)
         while not stop.is_set():
             ready, breaks = dict(poller.poll(_BATCH_MS)), self._link.breaks
-            if self._bell.fileno() in ready:
-                self._bell.recv(4096)
+            if self._wake_up.fileno() in ready:
+                self._wake_up.recv(4096)
             if self._link in ready:
                 with contextlib.suppress(RequestError, LookupError, TypeError), self._lock:  # not a recorder's reply
-                    self._hear(wire.unpack(self._link.recv()))
+                    self._handle_reply(wire.unpack(self._link.recv()))
                 self._on_reply()
-            self._link.tend()
+            self._link.maintain()
             if self._link.breaks != breaks:
                 self._note_break()
             try:
@@ -218,7 +218,7 @@ class Sender:
                 self._note_break()
 
     def _next_step(self) -> int:
-        stored = self.receipt.stored if self.receipt else 0
+        stored = self.ack.stored if self.ack else 0
         return self._unacknowledged[-1].step + 1 if self._unacknowledged else stored
 
     def _next_message(self) -> Parts | None:
@@ -232,7 +232,10 @@ class Sender:
             if now < self._poll_at:
                 return None
             self._poll_at = now + _POLL_INTERVAL_S
-            common = {"session": self._session, "folder": self._witness.identity if self._witness else None}
+            common = {
+                "session": self._session,
+                "folder": self._expected_folder.identity if self._expected_folder else None,
+            }
             if self._header and not self._in_session:
                 if now < self._open_at:  # a header may be large, so copies of it must not pile up
                     return None
@@ -243,56 +246,63 @@ class Sender:
                 return [wire.pack(kind="poll", sent=0, commit=0, ending=None, **common)]
             return [wire.pack(kind="poll", sent=self._next_step(), commit=self._commit, ending=self._ending, **common)]
 
-    def _next_piece(self, parcel: Parcel, offset: int) -> Parts:
-        place = {"session": self._session, "step": parcel.step, "offset": offset}
-        pixels = memoryview(parcel.pixels)[offset : offset + self._piece_bytes]
+    def _next_piece(self, packet: FramePacket, offset: int) -> Parts:
+        place = {"session": self._session, "step": packet.step, "offset": offset}
+        pixels = memoryview(packet.pixels)[offset : offset + self._piece_bytes]
         self._offset = offset + len(pixels)
-        self._window.note_sent((parcel.step, offset), len(pixels))
+        self._window.note_sent((packet.step, offset), len(pixels))
         if not self._window.is_open:
             self._poll_at = 0.0
-        if self._offset < len(parcel.pixels):
+        if self._offset < len(packet.pixels):
             return [wire.pack(kind="piece", **place), pixels]
         self._offset = 0
         self._unsent.popleft()
-        if not self._unsent and (self._ending or self._commit > parcel.step):
+        if not self._unsent and (self._ending or self._commit > packet.step):
             self._poll_at = 0.0
-        marks = {"may_commit": parcel.may_commit, "may_split": parcel.may_split}
-        return [wire.pack(kind="frame", record=parcel.record, **place, **marks), pixels]
+        marks = {"may_commit": packet.may_commit, "may_split": packet.may_split}
+        return [wire.pack(kind="frame", record=packet.record, **place, **marks), pixels]
 
     def _is_owed_progress(self) -> bool:
         """The frames of an unfinished cycle rightly wait in the recorder, however long its exposures take."""
-        if not self._header or not self.receipt:
+        if not self._header or not self.ack:
             return bool(self._header)
-        if self._ending and not self.receipt.ending:
+        if self._ending and not self.ack.ending:
             return True
         undelivered = self._furthest[0] < self._next_step()
-        return undelivered or self.receipt.stored < max(self._commit, self._whole)
+        return undelivered or self.ack.stored < max(self._commit, self._whole)
 
-    def _hear(self, reply: wire.Message) -> None:
+    def _handle_reply(self, reply: wire.Message) -> None:
         self.disk_free_bytes, self._heard_at = reply["disk_free_bytes"], time.monotonic()
         if reply["session"] not in (self._session, ""):
             return
         run, self._problem, self._open_at = reply["run"], reply["problem"], 0.0
-        witness = self._witness
-        if self._problem and witness and witness.identity not in (None, reply.get("folder", witness.identity)):
-            self._problem += f", or abort any plan and, {witness.remedy}"
+        expected_folder = self._expected_folder
+        if (
+            self._problem
+            and expected_folder
+            and expected_folder.identity not in (None, reply.get("folder", expected_folder.identity))
+        ):
+            self._problem += f", or abort any plan and, {expected_folder.remedy}"
         if run is None:
             if self._in_session:
                 self._new_session()
             return
-        if witness:
-            witness.remember(reply["folder"])
-        receipt, position = Receipt(run["path"], run["stored"], run["ending"]), (run["received"], run["received_bytes"])
-        if receipt != self.receipt or position > self._furthest:
+        if expected_folder:
+            expected_folder.remember(reply["folder"])
+        ack, position = (
+            Acknowledgement(run["path"], run["stored"], run["ending"]),
+            (run["received"], run["received_bytes"]),
+        )
+        if ack != self.ack or position > self._furthest:
             self._advanced_at, self._furthest = time.monotonic(), max(position, self._furthest)
-        self.receipt, self.damage, self._in_session = receipt, run["damage"], True
-        while self._unacknowledged and self._unacknowledged[0].step < receipt.stored:
+        self.ack, self.damage, self._in_session = ack, run["damage"], True
+        while self._unacknowledged and self._unacknowledged[0].step < ack.stored:
             self.backlog_bytes -= self._unacknowledged.popleft().size
-        if self._shelf:
-            self._shelf.release(receipt.stored)
+        if self._spool:
+            self._spool.release(ack.stored)
         if self._offset is None:
-            self._unsent = deque(parcel for parcel in self._unacknowledged if parcel.step >= position[0])
-            self._offset, self._poll_at, self._window = position[1], 0.0, Window(2 * self._piece_bytes)
+            self._unsent = deque(packet for packet in self._unacknowledged if packet.step >= position[0])
+            self._offset, self._poll_at, self._window = position[1], 0.0, SendWindow(2 * self._piece_bytes)
         self._window.note_received(position)
 
     def _note_break(self) -> None:
@@ -306,7 +316,7 @@ class Sender:
         self._offset, self._open_at = None, 0.0
         self._unsent.clear()
 
-    def _hurry(self) -> None:
+    def _poll_now(self) -> None:
         self._poll_at = 0.0
         with contextlib.suppress(BlockingIOError):  # it is ringing already
-            self._ringer.send(b"\0")
+            self._waker.send(b"\0")

@@ -23,7 +23,7 @@ _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Parcel:
+class FramePacket:
     """A frame on its way to the store."""
 
     step: int
@@ -37,7 +37,7 @@ class Parcel:
         return len(self.pixels) + FRAME_OVERHEAD_BYTES
 
 
-class Shelf:
+class Spool:
     """Holds the frames that a stopping daemon could not hand over, in its own data folder.
 
     The file is a stream of msgpack pairs of bytes and their CRC-32: first what the frames are of, then each frame.
@@ -47,12 +47,12 @@ class Shelf:
         self._folder, self._path = folder, folder.path / ".frames-in-hand"
         self._last_step = -1  # of those that were fetched
 
-    def keep(self, header: wire.Message, parcels: Iterable[Parcel]) -> bool:
+    def keep(self, header: wire.Message, packets: Iterable[FramePacket]) -> bool:
         """Whether the frames are now safe."""
         try:
             self._folder.require()
             with open(self._path, "wb", opener=durable.owners_file) as file:
-                for item in itertools.chain([_label(header)], map(astuple, parcels)):
+                for item in itertools.chain([_label(header)], map(astuple, packets)):
                     packed = msgpack.packb(item)
                     file.write(msgpack.packb([packed, zlib.crc32(packed)]))
                 file.flush()
@@ -63,14 +63,14 @@ class Shelf:
             return False
         return True
 
-    def fetch(self, header: wire.Message) -> list[Parcel]:
+    def fetch(self, header: wire.Message) -> list[FramePacket]:
         """The frames that were kept for this plan and instrument, up to the first that is damaged."""
         with contextlib.closing(self._items()) as items:
             if next(items, None) != _label(header):
                 return []
-            parcels = [Parcel(*item) for item in items]
-        self._last_step = parcels[-1].step if parcels else 0
-        return parcels
+            packets = [FramePacket(*item) for item in items]
+        self._last_step = packets[-1].step if packets else 0
+        return packets
 
     def release(self, stored: float) -> None:
         """Delete the frames that were fetched, if every step before `stored` is now safe elsewhere."""

@@ -28,7 +28,7 @@ def _identity_after(folder: Path, prefix: str) -> str | None:
     return min((path.name.removeprefix(prefix) for path in folder.glob(f"{prefix}*")), default=None)
 
 
-class Witness:
+class ExpectedFolder:
     """Remembers which data folder was at a `place`: in systemd's state folder, or else beside the bench file."""
 
     def __init__(self, bench_folder: Path, place: str) -> None:
@@ -59,20 +59,24 @@ class Witness:
 class DataFolder:
     """A data folder and the locks on it. It suits any thread. Nothing may be written unless it `is_there`."""
 
-    def __init__(self, path: Path, witness: Witness | None = None) -> None:
+    def __init__(self, path: Path, expected_folder: ExpectedFolder | None = None) -> None:
         self.path = path.absolute()
-        self.identity = witness.identity if witness else None
+        self.identity = expected_folder.identity if expected_folder else None
         self.problem: str | None = None  # as of the last `is_there`
-        self._remedy = witness.remedy if witness and witness.identity else "to start afresh without it, restart"
+        self._remedy = (
+            expected_folder.remedy
+            if expected_folder and expected_folder.identity
+            else "to start afresh without it, restart"
+        )
         self._guard = threading.RLock()
         self._refusals: dict[str, str] = {}
         self._locks = ExitStack()
         self._locked_at: tuple[int, int] | None = None
         if self.identity is None:
             durable.make_folder(self.path)
-        if witness and self.identity is None:
-            witness.remember(self.claim())
-            self._remedy = witness.remedy
+        if expected_folder and self.identity is None:
+            expected_folder.remember(self.claim())
+            self._remedy = expected_folder.remedy
 
     def close(self) -> None:
         with self._guard:

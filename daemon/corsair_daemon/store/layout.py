@@ -29,7 +29,7 @@ _COMPRESSION_LEVEL = 5
 Document = dict[str, Any]
 
 
-class Flag(enum.IntFlag):
+class FrameFlag(enum.IntFlag):
     """The bits of the `flags` column."""
 
     DARK = 1
@@ -61,8 +61,8 @@ COLUMNS: dict[str, tuple[str, Document]] = {
     "flags": (
         "H",
         {
-            "flag_masks": [flag.value for flag in Flag],
-            "flag_meanings": " ".join(name.lower() for name in Flag.__members__),
+            "flag_masks": [flag.value for flag in FrameFlag],
+            "flag_meanings": " ".join(name.lower() for name in FrameFlag.__members__),
         },
     ),
     "pol_wp_sweep_deg": ("d", {"long_name": "pol_wp, turned during the exposure", "units": "degree"}),
@@ -72,7 +72,7 @@ _SINCE_VERSION = {"pol_wp_sweep_deg": 2, "pol_wp_readback_sd_deg": 2}
 RECORD = struct.Struct("<" + "".join(code for code, _ in COLUMNS.values()))
 
 
-def sealed_record(version: int) -> np.dtype[np.void]:
+def record_dtype(version: int) -> np.dtype[np.void]:
     """A frame's columns in a version of the format, and last their checksum."""
     columns = [(name, "<" + code) for name, (code, _) in COLUMNS.items() if _SINCE_VERSION.get(name, 1) <= version]
     return np.dtype([*columns, (CHECKSUM, "<u4")])
@@ -136,7 +136,7 @@ def array_documents(shape: tuple[int, int], dtype: np.dtype[Any], version: int) 
     per_shard = min(max(_SHARD_BYTES // (shape[0] * shape[1] * dtype.itemsize), 8), 1024)
     attributes = {name: described for name, (_, described) in COLUMNS.items()}
     attributes[CHECKSUM] = {"long_name": "CRC-32 of this frame's other columns"}
-    record = sealed_record(version)
+    record = record_dtype(version)
     documents = {
         FRAMES: define((per_shard, *shape), dtype, {"long_name": "raw reading"}, serializer=shard),
         **{name: define((_ROWS_PER_CHUNK,), record[name].str, attributes[name]) for name in record.names or ()},
@@ -163,17 +163,17 @@ def split_root(root: Document) -> tuple[Document, dict[str, Document]]:
     return attributes, root["consolidated_metadata"]["metadata"]
 
 
-def seal_record(record: bytes) -> bytes:
+def with_checksum(record: bytes) -> bytes:
     return record + zlib.crc32(record).to_bytes(4, "little")
 
 
-def record_is_intact(sealed: bytes) -> bool:
-    return seal_record(sealed[:-4]) == sealed
+def record_is_intact(checked_record: bytes) -> bool:
+    return with_checksum(checked_record[:-4]) == checked_record
 
 
-def pairing(sealed: bytes, chunk: bytes) -> int:
+def pairing(checked_record: bytes, chunk: bytes) -> int:
     """What tells a frame's pixels from those of another exposure of the same step: both checksums in one."""
-    return int.from_bytes(sealed[-4:], "little") ^ int.from_bytes(chunk[-4:], "little")
+    return int.from_bytes(checked_record[-4:], "little") ^ int.from_bytes(chunk[-4:], "little")
 
 
 def encode_frame(pixels: np.ndarray[Any, Any]) -> bytes:

@@ -40,7 +40,7 @@ def encode_line(entry: Entry) -> bytes:
 
 
 @dataclass
-class _Subject:
+class _TokenBucket:
     """How much more may be said about one thing, and the newest event that has had to wait."""
 
     allowance: float = BURST
@@ -52,12 +52,12 @@ class Throttle:
     """Thins out the events of whatever flaps. The last word on each subject always comes through."""
 
     def __init__(self) -> None:
-        self._subjects: dict[object, _Subject] = {}
+        self._subjects: dict[object, _TokenBucket] = {}
 
     def admit(self, event: Entry) -> list[Entry]:
         # An alarm and its clearing are one subject, so that they cannot change places.
         name = event.get("alarm") or event.get("hold") or event.get("run")
-        subject = self._subjects.setdefault((event["event"].partition("_")[0], name), _Subject())
+        subject = self._subjects.setdefault((event["event"].partition("_")[0], name), _TokenBucket())
         subject.skipped += subject.newest is not None
         subject.newest = event
         return self._release(subject)
@@ -73,7 +73,7 @@ class Throttle:
         return released
 
     @staticmethod
-    def _release(subject: _Subject) -> list[Entry]:
+    def _release(subject: _TokenBucket) -> list[Entry]:
         if subject.newest is None or subject.allowance < 1:
             return []
         event = subject.newest | ({"skipped": subject.skipped} if subject.skipped else {})
@@ -81,7 +81,7 @@ class Throttle:
         return [event]
 
 
-class _Files:
+class _LogbookFiles:
     """The logbook's files. A line that a full disk has cut short is completed when there is room."""
 
     def __init__(self, folder: Path, header: Entry) -> None:
@@ -131,7 +131,7 @@ class Logbook:
 
     def __init__(self, data: Path, is_there: Callable[[], bool], **about: str) -> None:
         header = {"kind": "header", "format": FORMAT, "format_version": FORMAT_VERSION, **about}
-        self._files, self._is_there = _Files(data / FOLDER, header), is_there
+        self._files, self._is_there = _LogbookFiles(data / FOLDER, header), is_there
         self._throttle = Throttle()
         self._lock = threading.Lock()
         self._waiting: deque[Entry] = deque()

@@ -22,7 +22,7 @@ _MALFORMED = (ValueError, LookupError, TypeError)
 
 
 @dataclass(frozen=True)
-class Metadata:
+class CheckedMetadata:
     """What can be believed of a run."""
 
     attributes: Document  # empty if they fail their checksum
@@ -36,7 +36,7 @@ class Metadata:
         return _version(self.documents)
 
 
-def examine(run: Path) -> Metadata:
+def read_metadata(run: Path) -> CheckedMetadata:
     """Read a run's metadata. It may be growing, and any of its files may be damaged or missing."""
     attributes, listed, faults = _read_root(run)
     names = [*listed, *(name for name in _ARRAYS if name not in listed and (run / name).is_dir())]
@@ -56,7 +56,7 @@ def examine(run: Path) -> Metadata:
     documents = listed if sound else {name: own[name] for name in names if name in _ARRAYS}
     if not sound and not _are_usable(documents):
         documents, faults = {}, [*faults, "the run's arrays cannot be made out"]
-    return Metadata(attributes, documents, length, faults, sound)
+    return CheckedMetadata(attributes, documents, length, faults, sound)
 
 
 def _read_root(run: Path) -> tuple[Document, dict[str, Document], list[str]]:
@@ -115,7 +115,7 @@ def _are_usable(documents: dict[str, Document]) -> bool:
     """Whether these describe all of a run's arrays, well enough to find each frame's bytes."""
     try:
         arrays = {name: GrowingArray.described_by(Path(), document) for name, document in documents.items()}
-        frames, record = arrays.pop(FRAMES), layout.sealed_record(_version(documents))
+        frames, record = arrays.pop(FRAMES), layout.record_dtype(_version(documents))
         sizes = [frames.per_file, *frames.shape, *(array.per_file for array in arrays.values())]
         return (
             all(isinstance(size, int) and 0 < size <= 2**16 for size in sizes)
@@ -166,13 +166,13 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
     path = Path(run)
     if not (path / FRAMES).is_dir():
         raise RequestError(f"{path} is not a run; give a .zarr folder that the daemon made")
-    found = examine(path)
+    found = read_metadata(path)
     if found.attributes.get("format_version", 0) > layout.FORMAT_VERSION:
         raise RequestError(f"{path} was written by newer software; upgrade corsair-polarimeter")
     ending = found.attributes.get("ending")
     if not found.documents:
         return Verification(0, ending, {}, found.faults)
-    contents = Contents(path, found)
+    contents = RunReader(path, found)
     faults = [*found.faults, *(contents.padding_faults() if ending else ())]
     damaged: dict[int, str] = {}
     for shard in contents.shards:
@@ -182,13 +182,13 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
     return Verification(found.length, ending, damaged, faults)
 
 
-class Contents:
+class RunReader:
     """The frames and columns of a run whose arrays could be made out."""
 
-    def __init__(self, run: Path, found: Metadata) -> None:
+    def __init__(self, run: Path, found: CheckedMetadata) -> None:
         self._length = found.length
         self._arrays = {name: GrowingArray.described_by(run / name, found.documents[name]) for name in found.documents}
-        self._record = layout.sealed_record(found.version)
+        self._record = layout.record_dtype(found.version)
         per_shard = self._arrays[FRAMES].per_file
         self.shards = [
             range(start, min(start + per_shard, found.length)) for start in range(0, found.length, per_shard)

@@ -14,7 +14,7 @@ import numpy as np
 from .. import durable
 from . import layout
 from .layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
-from .reader import examine
+from .reader import read_metadata
 
 _EARLY_WRITEBACK_BYTES = 2**20
 SCRATCH = ".scratch"  # beside the runs, so that neither a reader nor a copy of one meets a temporary file
@@ -30,7 +30,7 @@ class RunWriter:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        found = examine(path)
+        found = read_metadata(path)
         if not found.root_is_sound:  # repair would cut by its length, and seal its attributes anew
             raise OSError(f"{path} is damaged: {found.faults[0]}")
         self.attributes, self._documents = found.attributes, found.documents
@@ -38,7 +38,7 @@ class RunWriter:
             name: GrowingArray.described_by(path / name, document) for name, document in self._documents.items()
         }
         self._frames = self._arrays[FRAMES]
-        self._sealed_record = layout.sealed_record(self.attributes["format_version"])
+        self._record_dtype = layout.record_dtype(self.attributes["format_version"])
         self.committed = found.length
         self._records: list[bytes] = []  # of the frames appended since the last commit
         self._entries: list[bytes] = []
@@ -48,7 +48,7 @@ class RunWriter:
         self._shard_end = self._written_back = 0
         # The arrays' own metadata may be ahead of the root's, and must shrink before their data does.
         publish(path, self.attributes, self._documents)
-        durable.together(self._cut_tail, self._arrays.values())
+        durable.in_parallel(self._cut_tail, self._arrays.values())
 
     @classmethod
     def create(
@@ -76,8 +76,8 @@ class RunWriter:
     def append(self, record: bytes, pixels: bytes | memoryview) -> None:
         """Add a frame and its packed columns. No reader sees it before it is committed."""
         frames = self._frames
-        sealed = layout.seal_record(record)
-        if len(sealed) != self._sealed_record.itemsize:
+        checked_record = layout.with_checksum(record)
+        if len(checked_record) != self._record_dtype.itemsize:
             raise ValueError("the record has the wrong size")
         chunk = layout.encode_frame(np.frombuffer(pixels, frames.dtype).reshape(frames.shape))
         number, slot = divmod(self.appended, frames.per_file)
@@ -86,8 +86,8 @@ class RunWriter:
         shard = self._open(frames, number)
         write_at(shard, self._shard_end, chunk)
         self._entries.append(INDEX_ENTRY.pack(self._shard_end, len(chunk)))
-        self._records.append(sealed)
-        self._pairings.append(layout.pairing(sealed, chunk))
+        self._records.append(checked_record)
+        self._pairings.append(layout.pairing(checked_record, chunk))
         self._shard_end += len(chunk)
         waiting = self._shard_end - self._written_back
         if waiting >= _EARLY_WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
@@ -98,15 +98,15 @@ class RunWriter:
     def commit(self, length: int, **attributes: Any) -> None:
         """Make the first `length` frames, and any new attributes, durable and visible."""
         count = length - self.committed
-        records = np.frombuffer(b"".join(self._records[:count]), self._sealed_record)
-        values: dict[str, _Slots] = {name: records[name] for name in self._sealed_record.names or ()}
+        records = np.frombuffer(b"".join(self._records[:count]), self._record_dtype)
+        values: dict[str, _Slots] = {name: records[name] for name in self._record_dtype.names or ()}
         values |= {FRAMES: self._entries[:count], PAIRING: np.array(self._pairings[:count], "<u4")}
         for name, array in self._arrays.items():
             self._fill_slots(array, values[name])
         if attributes.get("ending"):
-            self._hand_over(length)
-        durable.together(lambda file: os.fsync(file.fileno()), self._dirty.values())
-        durable.together(durable.sync, self._folders_with_new_files)
+            self._finalise_files(length)
+        durable.in_parallel(lambda file: os.fsync(file.fileno()), self._dirty.values())
+        durable.in_parallel(durable.sync, self._folders_with_new_files)
         self._folders_with_new_files.clear()
         self.close()
         for document in self._documents.values():
@@ -140,15 +140,15 @@ class RunWriter:
             write_at(self._open(array, number), slot * array.slot_size, data)
             done += len(part)
             if slot + len(part) == array.per_file:
-                durable.settle(array.file(number))
+                durable.advance_mtime(array.file(number))
 
-    def _hand_over(self, length: int) -> None:
+    def _finalise_files(self, length: int) -> None:
         """Finish an ending run's last files, and let those who may change the data folder move the run out of it."""
         for array in self._arrays.values():
             number, slot = divmod(length, array.per_file)
             if slot:
                 self._open(array, number)  # so that the date is synced
-                durable.settle(array.file(number))
+                durable.advance_mtime(array.file(number))
         if self.path.parent.stat().st_mode & stat.S_IWGRP:
             with contextlib.suppress(OSError):  # FAT has no modes
                 for folder in (self.path, *(array.folder for array in self._arrays.values())):
@@ -199,5 +199,5 @@ def publish(run: Path, attributes: Document, arrays: dict[str, Document], scratc
         content = json.dumps(document).encode()
         durable.replace(run / array / METADATA, content, temporary, settled=attributes.get("ending") is not None)
 
-    durable.together(lambda name: replace(name, arrays[name]), arrays)
+    durable.in_parallel(lambda name: replace(name, arrays[name]), arrays)
     replace("", layout.root_document(attributes, arrays))

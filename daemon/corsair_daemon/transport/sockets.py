@@ -28,13 +28,13 @@ _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCO
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
 
 
-class Link(zmq.Socket[bytes]):
+class ClientSocket(zmq.Socket[bytes]):
     """A socket that `Network.connect` makes. Its thread must keep calling `poll`, or with a `zmq.Poller`, `tend`.
 
     libzmq would look a name up on the one thread that serves all sockets, and gives up on a peer that has refused it.
     """
 
-    _dialler: "_Dialler"
+    _connector: "_Connector"
     _monitor: zmq.Socket[bytes] | None = None
 
     def dial(self, address: str, endpoint: str, monitor: zmq.Socket[bytes]) -> None:
@@ -44,7 +44,7 @@ class Link(zmq.Socket[bytes]):
         monitor.connect(events)
         self._monitor = monitor
         self.connect_timeout = round(1000 * _DIAL_TIMEOUT_S)
-        self._dialler = _Dialler(self, monitor, address, endpoint)
+        self._connector = _Connector(self, monitor, address, endpoint)
 
     def close(self, linger: int | None = None) -> None:
         if self._monitor and not self.closed:
@@ -52,36 +52,36 @@ class Link(zmq.Socket[bytes]):
             self._monitor.close()
         super().close(linger)
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Take note of what has become of the connection, and dial again if need be. It never waits."""
-        self._dialler.tend()
+        self._connector.maintain()
 
     @property
     def breaks(self) -> int:
         """How often an established connection has been lost, and with it any messages under way."""
-        return self._dialler.breaks
+        return self._connector.breaks
 
     @property
     def diagnosis(self) -> str | None:
         """Why there was no connection when it was last tended, or None if there was one. It suits any thread."""
-        return self._dialler.diagnosis()
+        return self._connector.diagnosis()
 
     @property
     def key_is_refused(self) -> bool:
         """Whether the peer has said that it does not allow this key."""
-        return self._dialler.key_is_refused
+        return self._connector.key_is_refused
 
     def poll(self, timeout: int | None = None, flags: int = zmq.POLLIN) -> int:
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout / 1000)
         while True:
-            self.tend()
+            self.maintain()
             left_ms = max(1000 * (deadline - time.monotonic()), 0)
             if (ready := super().poll(round(min(left_ms, _TEND_MS)), flags)) or left_ms <= _TEND_MS:
                 return ready
 
 
-class _Dialler:
-    def __init__(self, link: Link, monitor: zmq.Socket[bytes], address: str, endpoint: str) -> None:
+class _Connector:
+    def __init__(self, link: ClientSocket, monitor: zmq.Socket[bytes], address: str, endpoint: str) -> None:
         self.breaks = 0
         self._link, self._monitor, self._address = link, monitor, address
         self._has_keys = link.mechanism == zmq.CURVE
@@ -96,9 +96,9 @@ class _Dialler:
         self._name_trouble = "the name server does not answer"
         if not self._named:
             self._dial(endpoint)
-        self.tend()
+        self.maintain()
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         while self._monitor.poll(0):
             self._note(int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder))
         if not self._answers.empty():
@@ -258,10 +258,10 @@ class Network:
             raise DaemonError(f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}") from None
         return socket
 
-    def connect(self, kind: int, address: str, server_key: bytes | None = None, **options: int) -> Link:
+    def connect(self, kind: int, address: str, server_key: bytes | None = None, **options: int) -> ClientSocket:
         """Start connecting, without waiting for the peer or for a name server."""
         monitor = self._socket(zmq.Socket, zmq.PAIR, {})
-        socket = self._socket(Link, kind, options)
+        socket = self._socket(ClientSocket, kind, options)
         if self._key and server_key and address.startswith("tcp"):
             socket.curve_publickey, socket.curve_secretkey = self._key.public, self._key.secret
             socket.curve_serverkey = server_key

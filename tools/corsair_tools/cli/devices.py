@@ -17,8 +17,8 @@ from .control import DEFAULT_CONFIG
 from .terminal import EnterKey, Overwrite, say
 
 if TYPE_CHECKING:
-    from corsair_hardware.doctor.diagnosis import Finding
     from corsair_daemon.config.bench import Bench
+    from corsair_hardware.doctor.diagnosis import Finding
 
 app = typer.Typer()
 

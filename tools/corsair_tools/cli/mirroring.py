@@ -90,9 +90,9 @@ def share(
     with as_service(config):
         if config:
             from corsair_daemon.config.bench import read_bench
-            from corsair_daemon.mirror.server import bench_orders
+            from corsair_daemon.mirror.server import share_settings
 
-            bench = bench_orders(read_bench(config).daemon, config.parent)
+            bench = share_settings(read_bench(config).daemon, config.parent)
             address, data_dir = address or bench.address, data_dir or bench.data_dir
             key, allow = key or bench.key, allow or bench.allowed_keys
         if not (address and data_dir):
