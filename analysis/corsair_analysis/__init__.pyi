@@ -6,8 +6,8 @@ from .calibration import predictive_check as predictive_check
 from .calibration import summarize as summarize
 from .calibration.baseline import ucomp_baseline as ucomp_baseline
 from .calibration.budget import retardance_budget as retardance_budget
-from .calibration.refits import noise_recovery as noise_recovery
-from .calibration.refits import precision_by_states as precision_by_states
+from .calibration.checks import noise_recovery as noise_recovery
+from .calibration.checks import precision_by_states as precision_by_states
 from .design.loop import Goal as Goal
 from .design.states import design_states as design_states
 from .errors import InputError as InputError
@@ -18,7 +18,8 @@ from .maps.products import open_products as open_products
 from .maps.reduction import reduce as reduce
 from .maps.regions import reduce_draws as reduce_draws
 from .materials import plate_retardance as plate_retardance
-from .measuring.measurement import measure as measure
+from .measuring.measure import measure as measure
+from .measuring.results import open_measurement as open_measurement
 from .paper.reproduction import reproduce as reproduce
 from .reports.calibration_figures import demodulation_figure as demodulation_figure
 from .reports.calibration_figures import precision_figure as precision_figure
@@ -30,6 +31,5 @@ from .reports.map_figures import plot_overview as plot_overview
 from .reports.map_figures import plot_spectra as plot_spectra
 from .reports.report import write_report as write_report
 from .runs.opening import open_run as open_run
-from .stokes.saving import open_measurement as open_measurement
 from .stokes.schemes import demodulation_posterior as demodulation_posterior
 from .tables import read_table as read_table

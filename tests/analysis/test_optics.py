@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from katsu import mueller
 
 from corsair_analysis import optics
-from corsair_analysis.calibration import forward, fourier
+from corsair_analysis.calibration import forward
 from corsair_analysis.calibration.exposures import Exposures
 from corsair_analysis.calibration.parameters import IDEAL
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
@@ -22,8 +22,8 @@ benches = st.fixed_dictionaries(
     {name: st.floats(-0.7, 0.7) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", "cu_polarizer_offset")}
     | {"cu_retardance": st.floats(0, 6.28), "pol_retardance": st.floats(0, 6.28)}
 )
-FLAWS = (*forward.FLAWS, "lamp_v")
-flaws = st.fixed_dictionaries({name: st.floats(1e-6, 0.3) for name in FLAWS})
+NON_IDEAL_TERMS = (*forward.NON_IDEAL_TERMS, "lamp_v")
+flaws = st.fixed_dictionaries({name: st.floats(1e-6, 0.3) for name in NON_IDEAL_TERMS})
 inside = st.tuples(*[st.sampled_from([0, np.nan])] * 2, st.just(0), st.just(0)).map(np.array)
 
 STAN_INTENSITY = """
@@ -48,7 +48,7 @@ def stan():
     function = stanli.Function("intensity", mir=stanli.stan_to_mir(STAN_INTENSITY, include_paths=PROGRAM.parent))
 
     def intensity(values, state):
-        p, f = (np.array([(IDEAL | values)[name] for name in names]) for names in (list(IDEAL)[:7], FLAWS))
+        p, f = (np.array([(IDEAL | values)[name] for name in names]) for names in (list(IDEAL)[:7], NON_IDEAL_TERMS))
         return function(angles=np.nan_to_num([state]), inside=1.0 * np.isfinite([state]), p=p, f=f)
 
     return intensity
@@ -60,7 +60,7 @@ def complete(values):
 
 def series(values, state, ideal):
     if ideal:
-        return fourier.harmonics(state) @ fourier.coefficients(complete(values))
+        return forward.harmonics(state) @ forward.coefficients(complete(values))
     return forward.mueller_intensity(complete(values), state[None])[0]
 
 
@@ -146,7 +146,7 @@ def test_a_turning_plate_gives_the_mean_of_the_light_over_its_true_sweep(values,
     values = values | {"pol_lag": 0.3, "pol_wobble_cos": 0.1 * wobbles, "pol_wobble_sin": -0.2 * wobbles}
     planned = Exposures.planned(np.nan, state[None, None], 1.0)
     exposure = replace(planned, sweep=np.array([sweep]), rate=np.array([sweep / 2]))
-    found = forward.Forward(exposure, forward.Form.of([exposure], ["pol_wobble_cos"] * wobbles))(complete(values))
+    found = forward.Forward(exposure, forward.Evaluation.of([exposure], ["pol_wobble_cos"] * wobbles))(complete(values))
     places, weights = np.polynomial.legendre.leggauss(30)
     light = optics.intensity(values, state + np.outer(sweep * places / 2 - 0.3 * sweep / 2, [0, 0, 1, 0]))
     assert found == pytest.approx(weights @ light / 2, abs=1e-10)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from corsair_analysis import calibrate, optics, summarize
-from corsair_analysis.calibration import exposures, identifiability, model, sampling, search, twins
+from corsair_analysis.calibration import degeneracies, exposures, identifiability, mode_search, model, sampling
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states, simulate
 from corsair_stan import EngineError, installation
 from corsair_stan.engines import CmdStan, Nuts, open_engine
@@ -95,8 +95,8 @@ TIED = {"plates": {"pol": {"material": "mgf2", "thickness_um": 27.8, "tolerance_
 def test_stans_log_density_is_numpys(engine, description, table):
     chosen = model.load_model(description)
     problem = identifiability.determined_problem(chosen, exposures.split_exposures(table, chosen.combines_rows)).problem
-    found = search.least_squares(problem, np.random.default_rng(0))
-    density, (mode, *_) = search.find_modes(twins.room_about(problem, found.best), found.peaks[:1])
+    found = mode_search.least_squares(problem, np.random.default_rng(0))
+    density, (mode, *_) = mode_search.find_modes(degeneracies.sampling_problem(problem, found.best), found.peaks[:1])
     metric = sampling.Metric.at(mode, density)
     nuts = Nuts(seed=1, draws=20, thin=1, warmup=30, metric="unit_e", adapt_delta=0.8, max_depth=4, parallel_chains=2)
     columns = engine.sample(density.stan_data() | metric.stan_data(), nuts)

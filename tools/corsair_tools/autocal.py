@@ -11,7 +11,7 @@ import xarray as xr
 
 from corsair_analysis import Goal, InputError
 from corsair_analysis.calibration.model import ModelSource
-from corsair_analysis.calibration.store import save
+from corsair_analysis.calibration.results import save
 from corsair_analysis.design.loop import Round, calibrate_in_rounds
 from corsair_analysis.storage import check_output
 from corsair_daemon import Client, DaemonError

@@ -1,9 +1,8 @@
 """The Bayesian calibration of a polarimeter's Mueller model."""
 
+from .calibrate import calibrate, read_measurements
 from .checks import compare_models, predictive_check
-from .fitting import calibrate, read_measurements
-from .posterior import draws_at, summarize
-from .store import open_calibration, stored_measurements
+from .results import draws_at, open_calibration, stored_measurements, summarize
 
 __all__ = [
     "calibrate",

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from ..optics import Array
+from .noise import INDEPENDENT_NOISES, Covariance, NoiseShapes
 from .parameters import NAMES
 from .problem import Problem
-from .variances import OWN_NOISES, Covariance, Shapes
 
 # The log density (start,), its gradient (start, K) and its information matrix (start, K, K)
 Terms = tuple[Array, Array, Array]
 
 
 def with_prior(problem: Problem, logits: Array, likelihood: Terms) -> Terms:
-    (height, gradient, information), (value, slope, curvature) = likelihood, problem.log_prior(logits)
-    height = np.nan_to_num(height + value, nan=-np.inf)
-    return height, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
+    (log_posterior, gradient, information), (value, slope, curvature) = likelihood, problem.log_prior(logits)
+    log_posterior = np.nan_to_num(log_posterior + value, nan=-np.inf)
+    return log_posterior, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
 
 
 class Density:
@@ -32,10 +32,10 @@ class Density:
     def __init__(self, problem: Problem, free: Array) -> None:
         self.problem = problem
         self.shapes = [
-            Shapes.at(group, problem.values(free, g), problem.used) for g, group in enumerate(problem.groups)
+            NoiseShapes.at(group, problem.values(free, g), problem.used) for g, group in enumerate(problem.groups)
         ]
         members: dict[tuple[int, ...], list[int]] = {}
-        for k in problem.where(*OWN_NOISES):
+        for k in problem.where(*INDEPENDENT_NOISES):
             unknown = problem.unknowns[k]
             if unknown.name != "angle_jitter" or self.shapes[unknown.groups[0]].jittering > 1:
                 members.setdefault(unknown.groups, []).append(k)
@@ -54,7 +54,7 @@ class Density:
         shapes = self.shapes[unknown.groups[0]]
         if unknown.name == "shared_jitter":
             return float((shapes.patterns**2 @ shapes.strength).mean())
-        return float(shapes.own[:, OWN_NOISES.index(unknown.name)].mean())
+        return float(shapes.own[:, INDEPENDENT_NOISES.index(unknown.name)].mean())
 
     def covariances(self, logits: Array) -> list[Covariance]:
         free = self.problem.constrain(logits)
@@ -67,13 +67,13 @@ class Density:
             self.covariances(logits), problem.split(problem.observed - expected), problem.split(slopes), strict=True
         )
         groups = [self._group_terms(g, logits, *part) for g, part in enumerate(parts)]
-        height, gradient, information = (np.sum(term, axis=0) for term in zip(*groups, strict=True))
+        log_posterior, gradient, information = (np.sum(term, axis=0) for term in zip(*groups, strict=True))
 
         free = problem.constrain(logits)
         variance = free**2 @ self.mixture.T
-        height -= np.log(variance) @ self.tilt
+        log_posterior -= np.log(variance) @ self.tilt
         gradient -= 2 * free * problem.per_logit(logits) * (self.tilt / variance @ self.mixture)
-        return with_prior(problem, logits, (height, gradient, information))
+        return with_prior(problem, logits, (log_posterior, gradient, information))
 
     def _group_terms(self, g: int, logits: Array, covariance: Covariance, residual: Array, slopes: Array) -> Terms:
         problem = self.problem
@@ -90,7 +90,7 @@ class Density:
         # Half the derivative, by each logit, of the exposures' own variance, and of the two parts of an amplitude's.
         own, leaked, shared = np.zeros_like(slopes), np.zeros_like(amplitude_slopes), np.zeros_like(amplitude_slopes)
         shapes, rate = self.shapes[g], free * per_logit
-        for kind, name in enumerate(OWN_NOISES):
+        for kind, name in enumerate(INDEPENDENT_NOISES):
             if name in links:
                 k = links[name][0]
                 own[..., k, :] = rate[..., [k]] * shapes.own[:, kind]

@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import InputError
 from .exposures import Exposures
 from .model import Model
+from .noise import held_elements
 from .parameters import IDEAL, RETARDANCES, shown_value
 from .problem import Problem
-from .variances import held_elements
 
 _NO_EFFECT = 1e-6  # of the readings' size, for a step across the prior
 _SAME_EFFECT = 1e-3  # the part of a parameter's effect that no other imitates
@@ -20,7 +20,7 @@ _RATES_DIFFER = 0.2  # relative; more than a stage's ripple
 _POLARIMETER = ("pol_retardance", "pol_offset")
 
 
-class Determined(NamedTuple):
+class IdentifiableProblem(NamedTuple):
     """A problem, and what the user should know of the parameters that had to be fixed in it."""
 
     problem: Problem
@@ -28,46 +28,46 @@ class Determined(NamedTuple):
     warnings: list[str]
 
 
-def determined_problem(model: Model, groups: Sequence[Exposures]) -> Determined:
+def determined_problem(model: Model, groups: Sequence[Exposures]) -> IdentifiableProblem:
     """The problem without the optional parameters that have no part in these readings, or that others imitate."""
     model, notes = _applicable(model, groups)
     warnings: list[str] = []
     if not any(group.inside[:, 0].any() or group.moving[1] for group in groups):
         model, warnings = _without_known_light(model, groups[0].beams)
     problem = Problem(model, groups)
-    imitators = _imitators(problem)
+    degenerate = _degenerate_parameters(problem)
     signal = [u.parameter for u, is_noise in zip(problem.unknowns, problem.is_noise, strict=True) if not is_noise]
     noises = min(problem.is_noise.sum(), 2 * len(groups))  # further kinds only share out the same scatter
-    if len(problem.observed) < sum(name not in imitators for name in signal) + noises + _SPARE_EXPOSURES:
+    if len(problem.observed) < sum(name not in degenerate for name in signal) + noises + _SPARE_EXPOSURES:
         place = groups[0].place if len(groups) == 1 else ""
         raise InputError(
             f"Too few rows: {len(problem.observed)} exposures{place} cannot determine this model's parameters and its "
             f"noise. Measure at least {len(signal) + noises + _SPARE_EXPOSURES} states; the paper uses 50."
         )
-    if not any(group.moving.any() for group in groups) or imitators.keys() & _POLARIMETER:
+    if not any(group.moving.any() for group in groups) or degenerate.keys() & _POLARIMETER:
         raise InputError(
             "These states cannot determine the polarimeter's retardance and offset. Turn the polarimeter's waveplate "
             "and the calibration unit to many different angles; `corsair design` suggests some."
         )
-    return fixing(Determined(problem, notes, warnings), imitators)
+    return fixing(IdentifiableProblem(problem, notes, warnings), degenerate)
 
 
-def fixing(task: Determined, imitators: Mapping[str, Sequence[str]], reason: str = "") -> Determined:
+def fixing(task: IdentifiableProblem, degenerate: Mapping[str, Sequence[str]], reason: str = "") -> IdentifiableProblem:
     """Fix optional parameters and say so, given for each the others that imitate it."""
-    if not imitators:
+    if not degenerate:
         return task
     model, groups = task.problem.model, task.problem.groups
-    fixed = {name: model.free[name].fallback or IDEAL[name] for name in imitators}
+    fixed = {name: model.free[name].fallback or IDEAL[name] for name in degenerate}
     inapplicable = "gain" if groups[0].beams == 2 else "beam_gain_ratio"
     listed = ", ".join(f"{name} = {shown_value(name, value)}" for name, value in fixed.items() if name != inapplicable)
     notes = [f"Fixed, since these states cannot determine them: {listed}.{reason}"] if listed else []
     warnings = [
         f"These states cannot separate {name} from {' and '.join(affected)}, so the result holds only if {name} is "
         f"{shown_value(name, fixed[name])}. Turn more elements, or give {name} a prior in a model file."
-        for name, others in imitators.items()
+        for name, others in degenerate.items()
         if (affected := [other for other in others if other.startswith("pol_")])
     ]
-    return Determined(Problem(model.fixing(fixed), groups), task.notes + notes, task.warnings + warnings)
+    return IdentifiableProblem(Problem(model.fixing(fixed), groups), task.notes + notes, task.warnings + warnings)
 
 
 def _applicable(model: Model, groups: Sequence[Exposures]) -> tuple[Model, list[str]]:
@@ -125,7 +125,7 @@ def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
     return replace(model, free=first | dict(model.free)).fixing(assumed), [warning] * bool(unknown)
 
 
-def _imitators(problem: Problem) -> dict[str, list[str]]:
+def _degenerate_parameters(problem: Problem) -> dict[str, list[str]]:
     """For each optional parameter that adds nothing to the more needed ones, which of those imitate it."""
     # Away from any special values, what is degenerate here is degenerate everywhere.
     generic = problem.start() + np.random.default_rng(0).uniform(0.15, 0.35, len(problem.unknowns))
@@ -136,7 +136,7 @@ def _imitators(problem: Problem) -> dict[str, list[str]]:
     sizes = np.linalg.norm(slopes, axis=1)
     directions = slopes / np.maximum(sizes, 1e-300)[:, None]
     kept: list[int] = []
-    imitators: dict[str, list[str]] = {}
+    degenerate: dict[str, list[str]] = {}
     for k in np.flatnonzero(~problem.is_noise):
         name = problem.unknowns[k].parameter
         weights = np.linalg.lstsq(directions[kept].T, directions[k])[0]
@@ -147,5 +147,5 @@ def _imitators(problem: Problem) -> dict[str, list[str]]:
             continue
         if problem.model.free[name].optional:
             others = (problem.unknowns[j].name for j, weight in zip(kept, weights, strict=True) if abs(weight) > 0.01)
-            imitators[name] = list(dict.fromkeys(others))
-    return imitators
+            degenerate[name] = list(dict.fromkeys(others))
+    return degenerate

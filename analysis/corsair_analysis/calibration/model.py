@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .model_file import ModelFile, Plate, check_model_file, read_model_file
+from .model_file import ModelFile, PlateEntry, check_model_file, read_model_file
 from .parameters import PARAMETERS, SAMPLE, Prior, within
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -140,7 +140,7 @@ def _lab(nominals: Mapping[str, float]) -> dict[str, Free]:
     return free
 
 
-def _thickness(plate: Plate) -> Free:
+def _thickness(plate: PlateEntry) -> Free:
     return Free(vars(within(plate.tolerance_um, plate.thickness_um)), shared=True, material=plate.material)
 
 

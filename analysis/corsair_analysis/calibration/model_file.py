@@ -45,7 +45,7 @@ class _Table(BaseModel):
         return self.model_dump(by_alias=True, exclude_unset=True)
 
 
-class Plate(_Table):
+class PlateEntry(_Table):
     """A table of [plates]: a nominal retardance, or a crystal of some thickness."""
 
     nominal_deg: float | None = None
@@ -68,7 +68,7 @@ class Plate(_Table):
         return self
 
 
-class Entry(_Table):
+class ParameterEntry(_Table):
     """A line of [parameters]: a fixed value, or changes to the default prior."""
 
     fixed: float | None = None
@@ -91,7 +91,7 @@ class Entry(_Table):
         return self.model_dump(exclude={"shared"}, exclude_none=True)
 
 
-class AngleEntry(Entry):
+class AngleParameterEntry(ParameterEntry):
     model_config = ConfigDict(alias_generator=lambda key: key if key == "shared" else f"{key}_deg")
 
     def numbers(self) -> dict[str, float]:
@@ -117,8 +117,8 @@ class ModelFile:
     """A model file's content, checked. Its parameters keep the order in which they were written."""
 
     base: str
-    parameters: Mapping[str, Entry]
-    plates: Mapping[str, Plate]
+    parameters: Mapping[str, ParameterEntry]
+    plates: Mapping[str, PlateEntry]
 
     def as_written(self) -> dict[str, Any]:
         return {
@@ -154,7 +154,7 @@ def check_model_file(
     plates = _mapping(top.plates, UNITS, "[plates]")
     for unit, nominal in nominals.items():
         if nominal is not None:
-            plate = _mapping(plates.get(unit, {}), Plate.model_fields, f"[plates.{unit}]")
+            plate = _mapping(plates.get(unit, {}), PlateEntry.model_fields, f"[plates.{unit}]")
             plates[unit] = plate | {"nominal_deg": degrees(nominal)}
     written = _mapping(top.parameters, _TERMS, "[parameters]")
     entries = {name: _entry(name, entry) for term, entry in written.items() for name in _TERMS[term]}
@@ -167,13 +167,13 @@ def check_model_file(
     return ModelFile(
         top.base,
         entries,
-        {unit: _checked(Plate, plate, f"[plates.{unit}]") for unit, plate in plates.items()},
+        {unit: _checked(PlateEntry, plate, f"[plates.{unit}]") for unit, plate in plates.items()},
     )
 
 
-def _entry(name: str, content: Any) -> Entry:
+def _entry(name: str, content: Any) -> ParameterEntry:
     parameter, place = PARAMETERS[name], f"[parameters] {name}"
-    table, suffix = (AngleEntry, "_deg") if parameter.is_angle else (Entry, "")
+    table, suffix = (AngleParameterEntry, "_deg") if parameter.is_angle else (ParameterEntry, "")
     entry = _checked(table, content, place, example=f"{{ fixed{suffix} = 0 }}, or {{}} to fit it")
     numbers, (least, most) = entry.numbers(), parameter.limits
     if any(not least <= numbers[key] <= most for key in ("fixed", "low", "high") if key in numbers):

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..materials import plate_retardance
 from ..optics import Array
 from .exposures import Exposures
-from .forward import Form, Forward
+from .forward import Evaluation, Forward
 from .model import Model, prior_of
 from .parameters import IDEAL, PARAMETERS, SAMPLE, Prior
 
@@ -44,7 +44,7 @@ class Problem:
     def __init__(self, model: Model, groups: Sequence[Exposures]) -> None:
         _check_groups(model, groups)
         self.model, self.groups, self.used = model, groups, model.used
-        self.form = Form.of(groups, self.used)
+        self.form = Evaluation.of(groups, self.used)
         self.forwards = [Forward(group, self.form) for group in groups]
         self.observed = np.concatenate([group.observed for group in groups])
         self.group_of = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
@@ -143,11 +143,11 @@ class Problem:
     def log_prior(self, logits: Array) -> tuple[Array, Array, Array]:
         """Its value, its gradient, and a positive estimate of its curvature along each logit."""
         unit = expit(logits)
-        pull = (self.constrain(logits) - self.prior_mean) * self.prior_inverse_sd
+        z = (self.constrain(logits) - self.prior_mean) * self.prior_inverse_sd
         slope = self.per_logit(logits) * self.prior_inverse_sd
         order = 2 + self.prior_power
-        value = -order * np.logaddexp(0, -logits) - logits - pull**2 / 2
-        return value.sum(axis=-1), order * (1 - unit) - 1 - pull * slope, 0.5 + self.prior_power + slope**2
+        value = -order * np.logaddexp(0, -logits) - logits - z**2 / 2
+        return value.sum(axis=-1), order * (1 - unit) - 1 - z * slope, 0.5 + self.prior_power + slope**2
 
 
 def _check_groups(model: Model, groups: Sequence[Exposures]) -> None:

@@ -10,8 +10,8 @@ from corsair_stan.engines import Engine, Nuts
 
 from ..optics import Array
 from .density import Density
-from .search import Mode
-from .variances import OWN_NOISES
+from .mode_search import Mode
+from .noise import INDEPENDENT_NOISES
 
 HDI_PROBABILITY = 0.94
 STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
@@ -19,7 +19,7 @@ _MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT = 1.01, 400, 0.003
 
 
 @dataclass(frozen=True)
-class Sample:
+class PosteriorSample:
     """Unknowns (chain, draw, K), their `STATISTICS` (K,), and the sampler's own columns under ArviZ's names."""
 
     draws: Array
@@ -56,7 +56,7 @@ class Metric:
                 unknown = problem.unknowns[k]
                 shapes = density.shapes[unknown.groups[0]]
                 variance = shapes.own_variance(problem.values(free, unknown.groups[0]))
-                row[k] = np.mean(free[k] ** 2 * shapes.own[:, OWN_NOISES.index(unknown.name)] / variance)
+                row[k] = np.mean(free[k] ** 2 * shapes.own[:, INDEPENDENT_NOISES.index(unknown.name)] / variance)
         return cls(mode.logits, mode.spread, shares / shares.sum(axis=1, keepdims=True))
 
     def stan_data(self) -> dict[str, Any]:
@@ -68,7 +68,9 @@ class Metric:
         return np.asarray(self.mode + step - bend @ (self.shares > 0))
 
 
-def sample(density: Density, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, persist: bool) -> Sample:
+def sample(
+    density: Density, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, retry: bool
+) -> PosteriorSample:
     """Run NUTS with the mode's curvature as its metric, and if told to `persist`, with more care as diagnostics ask."""
     problem, metric = density.problem, Metric.at(mode, density)
     data = density.stan_data() | metric.stan_data()
@@ -90,8 +92,8 @@ def sample(density: Density, mode: Mode, engine: Engine, *, seed: int, draws: in
             "tree_depth": columns["treedepth__"].astype(np.int8),
             "diverging": columns["divergent__"].astype(bool),
         }
-        result = Sample(free, describe(free), sampler)
-        if not result.faults or not persist:
+        result = PosteriorSample(free, describe(free), sampler)
+        if not result.faults or not retry:
             break
         if result.statistics["ess_bulk"].min() < _MIN_ESS / 4:
             attempts = attempts[-1:]  # shorter steps alone will not mend that

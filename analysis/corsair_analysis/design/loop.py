@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..calibration.fitting import Source, calibrate
+from ..calibration.calibrate import Source, calibrate
 from ..calibration.model import ModelSource, load_model
 from ..calibration.parameters import PARAMETERS
-from ..calibration.posterior import draws_at, summarize
+from ..calibration.results import draws_at, summarize
 from ..calibration.sampling import HDI_PROBABILITY
 from ..errors import InputError
 from ..optics import Array, demodulation_matrix, modulation_matrix

@@ -9,11 +9,17 @@ from numpy.typing import NDArray
 from ..calibration.exposures import Exposures
 from ..calibration.identifiability import determined_problem
 from ..calibration.model import Model, ModelSource, load_model
+from ..calibration.noise import INDEPENDENT_NOISES, NoiseShapes
 from ..calibration.parameters import PARAMETERS
-from ..calibration.posterior import fit_index, fit_values, stored_groups, stored_model
 from ..calibration.problem import Problem
-from ..calibration.store import CalibrationSource, open_calibration
-from ..calibration.variances import OWN_NOISES, Shapes
+from ..calibration.results import (
+    CalibrationSource,
+    fit_index,
+    fit_values,
+    open_calibration,
+    stored_groups,
+    stored_model,
+)
 from ..errors import InputError
 from ..optics import ELEMENTS, Array
 from .tour import least_travel
@@ -81,7 +87,7 @@ def design_states(
         tree = open_calibration(calibration)
         index = fit_index(tree, wavelength_nm)
         earlier, values = stored_groups(tree)[index], fit_values(tree, index)
-        sizes = {name: float(np.median(values[name])) for name in OWN_NOISES}
+        sizes = {name: float(np.median(values[name])) for name in INDEPENDENT_NOISES}
         sizes["angle_jitter"] = max(sizes["angle_jitter"], float(np.median(values["shared_jitter"])))
         chosen = _with_noise(stored_model(tree), sizes)
         if fixed is None:
@@ -95,7 +101,7 @@ def design_states(
 
     # Each state adds the outer product of its whitened slopes to the information about the parameters.
     noise_at = problem.values(problem.constrain(scenarios), 0)
-    sd = np.sqrt(Shapes.at(pool, noise_at, problem.used).own_variance(noise_at))
+    sd = np.sqrt(NoiseShapes.at(pool, noise_at, problem.used).own_variance(noise_at))
     rows = problem.linearise(scenarios)[1] / sd[:, None] / problem.per_logit(scenarios)[..., None]
     prior = np.diag(12 / (problem.high - problem.low) ** 2 + problem.prior_inverse_sd**2)
     known = prior + rows[..., :measured] @ rows[..., :measured].mT

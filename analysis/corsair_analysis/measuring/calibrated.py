@@ -6,29 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import fdtrc
 
 from ..calibration import draws_at, open_calibration, summarize
-from ..calibration.posterior import fit_index
-from ..calibration.store import stored_measurements
+from ..calibration.results import fit_index, stored_measurements
 from ..errors import InputError
-from ..optics import ELEMENTS
+from ..optics import ELEMENTS, Array
 from ..stokes.draws import Calibration, calibration_draws
-from .air import air_error, with_own_readings
-from .instrument import Instrument
+from .instrument import CalibratedInstrument
+from .noise import beam_axes, first_estimate, weighted
 from .series import Series, differ, split_series
+from .solve import solve
 
 _BRIGHTEST = 1.5  # times the calibration's readings, up to which its non-linearity is trusted
 
 
-class Setup(NamedTuple):
+class SeriesSetup(NamedTuple):
     """`model_error` is an sd of each entry of a normalised Mueller matrix, beyond what the draws show."""
 
-    instrument: Instrument
+    instrument: CalibratedInstrument
     model_error: float
     warnings: list[str]
 
 
-class Calibrated:
+class CalibrationReader:
     """A calibration that is read once for all the wavelengths of a spectrum."""
 
     def __init__(self, calibration: Calibration, *, mueller: bool, force: bool, seed: int) -> None:
@@ -48,31 +49,31 @@ class Calibrated:
         self._full_scale = tree["constant_data"].dataset["full_scale"].values
         self.attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
 
-    def setup(self, series: Series) -> Setup:
+    def setup(self, series: Series) -> SeriesSetup:
         if not isinstance(self._source, xr.DataTree):
             draws, _ = calibration_draws(self._source, series.wavelength_nm)
-            bare = Instrument.of(draws, draws["nonlinearity_per_electron"], "beam_gain_ratio" in draws)
-            return Setup(replace(bare, noise=float(bare.values.get("sigma", np.nan))), 0.0, [])
+            bare = CalibratedInstrument.of(draws, draws["nonlinearity_per_electron"], "beam_gain_ratio" in draws)
+            return SeriesSetup(replace(bare, noise=float(bare.values.get("sigma", np.nan))), 0.0, [])
         wavelength_nm = None if np.isnan(series.wavelength_nm) else series.wavelength_nm
         draws = draws_at(self._source, wavelength_nm, force=self._force)
         index = fit_index(self._source, wavelength_nm, nearest=True)
         own, full_scale = self._readings[index], self._full_scale[index]
-        instrument = Instrument.of(draws, draws["nonlinearity"] / full_scale, own.beams == 2)
-        instrument, air = with_own_readings(instrument, own, self._seed)
+        instrument = CalibratedInstrument.of(draws, draws["nonlinearity"] / full_scale, own.beams == 2)
+        instrument, air = with_air_readings(instrument, own, self._seed)
 
-        warnings = [*self._strays(own, series)]
+        warnings = [*self._extrapolation_warnings(own, series)]
         if draws["nonlinearity"].any() and (ratio := series.readings.max() / full_scale) > _BRIGHTEST:
             warnings.append(
                 f"Readings are {ratio:.1f} times as high as the calibration's, where its non-linearity may not hold. "
                 "Use less light, or calibrate with more."
             )
-        model_error, doubts = air_error(instrument, own, air, self._seed) if self._mueller else (0.0, [])
-        warnings += [*doubts, *(f"Calibration: {warning}" for warning in self._fits[index]["warnings"])]
+        model_error, concerns = air_error(instrument, own, air, self._seed) if self._mueller else (0.0, [])
+        warnings += [*concerns, *(f"Calibration: {warning}" for warning in self._fits[index]["warnings"])]
         if np.isfinite(source := series.monitor / own.monitor):
             instrument = instrument.given(gain=source * instrument.values["gain"])
-        return Setup(instrument, model_error, warnings)
+        return SeriesSetup(instrument, model_error, warnings)
 
-    def _strays(self, own: Series, series: Series) -> Iterator[str]:
+    def _extrapolation_warnings(self, own: Series, series: Series) -> Iterator[str]:
         """Where the series goes beyond what was calibrated."""
         if abs(series.wavelength_nm / own.wavelength_nm - 1) > 1e-3 and (self._force or self._mueller):
             what = "fit" if self._force else "transmission, and all that is not tied to a plate's thickness,"
@@ -89,3 +90,90 @@ class Calibrated:
                     f"{ELEMENTS[element]} never turned in the calibration, and is elsewhere here. The errors leave "
                     "out what that changes, such as the lamp's polarisation. Calibrate with these states."
                 )
+
+
+_AIR = np.eye(4).ravel()
+_WORTH_A_FIT = 0.01  # the chance of air's departure from the identity by plain least squares
+_TOO_FAR = 4.5  # standard deviations of an entry of air's matrix
+
+
+class Air(NamedTuple):
+    """The calibration's design (beam, exposure, 16), its light, and the light that it expects."""
+
+    design: Array
+    light: Array
+    expected: Array
+
+
+def with_air_readings(instrument: CalibratedInstrument, own: Series, seed: int) -> tuple[CalibratedInstrument, Air]:
+    """The instrument with the size of its readings and of their noise, and with two beams, its source."""
+    if own.beams == 2:
+        instrument = _with_source(instrument, own, np.random.default_rng([seed, 3]))
+    typical = instrument.typical
+    design, light = typical.design(own, mueller=True)[0], typical.light(own.readings)[0]
+    expected = typical.values["gain"] * design @ _AIR
+    steady = expected * (light.sum(axis=0) / expected.sum(axis=0) if own.beams == 2 else 1)
+    noise = np.sqrt(own.beams * np.mean((light - steady) ** 2 * own.repeats))
+    return replace(instrument, noise=float(noise), brightness=float(light.mean())), Air(design, light, expected)
+
+
+def _with_source(instrument: CalibratedInstrument, own: Series, rng: np.random.Generator) -> CalibratedInstrument:
+    """Two beams are calibrated by their shares. Their sums tell the gain, and the lamp's polarisation."""
+    typical, values = instrument.typical, instrument.values
+    names = [name for name in ("lamp_q", "lamp_u") if own.moving[0] and not values[name].ndim]
+    plain = typical.design(own, mueller=True)[0] @ _AIR
+    changed = [typical.given(**{name: values[name] + 1}).design(own, mueller=True)[0] @ _AIR for name in names]
+    total = plain.sum(axis=0)
+    columns = np.transpose([total, *((light - plain).sum(axis=0) for light in changed)] / total)
+    inverse = np.linalg.pinv(columns, rtol=1e-2)
+    gains = typical.light(own.readings)[0].sum(axis=0) / total
+    fitted = inverse @ gains
+    residual = gains - columns @ fitted
+
+    errors = rng.standard_normal((instrument.count, len(fitted))) @ np.linalg.qr(inverse.T).R
+    errors *= np.sqrt(residual @ residual / max(len(own) - len(fitted), 1))
+    # The source may wander, so that whole stretches of time differ by more than its flicker explains.
+    stretches = [stretch.mean() for stretch in np.array_split(residual, min(4, len(own)))]
+    errors[:, 0] *= max(1, np.std(stretches, ddof=1) / 2 / (errors[:, 0].std() + 1e-300))
+    # The draws of the beams' ratio and of the dark level move the sums too.
+    ratio, dark = (values[name] - typical.values[name] for name in ("beam_gain_ratio", "dark"))
+    errors -= np.multiply.outer(ratio / typical.values["beam_gain_ratio"], inverse @ (gains * plain[1] / total))
+    errors -= np.multiply.outer(2 * dark, inverse @ (1 / total))
+    gain, *polarized = (fitted + errors).T
+    lamp = {name: values[name] + part / gain for name, part in zip(names, polarized, strict=True)}
+    return instrument.given(gain=gain, **lamp)
+
+
+def air_error(instrument: CalibratedInstrument, own: Series, air: Air, seed: int) -> tuple[float, list[str]]:
+    """The sd to add to each entry of a Mueller matrix, and a warning, if air does not come out as the identity.
+
+    What the calibration's model lacks shows there, and would pass for a property of every sample.
+    """
+    if _identity_p_value(air) > _WORTH_A_FIT:
+        return 0.0, []
+    try:
+        draws, determinacy, *_ = solve(instrument, own, mueller=True, seed=seed)
+    except InputError:
+        return 0.0, []
+    departures = (draws[:, 0] / draws[0, 0] - _AIR[:, None])[determinacy.known][1:]
+    sizes = np.abs(departures.mean(axis=1))
+    if not (beyond := sizes > _TOO_FAR * departures.std(axis=1) + 1e-9).any():
+        return 0.0, []
+    worst = float(sizes[beyond].max())
+    return worst / 2, [
+        f"The calibration's own readings of air miss the identity by {worst:.2g}, which its errors do not explain. "
+        "Half of that was added to the error of every entry. Free the terms that its warnings name, or a plate's "
+        "diattenuation, and calibrate again."
+    ]
+
+
+def _identity_p_value(air: Air) -> float:
+    """The F test of a free matrix against the identity."""
+    _, flicker = first_estimate(air.design, air.light)
+    axes = beam_axes(air.expected, flicker)
+    residual = weighted(axes, (air.light - air.expected)[..., None])
+    design = weighted(axes, air.design)
+    change, _, rank, _ = np.linalg.lstsq(design, residual, rcond=1e-8)
+    explained, dof = ((design @ change) ** 2).sum(), len(residual) - rank
+    rest = (residual**2).sum() - explained
+    return float(fdtrc(rank, dof, explained / rank / (rest / dof))) if dof > 1 and rest > 0 else 1.0

@@ -18,7 +18,7 @@ _ABSENT = {"dark": 0.0, "gain": 1.0, "beam_gain_ratio": 1.0, "angle_jitter": 0.0
 
 
 @dataclass(frozen=True)
-class Instrument:
+class CalibratedInstrument:
     """A calibration's parameters, as numbers where they are fixed and as `count` draws where they are not.
 
     Attributes
@@ -38,7 +38,7 @@ class Instrument:
     brightness: float = np.nan
 
     @classmethod
-    def of(cls, draws: Mapping[str, Array], curvature: Array, knows_beams: bool) -> "Instrument":
+    def of(cls, draws: Mapping[str, Array], curvature: Array, knows_beams: bool) -> "CalibratedInstrument":
         copies = -(-_FEWEST_DRAWS // len(curvature))
         values: dict[str, Any] = {name: np.float64(value) for name, value in _ABSENT.items()}
         for name, value in {**draws, "curvature": curvature}.items():
@@ -51,12 +51,12 @@ class Instrument:
         return cls(values, copies * len(curvature), knows_beams)
 
     @cached_property
-    def typical(self) -> "Instrument":
+    def typical(self) -> "CalibratedInstrument":
         """The mean of the draws, as one draw."""
         values = {name: value.mean() if value.ndim else value for name, value in self.values.items()}
         return replace(self, values=values, count=1)
 
-    def take(self, index: Indices, typical: int = 0) -> "Instrument":
+    def take(self, index: Indices, typical: int = 0) -> "CalibratedInstrument":
         """Some of the draws, after so many copies of their mean."""
         values = {
             name: np.concatenate([[self.typical.values[name]] * typical, value[index]]) if value.ndim else value
@@ -64,7 +64,7 @@ class Instrument:
         }
         return replace(self, values=values, count=typical + len(index))
 
-    def given(self, **values: ArrayLike) -> "Instrument":
+    def given(self, **values: ArrayLike) -> "CalibratedInstrument":
         return replace(self, values={**self.values, **{name: np.asarray(value) for name, value in values.items()}})
 
     def varying(self) -> Array:

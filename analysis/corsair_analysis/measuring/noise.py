@@ -15,7 +15,9 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import chdtri, ndtri, softmax
 
+from ..errors import InputError
 from ..optics import Array
+from .instrument import CalibratedInstrument
 from .series import Series
 
 KINDS = ("constant", "photon", "proportional", "jitter", "flicker", "wander")
@@ -30,7 +32,7 @@ _BORROWED_READINGS = 3  # what a noise that comes from elsewhere counts for
 _BATCH_VALUES = 2_000_000
 
 
-class Fits(NamedTuple):
+class WeightedFits(NamedTuple):
     """Weighted least squares for `MIXTURES` equally likely mixtures.
 
     Attributes
@@ -78,7 +80,7 @@ def _outer(beams: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Shapes:
+class NoiseComponents:
     """How each kind of noise is spread over a series, at a mean variance of 1.
 
     `own` is (kind, beam, beam, exposure). `shared` is (beam, exposure, column), and `kind` tells each column's.
@@ -89,7 +91,7 @@ class Shapes:
     kind: list[int]
 
     @classmethod
-    def of(cls, series: Series, light: Array, slopes: dict[int, Array]) -> "Shapes":
+    def of(cls, series: Series, light: Array, slopes: dict[int, Array]) -> "NoiseComponents":
         """From the expected light, and its slope with the angle of each element that moves."""
         apart = np.eye(series.beams)[..., None] / series.repeats
         own = np.zeros((len(KINDS), series.beams, series.beams, len(series)))
@@ -127,7 +129,7 @@ class NoiseProblem:
         The variance below which residuals are only the arithmetic's.
     """
 
-    shapes: Shapes
+    shapes: NoiseComponents
     design: Array
     nuisance: Array
     residual: Array
@@ -159,7 +161,7 @@ class NoiseProblem:
         parts = []
         for start in range(0, len(weights), batch):
             _, products, log_determinant = self._normal_equations(weights[start : start + batch])
-            pivots = np.einsum("mcc->mc", _roots(products))
+            pivots = np.einsum("mcc->mc", _cholesky(products))
             evidence = -log_determinant / 2 - np.log(pivots[:, :-1]).sum(axis=1) - self._dof * np.log(pivots[:, -1])
             parts.append([evidence, pivots[:, -1] ** 2 / self._dof])
         evidence, variance = np.concatenate(parts, axis=1)
@@ -177,7 +179,7 @@ class NoiseProblem:
         prior_mean, prior_sd = self._prior()
         centre, covariance = prior_mean.copy(), np.diag(prior_sd**2)
         centre[_FLICKER] = max(np.log(flicker), prior_mean[_FLICKER])
-        for normals in _even_normals():
+        for normals in _quasi_random_normals():
             logs = centre + normals @ np.linalg.cholesky(covariance).T
             weights = self._weights(logs)
             evidence, variance = self._evidence(weights)
@@ -200,21 +202,21 @@ class NoiseProblem:
             weights[:, _WANDER] = np.minimum(weights[:, _WANDER], 1)
         return np.asarray(weights / weights[:, :_FLICKER].sum(axis=1, keepdims=True))
 
-    def fits(self, flicker: float) -> Fits:
+    def fits(self, flicker: float) -> WeightedFits:
         """Fit with each likely mixture. `flicker` is a first guess at its variance over that of the other noise."""
         weights, variance = self._mixtures(flicker)
         columns, products, _ = self._normal_equations(weights)
         first = len(self.shapes.kind)
         last = first + self.design.shape[-1]
-        inverse = np.linalg.inv(_roots(products[:, :last, :last]))[:, first:]
+        inverse = np.linalg.inv(_cholesky(products[:, :last, :last]))[:, first:]
         spread = inverse[..., first:].swapaxes(1, 2)
         typical = np.exp(np.log(weights * variance[:, None]).mean(axis=0))
         gains = spread @ inverse @ columns[..., :last].swapaxes(1, 2)
         noise = self.residual
         if self.nuisance.size:
             mean = products.mean(axis=0)
-            noise = noise - self.nuisance @ cho_solve((_roots(mean[:-1, :-1]), True), mean[:-1, -1])[last:]
-        return Fits(
+            noise = noise - self.nuisance @ cho_solve((_cholesky(mean[:-1, :-1]), True), mean[:-1, -1])[last:]
+        return WeightedFits(
             gain=gains.mean(axis=0),
             offsets=(gains - gains.mean(axis=0)) @ noise.ravel(),
             spread=spread * np.sqrt(variance)[:, None, None],
@@ -224,7 +226,7 @@ class NoiseProblem:
         )
 
 
-def _roots(products: Array) -> Array:
+def _cholesky(products: Array) -> Array:
     """Cholesky factors. Readings with next to no noise make the products singular to rounding, which a ridge mends."""
     ridge = 1e-13
     while True:
@@ -242,7 +244,7 @@ def _tempered(log_ratio: Array) -> Array:
 
 
 @cache
-def _even_normals() -> Array:
+def _quasi_random_normals() -> Array:
     """Normal deviates (round, candidate, kind) that lie more evenly than random ones: Roberts's sequence."""
     ratio = np.roots([1, *[0] * (len(KINDS) - 1), -1, -1]).real.max()
     steps = np.arange(1, _ROUNDS * _CANDIDATES + 1)[:, None] / ratio ** np.arange(1, len(KINDS) + 1)
@@ -259,3 +261,107 @@ def student_draws(count: int, unknowns: int, dof: int, seed: int) -> Array:
     chi_square = chdtri(dof, (rng.permutation(len(normals)) + 0.5) / len(normals))
     draws = (normals * np.sqrt(dof / chi_square)[:, None]).reshape(MIXTURES, half, unknowns)
     return np.concatenate([draws, -draws], axis=1)
+
+
+def _fit(columns: Array, values: Array) -> Array:
+    return np.asarray(np.linalg.lstsq(columns.reshape(values.size, -1), values.ravel())[0])
+
+
+def beam_axes(light: Array, flicker: float) -> Array:
+    """Matrices (beam, beam, exposure) that make noise white, if it is constant but for the source's flicker."""
+    if len(light) == 1:
+        return np.ones_like(light)[None]
+    light = np.where(light.any(axis=0), light, 1e-100)
+    size = np.hypot(*light)
+    along = light / size / np.sqrt(1 + flicker * size**2 / np.mean(size**2))
+    return np.array([along, [light[1] / size, -light[0] / size]])
+
+
+def first_estimate(design: Array, light: Array) -> tuple[Array, float]:
+    """Least squares, and how much more two beams vary together than apart. Their shares then count for more."""
+    estimate, flicker = _fit(design, light), 1.0
+    for _ in range(12 if len(light) == 2 and design.shape[1] > design.shape[2] else 0):
+        expected, before = design @ estimate, flicker
+        together, apart = (weighted(beam_axes(expected, 0), (light - expected)[..., None]) ** 2).reshape(2, -1)
+        flicker = float(np.clip(together.sum() / (apart.sum() + 1e-300), 1, 1e9))
+        axes = beam_axes(expected, flicker)
+        estimate = _fit(weighted(axes, design), weighted(axes, light[..., None]))
+        if flicker < 1.1 * before:
+            break
+    return estimate, flicker
+
+
+_FEWEST_SPARE = 2  # exposures beyond the unknowns, for the noise to be judged from them alone
+
+
+class Residuals(NamedTuple):
+    """Residuals, and what could explain them. Arrays begin with (beam, exposure).
+
+    Attributes
+    ----------
+    light
+        What the estimate expects.
+    design
+        The columns of the unknowns.
+    slopes
+        How the light changes with the angle of each element that moves.
+    calibration
+        Columns that each give one error of the calibration, at 1 sd.
+    """
+
+    residual: Array
+    light: Array
+    design: Array
+    slopes: dict[int, Array]
+    calibration: Array
+
+    @property
+    def spare(self) -> int:
+        """Exposures beyond the unknowns. Flicker may leave only two beams' shares, which lack one unknown: I."""
+        beams, exposures, unknowns = self.design.shape
+        return int(exposures - (unknowns - (beams == 2)))
+
+    @property
+    def shows_noise(self) -> bool:
+        return self.spare >= _FEWEST_SPARE
+
+
+def weighted_fits(
+    residuals: Residuals, series: Series, instrument: CalibratedInstrument, flicker: float
+) -> WeightedFits:
+    """Judge the noise, and fit with it. `flicker` is what `first_estimate` gave."""
+    borrowed = 0.0 if residuals.shows_noise else _borrowed_variance(residuals, series, instrument)
+    nuisance = _visible_errors(residuals, beam_axes(residuals.light, flicker))
+    shapes = NoiseComponents.of(series, residuals.light, residuals.slopes)
+    rounding = (1e-12 * np.abs(series.readings).max()) ** 2 + 1e-200
+    return NoiseProblem(shapes, residuals.design, nuisance, residuals.residual, borrowed, rounding).fits(flicker)
+
+
+def _borrowed_variance(residuals: Residuals, series: Series, instrument: CalibratedInstrument) -> float:
+    """Of an exposure: as its repeats show, or else as the calibration's readings did, and the angles' jitter."""
+    own = instrument.noise_at(residuals.light) ** 2 if np.isnan(series.repeatability) else series.repeatability
+    if np.isnan(own):
+        raise InputError(
+            f"{len(series)} states leave nothing to judge the noise by, and the calibration does not tell it. "
+            "Measure more states, or add sigma to the draws."
+        )
+    jitter = instrument.values["angle_jitter"] ** 2 * sum(np.mean(slope**2) for slope in residuals.slopes.values())
+    return float(own * np.mean(1 / series.repeats) + jitter) + 1e-300
+
+
+def _visible_errors(residuals: Residuals, axes: Array) -> Array:
+    """Patterns (beam, exposure, pattern) by which the calibration's error would stand out of the noise.
+
+    With a source much brighter than the calibration's, they are all that the residuals show.
+    """
+    basis = np.linalg.qr(weighted(axes, residuals.design)).Q
+    errors, residual = weighted(axes, residuals.calibration), weighted(axes, residuals.residual[..., None])[:, 0]
+    errors, residual = (values - basis @ (basis.T @ values) for values in (errors, residual))
+    variances, directions = np.linalg.eigh(errors.T @ errors)
+    usable = np.clip(residuals.spare - 3, 0, (variances > 1e-12 * variances[-1]).sum())
+    variances = variances[::-1][:usable]
+    directions = directions[:, ::-1][:, :usable] / np.sqrt(variances)
+    patterns = errors @ directions
+    rest = residual - patterns @ (patterns.T @ residual)
+    noise = rest @ rest / max(len(rest) - basis.shape[1] - usable, 1)
+    return np.asarray(residuals.calibration @ directions[:, variances > noise])

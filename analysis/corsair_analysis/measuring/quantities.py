@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import Array
-from .decomposition import COHERENCY_BASIS, determinant, half_angle_form, retarder_and_purity, without_diattenuator
+from ..calibration.sampling import HDI_PROBABILITY
+from ..optics import Array, half_turn
+from .lu_chipman import COHERENCY_BASIS, determinant, quaternions, retarder_and_purity, without_diattenuator
+from .results import QUANTITIES, STATISTICS, MeasuredQuantity
 
 _CHANCE = 5e-4  # in one tail, of a sound measurement being called unphysical
 _DOUBT = 0.03  # the share of draws beyond a border at which the interval reaches it
@@ -27,7 +29,7 @@ def _norm(vector: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("c...,c...->...", vector, vector)))
 
 
-def length(vector: Array) -> Array:
+def debiased_length(vector: Array) -> Array:
     """Draws of the length of a vector (component, part, draw), which may be negative.
 
     Errors across a vector only ever lengthen it, so the lengths of its draws would never include 0. Each draw
@@ -53,7 +55,7 @@ def ellipticity(vector: Array) -> Array:
     sign = np.copysign(1, vector[2, 0].mean())
     if (sign * vector[2, 0] <= 0).any():  # V may be 0, so the state is not surely near a pole
         return np.asarray(np.arctan2(vector[2], _norm(vector[:2])) / 2)
-    return np.asarray(sign * np.arctan2(np.abs(vector[2]), length(vector[:2])) / 2)
+    return np.asarray(sign * np.arctan2(np.abs(vector[2]), debiased_length(vector[:2])) / 2)
 
 
 def _exceeds(draws: Array, limit: float) -> bool:
@@ -79,11 +81,11 @@ def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
         return Derived(draws, True, warnings)
     normalized = draws["normalized_stokes"] = stokes / stokes[0]
     vector = normalized[1:]
-    degree = length(vector[known[1:]])
+    degree = debiased_length(vector[known[1:]])
     if known[1:3].all():
-        draws |= {"dolp": length(vector[:2]), "azimuth": azimuth(vector[0], vector[1])}
+        draws |= {"dolp": debiased_length(vector[:2]), "azimuth": azimuth(vector[0], vector[1])}
     if known[3]:
-        draws["docp"] = length(vector[2:])
+        draws["docp"] = debiased_length(vector[2:])
     if known.all():
         draws |= {"dop": degree, "ellipticity": ellipticity(vector)}
     if _exceeds(degree, 1):
@@ -105,7 +107,10 @@ def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
     if known[0, :3].all():
         draws["diattenuation_azimuth"] = azimuth(mueller[0, 1], mueller[0, 2])
     if known[0].all():
-        draws |= {"diattenuation": length(mueller[0, 1:]), "diattenuation_ellipticity": ellipticity(mueller[0, 1:])}
+        draws |= {
+            "diattenuation": debiased_length(mueller[0, 1:]),
+            "diattenuation_ellipticity": ellipticity(mueller[0, 1:]),
+        }
     if fault := _unphysical(mueller, known):
         warnings.append(
             f"The matrix is not physical within its errors: {fault}. The errors therefore leave something out. Check "
@@ -117,8 +122,8 @@ def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
             "was in the calibration. No other result depends on that."
         )
     if known.all():
-        factors, doubts = _retarder_and_depolarizer(mueller)
-        draws, warnings = draws | factors, warnings + doubts
+        factors, concerns = _retarder_and_depolarizer(mueller)
+        draws, warnings = draws | factors, warnings + concerns
     return Derived(draws, not fault, warnings)
 
 
@@ -153,12 +158,12 @@ def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[st
         rotation, purity = retarder_and_purity(block)
     # Noise alone would give an ideal depolariser some purity, as it gives a vector some length.
     entries = block.reshape(9, *block.shape[2:])
-    draws = {"depolarization": 1 - purity * length(entries) / (_norm(entries) + 1e-300)}
+    draws = {"depolarization": 1 - purity * debiased_length(entries) / (_norm(entries) + 1e-300)}
     volume = determinant(block[:, :, 0])
     if min((volume <= 1e-12).mean(), (volume >= -1e-12).mean()) > _DOUBT / 6 or not np.isfinite(rotation).all():
         return draws, ["The sample depolarises some state entirely, so its retardance has no meaning, and is NaN."]
-    quaternion = half_angle_form(rotation)
-    draws["retardance"] = 2 * np.arctan2(length(quaternion[1:]), quaternion[0])
+    quaternion = quaternions(rotation)
+    draws["retardance"] = 2 * np.arctan2(debiased_length(quaternion[1:]), quaternion[0])
     draws["retardance_azimuth"] = azimuth(quaternion[1], quaternion[2])
     draws["retardance_ellipticity"] = ellipticity(quaternion[1:])
     if (draws["retardance"][0] > np.pi).mean() > _DOUBT / 6:
@@ -166,3 +171,42 @@ def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[st
             "The retardance may be half a wave, so the fast axis cannot be told from the slow one, 90° away."
         ]
     return draws, []
+
+
+_BEYOND = 5  # standard deviations past a limit, from which a value is shown as it was measured
+
+
+def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> dict[str, Array]:
+    """Every variable of one wavelength, from draws (..., part, draw). What has no draws, or is not `known`, is NaN."""
+    result: dict[str, Array] = {}
+    for name, quantity in QUANTITIES[kind].items():
+        values = np.full((len(STATISTICS), *quantity.shape), np.nan)
+        if name in draws:
+            values = _summary(draws[name], quantity)
+        if quantity.dims:
+            values[:, ~known.reshape(quantity.shape)] = np.nan
+        if name.endswith("azimuth"):
+            values[[0, -2, -1]] += half_turn(values[0]) - values[0]
+        result |= {name + ending: value for ending, value in zip(STATISTICS.values(), values, strict=True)}
+    if kind == "mueller":
+        covariance = np.full((16, 16), np.nan)
+        if "mueller" in draws:
+            errors = draws["mueller"][:, :, 0].reshape(16, -1) - result["mueller"].reshape(16, 1)
+            covariance = errors @ errors.T / errors.shape[1]
+        result["mueller_covariance"] = covariance.reshape(4, 4, 4, 4)
+    return result
+
+
+def _summary(draws: Array, quantity: MeasuredQuantity) -> Array:
+    """In the order of `STATISTICS`."""
+    means = draws.mean(axis=-1)
+    errors = draws - means[..., None]
+    ordered = np.sort(draws[..., 0, :])
+    tail = round((1 - HDI_PROBABILITY) / 2 * ordered.shape[-1] - 0.5)
+    mean, low, high = means[..., 0], ordered[..., tail], ordered[..., -1 - tail]
+    sd, sd_cal, sd_noise = np.moveaxis(np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]), -1, 0)
+    least, most = quantity.limits
+    if not quantity.dims and least - _BEYOND * sd - 1e-9 <= mean <= most + _BEYOND * sd + 1e-9:
+        # An interval that is cut at a limit keeps some width, however far noise has pushed it.
+        mean, low, high = np.clip([mean, min(low, most - sd), max(high, least + sd)], least, most)
+    return np.array([mean, sd, sd_cal, sd_noise, low, high])

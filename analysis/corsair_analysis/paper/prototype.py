@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 from ..calibration.budget import retardance_budget
-from ..calibration.refits import retardances_only
+from ..calibration.checks import retardances_only
 from ..reports.corner import corner_figure
 from . import benches
 from .comparison import Findings

@@ -7,8 +7,8 @@ from arviz_stats.base import array_stats
 
 from ..calibration import predictive_check, summarize
 from ..calibration.baseline import ucomp_baseline
+from ..calibration.checks import noise_recovery, precision_by_states
 from ..calibration.model import PAPER_NOMINALS
-from ..calibration.refits import noise_recovery, precision_by_states
 from ..calibration.sampling import HDI_PROBABILITY
 from ..calibration.simulation import PAPER_TRUTH
 from ..optics import demodulation_matrix, modulation_matrix

@@ -14,8 +14,8 @@ from scipy.special import ndtri
 
 from ..calibration import open_calibration, predictive_check
 from ..calibration.baseline import Baseline
+from ..calibration.results import CalibrationSource
 from ..calibration.sampling import HDI_PROBABILITY
-from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..optics import demodulation_matrix, modulation_matrix
 from .wording import INTERVAL, shown

@@ -13,9 +13,8 @@ from scipy.ndimage import gaussian_filter
 
 from ..calibration import open_calibration
 from ..calibration.baseline import Baseline
-from ..calibration.posterior import fit_index
+from ..calibration.results import CalibrationSource, fit_index
 from ..calibration.sampling import HDI_PROBABILITY
-from ..calibration.store import CalibrationSource
 from ..errors import InputError
 from ..optics import Array
 from .calibration_figures import BLUE, MARKS, PALE

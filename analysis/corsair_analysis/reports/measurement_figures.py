@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..measuring.results import QUANTITIES
 from ..optics import Array
-from ..stokes.results import QUANTITIES
 from .calibration_figures import BLUE, GREY, PALE, panels
 
 _FEW = 20  # wavelengths, up to which each gets an error bar of its own

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..stokes.results import as_json
+from ..measuring.results import as_json
 from .measurement_figures import components_figure, derived_figure, ellipse_figure
 from .measurement_wording import detail_tables, measurement_remarks, spectrum_table
 from .page import Block, Picture, Section, Table, Text

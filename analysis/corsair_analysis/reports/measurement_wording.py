@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..stokes.results import QUANTITIES
+from ..measuring.results import QUANTITIES
 from .page import Table
 from .wording import INTERVAL, at_wavelength, plus_minus, remarks, rounded
 

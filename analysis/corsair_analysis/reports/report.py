@@ -10,13 +10,12 @@ import xarray as xr
 
 from ..calibration import draws_at, open_calibration, summarize
 from ..calibration.baseline import Baseline, Optimizer, ucomp_baseline
-from ..calibration.posterior import fit_index
-from ..calibration.refits import readings_at
-from ..calibration.store import CalibrationSource
+from ..calibration.checks import readings_at
+from ..calibration.results import CalibrationSource, fit_index
 from ..errors import InputError
 from ..maps.products import open_products
+from ..measuring.results import MeasurementSource, open_measurement
 from ..runs.flight import Paths
-from ..stokes.saving import MeasurementSource, open_measurement
 from ..stokes.schemes import STOKES, demodulation_posterior
 from ..storage import StrPath
 from .calibration_figures import demodulation_figure, predictive_figure, trend_figure

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..calibration.posterior import draws_at, fit_index, summarize
-from ..calibration.store import FORMAT, open_calibration
+from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, summarize
 from ..errors import InputError
 from ..runs.format import METADATA, nested_item, read_json
 from ..runs.periods import parse_time

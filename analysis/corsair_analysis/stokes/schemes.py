@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..calibration import draws_at, open_calibration
-from ..calibration.store import CalibrationSource
+from ..calibration.results import CalibrationSource
 from ..errors import InputError
 from ..optics import CORSAIR_SCHEME, Values, modulation_efficiency, modulation_matrix
 from ..readings import Scheme

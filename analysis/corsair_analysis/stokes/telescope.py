@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..measuring.results import MeasurementSource, is_measurement_table, open_measurement
 from ..optics import Array
 from ..storage import StrPath
 from ..tables.cells import file_grid
@@ -16,7 +17,6 @@ from ..tables.header import Column, HeaderReader
 from ..tables.numbers import read_numbers
 from ..tables.text import read_bytes
 from .demodulation import MIN_EFFICIENCY
-from .saving import MeasurementSource, is_measurement_table, open_measurement
 
 Telescope = MeasurementSource | ArrayLike
 

@@ -7,8 +7,8 @@ from scipy import stats
 
 from corsair_analysis import optics
 from corsair_analysis.calibration.exposures import split_exposures
+from corsair_analysis.calibration.noise import NoiseShapes
 from corsair_analysis.calibration.parameters import IDEAL
-from corsair_analysis.calibration.variances import Shapes
 
 
 @pytest.mark.parametrize(("scale", "shared"), [(1, 3e-3), (2, 1e-3)])
@@ -22,7 +22,7 @@ def test_the_likelihood_is_that_of_the_whole_covariance(scale, shared):
         noises = {"sigma": sigma, "angle_jitter": angle_jitter, "shared_jitter": shared_jitter}
         return {name: np.asarray(x) for name, x in (IDEAL | truth | noises).items()}
 
-    shapes = Shapes.at(group, values(1e-4, 3e-3, 3e-3), ["angle_jitter", "shared_jitter"])
+    shapes = NoiseShapes.at(group, values(1e-4, 3e-3, 3e-3), ["angle_jitter", "shared_jitter"])
     covariance = shapes.covariance(values(1e-4 * scale, 3e-3 * scale, shared))
 
     def light(step):

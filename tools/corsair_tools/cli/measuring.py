@@ -41,7 +41,7 @@ def measure(
 ) -> None:
     """Measure the Stokes vector of a light, or the Mueller matrix of a sample, with their errors."""
     import corsair_analysis as analysis
-    from corsair_analysis.stokes import results, saving
+    from corsair_analysis.measuring import results
 
     reading = tables.table_keywords(
         source,
@@ -55,7 +55,7 @@ def measure(
         encoding=encoding,
     )
     if output is not None:
-        saving.check_target(output, [source], overwrite=overwrite)
+        results.check_target(output, [source], overwrite=overwrite)
     with progress_bar("Measuring") as progress:
         measurement = analysis.measure(
             analysis.read_table(source, unit_optional=not mueller, **reading) if reading else source,

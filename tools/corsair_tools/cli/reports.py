@@ -35,8 +35,8 @@ def report(
     """
     from corsair_analysis import InputError, write_report
     from corsair_analysis.maps import products
+    from corsair_analysis.measuring import results
     from corsair_analysis.runs.flight import holds_runs
-    from corsair_analysis.stokes import results
     from corsair_analysis.storage import open_store
 
     def kind(path: Path) -> str:

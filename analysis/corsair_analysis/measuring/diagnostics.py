@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..calibration.exposures import name_rows
-from ..calibration.residuals import FALSE_ALARM, chance, inliers, span
+from ..calibration.residuals import FALSE_ALARM, f_test_p_value, inliers, orthonormal_basis
 from ..optics import ELEMENTS, Array
-from .beams import beam_axes
-from .noise import Fits, weighted
-from .scatter import Scatter
+from .noise import Residuals, WeightedFits, beam_axes, weighted
 from .series import Series
 
 _NOISIER = 10  # times the calibration's noise, which draws a warning
@@ -18,20 +16,22 @@ _MANY = 50  # readings, from which a quick look can spare the full tests
 _SUSPECT = 3.5  # robust standard deviations, beyond which a reading is worth the full test
 
 
-def misfit_warnings(series: Series, scatter: Scatter, fits: Fits, calibration_noise: float) -> Iterator[str]:
+def misfit_warnings(
+    series: Series, residuals: Residuals, fits: WeightedFits, calibration_noise: float
+) -> Iterator[str]:
     """`calibration_noise` is the RMS residual that the calibration would lead one to expect here."""
-    if not scatter.shows_noise:
+    if not residuals.shows_noise:
         source = "the calibration's" if np.isnan(series.repeatability) else "that of their repeats"
         yield (
             f"{len(series)} states are too few to show their own noise, or a misfit, so the errors rest on {source}. "
             "Measure more states."
         )
         return
-    if np.abs(scatter.residual).max() <= 1e-7 * np.abs(scatter.light).max():
+    if np.abs(residuals.residual).max() <= 1e-7 * np.abs(residuals.light).max():
         return  # nothing but rounding is left
-    yield from _outliers_and_structure(series, scatter, fits)
+    yield from _outliers_and_structure(series, residuals, fits)
     # Two beams' shares show the misfit, and their sum only the flicker.
-    apart = weighted(beam_axes(scatter.light, 0), scatter.residual[..., None])[-len(series) :]
+    apart = weighted(beam_axes(residuals.light, 0), residuals.residual[..., None])[-len(series) :]
     if (misfit := 1.48 * np.median(np.abs(apart))) > _NOISIER * calibration_noise > 0:
         yield (
             f"The readings miss the model by {misfit / calibration_noise:.0f} times the calibration's noise. "
@@ -39,7 +39,7 @@ def misfit_warnings(series: Series, scatter: Scatter, fits: Fits, calibration_no
         )
 
 
-def _outliers_and_structure(series: Series, scatter: Scatter, fits: Fits) -> Iterator[str]:
+def _outliers_and_structure(series: Series, residuals: Residuals, fits: WeightedFits) -> Iterator[str]:
     whitening = np.linalg.inv(np.linalg.cholesky(np.moveaxis(fits.covariance, -1, 0))).transpose(1, 2, 0)
 
     def strong(columns: Array) -> Array:
@@ -49,15 +49,15 @@ def _outliers_and_structure(series: Series, scatter: Scatter, fits: Fits) -> Ite
         return np.asarray(columns @ directions[:, variances > _FAINT])
 
     # What the calibration's error and the shared noise could do is allowed for, with a row for the prior of each.
-    calibration = strong(scatter.calibration)
+    calibration = strong(residuals.calibration)
     allowed = weighted(whitening, np.concatenate([calibration, strong(fits.shared)], axis=-1))
     readings, priors = allowed.shape
 
     def padded(columns: Array) -> Array:
         return np.vstack([weighted(whitening, columns), np.zeros((priors, columns.shape[-1]))])
 
-    fitted = np.hstack([padded(scatter.design), np.vstack([allowed, np.eye(priors)])])
-    z = padded(scatter.residual[..., None])[:, 0]
+    fitted = np.hstack([padded(residuals.design), np.vstack([allowed, np.eye(priors)])])
+    z = padded(residuals.residual[..., None])[:, 0]
     good, basis = np.ones(len(z), dtype=bool), np.linalg.qr(fitted).Q
     rest = z - basis @ (basis.T @ z)
     studentised = np.abs(rest) / np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-6))
@@ -66,27 +66,30 @@ def _outliers_and_structure(series: Series, scatter: Scatter, fits: Fits) -> Ite
     if not good.all():
         rows = set(np.tile(series.row, series.beams)[~good[:readings]].tolist())
         yield f"Outliers: {name_rows(rows)}. They widen the errors. Check them, or remove them."
-        basis = span(fitted[good])
+        basis = orthonormal_basis(fitted[good])
         rest = z[good] - basis @ (basis.T @ z[good])
 
-    patterns = dict(_patterns(series, scatter)) | {"a change of the optics since the calibration": calibration}
-    if readings >= _MANY and chance(rest, basis, padded(np.concatenate([*patterns.values()], axis=-1))[good]) > 0.3:
+    patterns = dict(_patterns(series, residuals)) | {"a change of the optics since the calibration": calibration}
+    if (
+        readings >= _MANY
+        and f_test_p_value(rest, basis, padded(np.concatenate([*patterns.values()], axis=-1))[good]) > 0.3
+    ):
         return  # all together explain nothing
-    chances = {cause: chance(rest, basis, padded(columns)[good]) for cause, columns in patterns.items()}
-    if causes := sorted((cause for cause in chances if chances[cause] < FALSE_ALARM), key=chances.__getitem__):
+    p_values = {cause: f_test_p_value(rest, basis, padded(columns)[good]) for cause, columns in patterns.items()}
+    if causes := sorted((cause for cause in p_values if p_values[cause] < FALSE_ALARM), key=p_values.__getitem__):
         yield (
             "The residuals are structured, so the intervals may be too narrow. They look most like "
             f"{', or '.join(causes[:3])}. Calibrate the bench as it is now, and free what that calibration asks for."
         )
 
 
-def _patterns(series: Series, scatter: Scatter) -> Iterator[tuple[str, Array]]:
+def _patterns(series: Series, residuals: Residuals) -> Iterator[tuple[str, Array]]:
     """What each change of the bench would add to the readings, as columns (beam, exposure, column)."""
-    light = scatter.light[..., None]
+    light = residuals.light[..., None]
     yield "detector non-linearity", light**2
     if series.beams == 2:
         yield "a change of the beams' gains or dark level", np.concatenate([light * [[[0]], [[1]]], light**0], axis=-1)
-    for element, slope in scatter.slopes.items():
+    for element, slope in residuals.slopes.items():
         name, angle = ELEMENTS[element], series.angles[0, :, element, None]
         yield f"a changed zero of {name}", slope[..., None]
         yield f"a once-per-turn wobble of {name}", light * np.nan_to_num(np.hstack([np.cos(angle), np.sin(angle)]))

@@ -7,13 +7,13 @@ from math import degrees, pi, radians
 import numpy as np
 
 from ..optics import ELEMENTS, Array
+from .degeneracies import widened
 from .exposures import Exposures
-from .fourier import harmonics
+from .forward import harmonics
+from .mode_search import LeastSquaresFit, least_squares
 from .model import Free
 from .parameters import SAMPLE
 from .problem import Problem
-from .search import Solution, least_squares
-from .twins import widened
 
 FAR_BETTER = 10.0  # the log of the odds
 _NOISE_RATIO = 1.5  # by which a slip must also cut the residuals: on a real bench, anything helps a little
@@ -23,12 +23,12 @@ _PROBABLY_NOISE = 3.0  # an F ratio
 
 
 @dataclass(frozen=True)
-class Slip:
+class SetupError:
     """A mistake in the angles: what it is, the option that mends it, and the readings as they would then be."""
 
     cause: str
     option: str
-    mend: Callable[[Exposures], Exposures]
+    correct: Callable[[Exposures], Exposures]
 
 
 @dataclass(frozen=True)
@@ -36,27 +36,27 @@ class Explanation:
     """A cause of a poor fit with its remedy, and the fit under it."""
 
     text: str
-    solution: Solution
+    solution: LeastSquaresFit
     is_slight: bool = False  # the fit can be used as it is
 
 
-def crossed(beams: int) -> Slip:
+def crossed(beams: int) -> SetupError:
     cause = "the two beams are swapped" if beams == 2 else "the analyser is crossed"
-    return Slip(cause, "--shift pol_lp=90", lambda group: group.turned(3, shift=pi / 2))
+    return SetupError(cause, "--shift pol_lp=90", lambda group: group.turned(3, shift=pi / 2))
 
 
-def _scaled(element: int, factor: float, how: str) -> Slip:
+def _scaled(element: int, factor: float, how: str) -> SetupError:
     name = ELEMENTS[element]
-    return Slip(f"{name} {how}", f"--scale {name}={factor:g}", lambda group: group.turned(element, scale=factor))
+    return SetupError(f"{name} {how}", f"--scale {name}={factor:g}", lambda group: group.turned(element, scale=factor))
 
 
-def _exchanged(first: int, second: int) -> Slip:
+def _exchanged(first: int, second: int) -> SetupError:
     order = [{first: second, second: first}.get(k, k) for k in range(4)]
     cause = f"the columns of {ELEMENTS[first]} and {ELEMENTS[second]} are exchanged"
-    return Slip(cause, "--column for each", lambda group: replace(group, angles=group.angles[..., order]))
+    return SetupError(cause, "--column for each", lambda group: replace(group, angles=group.angles[..., order]))
 
 
-def _stage_slips(groups: Sequence[Exposures]) -> Iterator[Slip]:
+def _stage_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
     moving = np.any([group.moving for group in groups], axis=0)
     for element in map(int, np.flatnonzero(moving)):
         yield _scaled(element, -1, "is reversed, and turns the other way")
@@ -66,14 +66,14 @@ def _stage_slips(groups: Sequence[Exposures]) -> Iterator[Slip]:
         yield from (_exchanged(a, b) for a, b in ((0, 1), (1, 2), (0, 2)) if moving[a] or moving[b])
 
 
-def solve_with(slip: Slip, problem: Problem, rng: np.random.Generator, *, wide: bool) -> Solution:
-    mended = Problem(problem.model, [slip.mend(group) for group in problem.groups])
-    return least_squares(widened(mended) if wide else mended, rng)
+def solve_with(error: SetupError, problem: Problem, rng: np.random.Generator, *, wide: bool) -> LeastSquaresFit:
+    corrected = Problem(problem.model, [error.correct(group) for group in problem.groups])
+    return least_squares(widened(corrected) if wide else corrected, rng)
 
 
 def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
     """The squared residual of a free Fourier series, and its degrees of freedom. No ideal optics fit better."""
-    squares, spare = 0.0, 0
+    squares, dof = 0.0, 0
     for group in groups:
         whole = group.inside.all(axis=1)
         basis = (
@@ -87,58 +87,58 @@ def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
         vectors, sizes, _ = np.linalg.svd(basis, full_matrices=False)
         vectors = vectors[:, sizes > 1e-7 * sizes.max(initial=0)]
         squares += float(((observed - vectors @ (vectors.T @ observed)) ** 2).sum())
-        spare += len(basis) - vectors.shape[1]
-    return squares, spare
+        dof += len(basis) - vectors.shape[1]
+    return squares, dof
 
 
-def _squares(solution: Solution) -> float:
+def _squares(solution: LeastSquaresFit) -> float:
     return float(
         sum(len(g) * (rms / g.scale) ** 2 for g, rms in zip(solution.problem.groups, solution.rms, strict=True))
     )
 
 
-def is_plainly_right(solution: Solution) -> bool:
+def fits_as_well_as_series(solution: LeastSquaresFit) -> bool:
     """Whether the residuals are small, and a free series fits no better. That spares a sound bench all searches."""
     problem = solution.problem
     if not problem.form.ideal or problem.form.frequencies or _relative_residual(solution) > 0.02:
         return False
-    least, spare = series_fit(problem.groups)
-    extra = len(problem.observed) - spare - (~problem.is_noise).sum()
-    return spare >= 5 and extra > 0 and (_squares(solution) - least) / extra < _PROBABLY_NOISE * least / spare
+    least, dof = series_fit(problem.groups)
+    extra = len(problem.observed) - dof - (~problem.is_noise).sum()
+    return dof >= 5 and extra > 0 and (_squares(solution) - least) / extra < _PROBABLY_NOISE * least / dof
 
 
-def _relative_residual(solution: Solution) -> float:
+def _relative_residual(solution: LeastSquaresFit) -> float:
     return float(max(rms / g.observed.std() for g, rms in zip(solution.problem.groups, solution.rms, strict=True)))
 
 
-def stage_explanation(fit: Solution, problem: Problem, rng: np.random.Generator) -> Explanation | None:
+def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
     """The slip of a stage that fits far better than `fit`, with any that the readings cannot tell from it."""
     limit = max(_squares(fit), 2 * series_fit(problem.groups)[0])
     found = []
-    for slip in _stage_slips(problem.groups):
-        if series_fit([slip.mend(group) for group in problem.groups])[0] < limit:
-            solution = solve_with(slip, problem, rng, wide=True)
+    for error in _stage_errors(problem.groups):
+        if series_fit([error.correct(group) for group in problem.groups])[0] < limit:
+            solution = solve_with(error, problem, rng, wide=True)
             if is_far_better(solution, fit, _NOISE_RATIO):
-                found.append((slip, solution))
+                found.append((error, solution))
     if not found:
         return None
     best = min((solution for _, solution in found), key=_squares)
-    first, *others = (slip for slip, solution in found if best.gain_over(solution) < FAR_BETTER / 2)
+    first, *others = (error for error, solution in found if best.log_odds_over(solution) < FAR_BETTER / 2)
     text = f"if {first.cause}. Give {first.option}"
-    text += "".join(f". They fit equally well if {slip.cause} ({slip.option})" for slip in others)
-    if any(slip.option == "--scale pol_wp=-1" for slip in (first, *others)):
+    text += "".join(f". They fit equally well if {error.cause} ({error.option})" for error in others)
+    if any(error.option == "--scale pol_wp=-1" for error in (first, *others)):
         text += ". A mirror, or a half-wave sample left in the beam, looks the same"
     return Explanation(f"{text}.", best)
 
 
-def is_far_better(solution: Solution, other: Solution, ratio: float = 1.0) -> bool:
-    return solution.gain_over(other) > FAR_BETTER and _squares(other) > ratio**2 * _squares(solution)
+def is_far_better(solution: LeastSquaresFit, other: LeastSquaresFit, ratio: float = 1.0) -> bool:
+    return solution.log_odds_over(other) > FAR_BETTER and _squares(other) > ratio**2 * _squares(solution)
 
 
-def sample_explanation(fit: Solution, problem: Problem, rng: np.random.Generator) -> Explanation | None:
+def sample_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
     """A retarder or polariser between the two units, if one fits far better than `fit`."""
-    spare = len(problem.observed) - len(problem.unknowns) - len(SAMPLE) * len(problem.groups)
-    if spare < 5 or not any(group.moving[:2].any() for group in problem.groups) or not _might_hold_sample(fit):
+    dof = len(problem.observed) - len(problem.unknowns) - len(SAMPLE) * len(problem.groups)
+    if dof < 5 or not any(group.moving[:2].any() for group in problem.groups) or not _might_hold_sample(fit):
         return None
     terms = {name: Free({}, shared=problem.model.ties_wavelengths) for name in SAMPLE}
     with_sample = Problem(replace(problem.model, free={**problem.model.free, **terms}), problem.groups)
@@ -157,7 +157,7 @@ def sample_explanation(fit: Solution, problem: Problem, rng: np.random.Generator
     return Explanation(text, solution, bool(retardance < _SLIGHT_RETARDANCE and diattenuation < _SLIGHT_DIATTENUATION))
 
 
-def _might_hold_sample(fit: Solution) -> bool:
+def _might_hold_sample(fit: LeastSquaresFit) -> bool:
     """Whether the residuals are large, or a weak sample would take a good part of them."""
     problem = fit.problem
     if _relative_residual(fit) > 0.1:

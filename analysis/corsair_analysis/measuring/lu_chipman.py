@@ -68,7 +68,7 @@ def retarder_and_purity(block: Array) -> tuple[Array, Array]:
     return rotation / (pairs * trace - np.abs(volume)), trace / 3
 
 
-def half_angle_form(rotation: Array) -> Array:
+def quaternions(rotation: Array) -> Array:
     """Quaternions (4, part, draw) of rotations (3, 3, part, draw), up to a positive factor.
 
     They are cos(δ/2), and then sin(δ/2) times the fast state's Q, U and V. Their signs agree with one another,

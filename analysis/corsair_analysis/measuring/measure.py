@@ -10,22 +10,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..calibration.fitting import Source
+from ..calibration.calibrate import Source
 from ..detector.lamp import has_darks, lights, run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..stokes.draws import Calibration
-from ..stokes.results import as_dataset
-from ..stokes.saving import check_target, save_measurement
 from ..storage import StrPath
 from ..tables import read_table
-from .calibrated import Calibrated
-from .intervals import statistics
-from .inversion import solve
-from .misfit import misfit_warnings
-from .quantities import of_light, of_sample
+from .calibrated import CalibrationReader
+from .diagnostics import misfit_warnings
+from .quantities import of_light, of_sample, statistics
+from .results import as_dataset, check_target, save_measurement
 from .series import Series, split_series
+from .solve import solve
 
 _SAME_EXPOSURE = "The transmission holds only if the exposure time was that of the calibration."
 
@@ -78,9 +76,9 @@ def measure(
         raise InputError("The seed must lie between 0 and 4294967295, and the dark level must be a finite number.")
     if output is not None:
         check_target(output, inputs=(source, calibration), overwrite=overwrite)
-    calibrated = Calibrated(calibration, mueller=mueller, force=force, seed=seed)
-    table, own_darks = _read(source, mueller)
-    if dark is None and own_darks and not mueller:
+    calibrated = CalibrationReader(calibration, mueller=mueller, force=force, seed=seed)
+    table, has_own_darks = _read(source, mueller)
+    if dark is None and has_own_darks and not mueller:
         dark = 0.0  # what is left in the calibration's is the lamp's stray light
     notes = [*table.notes, *[_SAME_EXPOSURE] * (mueller and table.unit == "electron")]
     spectrum = split_series(table)
@@ -138,19 +136,19 @@ def _check_kind(series: Series, mueller: bool) -> None:
 
 
 def _measure_series(
-    series: Series, calibrated: Calibrated, mueller: bool, dark: float | None, seed: int
+    series: Series, calibrated: CalibrationReader, mueller: bool, dark: float | None, seed: int
 ) -> dict[str, Any]:
     _check_kind(series, mueller)
     instrument, model_error, setup_warnings = calibrated.setup(series)
     if dark is not None:
         instrument = instrument.given(dark=dark)
-    draws, determinacy, scatter, fits = solve(instrument, series, mueller, seed)
+    draws, determinacy, residuals, fits = solve(instrument, series, mueller, seed)
     known = determinacy.known
     if mueller:
         derived = of_sample(_widened(draws, model_error, seed), instrument.values["gain"], known)
     else:
         derived = of_light(draws, known)
-    misfits = misfit_warnings(series, scatter, fits, instrument.noise_at(scatter.light))
+    misfits = misfit_warnings(series, residuals, fits, instrument.noise_at(residuals.light))
     return {
         "wavelength_nm": series.wavelength_nm,
         "warnings": [*determinacy.warnings, *misfits, *derived.warnings, *setup_warnings],

@@ -20,17 +20,24 @@ from ..runs.flight import Paths
 from ..runs.periods import ALWAYS, Moment, Period, iso_utc, parse_time
 from ..storage import StrPath, check_output, paths_among
 from ..tables import read_table
-from .branches import axis_remarks, follow_branch
+from .degeneracies import (
+    PLAUSIBLE_OFFSET,
+    axis_remarks,
+    continue_sign_of_v,
+    largest_offset,
+    peaks_near,
+    preferred_solution,
+    sampling_problem,
+)
 from .density import Density
+from .diagnostics import diagnose, misfits
 from .exposures import split_exposures
 from .identifiability import determined_problem
+from .initial_fit import initial_fit
+from .mode_search import InitialFit, Mode, find_modes
 from .model import ModelSource, load_model
-from .sampling import Sample, describe, sample
-from .scouting import Survey, survey
-from .search import Mode, find_modes
-from .store import Fit, assemble, save
-from .twins import PLAUSIBLE_OFFSET, gathered, largest_offset, likeliest, room_about
-from .verdict import judge, misfits
+from .results import WavelengthFit, assemble, save
+from .sampling import PosteriorSample, describe, sample
 
 Source = Paths | Measurements | Mapping[str, Any]
 
@@ -123,15 +130,17 @@ def calibrate(
     fit = partial(
         _fit, engine=stan, draws=draws or (1000 if len(groups) <= 50 else 500), cores=min(CHAINS, cores // workers)
     )
-    fits: list[Fit] = []
+    fits: list[WavelengthFit] = []
     pool = ThreadPoolExecutor(workers)
     try:
         # The matrices here are tiny, and BLAS threads that wait for more would take a core from the sampler.
         with _thread_pools().limit(limits=1):
             each = pool.map if workers > 1 else map  # one fit stays on this thread, where the sampler hears Ctrl-C
             generators = np.random.default_rng(seed).spawn(len(tasks))
-            surveys = follow_branch(list(map(survey, tasks, generators)))  # NumPy's small steps gain nothing by threads
-            for done, result in enumerate(each(fit, surveys, generators), start=1):
+            initial_fits = continue_sign_of_v(
+                list(map(initial_fit, tasks, generators))
+            )  # NumPy's small steps gain nothing by threads
+            for done, result in enumerate(each(fit, initial_fits, generators), start=1):
                 fits += result
                 if progress:
                     progress(done, len(tasks))
@@ -146,30 +155,34 @@ def calibrate(
 _thread_pools = cache(ThreadpoolController)
 
 
-def _sampled(found: Survey, rng: np.random.Generator, **options: Any) -> tuple[Density, list[Mode], list[str], Sample]:
+def _sampled(
+    found: InitialFit, rng: np.random.Generator, **options: Any
+) -> tuple[Density, list[Mode], list[str], PosteriorSample]:
     """The posterior about a survey's best twin, its modes, why it is unusable if it is, and its draws."""
     stated = found.task.problem
-    problem = room_about(stated, found.best)
-    density, modes = find_modes(problem, gathered(stated, problem, found.best, found.peaks[1:]))
+    problem = sampling_problem(stated, found.best)
+    density, modes = find_modes(problem, peaks_near(stated, problem, found.best, found.peaks[1:]))
     failures = found.failures or misfits(problem, modes[0])
-    result = sample(density, modes[0], seed=int(rng.integers(2**31)), persist=not failures, **options)
+    result = sample(density, modes[0], seed=int(rng.integers(2**31)), retry=not failures, **options)
     return density, modes, failures, result
 
 
-def _fit(found: Survey, rng: np.random.Generator, **options: Any) -> list[Fit]:
+def _fit(found: InitialFit, rng: np.random.Generator, **options: Any) -> list[WavelengthFit]:
     task = found.task
     density, modes, failures, result = _sampled(found, rng, **options)
     mean = result.statistics["mean"]
     if not failures and not found.follows and largest_offset(task.problem, mean) > PLAUSIBLE_OFFSET:
-        twin = likeliest(task.problem, mean)
-        if largest_offset(task.problem, twin) < largest_offset(task.problem, mean) - 1e-9:  # the draws slid past 45°
-            density, modes, failures, result = _sampled(replace(found, best=twin), rng, **options)
+        equivalent = preferred_solution(task.problem, mean)
+        if (
+            largest_offset(task.problem, equivalent) < largest_offset(task.problem, mean) - 1e-9
+        ):  # the draws slid past 45°
+            density, modes, failures, result = _sampled(replace(found, best=equivalent), rng, **options)
     if failures:
         converged, warnings = False, failures  # any other complaint would only be a symptom
     else:
-        remarks, doubts = axis_remarks(task.problem, result.statistics["mean"], result.statistics["sd"])
-        task = task._replace(notes=task.notes + remarks, warnings=task.warnings + doubts)
-        converged, warnings = judge(density, modes, result, task)
+        remarks, concerns = axis_remarks(task.problem, result.statistics["mean"], result.statistics["sd"])
+        task = task._replace(notes=task.notes + remarks, warnings=task.warnings + concerns)
+        converged, warnings = diagnose(density, modes, result, task)
     problem = density.problem
     fits = []
     for g, group in enumerate(problem.groups):
@@ -180,5 +193,7 @@ def _fit(found: Survey, rng: np.random.Generator, **options: Any) -> list[Fit]:
             posterior[name] = problem.values(result.draws, g)[name]
             statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
         notes = [*group.notes, *task.notes]
-        fits.append(Fit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings, notes))
+        fits.append(
+            WavelengthFit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings, notes)
+        )
     return fits

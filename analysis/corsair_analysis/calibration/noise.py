@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from ..optics import Array
+from ..optics import Array, Values
 from .exposures import Exposures
-from .forward import Form, Forward
-from .fourier import Draws
+from .forward import Draws, Evaluation, Forward
+from .parameters import IDEAL
 
-OWN_NOISES = ("sigma", "shot_noise", "flicker", "angle_jitter")
+INDEPENDENT_NOISES = ("sigma", "shot_noise", "flicker", "angle_jitter")
 """The kinds that are drawn afresh for each exposure."""
 
 _MOST_SETTINGS, _MOST_WORK = 500, 1e6  # the work of one step of the sampler is exposures × settings
@@ -31,7 +31,7 @@ def held_elements(group: Exposures) -> list[int]:
     return [k for k, settings in zip(held, np.cumsum([counts[k] for k in held]), strict=True) if settings <= most]
 
 
-def angle_slopes(group: Exposures, form: Form, values: Draws, element: int) -> Array:
+def angle_slopes(group: Exposures, form: Evaluation, values: Draws, element: int) -> Array:
     """The derivative (..., exposure) of the expected values by one element's angle."""
     ahead, behind = (Forward(group.turned(element, shift=step), form)(values) for step in (_STEP, -_STEP))
     return (ahead - behind) / (2 * _STEP)
@@ -44,7 +44,7 @@ def by_setting(group: Exposures, element: int, slopes: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Shapes:
+class NoiseShapes:
     """The noise of a group, per unit of each kind.
 
     `own` (..., exposure, `OWN_NOISES`) are variances. The errors that rows share make `patterns` (exposure, pattern)
@@ -60,8 +60,8 @@ class Shapes:
     jittering: int  # how many elements have `angle_jitter`
 
     @classmethod
-    def at(cls, group: Exposures, values: Draws, used: Collection[str]) -> "Shapes":
-        form = Form.of([group], used)
+    def at(cls, group: Exposures, values: Draws, used: Collection[str]) -> "NoiseShapes":
+        form = Evaluation.of([group], used)
         expected = Forward(group, form)(values)
         held = held_elements(group) if "shared_jitter" in used else []
         jittering = [int(k) for k in np.flatnonzero(group.moving) if k not in held and "angle_jitter" in used]
@@ -75,7 +75,7 @@ class Shapes:
         own = np.stack([np.ones_like(expected), photons, flicker, jitter], -1)
         if not held:
             return cls(own, np.empty((len(group), 0)), np.empty((len(group), 0)), np.empty(0), len(jittering))
-        noise = np.sqrt(own @ _own_squares(values))[:, None]
+        noise = np.sqrt(own @ _squared_noise_sizes(values))[:, None]
         shared = np.hstack([by_setting(group, k, angle_slopes(group, form, values, k)) for k in held])
         axes, sizes, _ = np.linalg.svd(shared / noise, full_matrices=False)
         return cls(own, axes * noise, axes / noise, sizes**2, len(jittering))
@@ -87,26 +87,26 @@ class Shapes:
 
     def own_variance(self, values: Draws) -> Array:
         """It broadcasts against the exposures."""
-        squares = _own_squares(values)
+        squares = _squared_noise_sizes(values)
         if not squares[..., 1:].any():
             return squares[..., :1]
         return np.asarray(squares @ self.own.T if self.own.ndim == 2 else np.matvec(self.own, squares))
 
     def covariance(self, values: Draws) -> "Covariance":
-        leaked = _own_squares(values) @ self.leaks.T
+        leaked = _squared_noise_sizes(values) @ self.leaks.T
         shared = values["shared_jitter"][..., None] ** 2 * self.strength
         return Covariance(self, np.sqrt(self.own_variance(values)), leaked, leaked + shared)
 
 
-def _own_squares(values: Draws) -> Array:
-    return np.asarray(np.stack(np.broadcast_arrays(*(values[name] for name in OWN_NOISES)), -1) ** 2)
+def _squared_noise_sizes(values: Draws) -> Array:
+    return np.asarray(np.stack(np.broadcast_arrays(*(values[name] for name in INDEPENDENT_NOISES)), -1) ** 2)
 
 
 @dataclass(frozen=True)
 class Covariance:
     """Each exposure's own `noise` (..., exposure), and the variance (..., pattern) of each amplitude."""
 
-    shapes: Shapes
+    shapes: NoiseShapes
     noise: Array
     leaked: Array  # from the exposures' own noise
     amplitude_variance: Array
@@ -150,3 +150,28 @@ def log_density(z: Array, noise: Array, student_dof: Array) -> Array:
     dof = student_dof[..., None]
     constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof * np.pi)
     return np.asarray(constant - np.log(noise) - (dof + 1) / 2 * np.log1p(z**2 / dof))
+
+
+@dataclass(frozen=True)
+class Replication:
+    """Arrays (..., exposure), with one leading entry for each draw."""
+
+    expected: Array
+    noise: Array
+    log_likelihood: Array
+    posterior_predictive: Array
+
+
+def replicate(exposures: Exposures, draws: Values, rng: np.random.Generator) -> Replication:
+    """Where exposures share errors, each one's likelihood is given all the others, as leaving it out needs."""
+    values = {name: np.asarray(draws.get(name, ideal), dtype=float) for name, ideal in IDEAL.items()}
+    used = [name for name, ideal in IDEAL.items() if (values[name] != ideal).any()]
+    shapes = NoiseShapes.at(exposures, {name: np.asarray(x.mean()) for name, x in values.items()}, used)
+    shape = (*np.broadcast_shapes(*(x.shape for x in values.values())), len(exposures))
+    expected = np.broadcast_to(Forward(exposures, Evaluation.of([exposures], used))(values), shape)
+    covariance, dof = shapes.covariance(values), values["student_dof"]
+    residual, given_others = covariance.left_out(exposures.observed - expected)
+    noise = np.broadcast_to(covariance.total_noise, shape)
+    scatter = rng.standard_t(dof[..., None], shape) if dof.any() else rng.standard_normal(shape)
+    log_likelihood = log_density(residual / given_others, given_others, dof)
+    return Replication(expected, noise, log_likelihood, expected + noise * scatter)

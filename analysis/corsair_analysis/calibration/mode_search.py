@@ -1,7 +1,7 @@
 """A wide search for the posterior's modes. A sampler started at one mode would never learn of the others."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -9,8 +9,9 @@ from scipy.special import logit
 
 from ..optics import Array
 from .density import Density, Terms, with_prior
+from .identifiability import IdentifiableProblem
+from .noise import INDEPENDENT_NOISES
 from .problem import Problem
-from .variances import OWN_NOISES
 
 _CANDIDATES, _CLIMBERS = 384, 16
 _RIVAL_LOG_ODDS = 5.0
@@ -31,7 +32,7 @@ class Mode:
 
 
 @dataclass(frozen=True)
-class Solution:
+class LeastSquaresFit:
     """What least squares finds: the unknowns (peak, K) of each peak, best first, and of the best its residuals."""
 
     problem: Problem
@@ -42,10 +43,10 @@ class Solution:
     def best(self) -> Array:
         return np.asarray(self.peaks[0])
 
-    def gain_over(self, other: "Solution") -> float:
+    def log_odds_over(self, other: "LeastSquaresFit") -> float:
         """The log of the odds by which this fits the same readings better."""
-        spare = len(self.problem.observed) - (~self.problem.is_noise).sum()
-        return float(max(spare, 1) * np.log(other.rms / self.rms)[self.problem.group_of].mean())
+        dof = len(self.problem.observed) - (~self.problem.is_noise).sum()
+        return float(max(dof, 1) * np.log(other.rms / self.rms)[self.problem.group_of].mean())
 
     def covariance(self) -> Array:
         """Of the unknowns, by the curvature at the best peak."""
@@ -54,23 +55,25 @@ class Solution:
         return np.asarray(np.linalg.inv(information) * np.outer(per_logit, per_logit))
 
 
-def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -> Solution:
+def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -> LeastSquaresFit:
     """Search the whole prior."""
     with np.errstate(all="ignore"):  # a wild trial step is simply not taken
-        logits, height, information = _climb(partial(_least_squares, problem), _starts(problem, rng, effort))
-    peaks = problem.constrain(logits[_distinct(problem, logits, height, information, 4 * _RIVAL_LOG_ODDS)])
-    return Solution(problem, peaks, _rms(problem, problem.observed - problem.expected(peaks[0])))
+        logits, log_posterior, information = _levenberg_marquardt(
+            partial(_least_squares, problem), _starts(problem, rng, effort)
+        )
+    peaks = problem.constrain(logits[_distinct(problem, logits, log_posterior, information, 4 * _RIVAL_LOG_ODDS)])
+    return LeastSquaresFit(problem, peaks, _rms(problem, problem.observed - problem.expected(peaks[0])))
 
 
 def find_modes(problem: Problem, peaks: Array) -> tuple[Density, list[Mode]]:
     """The posterior, and its best mode near these peaks, followed by any that hold a comparable share of it."""
     with np.errstate(all="ignore"):
         density = Density(problem, peaks[0])
-        logits, height, information = _climb(density.terms, _with_noise(density, peaks))
-        if len(density.problem.used & {*OWN_NOISES, "shared_jitter"}) > 1:  # the weights have moved the mode
-            density = Density(problem, problem.constrain(logits[np.argmax(height)]))
-            logits, height, information = _climb(density.terms, logits)
-    log_mass = height - np.linalg.slogdet(information)[1] / 2
+        logits, log_posterior, information = _levenberg_marquardt(density.terms, _with_noise(density, peaks))
+        if len(density.problem.used & {*INDEPENDENT_NOISES, "shared_jitter"}) > 1:  # the weights have moved the mode
+            density = Density(problem, problem.constrain(logits[np.argmax(log_posterior)]))
+            logits, log_posterior, information = _levenberg_marquardt(density.terms, logits)
+    log_mass = log_posterior - np.linalg.slogdet(information)[1] / 2
     best = _distinct(problem, logits, log_mass, information, _RIVAL_LOG_ODDS)
     return density, [Mode(logits[k], information[k], float(log_mass[k])) for k in best]
 
@@ -105,7 +108,10 @@ def _rms(problem: Problem, residual: Array) -> Array:
 def _with_noise(density: Density, peaks: Array) -> Array:
     """Logits at which the kinds of noise share the residuals evenly."""
     problem, free = density.problem, peaks.copy()
-    rms, kinds = _rms(problem, problem.observed - problem.expected(peaks)), problem.where(*OWN_NOISES, "shared_jitter")
+    rms, kinds = (
+        _rms(problem, problem.observed - problem.expected(peaks)),
+        problem.where(*INDEPENDENT_NOISES, "shared_jitter"),
+    )
     for k in kinds:
         share = len(problem.groups) / max(len(kinds), len(problem.groups))
         free[:, k] = rms[:, problem.unknowns[k].groups[0]] * np.sqrt(share / (density.mean_variance(k) + 1e-300))
@@ -113,10 +119,10 @@ def _with_noise(density: Density, peaks: Array) -> Array:
     return np.where(problem.is_noise, np.minimum(logits, 0), np.clip(logits, -8, 8))
 
 
-def _climb(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array, Array]:
+def _levenberg_marquardt(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array, Array]:
     """Levenberg and Marquardt's method, from all starts at once."""
     logits = logits.copy()
-    height, gradient, information = terms(logits)
+    log_posterior, gradient, information = terms(logits)
     damping, identity = np.full(len(logits), 1e-3), np.eye(logits.shape[1])
     for _ in range(60):
         step = np.linalg.solve(information * (1 + damping[:, None, None] * identity), gradient[..., None])[..., 0]
@@ -125,20 +131,35 @@ def _climb(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array
             break
         trial = logits[active] + step[active] / np.maximum(1, np.abs(step[active]).max(axis=1, keepdims=True) / 1.5)
         reached = terms(trial)
-        better = reached[0] > height[active]
-        for state, new in zip((logits, height, gradient, information), (trial, *reached), strict=True):
+        better = reached[0] > log_posterior[active]
+        for state, new in zip((logits, log_posterior, gradient, information), (trial, *reached), strict=True):
             state[active[better]] = new[better]
         damping[active] = np.where(better, np.maximum(damping[active] / 10, 1e-12), damping[active] * 10 + 1e-4)
-    return logits, height, information
+    return logits, log_posterior, information
 
 
-def _distinct(problem: Problem, logits: Array, height: Array, information: Array, depth: float) -> list[int]:
+def _distinct(problem: Problem, logits: Array, log_posterior: Array, information: Array, depth: float) -> list[int]:
     """The highest point, and the highest of each other peak within `depth` of it."""
     kept: list[int] = []
-    for k in np.argsort(-height):
+    for k in np.argsort(-log_posterior):
         apart = [(logits[k] - logits[j]) * ~problem.is_noise for j in kept]
-        if height[k] >= height.max() - depth and all(
+        if log_posterior[k] >= log_posterior.max() - depth and all(
             d @ information[j] @ d > 36 for d, j in zip(apart, kept, strict=True)
         ):
             kept.append(int(k))
     return kept
+
+
+@dataclass(frozen=True)
+class InitialFit:
+    """The `best` unknowns of a task with their `sd`, other `peaks`, and why the fit is unusable if it is.
+
+    One that `follows` has the sign of V of neighbouring wavelengths, and must keep it.
+    """
+
+    task: IdentifiableProblem
+    best: Array
+    sd: Array
+    peaks: Array
+    failures: list[str] = field(default_factory=list)
+    follows: bool = False

@@ -1,0 +1,259 @@
+"""What is wrong with a fit, in plain words."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..optics import ELEMENTS, WOBBLES, Array
+from .degeneracies import nearest_equivalent, unconstrained
+from .density import Density
+from .exposures import name_rows
+from .forward import Evaluation, Forward
+from .identifiability import IdentifiableProblem
+from .mode_search import Mode
+from .noise import angle_slopes, by_setting, held_elements
+from .parameters import NAMES, OFFSETS, PARAMETERS, RETARDANCES, shown_value
+from .problem import Problem, Unknown
+from .residuals import f_test_p_value, inliers, orthonormal_basis
+from .sampling import PosteriorSample
+
+_WELL_KNOWN = 0.035  # 2°, or as much of the largest reading
+
+
+def misfits(problem: Problem, mode: Mode) -> list[str]:
+    """Why the fit is unusable however well it is sampled."""
+    free = problem.constrain(mode.logits)
+    found = []
+    residuals = problem.split(problem.observed - problem.expected(free))
+    for group, residual in zip(problem.groups, residuals, strict=True):
+        # The median keeps a few wild rows from counting as a misfit.
+        ratio = 1.48 * np.median(np.abs(residual)) / group.observed.std()
+        if ratio > 0.5:
+            found.append(
+                f"The model does not describe the readings{group.place}: residuals are {ratio:.0%} of their spread, "
+                "and none of the usual slips explains that. Check that there was light, that readings grow with it, "
+                "that the columns are right, and that all rows belong together (--where keeps some)."
+            )
+    return found
+
+
+def diagnose(
+    density: Density, modes: Sequence[Mode], sample: PosteriorSample, task: IdentifiableProblem
+) -> tuple[bool, list[str]]:
+    """Whether a fit that describes the readings can be used, and the warnings on it."""
+    problem = density.problem
+    missing, concerns = examine_residuals(density, modes[0].logits)
+    failures = [*missing]
+    if competitor := next(_competing_modes(problem, task.problem, modes, sample), None):
+        # Offsets that slide are already said to be unknown. Another stretch of their ridge changes nothing in that.
+        k, complaint = competitor
+        is_degenerate = k in problem.where(*OFFSETS) and sample.statistics["sd"][k] > _WELL_KNOWN
+        (concerns if is_degenerate else failures).append(complaint)
+    if sample.faults:
+        failures.append(
+            f"The sampler did not converge: {'; '.join(sample.faults)}. Measure more varied states, fix parameters "
+            "that they barely constrain, or ask for more draws."
+        )
+    concerns += [*_against_bounds(problem, task.problem, sample), *_inseparable(problem, sample), *task.warnings]
+    return not failures, list(dict.fromkeys(failures + concerns))
+
+
+def _competing_modes(
+    problem: Problem, stated: Problem, modes: Sequence[Mode], sample: PosteriorSample
+) -> Iterator[tuple[int, str]]:
+    """For each mode that the draws do not reach, nor any of its twins: the unknown that differs most, and a warning."""
+    best, *competitors = (problem.constrain(mode.logits) for mode in modes)
+    mean, sd = sample.statistics["mean"], np.where(problem.is_noise, np.inf, sample.statistics["sd"] + 1e-300)
+    if problem.lamp_turns:
+        sd[problem.where("lamp_q", "lamp_u")] = np.inf  # they only follow the polariser's offset, round a circle
+    for competitor in competitors:
+        equivalent = nearest_equivalent(stated, competitor, mean, sd)
+        is_reached = (sample.draws.min(axis=(0, 1)) < equivalent) & (equivalent < sample.draws.max(axis=(0, 1)))
+        distance = np.abs(equivalent - mean) / sd * ~is_reached
+        k = int(np.argmax(distance))
+        if distance[k] < 4:
+            continue
+        name = problem.unknowns[k].name
+        lacking = dict.fromkeys(
+            problem.unknowns[j].name.replace("_", "-") for j in unconstrained(problem, *RETARDANCES)
+        )
+        remedies = [*(f"--{retardance}-deg" for retardance in lacking), "narrower priors in a model file"]
+        yield (
+            k,
+            (
+                f"Two modes fit about equally well: {name} = {shown_value(name, best[k])} or "
+                f"{shown_value(name, competitor[k])}. Only the first was sampled. Give {' or '.join(remedies)}, or "
+                "measure more varied states."
+            ),
+        )
+
+
+def _against_bounds(problem: Problem, stated: Problem, sample: PosteriorSample) -> Iterator[str]:
+    """Where the draws crowd against a bound that the model states. Others only keep twins apart."""
+    for k in np.flatnonzero(~problem.is_noise):
+        unknown, prior = problem.unknowns[k], problem.unknowns[k].prior
+        mean, sd = sample.statistics["mean"][k], sample.statistics["sd"][k]
+        bounds = {prior.low, prior.high} & {stated.low[k], stated.high[k]} - set(PARAMETERS[unknown.parameter].limits)
+        if sd > 0.2 * (prior.high - prior.low) or k in unconstrained(problem, *RETARDANCES):
+            continue
+        for bound in (bound for bound in bounds if abs(mean - bound) < 3 * sd):
+            nearest, median = np.quantile(np.abs(sample.draws[..., k] - bound), [0.005, 0.5])
+            if nearest < 0.1 * median:
+                yield (
+                    f"{unknown.name} lies against its prior's bound of {shown_value(unknown.name, bound)}, and "
+                    "the truth may be beyond it. Give a better nominal value, or widen the prior in a model file."
+                )
+
+
+def _is_loose(unknown: Unknown, sd: float) -> bool:
+    """Whether the posterior is as wide as a flat prior, or far wider than any useful calibration."""
+    parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
+    if np.isinf(prior.sd) and sd > 0.2 * (prior.high - prior.low):
+        return True
+    comparable = parameter.unit != "reading" and not unknown.material
+    return comparable and sd > 0.05 * min(parameter.prior.high - parameter.prior.low, np.pi)
+
+
+def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
+    (signal,) = np.nonzero(~problem.is_noise)
+    draws = sample.draws.reshape(-1, len(problem.unknowns))[:, signal]
+    names, sd = np.array([problem.unknowns[k].name for k in signal]), sample.statistics["sd"][signal]
+    if not signal.size or not sd.all():
+        return
+    loose = np.array([_is_loose(problem.unknowns[k], sample.statistics["sd"][k]) for k in signal])
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
+    entangled = (directions[:, variances < 1e-3] ** 2).sum(axis=1) > 0.1
+    # Parameters may be tightly linked, as offsets are near a half wave, and yet each be known well enough.
+    is_reading = np.array([PARAMETERS[problem.unknowns[k].parameter].unit == "reading" for k in signal])
+    entangled &= sd > _WELL_KNOWN * np.where(is_reading, max(group.full_scale for group in problem.groups), 1)
+    if (concerned := loose | entangled).any():
+        yield (
+            f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
+            "element through many angles, or fix what is known. Near a half wave the offsets imitate each other: fix "
+            "cu_polarizer_offset in a model file."
+        )
+
+
+_PATTERN_ALARM = 5e-4  # for each of some fifteen patterns; the several kinds of noise hide a part of any
+_MOST_SETTINGS = 300  # of an element whose angle errors are tested for being shared
+_LARGE_SHIFT = np.radians(2)  # of a retardance or offset, by a missing term that takes most of the residuals
+
+
+class Cause(NamedTuple):
+    name: str
+    remedy: str
+
+
+_SLOW_CHANGE = Cause("a slow change with time", "Let the bench settle, or with one beam, give --free drift.")
+
+
+def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[str]]:
+    """What the residuals at this point say: what makes the fit unusable, and lesser doubts."""
+    problem, covariances = density.problem, density.covariances(logits)
+
+    def whiten(rows: Array) -> Array:
+        parts = zip(covariances, problem.split(rows), strict=True)
+        return np.concatenate([covariance.whiten(part) for covariance, part in parts], axis=-1).T
+
+    expected, slopes = problem.linearise(logits)
+    residual = problem.observed - expected
+    if np.abs(residual).max() < 1e-7 * min(group.scale for group in problem.groups):
+        return [], []  # nothing but rounding is left
+    z, fitted = whiten(residual[None])[:, 0], whiten(slopes[~problem.is_noise])
+    good = inliers(z, fitted)
+    basis = orthonormal_basis(fitted[good])
+    rest = z[good] - basis @ (basis.T @ z[good])
+    outliers = []
+    if not good.all():
+        rows = np.concatenate([group.row for group in problem.groups])[~good]
+        robust = "student_dof" in problem.used
+        remedy = "The Student-t likelihood discounts them." if robust else "Check them, or give --free student_dof."
+        outliers.append(f"Outliers: {name_rows(rows)}. {remedy}")
+
+    free = problem.constrain(logits)
+    patterns = dict([*_missing_terms(problem, free, expected), *_shared_errors(problem, free)])
+    p_values = {cause: f_test_p_value(rest, basis, whiten(rows)[good]) for cause, rows in patterns.items()}
+    p_values[_SLOW_CHANGE] = float(ndtr(-(rest[1:] @ rest[:-1]) / (rest @ rest + 1e-300) * np.sqrt(len(rest))))
+    causes = sorted((cause for cause in p_values if p_values[cause] < _PATTERN_ALARM), key=p_values.__getitem__)
+    if not causes:
+        return [], outliers
+    likeliest = f"They look most like {', or '.join(cause.name for cause in causes[:3])}. {causes[0].remedy}"
+    if causes[0] in patterns and (shift := _large_shift(problem, logits, residual, slopes, patterns[causes[0]], good)):
+        return [f"The residuals are structured, and mending that would move {shift}. {likeliest}"], outliers
+    return [], [f"The residuals are structured, so the intervals may be too narrow. {likeliest}", *outliers]
+
+
+def _large_shift(
+    problem: Problem, logits: Array, residual: Array, slopes: Array, pattern: Array, good: NDArray[np.bool_]
+) -> str | None:
+    """The angle that a missing term would move most, if it takes most of the residuals and moves one far."""
+    signal = np.flatnonzero(~problem.is_noise)
+    columns = np.vstack([slopes[signal], pattern]).T[good]
+    sizes = np.linalg.norm(columns, axis=0) + 1e-300
+    step = np.linalg.lstsq(columns / sizes, residual[good], rcond=1e-4)[0] / sizes
+    if ((residual[good] - columns @ step) ** 2).sum() > (residual[good] ** 2).sum() / 3:
+        return None
+    shifts = dict(zip(signal, np.abs(step[: len(signal)] * problem.per_logit(logits)[signal]), strict=True))
+    k = max(problem.where(*RETARDANCES, *OFFSETS), key=shifts.__getitem__, default=None)
+    if k is None or shifts[k] < _LARGE_SHIFT:
+        return None
+    name = problem.unknowns[k].name
+    return f"{name} by some {shown_value(name, np.radians(round(np.degrees(shifts[k]))))}"
+
+
+def _missing_terms(problem: Problem, free: Array, expected: Array) -> Iterator[tuple[Cause, Array]]:
+    """What each term that is fixed or shared would add to the readings, as rows (pattern, exposure)."""
+    names = [name for name in NAMES if not PARAMETERS[name].is_noise and "wobble" not in name]
+    names = [name for name in names if name in problem.fixed or problem.model.free[name].shared]
+    form = Evaluation.of(problem.groups, {*problem.used, *names})
+    effects = np.zeros((len(names), len(problem.groups), len(problem.observed)))
+    wobbles = np.zeros((len(ELEMENTS), 2, len(problem.observed)))
+    for g, (group, part) in enumerate(zip(problem.groups, problem.split(expected), strict=True)):
+        values = problem.values(free, g)
+        if group.beams == 1:  # a wobble cancels in a share
+            turn = np.nan_to_num([np.cos(group.angles[0]), np.sin(group.angles[0])]) * group.moving
+            wobbles[..., problem.group_of == g] = np.moveaxis(turn, -1, 0) * (part - values["dark"])
+        for k, name in enumerate(names):
+            step = 1e-3 * (group.full_scale if PARAMETERS[name].unit == "reading" else 1)
+            values[name] = values[name] + step * (np.arange(len(names) + 1) == k)
+        changed = np.broadcast_to(Forward(group, form)(values), (len(names) + 1, len(group)))
+        effect = changed[:-1] - changed[-1]
+        effects[:, g, problem.group_of == g] = effect * (np.abs(effect) > 1e-12 * group.scale)
+    for name, rows in zip(names, effects, strict=True):
+        if rows.any():
+            shared = name in problem.model.free
+            yield (
+                Cause(name, f"Set shared = false for {name} in the model." if shared else f"Give --free {name}."),
+                rows,
+            )
+    for element, rows in zip(ELEMENTS, wobbles, strict=True):
+        if rows.any():
+            remedy = (
+                f"Give --free {WOBBLES[element]}." if element in WOBBLES else "Check that it is square to the beam."
+            )
+            yield Cause(f"a once-per-turn wobble of {element}", remedy), rows
+
+
+def _shared_errors(problem: Problem, free: Array) -> Iterator[tuple[Cause, Array]]:
+    """The same for the errors of elements that stand still, where the likelihood draws them afresh."""
+    is_free = "shared_jitter" in problem.used
+    for k, element in enumerate(ELEMENTS):
+        groups = {
+            g: group
+            for g, group in enumerate(problem.groups)
+            if group.moving[k]
+            and group.settings(k).max() < len(group) / 2
+            and not (is_free and k in held_elements(group))
+        }
+        if groups and sum(group.settings(k).max() for group in groups.values()) < _MOST_SETTINGS:
+            blocks = []
+            for g, group in groups.items():
+                columns = by_setting(group, k, angle_slopes(group, problem.form, problem.values(free, g), k))
+                blocks.append(np.zeros((columns.shape[1], len(problem.observed))))
+                blocks[-1][:, problem.group_of == g] = columns.T
+            can_be_freed = "student_dof" not in problem.used and all(k in held_elements(x) for x in groups.values())
+            remedy = "Give --free shared_jitter." if can_be_freed else "Turn every element for every row."
+            yield Cause(f"angle errors that rows share while {element} stands still", remedy), np.vstack(blocks)

@@ -1,0 +1,254 @@
+"""From a series to draws of what it measures, which is linear in the light: Eq. 4, with weights."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..optics import ELEMENTS, Array, Indices, half_turn
+from ..stokes.demodulation import MIN_EFFICIENCY, determined
+from .instrument import CalibratedInstrument
+from .noise import Residuals, WeightedFits, _fit, beam_axes, first_estimate, student_draws, weighted, weighted_fits
+from .series import SAME_ANGLE, Series
+
+_SPARE_PROBES = 16  # draws that are solved in full, beyond one for each parameter
+_LINEAR = 0.03  # the share of an error by which a linear map of the draws may miss those
+_STEP = 1e-6
+_BATCH_VALUES = 2_000_000
+
+
+class Determinacy(NamedTuple):
+    """`seen` and `blind` are orthonormal columns (unknown, direction). If none is blind, `seen` is the identity."""
+
+    observable: Array
+    null_space: Array
+    known: NDArray[np.bool_]
+    warnings: list[str]
+
+
+class LinearSolution(NamedTuple):
+    """`draws` is (unknown, part, draw). The parts vary with both errors, the calibration's, and the noise's."""
+
+    draws: Array
+    determinacy: Determinacy
+    residuals: Residuals
+    fits: WeightedFits
+
+
+class _Designs(NamedTuple):
+    """Each is (..., beam, exposure, unknown): of the mean draw, its slopes with the moving angles, and of probes."""
+
+    typical: Array
+    slopes: dict[int, Array]
+    probed: Array
+
+
+def _designs(instrument: CalibratedInstrument, series: Series, mueller: bool, probes: Indices) -> _Designs:
+    """All in one pass through the optics."""
+    elements = [int(element) for element in np.flatnonzero(series.moving) if mueller or element >= 2]
+    cases = instrument.take(probes, typical=1 + len(elements))
+    turns = np.zeros((cases.count, 4))
+    turns[np.arange(len(elements)) + 1, elements] = _STEP
+    designs = cases.design(series, mueller, turns)
+    slopes = {element: (designs[case] - designs[0]) / _STEP for case, element in enumerate(elements, 1)}
+    return _Designs(designs[0], slopes, designs[-len(probes) :])
+
+
+@dataclass(frozen=True)
+class _System:
+    """The linear equations of every draw.
+
+    What the states do not determine (`known.blind`) is drawn from all that light could be, as `unseen`
+    (draw, direction), and so adds to the calibration's error whatever it can leak into the rest.
+    """
+
+    instrument: CalibratedInstrument
+    series: Series
+    mueller: bool
+    known: Determinacy
+    null_draws: Array
+
+    def equations(self, index: Indices, design: Array | None = None) -> tuple[Array, Array]:
+        """The design (draw, reading, direction) and the light (draw, reading) of some draws."""
+        some = self.instrument.take(index)
+        design = some.design(self.series, self.mueller) if design is None else design
+        design = design.reshape(len(index), self.series.readings.size, -1)
+        light = some.light(self.series.readings).reshape(len(index), -1)
+        if not self.null_draws.size:
+            return design, light
+        return design @ self.known.observable, light - np.matvec(
+            design, self.null_draws[index] @ self.known.null_space.T
+        )
+
+
+def _solved(gain: Array, design: Array, light: Array) -> Array:
+    return np.asarray(np.linalg.solve(gain @ design, (light @ gain.T)[..., None])[..., 0], dtype=float)
+
+
+def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed: int) -> LinearSolution:
+    """Draws of the Stokes vector, or of the flattened Mueller matrix times the gain."""
+    varying = sum(value.ndim for value in instrument.values.values())
+    probes = np.linspace(0, instrument.count - 1, varying + _SPARE_PROBES).astype(int)
+    designs = _designs(instrument, series, mueller, probes)
+    known = determinacy(designs.typical, designs.probed, instrument, series)
+    light = instrument.typical.light(series.readings)[0]
+    ratio_column = np.empty((*light.shape, 0))
+    if series.beams == 2 and not instrument.knows_beams:
+        ratio, ratio_column = beam_ratio(designs.typical @ known.observable, light)
+        instrument = instrument.given(beam_gain_ratio=ratio * instrument.typical.values["beam_gain_ratio"])
+        designs = _designs(instrument, series, mueller, probes)
+
+    columns = np.concatenate([designs.typical @ known.observable, ratio_column], axis=-1)
+    start, flicker = first_estimate(columns, light)
+    start = start[: known.observable.shape[1]]
+    estimate = known.observable @ start
+    expected = designs.typical @ estimate
+    residual = light - expected
+    null_draws = estimate[0] * np.random.default_rng([seed, 2]).uniform(
+        -1, 1, (instrument.count, known.null_space.shape[1])
+    )
+    system = _System(instrument, series, mueller, known, null_draws)
+    probed_design, probed_light = system.equations(probes, designs.probed)
+    effects = (probed_light - probed_design @ start).T.reshape(*light.shape, -1) - residual[..., None]
+    slopes = {element: slope @ estimate for element, slope in designs.slopes.items()}
+    residuals = Residuals(residual, expected, columns, slopes, effects / np.sqrt(len(probes)))
+
+    fits = weighted_fits(residuals, series, instrument, flicker)
+    gain = fits.gain[: len(start)]
+    centre = start + gain @ residual.ravel()
+    noise = _noise_draws(fits, instrument.count, seed)[: len(start)]
+    probed = _solved(gain, probed_design, probed_light) - centre
+    shifts = _mapped_shifts(system, probes, probed, noise[:, ::8].var(axis=1))
+    if shifts is None:
+        batches = np.array_split(
+            np.arange(instrument.count), min(instrument.count, 1 + gain.size * instrument.count // _BATCH_VALUES)
+        )
+        shifts = (np.concatenate([_solved(gain, *system.equations(batch)) for batch in batches]) - centre).T
+    if null_draws.size:
+        centre, noise, shifts = (
+            known.observable @ centre,
+            known.observable @ noise,
+            known.observable @ shifts + known.null_space @ null_draws.T,
+        )
+    draws = np.stack([shifts + noise, shifts, noise], axis=1)
+    draws += centre[:, None, None]
+    return LinearSolution(draws, known, residuals, fits)
+
+
+def _noise_draws(fits: WeightedFits, count: int, seed: int) -> Array:
+    """Errors (unknown, draw). Neighbouring draws of a chain are alike, so they take different mixtures."""
+    student = student_draws(count, len(fits.gain), fits.dof, seed)
+    errors = fits.offsets[:, None] + student @ fits.spread.swapaxes(1, 2)
+    return errors.T.reshape(len(fits.gain), -1)[:, :count]
+
+
+def _mapped_shifts(system: _System, probes: Indices, probed: Array, noise_variance: Array) -> Array | None:
+    """How far each draw moves the result (direction, draw), or None if it must be solved to tell.
+
+    A good calibration is so narrow that the result is linear in its parameters. The probes give that map, and
+    check it.
+    """
+    parameters = np.vstack([system.instrument.varying(), system.null_draws.T])
+    parameters -= parameters.mean(axis=1, keepdims=True)
+    parameters /= np.abs(parameters[:, probes]).max(axis=1, keepdims=True) + 1e-300
+    slopes, _, rank, _ = np.linalg.lstsq(parameters[:, probes].T, probed, rcond=1e-8)
+    missed = ((probed - parameters[:, probes].T @ slopes) ** 2).sum(axis=0) / max(len(probes) - rank, 1)
+    if len(probes) - rank < _SPARE_PROBES / 2 or (missed > _LINEAR**2 * (probed.var(axis=0) + noise_variance)).any():
+        return None
+    return np.asarray(slopes.T @ parameters)
+
+
+_WEAKEST = MIN_EFFICIENCY / 4  # a Mueller entry's efficiency is the product of the two units'
+_LEAK = 0.05  # the share of an unseen direction that leaves an entry undetermined
+_FLAT = 0.1  # |sin(retardance)| of a plate that counts as a half or whole wave
+
+
+def determinacy(design: Array, probed: Array, instrument: CalibratedInstrument, series: Series) -> Determinacy:
+    """From the typical design (beam, exposure, unknown), and those of some draws. Refuses states that tell nothing."""
+    count = design.shape[-1]
+    rows = design.reshape(-1, count)
+    size = np.sqrt(len(rows)) * rows[:, 0].mean()
+    strengths, directions = np.linalg.eigh(rows.T @ rows)
+    # A direction is also lost if the calibration cannot tell its sign, as for V behind a plate of 180 ± 2°.
+    drawn = (directions * (rows.T @ probed.reshape(len(probed), -1, count) @ directions)).sum(axis=-2)
+    observable = strengths > np.maximum((_WEAKEST * size) ** 2, 3 * drawn.std(axis=0))
+    known = np.linalg.norm(directions[:, ~observable], axis=1) < _LEAK
+    if count == 4:
+        known &= determined(rows)
+    basis = np.eye(count) if observable.all() else directions[:, observable]
+    if known.all():
+        return Determinacy(basis, directions[:, ~observable], known, [])
+    causes = " ".join(_causes(instrument.typical, series, ~known))
+    if not known[0] or known.sum() == 1:
+        raise InputError(
+            f"These states do not determine the {'Stokes vector' if count == 4 else 'Mueller matrix'}. {causes}"
+        )
+    warning = f"{_named(~known)} cannot be had, and {'is' if (~known).sum() == 1 else 'are'} NaN. {causes}"
+    return Determinacy(basis, directions[:, ~observable], known, [warning])
+
+
+def _named(lost: NDArray[np.bool_]) -> str:
+    if len(lost) == 4:
+        return "Stokes " + ", ".join(name for name, gone in zip("IQUV", lost, strict=True) if gone)
+    return ", ".join(f"m{row}{column}" for row, column in np.argwhere(lost.reshape(4, 4)))
+
+
+def _distinct(angles: Array) -> int:
+    return len(np.unique(np.round(half_turn(angles) / SAME_ANGLE), axis=0))
+
+
+def _causes(typical: CalibratedInstrument, series: Series, lost: NDArray[np.bool_]) -> list[str]:
+    """A plate that is blind to V explains its row or column. Any other loss is the angles'."""
+    causes, is_light = [], len(lost) == 4
+    unexplained = lost.reshape(4, -1).copy()
+    plates = [("pol", "polarimeter", "sees", unexplained[3]), ("cu", "calibration unit", "makes", unexplained[:, -1])]
+    for unit, name, verb, entries in plates[: 1 if is_light else 2]:
+        retardance = float(typical.values.get(f"{unit}_retardance", np.nan))
+        if np.isnan(series.angles[..., ELEMENTS.index(f"{unit}_wp")]).all():
+            state = "out"
+        elif abs(np.sin(retardance)) < _FLAT:
+            state = f"a {'half' if np.cos(retardance) < 0 else 'whole'}-wave plate ({np.degrees(retardance):.1f}°)"
+        else:
+            continue
+        causes.append(f"The {name}'s plate is {state}, so it {verb} no V.")
+        entries[:] = False
+    if not unexplained.any():
+        return causes
+    elements = range(2 if is_light else 0, 4)
+    angles = np.nan_to_num(series.angles[0], nan=1.0)
+    counts = ", ".join(f"{_distinct(angles[:, k])} of {ELEMENTS[k]}" for k in elements)
+    states = _distinct(angles[:, elements])
+    example = "eight 22.5° apart" if is_light else "30 with cu_wp stepping by 6° and pol_wp by 30°"
+    return [
+        *causes,
+        f"There are too few distinct angles, or they move in step: {counts}, in {states} distinct "
+        f"state{'s' * (states > 1)}, for {len(lost)} unknowns. Use more, such as {example}.",
+    ]
+
+
+def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
+    """The second beam's gain over the design's, and the column (beam, exposure, 1) by which its error acts."""
+    ratio, estimate = 1.0, _fit(design, light)
+    for _ in range(20):
+        scaled = design * [[[1.0]], [[ratio]]]
+        column = (scaled @ estimate * [[0], [1]])[..., None]
+        size = np.abs(column).max() + 1e-300
+        solution, flicker = first_estimate(np.concatenate([scaled, column / size], axis=-1), light)
+        estimate, change = solution[:-1], solution[-1] / size
+        ratio *= np.exp(np.clip(change, -0.5, 0.5))
+        if abs(change) < 1e-9:
+            break
+    # The part of the column that no polarisation imitates must stand well out of the noise.
+    axes = beam_axes(scaled @ estimate, flicker)
+    white, effect = weighted(axes, scaled), weighted(axes, column)[:, 0]
+    own = np.linalg.norm(effect - white @ _fit(white, effect))
+    residual = weighted(axes, (light - scaled @ estimate)[..., None])
+    noise = np.linalg.norm(residual) / np.sqrt(max(light.size - len(solution), 1))
+    if own <= max(1e-6 * np.linalg.norm(column), 10 * noise) or abs(change) > 1e-3:
+        raise InputError(
+            "The calibration has one beam, and these readings cannot tell the second beam's gain from polarisation. "
+            "Calibrate with both beams, or turn the polarimeter's plate to more angles."
+        )
+    return ratio, column / size
