@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint try-benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
@@ -11,6 +11,9 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m compileall -q hardware daemon stan analysis tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+try-benchmarks: $(VENV)/installed-test
+	$(BIN)/python tools/benchmarks/run_smallest.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

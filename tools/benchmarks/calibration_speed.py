@@ -130,18 +130,15 @@ def table_seconds(wavelengths):
     return seconds
 
 
-def many_rows(pymc):
-    small, large = table_seconds(40), table_seconds(400)
+def many_rows(pymc, wavelengths, row_counts):
+    small, large = table_seconds(wavelengths // 10), table_seconds(wavelengths)
     print(f"  that is {large / small:.1f} times a tenth of it (target 12)")
     if pymc:
         print(f"  and {large / pymc:.1f} PyMC fits (target 15)")
-    tables = [simulate(PAPER_TRUTH, rows, rng=np.random.default_rng(3)) for rows in (61, 610, 6100)]
+    tables = [simulate(PAPER_TRUTH, rows, rng=np.random.default_rng(3)) for rows in row_counts]
     times = [min(timed(calibrate, table, engine="stanli", seed=seed)[1] for seed in range(2)) for table in tables]
-    print(
-        "One wavelength with 61, 610 and 6100 rows: {:.2f}, {:.2f} and {:.2f} s (target: steps of 12 at most)".format(
-            *times
-        )
-    )
+    each = ", ".join(f"{rows} rows {seconds:.2f} s" for rows, seconds in zip(row_counts, times, strict=True))
+    print(f"One wavelength: {each} (target: ten times the rows take at most 12 times as long)")
 
 
 def main():
@@ -149,6 +146,8 @@ def main():
     parser.add_argument("parts", nargs="*", help="pymc is peers with PyMC alone. The default is peers and tables")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--released", type=Path, help="Target: a default fit takes at most 1.5 times as long")
+    parser.add_argument("--wavelengths", type=int, default=400, help="in the larger of two tables; at least 10")
+    parser.add_argument("--rows", type=int, nargs="+", default=[61, 610, 6100], help="of tables of one wavelength")
     arguments = parser.parse_args()
     parts = set(arguments.parts or ([] if arguments.released else ["peers", "tables"]))
     if parts - {"peers", "pymc", "tables"}:
@@ -157,7 +156,7 @@ def main():
         beside_release(arguments.released)
     pymc = one_fit(arguments.rounds, "peers" in parts) if parts & {"peers", "pymc"} else None
     if "tables" in parts:
-        many_rows(pymc)
+        many_rows(pymc, arguments.wavelengths, arguments.rows)
 
 
 if __name__ == "__main__":

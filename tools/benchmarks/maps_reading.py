@@ -18,7 +18,7 @@ import numpy as np
 import zarr
 from maps_scale import DARKS, measure, peak_gb, record
 
-ROWS, SLITS, CYCLES, STATES = 1024, 68, 100, 8
+SLITS, STATES = 68, 8
 
 
 def read_and_add(run: Path) -> tuple[float, float]:
@@ -35,17 +35,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--maps", type=int, nargs="+", default=[10, 20], help="in each series")
+    parser.add_argument("--rows", type=int, default=1024)
+    parser.add_argument("--cycles", type=int, default=100)
     options = parser.parse_args()
 
     contenders = {"zarr-python": read_and_add, "one map": partial(measure, cadence_s=None)}
-    contenders |= {f"{count} maps": partial(measure, cadence_s=STATES * CYCLES / count) for count in options.maps}
+    contenders |= {
+        f"{count} maps": partial(measure, cadence_s=STATES * options.cycles / count) for count in options.maps
+    }
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         run = Path(folder, "run.zarr")
-        pool.submit(record, run, ROWS, SLITS, CYCLES).result()
+        pool.submit(record, run, options.rows, SLITS, options.cycles).result()
         rounds = [[pool.submit(work, run).result() for work in contenders.values()] for _ in range(options.rounds)]
     times, peaks = np.array(rounds).T
-    print(f"{STATES * CYCLES} frames of {ROWS} × {15 * SLITS}. Targets: 2 times for one map, 3 for a series, 2 GB")
+    print(
+        f"{STATES * options.cycles} frames of {options.rows} × {15 * SLITS}. Targets: 2 times for one map, 3 for a series, 2 GB"
+    )
     for label, seconds, peak in zip(contenders, times, peaks.max(axis=1), strict=True):
         ratio = statistics.median(seconds) / statistics.median(times[0])
         print(f"{label:12} {statistics.median(seconds):5.1f} s {ratio:5.1f} times {peak:5.2f} GB")

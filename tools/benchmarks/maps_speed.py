@@ -57,9 +57,11 @@ def with_background(scene: xr.Dataset, folder: Path) -> tuple[xr.Dataset, Path]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--profile", action="store_true", help="also show where one thread spends its time")
+    parser.add_argument("--size", type=int, default=400, help="pixels along each side of the cube")
+    parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
 
-    rng, corona = np.random.default_rng(0), synthetic_corona(400)
+    rng, corona = np.random.default_rng(0), synthetic_corona(options.size)
     calibration = calibrate(simulate(PAPER_TRUTH, rng=rng), engine="stanli")
     with tempfile.TemporaryDirectory() as folder:
         bright, table = with_background(corona, Path(folder))
@@ -69,7 +71,7 @@ def main() -> None:
             "reduce (target: at most 12)": lambda: reduce(cube, calibration),
             "with a background (at most 20)": lambda: reduce(bright_cube, calibration, background=table),
         }
-        best = np.min([[seconds(work) for work in works.values()] for _ in range(7)], axis=0)
+        best = np.min([[seconds(work) for work in works.values()] for _ in range(options.rounds)], axis=0)
     for name, time_s in zip(works, best, strict=True):
         print(f"{name:32} {time_s:.3f} s = {time_s / best[0]:.1f} point estimates")
     if options.profile:

@@ -25,7 +25,7 @@ from rig import recorder
 from corsair_daemon.config.bench import DaemonSettings
 from corsair_daemon.recording.sender import Sender
 from corsair_daemon.recording.spool import FramePacket
-from corsair_daemon.store.layout import COLUMNS, RECORD
+from corsair_daemon.store.layout import COLUMNS, FORMAT_VERSION, RECORD
 from corsair_daemon.transport.sockets import Network
 
 Frames = Sequence[np.ndarray[Any, Any]]
@@ -74,7 +74,15 @@ def corsair(frames: Frames, folder: Path) -> float:
         sender = Sender(network, address, round(DaemonSettings().buffer_mb * 1e6), news.set)
         thread = threading.Thread(target=sender.serve, args=[stop], daemon=True)
         thread.start()
-        sender.open(name="speed", plan={}, setup={}, frames_per_run=1, shape=frames[0].shape, dtype="uint16")
+        sender.open(
+            name="speed",
+            plan={},
+            setup={},
+            format_version=FORMAT_VERSION,
+            frames_per_run=1,
+            shape=frames[0].shape,
+            dtype="uint16",
+        )
         wait_for(lambda: sender.ack)
         start = time.perf_counter()
         for step, frame in enumerate(frames):

@@ -1,0 +1,84 @@
+"""Run every benchmark at its smallest size, to show that it still runs. The figures at these sizes mean nothing.
+
+A script in this folder that is in neither table below is a failure, so that a new benchmark cannot be forgotten.
+
+Example: python tools/benchmarks/run_smallest.py store_speed soak
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+TIMEOUT_S = 600
+
+ARGUMENTS = {
+    "bit_flips": "--count 2",
+    "calibration_coverage": "--benches 1",
+    "calibration_speed": "tables --wavelengths 10 --rows 61",
+    "closed_loop": "--benches 1",
+    "crash_drill": "kill --count 1",
+    "ctl_speed": "--rounds 1",
+    "drifting_flight": "scaling --parts 3",
+    "flip_drill": "--count 1",
+    "hard_sky": "--seeds 1",
+    "journal_drill": "--flips 1 --truncations 1",
+    "live_readers": "--opens 1",
+    "maps_coverage": "--trials 1",
+    "maps_reading": "--rounds 1 --maps 2 --rows 8 --cycles 2",
+    "maps_scale": "--rows 8 --slits 1 --cycles 1",
+    "maps_speed": "--size 32 --rounds 1",
+    "measure_coverage": "constant --cases 1",
+    "measure_daemon": "--benches 1",
+    "measure_speed": "--wavelengths 2",
+    "mirror_drill": "rate --seconds 1 --large 256 --small 32 --link 3200 --rate 3200",
+    "mirror_scale": "--parts 10 --frames 1",
+    "month_of_turns": "--days 0.02",
+    "real_sky": "--only clean --cubes 1",
+    "recorder_drill": "--side 32 --frames 1",
+    "rotate_gain": "--seeds 2 --cycles 2",
+    "rsync_drill": "--count 1",
+    "soak": "--frames 4000",
+    "store_speed": "--megabytes 4 --rounds 1",
+}
+NOT_RUN = {
+    "systemd_drill": "it builds a Debian disk from the network, and boots it in qemu for many minutes",
+    "debian_guest": "it is the virtual machine of systemd_drill",
+    "peers": "it is the part of calibration_speed that needs PyMC, nutpie and DKIST's package",
+}
+
+
+def runs(name: str) -> bool:
+    """Run one benchmark, print its time, and print its output too if it fails."""
+    command = [sys.executable, FOLDER / f"{name}.py", *ARGUMENTS[name].split()]
+    environment, start = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, time.monotonic()
+    try:
+        result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=TIMEOUT_S)
+        failure = f"FAILED\n{result.stdout}{result.stderr}" if result.returncode else ""
+    except subprocess.TimeoutExpired:
+        failure = "FAILED: it did not finish"
+    print(f"{time.monotonic() - start:4.0f} s  {name} {ARGUMENTS[name]}  {failure}", flush=True)
+    return not failure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(ARGUMENTS), help="by default, all")
+    names = parser.parse_args().names
+    scripts = {path.stem for path in FOLDER.glob("[!_]*.py")} - {Path(__file__).stem}
+    if unknown := (scripts - set(NOT_RUN) | set(names)) - set(ARGUMENTS):
+        sys.exit(f"Give {', '.join(sorted(unknown))} an entry in ARGUMENTS or NOT_RUN, in {Path(__file__).name}.")
+    for name, reason in NOT_RUN.items():
+        print(f"not run  {name}: {reason}", flush=True)
+    with ThreadPoolExecutor(2) as pool:
+        failed = [name for name, ran in zip(names, pool.map(runs, names), strict=True) if not ran]
+    if failed:
+        sys.exit(f"These benchmarks failed: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()
