@@ -21,7 +21,7 @@ def offered():
     for package in PACKAGES:
         module = importlib.import_module(package)
         for name in module.__all__:
-            lines += _object_lines(f"{package}.{name}", getattr(module, name))
+            lines += object_lines(f"{package}.{name}", getattr(module, name))
     for name, model in (("bench", Bench), ("plan", Plan)):
         lines += _file_lines(f"{name} file:", model)
     return set(lines)
@@ -62,7 +62,7 @@ def command_lines(name, command):
         yield from command_lines(f"{name} {word}", inner)
 
 
-def _object_lines(name, value):
+def object_lines(name, value):
     yield name
     if not inspect.isclass(value):
         yield from _argument_lines(name, value)

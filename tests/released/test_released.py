@@ -1,8 +1,12 @@
 """What earlier releases stored and offered, held against today's code. freeze.py made the fixtures."""
 
 import json
+import re
+import shutil
 import tarfile
+import zlib
 from pathlib import Path
+from typing import TypedDict, Unpack
 
 import interface
 import msgpack
@@ -12,15 +16,23 @@ import typer
 import xarray as xr
 import zmq
 from astropy.io import fits
-from rig import Rig, load, recorder
+from mirror_drill import differences
+from rig import CORSAIR, Rig, Service, load, recorder
 
 import corsair_analysis as analysis
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_daemon import Status, verify
+from corsair_daemon import Status, keep_mirror, verify
 from corsair_tools.cli import app
 
+RELEASES = ["0.1.0", "0.2.0"]
 
-@pytest.fixture(scope="module", params=["0.1.0"])
+
+def since(first):
+    """Run a test on the releases from `first` on, for something that earlier ones did not store."""
+    return pytest.mark.parametrize("release", RELEASES[RELEASES.index(first) :], indirect=True)
+
+
+@pytest.fixture(params=RELEASES)
 def release(request):
     return Path(__file__).with_name(request.param)
 
@@ -75,6 +87,36 @@ def test_a_removed_flag_and_a_new_required_one_are_noticed():
     assert interface.broken(before, after) == ["calibrate --draws (required)", "calibrate --seed"]
 
 
+def test_hidden_options_may_become_keywords_but_none_may_vanish():
+    class Options(TypedDict, total=False):
+        line: str
+        force: bool
+
+    def lines(function):
+        return set(interface.object_lines("reduce", function))
+
+    def released(source, **options: Unpack[Options]): ...
+
+    before = lines(released)
+    assert interface.broken(before, lines(lambda source, *, line=None, force=False: None)) == []
+    assert interface.broken(before, lines(lambda source, *, line=None: None)) == ["reduce force"]
+    assert interface.broken(before, lines(lambda source, *, line, force=False: None)) == ["reduce line (required)"]
+    assert interface.broken(before, lines(lambda source, **options: None)) == ["reduce force", "reduce line"]
+
+
+@since("0.2.0")
+def test_fixtures_name_no_folder_of_the_computer_that_made_them(stored):
+    for path in filter(Path.is_file, stored.rglob("*")):
+        assert not re.search(rb"/(tmp|home|root|work|Users)/", path.read_bytes()), path
+
+
+@since("0.2.0")
+def test_a_turning_plates_run_keeps_its_sweeps(stored):
+    found, run = verify(run_in(stored, "turning")), analysis.open_run(run_in(stored, "turning"))
+    assert (found.intact, found.frames, run.attrs["format_version"]) == (True, 16, 2)
+    np.testing.assert_allclose(run["pol_wp_sweep_deg"], 22.5, rtol=0.1)  # eight states in half a turn
+
+
 def test_runs_verify_and_open(stored):
     for name, frames, ending in (("finished", 46, "completed"), ("unfinished", 20, None)):
         found = verify(run_in(stored, name))
@@ -87,7 +129,12 @@ def test_an_unfinished_plan_resumes_from_its_journal(stored, corsair):
     with daemon_of(stored / "bench/bench.toml").start() as rig:
         assert rig.until_stored(20).run.paused
         status = json.loads(corsair("ctl", "--config", rig.config, "status", "--json").stdout)
-        assert_keeps_keys(status, json.loads((stored / "printed.json").read_text())["status"])
+        released = json.loads((stored / "printed.json").read_text())["status"]
+        assert_keeps_keys(status, released)
+        assert (list(status["holds"]), status["queued"]) == (list(released.get("holds", ())), released.get("queued", 0))
+        rig.client.clear()
+        for name in status["holds"]:
+            rig.client.lift(name)
         rig.client.resume()
         assert rig.client.finish().ending == "completed"
     parts = sorted(stored.glob("bench/data/unfinished-*.zarr"), key=lambda path: len(path.name))
@@ -139,6 +186,86 @@ def test_a_run_and_a_cube_reduce_to_what_they_gave(stored, products):
         assert np.abs(difference.values[good]).max() < 0.5
 
 
+@since("0.2.0")
+@pytest.mark.parametrize(("name", "quantity"), [("light", "stokes"), ("sample", "mueller")])
+def test_a_measurement_opens_and_its_table_gives_it_again(stored, corsair, name, quantity):
+    printed = json.loads((stored / "printed.json").read_text())["measure"][name]
+    released = analysis.open_measurement(stored / f"{name}.zarr")
+    np.testing.assert_allclose(released[quantity][0], printed["results"][0][quantity]["mean"], rtol=1e-9)
+    options = ["--json", "--mueller"] if quantity == "mueller" else ["--json"]
+    today = json.loads(corsair("measure", stored / f"{name}.csv", "-c", stored / "tied.zarr", *options).stdout)
+    assert_keeps_keys(today, printed)
+    change = np.abs(today["results"][0][quantity]["mean"] - released[quantity][0].values)
+    assert np.all(change <= 0.5 * released[f"{quantity}_sd"][0].values + 1e-12)
+    page = analysis.write_report(stored / "report.html", measurement=stored / f"{name}.zarr").read_text()
+    assert f"Measurement of {name}.csv" in page
+
+
+@since("0.2.0")
+def test_a_measurement_saved_as_a_table_opens(stored):
+    table, store = (analysis.open_measurement(stored / name) for name in ("sample-result.csv", "sample.zarr"))
+    for name in ("mueller", "mueller_sd", "retardance", "transmission"):
+        np.testing.assert_allclose(table[name], store[name], rtol=1e-5, atol=1e-9)
+
+
+@since("0.2.0")
+def test_the_logbook_is_read_whole(stored):
+    page = analysis.write_report(stored / "report.html", flight=stored / "bench/data").read_text()
+    assert "hold: pointing" in page
+    assert "off the Sun" in page
+    assert "damaged" not in page
+
+
+@since("0.2.0")
+@pytest.mark.parametrize("interrupted", [False, True])
+def test_a_series_opens_whole_and_is_brought_up_to_date(stored, interrupted):
+    series, given = stored / "series.zarr", (stored / "flight", dict(np.load(stored / "flight-draws.npz")))
+    released = analysis.open_products(series).load()
+    assert dict(released["b_los"].sizes) == {"time": 2, "y": 3, "x": 1}
+    with xr.open_zarr(series) as plain:
+        assert all(np.array_equal(released[name], plain[name], equal_nan=True) for name in plain.data_vars)
+    if interrupted:  # just before the finished store took its name
+        (stored / "series.zarr.unfinished").mkdir()
+        series.rename(stored / "series.zarr.unfinished/1")
+    else:
+        with pytest.raises(analysis.InputError, match="--resume"):  # its receipts mark it as a series
+            analysis.reduce(*given, series, cadence_s=1800)
+    today = analysis.reduce(*given, series, cadence_s=1800, resume=not interrupted)
+    assert today.drop_attrs().equals(analysis.reduce(*given, cadence_s=1800).drop_attrs())
+    assert today.sizes["time"] == 3
+    assert np.all(np.abs(today["b_los"].values[:2] - released["b_los"].values) < released["b_los_sd"].values)
+    assert not (stored / "series.zarr.unfinished").exists()
+
+
+def mirror_answer(reply):
+    """The contents of a reply, without the compression, whose bytes depend on the version of zlib."""
+    if "deflated" in reply:
+        return zlib.decompress(reply["deflated"])
+    return msgpack.unpackb(zlib.decompress(reply["data"])) if "total" in reply else reply["data"]
+
+
+@since("0.2.0")
+def test_a_released_mirror_gets_the_same_answers_and_its_copy_is_kept_up(stored):
+    traffic = msgpack.unpackb((stored / "mirror.msgpack").read_bytes())
+    address, data, asked = f"ipc://{stored}/board", stored / "bench/data", set()
+    with (
+        Service([*CORSAIR, "share", "--address", address, "--data-dir", data], stored / "share.log").start(),
+        zmq.Context() as context,
+        context.socket(zmq.DEALER) as socket,
+    ):
+        socket.connect(address)
+        for request, reply in zip(traffic["request"], map(msgpack.unpackb, traffic["reply"]), strict=True):
+            today, question = exchange(socket, [request]), msgpack.unpackb(request)["ask"]
+            assert_keeps_keys(today, reply)
+            assert mirror_answer(today) == mirror_answer(reply), question
+            asked.add(question[0])
+        assert asked >= {"news", "template", "slots", "read"}
+        shutil.rmtree(stored / "copy" / run_in(stored, "turning").name)
+        assert not keep_mirror(address, stored / "copy", once=True, timeout_s=120).problems
+    for name in ("finished", "turning"):
+        assert differences(run_in(stored, name), stored / "copy" / run_in(stored, name).name) == []
+
+
 def test_products_export(stored):
     analysis.export_fits(stored / "products.zarr", stored / "maps.fits")
     with xr.open_zarr(stored / "products.zarr") as products:
@@ -170,7 +297,13 @@ def test_the_daemon_answers_each_request_and_publishes_each_topic(messages, tmp_
         subscriber.subscribe(b"")
         subscriber.connect(status.telemetry)
         subscriber.connect(status.images)
-        for command in ("home", "move", "run", "pause", "extend", "status", "resume", "finish"):
+
+        def recorded(*commands):
+            return [command for command in commands if f"control/request/{command}" in messages]
+
+        for command in recorded(
+            "home", "move", "run", "pause", "extend", "hold", "lift", "queue", "clear", "status", "resume", "finish"
+        ):
             while (reply := exchange(control, messages[f"control/request/{command}"])).get("pending"):
                 pass
             assert "error" not in reply, (command, reply)
@@ -180,6 +313,9 @@ def test_the_daemon_answers_each_request_and_publishes_each_topic(messages, tmp_
             reply = exchange(control, messages[f"control/request/{command}"])
             assert reply["blame"] == "state"
             assert_keeps_keys(reply, released("control/reply/error"))
+        for command in recorded("remove", "dismiss"):
+            reply = exchange(control, messages[f"control/request/{command}"])
+            assert reply.get("blame") == released(f"control/reply/{command}").get("blame")
 
         awaited = {"status.v1", "event.v1", "preview.v1", "frame.v1"}
         while awaited:
