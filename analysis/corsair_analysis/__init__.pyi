@@ -21,11 +21,11 @@ from .materials import plate_retardance as plate_retardance
 from .measuring.measure import measure as measure
 from .measuring.results import open_measurement as open_measurement
 from .paper.reproduction import reproduce as reproduce
+from .reports.calibration_figures import corner_figure as corner_figure
 from .reports.calibration_figures import demodulation_figure as demodulation_figure
 from .reports.calibration_figures import precision_figure as precision_figure
 from .reports.calibration_figures import predictive_figure as predictive_figure
 from .reports.calibration_figures import trend_figure as trend_figure
-from .reports.corner import corner_figure as corner_figure
 from .reports.map_figures import plot_map as plot_map
 from .reports.map_figures import plot_overview as plot_overview
 from .reports.map_figures import plot_spectra as plot_spectra

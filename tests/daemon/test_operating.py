@@ -17,8 +17,8 @@ from corsair_daemon import DaemonError
 from corsair_daemon.acquisition import sequencer
 from corsair_daemon.acquisition.sequencer import Prompts
 from corsair_tools.cli import app, terminal
-from corsair_tools.cli.attending import attend
 from corsair_tools.cli.dashboard import Dashboard
+from corsair_tools.cli.status import relay_prompts
 
 ENDLESS = plan(cycles(1, pol_wp_deg=[0.0, 1.0] * 500), repeat="forever")
 HOUR = darks(1) | {"exposure_s": 3600}
@@ -159,7 +159,7 @@ def test_enter_that_is_typed_ahead_or_doubled_confirms_nothing(rig, monkeypatch)
     keyboard, device = pty.openpty()
     with os.fdopen(device) as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
-        attend(client := SimpleNamespace(confirm=confirmed.append))
+        relay_prompts(client := SimpleNamespace(confirm=confirmed.append))
         idle = rig.client.status()
 
         def press_enter(after_s):

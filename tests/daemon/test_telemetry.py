@@ -49,8 +49,8 @@ def test_the_dashboard_shows_a_run_and_keeps_its_text_as_text(rig):
     name = rig.client.run(plan(cycles(10**6))).name
     while not (board.status.rate_hz and board.status.state == "running" and board.preview and board.events):
         if message := next(messages):
-            board.hear(*message)
-    board.hear("event.v1", {"event": "alarm", "level": "warning", "time_utc": 0, "text": "[red]x\x1b[2J"})
+            board.update(*message)
+    board.update("event.v1", {"event": "alarm", "level": "warning", "time_utc": 0, "text": "[red]x\x1b[2J"})
     console = Console(width=80, height=24, color_system=None)
     with console.capture() as capture:
         console.print(board.render(80, 24))

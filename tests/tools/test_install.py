@@ -13,7 +13,7 @@ from corsair_daemon import RequestError, write_example, write_keys
 from corsair_daemon.config.bench import read_bench
 from corsair_daemon.transport.keys import read_pair
 from corsair_tools.cli import app
-from corsair_tools.installing.sandbox import mount_unit
+from corsair_tools.installing.installer import mount_unit
 
 CHECKOUT = Path(__file__).parents[2]
 BENCH, UNIT = "etc/corsair/bench.toml", "etc/systemd/system/corsair-daemon.service"

@@ -49,9 +49,8 @@ def main() -> None:
         pool.submit(record, run, options.rows, SLITS, options.cycles).result()
         rounds = [[pool.submit(work, run).result() for work in contenders.values()] for _ in range(options.rounds)]
     times, peaks = np.array(rounds).T
-    print(
-        f"{STATES * options.cycles} frames of {options.rows} × {15 * SLITS}. Targets: 2 times for one map, 3 for a series, 2 GB"
-    )
+    frames = f"{STATES * options.cycles} frames of {options.rows} × {15 * SLITS}"
+    print(f"{frames}. Targets: 2 times for one map, 3 for a series, 2 GB")
     for label, seconds, peak in zip(contenders, times, peaks.max(axis=1), strict=True):
         ratio = statistics.median(seconds) / statistics.median(times[0])
         print(f"{label:12} {statistics.median(seconds):5.1f} s {ratio:5.1f} times {peak:5.2f} GB")

@@ -1,4 +1,4 @@
-from .autocal import autocalibrate as autocalibrate
+from .designed_states import autocalibrate as autocalibrate
+from .designed_states import write_design as write_design
 from .example import init_bench as init_bench
 from .example import run_demo as run_demo
-from .states import write_design as write_design

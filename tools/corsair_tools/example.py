@@ -89,7 +89,7 @@ def run_demo(
         check_output(Path(folder, name), overwrite=overwrite) for name in _RESULTS
     )
     bench, calibration_plan, observing_plan, _ = init_bench(folder, overwrite=overwrite)
-    _harden_sky(bench)
+    _enable_disturbances(bench)
     on_stage("Starting the daemon on the emulated bench")
     with _daemon(bench) as client:
         on_stage("Measuring the calibration states")
@@ -110,7 +110,7 @@ def run_demo(
     return Demo(calibration, products, report, truth, corona)
 
 
-def _harden_sky(bench: Path) -> None:
+def _enable_disturbances(bench: Path) -> None:
     """Switch on the disturbances that the example's [emulator] tables have as comments."""
     devices, heading, emulator = bench.read_text("utf-8").partition("\n[emulator]\n")
     bench.write_text(devices + heading + re.sub(r"(?m)^#( (?=\[|\]|\w+ = |  )|$)", "", emulator), "utf-8")

@@ -6,7 +6,7 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from ..reports.page import Block, Picture, Table
+from ..reports.page import Block, Picture, ReportTable
 
 Status = Literal["agrees", "DIFFERS", "not reproducible"]
 
@@ -61,7 +61,7 @@ class Findings:
         self.blocks.append(Picture(caption, figure))
 
 
-def comparison_table(comparisons: Sequence[Comparison]) -> tuple[Table, list[str]]:
+def comparison_table(comparisons: Sequence[Comparison]) -> tuple[ReportTable, list[str]]:
     """The comparisons, and the numbered remarks to which they refer."""
     remarks = list(dict.fromkeys(item.remark for item in comparisons if item.remark))
     rows = []
@@ -71,7 +71,7 @@ def comparison_table(comparisons: Sequence[Comparison]) -> tuple[Table, list[str
         tolerance = "" if item.tolerance is None else f"{item.tolerance:.2g}"
         numbers = f"{item.printed:.5g}", f"{item.ours:.{digits}g}", tolerance
         rows.append([item.place, item.quantity, *numbers, item.status + note])
-    table = Table(
+    table = ReportTable(
         "The paper's values and ours (angles in radians)",
         ["Place", "Quantity", "Printed", "Ours", "Tolerance", "Result"],
         rows,

@@ -4,21 +4,21 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..reports.page import Block, Section, Table, Text, check_page, write_page
+from ..reports.page import Block, ReportTable, Section, Text, check_page, write_page
 from ..storage import StrPath
-from . import beyond, prototype, simulated_bench
+from . import analyses
 from .comparison import Comparison, Findings, comparison_table
-from .seeds import Study
+from .simulations import Study
 
 _ANALYSES = {
-    "Posterior": simulated_bench.posterior,
-    "Predictive checks": simulated_bench.predictive_checks,
-    "Demodulation": simulated_bench.demodulation,
-    "Field maps": simulated_bench.field_maps,
-    "Lab prototype": prototype.lab_prototype,
-    "Error budget": prototype.error_budget,
-    "Number of states": simulated_bench.number_of_states,
-    "Photon noise": simulated_bench.photon_noise,
+    "Posterior": analyses.posterior,
+    "Predictive checks": analyses.predictive_checks,
+    "Demodulation": analyses.demodulation,
+    "Field maps": analyses.field_maps,
+    "Lab prototype": analyses.lab_prototype,
+    "Error budget": analyses.error_budget,
+    "Number of states": analyses.number_of_states,
+    "Photon noise": analyses.photon_noise,
 }
 
 
@@ -27,7 +27,7 @@ class Reproduction:
     """Our numbers beside the paper's, and the table of the lab model beside the paper's."""
 
     comparisons: list[Comparison]
-    lab_model: Table
+    lab_model: ReportTable
 
     @property
     def tally(self) -> str:
@@ -80,12 +80,12 @@ def reproduce(
         analysis(study, findings[title])
     progress(len(_ANALYSES), len(_ANALYSES) + 2)
     comparisons = [comparison for found in findings.values() for comparison in found.comparisons]
-    result = Reproduction(comparisons, beyond.lab_model(study))
+    result = Reproduction(comparisons, analyses.lab_model(study))
     progress(len(_ANALYSES) + 1, len(_ANALYSES) + 2)
     sections = [
         Section("Summary", _summary(study, result)),
         *(Section(title, found.blocks) for title, found in findings.items() if found.blocks),
-        Section("Beyond the paper", [beyond.EXPLANATION, result.lab_model]),
+        Section("Beyond the paper", [analyses.EXPLANATION, result.lab_model]),
     ]
     write_page(output, "The CORSAIR calibration paper, reproduced", sections, overwrite=overwrite)
     return result

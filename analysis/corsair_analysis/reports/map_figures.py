@@ -134,11 +134,11 @@ def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
 
 def _plot_null(products: xr.Dataset) -> Figure:
     """The null field in the colours of the real one, its distribution, and the parts of the real one's error."""
-    figure, [(null_map, pulls, parts)] = panel_grid(1, 3, 3.6, shared=False)
+    figure, [(null_map, z_scores, parts)] = panel_grid(1, 3, 3.6, shared=False)
     null, good = products["b_los_null"].values, products["flags"].values == 0
     scale = _scale("b_los", products["b_los"].values, products["b_los_sd"].values)
     colour_bar(draw_map(null_map, products, null, scale), null_map, "null field (G)")
-    _draw_pulls(pulls, {"null field": (null / products["b_los_null_sd_photon"].values)[good]}, "null / photon sd")
+    _draw_z_scores(z_scores, {"null field": (null / products["b_los_null_sd_photon"].values)[good]}, "null / photon sd")
     combined = products["b_los_sd"].values
     ranked = np.flatnonzero(np.isfinite(combined))[np.argsort(combined[np.isfinite(combined)])]
     groups = np.array_split(ranked, min(ranked.size, 20))
@@ -162,9 +162,9 @@ def _plot_motions(products: xr.Dataset) -> Figure:
     return figure
 
 
-def _draw_pulls(axes: Axes, pulls: dict[str, np.ndarray], label: str) -> None:
+def _draw_z_scores(axes: Axes, z_scores: dict[str, np.ndarray], label: str) -> None:
     bins = np.linspace(-4.5, 4.5, 37)
-    for name, z in pulls.items():
+    for name, z in z_scores.items():
         axes.stairs(np.histogram(z[np.isfinite(z)], bins)[0] / (max(z.size, 1) * np.diff(bins)), bins, label=name)
     axes.plot(bins, np.exp(-(bins**2) / 2) / np.sqrt(2 * np.pi), "k:", label="expected")
     axes.set(xlabel=label, ylabel="density")
@@ -172,7 +172,7 @@ def _draw_pulls(axes: Axes, pulls: dict[str, np.ndarray], label: str) -> None:
 
 
 def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
-    figure, [(true_map, scatter, pulls)] = panel_grid(1, 3, 3.6, shared=False)
+    figure, [(true_map, scatter, z_scores)] = panel_grid(1, 3, 3.6, shared=False)
     true, found = truth["b_los"].values, products["b_los"].values
     good = (products["flags"].values == 0) & np.isfinite(true)
     colour_bar(draw_map(true_map, products, true, diverging(true)), true_map, "true B_LOS (G)")
@@ -181,7 +181,7 @@ def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     scatter.set(xlabel="true B_LOS (G)", ylabel="recovered B_LOS (G)")
     errors = {"b_los": found - true, "azimuth": half_turn(products["azimuth"].values - truth["azimuth"].values)}
     in_sd = {SHOWN[name][0]: (error / products[f"{name}_sd"].values)[good] for name, error in errors.items()}
-    _draw_pulls(pulls, in_sd, "error / combined sd")
+    _draw_z_scores(z_scores, in_sd, "error / combined sd")
     return figure
 
 

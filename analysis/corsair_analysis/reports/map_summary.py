@@ -1,12 +1,11 @@
 """A few figures that sum up products, for people to read."""
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 
 from ..maps.products import ERRORS
 from ..readings import Flag
+from .page import ReportTable
 
 SHOWN = {
     "b_los": ("B_LOS", "G", 1.0),
@@ -22,19 +21,13 @@ SHOWN = {
 SAMPLED_MAPS = 8
 
 
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
 def error_parts(products: xr.Dataset, name: str) -> list[np.ndarray]:
     """The calibration, photon, excess and combined errors of a map. Products of the first release have no excess."""
     nothing = 0 * products[f"{name}_sd"]
     return [products.get(name + suffix, nothing).values for suffix in ERRORS]
 
 
-def summary_tables(products: xr.Dataset) -> list[Table]:
+def summary_tables(products: xr.Dataset) -> list[ReportTable]:
     """The median errors, and how many pixels carry each flag. A long series is sampled."""
     count, line = products.sizes.get("time", 1), products.attrs["line"]
     scope = f"{count} map{'s' * (count > 1)} of {products.sizes['y']} × {products.sizes['x']} pixels"
@@ -53,12 +46,12 @@ def summary_tables(products: xr.Dataset) -> list[Table]:
     flags = products["flags"].values
     marked = {"none": flags == 0} | {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
     return [
-        Table(
+        ReportTable(
             f"Median errors (1 sd) in {scope}, {line['name'] or 'line at'} {line['wavelength_nm']:g} nm",
             ["", "Pixels", "Calibration", "Photon", "Excess", "Combined"],
             errors,
         ),
-        Table(
+        ReportTable(
             "Flags",
             ["", "Pixels", "Share"],
             [[name, str(where.sum()), f"{where.mean():.1%}"] for name, where in marked.items() if where.any()],

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..errors import InputError
-from ..measuring.results import as_json
-from .measurement_figures import components_figure, derived_figure, ellipse_figure
-from .measurement_wording import detail_tables, measurement_remarks, spectrum_table
-from .page import Block, Picture, Section, Table, Text
-from .wording import INTERVAL, at_fits, at_wavelength
+from ..measuring.results import QUANTITIES, as_json
+from ..optics import Array
+from .calibration_figures import BLUE, GREY, PALE, panels
+from .page import Block, Picture, ReportTable, Section, Text
+from .wording import INTERVAL, at_fits, at_wavelength, detail_tables, measurement_remarks, spectrum_table
 
 _MOST_REMARKS = 12
 
@@ -59,7 +61,7 @@ def measurement_sections(measurement: xr.Dataset, index: int) -> list[Section]:
         Picture(f"{first}. Pale blue marks the {INTERVAL} intervals.", components_figure(measurement)),
         Picture(f"{second}.", derived_figure(measurement)),
         replace(spectrum_table(results), folded=len(results) > 20),
-        Table("Warnings and notes at every wavelength", ["nm", "Remarks"], rows, folded=True),
+        ReportTable("Warnings and notes at every wavelength", ["nm", "Remarks"], rows, folded=True),
     ]
     return [Section("Spectrum", spectrum), Section("Measurement", detail)]
 
@@ -75,3 +77,95 @@ def measurement_provenance(measurement: xr.Dataset) -> Text:
         f"Seed {attrs.get('seed')}, corsair-polarimeter {attrs.get('version')}",
     ]
     return Text("The measurement was made from:", items=facts)
+
+
+_FEW = 20  # wavelengths, up to which each gets an error bar of its own
+
+
+def _spectrum(axes: Axes, measurement: xr.Dataset, name: str, title: str, entry: tuple[int, ...] = ()) -> None:
+    """One number against wavelength, with its interval."""
+    wavelength = measurement["wavelength_nm"].values
+    mean, low, high = (np.moveaxis(measurement[name + ending].values, 0, -1)[entry] for ending in ("", "_low", "_high"))
+    is_angle = QUANTITIES[measurement.attrs["kind"]][name].is_angle
+    axes.set_title(title + " (°)" * is_angle, fontsize=10)
+    axes.tick_params(labelsize=8)
+    if np.isnan(mean).all():
+        axes.text(0.5, 0.5, "not determined", color=GREY, ha="center", va="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    if name.endswith("azimuth"):  # follow it through ±90°
+        turns, known = np.zeros_like(mean), np.isfinite(mean)
+        turns[known] = np.unwrap(mean[known], period=np.pi) - mean[known]
+        if np.ptp((mean + turns)[known]) < 1.5 * np.pi:
+            mean, low, high = mean + turns, low + turns, high + turns
+    if is_angle:
+        mean, low, high = np.degrees([mean, low, high])
+    if len(wavelength) <= _FEW:
+        axes.vlines(wavelength, low, high, color=PALE, linewidth=5)
+        axes.plot(wavelength, mean, "o", color=BLUE, markersize=3)
+    else:
+        axes.fill_between(wavelength, low, high, color=PALE, linewidth=0)
+        axes.plot(wavelength, mean, color=BLUE, linewidth=1)
+    axes.ticklabel_format(useOffset=False)
+
+
+def components_figure(measurement: xr.Dataset) -> Figure:
+    """The Stokes parameters, or the 4 × 4 panel, against wavelength."""
+    if measurement.attrs["kind"] == "stokes":
+        figure, axes = panels(4, 2, height=2.4)
+        _spectrum(axes[0], measurement, "stokes", "I", (0,))
+        for index, letter in enumerate("QUV", 1):
+            _spectrum(axes[index], measurement, "normalized_stokes", f"{letter}/I", (index,))
+    else:
+        figure, axes = panels(16, 4, height=1.9)
+        _spectrum(axes[0], measurement, "transmission", "Transmission")
+        for panel, (row, column) in list(zip(axes, np.ndindex(4, 4), strict=True))[1:]:
+            _spectrum(panel, measurement, "mueller", f"$m_{{{row}{column}}}$", (row, column))
+    figure.supxlabel("Wavelength (nm)", fontsize=10)
+    return figure
+
+
+def derived_figure(measurement: xr.Dataset) -> Figure:
+    """What follows from those, against wavelength."""
+    quantities = QUANTITIES[measurement.attrs["kind"]]
+    names = [name for name, quantity in quantities.items() if not quantity.dims and name != "transmission"]
+    figure, axes = panels(len(names), 3, height=2.2)
+    for panel, name in zip(axes, names, strict=True):
+        _spectrum(panel, measurement, name, quantities[name].label)
+    figure.supxlabel("Wavelength (nm)", fontsize=10)
+    return figure
+
+
+def ellipse_points(azimuth: float, ellipticity: float) -> Array:
+    """The field (2, point) of a state of unit intensity over one period."""
+    phase = np.linspace(0, 2 * np.pi, 241)
+    field = np.exp(1j * azimuth) * (np.cos(ellipticity) * np.cos(phase) + 1j * np.sin(ellipticity) * np.sin(phase))
+    return np.array([field.real, field.imag])
+
+
+def ellipse_figure(result: xr.Dataset) -> Figure | None:
+    """At one wavelength, the ellipse of the light, or those of a sample's axes. None if there is none to draw."""
+    states = {"": "The polarised part of the light"}
+    if result.attrs["kind"] == "mueller":
+        states = {"retardance_": "The retarder's fast state", "diattenuation_": "The state that passes best"}
+    states = {prefix: title for prefix, title in states.items() if result[f"{prefix}ellipticity"].notnull()}
+    if not states:
+        return None
+    figure = Figure(figsize=(4.2 * len(states), 4.2), layout="constrained")
+    for index, (prefix, title) in enumerate(states.items(), 1):
+        axes = figure.add_subplot(1, len(states), index)
+        azimuths, ellipticities = (
+            [float(result[prefix + name + ending]) for ending in ("", "_low", "_high")]
+            for name in ("azimuth", "ellipticity")
+        )
+        for azimuth in np.linspace(azimuths[1], azimuths[2], 13):
+            for ellipticity in np.linspace(ellipticities[1], ellipticities[2], 4):
+                axes.plot(*ellipse_points(azimuth, ellipticity), color=PALE, linewidth=2)
+        axes.plot(*ellipse_points(azimuths[0], ellipticities[0]), color=BLUE)
+        hand = "V > 0" if ellipticities[1] > 0 else "V < 0" if ellipticities[2] < 0 else "V of either sign"
+        angles = f"azimuth {np.degrees(azimuths[0]):.1f}°, ellipticity {np.degrees(ellipticities[0]):.1f}°, {hand}"
+        axes.set_title(f"{title}\n{angles}", fontsize=10)
+        axes.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal", xticks=[0], yticks=[0])
+        axes.set(xlabel="Along the analyser (+Q)", ylabel="Across it (−Q)")
+        axes.grid()
+    return figure

@@ -26,7 +26,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Rows of text. One that is `folded` shows only its caption until it is opened."""
 
     caption: str
@@ -57,7 +57,7 @@ class Picture:
         return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-Block = Text | Table | Picture
+Block = Text | ReportTable | Picture
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,11 @@ from ..measuring.results import MeasurementSource, open_measurement
 from ..runs.flight import Paths
 from ..stokes.schemes import STOKES, demodulation_posterior
 from ..storage import StrPath
-from .calibration_figures import demodulation_figure, predictive_figure, trend_figure
-from .corner import corner_figure
+from .calibration_figures import corner_figure, demodulation_figure, predictive_figure, trend_figure
 from .map_figures import report_figures
 from .map_summary import summary_tables
 from .measurement_report import measurement_provenance, measurement_sections, measurement_verdict, shown_index
-from .page import Block, Picture, Section, Table, Text, check_page, write_page
+from .page import Block, Picture, ReportTable, Section, Text, check_page, write_page
 from .timeline import flight_report
 from .wording import (
     Fit,
@@ -32,9 +31,9 @@ from .wording import (
     efficiency_table,
     error_matrix_table,
     matrix_table,
+    parameter_style,
     parameter_table,
     remarks,
-    shown,
     wavelength_table,
 )
 
@@ -118,7 +117,7 @@ def write_report(
         sections += _calibration_sections(tree, fits, fit, truth, baseline)
         sources.append(_provenance(tree))
     if maps is not None:
-        errors, flags = (Table(*table) for table in summary_tables(maps))
+        errors, flags = summary_tables(maps)
         verdict = [*_other_calibration("The maps were", maps, tree), *verdict, _maps_verdict(maps, flags)]
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
@@ -168,12 +167,12 @@ def _calibration_sections(
 ) -> list[Section]:
     wavelength, at = fit["wavelength_nm"], at_wavelength(fit["wavelength_nm"])
     table = parameter_table(fit, truth)
-    described = Table(
+    described = ReportTable(
         f"{table.caption}. CU is the calibration unit and Pol the polarimeter. Gain, dark level and noise "
         "are in the unit of the readings, but the noise of two beams is a share of their sum. Divergent "
         f"transitions: {fit['divergences']}.",
         ["Meaning", *table.header],
-        [[shown(name).label, *row] for name, row in zip(fit["parameters"], table.rows, strict=True)],
+        [[parameter_style(name).label, *row] for name, row in zip(fit["parameters"], table.rows, strict=True)],
     )
     corner = Picture(
         f"The posterior{at} of each parameter and of each pair. A tilted ellipse shows two parameters that "
@@ -193,7 +192,10 @@ def _calibration_sections(
     if len(fits) > 1:
         trends = Picture("Each parameter at each wavelength.", trend_figure(tree))
         rows = [[f"{one['wavelength_nm']:g}", " ".join(one["warnings"] + one["notes"])] for one in fits]
-        tables = (wavelength_table(fits), Table("Warnings and notes at every wavelength", ["nm", "Remarks"], rows))
+        tables = (
+            wavelength_table(fits),
+            ReportTable("Warnings and notes at every wavelength", ["nm", "Remarks"], rows),
+        )
         sections.append(Section("Trends with wavelength", [trends, *(replace(t, folded=True) for t in tables)]))
     return sections
 
@@ -244,7 +246,7 @@ def _provenance(tree: xr.DataTree) -> Text:
     return Text("The calibration was made from:", items=facts)
 
 
-def _maps_verdict(maps: xr.Dataset, flags: Table) -> Text:
+def _maps_verdict(maps: xr.Dataset, flags: ReportTable) -> Text:
     count, share = next(((row[1], row[2]) for row in flags.rows if row[0] == "none"), ("", ""))
     notes = maps.attrs["notes"]
     if not count:

@@ -17,10 +17,10 @@ from ..runs.periods import iso_utc
 from ..runs.run import is_run
 from ..storage import paths_among
 from .calibration_figures import BLUE, GREY
-from .page import Block, Picture, Section, Table, Text
+from .page import Block, Picture, ReportTable, Section, Text
 from .panels import WIDTH_INCHES
 
-_TROUBLES = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
+_INTERRUPTION_COLOURS = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
 _HOUSEKEEPING = {"temperature_c": ("Detector, °C", 1.0), "disk_free_bytes": ("Free disk, GB", 1e-9)}
 _MOST_ROWS, _MOST_POINTS = 200, 20_000
 _OWN_LOGBOOK_S = 60.0  # of runs that are named one by one, the logbook is shown from this long before to after
@@ -48,7 +48,7 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
     if any(part.sound.any() for part in flight.parts):
         caption = "When each kind of frame was taken" + ", and what the logbook tells" * bool(logbook.entries)
         blocks.append(Picture(f"{caption}.", timeline_figure(flight, logbook, intervals)))
-    troubles = [
+    interruptions = [
         [
             iso_utc(np.datetime64(int(interval.start), "s")),
             duration_in_words(interval.end - interval.start),
@@ -61,7 +61,7 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
         [Path(run["path"]).name, run["start"] or "", *(str(run[kind]) for kind in KINDS), run["ending"] or "open"]
         for run in runs
     ]
-    blocks += _table("Alarms, holds and restarts", ["From, UTC", "For", "What", "Why"], troubles)
+    blocks += _table("Alarms, holds and restarts", ["From, UTC", "For", "What", "Why"], interruptions)
     blocks += _table("Gaps", [""], [[gap] for gap in gaps])
     blocks += _table("Runs", ["Run", "From, UTC", *map(str.title, KINDS), "Ending"], each_run)
     return verdict, Section("Timeline", blocks)
@@ -70,7 +70,7 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
 def _table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Block]:
     if len(rows) > _MOST_ROWS:
         caption += f": the first {_MOST_ROWS} of {len(rows)}"
-    return [Table(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
+    return [ReportTable(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
 
 
 def _logbook(paths: Sequence[Path], flight: Flight) -> LogbookEntries:
@@ -87,7 +87,7 @@ def _dates(times: ArrayLike) -> np.ndarray:
     return np.asarray((np.asarray(times) * 1e6).astype("datetime64[us]"))
 
 
-def _stretches(flight: Flight, kind: str) -> Array:
+def _exposure_intervals(flight: Flight, kind: str) -> Array:
     """The starts and ends (stretch, 2) of the frames of one kind that follow each other."""
     found = []
     for run in (part.intact_columns for part in flight.parts):
@@ -109,8 +109,8 @@ def _readings(flight: Flight, logbook: LogbookEntries, key: str) -> Array:
 
 
 def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
-    for row, (stretches, colour) in enumerate(lanes.values()):
-        start, end = date2num(_dates(stretches)).T
+    for row, (intervals, colour) in enumerate(lanes.values()):
+        start, end = date2num(_dates(intervals)).T
         bars = list(zip(start, end - start, strict=True))
         axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.8)  # the edge shows even the briefest
     axes.set_yticks(range(len(lanes)), list(lanes), parse_math=False)
@@ -118,8 +118,8 @@ def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
 
 
 def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
-    lanes = {kind: (stretches, BLUE) for kind in KINDS if (stretches := _stretches(flight, kind)).size}
-    for kind, colour in _TROUBLES.items():
+    lanes = {kind: (intervals, BLUE) for kind in KINDS if (intervals := _exposure_intervals(flight, kind)).size}
+    for kind, colour in _INTERRUPTION_COLOURS.items():
         if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:
             lanes[kind] = np.array(spans), colour
     curves = {key: curve for key in _HOUSEKEEPING if (curve := _readings(flight, logbook, key)).shape[1] > 1}

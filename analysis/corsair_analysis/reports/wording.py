@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..calibration.parameters import PARAMETERS
 from ..calibration.sampling import HDI_PROBABILITY
-from .page import Table
+from ..measuring.results import QUANTITIES
+from .page import ReportTable
 
 Fit = Mapping[str, Any]
 """One of the fits that `summarize` gives."""
@@ -19,7 +21,7 @@ _MACHINE_PRECISION = 1e-12
 
 
 @dataclass(frozen=True)
-class Shown:
+class ParameterStyle:
     """How a parameter is shown: its value times `factor` is in `unit`."""
 
     label: str
@@ -31,16 +33,16 @@ class Shown:
         return f"{title} ({self.unit})" if self.unit else title
 
 
-def shown(name: str) -> Shown:
+def parameter_style(name: str) -> ParameterStyle:
     if name not in PARAMETERS:
         plate = "CU" if name.startswith("cu") else "Pol"
-        return Shown(f"{plate} plate thickness", rf"$t_\mathrm{{{plate}}}$", "µm")
+        return ParameterStyle(f"{plate} plate thickness", rf"$t_\mathrm{{{plate}}}$", "µm")
     parameter = PARAMETERS[name]
     if parameter.is_angle:
-        return Shown(parameter.label, parameter.symbol, "°", 180 / math.pi)
+        return ParameterStyle(parameter.label, parameter.symbol, "°", 180 / math.pi)
     if parameter.unit == "seconds":
-        return Shown(parameter.label, parameter.symbol, "ms", 1e3)
-    return Shown(parameter.label, parameter.symbol)
+        return ParameterStyle(parameter.label, parameter.symbol, "ms", 1e3)
+    return ParameterStyle(parameter.label, parameter.symbol)
 
 
 def rounded(value: float, sd: float) -> str:
@@ -57,11 +59,11 @@ def plus_minus(value: float, sd: float) -> str:
     return f"{rounded(value, sd)} ± {rounded(sd, sd)}"
 
 
-def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> Table:
+def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> ReportTable:
     """The statistics of each parameter, with angles in degrees."""
     rows = []
     for name, statistics in fit["parameters"].items():
-        style = shown(name)
+        style = parameter_style(name)
         mean, sd, low, high = (style.factor * statistics[key] for key in ("mean", "sd", "hdi_low", "hdi_high"))
         row = [style.titled(name), rounded(mean, sd), rounded(sd, sd), f"{rounded(low, sd)} to {rounded(high, sd)}"]
         for key, form in (("r_hat", ".3f"), ("ess_bulk", ".0f")):
@@ -73,7 +75,7 @@ def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> Table
             row += ["", ""]
         rows.append(row)
     header = ["Parameter", "Mean", "SD", f"{INTERVAL} HDI", "R-hat", "ESS"] + ["True", "In HDI"] * bool(truth)
-    return Table(f"Posterior{at_wavelength(fit['wavelength_nm'])}", header, rows)
+    return ReportTable(f"Posterior{at_wavelength(fit['wavelength_nm'])}", header, rows)
 
 
 def at_wavelength(wavelength_nm: float | None) -> str:
@@ -103,38 +105,119 @@ def remarks(fits: Sequence[Fit], kind: str) -> list[str]:
     ]
 
 
-def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> Table:
+def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> ReportTable:
     """A row for each fit, with the named parameters or all that are free."""
     names = names or list(dict.fromkeys(name for fit in fits for name in fit["parameters"]))
 
     def cell(fit: Fit, name: str) -> str:
-        statistics, factor = fit["parameters"].get(name), shown(name).factor
+        statistics, factor = fit["parameters"].get(name), parameter_style(name).factor
         return plus_minus(factor * statistics["mean"], factor * statistics["sd"]) if statistics else "fixed"
 
     rows = [
         [f"{fit['wavelength_nm']:g}", "yes" if fit["converged"] else "NO", *(cell(fit, name) for name in names)]
         for fit in fits
     ]
-    header = ["nm", "Converged", *(shown(name).titled(name) for name in names)]
-    return Table("Mean and SD at every wavelength", header, rows)
+    header = ["nm", "Converged", *(parameter_style(name).titled(name) for name in names)]
+    return ReportTable("Mean and SD at every wavelength", header, rows)
 
 
-def matrix_table(caption: str, draws: xr.DataArray, rows: list[str], header: list[str]) -> Table:
+def matrix_table(caption: str, draws: xr.DataArray, rows: list[str], header: list[str]) -> ReportTable:
     """The mean and standard deviation of each entry of a matrix (chain, draw, row, column)."""
     means, sds = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
     cells = [[name, *map(plus_minus, mean, sd)] for name, mean, sd in zip(rows, means, sds, strict=True)]
-    return Table(caption, header, cells)
+    return ReportTable(caption, header, cells)
 
 
-def error_matrix_table(caption: str, scheme: xr.Dataset) -> Table:
+def error_matrix_table(caption: str, scheme: xr.Dataset) -> ReportTable:
     names = scheme["stokes"].values
     header = ["", *(f"{name} in" for name in names)]
     caption += " Entries are means ± SD, and one with no SD is exact to rounding."
     return matrix_table(caption, scheme["error_matrix"], [f"{name} out" for name in names], header)
 
 
-def efficiency_table(scheme: xr.Dataset) -> Table:
+def efficiency_table(scheme: xr.Dataset) -> ReportTable:
     caption = "Modulation efficiencies. The best balanced scheme has 1 for I, and 0.577 for Q, U and V."
     return matrix_table(
         caption, scheme["efficiency"].expand_dims("row", -2), ["Efficiency"], ["", *scheme["stokes"].values]
     )
+
+
+Result = Mapping[str, Any]
+"""One of the results that `as_json` gives."""
+
+_HEADLINES = {
+    "stokes": ("stokes", "dop", "azimuth", "ellipticity"),
+    "mueller": ("transmission", "retardance", "retardance_azimuth", "diattenuation", "depolarization"),
+}
+
+
+def _kind(result: Result) -> str:
+    return "mueller" if "mueller" in result else "stokes"
+
+
+def _numbers(result: Result, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """The statistics of each single number among some quantities, by its title."""
+    numbers = {}
+    for name in names:
+        quantity = QUANTITIES[_kind(result)][name]
+        arrays = {statistic: np.array(values, dtype=float) for statistic, values in result[name].items()}
+        entries: dict[str, tuple[tuple[int, ...], float]] = {}
+        if name == "stokes":
+            entries = {letter: ((index,), 1) for index, letter in enumerate("IQUV")}
+        elif name == "normalized_stokes":
+            entries = {f"{letter}/I": ((index,), 1) for index, letter in enumerate("QUV", 1)}
+        elif not quantity.dims:
+            entries = {f"{name} (°)": ((), 180 / math.pi)} if quantity.is_angle else {name: ((), 1)}
+        if name == "retardance":
+            entries["retardance (waves)"] = ((), 1 / (2 * math.pi))
+        for title, (index, factor) in entries.items():
+            numbers[title] = {statistic: factor * float(values[index]) for statistic, values in arrays.items()}
+    return numbers
+
+
+def _cell(mean: float | None, sd: float | None) -> str:
+    if mean is None or sd is None or math.isnan(mean):
+        return "NaN"
+    if 0 < sd < 1e-7 and abs(mean) < 1e-3:  # such as a power in watts
+        return f"{mean:.{max(1, 1 + math.floor(math.log10(abs(mean) / sd + 1)))}e} ± {sd:.1e}"
+    return plus_minus(mean, sd)
+
+
+def detail_tables(result: Result) -> list[ReportTable]:
+    """All that was measured at one wavelength."""
+    rows = []
+    for title, found in _numbers(result, list(QUANTITIES[_kind(result)])).items():
+        sd = found["sd"]
+        if math.isnan(sd):
+            rows.append([title, "NaN", "", "", ""])
+            continue
+        interval = f"{rounded(found['low'], sd)} to {rounded(found['high'], sd)}"
+        parts = [rounded(found[part], sd) for part in ("sd_cal", "sd_noise")]
+        rows.append([title, _cell(found["mean"], sd), interval, *parts])
+    at = at_wavelength(result["wavelength_nm"])
+    header = ["Quantity", "Mean ± SD", f"{INTERVAL} interval", "SD from calibration", "SD from noise"]
+    if _kind(result) == "stokes":
+        return [ReportTable(f"The light{at}", header, rows)]
+    matrix = zip("IQUV", result["mueller"]["mean"], result["mueller"]["sd"], strict=True)
+    entries = [[f"{name} out", *map(_cell, means, sds)] for name, means, sds in matrix]
+    return [
+        ReportTable(
+            f"Mueller matrix{at}, divided by its first entry", ["", *(f"{name} in" for name in "IQUV")], entries
+        ),
+        ReportTable(f"The sample{at}", header, rows),
+    ]
+
+
+def spectrum_table(results: Sequence[Result]) -> ReportTable:
+    """A row for each wavelength, with the main quantities."""
+    numbers = [_numbers(result, _HEADLINES[_kind(result)]) for result in results]
+    rows = [
+        [f"{result['wavelength_nm']:g}", *(_cell(one["mean"], one["sd"]) for one in found.values())]
+        for result, found in zip(results, numbers, strict=True)
+    ]
+    return ReportTable("Mean and SD at every wavelength", ["nm", *numbers[0]], rows)
+
+
+def measurement_remarks(results: Sequence[Result], kind: str) -> list[str]:
+    """Each of the ``warnings`` or ``notes`` once, with its wavelengths. Those of unphysical results come first."""
+    return remarks([{**result, "converged": result["physical"]} for result in results], kind)

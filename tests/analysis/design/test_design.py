@@ -6,7 +6,7 @@ from closed_loop import trial
 
 from corsair_analysis import calibrate, design_states, optics
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
-from corsair_analysis.design.tour import least_travel, travel
+from corsair_analysis.design.states import least_travel, travel
 
 
 def angles_of(design):

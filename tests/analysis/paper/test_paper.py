@@ -3,10 +3,9 @@ import re
 import numpy as np
 import pytest
 
-from corsair_analysis.paper import benches
+from corsair_analysis.paper.analyses import posterior
 from corsair_analysis.paper.comparison import Comparison, Findings
-from corsair_analysis.paper.seeds import Study
-from corsair_analysis.paper.simulated_bench import posterior
+from corsair_analysis.paper.simulations import Study, lab_bench
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +69,7 @@ def test_a_number_that_is_off_is_said_to_differ():
 
 
 def test_the_lab_bench_is_set_by_hand_and_read_in_8_bits():
-    readings = benches.lab_bench(1)
+    readings = lab_bench(1)
     for whole in (np.degrees(readings.angles), 255 * readings.intensity):
         assert len(whole) == 100
         np.testing.assert_allclose(whole, whole.round(), atol=1e-9)

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from corsair_analysis import InputError, modulate, plot_map, reduce, synthetic_corona
-from corsair_analysis.paper.error_shares import paper_study
+from corsair_analysis.paper.error_shares import paper_study, study_figures
 from corsair_analysis.reports.map_figures import report_figures
-from corsair_analysis.reports.study_figures import study_figures
 
 
 def draw(figures):

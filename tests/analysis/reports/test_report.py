@@ -16,7 +16,7 @@ import corsair_analysis as analysis
 from corsair_analysis import InputError, write_report
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
 from corsair_analysis.maps.corona import modulate
-from corsair_analysis.paper.benches import grid_bench
+from corsair_analysis.paper.simulations import grid_bench
 from corsair_analysis.reports.wording import parameter_table, plus_minus
 
 NAME = "<script>document.title='run'</script><img src=spy>"

@@ -12,7 +12,7 @@ import typer
 
 import corsair_daemon
 
-from .attending import attend, print_status, printable
+from .status import print_status, printable, relay_prompts
 from .terminal import print_path, progress_bar, say
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def run(
     if not wait:
         print(started.name)
         return
-    attend(client)
+    relay_prompts(client)
     with progress_bar(printable(started.plan)) as progress:
         ended = client.wait(progress)
     print_path(ended.path)
@@ -118,7 +118,7 @@ def move(
     except ValueError:
         raise corsair_daemon.RequestError("write each target as ELEMENT=DEGREES, like pol_wp=45") from None
     client = context.obj()
-    attend(client)
+    relay_prompts(client)
     print_status(client.move(angles, light=light))
 
 

@@ -17,7 +17,7 @@ from rich.text import Text
 
 from corsair_daemon import Client, DaemonError, Status
 
-from .attending import describe, printable
+from .status import describe, printable
 
 _SILENCE_S = 3.0
 _PREVIEW_COLUMNS = 32
@@ -33,7 +33,7 @@ class Dashboard:
     events: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=100))
     preview: dict[str, Any] | None = None
 
-    def hear(self, topic: str, message: dict[str, Any]) -> None:
+    def update(self, topic: str, message: dict[str, Any]) -> None:
         if topic.startswith("status"):
             self.status, self.heard_at = Status.from_message(message), time.monotonic()
         elif topic.startswith("event"):
@@ -118,7 +118,7 @@ def show(client: Client) -> None:
         for message in messages:
             client.timeout_s = 1.0
             if message:
-                board.hear(*message)
+                board.update(*message)
             elif time.monotonic() - board.heard_at > _SILENCE_S - 1:  # the telemetry may not reach this far
                 with contextlib.suppress(DaemonError):
                     board.status, board.heard_at = client.status(), time.monotonic()

@@ -91,7 +91,7 @@ def reduce(
     if not products["line_intensity"].count():
         say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
     for table in summary_tables(products):
-        print_table(*table)
+        print_table(table.caption, table.header, table.rows)
     print(f"Wrote {output}")
 
 

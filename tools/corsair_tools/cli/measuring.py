@@ -78,7 +78,7 @@ def measure(
 
 def _print_results(results: Sequence[Mapping[str, Any]]) -> None:
     """Print one wavelength in full, or a line for each of several, and then the remarks."""
-    from corsair_analysis.reports.measurement_wording import detail_tables, measurement_remarks, spectrum_table
+    from corsair_analysis.reports.wording import detail_tables, measurement_remarks, spectrum_table
 
     for table in detail_tables(results[0]) if len(results) == 1 else [spectrum_table(results)]:
         print_table(table.caption, table.header, table.rows)

@@ -54,7 +54,7 @@ class Change(Protocol):
 
 
 @dataclass(frozen=True)
-class Write:
+class WriteFile:
     """A file that all may read, or if it is `secret` only root and the service's group."""
 
     path: Path
@@ -80,18 +80,18 @@ class Write:
 
 
 @dataclass(frozen=True)
-class SetAside:
+class BackUpFile:
     path: Path
 
     def __str__(self) -> str:
         return f"keep the old {self.path} as {self.path.name}.previous"
 
     def make(self, system: System) -> None:
-        Write(Path(f"{self.path}.previous"), system.at(self.path).read_bytes()).make(system)
+        WriteFile(Path(f"{self.path}.previous"), system.at(self.path).read_bytes()).make(system)
 
 
 @dataclass(frozen=True)
-class Link:
+class MakeLink:
     path: Path
     target: Path
 
@@ -119,7 +119,7 @@ class ShareKey:
 
 
 @dataclass(frozen=True)
-class GiveFolder:
+class ChownFolder:
     path: Path
 
     def __str__(self) -> str:
@@ -133,7 +133,7 @@ class GiveFolder:
 
 
 @dataclass(frozen=True)
-class Execute:
+class RunCommand:
     words: tuple[str, ...]
 
     def __str__(self) -> str:

@@ -16,9 +16,11 @@ from corsair_daemon.config.bench import Bench, DaemonSettings, read_bench
 from corsair_daemon.transport.addresses import IPC
 from corsair_hardware.drivers import find_driver
 
-from . import sandbox
-from .changes import ACCOUNT, Change, Execute, GiveFolder, Link, SetAside, ShareKey, System, Write
+from .changes import ACCOUNT, BackUpFile, Change, ChownFolder, MakeLink, RunCommand, ShareKey, System, WriteFile
 
+USUAL_PROGRAM = Path("/opt/corsair/bin/corsair")
+SOCKETS = Path("/run/corsair")
+_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
 CONFIG = Path("/etc/corsair/bench.toml")
 _KEYS = CONFIG.parent / "keys"
 _KEY_OWNERS = ("daemon", "operator", "ground")
@@ -28,9 +30,9 @@ _DAEMON_STATE, _MIRROR_STATE = Path("/var/lib/corsair"), Path("/var/lib/corsair-
 _COMMAND = Path("/usr/local/bin/corsair")
 _DAEMON_TABLE = f"""[daemon]
 data_dir = "{_DAEMON_STATE}/data"  # after changing it, run `corsair install` again
-control = "ipc://{sandbox.SOCKETS}/control"
-telemetry = "ipc://{sandbox.SOCKETS}/telemetry"  # status and events
-images = "ipc://{sandbox.SOCKETS}/images"  # previews and whole frames
+control = "ipc://{SOCKETS}/control"
+telemetry = "ipc://{SOCKETS}/telemetry"  # status and events
+images = "ipc://{SOCKETS}/images"  # previews and whole frames
 key = "keys/daemon.key_secret"  # these two guard every tcp:// address
 allowed_keys = ["keys/operator.key", "keys/ground.key"]
 # mirror = "tcp://*:5604"  # lets `corsair mirror` copy the data folder
@@ -66,18 +68,18 @@ class Installation:
     def _find_program(self) -> Path:
         """An image is taken to have the program in the usual place."""
         if not self._system.is_this_computer:
-            return sandbox.USUAL_PROGRAM
+            return USUAL_PROGRAM
         program = Path(sysconfig.get_path("scripts"), "corsair")
         remedy = "install into a virtual environment of the system's Python, such as /opt/corsair"
         for what, path in (("the program", program), ("its code", Path(__file__)), ("Python", Path(sys.executable))):
             path = path.resolve()
-            sandbox.require_visible(path, what, remedy)
+            require_visible(path, what, remedy)
             for place in (path, *path.parents):
                 if not place.stat().st_mode & (stat.S_IXOTH if place.is_dir() else stat.S_IROTH):
                     raise RequestError(f"the service could not use {place}; run chmod -R a+rX on it")
         return program
 
-    def _starter_files(self, scratch: Path) -> list[Write]:
+    def _starter_files(self, scratch: Path) -> list[WriteFile]:
         """The bench file comes last, since it marks the others as written."""
         from ..example import init_bench
 
@@ -86,7 +88,7 @@ class Installation:
             re.sub(r"\[daemon\]\n((data_dir|control|telemetry|images) .*\n)+", _DAEMON_TABLE, bench.read_text())
         )
         paths = sorted((path for path in scratch.rglob("*") if path.is_file()), key=lambda path: (path == bench, path))
-        writes = [Write(CONFIG.parent / path.relative_to(scratch), path.read_bytes()) for path in paths]
+        writes = [WriteFile(CONFIG.parent / path.relative_to(scratch), path.read_bytes()) for path in paths]
         return [write for write in writes if not os.path.lexists(self._system.at(write.path))]
 
     def _account(self) -> Iterator[Change]:
@@ -94,18 +96,18 @@ class Installation:
         yield from changes
         if changes or not self._ids():
             root = () if self._system.is_this_computer else (f"--root={self._system.root}",)
-            yield Execute(("systemd-sysusers", *root, "corsair.conf"))
+            yield RunCommand(("systemd-sysusers", *root, "corsair.conf"))
 
     def _keys(self, scratch: Path, settings: DaemonSettings) -> Iterator[Change]:
         """A pair of which either half is here is left alone: the other half may have gone to its owner."""
         for owner in _KEY_OWNERS:
             public, secret = write_keys(scratch / owner)
             if not any(os.path.lexists(self._system.at(_KEYS / half.name)) for half in (public, secret)):
-                yield Write(_KEYS / secret.name, secret.read_bytes(), secret=True)
-                yield Write(_KEYS / public.name, public.read_bytes())
+                yield WriteFile(_KEYS / secret.name, secret.read_bytes(), secret=True)
+                yield WriteFile(_KEYS / public.name, public.read_bytes())
         named = {_in_bench(name) for name in (settings.key, settings.recorder_key, *settings.allowed_keys) if name}
         for key in sorted(named | {_KEYS / "daemon.key_secret"}):
-            sandbox.require_visible(key, "a key", f"move it to {_KEYS}")
+            require_visible(key, "a key", f"move it to {_KEYS}")
             if self._system.at(key).is_file() and not self._group_may(key, stat.S_IRGRP):
                 yield ShareKey(key)
 
@@ -114,8 +116,8 @@ class Installation:
         for name in ("control", "telemetry", "images"):
             address: str = getattr(settings, name)
             path = _in_bench(address.removeprefix(IPC))
-            if address.startswith(IPC) and not any(map(path.is_relative_to, (sandbox.SOCKETS, _DAEMON_STATE, data))):
-                remedy = f'set {name} = "{IPC}{sandbox.SOCKETS / name}" in {CONFIG}'
+            if address.startswith(IPC) and not any(map(path.is_relative_to, (SOCKETS, _DAEMON_STATE, data))):
+                remedy = f'set {name} = "{IPC}{SOCKETS / name}" in {CONFIG}'
                 self.advice.append(f"The service may not write to {path.parent}: {remedy}.")
         yield from self._service("corsair-daemon.service", _DAEMON_STATE, data, f"data_dir in {CONFIG}")
 
@@ -123,7 +125,7 @@ class Installation:
         present = self._system.at(_MIRROR_CONFIG)
         text = present.read_text(errors="replace") if present.exists() else _shipped(_MIRROR_CONFIG.name)
         if not present.exists():
-            yield Write(_MIRROR_CONFIG, text.encode())
+            yield WriteFile(_MIRROR_CONFIG, text.encode())
         folders = re.findall(r"""^[ \t]*FOLDER[ \t]*=[ \t]*["']?(.*?)["']?[ \t]*$""", text, re.MULTILINE)
         if not folders or not folders[-1].startswith("/"):
             raise RequestError(f"{_MIRROR_CONFIG} needs an absolute path, such as FOLDER={_MIRROR_STATE}")
@@ -134,28 +136,28 @@ class Installation:
         """A unit, and the folders that it writes to. `setting` is where its `data` folder was chosen."""
         if self._system.is_this_computer:
             data = data.resolve()
-        sandbox.require_visible(data, setting, f"choose another, such as {state}")
-        disk = sandbox.disk_of(data, self._system)
+        require_visible(data, setting, f"choose another, such as {state}")
+        disk = disk_of(data, self._system)
         if disk and not os.path.ismount(self._system.at(disk)):
             self.advice.append(f"{disk} is not mounted. Unless {data} is on it already, mount it and install again.")
         else:
             for folder in sorted({state, data}):
                 yield from self._own_folder(folder)
-        unit = _shipped(name).replace(str(sandbox.USUAL_PROGRAM), sandbox.quoted(self._program))
+        unit = _shipped(name).replace(str(USUAL_PROGRAM), quoted(self._program))
         yield from self._replace(_UNITS / name, unit)
         drop_in = _UNITS / f"{name}.d" / "10-data.conf"
-        yield from self._replace(drop_in, sandbox.data_settings(data, disk, state), keep_old=False)
+        yield from self._replace(drop_in, data_settings(data, disk, state), keep_old=False)
 
     def _own_folder(self, data: Path) -> Iterator[Change]:
         """A folder that holds other people's files is not ours to take."""
         folder, ids = self._system.at(data), self._ids()
         if not folder.exists():
-            yield GiveFolder(data)
+            yield ChownFolder(data)
         elif ids and folder.stat().st_uid == ids[0]:
             if not self._group_may(data, stat.S_IWGRP):
-                yield GiveFolder(data)
+                yield ChownFolder(data)
         elif {path.name for path in folder.iterdir()} <= {"lost+found"}:
-            yield GiveFolder(data)
+            yield ChownFolder(data)
         else:
             self.advice.append(f"{data} is not the service's. If it holds only runs: chown -R {ACCOUNT}: {data}")
 
@@ -164,7 +166,7 @@ class Installation:
         if (link.is_symlink() and link.readlink() == self._program) or self._program == _COMMAND:
             return
         if link.is_symlink() or not link.exists():
-            yield Link(_COMMAND, self._program)
+            yield MakeLink(_COMMAND, self._program)
         else:
             self.advice.append(f"{_COMMAND} is another program, and was left. The service runs {self._program}.")
 
@@ -173,11 +175,11 @@ class Installation:
         if present.is_char_device():
             self.advice.append(f"{path.name} is masked, and was left so.")
         elif not present.exists():
-            yield Write(path, content)
+            yield WriteFile(path, content)
         elif present.read_bytes() != content:
             if keep_old:
-                yield SetAside(path)
-            yield Write(path, content)
+                yield BackUpFile(path)
+            yield WriteFile(path, content)
 
     def _ids(self) -> tuple[int, int] | None:
         try:
@@ -203,7 +205,7 @@ def _reloads() -> list[Change]:
     commands: list[tuple[str, ...]] = [("systemctl", "daemon-reload")]
     if Path("/run/udev/control").exists():  # a container has no udev
         commands += [("udevadm", "control", "--reload"), ("udevadm", "trigger", "--subsystem-match=usb")]
-    return [Execute(words) for words in commands]
+    return [RunCommand(words) for words in commands]
 
 
 def _in_bench(name: str) -> Path:
@@ -212,3 +214,60 @@ def _in_bench(name: str) -> Path:
 
 def _shipped(name: str) -> str:
     return files(__package__).joinpath("files", name).read_text()
+
+
+def require_visible(path: Path, what: str, remedy: str) -> None:
+    for hidden in _HIDDEN:
+        if path.is_relative_to(hidden):
+            raise RequestError(f"{what} is {path}, and the service cannot see into {hidden}; {remedy}")
+
+
+def quoted(path: Path, sign: str = "") -> str:
+    """A path as one word of a unit file."""
+    text = str(path)
+    if not text.isprintable() or re.search(r"""["'\\$]""", text):
+        raise RequestError(f"systemd would misread the path {text!r}; choose one without quotes, \\ or $")
+    text = sign + text.replace("%", "%%")
+    return f'"{text}"' if " " in text else text
+
+
+def disk_of(folder: Path, system: System) -> Path | None:
+    """The mount point that holds a folder, if that is not the root's. It need not be mounted now."""
+    listed = _listed_mount_points(system)
+    for place in (folder, *folder.parents)[:-1]:
+        has_unit = system.at(Path("/etc/systemd/system", mount_unit(place))).exists()
+        if place in listed or has_unit or os.path.ismount(system.at(place)):
+            return place
+    return None
+
+
+def mount_unit(point: Path) -> str:
+    """The name that `systemd-escape --path --suffix=mount` gives."""
+    escaped = re.sub(rb"^\.|[^\w:./]", lambda match: rb"\x%02x" % match[0][0], os.fsencode(point).strip(b"/"))
+    return escaped.decode().replace("/", "-") + ".mount"
+
+
+def data_settings(data: Path, disk: Path | None, state: Path) -> str:
+    """A drop-in that opens the data folder to a service, and makes it wait for that folder's disk.
+
+    RequiresMountsFor would give up for good on a disk that comes late. So each start asks for the mount, and fails
+    without it, which Restart mends.
+    """
+    unit, service = [], []
+    if not data.is_relative_to(state):  # the sign lets the daemon start without the folder, and raise its alarm
+        service += [f"ReadWritePaths={quoted(disk or data, '-')}"]
+    if disk:
+        unit += [f"Wants={mount_unit(disk)}", f"After={mount_unit(disk)}"]
+        # Within the sandbox, ReadWritePaths makes a mount point of the bare folder too. So look from outside.
+        service += [f"ExecStartPre=+nsenter --target 1 --mount mountpoint {quoted(disk)}"]
+    if disk == state:  # StateDirectory and WorkingDirectory imply RequiresMountsFor
+        service += ["StateDirectory=", "WorkingDirectory=/"]
+        service += [f"Environment=STATE_DIRECTORY={state}", f"ReadWritePaths={state}"]
+    return "\n".join(["# `corsair install` writes this file.", "[Unit]", *unit, "[Service]", *service, ""])
+
+
+def _listed_mount_points(system: System) -> set[Path]:
+    fstab = system.at(Path("/etc/fstab"))
+    rows = [line.split() for line in os.fsdecode(fstab.read_bytes()).splitlines()] if fstab.exists() else []
+    points = [row[1] for row in rows if len(row) > 1 and not row[0].startswith("#")]
+    return {Path(re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), point)) for point in points}

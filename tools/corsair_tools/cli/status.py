@@ -53,7 +53,7 @@ def print_status(now: "Status") -> None:
         print(f"{heading:{width}}  {text}")
 
 
-def attend(client: "Client") -> None:
+def relay_prompts(client: "Client") -> None:
     """While waiting, pass on each alarm, hold and request once. At a terminal, Enter confirms."""
     enter = EnterKey() if sys.stdin and sys.stdin.isatty() else None
     told: set[str] = set()

@@ -9,7 +9,6 @@ import typer
 import corsair_tools
 
 from . import control
-from .attending import attend
 from .calibration import (
     CuRetardance,
     Engine,
@@ -20,6 +19,7 @@ from .calibration import (
     print_fits,
     radians,
 )
+from .status import relay_prompts
 from .table_options import numbers
 from .terminal import Overwrite, print_table, say
 
@@ -56,7 +56,7 @@ def design(
 ) -> None:
     """Choose the most informative states, in the order of least travel. The analyser stays at 0 by default."""
     from corsair_analysis import design_states
-    from corsair_analysis.reports.wording import shown
+    from corsair_analysis.reports.wording import parameter_style
 
     still = {name: math.radians(angle) for name, angle in numbers(fixed, "--fixed").items()}
     chosen = design_states(
@@ -74,7 +74,7 @@ def design(
     )
     corsair_tools.write_design(chosen, output, exposure_s=exposure_s, overwrite=overwrite)
     rows = [
-        [shown(name).titled(name), *(f"{shown(name).factor * sd:.2g}" for sd in sds)]
+        [parameter_style(name).titled(name), *(f"{parameter_style(name).factor * sd:.2g}" for sd in sds)]
         for name, *sds in zip(*(chosen[key].values for key in ("parameter", "sd", "random_sd")), strict=True)
     ]
     print_table("Predicted standard deviations", ["Parameter", "These states", "Random states"], rows)
@@ -116,7 +116,7 @@ def autocal(
         precision_deg = math.inf if crosstalk else _DEFAULT_PRECISION_DEG
     goal = Goal(math.radians(precision_deg), _crosstalk_limits(crosstalk or []))
     with control.connect(config, address, key, server_key) as client:
-        attend(client)
+        relay_prompts(client)
         result = corsair_tools.autocalibrate(
             client,
             goal,

@@ -1,6 +1,7 @@
-"""Commands that copy a data folder to another machine."""
+"""Commands that run the daemon and the recorder, and watch them."""
 
 import contextlib
+import faulthandler
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,14 +13,75 @@ import typer
 
 import corsair_daemon
 
-from .attending import printable
-from .serving import as_service
-from .terminal import say
+from . import control
+from .status import printable
+from .terminal import Overwrite, say
+
+app = typer.Typer()
+app.add_typer(control.app, name="ctl")
+
+
+@app.command()
+def daemon(config: Annotated[Path, typer.Option(help="The bench file.", metavar="FILE")]) -> None:
+    """Run the bench: carry out plans, store their frames, and publish telemetry.
+
+    Example: corsair daemon --config bench.toml
+    """
+    with as_service(config):
+        corsair_daemon.serve(config)
+
+
+@app.command()
+def record(
+    address: Annotated[str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.", metavar="SOCKET")],
+    data_dir: Annotated[Path, typer.Option(help="The folder for the runs.", metavar="DIR")],
+    key: Annotated[Path | None, typer.Option(help="This recorder's .key_secret file.", metavar="FILE")] = None,
+    allow: Annotated[
+        list[Path] | None, typer.Option(help="A daemon's .key file. May be repeated.", metavar="FILE")
+    ] = None,
+) -> None:
+    """Store the frames of a daemon whose bench file names this address as its recorder.
+
+    Example: corsair record --address tcp://*:5603 --data-dir data --key ground.key_secret --allow daemon.key
+    """
+    with as_service():
+        corsair_daemon.record(address, data_dir, key=key, allowed_keys=allow or ())
+
+
+@app.command()
+def watch(
+    config: control.Config = None,
+    address: control.Address = None,
+    key: control.Key = None,
+    server_key: control.ServerKey = None,
+) -> None:
+    """Show a daemon live, until Ctrl-C.
+
+    Example: corsair watch --config bench.toml
+    """
+    from .dashboard import show
+
+    with control.connect(config, address, key, server_key) as client:
+        show(client)
+
+
+@app.command()
+def keys(
+    names: Annotated[list[Path], typer.Argument(help="For each, NAME.key and NAME.key_secret are written.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Make CURVE key pairs, which control and recording need on any address that is not local.
+
+    Example: corsair keys keys/daemon keys/operator
+    """
+    for name in names:
+        public, secret = corsair_daemon.write_keys(name, overwrite=overwrite)
+        print(f"{public}: hand this out\n{secret}: keep this with its owner")
+
 
 if TYPE_CHECKING:
     from corsair_daemon import MirrorStatus
 
-app = typer.Typer()
 
 _ONCE_TIMEOUT_S = 60.0
 _LOG_INTERVAL_S = 60.0
@@ -51,7 +113,7 @@ def mirror(
 
     Example: corsair mirror flight --address tcp://gondola:5604 --key ground.key_secret --server-key daemon.key
     """
-    with as_service(), _showing() as show:
+    with as_service(), _mirror_progress() as show:
         status = corsair_daemon.keep_mirror(
             address,
             folder,
@@ -101,7 +163,7 @@ def share(
 
 
 @contextlib.contextmanager
-def _showing() -> Iterator[Callable[["MirrorStatus"], None]]:
+def _mirror_progress() -> Iterator[Callable[["MirrorStatus"], None]]:
     """A line that is kept up to date where a person is looking, and otherwise an entry in the log each minute."""
     import shutil
 
@@ -124,3 +186,14 @@ def _showing() -> Iterator[Callable[["MirrorStatus"], None]]:
     finally:
         if is_watched:
             print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def as_service(config: Path | None = None) -> Iterator[None]:
+    """Run a service's body. Under systemd, failed starts come ever less often, until `config` changes."""
+    from corsair_daemon.systemd import backing_off, configure_logs
+
+    configure_logs()
+    faulthandler.enable(all_threads=True)  # the watchdog kills with SIGABRT
+    with backing_off(config):
+        yield

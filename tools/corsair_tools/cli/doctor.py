@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .attending import printable
 from .control import DEFAULT_CONFIG
+from .status import printable
 from .terminal import EnterKey, Overwrite, say
 
 if TYPE_CHECKING:
@@ -60,14 +60,14 @@ def doctor(
         output = output or Path(time.strftime("doctor-%Y%m%dT%H%M%SZ.json", time.gmtime()))
         _check_output(output, overwrite)
     findings: list[Finding] = []
-    _show(_look(bench, folder), findings)
+    _show(_passive_checks(bench, folder), findings)
     if bench and output:
         _exercise(bench, folder, output, findings)
     if not all(finding.ok for finding in findings):
         raise typer.Exit(1)
 
 
-def _look(bench: "Bench | None", folder: Path) -> list["Finding"]:
+def _passive_checks(bench: "Bench | None", folder: Path) -> list["Finding"]:
     """What can be found without touching a device."""
     from corsair_daemon.config.bench import DaemonSettings
     from corsair_hardware import DetectorSettings, StageSettings
@@ -120,8 +120,8 @@ def _exercise(bench: "Bench", folder: Path, output: Path, findings: list["Findin
         say(f"The findings and the USB traffic are in {output}.")
 
 
-def _show(news: Iterable["Finding"], findings: list["Finding"]) -> None:
-    for finding in news:
+def _show(new_findings: Iterable["Finding"], findings: list["Finding"]) -> None:
+    for finding in new_findings:
         findings.append(finding)
         verdict = "ok" if finding.ok else "PROBLEM"
         print(f"{verdict:7}  {finding.subject:{_SUBJECT_WIDTH}}  {printable(finding.text)}", flush=True)

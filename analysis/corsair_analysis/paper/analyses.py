@@ -1,27 +1,35 @@
 """The paper's Section 4 and Appendices A to D: each a few library calls, beside the printed numbers."""
 
+import math
 from functools import partial
 
 import numpy as np
 from arviz_stats.base import array_stats
 
-from ..calibration import predictive_check, summarize
+from ..calibration import compare_models, predictive_check, summarize
 from ..calibration.baseline import ucomp_baseline
-from ..calibration.checks import noise_recovery, precision_by_states
+from ..calibration.budget import retardance_budget
+from ..calibration.checks import noise_recovery, precision_by_states, retardances_only
 from ..calibration.model import PAPER_NOMINALS
 from ..calibration.sampling import HDI_PROBABILITY
 from ..calibration.simulation import PAPER_TRUTH
 from ..optics import demodulation_matrix, modulation_matrix
-from ..reports.calibration_figures import demodulation_figure, precision_figure, predictive_figure
-from ..reports.corner import corner_figure
-from ..reports.page import Table, Text
-from ..reports.study_figures import study_figures
-from ..reports.wording import efficiency_table, error_matrix_table
+from ..reports.calibration_figures import corner_figure, demodulation_figure, precision_figure, predictive_figure
+from ..reports.page import ReportTable, Text
+from ..reports.wording import INTERVAL, efficiency_table, error_matrix_table
 from ..stokes.schemes import demodulation_posterior
-from . import benches
 from .comparison import Findings
-from .error_shares import paper_study
-from .seeds import Fits, Study
+from .error_shares import paper_study, study_figures
+from .simulations import (
+    GRID_INPUTS,
+    HAND_SETTING_SD,
+    LAB_TRUTH,
+    RepeatedFits,
+    Study,
+    grid_bench,
+    lab_bench,
+    random_bench,
+)
 
 # The mean, and the distances from it to the ends of the HDI. Retardances count from their nominal values.
 _TABLE_2 = {
@@ -43,7 +51,7 @@ _TABLE_4 = {  # for I, Q, U, V, B_LOS and the azimuth
 def posterior(study: Study, found: Findings) -> None:
     fits = study.fits
     ours = summarize(fits.typical)["fits"][0]["parameters"]
-    baselines = ucomp_baseline(benches.grid_bench(0)).values, study.baseline.values
+    baselines = ucomp_baseline(grid_bench(0)).values, study.baseline.values
     rows = []
     for name, (mean, above, below) in _TABLE_2.items():
         found.simulated("Table 2", f"{name}, HDI half-width", (above + below) / 2, fits.half_width(name))
@@ -54,19 +62,19 @@ def posterior(study: Study, found: Findings) -> None:
         points = [f"{values[name] - nominal:.4f}" if name in values else "" for values in (PAPER_TRUTH, *baselines)]
         rows.append([name, printed, fitted, *points, f"{own['r_hat']:.3f}", f"{own['ess_bulk']:.0f}"])
     found.simulated("Table 2", "sigma", 0.0006, fits.median("sigma"))
-    luck = "The paper's figure comes from one simulation, whose random numbers are not public."
-    found.irreproducible("Table 2", "share of true values in their HDI", 1, fits.coverage, luck)
+    unknown_seed = "The paper's figure comes from one simulation, whose random numbers are not public."
+    found.irreproducible("Table 2", "share of true values in their HDI", 1, fits.coverage, unknown_seed)
 
     divergences = sum(int(fit["sample_stats"]["diverging"].sum()) for fit in fits.each)
-    health = (
+    convergence = (
         f"{int(fits.summary['converged'].sum())} of {study.seeds} fits converged, with {divergences} "
         "divergent transitions in all. The UCoMP baseline (Appendix A; Powell and CMA-ES below) cannot use "
-        f"random states, so it has readings of its own from the same bench: {benches.GRID_INPUTS} inputs, "
+        f"random states, so it has readings of its own from the same bench: {GRID_INPUTS} inputs, "
         "each in 8 states."
     )
     caption = "Table 2: means and 94 % HDIs in radians. Retardances count from their nominal values."
     header = ["Parameter", "Printed", "Ours", "True", "Powell", "CMA-ES", "R-hat", "ESS"]
-    found.blocks += [Text(health), Table(caption, header, rows)]
+    found.blocks += [Text(convergence), ReportTable(caption, header, rows)]
     found.draw(
         "Fig. 3: the posterior, with the true values and the UCoMP baseline.",
         corner_figure(fits.typical, truth=PAPER_TRUTH, baseline=study.baseline),
@@ -76,7 +84,7 @@ def posterior(study: Study, found: Findings) -> None:
 def predictive_checks(study: Study, found: Findings) -> None:
     checks = [predictive_check(fit) for fit in study.fits.each]
     outside = [((check.observed < check.low) | (check.observed > check.high)).sum() for check in checks]
-    larger = study.repeat(partial(benches.random_bench, states=100), study.few_seeds)
+    larger = study.repeat(partial(random_bench, states=100), study.few_seeds)
     rms = [predictive_check(fit).attrs["rms_over_sigma"] for fit in larger.each]
     found.exact("Fig. 4", "readings of 50 outside their interval", 2, np.median(outside), 1)
     found.exact("Eq. 13", "RMS / sigma, 100 states", 0.96, np.median(rms), 0.02)
@@ -144,7 +152,7 @@ def field_maps(study: Study, found: Findings) -> None:
 def number_of_states(study: Study, found: Findings) -> None:
     fraction = study.fits.median("lamp_u", "sd") / study.fits.median("lamp_u")
     found.simulated("App. B", "lamp_u, SD / mean at 50 states", 0.05, fraction, "Printed as an upper limit.")
-    largest = study.repeat(partial(benches.random_bench, states=max(study.state_counts)), 1).typical
+    largest = study.repeat(partial(random_bench, states=max(study.state_counts)), 1).typical
     precision = precision_by_states(largest, study.state_counts).sel(parameter=list(PAPER_TRUTH))
     found.draw(
         "Fig. 12, from subsets of one simulation. As in the paper, a retardance counts from its nominal value.",
@@ -155,6 +163,76 @@ def number_of_states(study: Study, found: Findings) -> None:
 def photon_noise(study: Study, found: Findings) -> None:
     bench, noise = study.fits.typical, 1e-4
     truth = {name: float(bench["posterior"][name].mean()) for name in PAPER_NOMINALS} | {"sigma": noise}
-    fits = Fits([noise_recovery(bench, noise, seed=seed) for seed in range(study.few_seeds)], truth)
+    fits = RepeatedFits([noise_recovery(bench, noise, seed=seed) for seed in range(study.few_seeds)], truth)
     found.exact("App. C", "sigma under photon noise alone", noise, fits.median("sigma"), 0.2 * noise)
     found.draw("Fig. 13: both retardances and σ, under photon noise alone.", corner_figure(fits.typical, truth=truth))
+
+
+_TABLE_5 = {  # the mean and the HDI's half-width
+    "cu_retardance": (LAB_TRUTH["cu_retardance"], 0.0515),
+    "pol_retardance": (LAB_TRUTH["pol_retardance"], 0.0492),
+    "sigma": (0.0292, 0.004),
+}
+
+
+def lab_prototype(study: Study, found: Findings) -> None:
+    fits = study.repeat(lab_bench, study.few_seeds, retardances_only({}), LAB_TRUTH)
+    private = (
+        "The lab data are not public. Ours are simulated with Table 5's retardances and the noise that the "
+        "paper names (0.02 in intensity, 0.5° in angle, 8 bits), which falls short of the σ that it measured."
+    )
+    for name, (mean, width) in _TABLE_5.items():
+        found.irreproducible("Table 5", name, mean, fits.median(name), private)
+        found.irreproducible("Table 5", f"{name}, HDI half-width", width, fits.half_width(name), private)
+    found.draw("Fig. 10, simulated.", corner_figure(fits.typical, truth=LAB_TRUTH))
+
+
+def error_budget(_: Study, found: Findings) -> None:
+    budget = partial(retardance_budget, 670, bandwidth_nm=10, angle_sd=HAND_SETTING_SD, states=100)
+    pol = budget(material="quartz", thickness_um=996.11)
+    cu = budget(retardance=math.pi / 2, tolerance_waves=0.01, plate="cu", other_retardance=pol.retardance)
+    found.exact("Eq. 11", "Pol retardance at 670 nm", 2.4338, pol.retardance, 5e-5)
+    found.exact("Table 6", "Pol filter bandwidth", 0.390, pol.terms["Filter bandwidth"], 5e-4)
+    found.exact("Table 6", "Pol Sellmeier model", 0.009, pol.terms["Sellmeier model"], 5e-4)
+    found.exact("Table 6", "CU filter bandwidth", 0.007, cu.terms["Filter bandwidth"], 5e-4)
+    found.exact("Table 6", "CU vendor tolerance", 0.063, cu.terms["Vendor tolerance"], 5e-4)
+    sampled = "The paper sampled this term on its own states. Ours is the mean for 100 random states."
+    for name, plate, total in (("Pol", pol, 0.390), ("CU", cu, 0.064)):
+        found.simulated("Table 6", f"{name} angle setting", 0.006, plate.terms["Angle setting"], sampled)
+        found.exact("Table 6", f"{name} total", total, plate.total, 1e-3)
+    discrepancy = "The paper's own shift (0.153 rad, Table 5) and combined error (0.393 rad) give 0.39."
+    found.irreproducible("Eq. 12", "z-score", 0.42, pol.z_score(_TABLE_5["pol_retardance"][0], 0.05), discrepancy)
+
+
+EXPLANATION = Text(
+    "Angle jitter makes some states noisier than others. The paper gives all states one σ; the lab model "
+    "infers the jitter and weighs each state by it. Both see the same readings here. By default the lab "
+    "model also fits the gain, the dark level, the polariser's offset and noise that grows with the reading. The "
+    "paper takes those as known, and so does “lab, six free”. The polariser's offset is what widens the intervals "
+    "of the other offsets."
+)
+_KNOWN = {name: {"fixed": 0} for name in ("dark", "shot_noise", "flicker")}
+_KNOWN |= {"gain": {"fixed": 1}, "cu_polarizer_offset": {"fixed_deg": 0}}
+
+
+def lab_model(study: Study) -> ReportTable:
+    models = {
+        "paper": study.fits,
+        "lab, six free": study.repeat(random_bench, study.seeds, {"base": "lab", "parameters": _KNOWN}),
+        "lab, default": study.repeat(random_bench, study.seeds, "lab"),
+    }
+    errors = [(fits.errors**2).mean("seed") ** 0.5 for fits in models.values()]
+    ranks = [
+        compare_models({label: fits.each[seed] for label, fits in models.items()}) for seed in range(study.few_seeds)
+    ]
+    elpd = np.mean([rank["elpd"].sel(model=list(models)) for rank in ranks], axis=0)
+    rows = {}
+    for name in PAPER_TRUTH:
+        rows[f"{name}, RMS error"] = [f"{float(rms.sel(parameter=name)):.5f}" for rms in errors]
+    for name in PAPER_TRUTH:
+        rows[f"{name}, HDI half-width"] = [f"{fits.half_width(name):.5f}" for fits in models.values()]
+    rows["times smaller RMS error, mean of the six"] = [f"{float((errors[0] / rms).mean()):.2f}" for rms in errors]
+    rows[f"true values in their {INTERVAL} HDI"] = [f"{100 * fits.coverage:.0f} %" for fits in models.values()]
+    rows[f"gain in PSIS-LOO elpd, mean of {len(ranks)} seeds"] = [f"{gain:.1f}" for gain in elpd - elpd[0]]
+    caption = f"The lab model beside the paper's, over {study.seeds} seeds (radians)"
+    return ReportTable(caption, ["", *models], [[label, *cells] for label, cells in rows.items()])
