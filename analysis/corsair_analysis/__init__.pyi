@@ -11,12 +11,12 @@ from .calibration.checks import precision_by_states as precision_by_states
 from .design.loop import Goal as Goal
 from .design.states import design_states as design_states
 from .errors import InputError as InputError
-from .maps.corona import modulate as modulate
-from .maps.corona import synthetic_corona as synthetic_corona
 from .maps.fits import export_fits as export_fits
 from .maps.products import open_products as open_products
-from .maps.reduction import reduce as reduce
-from .maps.regions import reduce_draws as reduce_draws
+from .maps.reduce import reduce as reduce
+from .maps.reduce import reduce_draws as reduce_draws
+from .maps.synthetic import modulate as modulate
+from .maps.synthetic import synthetic_corona as synthetic_corona
 from .materials import plate_retardance as plate_retardance
 from .measuring.measure import measure as measure
 from .measuring.results import open_measurement as open_measurement
@@ -31,5 +31,5 @@ from .reports.map_figures import plot_overview as plot_overview
 from .reports.map_figures import plot_spectra as plot_spectra
 from .reports.report import write_report as write_report
 from .runs.opening import open_run as open_run
-from .stokes.schemes import demodulation_posterior as demodulation_posterior
+from .stokes.demodulation import demodulation_posterior as demodulation_posterior
 from .tables import read_table as read_table

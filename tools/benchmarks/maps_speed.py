@@ -21,8 +21,8 @@ import xarray as xr
 
 from corsair_analysis import calibrate, modulate, reduce, synthetic_corona
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps.lines import LINES
 from corsair_analysis.optics import Array, modulation_matrix
+from corsair_analysis.spectra.lines import LINES
 
 
 @np.errstate(invalid="ignore")

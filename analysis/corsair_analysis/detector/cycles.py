@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..errors import InputError
-from ..groups import totals
 from ..optics import Array, Indices, half_turn
 from ..readings import MAX_REPEATS, Motion, Scheme, slow_trend
 from ..runs.columns import exposure_ends, flagged, on_sky, readback, turned
 from ..runs.periods import Period, iso_utc
+from ..statistics import totals
 from .geometry import Readout
 
 _CLOCK_STEP = np.timedelta64(1, "s")

@@ -16,11 +16,11 @@ from ..readings import Observation, split
 from ..runs.columns import seconds
 from ..runs.opening import FrameName, damage_note, names_of
 from ..runs.shards import DamagedFrames
-from ..stokes.drift import drifted
+from ..stokes.interpolation import drifted
 from ..stokes.spectra import Demodulator
 from .inputs import Job
+from .reference_fit import Method, survey
 from .scheduling import Compute
-from .survey import Method, survey
 
 EPOCH_S = 3 * 3600.0
 _CHECKED_AT_ONCE = 256  # frames

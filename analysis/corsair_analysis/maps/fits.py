@@ -11,10 +11,8 @@ from astropy.io import fits
 from ..errors import InputError
 from ..readings import Flag
 from ..storage import StrPath, check_output, replacing
-from .grids import COORDINATES, grids, on_grid
-from .pointing import radial_direction
-from .products import ERRORS, QUANTITIES, open_products
-from .wcs import Cards, is_dated, omissions, sky_cards, spectral_cards, time_cards
+from .products import ERRORS, QUANTITIES, open_products, radial_direction
+from .wcs import COORDINATES, Cards, grids, is_dated, omissions, on_grid, sky_cards, spectral_cards, time_cards
 
 EXPORTED = (
     "b_los",

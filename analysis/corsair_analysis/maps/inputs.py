@@ -23,16 +23,16 @@ from ..runs.flight import Paths, holds_runs, some_of
 from ..runs.format import RUN_FORMAT
 from ..runs.opening import FrameSelection, open_frames, sky_difference
 from ..runs.periods import Moment, Period
+from ..spectra.line_fit import MIN_PIXELS
+from ..spectra.lines import choose_line, vacuum_excess_nm
+from ..stokes.calibrations import Calibrations, dated_calibrations
 from ..stokes.demodulation import Draws, Optics
-from ..stokes.draws import Calibrations, dated_calibrations
-from ..stokes.drift import Drift
-from ..stokes.telescope import telescope_matrices
+from ..stokes.interpolation import Drift, calibration_attrs, drift_through
 from ..storage import StrPath, open_store, paths_among
 from ..tables.spectrum import read_spectrum
-from .dating import calibration_attrs, drift_through
-from .lines import Line, choose_line, vacuum_excess_nm
-from .profiles import MIN_PIXELS
-from .survey import Given
+from ..zeeman import Line
+from .reference_fit import Given
+from .telescope import telescope_matrices
 
 Source = Paths | xr.Dataset
 

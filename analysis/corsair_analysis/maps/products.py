@@ -13,6 +13,7 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from ..errors import InputError
+from ..optics import Array
 from ..readings import Flag
 from ..storage import StrPath, check_format, open_store
 
@@ -154,3 +155,18 @@ def open_products(products: StrPath | xr.Dataset) -> xr.Dataset:
     if isinstance(products, xr.Dataset):
         return check_format(products, FORMAT, "The dataset")
     return check_format(open_store(products), FORMAT, products)
+
+
+def radial_direction(layout: xr.Dataset) -> Array | None:
+    """The direction (y, x) away from the Sun's centre, in radians from the analyser's axis; None if unknown."""
+    pointing = layout.attrs["pointing"]
+    if not (
+        {"x_arcsec", "y_arcsec", "roll_deg", "analyser_deg"} <= set(pointing)
+        and {"x_arcsec", "y_arcsec"} <= set(layout.coords)
+    ):
+        return None
+    roll, analyser = np.radians([pointing["roll_deg"], pointing["analyser_deg"]])
+    x, y = np.meshgrid(layout["x_arcsec"].values, layout["y_arcsec"].values)
+    west = pointing["x_arcsec"] + x * np.cos(roll) - y * np.sin(roll)
+    north = pointing["y_arcsec"] + x * np.sin(roll) + y * np.cos(roll)
+    return np.asarray(np.arctan2(north, west) - roll - analyser)

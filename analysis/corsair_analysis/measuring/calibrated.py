@@ -12,7 +12,7 @@ from ..calibration import draws_at, open_calibration, summarize
 from ..calibration.results import fit_index, stored_measurements
 from ..errors import InputError
 from ..optics import ELEMENTS, Array
-from ..stokes.draws import Calibration, calibration_draws
+from ..stokes.calibrations import Calibration, calibration_draws
 from .instrument import CalibratedInstrument
 from .noise import beam_axes, first_estimate, weighted
 from .series import Series, differ, split_series

@@ -15,7 +15,7 @@ from ..detector.lamp import has_darks, lights, run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
-from ..stokes.draws import Calibration
+from ..stokes.calibrations import Calibration
 from ..storage import StrPath
 from ..tables import read_table
 from .calibrated import CalibrationReader

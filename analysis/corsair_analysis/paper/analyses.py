@@ -17,7 +17,7 @@ from ..optics import demodulation_matrix, modulation_matrix
 from ..reports.calibration_figures import corner_figure, demodulation_figure, precision_figure, predictive_figure
 from ..reports.page import ReportTable, Text
 from ..reports.wording import INTERVAL, efficiency_table, error_matrix_table
-from ..stokes.schemes import demodulation_posterior
+from ..stokes.demodulation import demodulation_posterior
 from .comparison import Findings
 from .error_shares import paper_study, study_figures
 from .simulations import (

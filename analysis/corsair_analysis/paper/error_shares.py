@@ -5,15 +5,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..detector.cube import Cube
-from ..maps.corona import modulate, synthetic_corona
 from ..maps.products import VAN_VLECK
-from ..maps.reduction import reduce
+from ..maps.reduce import reduce
+from ..maps.synthetic import modulate, synthetic_corona
 from ..optics import CORSAIR_SCHEME, Array, Values, demodulation_matrix, half_turn, modulation_matrix
 from ..reports.map_figures import Captioned
 from ..reports.map_summary import SHOWN
 from ..reports.panels import CYCLIC, colour_bar, diverging, draw_map, draw_spectra, logarithmic, panel_grid
+from ..stokes.calibrations import Calibration, calibration_draws
 from ..stokes.demodulation import Optics, demodulation
-from ..stokes.draws import Calibration, calibration_draws
 
 EXPOSURE_S = {"I": 30.0, "Q": 600.0, "U": 600.0, "V": 3600.0, "b_los": 3600.0, "azimuth": 600.0}
 PAPER_PHOTON_MSE_I = 2.10e-7

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, StrMethodFormatter
 
-from ..maps.grids import grids, on_grid
+from ..maps.wcs import grids, on_grid
 from ..optics import Array
 
 Scale = dict[str, Any]

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..maps.products import open_products
 from ..measuring.results import MeasurementSource, open_measurement
 from ..runs.flight import Paths
-from ..stokes.schemes import STOKES, demodulation_posterior
+from ..stokes.demodulation import STOKES, demodulation_posterior
 from ..storage import StrPath
 from .calibration_figures import corner_figure, demodulation_figure, predictive_figure, trend_figure
 from .map_figures import report_figures

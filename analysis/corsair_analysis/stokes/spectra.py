@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
+from ..least_squares import LinearFit
 from ..optics import Array, Indices
 from ..readings import Scheme
 from .demodulation import Optics, demodulation, fewest_factors
 from .nulls import nulls
-from .projection import Fit
 
 Mask = NDArray[np.bool_]
 
@@ -110,7 +110,7 @@ def _outliers(shown: Array, noise: Array, intensity: Array, sound: Mask) -> Mask
     pixels: Indices = np.arange(sound.shape[1])
     weight = np.where(sound & (noise > 0), 1 / np.sqrt(noise), 0)
     for _ in range(_MOST_OUTLIERS):
-        fit = Fit.of(weight * smooth)
+        fit = LinearFit.of(weight * smooth)
         residual = fit.residual(weight * shown)
         score = np.einsum("nlp,nlp->lp", residual, residual) / np.maximum(1 - fit.leverage(), 0.05)
         high = np.flatnonzero(score.max(axis=0) > limit)

@@ -8,7 +8,7 @@ from drifting_flight import PART_S, START, Flight, covered
 
 from corsair_analysis import InputError, open_products, reduce, reduce_draws
 from corsair_analysis.maps import epochs
-from corsair_analysis.stokes.drift import Drift
+from corsair_analysis.stokes.interpolation import Drift
 
 DISC = 16
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, open_products, reduce
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps import slabs
+from corsair_analysis.maps import execution
 from corsair_analysis.paper.error_shares import paper_study
 
 
@@ -105,7 +105,7 @@ def test_a_calibration_for_another_wavelength_or_without_convergence_must_be_for
 
 
 def test_an_interrupted_reduction_leaves_nothing_that_looks_finished(sky, cube, tmp_path, monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_SAMPLES", 180)
+    monkeypatch.setattr(execution, "SLAB_SAMPLES", 180)
     output, steps = tmp_path / "out" / "products.zarr", []
     before = reduce(cube, sky.truth, output, progress=lambda *step: steps.append(step)).load()
     assert steps == sorted(steps)
@@ -138,7 +138,7 @@ def test_two_distributed_workers_give_the_same_numbers_and_store_them(sky, bench
         shard = run / "frames/c.0.0.0"
         shard.write_bytes(shard.read_bytes()[:-1])
         expected = reduce(run, sky.draws(), cadence_s=32)
-        monkeypatch.delattr(slabs.Block, "store")  # in this process, and not in the workers'
+        monkeypatch.delattr(execution.Block, "store")  # in this process, and not in the workers'
         stored = reduce(run, sky.draws(), tmp_path / "maps.zarr", cadence_s=32, scheduler=cluster.scheduler_address)
         xr.testing.assert_identical(stored.load(), expected)
         assert "damaged pixels: frame 97 of" in expected.attrs["notes"][0]

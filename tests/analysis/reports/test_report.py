@@ -15,7 +15,7 @@ import xarray as xr
 import corsair_analysis as analysis
 from corsair_analysis import InputError, write_report
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
-from corsair_analysis.maps.corona import modulate
+from corsair_analysis.maps.synthetic import modulate
 from corsair_analysis.paper.simulations import grid_bench
 from corsair_analysis.reports.wording import parameter_table, plus_minus
 

@@ -5,14 +5,17 @@ with which Q, U and V are summed. Spectra have the shape (wavelength, pixel).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
+from ..least_squares import LinearFit, combine, dot, of_pixels
 from ..optics import Array, Indices
-from ..stokes.projection import Fit, combine, of_pixels
-from .lines import LIGHT_KM_S
+from ..stokes.spectra import Mask
+from ..zeeman import LIGHT_KM_S
 
 MIN_PIXELS = 5
 DOPPLER_RANGE_KM_S = 300.0  # how far from rest the line is sought; twice that holds its continuum
@@ -29,7 +32,7 @@ class Profile:
     z: Array
     """The distance from the Gaussian's centre, in widths."""
     shapes: Array
-    fit: Fit
+    fit: LinearFit
     """Of the shapes, with the continuum as its outer fit."""
     amounts: Array
     residual: Array
@@ -47,10 +50,10 @@ class Profile:
     def line(self) -> Array:
         return combine(self.shapes, self.amounts)
 
-    def with_any_shape(self, pixels: Indices) -> Fit:
+    def with_any_shape(self, pixels: Indices) -> LinearFit:
         """The fit of some pixels, with skew and wings too, which hold most of a line that is not Gaussian."""
         z, widened = self.z[:, pixels], self.shapes[2][:, pixels]
-        return Fit.of(np.array([z * widened, z * z * widened]), self.fit.of_pixels(pixels))
+        return LinearFit.of(np.array([z * widened, z * z * widened]), self.fit.of_pixels(pixels))
 
 
 class LineFinder:
@@ -75,7 +78,7 @@ class LineFinder:
         self._tried = self._grid(narrowest, widest)
         z = (self.offset_nm[:, None] - self._tried[0]) / self._tried[1]
         gaussians = np.exp(-(z**2) / 2)
-        above_slope = Fit.of(np.array([np.ones_like(self.tilt), self.tilt])).residual(gaussians)
+        above_slope = LinearFit.of(np.array([np.ones_like(self.tilt), self.tilt])).residual(gaussians)
         self._bank = (gaussians / np.linalg.norm(above_slope, axis=0)).astype(np.float32)
 
     def _grid(self, narrowest: float, widest: float) -> Array:
@@ -87,7 +90,7 @@ class LineFinder:
             centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
         return np.array([np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])])
 
-    def find(self, intensity: Array, noise: Array, continuum: Fit, transmission: Array) -> Profile:
+    def find(self, intensity: Array, noise: Array, continuum: LinearFit, transmission: Array) -> Profile:
         """Fit spectra whose `noise` is about so many electrons. Lost pixels are zero, in `transmission` too."""
         above = continuum.residual(intensity)
         match = above.astype(np.float32).T @ self._bank
@@ -95,10 +98,10 @@ class LineFinder:
         absorbed = -match[pixels, match.argmin(axis=1)] > match[pixels, peak]
         centre, width = self._tried[:, peak]
 
-        def improve(chosen: Indices | slice, left: Array, outer: Fit, passed: Array) -> NDArray[np.bool_]:
+        def improve(chosen: Indices | slice, left: Array, outer: LinearFit, passed: Array) -> NDArray[np.bool_]:
             """Take a Gauss-Newton step, and say where the fit's own last step would not be enough after it."""
             shapes = self.shapes(self._distances(centre[chosen], width[chosen]), passed)
-            height, *changes = Fit.of(shapes, outer).amounts(left)
+            height, *changes = LinearFit.of(shapes, outer).amounts(left)
             shift, widening = np.nan_to_num(np.array(changes) / height).clip(-_LONGEST_STEP, _LONGEST_STEP)
             centre[chosen] = (centre[chosen] + shift * width[chosen]).clip(*self._centres)
             width[chosen] = (width[chosen] * (1 + widening)).clip(*self._widths)
@@ -113,7 +116,7 @@ class LineFinder:
 
         z = self._distances(centre, width)
         shapes = self.shapes(z, transmission)
-        fit = Fit.of(shapes, continuum)
+        fit = LinearFit.of(shapes, continuum)
         amounts = fit.amounts(above)
         return Profile(z, shapes, fit, amounts, above - combine(fit.terms, amounts), centre, width, absorbed)
 
@@ -134,3 +137,115 @@ class LineFinder:
         np.multiply(z, gaussian, out=shifted)
         widened *= gaussian
         return shapes
+
+
+CROSS_TALK = 5e-3  # the share of I that V is expected to hold
+
+
+class Sky(NamedTuple):
+    """The scattered light, and its derivatives by wavelength, as (wavelength, pixel)."""
+
+    spectrum: Array
+    slope: Array
+    curvature: Array
+    transmission: Array
+    """Of the air, which dims the line too."""
+    known: Mask
+
+    def of_pixels(self, pixels: Indices) -> "Sky":
+        return Sky(*(of_pixels(array, pixels) for array in self))
+
+
+FLAT_SKY = Sky(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1), dtype=bool))
+
+Extra = Literal["offset", "tilt", "shift", "blur"]
+
+
+class Fringe(NamedTuple):
+    period_nm: float
+    of_line_too: bool = True
+    """Whether it ripples all the light, or only the sky's."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Further terms for I, for Q and U, and for V."""
+
+    intensity: tuple[Extra | Fringe, ...] = ()
+    linear: tuple[Extra | Fringe, ...] = ()
+    circular: tuple[Extra | Fringe, ...] = ()
+
+    def has_blurred_fringes(self, span_nm: float) -> bool:
+        """Whether two periods were needed that a window cannot resolve. The period then varies, and much may hide."""
+        for terms in (self.linear, self.circular):
+            frequencies = sorted(1 / term.period_nm for term in terms if isinstance(term, Fringe))
+            if (np.diff(frequencies) < 1 / span_nm).any():
+                return True
+        return False
+
+
+class SpectralFit:
+    """Stokes spectra (4, wavelength, pixel) in the columns of `finder`, parted into line and sky."""
+
+    def __init__(self, finder: LineFinder, stokes: Array, variance: Array, sound: Mask, sky: Sky, terms: Terms) -> None:
+        self.finder, self.sky, self.terms, self.variance = finder, sky, terms, variance
+        self.known = sound & sky.known
+        self._masked = not self.known.all()  # without a mask, pixels can share the terms of their continuum
+        self.mask = self.known.astype(float) if self._masked else np.ones_like(finder.tilt)
+        self.stokes = np.where(self.known, stokes, 0) if self._masked else stokes
+        self.noise = np.sqrt(variance[0].mean(axis=0))
+
+        self._continuum_fit = LinearFit.of(self.stack([sky.spectrum], ("tilt", *terms.intensity)))
+        self.transmission = sky.transmission * self.mask if self._masked else sky.transmission
+        self.profile: Profile = finder.find(self.stokes[0], self.noise, self._continuum_fit, self.transmission)
+
+    @cached_property
+    def light(self) -> Array:
+        """Stokes I as it was fitted."""
+        return np.asarray(self.stokes[0] - self.profile.residual)
+
+    @cached_property
+    def continuum(self) -> Array:
+        return np.asarray(self.light - self.profile.line)
+
+    def stack(self, shapes: list[Array], terms: tuple[Extra | Fringe, ...]) -> Array:
+        """Some shapes, and those of some terms, as (term, wavelength, pixel)."""
+        every = [*shapes, *(shape for term in terms for shape in self._shapes_of(term))]
+        _, *every = np.broadcast_arrays(self.mask, *every)
+        return np.asarray(np.array(every) * self.mask if self._masked else np.array(every))
+
+    def _shapes_of(self, term: Extra | Fringe) -> list[Array]:
+        if isinstance(term, Fringe):
+            phase = 2 * np.pi * self.finder.offset_nm[:, None] / term.period_nm
+            envelope = self.light if term.of_line_too else self.sky.spectrum
+            return [envelope * np.cos(phase), envelope * np.sin(phase)]
+        sky, tilt = self.sky, self.finder.tilt
+        if term == "tilt":
+            return [tilt * sky.spectrum]
+        return [{"offset": np.ones_like(tilt), "shift": sky.slope, "blur": sky.curvature}[term]]
+
+    @cached_property
+    def linear_continuum(self) -> LinearFit:
+        """What Q and U may hold that is not the line's."""
+        if not self.terms.linear:
+            return self._continuum_fit
+        return LinearFit.of(self.stack([], self.terms.linear), self._continuum_fit)
+
+    @cached_property
+    def linear_fit(self) -> LinearFit:
+        """All that Q and U are expected to hold."""
+        return LinearFit.of(self.profile.shapes, self.linear_continuum) if self.terms.linear else self.profile.fit
+
+    @cached_property
+    def circular_fit(self) -> LinearFit:
+        """All that V is expected to hold: first the line's slope, then cross-talk from line and sky."""
+        gaussian, shifted, _ = self.profile.shapes
+        sky = LinearFit.of(self.stack([self.sky.spectrum], self.terms.circular))
+        # To fit a tilt costs a fifth more noise, so it is free only as far as a tilt of I could have put one there.
+        expected_tilt = CROSS_TALK * self._continuum_fit.amounts(self.continuum)[1]
+        penalty = self.noise**2 / (expected_tilt**2 + 1e-12 * self.noise**2)
+        return LinearFit.of(self.stack([shifted, gaussian], ("tilt",)), sky, penalty)
+
+    @cached_property
+    def continuum_level(self) -> Array:
+        return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))

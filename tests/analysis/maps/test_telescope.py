@@ -4,8 +4,8 @@ import xarray as xr
 from lab_bench import TRUTH, Bench, dual_rotation, joined, modulation, sample
 
 from corsair_analysis import InputError, measure, open_measurement
+from corsair_analysis.maps.telescope import telescope_matrices
 from corsair_analysis.measuring.results import save_measurement
-from corsair_analysis.stokes.telescope import telescope_matrices
 
 MATRIX = sample(0.3, (0.4, 0), 0.05, (0.4, 0), transmission=0.8)
 TYPED = np.array([[2, 0.1, 0, 0], [0.1, 1.9, 0, 0], [0, 0, 1.75, -0.25], [0, 0, 0.25, 1.75]])

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..measuring.results import MeasurementSource, is_measurement_table, open_measurement
 from ..optics import Array
+from ..stokes.demodulation import MIN_EFFICIENCY
 from ..storage import StrPath
 from ..tables.cells import file_grid
 from ..tables.grid import filled_width, looks_numeric
 from ..tables.header import Column, HeaderReader
 from ..tables.numbers import read_numbers
 from ..tables.text import read_bytes
-from .demodulation import MIN_EFFICIENCY
 
 Telescope = MeasurementSource | ArrayLike
 

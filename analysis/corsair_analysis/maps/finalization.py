@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..readings import Flag
-from .estimates import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
-from .excess import Misfits, Unsteady, misfits, unsteady, widened
-from .pooling import tile_labels
+from ..spectra.estimators import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Estimates, Q, U
+from ..spectra.excess_variance import Misfits, Unsteady, misfits, tile_labels, unsteady, widened
 
 Results = dict[str, NDArray[Any]]
 

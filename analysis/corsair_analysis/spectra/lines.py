@@ -3,30 +3,12 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
 from ..optics import Array
-
-ZEEMAN_CONSTANT = 4.66864e-12  # μB / hc, per nm and gauss
-LIGHT_KM_S = 299_792.458
-
-
-@dataclass(frozen=True)
-class Line:
-    """A line with its rest wavelength, effective Landé factor g and alignment factor K."""
-
-    name: str
-    wavelength_nm: float
-    lande: float = 1.5
-    alignment: float = 1.0
-
-    @property
-    def shift_nm_per_gauss(self) -> float:
-        """V / (B_LOS dI/dλ): Eq. 6, with the sign that makes B_LOS positive towards the observer."""
-        return -ZEEMAN_CONSTANT * self.wavelength_nm**2 * self.lande * self.alignment
-
+from ..zeeman import Line
 
 LINES = {
     "fe13-1074": Line("Fe XIII", 1074.68),

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
+from ..least_squares import LinearFit, dot, weigh
 from ..optics import Array
-from ..stokes.projection import Fit, dot, weigh
-from .terms import Extra, Fringe, SpectralFit, Terms
-from .weights import ROUNDING, polarized_residuals
+from .line_fit import Extra, Fringe, SpectralFit, Terms
+from .residuals import ROUNDING, polarized_residuals
 
 SIGNIFICANT = 4.5  # sd
 MOST_TERMS = 3  # for each of I, Q and U, and V
@@ -72,8 +72,8 @@ class _Channel:
         if self._may_share and excess > allowed**2 + 2 * np.sqrt(2 / self._freedom) * noise.sum():
             yield partial(self._in_common, weight, excess)
 
-    def _added(self, term: Term) -> Fit:
-        return replace(Fit.of(self._spectra.stack([], (term,)), self._fit), outer=None)
+    def _added(self, term: Term) -> LinearFit:
+        return replace(LinearFit.of(self._spectra.stack([], (term,)), self._fit), outer=None)
 
     def _in_each(self, term: Term) -> _Trial:
         added = self._added(term)

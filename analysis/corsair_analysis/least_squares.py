@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import Array, Indices
+from .optics import Array, Indices
 
 _RIDGE = 1e-13  # lets a term that repeats others, or is zero, do no harm
 
@@ -49,7 +49,7 @@ def _inverted(matrices: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Fit:
+class LinearFit:
     """Some terms, fitted together with those of an `outer` fit.
 
     `terms` are what the outer fit leaves of them, and `inverse` is the inverse of their products.

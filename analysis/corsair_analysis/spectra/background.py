@@ -13,9 +13,8 @@ from scipy.signal import find_peaks
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import Spectrum
-from .lines import LIGHT_KM_S
-from .profiles import LineFinder
-from .terms import Sky
+from ..zeeman import LIGHT_KM_S
+from .line_fit import LineFinder, Sky
 
 SEARCH_KM_S = 110.0  # how far a table's scale may be from the bench's; air and vacuum are 82 km/s apart
 KNOWN_SCALE_PIXELS = 0.1  # a shift with a larger error corrects no wavelength

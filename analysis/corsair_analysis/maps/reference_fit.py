@@ -9,16 +9,15 @@ from ..detector.beam_alignment import Registration, inside, match_beams
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import SAMPLE_PIXELS, Flag, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
+from ..spectra.background import KNOWN_SCALE_PIXELS, Background, Template
+from ..spectra.background_match import Sample, follow_drift, match_background
+from ..spectra.fringes import select_terms
+from ..spectra.line_fit import FLAT_SKY, Fringe, LineFinder, SpectralFit, Terms
+from ..spectra.lines import vacuum_excess_nm
 from ..stokes.demodulation import Optics, reading_matrices
-from ..stokes.drift import Drift, drifted
+from ..stokes.interpolation import Drift, drifted
 from ..stokes.spectra import Demodulator, Spectra
-from .background import KNOWN_SCALE_PIXELS, Background, Template
-from .lines import LIGHT_KM_S, Line, vacuum_excess_nm
-from .matching import follow_drift, match_background
-from .profiles import LineFinder
-from .sample import Sample
-from .selection import select_terms
-from .terms import FLAT_SKY, Fringe, SpectralFit, Terms
+from ..zeeman import LIGHT_KM_S, Line
 
 _SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
 _GROSS_MISFIT = 0.015  # root mean square, over the line's height

@@ -9,16 +9,14 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..readings import Flag, Piece, ReadingRows, Readings, in_stretches, split, spread_over
+from ..spectra.background import Background
+from ..spectra.background_match import follow_drift
+from ..spectra.estimators import VELOCITY, Estimates, Ratios
+from ..spectra.line_fit import FLAT_SKY, MIN_PIXELS, SpectralFit
+from ..spectra.residuals import foreign_share, line_weights, misfit
 from ..stokes.spectra import Demodulator, Spectra
-from .background import Background
-from .estimates import VELOCITY, Estimates
-from .matching import follow_drift
 from .products import QUANTITIES, SPECTRA
-from .profiles import MIN_PIXELS
-from .sums import Ratios
-from .survey import Method, places, sample_of
-from .terms import FLAT_SKY, SpectralFit
-from .weights import foreign_share, line_weights, misfit
+from .reference_fit import Method, places, sample_of
 
 Results = dict[str, NDArray[Any]]
 Flags = NDArray[np.uint16]

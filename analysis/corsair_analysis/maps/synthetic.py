@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 
 from ..detector.cube import DIMS, FORMAT
 from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
-from .lines import LIGHT_KM_S, LINES, choose_line
+from ..spectra.lines import LINES, choose_line
+from ..zeeman import LIGHT_KM_S
 
 SOLAR_RADIUS_ARCSEC = 960.0
 OCCULTER_RSUN = 1.02

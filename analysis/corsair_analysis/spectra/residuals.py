@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..least_squares import LinearFit, combine, dot
 from ..optics import Array
-from ..stokes.projection import Fit, combine, dot
-from .terms import SpectralFit
+from .line_fit import SpectralFit
 
 SHAPE_ALLOWANCE = 0.02  # along a line of sight, a polarised profile differs by this much from what I implies
 HIDDEN_MISFIT = 5.0  # times the residual of I: by so much the line's true shape may differ from the fitted one
@@ -133,7 +133,7 @@ class _Noise(NamedTuple):
     freedom: Array
 
     @classmethod
-    def left_by(cls, fit: Fit, variance: Array, mask: Array) -> "_Noise":
+    def left_by(cls, fit: LinearFit, variance: Array, mask: Array) -> "_Noise":
         leverage = fit.leverage()
         left = variance * (mask - leverage)
         total, free_pixels = left.sum(axis=0), mask.sum(axis=0) - leverage.sum(axis=0)
