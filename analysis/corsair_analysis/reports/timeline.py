@@ -88,7 +88,7 @@ def _dates(times: ArrayLike) -> np.ndarray:
 
 
 def _exposure_intervals(flight: Flight, kind: str) -> Array:
-    """The starts and ends (stretch, 2) of the frames of one kind that follow each other."""
+    """The starts and ends (interval, 2) of the frames of one kind that follow each other."""
     found = []
     for run in (part.intact_columns for part in flight.parts):
         frames = np.flatnonzero(kinds_of(run)[kind])
@@ -118,7 +118,7 @@ def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
 
 
 def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
-    lanes = {kind: (intervals, BLUE) for kind in KINDS if (intervals := _exposure_intervals(flight, kind)).size}
+    lanes = {kind: (spans, BLUE) for kind in KINDS if (spans := _exposure_intervals(flight, kind)).size}
     for kind, colour in _INTERRUPTION_COLOURS.items():
         if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:
             lanes[kind] = np.array(spans), colour
