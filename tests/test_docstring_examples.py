@@ -21,9 +21,9 @@ MODULES = sorted(
 def test_the_examples_print_what_they_show(module, tmp_path_factory, monkeypatch):
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     differences = []
-    for docstring in doctest.DocTestFinder().find(importlib.import_module(module)):
-        if docstring.examples:
-            monkeypatch.chdir(tmp_path_factory.mktemp("example"))
-            runner.run(docstring, out=differences.append)
-    assert runner.tries, "doctest finds none of the module's examples"
+    docstrings = [found for found in doctest.DocTestFinder().find(importlib.import_module(module)) if found.examples]
+    assert docstrings, "doctest finds none of the module's examples"
+    for docstring in docstrings:
+        monkeypatch.chdir(tmp_path_factory.mktemp("example"))
+        runner.run(docstring, out=differences.append)
     assert not runner.failures, "".join(differences)

@@ -1,4 +1,6 @@
-"""Birefringence of waveplate crystals, and the retardance of a plate cut from one."""
+"""The birefringence of waveplate crystals, and the retardance of a plate cut from one."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
 
@@ -11,7 +13,7 @@ from .optics import Array
 
 @dataclass(frozen=True)
 class Sellmeier:
-    """n² = constant + Σ B λ² / (λ² - C), with `terms` of (B, C) and λ in µm."""
+    """A Sellmeier dispersion formula: n² = constant + Σ B λ² / (λ² - C), with `terms` of (B, C) and λ in µm."""
 
     constant: float
     terms: tuple[tuple[float, float], ...]
@@ -32,6 +34,7 @@ class Material:
 
 
 def _resonances(*terms: tuple[float, float]) -> Sellmeier:
+    """Build a Sellmeier formula from terms that are published as a strength and a resonance wavelength in µm."""
     return Sellmeier(1.0, tuple((strength, wavelength_um**2) for strength, wavelength_um in terms))
 
 
@@ -58,7 +61,7 @@ MATERIALS = {
 
 
 def birefringence(material: str, wavelength_nm: ArrayLike) -> Array:
-    """Extraordinary minus ordinary index, which is negative for sapphire."""
+    """Return the extraordinary minus the ordinary refractive index, which is negative for sapphire."""
     crystal = MATERIALS.get(material.casefold())
     if crystal is None:
         raise InputError(f"Unknown material {material!r}. Choose from {', '.join(MATERIALS)}.")
@@ -76,21 +79,31 @@ def birefringence(material: str, wavelength_nm: ArrayLike) -> Array:
 
 
 def plate_retardance(material: str, thickness_um: ArrayLike, wavelength_nm: ArrayLike) -> Array:
-    """Whole retardance of a crystal plate (Eq. 11).
+    """Return the retardance of a crystal plate, δ = 2π |nₑ - nₒ| t / λ (the paper's Eq. 11).
 
     Parameters
     ----------
-    material
-        ``"quartz"``, ``"mgf2"`` or ``"sapphire"``.
-    thickness_um
-        For a compound zero-order plate, the difference between its two thicknesses.
-    wavelength_nm
-        Broadcasts against `thickness_um`. It must lie within the range of the material's formula.
+    material : str
+        One of ``"quartz"``, ``"mgf2"`` and ``"sapphire"``.
+    thickness_um : array_like
+        The thickness t. For a compound zero-order plate, give the difference between its two thicknesses.
+    wavelength_nm : array_like
+        The wavelength λ, which broadcasts against `thickness_um`. It must lie within the range of the material's
+        Sellmeier formula.
 
     Returns
     -------
     numpy.ndarray
-        Radians, positive, and not reduced modulo 2π.
+        The retardance in radians. It is positive, and includes any whole waves.
+
+    Examples
+    --------
+    The polarimeter's plate in the paper's prototype has 2.4338 rad, beyond its whole waves:
+
+    >>> from math import tau
+    >>> from corsair_analysis import plate_retardance
+    >>> print(f"{plate_retardance('quartz', 996.11, 670) % tau:.4f}")
+    2.4338
     """
     path_nm = np.abs(birefringence(material, wavelength_nm)) * np.asarray(thickness_um, dtype=float) * 1000
     return np.asarray(2 * np.pi * path_nm / np.asarray(wavelength_nm, dtype=float))

@@ -123,7 +123,7 @@ def analyse(run, corona):
 def measure_light_and_sample():
     """Store two tables and their measurements, and return what the command printed for each."""
     rng, printed = np.random.default_rng(0), {}
-    truth = PAPER_TRUTH | {"pol_retardance": float(analysis.plate_retardance("mgf2", 140, 3000))}
+    truth = PAPER_TRUTH | {"pol_retardance": float(analysis.plate_retardance("mgf2", 140, 3934))}
     bench = Bench(truth, source=1.0, noise=1e-4)
     tables = {
         "light": bench.read(modulation(), rng, light=np.array([1, 0.3, -0.2, 0.4])),
@@ -131,7 +131,7 @@ def measure_light_and_sample():
     }
     header = ",".join(["wavelength_nm", *(f"{name}_deg" for name in ELEMENTS), "intensity"])
     for name, table in tables.items():
-        rows = np.column_stack([np.full(len(table.intensity), 3000), np.degrees(table.angles), table.intensity])
+        rows = np.column_stack([np.full(len(table.intensity), 3934), np.degrees(table.angles), table.intensity])
         np.savetxt(f"{name}.csv", rows, "%.8g", ",", header=header, comments="")
         command = [*CORSAIR, "measure", f"{name}.csv", "-c", "tied.zarr", "-o", f"{name}.zarr", "--json"]
         printed[name] = json.loads(subprocess.check_output(command + ["--mueller"] * (name == "sample")))
@@ -204,7 +204,9 @@ def record_messages(folder):
             messages[f"control/reply/{outcome}"] = parts
 
     def keep_frames(side, parts):
-        messages[f"frames/{side}/{msgpack.unpackb(parts[0]).get('kind', 'receipt')}"] = parts
+        message = msgpack.unpackb(parts[0])
+        if message.get("sent") != 0 and message.get("run", True):  # polls between plans, and their replies, say little
+            messages[f"frames/{side}/{message.get('kind', 'receipt')}"] = parts
 
     messages, sockets = {}, f"ipc://{folder}"
     addresses = {name: f"{sockets}/{name}" for name in ("control", "telemetry", "images", "recorder")}

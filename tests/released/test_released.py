@@ -237,11 +237,12 @@ def test_a_series_opens_whole_and_is_brought_up_to_date(stored, interrupted):
     assert not (stored / "series.zarr.unfinished").exists()
 
 
-def mirror_answer(reply):
+def mirror_answer(question, reply):
     """The contents of a reply, without the compression, whose bytes depend on the version of zlib."""
     if "deflated" in reply:
         return zlib.decompress(reply["deflated"])
-    return msgpack.unpackb(zlib.decompress(reply["data"])) if "total" in reply else reply["data"]
+    answer = msgpack.unpackb(zlib.decompress(reply["data"])) if "total" in reply else reply["data"]
+    return (answer[0], dict(answer[1])) if question == ["news"] else answer  # the order of a listing is the disk's
 
 
 @since("0.2.0")
@@ -257,7 +258,7 @@ def test_a_released_mirror_gets_the_same_answers_and_its_copy_is_kept_up(stored)
         for request, reply in zip(traffic["request"], map(msgpack.unpackb, traffic["reply"]), strict=True):
             today, question = exchange(socket, [request]), msgpack.unpackb(request)["ask"]
             assert_keeps_keys(today, reply)
-            assert mirror_answer(today) == mirror_answer(reply), question
+            assert mirror_answer(question, today) == mirror_answer(question, reply), question
             asked.add(question[0])
         assert asked >= {"news", "template", "slots", "read"}
         shutil.rmtree(stored / "copy" / run_in(stored, "turning").name)
@@ -273,11 +274,11 @@ def test_products_export(stored):
             np.testing.assert_array_equal(fits.getdata(stored / "maps.fits", name.upper()), products[name].values)
 
 
-def test_the_example_bench_runs_its_plans(stored):
+def test_the_example_bench_runs_its_plans(release, stored):
     corona = analysis.synthetic_corona(64)
     np.savez(stored / "example/sky.npz", stokes=corona["stokes"].values, x_arcsec=corona["x_arcsec"].values)
     with daemon_of(stored / "example/bench.toml").start() as rig:
-        for name, frames in (("calibrate", 58), ("observe", 80)):
+        for name, frames in (("calibrate", 58), ("observe", 80 if release.name == "0.1.0" else 160)):
             assert rig.client.run(stored / f"example/plans/{name}.toml", wait=True).stored == frames
 
 
@@ -334,7 +335,10 @@ def test_the_recorder_stores_a_released_daemons_frame(messages, tmp_path):
     address = f"ipc://{tmp_path}/recorder"
     with recorder(tmp_path, address).start(), zmq.Context() as context, context.socket(zmq.DEALER) as socket:
         socket.connect(address)
-        assert exchange(socket, [msgpack.packb(opening | session | {"oldest": frame["step"]})])["problem"] is None
+        opened = exchange(socket, [msgpack.packb(opening | session | {"oldest": frame["step"]})])
+        assert opened["problem"] is None
+        if "folder" in poll:  # from 0.2.0 on, a daemon repeats the identity of the recorder's data folder
+            poll["folder"] = opened["folder"]
         socket.send_multipart(messages["frames/request/frame"])
         closing = poll | session | {"sent": after, "commit": after, "ending": "completed"}
         while not (receipt := exchange(socket, [msgpack.packb(closing)]))["run"]["ending"]:

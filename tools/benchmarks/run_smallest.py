@@ -35,7 +35,7 @@ ARGUMENTS = {
     "measure_coverage": "constant --cases 1",
     "measure_daemon": "--benches 1",
     "measure_speed": "--wavelengths 2",
-    "mirror_drill": "rate --seconds 1 --large 256 --small 32 --link 3200 --rate 3200",
+    "mirror_drill": "breaks --kills 1 --pause 0.4 --long-stall 0 --large 0 --small 32 --speed 100 --link 3200 --rate 0",
     "mirror_scale": "--parts 10 --frames 1",
     "month_of_turns": "--days 0.02",
     "real_sky": "--only clean --cubes 1",

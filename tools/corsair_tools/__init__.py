@@ -1,4 +1,4 @@
-"""The `corsair` command, and work that joins the daemon and the analysis."""
+"""The `corsair` command, and the functions that need both the daemon and the analysis."""
 
 import lazy_loader
 

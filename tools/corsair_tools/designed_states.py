@@ -1,4 +1,6 @@
-"""Designed states as a plan for the daemon, or as a table for a bench that is turned by hand."""
+"""The measuring of designed calibration states: from a plan file, by hand from a table, or in a closed loop."""
+
+from __future__ import annotations
 
 import csv
 import os
@@ -19,11 +21,11 @@ from corsair_analysis.optics import ELEMENTS
 from corsair_analysis.storage import check_output, replacing
 from corsair_daemon import Client, DaemonError
 
-DARKS = 8
+DARKS = 8  # the default number of dark frames before the states
 
 
 def states_step(design: xr.Dataset, exposure_s: float) -> dict[str, Any]:
-    """The step of a plan that measures a design."""
+    """Return the step of a daemon's plan that takes one frame in each state of a design."""
     columns = {f"{name}_deg": design[f"{name}_deg"].values[:, 0].round(6) for name in design.attrs["moving"]}
     states = [dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True)]
     return {"kind": "states", "exposure_s": exposure_s, "states": states}
@@ -32,19 +34,28 @@ def states_step(design: xr.Dataset, exposure_s: float) -> dict[str, Any]:
 def write_design(
     design: xr.Dataset, output: str | os.PathLike[str], *, exposure_s: float = 0.1, overwrite: bool = False
 ) -> None:
-    """Write what `design_states` returned.
+    """Write designed states as a plan for the daemon, or as a table for a bench that is turned by hand.
 
     Parameters
     ----------
-    design
-        The states.
-    output
-        A ``.toml`` file becomes a plan, with darks first. A ``.csv`` file becomes a table whose intensities are
+    design : xarray.Dataset
+        The result of `design_states`.
+    output : path
+        A ``.toml`` file becomes a plan, which takes darks first. A ``.csv`` file becomes a table whose intensities are
         left to be filled in.
-    exposure_s
-        For a plan.
-    overwrite
+    exposure_s : float
+        The exposure of each frame of a plan.
+    overwrite : bool
         Replace `output` if it exists.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from corsair_analysis import design_states
+    >>> from corsair_tools import write_design
+    >>> write_design(design_states(20, model="paper"), "states.csv")
+    >>> Path("states.csv").read_text().splitlines()[0]
+    'step,cu_lp_deg,cu_wp_deg,pol_wp_deg,pol_lp_deg,intensity'
     """
     suffix = Path(output).suffix.lower()
     if suffix not in (".toml", ".csv"):
@@ -72,7 +83,7 @@ def _cell(angle: float) -> str:
 
 @dataclass(frozen=True)
 class Autocalibration:
-    """The last calibration, the run that it was fitted to, and whether it `reached` the goal."""
+    """The last calibration of a closed loop, the run that it was fitted to, and whether it `reached` the goal."""
 
     calibration: xr.DataTree
     run: Path
@@ -96,30 +107,45 @@ def autocalibrate(
     overwrite: bool = False,
     on_round: Callable[[Round], None] | None = None,
 ) -> Autocalibration:
-    """Measure a batch of states, fit, choose the next batch, and stop at the goal.
+    """Calibrate a daemon's bench in a closed loop: measure a batch of states, fit, and choose the next batch.
 
     All frames go into one ordinary run, which must be readable from this computer.
 
     Parameters
     ----------
-    client
-        Of an idle daemon.
-    goal
-        When to stop.
-    output, overwrite
-        Where to store the last calibration, if anywhere, and whether to replace what is there.
-    max_states, batch
+    client : corsair_daemon.Client
+        A client of an idle daemon.
+    goal : corsair_analysis.Goal
+        The precision at which to stop.
+    output : path, optional
+        The Zarr store to write the last calibration to.
+    max_states, batch : int
         The most states to measure, and how many to add in each round after the first.
-    exposure_s, darks
-        The exposure of every frame, and how many darks come first.
+    exposure_s : float
+        The exposure of every frame.
+    darks : int
+        How many dark frames to take first.
     model, cu_retardance, pol_retardance, engine, seed
         As for `calibrate`.
-    on_round
-        Called after each fit.
+    overwrite : bool
+        Replace `output` if it exists.
+    on_round : callable, optional
+        It is called after each fit, with the number of ``states`` and the ``precision`` and ``crosstalk`` so far.
 
     Returns
     -------
     Autocalibration
+        It has the last ``calibration``, the path of its ``run``, and whether the goal was ``reached``.
+
+    Examples
+    --------
+    With ``corsair daemon --config bench.toml`` running:
+
+    >>> from corsair_analysis import Goal
+    >>> from corsair_daemon import Client
+    >>> from corsair_tools import autocalibrate
+    >>> with Client.from_config("bench.toml") as client:  # doctest: +SKIP
+    ...     result = autocalibrate(client, Goal(crosstalk=2e-3), "calibration.zarr")
     """
     if output is not None:
         check_output(output, overwrite=overwrite)
@@ -149,7 +175,7 @@ def autocalibrate(
     except BaseException:
         for name in ours:
             with suppress(DaemonError):
-                client.abort(name)  # keeps the frames, and leaves the daemon free
+                client.abort(name)  # this keeps the frames, and leaves the daemon free
         raise
     client.finish()
     if output is not None:

@@ -1,5 +1,7 @@
 """The emulated bench that `corsair init` writes, and the demonstration that runs on it."""
 
+from __future__ import annotations
+
 import os
 import re
 import subprocess
@@ -21,7 +23,7 @@ _RESULTS = ("calibration.zarr", "products.zarr", "report.html")
 
 
 def _example_corona() -> xr.Dataset:
-    """Brighter and more strongly magnetised than the Sun's, so that seconds of exposure show the field."""
+    """Return a corona that is brighter and more magnetic than the Sun's, so that seconds of exposure show its field."""
     return analysis.synthetic_corona(64, field_gauss=100, peak_rate=2.5e5, contrast=5, sky=0.02)
 
 
@@ -30,16 +32,22 @@ def init_bench(folder: str | os.PathLike[str], *, overwrite: bool = False) -> li
 
     Parameters
     ----------
-    folder
-        Made if it does not exist.
-    overwrite
+    folder : path
+        The folder to write into. It is made if it does not exist.
+    overwrite : bool
         Replace these files if they exist.
 
     Returns
     -------
     list of Path
-        The bench file, the calibration plan, the observing plan and the sky. Beside the plans is
-        ``sample.toml``, which measures the emulated sample.
+        The bench file, the calibration plan, the observing plan and the sky. Beside the plans is ``sample.toml``, which
+        measures the emulated sample.
+
+    Examples
+    --------
+    >>> from corsair_tools import init_bench
+    >>> [path.name for path in init_bench("bench")]
+    ['bench.toml', 'calibrate.toml', 'observe.toml', 'sky.npz']
     """
     sky = check_output(Path(folder, "sky.npz"), overwrite=overwrite)
     written, corona = write_example(folder, overwrite=overwrite), _example_corona()
@@ -49,7 +57,7 @@ def init_bench(folder: str | os.PathLike[str], *, overwrite: bool = False) -> li
 
 @dataclass(frozen=True)
 class Demo:
-    """What the demonstration found, and the truth that the analysis never saw."""
+    """The results of the demonstration, and the true parameters and corona, which the analysis never saw."""
 
     calibration: xr.DataTree
     products: xr.Dataset
@@ -59,7 +67,11 @@ class Demo:
 
     @property
     def b_los_slope(self) -> tuple[float, float]:
-        """The weighted slope of recovered against true B_LOS over unflagged pixels, and its standard error."""
+        """The slope of recovered against true B_LOS over the unflagged pixels, and its standard error.
+
+        The line passes through the origin and is fitted by weighted least squares, so the slope is Σ (B B_true / σ²) /
+        Σ (B_true² / σ²).
+        """
         good = (self.products["flags"].values == 0) & self.corona["b_los"].notnull().values
         found, sd = (self.products[name].values[good] for name in ("b_los", "b_los_sd"))
         true = self.corona["b_los"].values[good]
@@ -70,20 +82,27 @@ class Demo:
 def run_demo(
     folder: str | os.PathLike[str], *, overwrite: bool = False, on_stage: Callable[[str], None] = lambda _: None
 ) -> Demo:
-    """Start a daemon on the emulated bench, calibrate it, observe a corona through a hard sky, and reduce that.
+    """Start a daemon on the emulated bench, calibrate it, observe a corona through a disturbed sky, and reduce that.
 
     Parameters
     ----------
-    folder
-        Receives the bench, its runs, the calibration, the products and a report.
-    overwrite
+    folder : path
+        The folder for the bench, its runs, the calibration, the products and a report.
+    overwrite : bool
         Replace an earlier demonstration's files. Its runs are kept.
-    on_stage
-        Called with a few words as each stage begins.
+    on_stage : callable, optional
+        It is called with a few words as each stage begins.
 
     Returns
     -------
     Demo
+        It has the ``calibration``, the ``products``, the path of the ``report``, and the ``truth`` and ``corona`` that
+        were emulated.
+
+    Examples
+    --------
+    >>> from corsair_tools import run_demo
+    >>> slope, error = run_demo("demo", on_stage=print).b_los_slope  # doctest: +SKIP
     """
     calibration_path, products_path, report = (
         check_output(Path(folder, name), overwrite=overwrite) for name in _RESULTS
@@ -111,25 +130,27 @@ def run_demo(
 
 
 def _enable_disturbances(bench: Path) -> None:
-    """Switch on the disturbances that the example's [emulator] tables have as comments."""
+    """Switch on the sky's disturbances, which the example's [emulator] tables have as comments."""
     devices, heading, emulator = bench.read_text("utf-8").partition("\n[emulator]\n")
     bench.write_text(devices + heading + re.sub(r"(?m)^#( (?=\[|\]|\w+ = |  )|$)", "", emulator), "utf-8")
 
 
 def _truth(bench: Path) -> dict[str, float]:
+    """Return the emulator's true parameters from a bench file, with angles in radians."""
     emulator = tomllib.loads(bench.read_text("utf-8"))["emulator"]
     values = emulator["truth"] | {"angle_jitter_deg": emulator["angle_jitter_deg"]}
     return {key.removesuffix("_deg"): np.radians(x) if key.endswith("_deg") else x for key, x in values.items()}
 
 
 def _stop_at_alarm(status: Status) -> None:
-    """The daemon would wait for an operator to mend the cause, but a demonstration has none."""
+    """Raise an error at any alarm. The daemon would wait for an operator, but a demonstration has none."""
     for text in status.alarms.values():
         raise DaemonError(text)
 
 
 @contextmanager
 def _daemon(bench: Path) -> Iterator[Client]:
+    """Run a daemon in a child process, and yield a client of it."""
     log = bench.with_name("daemon.log")
     command = [sys.executable, "-m", "corsair_tools", "daemon", "--config", str(bench)]
     with log.open("a") as output, subprocess.Popen(command, stdout=output, stderr=output) as process:

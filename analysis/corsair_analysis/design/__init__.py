@@ -1,1 +1,1 @@
-"""Choosing the states of a calibration, and when to stop."""
+"""Experimental design: choosing the states of a calibration, and deciding when it is precise enough."""

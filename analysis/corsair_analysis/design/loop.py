@@ -1,4 +1,6 @@
-"""Calibrating in rounds: measure, fit, and choose what to measure next."""
+"""Closed-loop calibration, which measures some states, fits them, and chooses the next from the posterior."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,10 +17,11 @@ from ..calibration.results import draws_at, summarize
 from ..calibration.sampling import HDI_PROBABILITY
 from ..errors import InputError
 from ..optics import Array, demodulation_matrix, modulation_matrix
-from .states import MAX_STATES, design_states
+from .states import design_states
+from .thresholds import FIRST_ROUND_SPARE, MAX_STATES, TRUSTED_FIRST_ROUNDS
 
-_FIRST_ROUND_SPARE = 4  # states beyond the number of parameters
-# The loop's states have no use for some default terms, and further kinds of noise need no states of their own.
+# These optional terms do not enlarge the first round. The loop's states cannot determine the first four, and the
+# others are further kinds of noise, which need no states of their own.
 _NOT_COUNTED = (
     "lamp_v",
     "cu_polarizer_transmission",
@@ -32,15 +35,23 @@ _NOT_COUNTED = (
 
 @dataclass(frozen=True)
 class Goal:
-    """When a calibration is good enough. All that is given must hold.
+    """The precision at which a closed-loop calibration stops. Every limit that is given must be met.
 
     Attributes
     ----------
-    precision
-        The largest standard deviation of any fitted retardance or offset, in radians.
-    crosstalk
-        What the terms of the error matrix, less the identity, stay below with 94 % probability for CORSAIR's
-        scheme. One number for all, or a matrix (out, in) with infinity where there is no limit.
+    precision : float
+        The largest posterior standard deviation allowed for any fitted retardance or offset, in radians.
+    crosstalk : array_like
+        A limit that each entry of |D·M - 1| must stay below with 94 % probability, for CORSAIR's eight modulation
+        states. D is a draw of the demodulation matrix, and M is the mean modulation matrix. Give one number for all
+        entries, or a 4 × 4 matrix (out, in) with infinity where there is no limit.
+
+    Examples
+    --------
+    >>> from math import radians
+    >>> from corsair_analysis import Goal
+    >>> Goal(precision=radians(0.05), crosstalk=2e-3).crosstalk
+    0.002
     """
 
     precision: float = np.inf
@@ -53,7 +64,11 @@ class Goal:
 
 @dataclass(frozen=True)
 class Round:
-    """The calibration after `states` measurements, its figures as `Goal` defines them, and whether they suffice."""
+    """The result of one round of a closed-loop calibration.
+
+    `calibration` is fitted to the `states` measured so far. `precision` and `crosstalk` are the values that it
+    achieves, as `Goal` defines them, and `reached` says whether the loop may stop.
+    """
 
     states: int
     calibration: xr.DataTree
@@ -75,9 +90,13 @@ def calibrate_in_rounds(
     engine: str = "auto",
     seed: int = 0,
 ) -> Iterator[Round]:
-    """Yield each round. `measure` takes the next states, and returns all readings so far."""
+    """Measure and fit in rounds until the goal or `max_states` is reached, and yield the result of each round.
+
+    `measure` is called with the next states, as `design_states` returns them, and must return all the readings so far.
+    The first round has a few more states than the model has free parameters, and each later one adds `batch`.
+    """
     terms = load_model(model, cu_retardance, pol_retardance).free
-    first = sum(not (term.optional and name in _NOT_COUNTED) for name, term in terms.items()) + _FIRST_ROUND_SPARE
+    first = sum(not (term.optional and name in _NOT_COUNTED) for name, term in terms.items()) + FIRST_ROUND_SPARE
     if not first <= max_states <= MAX_STATES or batch < 1:
         raise InputError(f"This model needs a cap of {first} to {MAX_STATES} states, and a batch of at least 1.")
     options: dict[str, Any] = {"model": model, "cu_retardance": cu_retardance, "pol_retardance": pol_retardance}
@@ -85,8 +104,7 @@ def calibrate_in_rounds(
     while True:
         states += design.sizes["state"]
         calibration = calibrate(measure(design), engine=engine, seed=seed, **options)
-        # A fit with few spare states knows its noise poorly, and may look good by luck.
-        result = _assess(states, calibration, goal, trusted=states >= min(2 * first, max_states))
+        result = _assess(states, calibration, goal, trusted=states >= min(TRUSTED_FIRST_ROUNDS * first, max_states))
         yield result
         if result.reached or states == max_states:
             return
@@ -95,6 +113,7 @@ def calibrate_in_rounds(
 
 
 def _assess(states: int, calibration: xr.DataTree, goal: Goal, *, trusted: bool) -> Round:
+    """Compare a calibration with the goal. It can reach the goal only if it converged and is `trusted`."""
     (fit,) = summarize(calibration)["fits"]
     angles = [name for name, parameter in PARAMETERS.items() if parameter.is_angle and not parameter.is_noise]
     precision = max((fit["parameters"][name]["sd"] for name in angles if name in fit["parameters"]), default=0.0)

@@ -1,1 +1,1 @@
-"""Every analysis of Hsu, Samra, Tomczyk and Kramar, run again and set beside its printed values."""
+"""A reproduction of the analyses of Hsu, Samra, Tomczyk and Kramar, compared with their printed values."""

@@ -1,4 +1,7 @@
-"""The paper's Section 4 and Appendices A to D: each a few library calls, beside the printed numbers."""
+"""The paper's analyses, one function each, and a comparison of its model with our default one.
+
+Each analysis calls the library on simulated readings, and adds its numbers and figures to a `Findings`.
+"""
 
 import math
 from functools import partial
@@ -31,7 +34,8 @@ from .simulations import (
     random_bench,
 )
 
-# The mean, and the distances from it to the ends of the HDI. Retardances count from their nominal values.
+# Each entry has the mean, and the distances from it to the ends of the HDI.
+# Retardances are differences from their nominal values.
 _TABLE_2 = {
     "lamp_q": (0.0319, 0.0007, 0.0007),
     "lamp_u": (0.0111, 0.0008, 0.0009),
@@ -49,6 +53,7 @@ _TABLE_4 = {  # for I, Q, U, V, B_LOS and the azimuth
 
 
 def posterior(study: Study, found: Findings) -> None:
+    """Reproduce Table 2 and Fig. 3: the posterior of the simulated bench, beside the UCoMP baseline."""
     fits = study.fits
     ours = summarize(fits.typical)["fits"][0]["parameters"]
     baselines = ucomp_baseline(grid_bench(0)).values, study.baseline.values
@@ -82,6 +87,7 @@ def posterior(study: Study, found: Findings) -> None:
 
 
 def predictive_checks(study: Study, found: Findings) -> None:
+    """Reproduce Figs. 4 and 14 and Eq. 13: the posterior predictive checks with 50 and 100 states."""
     checks = [predictive_check(fit) for fit in study.fits.each]
     outside = [((check.observed < check.low) | (check.observed > check.high)).sum() for check in checks]
     larger = study.repeat(partial(random_bench, states=100), study.few_seeds)
@@ -93,6 +99,7 @@ def predictive_checks(study: Study, found: Findings) -> None:
 
 
 def demodulation(study: Study, found: Findings) -> None:
+    """Reproduce Table 3 and Fig. 5: the cross-talk, and the posterior of the demodulation matrix."""
     schemes = [demodulation_posterior(fit, truth=PAPER_TRUTH) for fit in study.fits.each]
     errors, matrices = (  # (seed, row, column, draw)
         np.array([scheme[name].stack(sample=("chain", "draw")) for scheme in schemes])
@@ -128,6 +135,7 @@ def demodulation(study: Study, found: Findings) -> None:
 
 
 def field_maps(study: Study, found: Findings) -> None:
+    """Reproduce Table 4 and Figs. 6 to 8: the calibration error of field maps, beside their photon noise."""
     maps = paper_study(study.fits.typical, PAPER_TRUTH, study.corona_size)
     private = (
         "The paper's coronal model and photon rate are not public. Ours is a synthetic corona, at the rate "
@@ -150,6 +158,7 @@ def field_maps(study: Study, found: Findings) -> None:
 
 
 def number_of_states(study: Study, found: Findings) -> None:
+    """Reproduce Appendix B: how the precision grows with the number of states."""
     fraction = study.fits.median("lamp_u", "sd") / study.fits.median("lamp_u")
     found.simulated("App. B", "lamp_u, SD / mean at 50 states", 0.05, fraction, "Printed as an upper limit.")
     largest = study.repeat(partial(random_bench, states=max(study.state_counts)), 1).typical
@@ -161,6 +170,7 @@ def number_of_states(study: Study, found: Findings) -> None:
 
 
 def photon_noise(study: Study, found: Findings) -> None:
+    """Reproduce Appendix C: whether σ recovers the noise when there is photon noise alone."""
     bench, noise = study.fits.typical, 1e-4
     truth = {name: float(bench["posterior"][name].mean()) for name in PAPER_NOMINALS} | {"sigma": noise}
     fits = RepeatedFits([noise_recovery(bench, noise, seed=seed) for seed in range(study.few_seeds)], truth)
@@ -176,6 +186,7 @@ _TABLE_5 = {  # the mean and the HDI's half-width
 
 
 def lab_prototype(study: Study, found: Findings) -> None:
+    """Simulate Section 5's lab prototype, and compare its posterior with Table 5 and Fig. 10."""
     fits = study.repeat(lab_bench, study.few_seeds, retardances_only({}), LAB_TRUTH)
     private = (
         "The lab data are not public. Ours are simulated with Table 5's retardances and the noise that the "
@@ -188,6 +199,7 @@ def lab_prototype(study: Study, found: Findings) -> None:
 
 
 def error_budget(_: Study, found: Findings) -> None:
+    """Reproduce Table 6 and Eqs. 11 and 12: the error budget of the prototype's retardances."""
     budget = partial(retardance_budget, 670, bandwidth_nm=10, angle_sd=HAND_SETTING_SD, states=100)
     pol = budget(material="quartz", thickness_um=996.11)
     cu = budget(retardance=math.pi / 2, tolerance_waves=0.01, plate="cu", other_retardance=pol.retardance)
@@ -211,11 +223,13 @@ EXPLANATION = Text(
     "paper takes those as known, and so does “lab, six free”. The polariser's offset is what widens the intervals "
     "of the other offsets."
 )
+# The terms of the lab model that the paper takes as known.
 _KNOWN = {name: {"fixed": 0} for name in ("dark", "shot_noise", "flicker")}
 _KNOWN |= {"gain": {"fixed": 1}, "cu_polarizer_offset": {"fixed_deg": 0}}
 
 
 def lab_model(study: Study) -> ReportTable:
+    """Tabulate the errors, intervals and predictive scores of the lab model and the paper's, on the same readings."""
     models = {
         "paper": study.fits,
         "lab, six free": study.repeat(random_bench, study.seeds, {"base": "lab", "parameters": _KNOWN}),

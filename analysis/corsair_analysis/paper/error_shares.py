@@ -1,4 +1,4 @@
-"""The paper's Section 4.4 on the synthetic corona: calibration error beside photon noise."""
+"""The paper's Section 4.4 on a synthetic corona: the calibration error of field maps beside their photon noise."""
 
 import numpy as np
 import xarray as xr
@@ -15,29 +15,32 @@ from ..reports.panels import CYCLIC, colour_bar, diverging, draw_map, draw_spect
 from ..stokes.calibrations import Calibration, calibration_draws
 from ..stokes.demodulation import Optics, demodulation
 
+# The exposure for which the paper gives each quantity's errors.
 EXPOSURE_S = {"I": 30.0, "Q": 600.0, "U": 600.0, "V": 3600.0, "b_los": 3600.0, "azimuth": 600.0}
-PAPER_PHOTON_MSE_I = 2.10e-7
-PAPER_SAMPLES = 160
+PAPER_PHOTON_MSE_I = 2.10e-7  # from Table 4
+PAPER_SAMPLES = 160  # the number of noisy observations that the paper averages
 
 
 def _trimmed_mean(values: Array) -> Array:
-    """Table 4's ⟨⟩: the mean over the coronal pixels that lie below the 97th percentile."""
+    """Return Table 4's average ⟨⟩, the mean over the coronal pixels that lie below the 97th percentile."""
     limit = np.nanpercentile(values, 97, axis=(-2, -1), keepdims=True)
     return np.asarray(np.nanmean(np.where(values <= limit, values, np.nan), axis=(-2, -1)))
 
 
 def paper_study(calibration: Calibration, truth: Values, size: int = 400, *, seed: int = 0) -> xr.Dataset:
-    """The paper's Table 4 and the maps of its Figs. 6 to 8, for a calibration whose `truth` is known.
+    """Compute the paper's Table 4 and the maps of its Figs. 6 to 8, for a calibration whose `truth` is known.
 
-    The paper's coronal model and photon rate are not public. This uses `synthetic_corona`, at the rate that
-    gives Stokes I the paper's photon error. Stokes maps are summed over wavelength; the largest I is 1.
+    The mean squared error (MSE) from calibration is the squared bias plus the variance over the posterior's draws,
+    without photon noise. The MSE from photons is their variance under a perfect calibration. The paper's coronal model
+    and photon rate are not public, so this uses `synthetic_corona`, at the rate that gives Stokes I the paper's photon
+    MSE. The Stokes maps are summed over wavelength, and scaled so that the largest I is 1.
 
     Returns
     -------
     xarray.Dataset
-        Along ``quantity`` (I, Q, U, V, b_los, azimuth): Table 4's ``mse_cal``, ``mse_photon`` and ``share``,
-        and the maps ``truth``, ``mean_photon``, ``mean_cal``, ``mse_photon_map`` and ``mse_cal_map``.
-        ``spectrum`` is the brightest pixel's, in photo-electrons per second.
+        For each ``quantity`` (I, Q, U, V, b_los and azimuth) it has Table 4's ``mse_cal``, ``mse_photon`` and
+        ``share``, and the maps ``truth``, ``mean_photon``, ``mean_cal``, ``mse_photon_map`` and ``mse_cal_map``.
+        ``spectrum`` is that of the brightest pixel, in photo-electrons per second.
     """
     corona = synthetic_corona(size)
     visible, states = np.isfinite(corona["b_los"].values), CORSAIR_SCHEME.size
@@ -58,7 +61,7 @@ def paper_study(calibration: Calibration, truth: Values, size: int = 400, *, see
     variance = stack(np.tensordot(ideal**2, summed, 1) / unit**2, perfect["b_los_sd"] ** 2, perfect["azimuth_sd"] ** 2)
     rate = _trimmed_mean(variance[0]) * long_s / EXPOSURE_S["I"] / PAPER_PHOTON_MSE_I
     mse_photon = variance * long_s / (rate * exposure)
-    mse_photon[-1] = np.minimum(mse_photon[-1], np.pi**2 / 12)  # no worse than a guess
+    mse_photon[-1] = np.minimum(mse_photon[-1], np.pi**2 / 12)  # the variance of a uniformly random azimuth
 
     true = stack(corona["stokes"].values.sum(axis=-1) / brightest, corona["b_los"], corona["azimuth"])
     matrices = demodulation(Optics(draws), Cube(cube).scheme)
@@ -94,7 +97,7 @@ _STOKES_SHOWN = {name: (name, "% of largest I", 1e2) for name in "IQU"} | {"V": 
 
 
 def _plot_study(study: xr.Dataset, columns: dict[str, tuple[str, str, float]]) -> Figure:
-    """Truth, both means and both mean squared errors (rows) of some quantities (columns)."""
+    """Draw a column for each quantity, with maps of the truth, both means and both mean squared errors."""
     rows = {
         "truth": "truth",
         "mean_photon": "mean, photon",
@@ -121,7 +124,7 @@ def _plot_study(study: xr.Dataset, columns: dict[str, tuple[str, str, float]]) -
 
 
 def study_figures(study: xr.Dataset) -> Captioned:
-    """The paper's Figs. 6 to 8 from the result of `paper_study`, each with its caption."""
+    """Draw the paper's Figs. 6 to 8 from the result of `paper_study`, and return each with its caption."""
     scene, (maps, spectra) = panel_grid(2, 4, 5.8, shared=False)
     for axes in maps[1:]:
         axes.yaxis.set_visible(False)

@@ -1,4 +1,6 @@
-"""Running every analysis of the paper, and writing the report."""
+"""The driver that runs every analysis of the paper and writes the report."""
+
+from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
@@ -24,14 +26,14 @@ _ANALYSES = {
 
 @dataclass(frozen=True)
 class Reproduction:
-    """Our numbers beside the paper's, and the table of the lab model beside the paper's."""
+    """The comparisons with the paper's printed values, and a table that compares the lab model with the paper's."""
 
     comparisons: list[Comparison]
     lab_model: ReportTable
 
     @property
     def tally(self) -> str:
-        """How many values agree, differ and cannot be reproduced, in a sentence."""
+        """A sentence that says how many values agree, differ and cannot be reproduced."""
         count = Counter(item.status for item in self.comparisons)
         return (
             f"Of {len(self.comparisons)} printed values, {count['agrees']} agree with ours, "
@@ -51,22 +53,26 @@ def reproduce(
 
     Parameters
     ----------
-    output
-        The file to write.
-    quick
+    output : path
+        The HTML file to write.
+    quick : bool
         Use 5 seeds in place of 20, and a corona of 64 pixels a side in place of 400.
-    engine
-        As for `calibrate`.
-    overwrite
+    engine : str
+        The engine that runs Stan, as for `calibrate`.
+    overwrite : bool
         Replace `output` if it exists.
-    progress
-        Called with the number of steps done, and their total.
+    progress : callable, optional
+        It is called with the number of steps done, and their total.
 
     Returns
     -------
     Reproduction
-        Its ``comparisons`` each have a ``place``, ``quantity``, ``printed``, ``ours``, ``status`` and
-        ``remark``.
+        Its ``comparisons`` each have a ``place``, ``quantity``, ``printed``, ``ours``, ``status`` and ``remark``.
+
+    Examples
+    --------
+    >>> from corsair_analysis import reproduce
+    >>> print(reproduce("reproduction.html", quick=True).tally)  # doctest: +SKIP
     """
     check_page(output, overwrite=overwrite)
     if quick:

@@ -1,4 +1,7 @@
-"""The paper's benches, simulated. It does not state its noise: these settings give its Table 2."""
+"""Simulations of the paper's benches, and statistics of their calibrations over many seeds.
+
+The paper does not state the noise of its simulation. The settings here were chosen to give its Table 2.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +18,19 @@ from ..measurements import Measurements
 from ..optics import CORSAIR_SCHEME
 
 LAB_TRUTH = {"cu_retardance": 1.5791, "pol_retardance": 2.5872}
-"""What the paper's Table 5 found, taken here as the truth."""
+"""The retardances that the paper's Table 5 found, which are the truth of the simulated prototype."""
 
-HAND_SETTING_SD = np.radians(0.5)
-GRID_INPUTS = 12
+HAND_SETTING_SD = np.radians(0.5)  # the error of an angle that is set by hand, from the paper's Section 5
+GRID_INPUTS = 12  # the number of input polarisation states for the UCoMP baseline
 
 
 def random_bench(seed: int, states: int = 50) -> Measurements:
-    """Section 4: random states, with 1 mrad of jitter and an intensity noise of 0.0001."""
+    """Simulate Section 4's readings: random states, with 1 mrad of angle jitter and an intensity noise of 0.0001."""
     return simulate(PAPER_TRUTH, states, rng=np.random.default_rng(seed))
 
 
 def grid_bench(seed: int) -> Measurements:
-    """Appendix A: the same bench, with each random input measured in CORSAIR's eight states."""
+    """Simulate Appendix A's readings: the same bench, with each random input measured in CORSAIR's eight states."""
     rng = np.random.default_rng(seed)
     angles = np.repeat(random_states(GRID_INPUTS, rng), len(CORSAIR_SCHEME), axis=0)
     angles[:, 2] = np.tile(CORSAIR_SCHEME, GRID_INPUTS)
@@ -35,7 +38,7 @@ def grid_bench(seed: int) -> Measurements:
 
 
 def lab_bench(seed: int) -> Measurements:
-    """Section 5: 100 states set by hand to whole degrees, and 8-bit readings with a noise of 0.02."""
+    """Simulate Section 5's readings: 100 states set by hand to whole degrees, with 8 bits and a noise of 0.02."""
     rng = np.random.default_rng(seed)
     angles = np.radians(np.degrees(random_states(100, rng)).round())
     readings = simulate(LAB_TRUTH, angles, jitter=HAND_SETTING_SD, noise=0.02, rng=rng)
@@ -44,7 +47,10 @@ def lab_bench(seed: int) -> Measurements:
 
 @dataclass(frozen=True)
 class RepeatedFits:
-    """One calibration for each seed. Statistics are labelled by ``seed`` and ``parameter``."""
+    """The calibrations of one simulated bench under several seeds, and the true parameters.
+
+    Statistics have the dimensions ``seed`` and ``parameter``.
+    """
 
     each: Sequence[xr.DataTree]
     truth: Mapping[str, float]
@@ -60,28 +66,36 @@ class RepeatedFits:
 
     @property
     def errors(self) -> xr.DataArray:
+        """The posterior means minus the true values."""
         return self.summary["mean"] - self._true
 
     @property
     def coverage(self) -> float:
+        """The share of true values that lie in their highest-density interval (HDI)."""
         return float(((self.summary["hdi_low"] <= self._true) & (self._true <= self.summary["hdi_high"])).mean())
 
     @property
     def typical(self) -> xr.DataTree:
-        """The fit whose distance from the truth, in its own SDs, is the median."""
+        """The fit with the median χ² from the truth, where each error is divided by its posterior SD."""
         distance = ((self.errors / self.summary["sd"]) ** 2).sum("parameter")
         return self.each[int(np.argsort(distance.values)[len(self.each) // 2])]
 
     def median(self, name: str, statistic: str = "mean") -> float:
+        """Return the median over seeds of one statistic of a parameter."""
         return float(self.summary[statistic].sel(parameter=name).median())
 
     def half_width(self, name: str) -> float:
+        """Return the median over seeds of the half-width of a parameter's HDI."""
         return float((self.summary["hdi_high"] - self.summary["hdi_low"]).sel(parameter=name).median()) / 2
 
 
 @dataclass
 class Study:
-    """The size of a reproduction, and the results that several analyses share."""
+    """The sizes of a reproduction, and the fits that several of its analyses share.
+
+    The main simulation is repeated with `seeds` seeds, and the costlier ones with `few_seeds`. `state_counts` are the
+    numbers of states in Fig. 12, and `corona_size` is the side of the field maps in pixels.
+    """
 
     seeds: int
     few_seeds: int
@@ -96,12 +110,15 @@ class Study:
         model: ModelSource = "paper",
         truth: Mapping[str, float] = PAPER_TRUTH,
     ) -> RepeatedFits:
+        """Calibrate the readings that `bench` simulates for each of the seeds 0 to `count` - 1."""
         return RepeatedFits([calibrate(bench(seed), model=model, engine=self.engine) for seed in range(count)], truth)
 
     @cached_property
     def fits(self) -> RepeatedFits:
+        """The calibrations of Section 4's bench with the paper's model."""
         return self.repeat(random_bench, self.seeds)
 
     @cached_property
     def baseline(self) -> Baseline:
+        """The UCoMP point calibration of Appendix A's readings, fitted by CMA-ES."""
         return ucomp_baseline(grid_bench(0), optimizer="cma")

@@ -1,4 +1,6 @@
-"""Figures of a calibration. Each is a Matplotlib Figure of its own, which pyplot knows nothing of."""
+"""Figures of a calibration. Each is a Matplotlib Figure that is not registered with pyplot."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,7 +30,7 @@ MARKS = {"truth": (RED, "--"), "UCoMP baseline": (GREEN, ":")}
 
 
 def panels(count: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Axes]]:
-    """A page-wide figure with `count` panels, `columns` to a row."""
+    """Return a page-wide figure and its `count` axes, in rows of `columns` that are `height` inches high."""
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(10, height * rows + 0.3), layout="constrained")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
@@ -38,7 +40,7 @@ def panels(count: int, columns: int, height: float = 3.0) -> tuple[Figure, list[
 
 
 def shared_legend(figure: Figure) -> None:
-    """One legend above the panels, with each label once."""
+    """Put one legend above all the panels, with each label once."""
     entries = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
@@ -46,18 +48,29 @@ def shared_legend(figure: Figure) -> None:
 
 
 def predictive_figure(calibration: CalibrationSource, wavelength_nm: float | None = None) -> Figure:
-    """Predicted against observed readings, and the residuals (the paper's Figs. 4 and 14).
+    """Plot the posterior predictive check: predicted against observed readings, and the residuals.
+
+    This corresponds to the paper's Figs. 4 and 14.
 
     Parameters
     ----------
-    calibration
-        What `calibrate` returned, or its path.
-    wavelength_nm
-        Needed where the calibration has several.
+    calibration : xarray.DataTree or path
+        The result of `calibrate`.
+    wavelength_nm : float, optional
+        The wavelength to show. It is needed if the calibration has several.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as analysis
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    >>> calibration = analysis.calibrate(readings, model="paper")
+    >>> analysis.predictive_figure(calibration).savefig("residuals.png")
     """
     check = predictive_check(calibration, wavelength_nm)
     observed, predicted, z = (check[name].values for name in ("observed", "predicted", "z"))
@@ -97,18 +110,31 @@ def predictive_figure(calibration: CalibrationSource, wavelength_nm: float | Non
 def demodulation_figure(
     scheme: xr.Dataset, *, truth: Mapping[str, float] | None = None, baseline: Baseline | None = None
 ) -> Figure:
-    """Each row of a demodulation matrix, and the posterior of each entry about its mean (the paper's Fig. 5).
+    """Plot each row of a demodulation matrix, and the posterior of each entry about its mean (the paper's Fig. 5).
 
     Parameters
     ----------
-    scheme
-        What `demodulation_posterior` returned.
-    truth, baseline
-        True parameters by name, and what `ucomp_baseline` returned for the same states, to be marked.
+    scheme : xarray.Dataset
+        The result of `demodulation_posterior`.
+    truth : mapping, optional
+        The true parameters by name, whose matrix is then marked.
+    baseline : optional
+        The result of `ucomp_baseline` for the same states, whose matrix is then marked.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as analysis
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    >>> calibration = analysis.calibrate(readings, model="paper")
+    >>> figure = analysis.demodulation_figure(analysis.demodulation_posterior(calibration), truth=PAPER_TRUTH)
+    >>> figure.axes[3].get_title()
+    'Stokes V'
     """
     draws = scheme["demodulation"].stack(sample=("chain", "draw")).values
     mean = draws.mean(axis=-1)
@@ -145,16 +171,26 @@ def demodulation_figure(
 
 
 def trend_figure(calibration: CalibrationSource) -> Figure:
-    """Each parameter against wavelength, with its interval. Fits that did not converge are marked.
+    """Plot each parameter against wavelength, with its interval. Fits that did not converge are marked.
 
     Parameters
     ----------
-    calibration
-        What `calibrate` returned for several wavelengths, or its path.
+    calibration : xarray.DataTree or path
+        The result of `calibrate` for several wavelengths.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as analysis
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    >>> calibration = analysis.calibrate(readings, model="paper")
+    >>> analysis.trend_figure(calibration).axes[-1].get_xlabel()
+    'wavelength (nm)'
     """
     summary = open_calibration(calibration)["summary"].to_dataset().load()
     wavelength, failed = summary["wavelength_nm"].values, ~summary["converged"].values
@@ -178,18 +214,28 @@ def trend_figure(calibration: CalibrationSource) -> Figure:
 
 
 def precision_figure(precision: xr.Dataset, *, nominal: Mapping[str, float] | None = None) -> Figure:
-    """Each parameter's fractional uncertainty against the number of states (the paper's Fig. 12).
+    """Plot each parameter's fractional uncertainty against the number of states (the paper's Fig. 12).
 
     Parameters
     ----------
-    precision
-        What `precision_by_states` returned.
-    nominal
-        Values, by name, from which parameters are counted in place of 0.
+    precision : xarray.Dataset
+        The result of `precision_by_states`.
+    nominal : mapping, optional
+        Nominal values by name. The uncertainty of such a parameter is divided by its distance from that value.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as analysis
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    >>> calibration = analysis.calibrate(readings, model="paper")
+    >>> analysis.precision_figure(analysis.precision_by_states(calibration, [25, 50])).axes[0].get_xlabel()
+    'states'
     """
     figure, (axes,) = panels(1, 1, 4.0)
     states = precision["states"].values
@@ -209,7 +255,7 @@ def precision_figure(precision: xr.Dataset, *, nominal: Mapping[str, float] | No
     return figure
 
 
-_BINS = 40
+_BINS = 40  # along each axis of a corner plot's histograms
 
 
 def corner_figure(
@@ -220,22 +266,34 @@ def corner_figure(
     truth: Mapping[str, float] | None = None,
     baseline: Baseline | None = None,
 ) -> Figure:
-    """The posterior of each parameter and of each pair (the paper's Fig. 3).
+    """Draw a corner plot of the posterior of each parameter and of each pair (the paper's Fig. 3).
 
     Parameters
     ----------
-    calibration
-        What `calibrate` returned, or its path.
-    wavelength_nm
-        Needed where the calibration has several.
-    names
+    calibration : xarray.DataTree or path
+        The result of `calibrate`.
+    wavelength_nm : float, optional
+        The wavelength to show. It is needed if the calibration has several.
+    names : sequence of str, optional
         The parameters to show. The default is all that are free.
-    truth, baseline
-        True values by name (angles in radians), and what `ucomp_baseline` returned, to be marked.
+    truth : mapping, optional
+        True values by name, with angles in radians, which are then marked.
+    baseline : optional
+        The result of `ucomp_baseline`, whose values are then marked.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as analysis
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0), wavelength_nm=670)
+    >>> calibration = analysis.calibrate(readings, model="paper")
+    >>> len(analysis.corner_figure(calibration, names=["cu_retardance", "pol_retardance"]).axes)
+    3
     """
     tree = open_calibration(calibration)
     posterior = tree["posterior"].to_dataset().isel(wavelength_nm=fit_index(tree, wavelength_nm))
@@ -252,7 +310,7 @@ def corner_figure(
     ]
     limits = [_limits(values, list(marked.values())) for values, marked in zip(draws, marks, strict=True)]
 
-    # Fixed margins, since a layout engine takes seconds over this many panels.
+    # The margins are fixed, since a layout engine takes seconds over this many panels.
     count = len(names)
     size = min(10.0, 2.5 + 1.25 * count)
     figure = Figure(figsize=(size, size))
@@ -283,6 +341,7 @@ def corner_figure(
 
 
 def _limits(draws: Array, marks: list[float]) -> tuple[float, float]:
+    """Return the limits of an axis that shows all the draws and the marked values."""
     low, high = min([draws.min(), *marks]), max([draws.max(), *marks])
     return low - 0.03 * (high - low), high + 0.03 * (high - low)
 
@@ -292,6 +351,7 @@ def _centres(edges: Array) -> Array:
 
 
 def _marginal(axes: Axes, draws: Array) -> None:
+    """Draw the smoothed histogram of one parameter, and shade its highest-density interval."""
     counts, edges = np.histogram(draws, _BINS)
     density = gaussian_filter(counts.astype(float), 1.5)
     low, high = array_stats.hdi(draws, HDI_PROBABILITY)
@@ -303,6 +363,7 @@ def _marginal(axes: Axes, draws: Array) -> None:
 
 
 def _joint(axes: Axes, x: Array, y: Array) -> None:
+    """Shade the regions that hold 94 % and 50 % of the joint posterior of two parameters."""
     counts, y_edges, x_edges = np.histogram2d(y, x, _BINS)
     density = gaussian_filter(counts, 1.2)
     ranked = np.sort(density, axis=None)[::-1]
@@ -312,6 +373,7 @@ def _joint(axes: Axes, x: Array, y: Array) -> None:
 
 
 def _corner_ticks(axes: Axes, across: str | None, up: str | None) -> None:
+    """Label a panel's axes with the parameters `across` and `up`, and hide an axis whose name is None."""
     for axis, name in ((axes.xaxis, across), (axes.yaxis, up)):
         if name is None:
             axis.set_visible(False)

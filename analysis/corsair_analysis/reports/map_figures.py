@@ -1,4 +1,6 @@
-"""Figures of field maps. Each is a Matplotlib figure that needs no pyplot."""
+"""Figures of field maps. Each is a Matplotlib Figure that is not registered with pyplot."""
+
+from __future__ import annotations
 
 import numpy as np
 import xarray as xr
@@ -17,6 +19,8 @@ from .panels import CYCLIC, Scale, colour_bar, diverging, draw_map, draw_spectra
 Captioned = list[tuple[str, Figure]]
 
 _MEANINGS = {"b_los": ", positive towards us", "azimuth": " from the analyser", "velocity": ", positive away"}
+_NOISY_PIXEL = 3  # a pixel whose error is over this many times the median does not set a colour scale
+# The first colour is for unflagged pixels, and the others follow the bits of `Flag`.
 _FLAG_COLOURS = (
     "white",
     "black",
@@ -33,6 +37,7 @@ _FLAG_COLOURS = (
 
 
 def _one_map(products: StrPath | xr.Dataset) -> xr.Dataset:
+    """Open the products, and refuse a time series."""
     products = open_products(products)
     if "time" in products.dims:
         raise InputError("These products hold a series of maps. Choose one, as in products.isel(time=0).")
@@ -40,8 +45,8 @@ def _one_map(products: StrPath | xr.Dataset) -> xr.Dataset:
 
 
 def _scale(name: str, values: np.ndarray, sd: np.ndarray) -> Scale:
-    """Colours that the noisiest pixels do not stretch."""
-    better = values[sd <= 3 * np.median(sd[np.isfinite(sd)])] if np.isfinite(sd).any() else values
+    """Return the colour scale for a product, whose limits leave out the noisiest pixels."""
+    better = values[sd <= _NOISY_PIXEL * np.median(sd[np.isfinite(sd)])] if np.isfinite(sd).any() else values
     if name.endswith("azimuth"):
         return CYCLIC
     if name == "line_width":
@@ -50,14 +55,26 @@ def _scale(name: str, values: np.ndarray, sd: np.ndarray) -> Scale:
 
 
 def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
-    """A map, its combined error, and calibration's share of that error.
+    """Plot a map, its combined error, and the calibration's share of its variance.
 
     Parameters
     ----------
-    products
-        One map of what `reduce` returned, or its path.
-    name
-        ``b_los``, ``azimuth``, ``dolp``, ``velocity``, ``line_width``, ``radial_azimuth`` or ``b_los_null``.
+    products : xarray.Dataset or path
+        The result of `reduce`. Of a series, select one time.
+    name : str
+        One of ``b_los``, ``azimuth``, ``dolp``, ``velocity``, ``line_width``, ``radial_azimuth`` and ``b_los_null``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import corsair_analysis as analysis
+    >>> optics = {"pol_retardance": 2.2}
+    >>> products = analysis.reduce(analysis.modulate(analysis.synthetic_corona(16), optics, 100), optics)
+    >>> analysis.plot_map(products, "azimuth").axes[0].get_title()
+    'Azimuth'
     """
     products = _one_map(products)
     if name not in SHOWN or name not in products:
@@ -81,12 +98,24 @@ def plot_map(products: StrPath | xr.Dataset, name: str = "b_los") -> Figure:
 
 
 def plot_overview(products: StrPath | xr.Dataset) -> Figure:
-    """The line's brightness, its degree of linear polarisation, and the flags.
+    """Plot maps of the line's intensity, its degree of linear polarisation, and the flags.
 
     Parameters
     ----------
-    products
-        One map of what `reduce` returned, or its path.
+    products : xarray.Dataset or path
+        The result of `reduce`. Of a series, select one time.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import corsair_analysis as analysis
+    >>> optics = {"pol_retardance": 2.2}
+    >>> products = analysis.reduce(analysis.modulate(analysis.synthetic_corona(16), optics, 100), optics)
+    >>> [axes.get_title() for axes in analysis.plot_overview(products).axes[:3]]
+    ['Line intensity', 'Linear polarisation', 'Flags']
     """
     products = _one_map(products)
     figure, [row] = panel_grid(1, 3, 4.4)
@@ -94,7 +123,7 @@ def plot_overview(products: StrPath | xr.Dataset) -> Figure:
     units = products["line_intensity"].attrs["units"]
     colour_bar(draw_map(row[0], products, brightness, logarithmic(brightness, "inferno")), row[0], units)
     colour_bar(draw_map(row[1], products, dolp, linear(dolp)), row[1], "degree of linear polarisation (%)")
-    # A pixel with several flags shows the lowest.
+    # A pixel with several flags shows the one with the lowest bit.
     flags = products["flags"].values.astype(int)
     present, shown = np.unique(np.frexp(flags & -flags)[1], return_inverse=True)
     colours = ListedColormap([_FLAG_COLOURS[number] for number in present])
@@ -116,14 +145,26 @@ def plot_overview(products: StrPath | xr.Dataset) -> Figure:
 
 
 def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
-    """The Stokes spectra of one pixel, with their combined errors.
+    """Plot the Stokes spectra of one pixel, with their combined errors.
 
     Parameters
     ----------
-    products
-        One map of what `reduce` returned, or its path.
-    y, x
-        The pixel.
+    products : xarray.Dataset or path
+        The result of `reduce`. Of a series, select one time.
+    y, x : int
+        The indices of the pixel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import corsair_analysis as analysis
+    >>> optics = {"pol_retardance": 2.2}
+    >>> products = analysis.reduce(analysis.modulate(analysis.synthetic_corona(16), optics, 100), optics)
+    >>> [axes.get_title() for axes in analysis.plot_spectra(products, y=8, x=1).axes]
+    ['I', 'Q', 'U', 'V']
     """
     pixel = _one_map(products).isel(y=y, x=x)
     figure, [row] = panel_grid(1, 4, 2.7, shared=False)
@@ -133,7 +174,7 @@ def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
 
 
 def _plot_null(products: xr.Dataset) -> Figure:
-    """The null field in the colours of the real one, its distribution, and the parts of the real one's error."""
+    """Plot the null field on the colour scale of B_LOS, its distribution, and the parts of the error of B_LOS."""
     figure, [(null_map, z_scores, parts)] = panel_grid(1, 3, 3.6, shared=False)
     null, good = products["b_los_null"].values, products["flags"].values == 0
     scale = _scale("b_los", products["b_los"].values, products["b_los_sd"].values)
@@ -151,6 +192,7 @@ def _plot_null(products: xr.Dataset) -> Figure:
 
 
 def _plot_motions(products: xr.Dataset) -> Figure:
+    """Plot those of the Doppler velocity, the line width and the radial azimuth that have values."""
     names = [name for name in ("velocity", "line_width", "radial_azimuth") if products[name].count()]
     figure, [row] = panel_grid(1, len(names), 4.4)
     for axes, name in zip(row, names, strict=True):
@@ -163,6 +205,7 @@ def _plot_motions(products: xr.Dataset) -> Figure:
 
 
 def _draw_z_scores(axes: Axes, z_scores: dict[str, np.ndarray], label: str) -> None:
+    """Draw histograms of errors in units of their SD, beside the standard normal density that they should follow."""
     bins = np.linspace(-4.5, 4.5, 37)
     for name, z in z_scores.items():
         axes.stairs(np.histogram(z[np.isfinite(z)], bins)[0] / (max(z.size, 1) * np.diff(bins)), bins, label=name)
@@ -172,6 +215,7 @@ def _draw_z_scores(axes: Axes, z_scores: dict[str, np.ndarray], label: str) -> N
 
 
 def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
+    """Plot the true B_LOS of a simulation, the recovered against the true values, and the errors over their SDs."""
     figure, [(true_map, scatter, z_scores)] = panel_grid(1, 3, 3.6, shared=False)
     true, found = truth["b_los"].values, products["b_los"].values
     good = (products["flags"].values == 0) & np.isfinite(true)
@@ -186,7 +230,10 @@ def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
 
 
 def report_figures(products: xr.Dataset, truth: xr.Dataset | None = None) -> Captioned:
-    """The figures of a report, each with its caption. Of a series, the most complete early map is shown."""
+    """Return the figures of the maps for a report, each with its caption.
+
+    Of a series, the map shown is the one with the fewest missing pixels among the first eight.
+    """
     which = ""
     if "time" in products.dims:
         index = int((products["flags"][:8].values & Flag.MISSING).sum(axis=(1, 2)).argmin())

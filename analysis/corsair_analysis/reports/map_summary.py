@@ -1,4 +1,4 @@
-"""A few figures that sum up products, for people to read."""
+"""Tables that summarise field maps: their median errors, and the counts of their flags."""
 
 import numpy as np
 import xarray as xr
@@ -16,19 +16,25 @@ SHOWN = {
     "radial_azimuth": ("Radial azimuth", "°", 180 / np.pi),
     "b_los_null": ("Null field", "G", 1.0),
 }
-"""The label, unit and scale in which people read each map."""
+"""The label and unit with which each map is shown, and the factor that converts its values to that unit."""
 
-SAMPLED_MAPS = 8
+SAMPLED_MAPS = 8  # the most maps of a series that a summary reads, so that it stays quick
 
 
 def error_parts(products: xr.Dataset, name: str) -> list[np.ndarray]:
-    """The calibration, photon, excess and combined errors of a map. Products of the first release have no excess."""
+    """Return the calibration, photon, excess and combined errors of a map.
+
+    Products of release 0.1.0 have no excess error, and get zeros for it.
+    """
     nothing = 0 * products[f"{name}_sd"]
     return [products.get(name + suffix, nothing).values for suffix in ERRORS]
 
 
 def summary_tables(products: xr.Dataset) -> list[ReportTable]:
-    """The median errors, and how many pixels carry each flag. A long series is sampled."""
+    """Return a table of the median errors, and one of how many pixels carry each flag.
+
+    Of a long series, only `SAMPLED_MAPS` evenly spaced maps are read.
+    """
     count, line = products.sizes.get("time", 1), products.attrs["line"]
     scope = f"{count} map{'s' * (count > 1)} of {products.sizes['y']} × {products.sizes['x']} pixels"
     if "exposing_share" in products.coords:

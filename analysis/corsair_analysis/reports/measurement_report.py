@@ -1,4 +1,4 @@
-"""The part of a report that shows a measurement."""
+"""The part of a report that shows a measured Stokes vector or Mueller matrix, with its figures."""
 
 from dataclasses import replace
 
@@ -14,21 +14,24 @@ from .calibration_figures import BLUE, GREY, PALE, panels
 from .page import Block, Picture, ReportTable, Section, Text
 from .wording import INTERVAL, at_fits, at_wavelength, detail_tables, measurement_remarks, spectrum_table
 
-_MOST_REMARKS = 12
+_MOST_REMARKS = 12  # the most that the verdict lists; the table of wavelengths has them all
+_FEW_WAVELENGTHS = 20  # up to this many, each gets its own error bar and their table is not folded
+_SAME_WAVELENGTH = 1e-3  # the relative difference allowed for a wavelength that was typed with few digits
 
 
 def shown_index(measurement: xr.Dataset, wavelength_nm: float | None) -> int:
-    """Which wavelength to show in detail: the one asked for, or else the middle one."""
+    """Return the index of the wavelength to show in detail, which is the one asked for or else the middle one."""
     known = measurement["wavelength_nm"].values
     if wavelength_nm is None or np.isnan(known).all():
         return len(known) // 2
     index = int(np.nanargmin(np.abs(known - wavelength_nm)))
-    if not np.isclose(known[index], wavelength_nm, rtol=1e-3):
+    if not np.isclose(known[index], wavelength_nm, rtol=_SAME_WAVELENGTH):
         raise InputError(f"Nothing was measured at {wavelength_nm:g} nm. The nearest is {known[index]:g} nm.")
     return index
 
 
 def measurement_verdict(measurement: xr.Dataset) -> list[Block]:
+    """Return a banner that says whether the measurement is physical, with its warnings and notes."""
     results = as_json(measurement)["results"]
     unphysical = [result for result in results if not result["physical"]]
     doubtful = [result for result in results if result["warnings"]]
@@ -46,6 +49,7 @@ def measurement_verdict(measurement: xr.Dataset) -> list[Block]:
 
 
 def measurement_sections(measurement: xr.Dataset, index: int) -> list[Section]:
+    """Return the details at the wavelength `index`, preceded by the spectra if there are several wavelengths."""
     results, is_light = as_json(measurement)["results"], measurement.attrs["kind"] == "stokes"
     detail: list[Block] = [*detail_tables(results[index])]
     if ellipse := ellipse_figure(measurement.isel(wavelength_nm=index)):
@@ -60,13 +64,14 @@ def measurement_sections(measurement: xr.Dataset, index: int) -> list[Section]:
     spectrum: list[Block] = [
         Picture(f"{first}. Pale blue marks the {INTERVAL} intervals.", components_figure(measurement)),
         Picture(f"{second}.", derived_figure(measurement)),
-        replace(spectrum_table(results), folded=len(results) > 20),
+        replace(spectrum_table(results), folded=len(results) > _FEW_WAVELENGTHS),
         ReportTable("Warnings and notes at every wavelength", ["nm", "Remarks"], rows, folded=True),
     ]
     return [Section("Spectrum", spectrum), Section("Measurement", detail)]
 
 
 def measurement_provenance(measurement: xr.Dataset) -> Text:
+    """Return a list of the input, calibration, seed and software version that the measurement was made from."""
     attrs = measurement.attrs
     calibration = attrs.get("calibration_id", {})
     facts = [
@@ -79,11 +84,8 @@ def measurement_provenance(measurement: xr.Dataset) -> Text:
     return Text("The measurement was made from:", items=facts)
 
 
-_FEW = 20  # wavelengths, up to which each gets an error bar of its own
-
-
 def _spectrum(axes: Axes, measurement: xr.Dataset, name: str, title: str, entry: tuple[int, ...] = ()) -> None:
-    """One number against wavelength, with its interval."""
+    """Draw one quantity, or one `entry` of a vector or matrix, against wavelength with its interval."""
     wavelength = measurement["wavelength_nm"].values
     mean, low, high = (np.moveaxis(measurement[name + ending].values, 0, -1)[entry] for ending in ("", "_low", "_high"))
     is_angle = QUANTITIES[measurement.attrs["kind"]][name].is_angle
@@ -93,14 +95,14 @@ def _spectrum(axes: Axes, measurement: xr.Dataset, name: str, title: str, entry:
         axes.text(0.5, 0.5, "not determined", color=GREY, ha="center", va="center", transform=axes.transAxes)
         axes.set(xticks=[], yticks=[])
         return
-    if name.endswith("azimuth"):  # follow it through ±90°
+    if name.endswith("azimuth"):  # unwrap it, so that the curve does not jump at ±90°
         turns, known = np.zeros_like(mean), np.isfinite(mean)
         turns[known] = np.unwrap(mean[known], period=np.pi) - mean[known]
         if np.ptp((mean + turns)[known]) < 1.5 * np.pi:
             mean, low, high = mean + turns, low + turns, high + turns
     if is_angle:
         mean, low, high = np.degrees([mean, low, high])
-    if len(wavelength) <= _FEW:
+    if len(wavelength) <= _FEW_WAVELENGTHS:
         axes.vlines(wavelength, low, high, color=PALE, linewidth=5)
         axes.plot(wavelength, mean, "o", color=BLUE, markersize=3)
     else:
@@ -110,7 +112,7 @@ def _spectrum(axes: Axes, measurement: xr.Dataset, name: str, title: str, entry:
 
 
 def components_figure(measurement: xr.Dataset) -> Figure:
-    """The Stokes parameters, or the 4 × 4 panel, against wavelength."""
+    """Plot the Stokes parameters, or the 16 entries of the Mueller matrix, against wavelength."""
     if measurement.attrs["kind"] == "stokes":
         figure, axes = panels(4, 2, height=2.4)
         _spectrum(axes[0], measurement, "stokes", "I", (0,))
@@ -126,7 +128,7 @@ def components_figure(measurement: xr.Dataset) -> Figure:
 
 
 def derived_figure(measurement: xr.Dataset) -> Figure:
-    """What follows from those, against wavelength."""
+    """Plot the derived quantities, such as the degree of polarisation or the retardance, against wavelength."""
     quantities = QUANTITIES[measurement.attrs["kind"]]
     names = [name for name, quantity in quantities.items() if not quantity.dims and name != "transmission"]
     figure, axes = panels(len(names), 3, height=2.2)
@@ -137,14 +139,17 @@ def derived_figure(measurement: xr.Dataset) -> Figure:
 
 
 def ellipse_points(azimuth: float, ellipticity: float) -> Array:
-    """The field (2, point) of a state of unit intensity over one period."""
+    """Return the electric field (2, point) of a polarisation state of unit intensity, over one period."""
     phase = np.linspace(0, 2 * np.pi, 241)
     field = np.exp(1j * azimuth) * (np.cos(ellipticity) * np.cos(phase) + 1j * np.sin(ellipticity) * np.sin(phase))
     return np.array([field.real, field.imag])
 
 
 def ellipse_figure(result: xr.Dataset) -> Figure | None:
-    """At one wavelength, the ellipse of the light, or those of a sample's axes. None if there is none to draw."""
+    """Draw the polarisation ellipse of a light at one wavelength, or the ellipses of a sample's eigenstates.
+
+    The result is None if no ellipse is determined.
+    """
     states = {"": "The polarised part of the light"}
     if result.attrs["kind"] == "mueller":
         states = {"retardance_": "The retarder's fast state", "diattenuation_": "The state that passes best"}

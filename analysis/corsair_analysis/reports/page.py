@@ -1,4 +1,4 @@
-"""A page of sections, written as one HTML file that needs nothing else."""
+"""The blocks that a report is made of, and the writing of them as one self-contained HTML file."""
 
 import base64
 import io
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Text:
-    """A paragraph, which a `tone` sets off as a banner, and a list below it."""
+    """A paragraph, with an optional list of `items` below it. A `tone` turns it into a coloured banner."""
 
     text: str
     tone: Literal["", "good", "doubt", "bad"] = ""
@@ -27,7 +27,7 @@ class Text:
 
 @dataclass(frozen=True)
 class ReportTable:
-    """Rows of text. One that is `folded` shows only its caption until it is opened."""
+    """A table of text, for a report or a terminal. In a report, a `folded` one shows only its caption until opened."""
 
     caption: str
     header: Sequence[str]
@@ -35,7 +35,7 @@ class ReportTable:
     folded: bool = False
 
     def styles(self) -> list[str]:
-        """The style of each column: numbers stand to the right, and only sentences wrap."""
+        """Return the CSS class of each column, so that numbers align to the right and only sentences wrap."""
         return [_style([row[index] for row in self.rows]) for index in range(len(self.header))]
 
 
@@ -47,12 +47,13 @@ def _style(cells: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure, and what a reader should see in it."""
+    """A Matplotlib figure and its caption."""
 
     caption: str
     figure: "Figure"
 
     def data_uri(self) -> str:
+        """Return the figure as a PNG image that can be embedded in the page."""
         self.figure.savefig(png := io.BytesIO(), format="png", dpi=120)
         return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
@@ -62,6 +63,8 @@ Block = Text | ReportTable | Picture
 
 @dataclass(frozen=True)
 class Section:
+    """A titled part of a report."""
+
     title: str
     blocks: Sequence[Block]
 
@@ -74,7 +77,7 @@ def check_page(output: StrPath, *, overwrite: bool) -> None:
 
 
 def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool) -> Path:
-    """Write the page. Every piece of text is escaped, whoever wrote it."""
+    """Write the sections as one HTML file, and return its path. All text is escaped, whoever wrote it."""
     import jinja2
 
     environment = jinja2.Environment(

@@ -1,4 +1,4 @@
-"""The panels that map figures are made of, and their colour scales."""
+"""The image panels, spectrum panels and colour scales from which the figures of maps are made."""
 
 from typing import Any
 
@@ -18,40 +18,43 @@ from ..optics import Array
 Scale = dict[str, Any]
 
 WIDTH_INCHES = 10.0
-BLANK = "0.6"  # pixels without a value; a grey that no scale uses
+BLANK = "0.6"  # the grey of pixels without a value, which no colour scale uses
 CYCLIC: Scale = {"cmap": "twilight", "norm": Normalize(-90, 90)}
 
 
 def _limits(values: Array, low: float, high: float) -> tuple[float, float]:
+    """Return two percentiles of the finite values, with an upper one that is never zero."""
     finite = values[np.isfinite(values)]
     bottom, top = np.percentile(finite, [low, high]) if finite.size else (1.0, 1.0)
     return float(bottom), float(top) or 1.0
 
 
 def diverging(values: Array) -> Scale:
-    """A scale centred on zero, which the few noisiest pixels do not stretch."""
+    """Return a colour scale centred on zero. It ends at the 99th percentile, so that outliers do not stretch it."""
     _, top = _limits(np.abs(values), 0, 99)
     return {"cmap": "RdBu_r", "norm": Normalize(-top, top)}
 
 
 def linear(values: Array, cmap: str = "viridis", *, from_zero: bool = True) -> Scale:
+    """Return a linear colour scale from zero, or from the 1st percentile, to the 99th percentile."""
     bottom, top = _limits(values, 1, 99)
     return {"cmap": cmap, "norm": Normalize(0 if from_zero else min(bottom, 0.99 * top), top)}
 
 
 def logarithmic(values: Array, cmap: str = "viridis") -> Scale:
+    """Return a logarithmic colour scale over the positive values, which spans at least a decade."""
     bottom, top = _limits(values[values > 0], 1, 99.5)
     return {"cmap": cmap, "norm": LogNorm(min(bottom, top / 10), top)}
 
 
 def panel_grid(rows: int, columns: int, height: float, *, shared: bool = True) -> tuple[Figure, Any]:
-    """A figure of the report's width, with its axes (row, column)."""
+    """Return a figure of the report's width and `height` inches, and its axes as an array (row, column)."""
     figure = Figure(figsize=(WIDTH_INCHES, height), layout=ConstrainedLayoutEngine(h_pad=0.08))
     return figure, figure.subplots(rows, columns, sharex=shared, sharey=shared, squeeze=False)
 
 
 def draw_map(axes: Axes, where: xr.Dataset, values: Array, scale: Scale) -> ScalarMappable:
-    """Draw `values` (y, x) at the coordinates of `where`."""
+    """Draw the image `values` (y, x) at the coordinates of the dataset `where`, in arcseconds if it has them."""
     even = grids(where)
     image = on_grid(xr.Variable(("y", "x"), values), even, np.nan)
     edges = []
@@ -87,7 +90,7 @@ def colour_bar(drawn: ScalarMappable, axes: Any, label: str) -> Colorbar:
 
 
 def draw_spectra(row: Any, wavelength_nm: Array, stokes: Array, sd: Array | None, units: str) -> None:
-    """Draw I, Q, U and V on four axes."""
+    """Draw the spectra of I, Q, U and V on a row of four axes, with error bars if `sd` is given."""
     centre = round(float(wavelength_nm.mean()), 2)
     for index, axes in enumerate(row):
         axes.axhline(0, color="0.8", linewidth=0.8)

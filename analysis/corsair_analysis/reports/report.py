@@ -1,4 +1,6 @@
-"""The report on a calibration, and on the measurement or field maps that were made with it."""
+"""The assembly of the HTML report on a calibration, a measurement, field maps or a flight."""
+
+from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
@@ -37,7 +39,7 @@ from .wording import (
     wavelength_table,
 )
 
-_MOST_REMARKS = 12
+_MOST_REMARKS = 12  # the most that the verdict lists; the table of wavelengths has them all
 
 
 def write_report(
@@ -58,30 +60,40 @@ def write_report(
 
     Parameters
     ----------
-    output
-        The file to write.
-    calibration, products, measurement
-        What `calibrate`, `reduce` and `measure` returned, or their paths.
-    flight
-        A folder of runs, or some runs, whose timeline is shown with the logbook that lies beside them.
-    wavelength_nm
-        Which wavelength to show in detail, where there are several. The default is the measurement's middle one,
-        or else the one nearest the products' spectra, or else the calibration's middle one. The verdict and the
-        trends cover them all.
-    truth, true_maps
-        For a simulation: the true parameters by name (angles in radians), and the true ``b_los`` and
-        ``azimuth``.
-    baseline
-        What `ucomp_baseline` returned, to be drawn beside the posterior; or its optimizer, to fit it to the
-        calibration's own readings.
-    title
-        The default names the input.
-    overwrite
+    output : path
+        The HTML file to write.
+    calibration, products, measurement : optional
+        The results of `calibrate`, `reduce` and `measure`, or their paths.
+    flight : path or list of paths, optional
+        A folder of runs, or some runs. Their timeline is shown with the logbook that lies beside them.
+    wavelength_nm : float, optional
+        Which wavelength to show in detail, if there are several. The default is the measurement's middle one, or else
+        the one nearest the products' spectra, or else the calibration's middle one. The verdict and the trends cover
+        them all.
+    truth : mapping, optional
+        The true parameters of a simulation by name, with angles in radians.
+    true_maps : xarray.Dataset, optional
+        The true ``b_los`` and ``azimuth`` of a simulation.
+    baseline : optional
+        The result of `ucomp_baseline`, to be drawn beside the posterior. Give "powell" or "cma" instead to fit it to
+        the calibration's own readings with that optimiser.
+    title : str, optional
+        The page's heading. The default names the input.
+    overwrite : bool
         Replace `output` if it exists.
 
     Returns
     -------
     pathlib.Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import corsair_analysis as analysis
+    >>> optics = {"pol_retardance": 2.2}
+    >>> products = analysis.reduce(analysis.modulate(analysis.synthetic_corona(16), optics, 100), optics)
+    >>> analysis.write_report("report.html", products=products).name
+    'report.html'
     """
     if all(given is None for given in (calibration, products, measurement, flight)):
         raise InputError("There is nothing to report. Give a calibration, a measurement, products or runs.")
@@ -133,6 +145,7 @@ def write_report(
 
 
 def _other_calibration(subject: str, result: xr.Dataset, tree: xr.DataTree | None) -> list[Block]:
+    """Return a warning if `result` was made with a calibration other than the one in this report."""
     used = [each.get("calibration_id", {}) for each in result.attrs.get("calibrations") or [result.attrs]]
     if tree is None or any(all(tree.attrs[key] == value for key, value in one.items()) for one in used):
         return []
@@ -140,6 +153,7 @@ def _other_calibration(subject: str, result: xr.Dataset, tree: xr.DataTree | Non
 
 
 def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:
+    """Return a banner that says whether the fits converged, with their warnings and notes."""
     failed = [fit for fit in fits if not fit["converged"]]
     doubtful = [fit for fit in fits if fit["warnings"]]
     if failed:
@@ -158,6 +172,7 @@ def _calibration_verdict(fits: Sequence[Fit], chosen: Fit) -> list[Block]:
 
 
 def _first(lines: list[str]) -> list[str]:
+    """Shorten a long list of remarks, and say where the others are."""
     more = len(lines) - _MOST_REMARKS
     return lines if more <= 0 else [*lines[:_MOST_REMARKS], f"And {more} more, listed under Trends with wavelength."]
 
@@ -165,6 +180,7 @@ def _first(lines: list[str]) -> list[str]:
 def _calibration_sections(
     tree: xr.DataTree, fits: Sequence[Fit], fit: Fit, truth: Mapping[str, float] | None, baseline: Baseline | None
 ) -> list[Section]:
+    """Return the parameters, predictive checks and demodulation of `fit`, and the trends of all `fits`."""
     wavelength, at = fit["wavelength_nm"], at_wavelength(fit["wavelength_nm"])
     table = parameter_table(fit, truth)
     described = ReportTable(
@@ -203,6 +219,7 @@ def _calibration_sections(
 def _demodulation(
     tree: xr.DataTree, wavelength_nm: float | None, truth: Mapping[str, float] | None, baseline: Baseline | None
 ) -> list[Block]:
+    """Return the figure and tables of the demodulation matrix, or the reason why there is no such matrix."""
     states = (baseline.pol_wp, baseline.pol_lp) if baseline else ()
     truth = truth if truth and "pol_retardance" in truth else None
     try:
@@ -234,6 +251,7 @@ def _demodulation(
 
 
 def _provenance(tree: xr.DataTree) -> Text:
+    """Return a list of the input, model, sampler and versions that the calibration was made from."""
     attrs, sizes = tree.attrs, tree["posterior"].sizes
     versions = ", ".join(f"{name} {number}" for name, number in json.loads(attrs["versions"]).items())
     facts = [
@@ -247,6 +265,7 @@ def _provenance(tree: xr.DataTree) -> Text:
 
 
 def _maps_verdict(maps: xr.Dataset, flags: ReportTable) -> Text:
+    """Return a banner that says how many pixels are unflagged, with the reduction's notes."""
     count, share = next(((row[1], row[2]) for row in flags.rows if row[0] == "none"), ("", ""))
     notes = maps.attrs["notes"]
     if not count:

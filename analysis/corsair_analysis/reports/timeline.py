@@ -1,4 +1,4 @@
-"""A flight's timeline: what was taken when, what went wrong, and the housekeeping."""
+"""The part of a report that shows a flight: when frames were taken, what interrupted them, and the housekeeping."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,12 +22,12 @@ from .panels import WIDTH_INCHES
 
 _INTERRUPTION_COLOURS = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
 _HOUSEKEEPING = {"temperature_c": ("Detector, °C", 1.0), "disk_free_bytes": ("Free disk, GB", 1e-9)}
-_MOST_ROWS, _MOST_POINTS = 200, 20_000
-_OWN_LOGBOOK_S = 60.0  # of runs that are named one by one, the logbook is shown from this long before to after
+_MOST_ROWS, _MOST_POINTS = 200, 20_000  # in a table and in a curve, so that the page of a long flight stays small
+_OWN_LOGBOOK_S = 60.0  # for runs that are named one by one, the logbook is shown this long before and after them
 
 
 def flight_report(paths: Paths) -> tuple[Text, Section]:
-    """A line for the verdict, and the section."""
+    """Return a summary of the flight for the report's verdict, and the section with its timeline."""
     flight = read_flight(paths)
     logbook, listed = _logbook(paths_among(paths), flight), listing(flight)
     intervals = sorted(logbook.intervals(), key=lambda interval: interval.start)
@@ -68,12 +68,14 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
 
 
 def _table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Block]:
+    """Return a table of at most `_MOST_ROWS` rows, which is folded if it is long, or nothing if it is empty."""
     if len(rows) > _MOST_ROWS:
         caption += f": the first {_MOST_ROWS} of {len(rows)}"
     return [ReportTable(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
 
 
 def _logbook(paths: Sequence[Path], flight: Flight) -> LogbookEntries:
+    """Read the logbooks beside the runs. If runs were named one by one, keep only the entries from about their time."""
     each = [read_logbook(folder) for folder in dict.fromkeys(part.path.parent for part in flight.parts)]
     entries = [entry for logbook in each for entry in logbook.entries]
     times = seconds(np.concatenate([part.intact_columns["time_utc"].values for part in flight.parts]))
@@ -84,11 +86,12 @@ def _logbook(paths: Sequence[Path], flight: Flight) -> LogbookEntries:
 
 
 def _dates(times: ArrayLike) -> np.ndarray:
+    """Convert seconds since 1970 to datetime64."""
     return np.asarray((np.asarray(times) * 1e6).astype("datetime64[us]"))
 
 
 def _exposure_intervals(flight: Flight, kind: str) -> Array:
-    """The starts and ends (interval, 2) of the frames of one kind that follow each other."""
+    """Return the start and end times (interval, 2) of each unbroken sequence of frames of one kind."""
     found = []
     for run in (part.intact_columns for part in flight.parts):
         frames = np.flatnonzero(kinds_of(run)[kind])
@@ -100,7 +103,7 @@ def _exposure_intervals(flight: Flight, kind: str) -> Array:
 
 
 def _readings(flight: Flight, logbook: LogbookEntries, key: str) -> Array:
-    """The times and values (2, point) of one quantity, in the logbook and with the frames."""
+    """Return the times and values (2, point) of a housekeeping quantity, from the logbook and the frames' records."""
     runs = [part.intact_columns for part in flight.parts if key in part.columns]
     with_frames = [np.array([seconds(run["time_utc"].values), run[key].values]) for run in runs]
     points = np.concatenate([np.array(logbook.housekeeping(key), dtype=float), *with_frames], axis=1)
@@ -109,15 +112,17 @@ def _readings(flight: Flight, logbook: LogbookEntries, key: str) -> Array:
 
 
 def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
+    """Draw a labelled row of bars for each entry of `lanes`, which holds their start and end times and a colour."""
     for row, (intervals, colour) in enumerate(lanes.values()):
         start, end = date2num(_dates(intervals)).T
         bars = list(zip(start, end - start, strict=True))
-        axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.8)  # the edge shows even the briefest
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.8)  # the edge keeps brief bars visible
     axes.set_yticks(range(len(lanes)), list(lanes), parse_math=False)
     axes.set_ylim(len(lanes) - 0.5, -0.5)
 
 
 def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
+    """Plot when each kind of frame was taken, the alarms, holds and downtime, and the housekeeping below them."""
     lanes = {kind: (spans, BLUE) for kind in KINDS if (spans := _exposure_intervals(flight, kind)).size}
     for kind, colour in _INTERRUPTION_COLOURS.items():
         if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:

@@ -1,4 +1,7 @@
-"""Results as people read them: in degrees, with the digits that their errors justify."""
+"""Calibrations and measurements as tables and phrases, with angles in degrees and the digits that errors justify.
+
+The commands print these too, so this module does not import Matplotlib.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,15 +17,15 @@ from ..measuring.results import QUANTITIES
 from .page import ReportTable
 
 Fit = Mapping[str, Any]
-"""One of the fits that `summarize` gives."""
+"""The summary of a calibration at one wavelength, as `summarize` lists it under ``fits``."""
 
 INTERVAL = f"{100 * HDI_PROBABILITY:.0f} %"
-_MACHINE_PRECISION = 1e-12
+_MACHINE_PRECISION = 1e-12  # an SD below this comes from floating-point rounding, and is not shown
 
 
 @dataclass(frozen=True)
 class ParameterStyle:
-    """How a parameter is shown: its value times `factor` is in `unit`."""
+    """The label, symbol and unit with which a parameter is shown. Its value times `factor` is in `unit`."""
 
     label: str
     symbol: str
@@ -30,10 +33,12 @@ class ParameterStyle:
     factor: float = 1.0
 
     def titled(self, title: str) -> str:
+        """Return `title` followed by the unit in brackets, if there is a unit."""
         return f"{title} ({self.unit})" if self.unit else title
 
 
 def parameter_style(name: str) -> ParameterStyle:
+    """Return the style of a model parameter. The only names outside `PARAMETERS` are the plates' thicknesses."""
     if name not in PARAMETERS:
         plate = "CU" if name.startswith("cu") else "Pol"
         return ParameterStyle(f"{plate} plate thickness", rf"$t_\mathrm{{{plate}}}$", "µm")
@@ -46,7 +51,7 @@ def parameter_style(name: str) -> ParameterStyle:
 
 
 def rounded(value: float, sd: float) -> str:
-    """A value, down to the second significant digit of its error."""
+    """Format a value down to the second significant digit of its error `sd`."""
     if not 0 < sd < math.inf:
         return f"{value:.6g}"
     digits = 1 - math.floor(math.log10(sd))
@@ -54,13 +59,14 @@ def rounded(value: float, sd: float) -> str:
 
 
 def plus_minus(value: float, sd: float) -> str:
+    """Format "value ± sd", or the value alone if its error is only that of rounding."""
     if sd < _MACHINE_PRECISION:
         return f"{round(value, 12) + 0.0:g}"
     return f"{rounded(value, sd)} ± {rounded(sd, sd)}"
 
 
 def parameter_table(fit: Fit, truth: Mapping[str, float] | None = None) -> ReportTable:
-    """The statistics of each parameter, with angles in degrees."""
+    """Tabulate the posterior statistics of each parameter, and its true value if `truth` is given."""
     rows = []
     for name, statistics in fit["parameters"].items():
         style = parameter_style(name)
@@ -83,7 +89,7 @@ def at_wavelength(wavelength_nm: float | None) -> str:
 
 
 def at_fits(some: Sequence[Fit], fits: Sequence[Fit]) -> str:
-    """The wavelengths of some of the fits, to follow a statement about them."""
+    """Return a phrase such as " at 670, 700 nm" that says which of all the `fits` a statement concerns."""
     if len(fits) == 1:
         return ""
     if len(some) == len(fits):
@@ -94,7 +100,10 @@ def at_fits(some: Sequence[Fit], fits: Sequence[Fit]) -> str:
 
 
 def remarks(fits: Sequence[Fit], kind: str) -> list[str]:
-    """Each of the ``warnings`` or ``notes`` once, with its wavelengths. Those of failed fits come first."""
+    """Return each distinct remark of the fits once, with the wavelengths that it concerns.
+
+    `kind` is "warnings" or "notes". The remarks of fits that did not converge come first.
+    """
     concerned: dict[str, list[Fit]] = {}
     for fit in sorted(fits, key=lambda fit: fit["converged"]):
         for remark in fit[kind]:
@@ -106,7 +115,7 @@ def remarks(fits: Sequence[Fit], kind: str) -> list[str]:
 
 
 def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> ReportTable:
-    """A row for each fit, with the named parameters or all that are free."""
+    """Tabulate the mean and SD at each wavelength of the named parameters, or else of all that are free."""
     names = names or list(dict.fromkeys(name for fit in fits for name in fit["parameters"]))
 
     def cell(fit: Fit, name: str) -> str:
@@ -122,13 +131,14 @@ def wavelength_table(fits: Sequence[Fit], names: Sequence[str] = ()) -> ReportTa
 
 
 def matrix_table(caption: str, draws: xr.DataArray, rows: list[str], header: list[str]) -> ReportTable:
-    """The mean and standard deviation of each entry of a matrix (chain, draw, row, column)."""
+    """Tabulate the mean and SD of each entry of a matrix, from its draws (chain, draw, row, column)."""
     means, sds = draws.mean(("chain", "draw")).values, draws.std(("chain", "draw")).values
     cells = [[name, *map(plus_minus, mean, sd)] for name, mean, sd in zip(rows, means, sds, strict=True)]
     return ReportTable(caption, header, cells)
 
 
 def error_matrix_table(caption: str, scheme: xr.Dataset) -> ReportTable:
+    """Tabulate the cross-talk between the Stokes parameters, from the result of `demodulation_posterior`."""
     names = scheme["stokes"].values
     header = ["", *(f"{name} in" for name in names)]
     caption += " Entries are means ± SD, and one with no SD is exact to rounding."
@@ -136,6 +146,7 @@ def error_matrix_table(caption: str, scheme: xr.Dataset) -> ReportTable:
 
 
 def efficiency_table(scheme: xr.Dataset) -> ReportTable:
+    """Tabulate the modulation efficiencies, from the result of `demodulation_posterior`."""
     caption = "Modulation efficiencies. The best balanced scheme has 1 for I, and 0.577 for Q, U and V."
     return matrix_table(
         caption, scheme["efficiency"].expand_dims("row", -2), ["Efficiency"], ["", *scheme["stokes"].values]
@@ -143,7 +154,7 @@ def efficiency_table(scheme: xr.Dataset) -> ReportTable:
 
 
 Result = Mapping[str, Any]
-"""One of the results that `as_json` gives."""
+"""A measurement at one wavelength, as `as_json` lists it under ``results``."""
 
 _HEADLINES = {
     "stokes": ("stokes", "dop", "azimuth", "ellipticity"),
@@ -156,7 +167,10 @@ def _kind(result: Result) -> str:
 
 
 def _numbers(result: Result, names: Sequence[str]) -> dict[str, dict[str, float]]:
-    """The statistics of each single number among some quantities, by its title."""
+    """Return the statistics of the named quantities in the units in which they are shown, by their row titles.
+
+    A Stokes vector gives a row for each component. The Mueller matrix gives none, as it has a table of its own.
+    """
     numbers = {}
     for name in names:
         quantity = QUANTITIES[_kind(result)][name]
@@ -178,13 +192,13 @@ def _numbers(result: Result, names: Sequence[str]) -> dict[str, dict[str, float]
 def _cell(mean: float | None, sd: float | None) -> str:
     if mean is None or sd is None or math.isnan(mean):
         return "NaN"
-    if 0 < sd < 1e-7 and abs(mean) < 1e-3:  # such as a power in watts
+    if 0 < sd < 1e-7 and abs(mean) < 1e-3:  # tiny values, such as a power in watts, need an exponent
         return f"{mean:.{max(1, 1 + math.floor(math.log10(abs(mean) / sd + 1)))}e} ± {sd:.1e}"
     return plus_minus(mean, sd)
 
 
 def detail_tables(result: Result) -> list[ReportTable]:
-    """All that was measured at one wavelength."""
+    """Tabulate all that was measured at one wavelength, with the errors from calibration and from noise."""
     rows = []
     for title, found in _numbers(result, list(QUANTITIES[_kind(result)])).items():
         sd = found["sd"]
@@ -209,7 +223,7 @@ def detail_tables(result: Result) -> list[ReportTable]:
 
 
 def spectrum_table(results: Sequence[Result]) -> ReportTable:
-    """A row for each wavelength, with the main quantities."""
+    """Tabulate the main quantities of a measurement, with a row for each wavelength."""
     numbers = [_numbers(result, _HEADLINES[_kind(result)]) for result in results]
     rows = [
         [f"{result['wavelength_nm']:g}", *(_cell(one["mean"], one["sd"]) for one in found.values())]
@@ -219,5 +233,5 @@ def spectrum_table(results: Sequence[Result]) -> ReportTable:
 
 
 def measurement_remarks(results: Sequence[Result], kind: str) -> list[str]:
-    """Each of the ``warnings`` or ``notes`` once, with its wavelengths. Those of unphysical results come first."""
+    """Return each distinct warning or note of a measurement once, with those of unphysical results first."""
     return remarks([{**result, "converged": result["physical"]} for result in results], kind)

@@ -31,8 +31,10 @@ def _options(
 
 
 class _Say(logging.Handler):
+    """A logging handler that prints each message on stderr."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())  # through whatever stderr is now, so as not to tear a progress bar
+        say(record.getMessage())  # a progress bar replaces sys.stderr, so it must be looked up each time
 
 
 def main() -> None:

@@ -13,6 +13,10 @@ from .terminal import Overwrite, print_table, progress_bar, say
 
 app = typer.Typer()
 
+# A model is clearly worse if its ELPD falls short by this much, and by this many standard errors. This is the usual
+# rule of thumb for leave-one-out comparisons, since the standard error of a small difference is itself unreliable.
+_WORSE_ELPD, _WORSE_ERRORS = 4, 2
+
 Model = Annotated[str, typer.Option(metavar="lab|paper|FILE", help="Which parameters are free, and their priors.")]
 CuRetardance = Annotated[float | None, typer.Option(help="The calibration unit's nominal retardance.")]
 PolRetardance = Annotated[float | None, typer.Option(help="The polarimeter's nominal retardance.")]
@@ -113,7 +117,10 @@ def calibrate(
 def _fit_each(
     runs: list[Path], folder: Path, start: str | None, end: str | None, overwrite: bool, fit: Callable[..., Any]
 ) -> dict[str, Any]:
-    """The summary of each calibration, by the name of its store. One that was cut short before is fitted again."""
+    """Fit each calibration sequence in the runs into `folder`, and return the summaries by the stores' names.
+
+    A store that exists is kept, unless it was fitted to a sequence that has since grown.
+    """
     import corsair_analysis as analysis
     from corsair_analysis.detector.lamp import calibration_periods
     from corsair_analysis.runs.periods import Period, iso_utc, middle
@@ -146,7 +153,13 @@ def compare(calibrations: Annotated[list[Path], typer.Argument(help="Of the same
     ranking = compare_models({str(path): path for path in calibrations})
     columns = (ranking[name].values for name in ("model", "elpd", "elpd_diff", "diff_se", "unreliable"))
     rows = [
-        [name, f"{elpd:.1f}", f"{diff:.1f} ± {se:.1f}", "yes" if diff > max(4, 2 * se) else "no", str(unreliable)]
+        [
+            name,
+            f"{elpd:.1f}",
+            f"{diff:.1f} ± {se:.1f}",
+            "yes" if diff > max(_WORSE_ELPD, _WORSE_ERRORS * se) else "no",
+            str(unreliable),
+        ]
         for name, elpd, diff, se, unreliable in zip(*columns, strict=True)
     ]
     print_table("Best first", ["Calibration", "ELPD", "Behind by", "Clearly worse", "Pareto k > 0.7"], rows)
@@ -175,7 +188,7 @@ def radians(degrees: float | None) -> float | None:
 
 
 def print_fits(summary: Mapping[str, Any], truth: Mapping[str, float] | None = None) -> None:
-    """Print one fit in full, or a line for each of several, and then the verdict."""
+    """Print one fit in full, or a line for each of several, and then the verdict with its warnings and notes."""
     from corsair_analysis.reports.wording import parameter_table, remarks, wavelength_table
 
     fits = summary["fits"]
@@ -194,6 +207,7 @@ def print_fits(summary: Mapping[str, Any], truth: Mapping[str, float] | None = N
 
 
 def exit_unless_converged(summary: Mapping[str, Any]) -> None:
+    """Exit with status 3 if any fit did not converge."""
     if failed := sum(not fit["converged"] for fit in summary["fits"]):
         say(f"{failed} of {len(summary['fits'])} fits did not converge. The warnings say why.")
         raise typer.Exit(3)

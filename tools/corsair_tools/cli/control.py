@@ -1,4 +1,4 @@
-"""`corsair ctl`: commands to a running daemon."""
+"""The subcommands of `corsair ctl`, which send requests to a running daemon."""
 
 import json
 import os
@@ -40,6 +40,7 @@ ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon
 def connect(
     config: Path | None, address: str | None, key: Path | None, server_key: Path | None, timeout_s: float = 10.0
 ) -> "Client":
+    """Return a client for the given address or bench file, or else for the first default bench file that exists."""
     if not config and not address:
         config = next(filter(os.path.isfile, (DEFAULT_CONFIG, SERVICE_CONFIG)), None)
     if address and not config:
@@ -219,6 +220,8 @@ def confirm(
 
 
 def _plain_command(name: str) -> Callable[[typer.Context], None]:
+    """Return a command that calls the client's method `name` with no arguments, and prints the status."""
+
     def command(context: typer.Context) -> None:
         print_status(getattr(context.obj(), name)())
 

@@ -19,14 +19,14 @@ from corsair_daemon import Client, DaemonError, Status
 
 from .status import describe, printable
 
-_SILENCE_S = 3.0
+_SILENCE_S = 3.0  # after this long without a status, the view is marked as old
 _PREVIEW_COLUMNS = 32
 _STATE_STYLES = {"running": "bold green", "degraded": "bold red", "held": "bold red", "idle": "bold"}
 
 
 @dataclass
 class Dashboard:
-    """The newest of what a daemon has published."""
+    """The latest status, events and preview image that a daemon has published."""
 
     status: Status
     heard_at: float = field(default_factory=time.monotonic)
@@ -34,6 +34,7 @@ class Dashboard:
     preview: dict[str, Any] | None = None
 
     def update(self, topic: str, message: dict[str, Any]) -> None:
+        """Take in one telemetry message."""
         if topic.startswith("status"):
             self.status, self.heard_at = Status.from_message(message), time.monotonic()
         elif topic.startswith("event"):
@@ -42,6 +43,7 @@ class Dashboard:
             self.preview = message
 
     def render(self, width: int, height: int) -> RenderableType:
+        """Lay out the status above the events and the preview, for a terminal of the given size."""
         summary = self._summary()
         lines = max(height - len(Console(width=width).render_lines(summary, pad=False)) - 2, 1)
         lower = Table.grid(expand=True)
@@ -78,7 +80,7 @@ class Dashboard:
         return Panel(table, title=title, title_align="left", subtitle=f"{clock}, Ctrl-C quits", subtitle_align="right")
 
     def _picture(self, lines: int) -> RenderableType:
-        """The preview in half-block characters, with row 0 at the bottom."""
+        """Draw the preview in half-block characters, with row 0 at the bottom."""
         if not self.preview:
             return Panel("", title="no frame yet", height=lines + 2)
         (rows, columns), levels = self.preview["shape"], self.preview["pixels"]
@@ -111,7 +113,7 @@ def _event_line(event: dict[str, Any]) -> Text:
 
 
 def show(client: Client) -> None:
-    """Draw until Ctrl-C. Without a terminal, print a line for each status and event."""
+    """Redraw the dashboard until Ctrl-C. Without a terminal, print a line for each status and event instead."""
     board, console = Dashboard(client.status()), Console()
     messages = client.listen()
     with contextlib.suppress(KeyboardInterrupt), Live(console=console, screen=True, auto_refresh=False) as live:
@@ -119,7 +121,7 @@ def show(client: Client) -> None:
             client.timeout_s = 1.0
             if message:
                 board.update(*message)
-            elif time.monotonic() - board.heard_at > _SILENCE_S - 1:  # the telemetry may not reach this far
+            elif time.monotonic() - board.heard_at > _SILENCE_S - 1:  # ask, in case no telemetry gets here
                 with contextlib.suppress(DaemonError):
                     board.status, board.heard_at = client.status(), time.monotonic()
             if console.is_terminal:

@@ -1,4 +1,4 @@
-"""Commands that choose which states to measure."""
+"""The commands that choose which calibration states to measure: `design` and `autocal`."""
 
 import math
 from pathlib import Path
@@ -143,6 +143,7 @@ def autocal(
 
 
 def _crosstalk_limits(items: list[str]) -> list[list[float]]:
+    """Parse --crosstalk into a 4 × 4 matrix (out, in) of limits, with infinity where none was given."""
     given = numbers([item.upper() if "=" in item else f"all={item}" for item in items], "--crosstalk")
     everywhere = given.pop("all", math.inf)
     limits = [[given.pop(source + into, everywhere) for source in "IQUV"] for into in "IQUV"]

@@ -1,4 +1,4 @@
-"""The command that checks a computer and its devices."""
+"""The command `corsair doctor`, which checks a computer and its devices."""
 
 import json
 import os
@@ -68,7 +68,7 @@ def doctor(
 
 
 def _passive_checks(bench: "Bench | None", folder: Path) -> list["Finding"]:
-    """What can be found without touching a device."""
+    """Check the USB devices' presence and permissions, the disk and Stan, without commanding any device."""
     from corsair_daemon.config.bench import DaemonSettings
     from corsair_hardware import DetectorSettings, StageSettings
     from corsair_hardware.doctor.diagnosis import Finding, diagnose_usb
@@ -89,7 +89,10 @@ def _passive_checks(bench: "Bench | None", folder: Path) -> list["Finding"]:
 
 
 def _exercise(bench: "Bench", folder: Path, output: Path, findings: list["Finding"]) -> None:
-    """The file is written even after Ctrl-C, as a device that hangs is worth a report."""
+    """Exercise the devices, and write the findings and the USB traffic to `output` as JSON.
+
+    The file is written even after Ctrl-C, because a device that hangs is worth a report.
+    """
     from importlib.metadata import version
 
     from corsair_hardware.doctor.exercise import Exercise
@@ -121,6 +124,7 @@ def _exercise(bench: "Bench", folder: Path, output: Path, findings: list["Findin
 
 
 def _show(new_findings: Iterable["Finding"], findings: list["Finding"]) -> None:
+    """Print each new finding as it arrives, and append it to `findings`."""
     for finding in new_findings:
         findings.append(finding)
         verdict = "ok" if finding.ok else "PROBLEM"
@@ -131,6 +135,7 @@ _ENTER = EnterKey()
 
 
 def _ask(instruction: str) -> None:
+    """Give the operator an instruction, and wait for Enter."""
     _ENTER.forget_typed_ahead()
     say(f"{instruction}, and then press Enter.")
     while not _ENTER.is_pressed():
@@ -147,7 +152,10 @@ def _check_output(output: Path, overwrite: bool) -> None:
 
 
 def _check_disk(folder: Path, min_free_mb: float) -> tuple[bool, str, str]:
-    """The folder need not exist yet: the daemon makes it."""
+    """Check that the data folder is writable and has room, and return the fields of a finding.
+
+    The folder need not exist yet, since the daemon makes it. Its nearest existing parent is then checked.
+    """
     existing = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
     if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
         return (False, "disk", f"cannot write in {existing}; change its permissions, or choose another data_dir")

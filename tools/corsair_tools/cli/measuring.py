@@ -12,7 +12,7 @@ from .terminal import Overwrite, print_table, progress_bar, say
 
 app = typer.Typer()
 
-_MOST_REMARKS = 20
+_MOST_REMARKS = 20  # the most warnings, and the most notes, that are printed
 
 
 @app.command(epilog="Example: corsair measure sample.csv -c calibration.zarr --mueller -o sample.zarr")

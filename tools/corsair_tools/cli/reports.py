@@ -10,6 +10,8 @@ from .terminal import Overwrite, print_table, progress_bar
 
 app = typer.Typer()
 
+_EXPLAINED_Z = 2  # a budget explains a difference of up to this many SD, as 95 % of chance differences are
+
 Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
 
 
@@ -119,7 +121,7 @@ def budget(
     rows = [[name, f"{math.degrees(value):.3f}", f"{value:.4f}"] for name, value in angles.items()]
     print_table(f"Retardance at {wavelength_nm:g} nm", ["", "degrees", "radians"], rows)
     if z is not None:
-        print(f"z = {z:.2f}: the budget {'explains' if abs(z) < 2 else 'does not explain'} the difference.")
+        print(f"z = {z:.2f}: the budget {'explains' if abs(z) < _EXPLAINED_Z else 'does not explain'} the difference.")
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""Commands that list and check what the daemon wrote."""
+"""The commands that list and verify the runs that a daemon wrote."""
 
 import json
 from pathlib import Path
@@ -60,7 +60,7 @@ def verify(run: Runs) -> None:
 
 
 def _in_order(inputs: list[Path]) -> tuple[list[Path], list[str]]:
-    """Every run among the inputs, and which parts of their plans are missing."""
+    """Return the runs among the inputs in the order in which they were taken, and a remark on each missing part."""
     if len(inputs) == 1 and (inputs[0] / "frames").is_dir():
         return inputs, []
     from corsair_analysis import InputError
@@ -69,7 +69,7 @@ def _in_order(inputs: list[Path]) -> tuple[list[Path], list[str]]:
     paths = find_runs(inputs)
     try:
         flight = read_flight(paths)
-    except InputError:  # which `verify` then names
+    except InputError:  # verifying each run will name the cause
         return paths, []
     places = {part.path: place for place, part in enumerate(flight.parts)}
     ordered = sorted(paths, key=lambda path: places.get(path.absolute(), len(places)))
@@ -77,6 +77,7 @@ def _in_order(inputs: list[Path]) -> tuple[list[Path], list[str]]:
 
 
 def _is_intact(run: Path) -> bool:
+    """Verify one run, print any damage, and return whether it is intact."""
     with progress_bar(f"Verifying {run.name}") as progress:
         found = corsair_daemon.verify(run, progress)
     for fault in found.faults:

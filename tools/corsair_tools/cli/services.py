@@ -1,4 +1,4 @@
-"""Commands that run the daemon and the recorder, and watch them."""
+"""The commands that run the daemon, the recorder and the mirror, watch a daemon, and make their keys."""
 
 import contextlib
 import faulthandler
@@ -83,8 +83,8 @@ if TYPE_CHECKING:
     from corsair_daemon import MirrorStatus
 
 
-_ONCE_TIMEOUT_S = 60.0
-_LOG_INTERVAL_S = 60.0
+_ONCE_TIMEOUT_S = 60.0  # how long `mirror --once` waits for an answer by default
+_LOG_INTERVAL_S = 60.0  # the time between entries on a mirror's progress in the log
 
 
 @app.command()
@@ -164,7 +164,7 @@ def share(
 
 @contextlib.contextmanager
 def _mirror_progress() -> Iterator[Callable[["MirrorStatus"], None]]:
-    """A line that is kept up to date where a person is looking, and otherwise an entry in the log each minute."""
+    """Yield a callback that shows a mirror's status: on one updated line at a terminal, or else in the log."""
     import shutil
 
     import structlog
@@ -190,7 +190,10 @@ def _mirror_progress() -> Iterator[Callable[["MirrorStatus"], None]]:
 
 @contextlib.contextmanager
 def as_service(config: Path | None = None) -> Iterator[None]:
-    """Run a service's body. Under systemd, failed starts come ever less often, until `config` changes."""
+    """Set up the logging of a long-running command.
+
+    Under systemd, each failed start is followed by a longer wait, until the bench file `config` changes.
+    """
     from corsair_daemon.systemd import backing_off, configure_logs
 
     configure_logs()

@@ -1,4 +1,4 @@
-"""Commands for a first try: demo and init."""
+"""The commands that set things up: `demo`, `init` and `install`."""
 
 import os
 from pathlib import Path

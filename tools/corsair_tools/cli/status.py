@@ -1,4 +1,4 @@
-"""Telling a person what a daemon is doing, and passing on their answers."""
+"""A daemon's status in words, and the relaying of its alarms and prompts to the operator."""
 
 import sys
 from datetime import timedelta
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def describe(status: "Status") -> dict[str, str]:
-    """A status in words, by heading. What a daemon sends cannot steer the terminal."""
+    """Return the status as lines of text by heading, with any control characters replaced."""
     rows = {"bench": status.bench, "state": status.state}
     rows |= {f"{name} alarm": text for name, text in status.alarms.items()}
     for name, hold in status.holds.items():
@@ -43,6 +43,7 @@ def describe(status: "Status") -> dict[str, str]:
 
 
 def printable(text: str) -> str:
+    """Replace control characters with "?", so that text from a daemon cannot send escape codes to the terminal."""
     return "".join(character if character.isprintable() else "?" for character in text)
 
 
@@ -54,7 +55,7 @@ def print_status(now: "Status") -> None:
 
 
 def relay_prompts(client: "Client") -> None:
-    """While waiting, pass on each alarm, hold and request once. At a terminal, Enter confirms."""
+    """Make the client print each new alarm, hold and prompt while it waits. At a terminal, Enter confirms a prompt."""
     enter = EnterKey() if sys.stdin and sys.stdin.isatty() else None
     told: set[str] = set()
     asked: tuple[str | None, str | None] = (None, None)
@@ -81,4 +82,5 @@ def relay_prompts(client: "Client") -> None:
 
 
 def _confirming(status: "Status") -> str:
+    """Return the command that confirms the present prompt."""
     return f"`corsair ctl confirm{f' {status.prompt_id}' if status.prompt_id else ''}`"

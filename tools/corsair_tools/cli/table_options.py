@@ -35,7 +35,7 @@ def table_keywords(
     decimal: Decimal,
     encoding: Encoding,
 ) -> dict[str, Any]:
-    """The keywords of `read_table` for the options that were given. A run takes none."""
+    """Convert the table options that were given to keywords of `read_table`, and refuse them if `source` is a run."""
     keywords = {
         "columns": pairs(column, "--column"),
         "fixed_deg": {
@@ -59,7 +59,7 @@ def table_keywords(
 
 
 def pairs(items: list[str] | None, option: str) -> dict[str, str]:
-    """The values of a repeated NAME=VALUE option."""
+    """Parse the values of a repeated NAME=VALUE option."""
     result = {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items or ())}
     if not all(result.values()) or len(result) < len(items or ()):
         raise typer.BadParameter("write each as NAME=VALUE, and give each name once.", param_hint=option)
@@ -67,7 +67,7 @@ def pairs(items: list[str] | None, option: str) -> dict[str, str]:
 
 
 def numbers(items: list[str] | None, option: str) -> dict[str, float]:
-    """The values of a repeated NAME=NUMBER option."""
+    """Parse the values of a repeated NAME=NUMBER option."""
     return {name: _number(value, option) for name, value in pairs(items, option).items()}
 
 
@@ -89,7 +89,7 @@ def _start_and_step(text: str) -> tuple[float, float]:
 
 
 def _wanted(items: list[str] | None) -> dict[str, list[str]]:
-    """A column that is named twice may have either value."""
+    """Parse --where into the accepted values of each column. A column that is named twice may have either value."""
     wanted: dict[str, list[str]] = {}
     for item in items or ():
         for name, value in pairs([item], "--where").items():

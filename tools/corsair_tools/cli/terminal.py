@@ -1,4 +1,4 @@
-"""What the commands share: options, tables on stdout, and progress on stderr."""
+"""What the commands share: tables on stdout, messages and progress on stderr, and the reading of Enter."""
 
 import os
 import select
@@ -11,11 +11,11 @@ from typing import Annotated
 import typer
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
-_DOUBLED_S = 1.0
+_DOUBLED_S = 1.0  # nobody sets a stage this quickly, so a second Enter within this time is an accident
 
 
 def say(message: str) -> None:
-    """Tell the user something that is not a result."""
+    """Print a message on stderr, which keeps stdout for results."""
     print(message, file=sys.stderr)
 
 
@@ -27,16 +27,21 @@ def print_path(path: object) -> None:
 
 
 class EnterKey:
-    """Enter at a terminal, as an answer to what has just been asked, and never as an echo of the last answer."""
+    """A reader of the Enter key that ignores presses typed ahead, and the second of a double press.
+
+    Either would confirm that a stage was set by hand before the operator had set it.
+    """
 
     def __init__(self) -> None:
         self._pressed_at = -_DOUBLED_S
 
     def forget_typed_ahead(self) -> None:
+        """Discard what was typed before the prompt appeared."""
         while self._read():
             pass
 
     def is_pressed(self) -> bool:
+        """Return whether Enter has been pressed since the last call, without waiting."""
         before = self._pressed_at
         if not self._read():
             return False

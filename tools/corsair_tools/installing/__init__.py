@@ -1,1 +1,1 @@
-"""Setting up the services on a computer. `files/` holds what systemd and udev read."""
+"""The installation of the systemd services. The folder `files/` holds the units, udev rules and account definition."""

@@ -1,4 +1,7 @@
-"""Changes to a computer, which can be shown before they are made. Paths are those that the service will see."""
+"""The changes that an installation can make, each of which can be printed before it is made.
+
+Paths are those that the service will see, even when the installation goes into an image under another root.
+"""
 
 import grp
 import os
@@ -16,7 +19,7 @@ ACCOUNT = "corsair"
 
 @dataclass(frozen=True)
 class System:
-    """This computer, or the image of one in the folder `root`."""
+    """The computer to install on: this one, or the image of one in the folder `root`."""
 
     root: Path
 
@@ -25,18 +28,23 @@ class System:
         return self.root == Path("/")
 
     def at(self, path: Path) -> Path:
-        """Where a path is now. An image's absolute link would lead to this computer's own files."""
+        """Return where a path of the target system lies on this computer.
+
+        A link that leads out of an image is refused, because it would reach this computer's own files.
+        """
         place = self.root / path.relative_to("/")
         if not place.resolve().is_relative_to(self.root):
             raise RequestError(f"{place} is a link that leads out of the image; install from within the image")
         return place
 
     def name_at(self, path: Path) -> Path:
-        """The same, for a file that is replaced and not followed if it is a link."""
+        """Return the same as `at`, but allow the file itself to be a link, because it will be replaced and not
+        followed.
+        """
         return self.at(path.parent) / path.name
 
     def ids(self) -> tuple[int, int]:
-        """The service's user and group. Raises `KeyError` until they have been made."""
+        """Return the service's user and group IDs, or raise `KeyError` if its account does not exist yet."""
         if self.is_this_computer:
             return pwd.getpwnam(ACCOUNT).pw_uid, grp.getgrnam(ACCOUNT).gr_gid
         return self._id_in("/etc/passwd"), self._id_in("/etc/group")
@@ -48,6 +56,8 @@ class System:
 
 
 class Change(Protocol):
+    """One step of an installation, which `str` describes and `make` carries out."""
+
     def __str__(self) -> str: ...
 
     def make(self, system: System) -> None: ...
@@ -55,7 +65,7 @@ class Change(Protocol):
 
 @dataclass(frozen=True)
 class WriteFile:
-    """A file that all may read, or if it is `secret` only root and the service's group."""
+    """Write a file atomically. Everyone may read it, or only root and the service's group if it is `secret`."""
 
     path: Path
     content: bytes
@@ -81,6 +91,8 @@ class WriteFile:
 
 @dataclass(frozen=True)
 class BackUpFile:
+    """Copy a file that is about to be replaced to NAME.previous."""
+
     path: Path
 
     def __str__(self) -> str:
@@ -92,6 +104,8 @@ class BackUpFile:
 
 @dataclass(frozen=True)
 class MakeLink:
+    """Make or replace a symbolic link."""
+
     path: Path
     target: Path
 
@@ -107,6 +121,8 @@ class MakeLink:
 
 @dataclass(frozen=True)
 class ShareKey:
+    """Let the service's group read a key file."""
+
     path: Path
 
     def __str__(self) -> str:
@@ -120,6 +136,8 @@ class ShareKey:
 
 @dataclass(frozen=True)
 class ChownFolder:
+    """Make a folder if need be, and give it to the service's user and group."""
+
     path: Path
 
     def __str__(self) -> str:
@@ -134,6 +152,8 @@ class ChownFolder:
 
 @dataclass(frozen=True)
 class RunCommand:
+    """Run a command, and stop the installation if it fails."""
+
     words: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -147,7 +167,7 @@ class RunCommand:
 
 
 def _make_folder(folder: Path) -> None:
-    """The service must be able to enter it, whatever root's umask is."""
+    """Make a folder and its parents so that the service can enter them, whatever root's umask is."""
     if not folder.is_dir():
         _make_folder(folder.parent)
         folder.mkdir()

@@ -1,4 +1,7 @@
-"""What `corsair install` must change on a computer. Everything is checked before anything is changed."""
+"""The planning of `corsair install`: which changes a computer needs, and how the units must be fitted to it.
+
+Everything is checked before anything is changed.
+"""
 
 import os
 import re
@@ -20,7 +23,7 @@ from .changes import ACCOUNT, BackUpFile, Change, ChownFolder, MakeLink, RunComm
 
 USUAL_PROGRAM = Path("/opt/corsair/bin/corsair")
 SOCKETS = Path("/run/corsair")
-_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
+_HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # the units' ProtectHome and PrivateTmp hide these
 CONFIG = Path("/etc/corsair/bench.toml")
 _KEYS = CONFIG.parent / "keys"
 _KEY_OWNERS = ("daemon", "operator", "ground")
@@ -40,7 +43,7 @@ allowed_keys = ["keys/operator.key", "keys/ground.key"]
 
 
 class Installation:
-    """The `changes` that a system still needs, in order, and `advice` on what is left for its owner."""
+    """The `changes` that a system still needs, in order, and `advice` on what its owner must do by hand."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -66,7 +69,10 @@ class Installation:
             self.changes += _reloads()
 
     def _find_program(self) -> Path:
-        """An image is taken to have the program in the usual place."""
+        """Return the path of the `corsair` program, having checked that the service will be able to run it.
+
+        An image is assumed to have the program in the usual place.
+        """
         if not self._system.is_this_computer:
             return USUAL_PROGRAM
         program = Path(sysconfig.get_path("scripts"), "corsair")
@@ -80,7 +86,10 @@ class Installation:
         return program
 
     def _starter_files(self, scratch: Path) -> list[WriteFile]:
-        """The bench file comes last, since it marks the others as written."""
+        """Return the example bench, plans and sky that are not there yet.
+
+        The bench file comes last, because its presence tells a later installation that the others were written.
+        """
         from ..example import init_bench
 
         bench = init_bench(scratch)[0]
@@ -92,6 +101,7 @@ class Installation:
         return [write for write in writes if not os.path.lexists(self._system.at(write.path))]
 
     def _account(self) -> Iterator[Change]:
+        """Yield the changes that make the service's user and group."""
         changes = list(self._replace(Path("/etc/sysusers.d/corsair.conf"), _shipped("corsair.sysusers")))
         yield from changes
         if changes or not self._ids():
@@ -99,7 +109,10 @@ class Installation:
             yield RunCommand(("systemd-sysusers", *root, "corsair.conf"))
 
     def _keys(self, scratch: Path, settings: DaemonSettings) -> Iterator[Change]:
-        """A pair of which either half is here is left alone: the other half may have gone to its owner."""
+        """Yield the changes that make missing key pairs, and let the service read the keys that it uses.
+
+        A pair of which either half is present is left alone, because the other half may have gone to its owner.
+        """
         for owner in _KEY_OWNERS:
             public, secret = write_keys(scratch / owner)
             if not any(os.path.lexists(self._system.at(_KEYS / half.name)) for half in (public, secret)):
@@ -112,6 +125,7 @@ class Installation:
                 yield ShareKey(key)
 
     def _daemon(self, settings: DaemonSettings) -> Iterator[Change]:
+        """Yield the changes for the daemon's service, and advise on sockets that it would not be allowed to make."""
         data = _in_bench(settings.data_dir)
         for name in ("control", "telemetry", "images"):
             address: str = getattr(settings, name)
@@ -122,6 +136,7 @@ class Installation:
         yield from self._service("corsair-daemon.service", _DAEMON_STATE, data, f"data_dir in {CONFIG}")
 
     def _mirror(self) -> Iterator[Change]:
+        """Yield the changes for the mirror's service and its configuration file."""
         present = self._system.at(_MIRROR_CONFIG)
         text = present.read_text(errors="replace") if present.exists() else _shipped(_MIRROR_CONFIG.name)
         if not present.exists():
@@ -133,7 +148,10 @@ class Installation:
         yield from self._service("corsair-mirror.service", _MIRROR_STATE, copy, f"FOLDER in {_MIRROR_CONFIG}")
 
     def _service(self, name: str, state: Path, data: Path, setting: str) -> Iterator[Change]:
-        """A unit, and the folders that it writes to. `setting` is where its `data` folder was chosen."""
+        """Yield the changes for one unit and the folders that it writes to.
+
+        `setting` names the place where the `data` folder was chosen, for use in messages.
+        """
         if self._system.is_this_computer:
             data = data.resolve()
         require_visible(data, setting, f"choose another, such as {state}")
@@ -149,7 +167,7 @@ class Installation:
         yield from self._replace(drop_in, data_settings(data, disk, state), keep_old=False)
 
     def _own_folder(self, data: Path) -> Iterator[Change]:
-        """A folder that holds other people's files is not ours to take."""
+        """Give a folder to the service if it is new, empty or already the service's. Otherwise only advise."""
         folder, ids = self._system.at(data), self._ids()
         if not folder.exists():
             yield ChownFolder(data)
@@ -162,6 +180,7 @@ class Installation:
             self.advice.append(f"{data} is not the service's. If it holds only runs: chown -R {ACCOUNT}: {data}")
 
     def _command(self) -> Iterator[Change]:
+        """Link the program into the PATH, unless another program has its name there."""
         link = self._system.name_at(_COMMAND)
         if (link.is_symlink() and link.readlink() == self._program) or self._program == _COMMAND:
             return
@@ -171,6 +190,7 @@ class Installation:
             self.advice.append(f"{_COMMAND} is another program, and was left. The service runs {self._program}.")
 
     def _replace(self, path: Path, text: str, *, keep_old: bool = True) -> Iterator[Change]:
+        """Yield the changes that give a file this text. A unit that is masked by a link to /dev/null is left so."""
         present, content = self._system.name_at(path), text.encode()
         if present.is_char_device():
             self.advice.append(f"{path.name} is masked, and was left so.")
@@ -188,12 +208,14 @@ class Installation:
             return None
 
     def _group_may(self, path: Path, group_bit: int) -> bool:
+        """Return whether the service has a permission on a path, through its group or else as one of the others."""
         found, ids = self._system.at(path).stat(), self._ids()
         as_group = ids is not None and found.st_gid == ids[1]
         return bool(found.st_mode & (group_bit if as_group else group_bit >> 3))
 
 
 def _require_drivers(bench: Bench) -> None:
+    """Raise an error if the bench names a driver that is not installed."""
     for name, stage in bench.stages.by_name().items():
         if stage.driver not in (None, "manual"):
             find_driver("stages", name, stage.driver)
@@ -201,7 +223,10 @@ def _require_drivers(bench: Bench) -> None:
 
 
 def _reloads() -> list[Change]:
-    """These are made every time, so that they also follow an installation that was cut short."""
+    """Return the commands that make systemd and udev read their files again.
+
+    They run every time, so that they also complete an installation that was cut short.
+    """
     commands: list[tuple[str, ...]] = [("systemctl", "daemon-reload")]
     if Path("/run/udev/control").exists():  # a container has no udev
         commands += [("udevadm", "control", "--reload"), ("udevadm", "trigger", "--subsystem-match=usb")]
@@ -209,21 +234,24 @@ def _reloads() -> list[Change]:
 
 
 def _in_bench(name: str) -> Path:
+    """Resolve a path that the bench file gives relative to its own folder."""
     return Path(os.path.normpath(CONFIG.parent / name))
 
 
 def _shipped(name: str) -> str:
+    """Return the text of a file in this package's `files/` folder."""
     return files(__package__).joinpath("files", name).read_text()
 
 
 def require_visible(path: Path, what: str, remedy: str) -> None:
+    """Refuse a path that systemd's sandbox hides from the service."""
     for hidden in _HIDDEN:
         if path.is_relative_to(hidden):
             raise RequestError(f"{what} is {path}, and the service cannot see into {hidden}; {remedy}")
 
 
 def quoted(path: Path, sign: str = "") -> str:
-    """A path as one word of a unit file."""
+    """Quote a path as one word of a unit file, after an optional prefix `sign` such as "-"."""
     text = str(path)
     if not text.isprintable() or re.search(r"""["'\\$]""", text):
         raise RequestError(f"systemd would misread the path {text!r}; choose one without quotes, \\ or $")
@@ -232,7 +260,7 @@ def quoted(path: Path, sign: str = "") -> str:
 
 
 def disk_of(folder: Path, system: System) -> Path | None:
-    """The mount point that holds a folder, if that is not the root's. It need not be mounted now."""
+    """Return the mount point that holds a folder, or None for the root file system. It need not be mounted now."""
     listed = _listed_mount_points(system)
     for place in (folder, *folder.parents)[:-1]:
         has_unit = system.at(Path("/etc/systemd/system", mount_unit(place))).exists()
@@ -242,19 +270,19 @@ def disk_of(folder: Path, system: System) -> Path | None:
 
 
 def mount_unit(point: Path) -> str:
-    """The name that `systemd-escape --path --suffix=mount` gives."""
+    """Return the name of a mount point's unit, as `systemd-escape --path --suffix=mount` gives it."""
     escaped = re.sub(rb"^\.|[^\w:./]", lambda match: rb"\x%02x" % match[0][0], os.fsencode(point).strip(b"/"))
     return escaped.decode().replace("/", "-") + ".mount"
 
 
 def data_settings(data: Path, disk: Path | None, state: Path) -> str:
-    """A drop-in that opens the data folder to a service, and makes it wait for that folder's disk.
+    """Return a systemd drop-in that lets a service write to its data folder, and makes it wait for that disk.
 
-    RequiresMountsFor would give up for good on a disk that comes late. So each start asks for the mount, and fails
-    without it, which Restart mends.
+    RequiresMountsFor would give up for good on a disk that appears late. So each start asks for the mount and fails
+    without it, and the unit's Restart setting then tries again.
     """
     unit, service = [], []
-    if not data.is_relative_to(state):  # the sign lets the daemon start without the folder, and raise its alarm
+    if not data.is_relative_to(state):  # with "-", the daemon starts without the folder, and raises its alarm
         service += [f"ReadWritePaths={quoted(disk or data, '-')}"]
     if disk:
         unit += [f"Wants={mount_unit(disk)}", f"After={mount_unit(disk)}"]
@@ -267,6 +295,7 @@ def data_settings(data: Path, disk: Path | None, state: Path) -> str:
 
 
 def _listed_mount_points(system: System) -> set[Path]:
+    """Return the mount points in /etc/fstab."""
     fstab = system.at(Path("/etc/fstab"))
     rows = [line.split() for line in os.fsdecode(fstab.read_bytes()).splitlines()] if fstab.exists() else []
     points = [row[1] for row in rows if len(row) > 1 and not row[0].startswith("#")]
