@@ -5,6 +5,7 @@ import re
 import shutil
 import tarfile
 import zlib
+from collections import defaultdict
 from pathlib import Path
 from typing import TypedDict, Unpack
 
@@ -21,6 +22,7 @@ from rig import CORSAIR, Rig, Service, load, recorder
 
 import corsair_analysis as analysis
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+from corsair_analysis.reports.page import Picture
 from corsair_daemon import Status, keep_mirror, verify
 from corsair_tools.cli import app
 
@@ -42,6 +44,12 @@ def stored(release, tmp_path):
     with tarfile.open(release / "stored.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path
+
+
+@pytest.fixture(autouse=True)
+def unrendered_figures(monkeypatch):
+    """Reports still build their figures from the stored data. Rendering them is slow, and tested elsewhere."""
+    monkeypatch.setattr(Picture, "data_uri", lambda picture: "")
 
 
 @pytest.fixture
@@ -237,30 +245,33 @@ def test_a_series_opens_whole_and_is_brought_up_to_date(stored, interrupted):
     assert not (stored / "series.zarr.unfinished").exists()
 
 
-def mirror_answer(question, reply):
-    """The contents of a reply, without the compression, whose bytes depend on the version of zlib."""
-    if "deflated" in reply:
-        return zlib.decompress(reply["deflated"])
-    answer = msgpack.unpackb(zlib.decompress(reply["data"])) if "total" in reply else reply["data"]
-    return (answer[0], dict(answer[1])) if question == ["news"] else answer  # the order of a listing is the disk's
+def mirror_answers(requests, replies):
+    """The answer to each of a mirror's questions, joined from its pieces and decompressed."""
+    questions, pieces = {}, defaultdict(bytes)
+    for request, reply in zip(map(msgpack.unpackb, requests), replies, strict=True):
+        questions[request["id"]] = request["ask"]
+        pieces[request["id"]] += zlib.decompress(reply["deflated"]) if "deflated" in reply else reply["data"]
+    for number, question in questions.items():
+        answer = pieces[number] if question[0] == "read" else msgpack.unpackb(zlib.decompress(pieces[number]))
+        yield question, ((answer[0], dict(answer[1])) if question == ["news"] else answer)  # listed in any order
 
 
 @since("0.2.0")
 def test_a_released_mirror_gets_the_same_answers_and_its_copy_is_kept_up(stored):
     traffic = msgpack.unpackb((stored / "mirror.msgpack").read_bytes())
-    address, data, asked = f"ipc://{stored}/board", stored / "bench/data", set()
+    requests, released = traffic["request"], [msgpack.unpackb(reply) for reply in traffic["reply"]]
+    address, data = f"ipc://{stored}/board", stored / "bench/data"
     with (
         Service([*CORSAIR, "share", "--address", address, "--data-dir", data], stored / "share.log").start(),
         zmq.Context() as context,
         context.socket(zmq.DEALER) as socket,
     ):
         socket.connect(address)
-        for request, reply in zip(traffic["request"], map(msgpack.unpackb, traffic["reply"]), strict=True):
-            today, question = exchange(socket, [request]), msgpack.unpackb(request)["ask"]
-            assert_keeps_keys(today, reply)
-            assert mirror_answer(question, today) == mirror_answer(question, reply), question
-            asked.add(question[0])
-        assert asked >= {"news", "template", "slots", "read"}
+        today = [exchange(socket, [request]) for request in requests]
+        assert_keeps_keys(today, released)
+        answers = list(mirror_answers(requests, today))
+        assert answers == list(mirror_answers(requests, released))
+        assert {question[0] for question, _ in answers} >= {"news", "template", "slots", "read"}
         shutil.rmtree(stored / "copy" / run_in(stored, "turning").name)
         assert not keep_mirror(address, stored / "copy", once=True, timeout_s=120).problems
     for name in ("finished", "turning"):
