@@ -112,7 +112,7 @@ def analyse(run, corona):
         ):
             columns[name].extend(values)
     Path("model.toml").write_text(MODEL)
-    with patch("corsair_analysis.calibration.results.MAX_POINTWISE", 0):  # as a large one is stored
+    with patch("corsair_analysis.calibration.thresholds.MAX_POINTWISE", 0):  # as a large one is stored
         small_calibration(columns, "tied.zarr", model="model.toml")
     analysis.reduce(run, "plain.zarr", "products.zarr")
     analysis.modulate(corona, PAPER_TRUTH, 0.01, rng=rng).to_zarr("cube.zarr")

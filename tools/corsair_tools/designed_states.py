@@ -15,10 +15,9 @@ import xarray as xr
 
 from corsair_analysis import Goal, InputError
 from corsair_analysis.calibration.model import ModelSource
-from corsair_analysis.calibration.results import save
 from corsair_analysis.design.loop import Round, calibrate_in_rounds
 from corsair_analysis.optics import ELEMENTS
-from corsair_analysis.storage import check_output, replacing
+from corsair_analysis.storage import check_output, replacing, save_zarr
 from corsair_daemon import Client, DaemonError
 
 DARKS = 8  # the default number of dark frames before the states
@@ -179,5 +178,5 @@ def autocalibrate(
         raise
     client.finish()
     if output is not None:
-        save(last.calibration, output, overwrite=overwrite)
+        save_zarr(last.calibration, output, overwrite=overwrite)
     return Autocalibration(last.calibration, runs[-1], last.reached)

@@ -12,10 +12,9 @@ from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array, calibration_stokes, demodulation_matrix
 from ..tables import TableSource, read_table
+from . import thresholds
 
 Optimizer = Literal["powell", "cma"]
-
-_SAME_STATE = np.radians(0.25)  # read-back angles scatter about the commanded ones
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def ucomp_baseline(
 
     start = np.array(list(guess.values()))
     best = _minimise(lambda point: solve(point)[1], start, optimizer, seed)
-    # A free modulation matrix absorbs a change in the sign of V, so take the twin nearest the nominal plate.
+    # A free modulation matrix absorbs a change in the sign of V, so take the solution nearest the nominal plate.
     waves, found = 2 * np.pi * round(cu_retardance / (2 * np.pi)), best.copy()
     best[2] = waves + np.copysign(np.arccos(np.cos(best[2])), cu_retardance - waves)
     best[3] = (best[3] + np.pi / 4) % (np.pi / 2) - np.pi / 4
@@ -96,7 +95,7 @@ def ucomp_baseline(
         best[4] *= -1
     modulation, mean_square = solve(best)
     modulation /= 2 * modulation[:, 0].mean()
-    if np.linalg.cond(modulation) > 100:
+    if np.linalg.cond(modulation) > thresholds.BASELINE_MAX_CONDITION:
         raise InputError(
             "These states cannot separate I, Q, U and V for the UCoMP baseline. Add more, with both "
             "waveplates at angles that are not 45° apart."
@@ -109,7 +108,7 @@ def _minimise(objective: Callable[[Array], float], start: Array, optimizer: Opti
     if optimizer == "powell":
         from scipy.optimize import minimize
 
-        options = {"xtol": 1e-8, "ftol": 1e-12, "direc": 0.05 * np.eye(len(start))}
+        options = {"xtol": 1e-8, "ftol": 1e-12, "direc": thresholds.BASELINE_FIRST_STEP * np.eye(len(start))}
         return np.array(minimize(objective, start, method="Powell", options=options).x)
     with warnings.catch_warnings(action="ignore"):
         import cma
@@ -122,7 +121,9 @@ def _minimise(objective: Callable[[Array], float], start: Array, optimizer: Opti
         "seed": np.nan,  # with `randn`, this leaves NumPy's global generator alone
         "randn": lambda *shape: rng.standard_normal(shape),
     }
-    return np.array(cma.CMAEvolutionStrategy(start, 0.05, settings).optimize(objective).result.xbest)
+    return np.array(
+        cma.CMAEvolutionStrategy(start, thresholds.BASELINE_FIRST_STEP, settings).optimize(objective).result.xbest
+    )
 
 
 def _grid(measurements: Measurements) -> tuple[Array, Array, Array]:
@@ -155,11 +156,11 @@ def _grid(measurements: Measurements) -> tuple[Array, Array, Array]:
 
 def _distinct(angles: Array) -> tuple[Array, NDArray[np.intp]]:
     """The distinct states among `angles` (reading, element), modulo π, and the state of each reading."""
-    folded = (angles + _SAME_STATE) % np.pi - _SAME_STATE
+    folded = (angles + thresholds.BASELINE_SAME_STATE) % np.pi - thresholds.BASELINE_SAME_STATE
     labels = np.empty(folded.shape, dtype=np.intp)
     for element, values in enumerate(np.nan_to_num(folded, nan=2 * np.pi).T):  # out is a state like any other
         order = np.argsort(values)
-        labels[order, element] = np.cumsum(np.diff(values[order], prepend=-1.0) > _SAME_STATE)
+        labels[order, element] = np.cumsum(np.diff(values[order], prepend=-1.0) > thresholds.BASELINE_SAME_STATE)
     state = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
     means = [np.bincount(state, values) / np.bincount(state) for values in folded.T]
     return np.stack(means, axis=1), state

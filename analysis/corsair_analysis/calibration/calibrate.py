@@ -11,17 +11,18 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import ThreadpoolController
 
-from corsair_stan.engines import CHAINS, open_engine
+from corsair_stan.engines import CHAINS, Engine, open_engine
 
 from ..detector.lamp import run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
+from ..optics import Array
 from ..runs.flight import Paths
 from ..runs.periods import ALWAYS, Moment, Period, iso_utc, parse_time
-from ..storage import StrPath, check_output, paths_among
+from ..storage import StrPath, check_output, paths_among, save_zarr
 from ..tables import read_table
+from . import thresholds
 from .degeneracies import (
-    PLAUSIBLE_OFFSET,
     axis_remarks,
     continue_sign_of_v,
     largest_offset,
@@ -36,10 +37,12 @@ from .identifiability import determined_problem
 from .initial_fit import initial_fit
 from .mode_search import InitialFit, Mode, find_modes
 from .model import ModelSource, load_model
-from .results import WavelengthFit, assemble, save
+from .problem import Problem
+from .results import WavelengthFit, assemble
 from .sampling import PosteriorSample, describe, sample
 
 Source = Paths | Measurements | Mapping[str, Any]
+Progress = Callable[[int, int], None]
 
 
 def read_measurements(source: Source, period: Period = ALWAYS) -> Measurements:
@@ -47,14 +50,21 @@ def read_measurements(source: Source, period: Period = ALWAYS) -> Measurements:
     paths = paths_among(source)
     if paths and all(path.is_dir() for path in paths):
         return run_measurements(paths, period=period)
-    if len(paths) > 1:
-        stray = next(path for path in paths if not path.is_dir())
-        raise InputError(f"{stray} is neither a run nor a folder of runs. Give runs, or one table alone.")
+    table = table_source(source)
     if period != ALWAYS:
         raise InputError("--start and --end choose among the frames of runs. For the rows of a table, give --where.")
     if isinstance(source, Measurements):
         return source
-    return read_table(paths[0] if paths else cast(Mapping[str, Any], source))
+    return read_table(table)
+
+
+def table_source(source: Source) -> StrPath | Mapping[str, Any]:
+    """Return the one table in a source that is not made of runs alone, and refuse several."""
+    paths = paths_among(source)
+    if len(paths) > 1:
+        stray = next(path for path in paths if not path.is_dir())
+        raise InputError(f"{stray} is neither a run nor a folder of runs. Give runs, or one table alone.")
+    return paths[0] if paths else cast(Mapping[str, Any], source)
 
 
 def calibrate(
@@ -72,7 +82,7 @@ def calibrate(
     seed: int = 0,
     draws: int | None = None,
     overwrite: bool = False,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.DataTree:
     """Sample the posterior of a polarimeter's parameters.
 
@@ -115,75 +125,102 @@ def calibrate(
     if not 0 <= seed < 2**32 or not (draws is None or 100 <= draws <= 100_000):
         raise InputError("The seed must lie between 0 and 4294967295, and draws between 100 and 100000.")
     if output is not None:
-        check_output(output, overwrite=overwrite)
+        check_output(output, overwrite=overwrite, inputs=(source, model))
+
+    # 1. Read the model and the readings, and sort the readings into exposures at each wavelength.
     chosen = load_model(model, cu_retardance, pol_retardance, free)
     measurements = read_measurements(source, Period.of(start, end))
     if time is not None:
         measurements = replace(measurements, time_utc=iso_utc(parse_time(time)))
     groups = split_exposures(measurements, chosen.combines_rows)
-    batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
-    tasks = [determined_problem(chosen, batch) for batch in batches]  # refuses bad input before any sampling
-    stan = open_engine(engine)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(tasks))
-    fit = partial(
-        _fit, engine=stan, draws=draws or (1000 if len(groups) <= 50 else 500), cores=min(CHAINS, cores // workers)
-    )
-    fits: list[WavelengthFit] = []
-    pool = ThreadPoolExecutor(workers)
-    try:
-        # The matrices here are tiny, and BLAS threads that wait for more would take a core from the sampler.
-        with _thread_pools().limit(limits=1):
-            each = pool.map if workers > 1 else map  # one fit stays on this thread, where the sampler hears Ctrl-C
-            generators = np.random.default_rng(seed).spawn(len(tasks))
-            initial_fits = continue_sign_of_v(
-                list(map(initial_fit, tasks, generators))
-            )  # NumPy's small steps gain nothing by threads
-            for done, result in enumerate(each(fit, initial_fits, generators), start=1):
-                fits += result
-                if progress:
-                    progress(done, len(tasks))
-            calibration = assemble(fits, measurements, chosen, stan, seed)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # 2. Fix the parameters that these states cannot determine. Bad input is refused here, before any sampling.
+    batches = [groups] if chosen.ties_wavelengths else [[group] for group in groups]
+    tasks = [determined_problem(chosen, batch) for batch in batches]
+    stan = open_engine(engine)
+    generators = np.random.default_rng(seed).spawn(len(tasks))
+
+    # The matrices here are tiny, and idle BLAS threads would take a core from the sampler.
+    with _thread_pools().limit(limits=1):
+        # 3. Search all angles for the best least-squares fit, and test the usual set-up errors against it.
+        initial_fits = list(map(initial_fit, tasks, generators))
+        # 4. Give neighbouring wavelengths the same sign of V.
+        initial_fits = continue_sign_of_v(initial_fits)
+        # 5. Sample each posterior with Stan, and diagnose the draws and the residuals.
+        fits = _sample_all(initial_fits, generators, stan, draws or default_draws(len(groups)), progress)
+        # 6. Gather the results, with all that went into them.
+        calibration = assemble(fits, measurements, chosen, stan, seed)
     if output is not None:
-        save(calibration, output, overwrite=overwrite)
+        save_zarr(calibration, output, overwrite=overwrite)
     return calibration
 
 
 _thread_pools = cache(ThreadpoolController)
 
 
-def _sampled(
-    found: InitialFit, rng: np.random.Generator, **options: Any
-) -> tuple[Density, list[Mode], list[str], PosteriorSample]:
-    """The posterior about a survey's best twin, its modes, why it is unusable if it is, and its draws."""
-    stated = found.task.problem
-    problem = sampling_problem(stated, found.best)
-    density, modes = find_modes(problem, peaks_near(stated, problem, found.best, found.peaks[1:]))
-    failures = found.failures or misfits(problem, modes[0])
-    result = sample(density, modes[0], seed=int(rng.integers(2**31)), retry=not failures, **options)
-    return density, modes, failures, result
+def default_draws(wavelengths: int) -> int:
+    """Return the number of draws in each chain, which is smaller for a long spectrum."""
+    return thresholds.DRAWS if wavelengths <= thresholds.SPECTRUM_WAVELENGTHS else thresholds.SPECTRUM_DRAWS
 
 
-def _fit(found: InitialFit, rng: np.random.Generator, **options: Any) -> list[WavelengthFit]:
-    task = found.task
-    density, modes, failures, result = _sampled(found, rng, **options)
-    mean = result.statistics["mean"]
-    if not failures and not found.follows and largest_offset(task.problem, mean) > PLAUSIBLE_OFFSET:
-        equivalent = preferred_solution(task.problem, mean)
-        if (
-            largest_offset(task.problem, equivalent) < largest_offset(task.problem, mean) - 1e-9
-        ):  # the draws slid past 45°
-            density, modes, failures, result = _sampled(replace(found, best=equivalent), rng, **options)
+def _sample_all(
+    initial_fits: Sequence[InitialFit],
+    generators: Sequence[np.random.Generator],
+    engine: Engine,
+    draws: int,
+    progress: Progress | None,
+) -> list[WavelengthFit]:
+    """Sample every posterior, sharing the cores first between the fits and then between each fit's chains."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(cores, len(initial_fits))
+    fit = partial(_sample_and_diagnose, engine=engine, draws=draws, cores=min(CHAINS, cores // workers))
+    fits: list[WavelengthFit] = []
+    pool = ThreadPoolExecutor(workers)
+    try:
+        each = pool.map if workers > 1 else map  # a single fit stays on this thread, where Ctrl-C reaches the sampler
+        for done, result in enumerate(each(fit, initial_fits, generators), start=1):
+            fits += result
+            if progress:
+                progress(done, len(initial_fits))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return fits
+
+
+def _sample_and_diagnose(
+    initial: InitialFit, rng: np.random.Generator, *, engine: Engine, draws: int, cores: int
+) -> list[WavelengthFit]:
+    """Sample one posterior about its initial fit, and return the result for each of its wavelengths."""
+    task, stated = initial.task, initial.task.problem
+
+    def sample_about(centre: Array) -> tuple[Density, list[Mode], list[str], PosteriorSample]:
+        problem = sampling_problem(stated, centre)
+        density, modes = find_modes(problem, peaks_near(stated, problem, centre, initial.peaks[1:]))
+        failures = initial.failures or misfits(problem, modes[0])
+        seed = int(rng.integers(2**31))
+        result = sample(density, modes[0], engine, seed=seed, draws=draws, cores=cores, retry=not failures)
+        return density, modes, failures, result
+
+    density, modes, failures, result = sample_about(initial.best)
+    offset = largest_offset(stated, result.statistics["mean"])
+    if not failures and not initial.follows and offset > thresholds.PLAUSIBLE_OFFSET:
+        # The draws have moved an offset past 45°, where an equivalent solution may have a smaller one.
+        equivalent = preferred_solution(stated, result.statistics["mean"])
+        if largest_offset(stated, equivalent) < offset - 1e-9:
+            density, modes, failures, result = sample_about(equivalent)
     if failures:
-        converged, warnings = False, failures  # any other complaint would only be a symptom
+        converged, warnings = False, failures  # any other warning would only be a symptom of these
     else:
-        remarks, concerns = axis_remarks(task.problem, result.statistics["mean"], result.statistics["sd"])
+        remarks, concerns = axis_remarks(stated, result.statistics["mean"], result.statistics["sd"])
         task = task._replace(notes=task.notes + remarks, warnings=task.warnings + concerns)
         converged, warnings = diagnose(density, modes, result, task)
-    problem = density.problem
+    return _by_wavelength(density.problem, result, converged, warnings, task.notes)
+
+
+def _by_wavelength(
+    problem: Problem, result: PosteriorSample, converged: bool, warnings: list[str], common_notes: list[str]
+) -> list[WavelengthFit]:
+    """Split the draws of a posterior, which may tie several wavelengths together, into one result for each."""
     fits = []
     for g, group in enumerate(problem.groups):
         members = {u.name: k for k, u in enumerate(problem.unknowns) if g in u.groups}
@@ -192,7 +229,7 @@ def _fit(found: InitialFit, rng: np.random.Generator, **options: Any) -> list[Wa
         for name in problem.model.free.keys() - members.keys():  # a retardance that follows from a thickness
             posterior[name] = problem.values(result.draws, g)[name]
             statistics[name] = [column[0] for column in describe(posterior[name][..., None]).values()]
-        notes = [*group.notes, *task.notes]
+        notes = [*group.notes, *common_notes]
         fits.append(
             WavelengthFit(group, posterior, problem.fixed, statistics, result.sampler, converged, warnings, notes)
         )

@@ -3,19 +3,19 @@
 import json
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError
 from ..measurements import Measurements
-from .calibrate import calibrate
+from . import thresholds
+from .calibrate import Progress, calibrate
 from .exposures import Exposures
 from .noise import Replication, replicate
 from .parameters import PARAMETERS
 from .results import (
-    MAX_POINTWISE,
     CalibrationSource,
     draws_at,
     fit_index,
@@ -24,12 +24,11 @@ from .results import (
     stored_groups,
     stored_measurements,
 )
-from .sampling import HDI_PROBABILITY
 from .simulation import simulate
 
 
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
-    thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // MAX_POINTWISE
+    thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // thresholds.MAX_POINTWISE
     values = {name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index).items()}
     return replicate(exposures, values, np.random.default_rng(calibration.attrs["seed"]))
 
@@ -58,7 +57,7 @@ def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None
     exposures = stored_groups(tree)[index]
     draws = _replicate(tree, exposures, index)
     predicted, sd = draws.expected.mean(axis=(0, 1)), draws.noise.mean(axis=(0, 1))
-    low, high = array_stats.hdi(draws.posterior_predictive.reshape(-1, len(exposures)).T, HDI_PROBABILITY).T
+    low, high = array_stats.hdi(draws.posterior_predictive.reshape(-1, len(exposures)).T, thresholds.HDI_PROBABILITY).T
     residual = exposures.observed - predicted
     columns = {"row": exposures.row, "observed": exposures.observed, "predicted": predicted, "low": low, "high": high}
     columns |= {"residual": residual, "sd": sd, "z": residual / sd}
@@ -96,7 +95,7 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
         "elpd": elpd.sum(axis=1),
         "elpd_diff": (elpd[0] - elpd).sum(axis=1),
         "diff_se": (elpd[0] - elpd).std(axis=1) * np.sqrt(elpd.shape[1]),
-        "unreliable": (pareto_k > 0.7).sum(axis=1),
+        "unreliable": (pareto_k > thresholds.MAX_PARETO_K).sum(axis=1),
     }
     return xr.Dataset({name: ("model", column) for name, column in columns.items()}, {"model": order})
 
@@ -133,7 +132,7 @@ def precision_by_states(
     *,
     wavelength_nm: float | None = None,
     seed: int = 0,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Refit a calibration to growing random subsets of its own states (the paper's Fig. 12).
 

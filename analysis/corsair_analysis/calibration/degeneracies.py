@@ -7,22 +7,18 @@ solution has up to eight twins, and no measurement tells them apart. Nominal val
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
-from math import pi, radians
+from math import pi
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Array, half_turn
+from . import thresholds
 from .mode_search import InitialFit
 from .parameters import OFFSETS, PLATE_OFFSETS, RETARDANCES, Prior, shown_value, within
 from .problem import Problem
 
-PLAUSIBLE_OFFSET = pi / 4
-LARGEST_OFFSET = radians(75)  # beyond it, a nominal retardance of the wrong sign is the likelier story
-_OFFSET_ROOM = radians(85)
-_POLARIZER_ROOM = radians(60)
-_SLIDING = Prior(-60, 60, sd=radians(26))  # as wide as ±45°
-_NEAR_HALF_WAVE = 0.35  # the sine of such a retardance
+_RIDGE_PRIOR = Prior(-60, 60, sd=thresholds.DEGENERATE_OFFSET_SD)  # the bounds are too far out to matter
 
 # The parameters that change sign when a plate's axes are exchanged, and when V is reversed.
 _WITH_AXES = ("retardance", "diattenuation", "ellipticity")
@@ -42,8 +38,10 @@ def nominal(problem: Problem) -> list[int]:
 
 def widened(problem: Problem) -> Problem:
     """The problem with every retardance and offset anywhere. The margins keep a search from stalling at a bound."""
-    priors = dict.fromkeys(problem.where(*OFFSETS), within(radians(110)))
-    return problem.with_priors(priors | dict.fromkeys(problem.where(*RETARDANCES), within(radians(210), pi)))
+    priors = dict.fromkeys(problem.where(*OFFSETS), within(thresholds.WIDE_OFFSET))
+    return problem.with_priors(
+        priors | dict.fromkeys(problem.where(*RETARDANCES), within(thresholds.WIDE_RETARDANCE, pi))
+    )
 
 
 def _wrapped(problem: Problem, free: Array) -> Array:
@@ -88,7 +86,7 @@ def is_allowed(problem: Problem, free: Array) -> NDArray[np.bool_]:
     allowed = (problem.low <= free) & (free <= problem.high)
     allowed[..., unconstrained(problem, *RETARDANCES)] = True
     plates = unconstrained(problem, *PLATE_OFFSETS)
-    allowed[..., plates] = np.abs(free[..., plates]) <= LARGEST_OFFSET
+    allowed[..., plates] = np.abs(free[..., plates]) <= thresholds.LARGEST_OFFSET
     return np.asarray(allowed)
 
 
@@ -111,7 +109,7 @@ def ranked(problem: Problem, candidates: Array) -> list[Array]:
     """Twins in order of belief: by their offsets if beyond 45°, by the nominal values, and then by convention."""
 
     def concern(free: Array) -> tuple[float, float, bool]:
-        offset = round(max(largest_offset(problem, free), PLAUSIBLE_OFFSET), 9)
+        offset = round(max(largest_offset(problem, free), thresholds.PLAUSIBLE_OFFSET), 9)
         return (
             offset,
             distance_from_nominals(problem, free),
@@ -123,12 +121,15 @@ def ranked(problem: Problem, candidates: Array) -> list[Array]:
 
 def sampling_problem(problem: Problem, free: Array) -> Problem:
     """The problem to sample. No bound that the user did not set cuts the chosen twin short, and its mirror is out."""
-    priors: dict[int, Prior] = dict.fromkeys(unconstrained(problem, *PLATE_OFFSETS), within(_OFFSET_ROOM))
-    priors |= dict.fromkeys(unconstrained(problem, "cu_polarizer_offset"), within(_POLARIZER_ROOM))
+    priors: dict[int, Prior] = dict.fromkeys(
+        unconstrained(problem, *PLATE_OFFSETS), within(thresholds.SAMPLED_PLATE_OFFSET)
+    )
+    priors |= dict.fromkeys(unconstrained(problem, "cu_polarizer_offset"), within(thresholds.SAMPLED_POLARIZER_OFFSET))
     is_degenerate = is_near_half_wave(problem, free)
     if is_degenerate:
-        # The offsets then slide along a ridge, which bounds would bend, and so would the lamp in a fixed frame.
-        priors = dict.fromkeys(priors, _SLIDING)
+        # The offsets are then degenerate along a straight ridge. Bounds would bend it in logits, and so would a
+        # lamp polarisation that is given in a fixed frame.
+        priors = dict.fromkeys(priors, _RIDGE_PRIOR)
     priors |= {k: within(pi / 2, float(free[k])) for k in unconstrained(problem, *RETARDANCES)}
     if allowed_v_reversal(problem, free) is not None:
         k = max(problem.where(*RETARDANCES), key=lambda k: abs(np.sin(free[k])))
@@ -142,7 +143,7 @@ def sampling_problem(problem: Problem, free: Array) -> Problem:
 def is_near_half_wave(problem: Problem, free: Array) -> bool:
     """Whether a plate is, or else near no retardance at all. Either leaves an offset with little effect of its own."""
     values = problem.values(free, 0)
-    return any(abs(np.sin(values[name])) < _NEAR_HALF_WAVE for name in RETARDANCES)
+    return any(abs(np.sin(values[name])) < thresholds.NEAR_HALF_WAVE_SINE for name in RETARDANCES)
 
 
 def allowed_v_reversal(problem: Problem, free: Array) -> Array | None:
@@ -185,14 +186,9 @@ def preferred_solution(problem: Problem, free: Array) -> Array:
     return ranked(problem, allowed)[0] if len(allowed) else free
 
 
-_NEIGHBOURS = 0.2  # wavelengths that differ by less than this, relatively
-_CONTINUOUS = radians(45)  # their retardances differ by less
-_CLEAR = 4.0  # standard deviations
-
-
 def continue_sign_of_v(initial_fits: Sequence[InitialFit]) -> list[InitialFit]:
     """The surveys, in rising wavelength, each with the sign of V that continues its neighbours', and its remarks."""
-    chains: list[list[tuple[InitialFit, bool]]] = []  # each survey, and whether its mirror is what continues the chain
+    chains: list[list[tuple[InitialFit, bool]]] = []  # each fit, and whether V must be reversed in it
     for initial in initial_fits:
         flip = _continues(chains[-1], initial) if chains else None
         if flip is None:
@@ -218,14 +214,19 @@ def _continues(chain: Sequence[tuple[InitialFit, bool]], initial: InitialFit) ->
     """Whether it is the survey's mirror that continues a chain. None if neither clearly does."""
     last, own = chain[-1][0], _retardances(initial, False)
     predicted, step = _retardances(*chain[-1]), _wavelength(initial) - _wavelength(last)
-    if initial.failures or last.failures or len(own) != len(predicted) or not step < _NEIGHBOURS * _wavelength(last):
+    if (
+        initial.failures
+        or last.failures
+        or len(own) != len(predicted)
+        or not step < thresholds.NEIGHBOURING_WAVELENGTHS * _wavelength(last)
+    ):
         return None
     if len(chain) > 1:
         earlier = next((link for link in chain[-2::-1] if _wavelength(last) - _wavelength(link[0]) >= step), chain[0])
         span = max(_wavelength(last) - _wavelength(earlier[0]), step)
         predicted = predicted + _apart(predicted, _retardances(*earlier)) * step / span
     same, flipped = (float(np.linalg.norm(_apart(sign * own, predicted))) for sign in (1, -1))
-    return flipped < same if min(same, flipped) < _CONTINUOUS else None
+    return flipped < same if min(same, flipped) < thresholds.CONTINUOUS_RETARDANCE else None
 
 
 def _choose_sign(chain: Sequence[tuple[InitialFit, bool]]) -> list[InitialFit]:
@@ -276,7 +277,7 @@ def _add_sign_remark(
             "The nominal retardances leave the sign of V open: both retardances may be 360° less what is given here. "
             "If the sign matters, bound one to its side of 180° in a model file."
         )
-    elif not is_chained and abs(np.sin(best[k])) < _CLEAR * initial.sd[k] and len(retardances) > 1:
+    elif not is_chained and abs(np.sin(best[k])) < thresholds.DISTINCT_SD * initial.sd[k] and len(retardances) > 1:
         missing = next(other for other in RETARDANCES[::-1] if other not in given).replace("_", "-")
         wave = shown_value(name, np.pi * round(best[k] / np.pi))
         warnings.append(
@@ -296,7 +297,7 @@ def _add_sign_remark(
 def axis_remarks(problem: Problem, best: Array, sd: Array) -> tuple[list[str], list[str]]:
     """Notes and warnings where a large offset has a twin, with the plate's axes exchanged, that could be meant."""
     offset = largest_offset(problem, best)
-    if offset < PLAUSIBLE_OFFSET / 2:
+    if offset < thresholds.PLAUSIBLE_OFFSET / 2:
         return [], []
     offsets, angles = problem.where(*OFFSETS), problem.where(*RETARDANCES, *OFFSETS)
     others = [
@@ -305,7 +306,7 @@ def axis_remarks(problem: Problem, best: Array, sd: Array) -> tuple[list[str], l
         if is_allowed(problem, equivalent).all() and not np.allclose(equivalent[offsets], best[offsets])
     ]
     notes = []
-    if offset > PLAUSIBLE_OFFSET:
+    if offset > thresholds.PLAUSIBLE_OFFSET:
         notes.append(
             "A plate's zero is over 45° off. That rests on the nominal retardances, and the sign of V on the other "
             "plate's zero being the nearer to its fast axis."
@@ -319,6 +320,10 @@ def axis_remarks(problem: Problem, best: Array, sd: Array) -> tuple[list[str], l
         f"With a plate's axes exchanged, {listed} fit equally well, and may reverse V. The smaller offset was taken. "
         "If you know a zero roughly, give it with --shift."
     )
-    margin = radians(10) if offset > PLAUSIBLE_OFFSET + radians(1) else 2 * _CLEAR * sd[offsets].max()
+    margin = (
+        thresholds.LARGE_OFFSET_MARGIN
+        if offset > thresholds.PLAUSIBLE_OFFSET + thresholds.LARGE_OFFSET_EXCESS
+        else 2 * thresholds.DISTINCT_SD * sd[offsets].max()
+    )
     is_close = largest_offset(problem, others[0]) - offset < margin
     return (notes, [remark]) if is_close else ([*notes, remark], [])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ..optics import ELEMENTS, WOBBLES, Array
+from . import thresholds
 from .degeneracies import nearest_equivalent, unconstrained
 from .density import Density
 from .exposures import name_rows
@@ -17,10 +18,8 @@ from .mode_search import Mode
 from .noise import angle_slopes, by_setting, held_elements
 from .parameters import NAMES, OFFSETS, PARAMETERS, RETARDANCES, shown_value
 from .problem import Problem, Unknown
-from .residuals import f_test_p_value, inliers, orthonormal_basis
+from .residuals import f_test_p_value, inliers, orthonormal_basis, project_out, robust_sd, significant
 from .sampling import PosteriorSample
-
-_WELL_KNOWN = 0.035  # 2°, or as much of the largest reading
 
 
 def misfits(problem: Problem, mode: Mode) -> list[str]:
@@ -29,9 +28,8 @@ def misfits(problem: Problem, mode: Mode) -> list[str]:
     found = []
     residuals = problem.split(problem.observed - problem.expected(free))
     for group, residual in zip(problem.groups, residuals, strict=True):
-        # The median keeps a few wild rows from counting as a misfit.
-        ratio = 1.48 * np.median(np.abs(residual)) / group.observed.std()
-        if ratio > 0.5:
+        ratio = robust_sd(residual) / group.observed.std()
+        if ratio > thresholds.MISFIT_RATIO:
             found.append(
                 f"The model does not describe the readings{group.place}: residuals are {ratio:.0%} of their spread, "
                 "and none of the usual slips explains that. Check that there was light, that readings grow with it, "
@@ -48,9 +46,9 @@ def diagnose(
     missing, concerns = examine_residuals(density, modes[0].logits)
     failures = [*missing]
     if competitor := next(_competing_modes(problem, task.problem, modes, sample), None):
-        # Offsets that slide are already said to be unknown. Another stretch of their ridge changes nothing in that.
+        # Degenerate offsets get their own warning. A second mode further along their ridge is no further failure.
         k, complaint = competitor
-        is_degenerate = k in problem.where(*OFFSETS) and sample.statistics["sd"][k] > _WELL_KNOWN
+        is_degenerate = k in problem.where(*OFFSETS) and sample.statistics["sd"][k] > thresholds.WELL_DETERMINED_SD
         (concerns if is_degenerate else failures).append(complaint)
     if sample.faults:
         failures.append(
@@ -74,7 +72,7 @@ def _competing_modes(
         is_reached = (sample.draws.min(axis=(0, 1)) < equivalent) & (equivalent < sample.draws.max(axis=(0, 1)))
         distance = np.abs(equivalent - mean) / sd * ~is_reached
         k = int(np.argmax(distance))
-        if distance[k] < 4:
+        if distance[k] < thresholds.DISTINCT_SD:
             continue
         name = problem.unknowns[k].name
         lacking = dict.fromkeys(
@@ -97,11 +95,11 @@ def _against_bounds(problem: Problem, stated: Problem, sample: PosteriorSample) 
         unknown, prior = problem.unknowns[k], problem.unknowns[k].prior
         mean, sd = sample.statistics["mean"][k], sample.statistics["sd"][k]
         bounds = {prior.low, prior.high} & {stated.low[k], stated.high[k]} - set(PARAMETERS[unknown.parameter].limits)
-        if sd > 0.2 * (prior.high - prior.low) or k in unconstrained(problem, *RETARDANCES):
+        if sd > thresholds.UNINFORMED_SD * (prior.high - prior.low) or k in unconstrained(problem, *RETARDANCES):
             continue
-        for bound in (bound for bound in bounds if abs(mean - bound) < 3 * sd):
-            nearest, median = np.quantile(np.abs(sample.draws[..., k] - bound), [0.005, 0.5])
-            if nearest < 0.1 * median:
+        for bound in (bound for bound in bounds if abs(mean - bound) < thresholds.BOUND_SD * sd):
+            nearest, median = np.quantile(np.abs(sample.draws[..., k] - bound), [thresholds.BOUND_QUANTILE, 0.5])
+            if nearest < thresholds.BOUND_RATIO * median:
                 yield (
                     f"{unknown.name} lies against its prior's bound of {shown_value(unknown.name, bound)}, and "
                     "the truth may be beyond it. Give a better nominal value, or widen the prior in a model file."
@@ -111,10 +109,10 @@ def _against_bounds(problem: Problem, stated: Problem, sample: PosteriorSample) 
 def _is_loose(unknown: Unknown, sd: float) -> bool:
     """Whether the posterior is as wide as a flat prior, or far wider than any useful calibration."""
     parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
-    if np.isinf(prior.sd) and sd > 0.2 * (prior.high - prior.low):
+    if np.isinf(prior.sd) and sd > thresholds.UNINFORMED_SD * (prior.high - prior.low):
         return True
     comparable = parameter.unit != "reading" and not unknown.material
-    return comparable and sd > 0.05 * min(parameter.prior.high - parameter.prior.low, np.pi)
+    return comparable and sd > thresholds.USEFUL_SD * min(parameter.prior.high - parameter.prior.low, np.pi)
 
 
 def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
@@ -125,21 +123,20 @@ def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
         return
     loose = np.array([_is_loose(problem.unknowns[k], sample.statistics["sd"][k]) for k in signal])
     variances, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(draws.T)))
-    entangled = (directions[:, variances < 1e-3] ** 2).sum(axis=1) > 0.1
+    entangled = (directions[:, variances < thresholds.DEGENERATE_EIGENVALUE] ** 2).sum(
+        axis=1
+    ) > thresholds.DEGENERATE_LOADING
     # Parameters may be tightly linked, as offsets are near a half wave, and yet each be known well enough.
     is_reading = np.array([PARAMETERS[problem.unknowns[k].parameter].unit == "reading" for k in signal])
-    entangled &= sd > _WELL_KNOWN * np.where(is_reading, max(group.full_scale for group in problem.groups), 1)
+    entangled &= sd > thresholds.WELL_DETERMINED_SD * np.where(
+        is_reading, max(group.full_scale for group in problem.groups), 1
+    )
     if (concerned := loose | entangled).any():
         yield (
             f"These states cannot separate or pin down {', '.join(dict.fromkeys(names[concerned]))}. Turn every "
             "element through many angles, or fix what is known. Near a half wave the offsets imitate each other: fix "
             "cu_polarizer_offset in a model file."
         )
-
-
-_PATTERN_ALARM = 5e-4  # for each of some fifteen patterns; the several kinds of noise hide a part of any
-_MOST_SETTINGS = 300  # of an element whose angle errors are tested for being shared
-_LARGE_SHIFT = np.radians(2)  # of a retardance or offset, by a missing term that takes most of the residuals
 
 
 class Cause(NamedTuple):
@@ -165,7 +162,7 @@ def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[
     z, fitted = whiten(residual[None])[:, 0], whiten(slopes[~problem.is_noise])
     good = inliers(z, fitted)
     basis = orthonormal_basis(fitted[good])
-    rest = z[good] - basis @ (basis.T @ z[good])
+    rest = project_out(basis, z[good])
     outliers = []
     if not good.all():
         rows = np.concatenate([group.row for group in problem.groups])[~good]
@@ -176,8 +173,9 @@ def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[
     free = problem.constrain(logits)
     patterns = dict([*_missing_terms(problem, free, expected), *_shared_errors(problem, free)])
     p_values = {cause: f_test_p_value(rest, basis, whiten(rows)[good]) for cause, rows in patterns.items()}
+    # For white noise, √n times the lag-1 autocorrelation is a unit normal.
     p_values[_SLOW_CHANGE] = float(ndtr(-(rest[1:] @ rest[:-1]) / (rest @ rest + 1e-300) * np.sqrt(len(rest))))
-    causes = sorted((cause for cause in p_values if p_values[cause] < _PATTERN_ALARM), key=p_values.__getitem__)
+    causes = significant(p_values, thresholds.PATTERN_FALSE_ALARM)
     if not causes:
         return [], outliers
     likeliest = f"They look most like {', or '.join(cause.name for cause in causes[:3])}. {causes[0].remedy}"
@@ -194,11 +192,11 @@ def _large_shift(
     columns = np.vstack([slopes[signal], pattern]).T[good]
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
     step = np.linalg.lstsq(columns / sizes, residual[good], rcond=1e-4)[0] / sizes
-    if ((residual[good] - columns @ step) ** 2).sum() > (residual[good] ** 2).sum() / 3:
+    if ((residual[good] - columns @ step) ** 2).sum() > (residual[good] ** 2).sum() / thresholds.DOMINANT_TERM_RATIO:
         return None
     shifts = dict(zip(signal, np.abs(step[: len(signal)] * problem.per_logit(logits)[signal]), strict=True))
     k = max(problem.where(*RETARDANCES, *OFFSETS), key=shifts.__getitem__, default=None)
-    if k is None or shifts[k] < _LARGE_SHIFT:
+    if k is None or shifts[k] < thresholds.LARGE_SHIFT:
         return None
     name = problem.unknowns[k].name
     return f"{name} by some {shown_value(name, np.radians(round(np.degrees(shifts[k]))))}"
@@ -248,7 +246,7 @@ def _shared_errors(problem: Problem, free: Array) -> Iterator[tuple[Cause, Array
             and group.settings(k).max() < len(group) / 2
             and not (is_free and k in held_elements(group))
         }
-        if groups and sum(group.settings(k).max() for group in groups.values()) < _MOST_SETTINGS:
+        if groups and sum(group.settings(k).max() for group in groups.values()) < thresholds.MAX_TESTED_SETTINGS:
             blocks = []
             for g, group in groups.items():
                 columns = by_setting(group, k, angle_slopes(group, problem.form, problem.values(free, g), k))

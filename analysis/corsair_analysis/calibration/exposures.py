@@ -1,6 +1,6 @@
 """Sorting readings into wavelengths and exposures, and refusing those that no model could fit."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array, Indices
-
-MAX_WAVELENGTHS = 5000
-_STILL = np.radians(0.5)  # an element whose angles span less than this was never moved
-_NO_MOVE = np.radians(0.01)  # an encoder may flicker by this much
+from . import thresholds
 
 
 @dataclass(frozen=True)
@@ -47,9 +44,8 @@ class Exposures:
         return cls(wavelength_nm, angles, level, level, np.arange(count), ones, zeros, zeros, time, full_scale)
 
     def take(self, index: Indices) -> "Exposures":
-        columns: dict[str, Any] = {
-            name: x[index] for name, x in vars(self).items() if np.ndim(x) == 1 and name != "notes"
-        }
+        names = ("observed", "total", "row", "flux", "sweep", "rate", "time")
+        columns: dict[str, Any] = {name: getattr(self, name)[index] for name in names}
         return replace(self, angles=self.angles[:, index], **columns)
 
     def __len__(self) -> int:
@@ -72,8 +68,7 @@ class Exposures:
     @cached_property
     def moving(self) -> NDArray[np.bool_]:
         """Which of the four elements turn between exposures."""
-        columns = (angles[np.isfinite(angles)] for angles in self.angles[0].T)
-        return np.array([(np.abs(np.sin(angles - angles[:1])) > _STILL).any() for angles in columns])
+        return moving_elements(self.angles[0])
 
     def settings(self, element: int) -> Indices:
         """For each exposure, how many times the element has been set before it. -1 where it is out."""
@@ -103,22 +98,68 @@ def name_rows(rows: Iterable[int], most: int = 8) -> str:
     return f"row{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered[:most]))}{more}"
 
 
+def differ(one: Array, other: Array) -> NDArray[np.bool_]:
+    """Return where two angles are different states of an optic, modulo π. NaN means that it is out of the beam."""
+    return np.asarray((np.abs(np.sin(one - other)) > thresholds.SAME_ANGLE) | (np.isnan(one) != np.isnan(other)))
+
+
+def moving_elements(angles: Array) -> NDArray[np.bool_]:
+    """Return which of the four elements take more than one angle while in the beam, from `angles` (exposure, 4)."""
+    first = angles[np.isfinite(angles).argmax(axis=0), np.arange(4)]
+    return np.asarray(differ(angles, first).any(axis=0, where=np.isfinite(angles)))
+
+
+def by_wavelength(table: Measurements) -> list[tuple[float, Indices]]:
+    """Return each wavelength in rising order, with the indices of its readings in order of time."""
+    wavelengths, group = np.unique(table.wavelength_nm, return_inverse=True)
+    members = np.split(np.lexsort((table.step, group)), np.cumsum(np.bincount(group))[:-1])
+    return list(zip(wavelengths.tolist(), members, strict=True))
+
+
+def pair_beams(
+    table: Measurements, index: Indices, refusal: Callable[[Indices, str], InputError]
+) -> tuple[Indices, tuple[str, ...]]:
+    """Arrange the indices of one wavelength's readings as (beam, exposure), and note any that are left out.
+
+    Readings that share a step are the two beams of one exposure, and must differ in the analyser's angle alone.
+    `refusal` makes the error for those that do not, from their indices and the cause.
+    """
+    _, exposure, counts = np.unique(table.step[index], return_inverse=True, return_counts=True)
+    if counts.max() == 1:
+        return index[None], ()
+    if counts.max() > 2:
+        raise refusal(index[exposure == counts.argmax()], "an exposure can have two beams at most")
+    single = counts[exposure] == 1
+    pairs = index[~single].reshape(-1, 2)
+    apart = differ(table.angles[pairs[:, 0]], table.angles[pairs[:, 1]])
+    if (wrong := (apart != [False, False, False, True]).any(axis=1)).any():
+        raise refusal(pairs[wrong][0], "two beams must differ in pol_lp_deg and in no other angle")
+    analyser = table.angles[pairs, 3]
+    from_zero = np.abs(np.sin(analyser))
+    if np.ptp(np.sort(from_zero, axis=1), axis=0).max() < thresholds.SAME_ANGLE:
+        # Behind a fixed beam splitter the first beam is the one nearer to 0°, whatever the order of the rows.
+        order = np.lexsort((np.sin(2 * analyser) < 0, np.round(from_zero, 3)))
+        pairs = np.take_along_axis(pairs, order, axis=1)
+    note = f"Left out for want of a second beam: {name_rows(table.row[index[single]])}."
+    return pairs.T, (note,) * bool(single.any())
+
+
 def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures]:
     """One group for each wavelength, in rising order. With `combine`, beams are paired and repeats averaged."""
-    wavelengths, group = np.unique(measurements.wavelength_nm, return_inverse=True)
-    if len(wavelengths) > MAX_WAVELENGTHS:
+    members = by_wavelength(measurements)
+    if len(members) > thresholds.MAX_WAVELENGTHS:
         raise InputError(
-            f"The input has {len(wavelengths)} wavelengths, over the limit of {MAX_WAVELENGTHS}. Split it."
+            f"The input has {len(members)} wavelengths, over the limit of {thresholds.MAX_WAVELENGTHS}. Split it."
         )
-    order = np.lexsort((measurements.step, group))
-    members = np.split(order, np.cumsum(np.bincount(group))[:-1])
-    groups = [_group(measurements, float(nm), index, combine) for nm, index in zip(wavelengths, members, strict=True)]
+    groups = [_group(measurements, wavelength_nm, index, combine) for wavelength_nm, index in members]
     return [_note_blind_stages(_average_repeats(group) if combine else group) for group in groups]
 
 
 def _moves(group: Exposures) -> NDArray[np.bool_]:
     """Which elements (exposure, 4) were moved, put in or taken out just before each exposure."""
-    in_each_beam = np.isclose(group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=_NO_MOVE, equal_nan=True)
+    in_each_beam = np.isclose(
+        group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=thresholds.ENCODER_NOISE, equal_nan=True
+    )
     same = np.asarray(in_each_beam.all(axis=0))
     same[:, 2] &= (group.sweep[1:] == 0) & (group.sweep[:-1] == 0)
     return np.vstack([np.ones((1, 4), dtype=bool), ~same])
@@ -139,7 +180,7 @@ def _average_repeats(group: Exposures) -> Exposures:
 
 
 def _note_blind_stages(group: Exposures) -> Exposures:
-    blind = group.moving & (np.abs(np.sin(4 * np.nan_to_num(group.angles[0]))).max(axis=0) < _STILL)
+    blind = group.moving & (np.abs(np.sin(4 * np.nan_to_num(group.angles[0]))).max(axis=0) < thresholds.SAME_ANGLE)
     if names := [ELEMENTS[k] for k in np.flatnonzero(blind[:3])]:
         note = (
             f"Only multiples of 45° were used for {' and '.join(names)}, so a stage that turns the wrong way would go "
@@ -153,7 +194,6 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
     place, readings = _place(wavelength_nm), table.intensity[index]
     _check_readings(readings, table.row[index], place)
     full_scale = float(np.abs(readings).max())
-    _, exposure, counts = np.unique(table.step[index], return_inverse=True, return_counts=True)
 
     def exposures(beams: Indices, observed: Array, total: Array, notes: tuple[str, ...] = ()) -> Exposures:
         """From the readings (beam, exposure) that belong together."""
@@ -164,9 +204,6 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
         angles, row = table.angles[beams], table.row[first]
         return Exposures(wavelength_nm, angles, observed, total, row, flux, sweep, rate, time, full_scale, notes)
 
-    if not combine or counts.max() == 1:
-        return exposures(index[None], readings, readings)
-
     def refuse(rows: NDArray[np.intp], cause: str) -> InputError:
         return InputError(
             f"The readings in {name_rows(table.row[rows])}{place} share a step, which makes them the beams of one "
@@ -174,39 +211,41 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
             "If the table holds several series, keep one with --where."
         )
 
-    if counts.max() > 2:
-        raise refuse(index[exposure == counts.argmax()], "an exposure can have two beams at most")
-    single = counts[exposure] == 1
-    notes = (f"Left out for want of a second beam: {name_rows(table.row[index[single]])}.",) if single.any() else ()
-    pairs = index[~single].reshape(-1, 2)
-    analysers = np.abs(np.sin(table.angles[pairs, 3]))
-    if np.ptp(np.sort(analysers, axis=1), axis=0).max() < _STILL:
-        # Behind a fixed beam splitter the analyser angle names the beam, whatever the order of the rows.
-        key = np.round(analysers, 3) + 1e-4 * (np.sin(2 * table.angles[pairs, 3]) < 0)
-        pairs = np.take_along_axis(pairs, np.argsort(key, axis=1), axis=1)
-    angles, total = table.angles[pairs.T], table.intensity[pairs].sum(axis=1)
-    apart = np.abs(np.sin(angles[0] - angles[1])) > _STILL
-    apart |= np.isnan(angles[0]) != np.isnan(angles[1])
-    if (wrong := apart[:, :3].any(axis=1) | ~apart[:, 3]).any():
-        raise refuse(pairs[wrong][0], "two beams must differ in pol_lp_deg and in no other angle")
+    pairs, notes = pair_beams(table, index, refuse) if combine else (index[None], ())
+    if len(pairs) == 1:
+        return exposures(pairs, readings, readings)
+    total = table.intensity[pairs].sum(axis=0)
     if (wrong := total <= 0).any():
-        raise refuse(pairs[wrong][0], "together they hold no light")
-    share = table.intensity[pairs[:, 0]] / total
-    return exposures(pairs.T, share, total, notes)
+        raise refuse(pairs.T[wrong][0], "together they hold no light")
+    return exposures(pairs, table.intensity[pairs[0]] / total, total, notes)
 
 
 def _check_readings(readings: Array, rows: NDArray[np.int64], place: str) -> None:
     if len(readings) < 4:
-        return  # the count of exposures is the better complaint
-    levels, counts = np.unique(readings, return_counts=True)
-    top = levels[-1]
-    if top - levels[0] <= 1e-6 * abs(top):
+        return  # the later error about too few rows is more helpful
+    top = readings.max()
+    if top - readings.min() <= thresholds.CONSTANT_INTENSITY * abs(top):
         raise InputError(
             f"The intensity is constant ({top:g}){place}, so it says nothing about the optics. Check that the lamp "
             "is on, that the detector is not saturated, and that the right column was read."
         )
-    is_full_well = top >= 255 and np.log2(top + 1).is_integer()
-    if counts[-1] >= (2 if is_full_well else max(4, 2 * counts[:-1].max() + 1)):
+    refuse_clipped(readings, rows, place)
+
+
+def is_full_scale(reading: float) -> bool:
+    """Return whether a reading is 2ⁿ - 1, the largest value of a converter with n bits."""
+    return bool(reading >= thresholds.SMALLEST_FULL_SCALE and np.log2(reading + 1).is_integer())
+
+
+def refuse_clipped(readings: Array, rows: NDArray[np.int64], place: str = "") -> None:
+    """Raise `InputError` if so many readings tie at their maximum that the detector must have saturated.
+
+    Two ties suffice at a converter's full scale. At any other value there must be `CLIPPED_TIES`, and more than
+    twice as many as at any lower value, since symmetric states give ties at every level.
+    """
+    levels, counts = np.unique(readings, return_counts=True)
+    top = levels[-1]
+    if counts[-1] >= (2 if is_full_scale(top) else max(thresholds.CLIPPED_TIES, 2 * counts[:-1].max(initial=0) + 1)):
         raise InputError(
             f"The detector looks saturated{place}: {name_rows(rows[readings == top])} all read {top:g}, the largest "
             "value. Remove those rows, or measure again with less light."

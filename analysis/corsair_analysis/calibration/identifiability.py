@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from . import thresholds
 from .exposures import Exposures
 from .model import Model
 from .noise import held_elements
 from .parameters import IDEAL, RETARDANCES, shown_value
 from .problem import Problem
 
-_NO_EFFECT = 1e-6  # of the readings' size, for a step across the prior
-_SAME_EFFECT = 1e-3  # the part of a parameter's effect that no other imitates
-_SPARE_EXPOSURES = 3
-_RATES_DIFFER = 0.2  # relative; more than a stage's ripple
 _POLARIMETER = ("pol_retardance", "pol_offset")
 
 
@@ -38,11 +35,11 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> Identifiabl
     degenerate = _degenerate_parameters(problem)
     signal = [u.parameter for u, is_noise in zip(problem.unknowns, problem.is_noise, strict=True) if not is_noise]
     noises = min(problem.is_noise.sum(), 2 * len(groups))  # further kinds only share out the same scatter
-    if len(problem.observed) < sum(name not in degenerate for name in signal) + noises + _SPARE_EXPOSURES:
+    if len(problem.observed) < sum(name not in degenerate for name in signal) + noises + thresholds.SPARE_EXPOSURES:
         place = groups[0].place if len(groups) == 1 else ""
         raise InputError(
             f"Too few rows: {len(problem.observed)} exposures{place} cannot determine this model's parameters and its "
-            f"noise. Measure at least {len(signal) + noises + _SPARE_EXPOSURES} states; the paper uses 50."
+            f"noise. Measure at least {len(signal) + noises + thresholds.SPARE_EXPOSURES} states; the paper uses 50."
         )
     if not any(group.moving.any() for group in groups) or degenerate.keys() & _POLARIMETER:
         raise InputError(
@@ -86,7 +83,7 @@ def _applicable(model: Model, groups: Sequence[Exposures]) -> tuple[Model, list[
         "lamp_v": not always[0],
         "cu_polarizer_transmission": ever[0] and not always[0] and one_beam,
         "cu_transmission": ever[1] and not always[1] and one_beam,
-        "pol_lag": np.ptp(rates) > _RATES_DIFFER * np.abs(rates).max(),
+        "pol_lag": np.ptp(rates) > thresholds.DISTINCT_RATES * np.abs(rates).max(),
         "flicker": one_beam,
         "angle_jitter": any(group.moving.sum() > len(still) for group, still in zip(groups, held, strict=True)),
         "shared_jitter": any(held),
@@ -128,9 +125,9 @@ def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
 def _degenerate_parameters(problem: Problem) -> dict[str, list[str]]:
     """For each optional parameter that adds nothing to the more needed ones, which of those imitate it."""
     # Away from any special values, what is degenerate here is degenerate everywhere.
-    generic = problem.start() + np.random.default_rng(0).uniform(0.15, 0.35, len(problem.unknowns))
+    generic = problem.start() + np.random.default_rng(0).uniform(*thresholds.GENERIC_SHIFT, len(problem.unknowns))
     plates = problem.where(*RETARDANCES)
-    generic[plates] -= np.abs(np.sin(problem.constrain(generic)[plates])) < 0.2  # a half wave is a special value
+    generic[plates] -= np.abs(np.sin(problem.constrain(generic)[plates])) < thresholds.GENERIC_SINE
     slopes = problem.linearise(generic)[1]
     slopes = slopes / np.array([group.scale for group in problem.groups])[problem.group_of]
     sizes = np.linalg.norm(slopes, axis=1)
@@ -140,12 +137,16 @@ def _degenerate_parameters(problem: Problem) -> dict[str, list[str]]:
     for k in np.flatnonzero(~problem.is_noise):
         name = problem.unknowns[k].parameter
         weights = np.linalg.lstsq(directions[kept].T, directions[k])[0]
-        if sizes[k] < _NO_EFFECT:
+        if sizes[k] < thresholds.NO_EFFECT:
             weights = 0 * weights
-        elif np.linalg.norm(directions[k] - weights @ directions[kept]) > _SAME_EFFECT:
+        elif np.linalg.norm(directions[k] - weights @ directions[kept]) > thresholds.INDEPENDENT_EFFECT:
             kept.append(int(k))
             continue
         if problem.model.free[name].optional:
-            others = (problem.unknowns[j].name for j, weight in zip(kept, weights, strict=True) if abs(weight) > 0.01)
+            others = (
+                problem.unknowns[j].name
+                for j, weight in zip(kept, weights, strict=True)
+                if abs(weight) > thresholds.NAMED_DEGENERACY
+            )
             degenerate[name] = list(dict.fromkeys(others))
     return degenerate

@@ -1,11 +1,12 @@
 """Before any sampling: where the best fit lies, within the priors or beyond them, and whether a slip fits better."""
 
 from dataclasses import replace
-from math import degrees, radians
+from math import degrees
 
 import numpy as np
 
 from ..optics import Array
+from . import thresholds
 from .degeneracies import (
     equivalent_solutions,
     is_allowed,
@@ -23,7 +24,6 @@ from .mode_search import InitialFit, LeastSquaresFit, least_squares
 from .parameters import OFFSETS, PLATE_OFFSETS, RETARDANCES, shown_value
 from .problem import Problem
 from .setup_errors import (
-    FAR_BETTER,
     Explanation,
     crossed,
     fits_as_well_as_series,
@@ -33,11 +33,6 @@ from .setup_errors import (
     stage_explanation,
 )
 
-_MOST_EXPOSURES = 400  # of each group; a search needs no more
-_LOOSE = radians(2)  # an offset with a larger error is fixed at 0, if the readings allow that
-_ALIGNED = radians(6)  # a bench with a larger offset gives no reason to think that another is 0
-_ALLOWED = 4.5  # the log of the odds against a value that is three standard deviations off
-_SHALLOW = 0.04  # a depth of modulation
 _ELEMENT_OF = {"cu_polarizer_offset": "cu_lp", "cu_offset": "cu_wp", "pol_offset": "pol_wp"}
 
 
@@ -45,7 +40,7 @@ def initial_fit(task: IdentifiableProblem, rng: np.random.Generator) -> InitialF
     problem = _thinned(task.problem, rng)
     fit = least_squares(problem, rng)
     concerns = [concern for group in problem.groups if (concern := _unpolarised(problem, group))][:1]
-    # One beam with no dark level could as well have met a weak plate.
+    # With one beam and a known dark level, a weak plate could explain a shallow modulation, so that is only a warning.
     if concerns and ("dark" in problem.model.free or problem.groups[0].beams == 2):
         return InitialFit(task, fit.best, np.zeros_like(fit.best), fit.peaks, concerns)
     return _examine_fit(task._replace(warnings=concerns + task.warnings), fit, rng)
@@ -56,7 +51,7 @@ def _unpolarised(problem: Problem, group: Exposures) -> str | None:
     mean = group.observed.mean()
     level = mean - problem.fixed.get("dark", 0.0) if group.beams == 1 else min(mean, 1 - mean)
     depth = np.ptp(group.observed) / 2 / (abs(level) + 1e-300)
-    if depth > _SHALLOW or not group.inside[:, 0].all() or group.moving[:2].any():
+    if depth > thresholds.MIN_MODULATION_DEPTH or not group.inside[:, 0].all() or group.moving[:2].any():
         return None
     return (
         f"The readings{group.place} are modulated by only {depth:.1%}. Behind a polariser that takes a very weak "
@@ -66,9 +61,11 @@ def _unpolarised(problem: Problem, group: Exposures) -> str | None:
 
 
 def _thinned(problem: Problem, rng: np.random.Generator) -> Problem:
-    if max(map(len, problem.groups)) <= _MOST_EXPOSURES:
+    if max(map(len, problem.groups)) <= thresholds.SEARCH_EXPOSURES:
         return problem
-    groups = [group.take(np.sort(rng.permutation(len(group))[:_MOST_EXPOSURES])) for group in problem.groups]
+    groups = [
+        group.take(np.sort(rng.permutation(len(group))[: thresholds.SEARCH_EXPOSURES])) for group in problem.groups
+    ]
     return Problem(problem.model, groups)
 
 
@@ -102,7 +99,7 @@ def _examine_fit(task: IdentifiableProblem, fit: LeastSquaresFit, rng: np.random
 
 def _is_near_a_bound(fit: LeastSquaresFit) -> bool:
     angles = fit.problem.where(*RETARDANCES, *OFFSETS)
-    return bool((np.abs(fit.problem.unconstrain(fit.best))[angles] > 2.5).any())
+    return bool((np.abs(fit.problem.unconstrain(fit.best))[angles] > thresholds.NEAR_BOUND_LOGIT).any())
 
 
 def _explanation(
@@ -151,7 +148,7 @@ def _beyond_priors(problem: Problem, free: Array) -> str:
     text = f"with {listed(best, outside)}, beyond the priors."
     for k in outside:
         name, bound = problem.unknowns[k].name, float(np.clip(best[k], problem.low[k], problem.high[k]))
-        if abs(best[k] - bound) < _ALIGNED:
+        if abs(best[k] - bound) < thresholds.ALIGNED_OFFSET:
             text += f" As it is, {name} lies against its prior's bound of {shown_value(name, bound)}."
     if set(outside) & set(retardances):
         text += (
@@ -174,9 +171,9 @@ def _has_reference(problem: Problem, best: Array, covariance: Array) -> bool:
     offsets = unconstrained(problem, *OFFSETS)
     if "cu_polarizer_offset" not in problem.model.free or not any(group.moving[0] for group in problem.groups):
         return True
-    spread = covariance[np.ix_(offsets, offsets)] / (_LOOSE / 4) ** 2
-    seen = np.linalg.solve(np.eye(len(offsets)) + spread, best[offsets])  # without the directions that are loose
-    return bool((np.abs(seen) < _ALIGNED).all())
+    spread = covariance[np.ix_(offsets, offsets)] / (thresholds.LOOSE_OFFSET_SD / 4) ** 2
+    seen = np.linalg.solve(np.eye(len(offsets)) + spread, best[offsets])  # shrinks undetermined combinations to 0
+    return bool((np.abs(seen) < thresholds.ALIGNED_OFFSET).all())
 
 
 def _fix_degenerate_offset(
@@ -185,18 +182,22 @@ def _fix_degenerate_offset(
     """Near a half wave, offsets imitate each other. Fix the least needed one, if the readings allow it to be 0."""
     problem = fit.problem
     is_first = "cu_polarizer_offset" in problem.model.free
-    name, limit = ("cu_polarizer_offset", _LOOSE) if is_first else ("cu_offset", _LOOSE / 2)  # two half waves are worse
+    name, limit = (
+        ("cu_polarizer_offset", thresholds.LOOSE_OFFSET_SD)
+        if is_first
+        else ("cu_offset", thresholds.LOOSE_OFFSET_SD / 2)
+    )
     loose = [k for k in unconstrained(problem, name) if covariance[k, k] > limit**2]
     if not loose:
         return None
     constrained = least_squares(Problem(problem.model.fixing({name: 0.0}), problem.groups), rng)
-    if fit.log_odds_over(constrained) > _ALLOWED:
+    if fit.log_odds_over(constrained) > thresholds.ZERO_OFFSET_LOG_ODDS:
         return None
-    follows = np.abs(covariance[loose[0]]) > 0.2 * covariance[loose[0], loose[0]]
+    follows = np.abs(covariance[loose[0]]) > thresholds.COUPLED_OFFSET_SLOPE * covariance[loose[0], loose[0]]
     others = [other for other in PLATE_OFFSETS if other != name and follows[problem.where(other)].any()]
     reason = f" Near a half wave, any error in it passes to {' and '.join(others)}." * bool(others)
     task = fixing(task, {name: others}, reason)
-    if others == ["cu_offset"] and largest_offset(constrained.problem, constrained.best) > _ALIGNED:
+    if others == ["cu_offset"] and largest_offset(constrained.problem, constrained.best) > thresholds.ALIGNED_OFFSET:
         concern = (
             f"cu_offset holds only if {name} is 0, and this bench has zeros that are far off. The polarimeter's "
             f"own parameters are not affected. If you know {name}, fix it in a model file."
@@ -209,10 +210,10 @@ def _crossed_analyser_note(fit: LeastSquaresFit, best: Array, analyser: LeastSqu
     """A note, if crossing the analyser fits as well and needs far smaller offsets."""
     problem = fit.problem
     offsets, error = problem.where(*OFFSETS), crossed(problem.groups[0].beams)
-    if not offsets or fit.log_odds_over(analyser) > FAR_BETTER:
+    if not offsets or fit.log_odds_over(analyser) > thresholds.DECISIVE_LOG_ODDS:
         return []
     k = max(offsets, key=lambda k: abs(best[k]) - abs(analyser.best[k]))
-    if np.abs(best[offsets]).sum() - np.abs(analyser.best[offsets]).sum() < radians(15):
+    if np.abs(best[offsets]).sum() - np.abs(analyser.best[offsets]).sum() < thresholds.CROSSED_OFFSET_GAIN:
         return []
     name = problem.unknowns[k].name
     return [

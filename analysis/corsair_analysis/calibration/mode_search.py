@@ -8,13 +8,11 @@ import numpy as np
 from scipy.special import logit
 
 from ..optics import Array
+from . import thresholds
 from .density import Density, Terms, with_prior
 from .identifiability import IdentifiableProblem
 from .noise import INDEPENDENT_NOISES
 from .problem import Problem
-
-_CANDIDATES, _CLIMBERS = 384, 16
-_RIVAL_LOG_ODDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -
         logits, log_posterior, information = _levenberg_marquardt(
             partial(_least_squares, problem), _starts(problem, rng, effort)
         )
-    peaks = problem.constrain(logits[_distinct(problem, logits, log_posterior, information, 4 * _RIVAL_LOG_ODDS)])
+    peaks = problem.constrain(logits[_distinct(problem, logits, log_posterior, information, thresholds.PEAK_LOG_ODDS)])
     return LeastSquaresFit(problem, peaks, _rms(problem, problem.observed - problem.expected(peaks[0])))
 
 
@@ -74,7 +72,7 @@ def find_modes(problem: Problem, peaks: Array) -> tuple[Density, list[Mode]]:
             density = Density(problem, problem.constrain(logits[np.argmax(log_posterior)]))
             logits, log_posterior, information = _levenberg_marquardt(density.terms, logits)
     log_mass = log_posterior - np.linalg.slogdet(information)[1] / 2
-    best = _distinct(problem, logits, log_mass, information, _RIVAL_LOG_ODDS)
+    best = _distinct(problem, logits, log_mass, information, thresholds.MODE_LOG_ODDS)
     return density, [Mode(logits[k], information[k], float(log_mass[k])) for k in best]
 
 
@@ -82,12 +80,14 @@ def _starts(problem: Problem, rng: np.random.Generator, effort: int) -> Array:
     """Those of many random guesses whose intensities correlate best with the readings."""
     tied = len(problem.groups) > 1
     wide = np.array([u.start is None and (len(u.groups) > 1 or not tied) for u in problem.unknowns])
-    effort *= 4 if tied else 1  # a thick plate has a mode for every wave of retardance
-    guesses = np.where(wide, logit(rng.uniform(0.01, 0.99, (effort * _CANDIDATES, len(wide)))), problem.start())
+    effort *= thresholds.TIED_SEARCH_EFFORT if tied else 1  # a thick plate has a mode for every wave of retardance
+    guesses = np.where(
+        wide, logit(rng.uniform(0.01, 0.99, (effort * thresholds.SEARCH_GUESSES, len(wide)))), problem.start()
+    )
     score = np.zeros(len(guesses))
     for group, part in zip(problem.groups, problem.split(problem.expected(problem.constrain(guesses))), strict=True):
         score += (part - part.mean(axis=1, keepdims=True)) @ group.observed / (part.std(axis=1) * group.scale)
-    return np.asarray(guesses[np.argsort(-score)[: effort * _CLIMBERS if wide.any() else 1]])
+    return np.asarray(guesses[np.argsort(-score)[: effort * thresholds.SEARCH_STARTS if wide.any() else 1]])
 
 
 def _least_squares(problem: Problem, logits: Array) -> Terms:
@@ -116,7 +116,11 @@ def _with_noise(density: Density, peaks: Array) -> Array:
         share = len(problem.groups) / max(len(kinds), len(problem.groups))
         free[:, k] = rms[:, problem.unknowns[k].groups[0]] * np.sqrt(share / (density.mean_variance(k) + 1e-300))
     logits = problem.unconstrain(free)
-    return np.where(problem.is_noise, np.minimum(logits, 0), np.clip(logits, -8, 8))
+    return np.where(
+        problem.is_noise,
+        np.minimum(logits, 0),
+        np.clip(logits, -thresholds.MAX_START_LOGIT, thresholds.MAX_START_LOGIT),
+    )
 
 
 def _levenberg_marquardt(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array, Array]:
@@ -124,12 +128,14 @@ def _levenberg_marquardt(terms: Callable[[Array], Terms], logits: Array) -> tupl
     logits = logits.copy()
     log_posterior, gradient, information = terms(logits)
     damping, identity = np.full(len(logits), 1e-3), np.eye(logits.shape[1])
-    for _ in range(60):
+    for _ in range(thresholds.SEARCH_ITERATIONS):
         step = np.linalg.solve(information * (1 + damping[:, None, None] * identity), gradient[..., None])[..., 0]
-        (active,) = np.nonzero(np.vecdot(step, gradient) > 0.02)
+        (active,) = np.nonzero(np.vecdot(step, gradient) > thresholds.SEARCH_TOLERANCE)
         if not active.size:
             break
-        trial = logits[active] + step[active] / np.maximum(1, np.abs(step[active]).max(axis=1, keepdims=True) / 1.5)
+        trial = logits[active] + step[active] / np.maximum(
+            1, np.abs(step[active]).max(axis=1, keepdims=True) / thresholds.SEARCH_MAX_STEP
+        )
         reached = terms(trial)
         better = reached[0] > log_posterior[active]
         for state, new in zip((logits, log_posterior, gradient, information), (trial, *reached), strict=True):
@@ -144,7 +150,7 @@ def _distinct(problem: Problem, logits: Array, log_posterior: Array, information
     for k in np.argsort(-log_posterior):
         apart = [(logits[k] - logits[j]) * ~problem.is_noise for j in kept]
         if log_posterior[k] >= log_posterior.max() - depth and all(
-            d @ information[j] @ d > 36 for d, j in zip(apart, kept, strict=True)
+            d @ information[j] @ d > thresholds.DISTINCT_MODES_SD**2 for d, j in zip(apart, kept, strict=True)
         ):
             kept.append(int(k))
     return kept

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..optics import Array, Values
+from . import thresholds
 from .exposures import Exposures
 from .forward import Draws, Evaluation, Forward
 from .parameters import IDEAL
@@ -19,7 +20,6 @@ from .parameters import IDEAL
 INDEPENDENT_NOISES = ("sigma", "shot_noise", "flicker", "angle_jitter")
 """The kinds that are drawn afresh for each exposure."""
 
-_MOST_SETTINGS, _MOST_WORK = 500, 1e6  # the work of one step of the sampler is exposures × settings
 _STEP = 1e-6
 
 
@@ -27,7 +27,7 @@ def held_elements(group: Exposures) -> list[int]:
     """The moving elements that stand still for two exposures or more on average, as far as they can be afforded."""
     counts = {int(k): int(group.settings(int(k)).max()) + 1 for k in np.flatnonzero(group.moving)}
     held = sorted((k for k in counts if counts[k] <= group.inside[:, k].sum() / 2), key=counts.__getitem__)
-    most = min(_MOST_SETTINGS, _MOST_WORK / len(group))
+    most = min(thresholds.MAX_SHARED_SETTINGS, thresholds.MAX_SHARED_WORK / len(group))
     return [k for k, settings in zip(held, np.cumsum([counts[k] for k in held]), strict=True) if settings <= most]
 
 

@@ -13,12 +13,12 @@ from scipy.special import expit, logit
 from ..errors import InputError
 from ..materials import plate_retardance
 from ..optics import Array
+from . import thresholds
 from .exposures import Exposures
 from .forward import Evaluation, Forward
 from .model import Model, prior_of
 from .parameters import IDEAL, PARAMETERS, SAMPLE, Prior
 
-MAX_EXPOSURES, MAX_TIED_WAVELENGTHS = 20_000, 50
 _STEP = 1e-7
 _DECLARED = PARAMETERS | SAMPLE
 
@@ -151,13 +151,13 @@ class Problem:
 
 
 def _check_groups(model: Model, groups: Sequence[Exposures]) -> None:
-    if len(groups) > MAX_TIED_WAVELENGTHS:
+    if len(groups) > thresholds.MAX_TIED_WAVELENGTHS:
         raise InputError(
-            f"A model can tie {MAX_TIED_WAVELENGTHS} wavelengths at most, not {len(groups)}. Keep a subset."
+            f"A model can tie {thresholds.MAX_TIED_WAVELENGTHS} wavelengths at most, not {len(groups)}. Keep a subset."
         )
-    if (count := sum(map(len, groups))) > MAX_EXPOSURES:
+    if (count := sum(map(len, groups))) > thresholds.MAX_EXPOSURES:
         raise InputError(
-            f"One fit takes {MAX_EXPOSURES} exposures at most, not {count}. Average repeats, or keep a subset."
+            f"One fit takes {thresholds.MAX_EXPOSURES} exposures at most, not {count}. Average repeats, or keep a subset."
         )
     if len({group.beams for group in groups}) > 1:
         raise InputError("Wavelengths that are fitted together need the same number of beams. Keep those that agree.")

@@ -1,12 +1,16 @@
 """Looking in a fit's residuals for outliers, and for what the model lacks."""
 
+from collections.abc import Mapping
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc, stdtr
 
 from ..optics import Array
+from . import thresholds
 
-FALSE_ALARM = 1e-4  # for each test
+Key = TypeVar("Key")
 
 
 def orthonormal_basis(columns: Array, tolerance: float = 1e-7) -> Array:
@@ -18,17 +22,17 @@ def orthonormal_basis(columns: Array, tolerance: float = 1e-7) -> Array:
 def inliers(z: Array, fitted: Array) -> NDArray[np.bool_]:
     """Rosner's test on studentised residuals, which one outlier cannot hide from behind another."""
     good, accepted = np.ones(len(z), dtype=bool), np.ones(len(z), dtype=bool)
-    for _ in range(min(len(z) // 8 + 1, 20)):
+    for _ in range(min(len(z) // thresholds.READINGS_PER_OUTLIER + 1, thresholds.MAX_OUTLIERS)):
         basis = orthonormal_basis(fitted[good])
         dof = good.sum() - basis.shape[1] - 1
         if dof < 2:
             break
-        rest = z[good] - basis @ (basis.T @ z[good])
+        rest = project_out(basis, z[good])
         removable = rest**2 / np.maximum(1 - (basis**2).sum(axis=1), 1e-6)
         worst = removable.argmax()
         t = np.sqrt(removable[worst] * dof / max(rest @ rest - removable[worst], 1e-300))
         good[np.flatnonzero(good)[worst]] = False
-        if 2 * len(z) * stdtr(dof, -t) < FALSE_ALARM:
+        if 2 * len(z) * stdtr(dof, -t) < thresholds.FALSE_ALARM:
             accepted = good.copy()
     return accepted
 
@@ -36,9 +40,31 @@ def inliers(z: Array, fitted: Array) -> NDArray[np.bool_]:
 def f_test_p_value(rest: Array, basis: Array, columns: Array) -> float:
     """The F test's probability that these columns would explain as much of mere noise."""
     sizes = np.linalg.norm(columns, axis=0)
-    columns = columns - basis @ (basis.T @ columns)
-    new = orthonormal_basis(columns[:, np.linalg.norm(columns, axis=0) > 1e-2 * sizes], tolerance=1e-2)
+    columns = project_out(basis, columns)
+    new = orthonormal_basis(
+        columns[:, np.linalg.norm(columns, axis=0) > thresholds.NEW_PATTERN * sizes], tolerance=thresholds.NEW_PATTERN
+    )
     dof, explained = len(rest) - basis.shape[1] - new.shape[1], ((new.T @ rest) ** 2).sum()
     if not new.size or dof < 1:
         return 1.0
-    return float(fdtrc(new.shape[1], dof, explained / new.shape[1] / max((rest @ rest - explained) / dof, 1e-300)))
+    return f_ratio_p_value(explained, new.shape[1], rest @ rest - explained, dof)
+
+
+def f_ratio_p_value(explained: float, terms: int, remaining: float, dof: int) -> float:
+    """Return the p-value of F = (explained / terms) / (remaining / dof), for two independent sums of squares."""
+    return float(fdtrc(terms, dof, explained / terms / max(remaining / dof, 1e-300)))
+
+
+def significant(p_values: Mapping[Key, float], level: float) -> list[Key]:
+    """Return the keys whose p-value is below `level`, the most significant first."""
+    return sorted((key for key in p_values if p_values[key] < level), key=p_values.__getitem__)
+
+
+def project_out(basis: Array, values: Array) -> Array:
+    """Return y - B Bᵀ y, the residual of `values` after a least-squares fit with the orthonormal columns B."""
+    return np.asarray(values - basis @ (basis.T @ values))
+
+
+def robust_sd(residuals: Array) -> float:
+    """Estimate the sd of normal residuals as 1.48 × their median absolute value, which outliers hardly affect."""
+    return float(1.48 * np.median(np.abs(residuals)))

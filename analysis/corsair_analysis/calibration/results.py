@@ -1,7 +1,6 @@
 """The stored form of a calibration: an xarray DataTree with ArviZ's groups."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -18,7 +17,8 @@ from ..errors import InputError
 from ..materials import plate_retardance
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
-from ..storage import StrPath, replacing
+from ..storage import StrPath
+from . import thresholds
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
 from .noise import held_elements, replicate
@@ -26,7 +26,6 @@ from .parameters import IDEAL, NAMES, PARAMETERS
 from .sampling import STATISTICS
 
 FORMAT, FORMAT_VERSION = "corsair-calibration", 1
-MAX_POINTWISE = 5_000_000  # draws times exposures; the most that is stored, or held in memory for a check
 
 _OPTIONAL = ("monitor", "sweep", "rate")  # columns of the input
 
@@ -101,7 +100,7 @@ def assemble(
     rows = {"reading": np.concatenate([fit.exposures.row for fit in fits])}
     observed = np.concatenate([fit.exposures.observed for fit in fits])
     groups["observed_data"] = xr.Dataset({"observed": ("reading", observed)}, rows)
-    if observed.size * np.prod(shape) <= MAX_POINTWISE:
+    if observed.size * np.prod(shape) <= thresholds.MAX_POINTWISE:
         rng = np.random.default_rng(seed)
         parts = [replicate(fit.exposures, {**fit.fixed, **fit.posterior}, rng) for fit in fits]
         for name in ("log_likelihood", "posterior_predictive"):
@@ -131,12 +130,6 @@ def _attributes(name: str) -> dict[str, str]:
 @cache
 def _versions() -> dict[str, str]:
     return {name: version(name) for name in ("corsair-polarimeter", "numpy", "arviz-stats")}
-
-
-def save(calibration: xr.DataTree, output: StrPath, *, overwrite: bool) -> None:
-    with replacing(output, overwrite=overwrite) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        calibration.to_zarr(scratch, zarr_format=3, consolidated=True, write_empty_chunks=True)
 
 
 def open_calibration(source: CalibrationSource) -> xr.DataTree:
@@ -190,7 +183,6 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
     )
 
 
-_SAME_WAVELENGTH = 1e-3  # relative; wider than the difference between air and vacuum
 _POL_WP = ELEMENTS.index("pol_wp")
 
 
@@ -270,7 +262,7 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
             raise InputError(f"This calibration holds several fits ({listed} nm). Say which wavelength is meant.")
         return 0
     index = int(np.nanargmin(np.abs(known - wavelength_nm)))
-    if abs(known[index] / wavelength_nm - 1) > _SAME_WAVELENGTH and not nearest:
+    if abs(known[index] / wavelength_nm - 1) > thresholds.SAME_WAVELENGTH and not nearest:
         raise InputError(
             f"The calibration is for another wavelength ({listed} nm), not {wavelength_nm:g} nm. Calibrate there, tie "
             "the retardance to the plate's thickness in a model file, or pass --force to use the nearest."

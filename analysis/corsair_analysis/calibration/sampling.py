@@ -9,13 +9,12 @@ from scipy.special import ndtri
 from corsair_stan.engines import Engine, Nuts
 
 from ..optics import Array
+from . import thresholds
 from .density import Density
 from .mode_search import Mode
 from .noise import INDEPENDENT_NOISES
 
-HDI_PROBABILITY = 0.94
 STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
-_MAX_R_HAT, _MIN_ESS, _MAX_DIVERGENT = 1.01, 400, 0.003
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,9 @@ class PosteriorSample:
         r_hat, ess = self.statistics["r_hat"].max(), self.statistics["ess_bulk"].min()
         diverging = self.sampler["diverging"]
         checks = {
-            f"R-hat is {r_hat:.3f}, above {_MAX_R_HAT}": r_hat <= _MAX_R_HAT,
-            f"only {ess:.0f} draws are effective, of {_MIN_ESS} needed": ess >= _MIN_ESS,
-            f"{diverging.sum()} of {diverging.size} draws diverged": diverging.mean() <= _MAX_DIVERGENT,
+            f"R-hat is {r_hat:.3f}, above {thresholds.MAX_R_HAT}": r_hat <= thresholds.MAX_R_HAT,
+            f"only {ess:.0f} draws are effective, of {thresholds.MIN_ESS} needed": ess >= thresholds.MIN_ESS,
+            f"{diverging.sum()} of {diverging.size} draws diverged": diverging.mean() <= thresholds.MAX_DIVERGENT,
         }
         return [fault for fault, passed in checks.items() if not passed]
 
@@ -75,12 +74,25 @@ def sample(
     problem, metric = density.problem, Metric.at(mode, density)
     data = density.stan_data() | metric.stan_data()
     # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
-    delta = 0.8 if problem.is_noise.sum() > len(problem.groups) else 0.62
+    delta = thresholds.ACCEPT_QUICK if problem.is_noise.sum() > len(problem.groups) else thresholds.ACCEPT_ONE_NOISE
     quick = Nuts(
-        seed, draws, thin=1, warmup=100, metric="unit_e", adapt_delta=delta, max_depth=6, parallel_chains=cores
+        seed,
+        draws,
+        thin=1,
+        warmup=thresholds.QUICK_WARMUP,
+        metric="unit_e",
+        adapt_delta=delta,
+        max_depth=thresholds.QUICK_DEPTH,
+        parallel_chains=cores,
     )
-    careful = replace(quick, thin=2, adapt_delta=0.95)
-    full = replace(quick, warmup=500, metric="dense_e", adapt_delta=0.97, max_depth=7)
+    careful = replace(quick, thin=2, adapt_delta=thresholds.ACCEPT_CAREFUL)
+    full = replace(
+        quick,
+        warmup=thresholds.FULL_WARMUP,
+        metric="dense_e",
+        adapt_delta=thresholds.ACCEPT_FULL,
+        max_depth=thresholds.FULL_DEPTH,
+    )
     attempts = [quick, careful, full]
     while attempts:
         nuts = attempts.pop(0)
@@ -95,18 +107,18 @@ def sample(
         result = PosteriorSample(free, describe(free), sampler)
         if not result.faults or not retry:
             break
-        if result.statistics["ess_bulk"].min() < _MIN_ESS / 4:
-            attempts = attempts[-1:]  # shorter steps alone will not mend that
+        if result.statistics["ess_bulk"].min() < thresholds.MIN_ESS / 4:
+            attempts = attempts[-1:]  # shorter steps alone will not do, so go to the full warm-up
     return result
 
 
 def describe(draws: Array) -> dict[str, Array]:
     """`STATISTICS` of draws (chain, draw, K). R-hat and ESS are those of Vehtari et al. (2021)."""
-    from arviz_stats.base import array_stats  # takes a second, which readers of a calibration need not pay
+    from arviz_stats.base import array_stats  # imported late, since it takes a second
 
     chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
     pooled = chains.reshape(len(chains), -1)
-    low, high = array_stats.hdi(pooled, HDI_PROBABILITY).T
+    low, high = array_stats.hdi(pooled, thresholds.HDI_PROBABILITY).T
     bulk, tails = (_normal_scores(chains), _normal_scores(np.abs(chains - np.median(pooled, axis=1)[:, None, None])))
     with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
         r_hat = np.maximum(array_stats.rhat(bulk, method="split"), array_stats.rhat(tails, method="split"))

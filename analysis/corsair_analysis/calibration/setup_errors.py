@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import degrees, pi, radians
+from math import degrees, pi
 
 import numpy as np
 
 from ..optics import ELEMENTS, Array
+from . import thresholds
 from .degeneracies import widened
 from .exposures import Exposures
 from .forward import harmonics
@@ -14,12 +15,6 @@ from .mode_search import LeastSquaresFit, least_squares
 from .model import Free
 from .parameters import SAMPLE
 from .problem import Problem
-
-FAR_BETTER = 10.0  # the log of the odds
-_NOISE_RATIO = 1.5  # by which a slip must also cut the residuals: on a real bench, anything helps a little
-_SAMPLE_RATIO = 2.5
-_SLIGHT_RETARDANCE, _SLIGHT_DIATTENUATION = radians(2), 0.035  # a window or a fold mirror has as much
-_PROBABLY_NOISE = 3.0  # an F ratio
 
 
 @dataclass(frozen=True)
@@ -76,13 +71,9 @@ def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
     squares, dof = 0.0, 0
     for group in groups:
         whole = group.inside.all(axis=1)
-        basis = (
-            harmonics(group.angles[0, whole]) * group.flux[whole, None]
-            if group.beams == 1
-            else (
-                harmonics(group.angles[0, whole])[:, :13]  # the lamp cancels in a share
-            )
-        )
+        basis = harmonics(group.angles[0, whole])
+        # The lamp's polarisation cancels in a beam's share, which leaves the 13 terms of the modulation.
+        basis = basis * group.flux[whole, None] if group.beams == 1 else basis[:, :13]
         basis, observed = np.column_stack([basis, np.ones(len(basis))]), group.observed[whole] / group.scale
         vectors, sizes, _ = np.linalg.svd(basis, full_matrices=False)
         vectors = vectors[:, sizes > 1e-7 * sizes.max(initial=0)]
@@ -100,11 +91,15 @@ def _squares(solution: LeastSquaresFit) -> float:
 def fits_as_well_as_series(solution: LeastSquaresFit) -> bool:
     """Whether the residuals are small, and a free series fits no better. That spares a sound bench all searches."""
     problem = solution.problem
-    if not problem.form.ideal or problem.form.frequencies or _relative_residual(solution) > 0.02:
+    if not problem.form.ideal or problem.form.frequencies or _relative_residual(solution) > thresholds.SMALL_RESIDUAL:
         return False
     least, dof = series_fit(problem.groups)
     extra = len(problem.observed) - dof - (~problem.is_noise).sum()
-    return dof >= 5 and extra > 0 and (_squares(solution) - least) / extra < _PROBABLY_NOISE * least / dof
+    return (
+        dof >= thresholds.MIN_TEST_DOF
+        and extra > 0
+        and (_squares(solution) - least) / extra < thresholds.SERIES_F_RATIO * least / dof
+    )
 
 
 def _relative_residual(solution: LeastSquaresFit) -> float:
@@ -113,17 +108,19 @@ def _relative_residual(solution: LeastSquaresFit) -> float:
 
 def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
     """The slip of a stage that fits far better than `fit`, with any that the readings cannot tell from it."""
-    limit = max(_squares(fit), 2 * series_fit(problem.groups)[0])
+    limit = max(_squares(fit), thresholds.SERIES_MARGIN * series_fit(problem.groups)[0])
     found = []
     for error in _stage_errors(problem.groups):
         if series_fit([error.correct(group) for group in problem.groups])[0] < limit:
             solution = solve_with(error, problem, rng, wide=True)
-            if is_far_better(solution, fit, _NOISE_RATIO):
+            if is_far_better(solution, fit, thresholds.STAGE_RMS_RATIO):
                 found.append((error, solution))
     if not found:
         return None
     best = min((solution for _, solution in found), key=_squares)
-    first, *others = (error for error, solution in found if best.log_odds_over(solution) < FAR_BETTER / 2)
+    first, *others = (
+        error for error, solution in found if best.log_odds_over(solution) < thresholds.DECISIVE_LOG_ODDS / 2
+    )
     text = f"if {first.cause}. Give {first.option}"
     text += "".join(f". They fit equally well if {error.cause} ({error.option})" for error in others)
     if any(error.option == "--scale pol_wp=-1" for error in (first, *others)):
@@ -132,35 +129,45 @@ def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Gen
 
 
 def is_far_better(solution: LeastSquaresFit, other: LeastSquaresFit, ratio: float = 1.0) -> bool:
-    return solution.log_odds_over(other) > FAR_BETTER and _squares(other) > ratio**2 * _squares(solution)
+    return solution.log_odds_over(other) > thresholds.DECISIVE_LOG_ODDS and _squares(other) > ratio**2 * _squares(
+        solution
+    )
 
 
 def sample_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
     """A retarder or polariser between the two units, if one fits far better than `fit`."""
     dof = len(problem.observed) - len(problem.unknowns) - len(SAMPLE) * len(problem.groups)
-    if dof < 5 or not any(group.moving[:2].any() for group in problem.groups) or not _might_hold_sample(fit):
+    if (
+        dof < thresholds.MIN_TEST_DOF
+        or not any(group.moving[:2].any() for group in problem.groups)
+        or not _might_hold_sample(fit)
+    ):
         return None
     terms = {name: Free({}, shared=problem.model.ties_wavelengths) for name in SAMPLE}
     with_sample = Problem(replace(problem.model, free={**problem.model.free, **terms}), problem.groups)
-    solution = least_squares(with_sample, rng, effort=2)
-    if not is_far_better(solution, fit, _SAMPLE_RATIO):
+    solution = least_squares(with_sample, rng, effort=thresholds.SAMPLE_SEARCH_EFFORT)
+    if not is_far_better(solution, fit, thresholds.SAMPLE_RMS_RATIO):
         return None
     values = with_sample.values(solution.best, 0)
     retardance, diattenuation = np.arccos(np.cos(values["sample_retardance"])), abs(values["sample_diattenuation"])
     kind = f"its retardance is near {degrees(retardance):.0f}°, and its diattenuation near {diattenuation:.2f}"
-    if diattenuation > 0.95:
+    if diattenuation > thresholds.POLARIZER_DIATTENUATION:
         kind = "it acts as a polariser"
     text = (
         f"with a sample left in the beam, between the two plates: {kind}. Take it out and measure again. To measure "
         "the sample itself, use `corsair measure --mueller`."
     )
-    return Explanation(text, solution, bool(retardance < _SLIGHT_RETARDANCE and diattenuation < _SLIGHT_DIATTENUATION))
+    return Explanation(
+        text,
+        solution,
+        bool(retardance < thresholds.SLIGHT_RETARDANCE and diattenuation < thresholds.SLIGHT_DIATTENUATION),
+    )
 
 
 def _might_hold_sample(fit: LeastSquaresFit) -> bool:
     """Whether the residuals are large, or a weak sample would take a good part of them."""
     problem = fit.problem
-    if _relative_residual(fit) > 0.1:
+    if _relative_residual(fit) > thresholds.LARGE_RESIDUAL:
         return True
     expected, slopes = problem.linearise(problem.unconstrain(fit.best))
     terms = {name: Free({}, shared=True) for name in SAMPLE}
@@ -170,4 +177,4 @@ def _might_hold_sample(fit: LeastSquaresFit) -> bool:
     columns, residual = np.vstack([slopes[~problem.is_noise], effects]).T, problem.observed - expected
     columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
     rest = residual - columns @ np.linalg.lstsq(columns, residual, rcond=1e-6)[0]
-    return bool(rest @ rest < residual @ residual / 2)
+    return bool(rest @ rest < thresholds.WEAK_SAMPLE_SHARE * (residual @ residual))

@@ -14,7 +14,7 @@ from ..calibration.calibrate import Source, calibrate
 from ..calibration.model import ModelSource, load_model
 from ..calibration.parameters import PARAMETERS
 from ..calibration.results import draws_at, summarize
-from ..calibration.sampling import HDI_PROBABILITY
+from ..calibration.thresholds import HDI_PROBABILITY
 from ..errors import InputError
 from ..optics import Array, demodulation_matrix, modulation_matrix
 from .states import design_states

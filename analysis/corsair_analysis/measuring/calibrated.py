@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import fdtrc
 
 from ..calibration import draws_at, open_calibration, summarize
+from ..calibration.exposures import differ
+from ..calibration.residuals import f_ratio_p_value
 from ..calibration.results import fit_index, stored_measurements
+from ..calibration.thresholds import SAME_WAVELENGTH
 from ..errors import InputError
 from ..optics import ELEMENTS, Array
 from ..stokes.calibrations import Calibration, calibration_draws
+from . import thresholds
 from .instrument import CalibratedInstrument
 from .noise import beam_axes, first_estimate, weighted
-from .series import Series, differ, split_series
+from .series import Series, split_series
 from .solve import solve
-
-_BRIGHTEST = 1.5  # times the calibration's readings, up to which its non-linearity is trusted
 
 
 class SeriesSetup(NamedTuple):
@@ -62,7 +63,10 @@ class CalibrationReader:
         instrument, air = with_air_readings(instrument, own, self._seed)
 
         warnings = [*self._extrapolation_warnings(own, series)]
-        if draws["nonlinearity"].any() and (ratio := series.readings.max() / full_scale) > _BRIGHTEST:
+        if (
+            draws["nonlinearity"].any()
+            and (ratio := series.readings.max() / full_scale) > thresholds.MAX_BRIGHTNESS_RATIO
+        ):
             warnings.append(
                 f"Readings are {ratio:.1f} times as high as the calibration's, where its non-linearity may not hold. "
                 "Use less light, or calibrate with more."
@@ -75,7 +79,7 @@ class CalibrationReader:
 
     def _extrapolation_warnings(self, own: Series, series: Series) -> Iterator[str]:
         """Where the series goes beyond what was calibrated."""
-        if abs(series.wavelength_nm / own.wavelength_nm - 1) > 1e-3 and (self._force or self._mueller):
+        if abs(series.wavelength_nm / own.wavelength_nm - 1) > SAME_WAVELENGTH and (self._force or self._mueller):
             what = "fit" if self._force else "transmission, and all that is not tied to a plate's thickness,"
             yield f"The {what} is that of the calibration at {own.wavelength_nm:g} nm."
         if series.rate.any() and not own.rate.any():
@@ -93,8 +97,6 @@ class CalibrationReader:
 
 
 _AIR = np.eye(4).ravel()
-_WORTH_A_FIT = 0.01  # the chance of air's departure from the identity by plain least squares
-_TOO_FAR = 4.5  # standard deviations of an entry of air's matrix
 
 
 class Air(NamedTuple):
@@ -125,14 +127,14 @@ def _with_source(instrument: CalibratedInstrument, own: Series, rng: np.random.G
     changed = [typical.given(**{name: values[name] + 1}).design(own, mueller=True)[0] @ _AIR for name in names]
     total = plain.sum(axis=0)
     columns = np.transpose([total, *((light - plain).sum(axis=0) for light in changed)] / total)
-    inverse = np.linalg.pinv(columns, rtol=1e-2)
+    inverse = np.linalg.pinv(columns, rtol=thresholds.SOURCE_FIT_CUTOFF)
     gains = typical.light(own.readings)[0].sum(axis=0) / total
     fitted = inverse @ gains
     residual = gains - columns @ fitted
 
     errors = rng.standard_normal((instrument.count, len(fitted))) @ np.linalg.qr(inverse.T).R
     errors *= np.sqrt(residual @ residual / max(len(own) - len(fitted), 1))
-    # The source may wander, so that whole stretches of time differ by more than its flicker explains.
+    # The source may wander. The gain's error is at least the standard error of the means of the run's four quarters.
     stretches = [stretch.mean() for stretch in np.array_split(residual, min(4, len(own)))]
     errors[:, 0] *= max(1, np.std(stretches, ddof=1) / 2 / (errors[:, 0].std() + 1e-300))
     # The draws of the beams' ratio and of the dark level move the sums too.
@@ -149,7 +151,7 @@ def air_error(instrument: CalibratedInstrument, own: Series, air: Air, seed: int
 
     What the calibration's model lacks shows there, and would pass for a property of every sample.
     """
-    if _identity_p_value(air) > _WORTH_A_FIT:
+    if _identity_p_value(air) > thresholds.AIR_P_VALUE:
         return 0.0, []
     try:
         draws, determinacy, *_ = solve(instrument, own, mueller=True, seed=seed)
@@ -157,10 +159,10 @@ def air_error(instrument: CalibratedInstrument, own: Series, air: Air, seed: int
         return 0.0, []
     departures = (draws[:, 0] / draws[0, 0] - _AIR[:, None])[determinacy.known][1:]
     sizes = np.abs(departures.mean(axis=1))
-    if not (beyond := sizes > _TOO_FAR * departures.std(axis=1) + 1e-9).any():
+    if not (beyond := sizes > thresholds.AIR_SD * departures.std(axis=1) + 1e-9).any():
         return 0.0, []
     worst = float(sizes[beyond].max())
-    return worst / 2, [
+    return thresholds.AIR_ERROR_FRACTION * worst, [
         f"The calibration's own readings of air miss the identity by {worst:.2g}, which its errors do not explain. "
         "Half of that was added to the error of every entry. Free the terms that its warnings name, or a plate's "
         "diattenuation, and calibrate again."
@@ -176,4 +178,4 @@ def _identity_p_value(air: Air) -> float:
     change, _, rank, _ = np.linalg.lstsq(design, residual, rcond=1e-8)
     explained, dof = ((design @ change) ** 2).sum(), len(residual) - rank
     rest = (residual**2).sum() - explained
-    return float(fdtrc(rank, dof, explained / rank / (rest / dof))) if dof > 1 and rest > 0 else 1.0
+    return f_ratio_p_value(explained, int(rank), rest, int(dof)) if dof > 1 and rest > 0 else 1.0

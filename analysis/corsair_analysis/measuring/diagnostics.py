@@ -5,15 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..calibration.exposures import name_rows
-from ..calibration.residuals import FALSE_ALARM, f_test_p_value, inliers, orthonormal_basis
+from ..calibration.residuals import f_test_p_value, inliers, orthonormal_basis, project_out, robust_sd, significant
+from ..calibration.thresholds import FALSE_ALARM
 from ..optics import ELEMENTS, Array
+from . import thresholds
 from .noise import Residuals, WeightedFits, beam_axes, weighted
 from .series import Series
-
-_NOISIER = 10  # times the calibration's noise, which draws a warning
-_FAINT = 0.1  # of the noise's variance; a smaller error of the calibration is left out
-_MANY = 50  # readings, from which a quick look can spare the full tests
-_SUSPECT = 3.5  # robust standard deviations, beyond which a reading is worth the full test
 
 
 def misfit_warnings(
@@ -32,7 +29,7 @@ def misfit_warnings(
     yield from _outliers_and_structure(series, residuals, fits)
     # Two beams' shares show the misfit, and their sum only the flicker.
     apart = weighted(beam_axes(residuals.light, 0), residuals.residual[..., None])[-len(series) :]
-    if (misfit := 1.48 * np.median(np.abs(apart))) > _NOISIER * calibration_noise > 0:
+    if (misfit := robust_sd(apart)) > thresholds.MISFIT_RATIO * calibration_noise > 0:
         yield (
             f"The readings miss the model by {misfit / calibration_noise:.0f} times the calibration's noise. "
             "The errors allow for an unsteady light, but not for other columns, or a stage's other zero or direction."
@@ -46,9 +43,10 @@ def _outliers_and_structure(series: Series, residuals: Residuals, fits: Weighted
         """Fewer columns with the same covariance, but for what is lost in the noise."""
         white = weighted(whitening, columns)
         variances, directions = np.linalg.eigh(white.T @ white)
-        return np.asarray(columns @ directions[:, variances > _FAINT])
+        return np.asarray(columns @ directions[:, variances > thresholds.NEGLIGIBLE_VARIANCE])
 
-    # What the calibration's error and the shared noise could do is allowed for, with a row for the prior of each.
+    # The calibration's error and the correlated noise enter as fitted terms. An extra row gives each its unit
+    # normal prior.
     calibration = strong(residuals.calibration)
     allowed = weighted(whitening, np.concatenate([calibration, strong(fits.shared)], axis=-1))
     readings, priors = allowed.shape
@@ -59,24 +57,27 @@ def _outliers_and_structure(series: Series, residuals: Residuals, fits: Weighted
     fitted = np.hstack([padded(residuals.design), np.vstack([allowed, np.eye(priors)])])
     z = padded(residuals.residual[..., None])[:, 0]
     good, basis = np.ones(len(z), dtype=bool), np.linalg.qr(fitted).Q
-    rest = z - basis @ (basis.T @ z)
+    rest = project_out(basis, z)
     studentised = np.abs(rest) / np.sqrt(np.maximum(1 - (basis**2).sum(axis=1), 1e-6))
-    if readings < _MANY or studentised.max() > _SUSPECT * 1.48 * np.median(studentised[:readings]):
+    if readings < thresholds.SCREENING_READINGS or studentised.max() > thresholds.SCREENING_SD * robust_sd(
+        studentised[:readings]
+    ):
         good[:readings] = inliers(z, fitted)[:readings]
     if not good.all():
         rows = set(np.tile(series.row, series.beams)[~good[:readings]].tolist())
         yield f"Outliers: {name_rows(rows)}. They widen the errors. Check them, or remove them."
         basis = orthonormal_basis(fitted[good])
-        rest = z[good] - basis @ (basis.T @ z[good])
+        rest = project_out(basis, z[good])
 
     patterns = dict(_patterns(series, residuals)) | {"a change of the optics since the calibration": calibration}
     if (
-        readings >= _MANY
-        and f_test_p_value(rest, basis, padded(np.concatenate([*patterns.values()], axis=-1))[good]) > 0.3
+        readings >= thresholds.SCREENING_READINGS
+        and f_test_p_value(rest, basis, padded(np.concatenate([*patterns.values()], axis=-1))[good])
+        > thresholds.SCREENING_P_VALUE
     ):
-        return  # all together explain nothing
+        return  # even all patterns together explain no more than noise would
     p_values = {cause: f_test_p_value(rest, basis, padded(columns)[good]) for cause, columns in patterns.items()}
-    if causes := sorted((cause for cause in p_values if p_values[cause] < FALSE_ALARM), key=p_values.__getitem__):
+    if causes := significant(p_values, FALSE_ALARM):
         yield (
             "The residuals are structured, so the intervals may be too narrow. They look most like "
             f"{', or '.join(causes[:3])}. Calibrate the bench as it is now, and free what that calibration asks for."

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ..calibration.parameters import PARAMETERS
 from ..optics import Array, Indices, calibration_stokes
 from ..stokes.demodulation import analysis_rows
+from . import thresholds
 from .series import Series
 
-_FEWEST_DRAWS = 2000  # fewer are repeated, each time with other noise
 _ABSENT = {"dark": 0.0, "gain": 1.0, "beam_gain_ratio": 1.0, "angle_jitter": 0.0}
 
 
@@ -39,7 +39,7 @@ class CalibratedInstrument:
 
     @classmethod
     def of(cls, draws: Mapping[str, Array], curvature: Array, knows_beams: bool) -> "CalibratedInstrument":
-        copies = -(-_FEWEST_DRAWS // len(curvature))
+        copies = -(-thresholds.MIN_DRAWS // len(curvature))
         values: dict[str, Any] = {name: np.float64(value) for name, value in _ABSENT.items()}
         for name, value in {**draws, "curvature": curvature}.items():
             if (value == value[0]).all():

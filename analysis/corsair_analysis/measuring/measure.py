@@ -1,22 +1,19 @@
 """From readings and a calibration to a measurement."""
 
 import math
-import os
-from collections.abc import Callable
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..calibration.calibrate import Source
+from ..calibration.calibrate import Progress, Source, table_source
 from ..detector.lamp import has_darks, lights, run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..stokes.calibrations import Calibration
-from ..storage import StrPath
+from ..storage import StrPath, paths_among
 from ..tables import read_table
 from .calibrated import CalibrationReader
 from .diagnostics import misfit_warnings
@@ -38,14 +35,15 @@ def measure(
     force: bool = False,
     seed: int = 0,
     overwrite: bool = False,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Measure the Stokes vector of a light, or the Mueller matrix of a sample, at every wavelength.
 
     Parameters
     ----------
     source
-        A run, a table file, a DataFrame or mapping of columns, or what `read_table` returns.
+        A run, a folder of runs, or a list of either; a table file, a DataFrame or mapping of columns, or what
+        `read_table` returns.
     calibration
         What `calibrate` returned, its path, or a mapping from parameters' names to their draws.
     output
@@ -76,12 +74,16 @@ def measure(
         raise InputError("The seed must lie between 0 and 4294967295, and the dark level must be a finite number.")
     if output is not None:
         check_target(output, inputs=(source, calibration), overwrite=overwrite)
+
+    # Read the calibration and the readings, and sort the readings into one series for each wavelength.
     calibrated = CalibrationReader(calibration, mueller=mueller, force=force, seed=seed)
     table, has_own_darks = _read(source, mueller)
     if dark is None and has_own_darks and not mueller:
         dark = 0.0  # what is left in the calibration's is the lamp's stray light
     notes = [*table.notes, *[_SAME_EXPOSURE] * (mueller and table.unit == "electron")]
     spectrum = split_series(table)
+
+    # Measure each wavelength on its own. `_measure_series` lists the steps.
     results = []
     for series in spectrum:
         try:
@@ -108,15 +110,16 @@ def _read(source: Source, mueller: bool) -> tuple[Measurements, bool]:
     """The readings, and whether they are of a run whose own darks were subtracted."""
     if isinstance(source, Measurements):
         return source, False
-    if not (isinstance(source, str | os.PathLike) and Path(source).is_dir()):
-        return read_table(source, unit_optional=not mueller), False
-    held = lights(source)
+    paths = paths_among(source)
+    if not paths or not all(path.is_dir() for path in paths):
+        return read_table(table_source(source), unit_optional=not mueller), False
+    held = lights(paths)
     preferred = ("sample", "lamp") if mueller else ("sky", "sample", "lamp")
     light = next((light for light in preferred if light in held), None)
     if light is None:
         needed = "through a sample or the calibration unit. Drop --mueller, or run" if mueller else "of light. Run"
-        raise InputError(f"{source} has no frames {needed} a plan such as plans/sample.toml.")
-    return run_measurements(source, light=light), has_darks(source)
+        raise InputError(f"{', '.join(map(str, paths))} has no frames {needed} a plan such as plans/sample.toml.")
+    return run_measurements(paths, light=light), has_darks(paths)
 
 
 def _check_kind(series: Series, mueller: bool) -> None:
@@ -139,15 +142,19 @@ def _measure_series(
     series: Series, calibrated: CalibrationReader, mueller: bool, dark: float | None, seed: int
 ) -> dict[str, Any]:
     _check_kind(series, mueller)
+    # 1. Take the instrument at this wavelength from the calibration, and check it on the calibration's own air.
     instrument, model_error, setup_warnings = calibrated.setup(series)
     if dark is not None:
         instrument = instrument.given(dark=dark)
+    # 2. Solve for the Stokes vector or Mueller matrix, with draws of the noise and of the calibration.
     draws, determinacy, residuals, fits = solve(instrument, series, mueller, seed)
+    # 3. Derive the degrees of polarisation, or the Lu–Chipman factors, for each draw.
     known = determinacy.known
     if mueller:
         derived = of_sample(_widened(draws, model_error, seed), instrument.values["gain"], known)
     else:
         derived = of_light(draws, known)
+    # 4. Test the residuals, and summarise the draws.
     misfits = misfit_warnings(series, residuals, fits, instrument.noise_at(residuals.light))
     return {
         "wavelength_nm": series.wavelength_nm,

@@ -15,25 +15,20 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import chdtri, ndtri, softmax
 
+from ..calibration.residuals import project_out
 from ..errors import InputError
 from ..optics import Array
+from . import thresholds
 from .instrument import CalibratedInstrument
 from .series import Series
 
 KINDS = ("constant", "photon", "proportional", "jitter", "flicker", "wander")
-"""`proportional` is each beam's own, and `flicker` common to both."""
+"""The kinds of noise. Two grow as the light: `proportional` is independent in each beam, and `flicker` is common."""
 _JITTER, _FLICKER, _WANDER = (KINDS.index(kind) for kind in ("jitter", "flicker", "wander"))
-
-MIXTURES = 16
-_CANDIDATES, _ROUNDS, _ENOUGH = 48, 14, 8
-_WAVES = 15  # the slowest cosines in time, of which the wander is made
-_MOST_SETTINGS = 64  # of an element whose angle errors are shared while it stands still
-_BORROWED_READINGS = 3  # what a noise that comes from elsewhere counts for
-_BATCH_VALUES = 2_000_000
 
 
 class WeightedFits(NamedTuple):
-    """Weighted least squares for `MIXTURES` equally likely mixtures.
+    """Weighted least squares for `thresholds.MIXTURES` equally likely mixtures.
 
     Attributes
     ----------
@@ -97,12 +92,12 @@ class NoiseComponents:
         own = np.zeros((len(KINDS), series.beams, series.beams, len(series)))
         own[:3] = [apart * np.abs(light) ** power for power in range(3)]
         own[_FLICKER] = _outer(light) / series.repeats * (series.beams == 2)
-        waves = np.arange(1, min(_WAVES, len(series) - 1) + 1)
+        waves = np.arange(1, min(thresholds.WANDER_MODES, len(series) - 1) + 1)
         time = (np.arange(len(series))[:, None] + 0.5) / len(series)
         shared = [light[..., None] * np.cos(np.pi * waves * time) / waves]
         for element, slope in slopes.items():
             setting = series.settings(element)
-            if setting[-1] < min(len(series) / 2, _MOST_SETTINGS):
+            if setting[-1] < min(len(series) / 2, thresholds.MAX_SHARED_SETTINGS):
                 shared.append(slope[..., None] * np.eye(setting[-1] + 1)[setting])
             else:
                 own[_JITTER] += _outer(slope)
@@ -143,7 +138,7 @@ class NoiseProblem:
     @property
     def _dof(self) -> int:
         spare = self.residual.size - self.design.shape[-1] - self.nuisance.shape[-1]
-        return int(spare + _BORROWED_READINGS * (self.borrowed > 0))
+        return int(spare + thresholds.BORROWED_DOF * (self.borrowed > 0))
 
     def _normal_equations(self, weights: Array) -> tuple[Array, Array, Array]:
         """For weights (mixture, kind): the weighted columns, their products, and the noise's log-determinant."""
@@ -151,13 +146,13 @@ class NoiseProblem:
         columns = weighted(precision, self._columns)
         products = self._columns.reshape(columns.shape[1:]).T @ columns
         diagonal = np.einsum("mcc->mc", products)
-        diagonal[:, -1] += self.rounding + _BORROWED_READINGS * self.borrowed
+        diagonal[:, -1] += self.rounding + thresholds.BORROWED_DOF * self.borrowed
         diagonal[:, : len(self.shapes.kind)] += 1 / weights[:, self.shapes.kind]
         return columns, products, log_determinant + np.log(weights[:, self.shapes.kind]).sum(axis=1)
 
     def _evidence(self, weights: Array) -> tuple[Array, Array]:
         """The restricted log-likelihood of each mixture, and the variance by which its weights are multiplied."""
-        batch = max(1, _BATCH_VALUES // self._columns.size)
+        batch = max(1, thresholds.BATCH_VALUES // self._columns.size)
         parts = []
         for start in range(0, len(weights), batch):
             _, products, log_determinant = self._normal_equations(weights[start : start + batch])
@@ -169,9 +164,10 @@ class NoiseProblem:
 
     def _prior(self) -> tuple[Array, Array]:
         """The mean and sd of the log of each weight. Wander counts for little until the residuals show it."""
-        mean, sd = np.zeros(len(KINDS)), np.full(len(KINDS), 3.0)
-        mean[_FLICKER], sd[_FLICKER] = 1.0, 5.0
-        mean[_WANDER], sd[_WANDER] = -np.log(self.residual.size) - 3, 4.5
+        mean, sd = np.zeros(len(KINDS)), np.full(len(KINDS), thresholds.LOG_WEIGHT_SD)
+        mean[_FLICKER], sd[_FLICKER] = thresholds.FLICKER_PRIOR
+        mean[_WANDER], sd[_WANDER] = thresholds.WANDER_PRIOR
+        mean[_WANDER] -= np.log(self.residual.size)
         return mean, sd
 
     def _mixtures(self, flicker: float) -> tuple[Array, Array]:
@@ -186,12 +182,12 @@ class NoiseProblem:
             log_prior = -(((logs - prior_mean) / prior_sd) ** 2).sum(axis=1) / 2
             log_ratio = evidence + log_prior + (normals**2).sum(axis=1) / 2
             importance = softmax(log_ratio)
-            if 1 / (importance**2).sum() >= _ENOUGH:
+            if 1 / (importance**2).sum() >= thresholds.IMPORTANCE_ESS:
                 break
             tempered = _tempered(log_ratio)
             centre = tempered @ logs
-            covariance = 0.35 * covariance + (logs - centre).T * tempered @ (logs - centre)
-        chosen = np.searchsorted(np.cumsum(importance), (np.arange(MIXTURES) + 0.5) / MIXTURES)
+            covariance = thresholds.PROPOSAL_MEMORY * covariance + (logs - centre).T * tempered @ (logs - centre)
+        chosen = np.searchsorted(np.cumsum(importance), (np.arange(thresholds.MIXTURES) + 0.5) / thresholds.MIXTURES)
         return weights[chosen], variance[chosen]
 
     def _weights(self, logs: Array) -> Array:
@@ -221,7 +217,7 @@ class NoiseProblem:
             offsets=(gains - gains.mean(axis=0)) @ noise.ravel(),
             spread=spread * np.sqrt(variance)[:, None, None],
             dof=self._dof,
-            covariance=np.tensordot(variance @ weights / MIXTURES, self.shapes.own, 1),
+            covariance=np.tensordot(variance @ weights / thresholds.MIXTURES, self.shapes.own, 1),
             shared=self.shapes.shared * np.sqrt(typical[self.shapes.kind]),
         )
 
@@ -239,27 +235,31 @@ def _cholesky(products: Array) -> Array:
 
 def _tempered(log_ratio: Array) -> Array:
     """Importance weights, flattened until enough candidates count."""
-    weights = softmax(0.7 ** np.arange(40)[:, None] * log_ratio, axis=1)
-    return np.asarray(weights[np.argmax(1 / (weights**2).sum(axis=1) >= _ENOUGH)])
+    weights = softmax(thresholds.TEMPERING_FACTOR ** np.arange(40)[:, None] * log_ratio, axis=1)
+    return np.asarray(weights[np.argmax(1 / (weights**2).sum(axis=1) >= thresholds.IMPORTANCE_ESS)])
 
 
 @cache
 def _quasi_random_normals() -> Array:
     """Normal deviates (round, candidate, kind) that lie more evenly than random ones: Roberts's sequence."""
     ratio = np.roots([1, *[0] * (len(KINDS) - 1), -1, -1]).real.max()
-    steps = np.arange(1, _ROUNDS * _CANDIDATES + 1)[:, None] / ratio ** np.arange(1, len(KINDS) + 1)
-    return np.asarray(ndtri((0.5 + steps) % 1).reshape(_ROUNDS, _CANDIDATES, -1))
+    steps = np.arange(1, thresholds.IMPORTANCE_ROUNDS * thresholds.IMPORTANCE_CANDIDATES + 1)[
+        :, None
+    ] / ratio ** np.arange(1, len(KINDS) + 1)
+    return np.asarray(
+        ndtri((0.5 + steps) % 1).reshape(thresholds.IMPORTANCE_ROUNDS, thresholds.IMPORTANCE_CANDIDATES, -1)
+    )
 
 
 @cache
 def student_draws(count: int, unknowns: int, dof: int, seed: int) -> Array:
     """Draws (mixture, draw, unknown) of a multivariate t, at least `count` in all, with an exact mean of 0."""
     rng = np.random.default_rng([seed, 1])
-    half = -(-count // (2 * MIXTURES))
-    normals = rng.standard_normal((MIXTURES * half, unknowns))
+    half = -(-count // (2 * thresholds.MIXTURES))
+    normals = rng.standard_normal((thresholds.MIXTURES * half, unknowns))
     normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / len(normals))).T
     chi_square = chdtri(dof, (rng.permutation(len(normals)) + 0.5) / len(normals))
-    draws = (normals * np.sqrt(dof / chi_square)[:, None]).reshape(MIXTURES, half, unknowns)
+    draws = (normals * np.sqrt(dof / chi_square)[:, None]).reshape(thresholds.MIXTURES, half, unknowns)
     return np.concatenate([draws, -draws], axis=1)
 
 
@@ -280,18 +280,15 @@ def beam_axes(light: Array, flicker: float) -> Array:
 def first_estimate(design: Array, light: Array) -> tuple[Array, float]:
     """Least squares, and how much more two beams vary together than apart. Their shares then count for more."""
     estimate, flicker = _fit(design, light), 1.0
-    for _ in range(12 if len(light) == 2 and design.shape[1] > design.shape[2] else 0):
+    for _ in range(thresholds.FLICKER_ITERATIONS if len(light) == 2 and design.shape[1] > design.shape[2] else 0):
         expected, before = design @ estimate, flicker
         together, apart = (weighted(beam_axes(expected, 0), (light - expected)[..., None]) ** 2).reshape(2, -1)
         flicker = float(np.clip(together.sum() / (apart.sum() + 1e-300), 1, 1e9))
         axes = beam_axes(expected, flicker)
         estimate = _fit(weighted(axes, design), weighted(axes, light[..., None]))
-        if flicker < 1.1 * before:
+        if flicker < thresholds.FLICKER_GROWTH * before:
             break
     return estimate, flicker
-
-
-_FEWEST_SPARE = 2  # exposures beyond the unknowns, for the noise to be judged from them alone
 
 
 class Residuals(NamedTuple):
@@ -323,7 +320,7 @@ class Residuals(NamedTuple):
 
     @property
     def shows_noise(self) -> bool:
-        return self.spare >= _FEWEST_SPARE
+        return self.spare >= thresholds.MIN_SPARE_EXPOSURES
 
 
 def weighted_fits(
@@ -356,12 +353,12 @@ def _visible_errors(residuals: Residuals, axes: Array) -> Array:
     """
     basis = np.linalg.qr(weighted(axes, residuals.design)).Q
     errors, residual = weighted(axes, residuals.calibration), weighted(axes, residuals.residual[..., None])[:, 0]
-    errors, residual = (values - basis @ (basis.T @ values) for values in (errors, residual))
+    errors, residual = (project_out(basis, values) for values in (errors, residual))
     variances, directions = np.linalg.eigh(errors.T @ errors)
-    usable = np.clip(residuals.spare - 3, 0, (variances > 1e-12 * variances[-1]).sum())
+    usable = np.clip(residuals.spare - thresholds.RESERVED_DOF, 0, (variances > 1e-12 * variances[-1]).sum())
     variances = variances[::-1][:usable]
     directions = directions[:, ::-1][:, :usable] / np.sqrt(variances)
     patterns = errors @ directions
-    rest = residual - patterns @ (patterns.T @ residual)
+    rest = project_out(patterns, residual)
     noise = rest @ rest / max(len(rest) - basis.shape[1] - usable, 1)
     return np.asarray(residuals.calibration @ directions[:, variances > noise])

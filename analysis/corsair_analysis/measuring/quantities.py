@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.sampling import HDI_PROBABILITY
+from ..calibration.thresholds import HDI_PROBABILITY
 from ..optics import Array, half_turn
+from . import thresholds
 from .lu_chipman import COHERENCY_BASIS, determinant, quaternions, retarder_and_purity, without_diattenuator
 from .results import QUANTITIES, STATISTICS, MeasuredQuantity
-
-_CHANCE = 5e-4  # in one tail, of a sound measurement being called unphysical
-_DOUBT = 0.03  # the share of draws beyond a border at which the interval reaches it
 
 
 class Derived(NamedTuple):
@@ -60,13 +58,14 @@ def ellipticity(vector: Array) -> Array:
 
 def _exceeds(draws: Array, limit: float) -> bool:
     """Whether a quantity is beyond a limit by more than its errors explain."""
-    return bool(
-        draws[0].mean() > limit + 1e-9 and 1.2 * np.quantile(draws[0], 2 * _CHANCE) - 0.2 * draws[0].mean() > limit
-    )
+    mean, quantile = draws[0].mean(), np.quantile(draws[0], thresholds.UNPHYSICAL_QUANTILE)
+    return bool(mean > limit + 1e-9 and quantile - thresholds.TAIL_EXTRAPOLATION * (mean - quantile) > limit)
 
 
 def _no_light(intensity: Array) -> list[str]:
-    if (intensity[0] <= 0).mean() > _CHANCE * 2 or intensity[0].mean() < 4 * intensity[0].std():
+    if (intensity[0] <= 0).mean() > thresholds.UNPHYSICAL_QUANTILE or intensity[
+        0
+    ].mean() < thresholds.MIN_INTENSITY_SNR * intensity[0].std():
         return [
             "The light cannot be told from the dark level, so nothing can be divided by it. Check the source, and give "
             "--dark if the dark level is not the calibration's."
@@ -116,7 +115,7 @@ def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
             f"The matrix is not physical within its errors: {fault}. The errors therefore leave something out. Check "
             "the dark level (--dark), light that the sample reflects or deflects, and the calibration's warnings."
         )
-    if _exceeds(draws["transmission"], 1.01):
+    if _exceeds(draws["transmission"], thresholds.MAX_TRANSMISSION):
         warnings.append(
             f"The transmission is {draws['transmission'][0].mean():.3g}, so the source or the exposure is not what it "
             "was in the calibration. No other result depends on that."
@@ -136,8 +135,12 @@ def _unphysical(mueller: Array, known: NDArray[np.bool_]) -> str:
     basis = COHERENCY_BASIS.reshape(16, 4, 4)
     eigenvalues, states = np.linalg.eigh(np.tensordot(entries.mean(axis=1), basis, 1))
     lowest = (states[:, 0].conj() @ basis @ states[:, 0]).real @ entries
-    # A sample that does not depolarise has three eigenvalues of 0. The lowest of them strays 1.5 times as far as one.
-    allowed = 1.5 * np.sort(np.abs(lowest - eigenvalues[0]))[-1 - int(2 * _CHANCE * len(lowest))] + 1e-9
+    # A sample that does not depolarise has three eigenvalues of 0. The lowest of them scatters more than any one.
+    allowed = (
+        thresholds.EIGENVALUE_MARGIN
+        * np.sort(np.abs(lowest - eigenvalues[0]))[-1 - int(thresholds.UNPHYSICAL_QUANTILE * len(lowest))]
+        + 1e-9
+    )
     if eigenvalues[0] >= -allowed:
         return ""
     return f"its coherency matrix has the eigenvalue {eigenvalues[0]:.2g} ± {lowest.std():.1g}"
@@ -145,7 +148,7 @@ def _unphysical(mueller: Array, known: NDArray[np.bool_]) -> str:
 
 def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[str]]:
     diattenuation = _norm(mueller[0, 1:])
-    if (diattenuation[0] >= 1).mean() > _DOUBT / 6 or diattenuation[0].mean() > 1 - 1e-9:
+    if (diattenuation[0] >= 1).mean() > thresholds.SINGULAR_FRACTION or diattenuation[0].mean() > 1 - 1e-9:
         return {}, [
             "The diattenuation may be 1, as a polariser's is. "
             "Retardance and depolarisation then have no meaning, and are NaN."
@@ -160,20 +163,20 @@ def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[st
     entries = block.reshape(9, *block.shape[2:])
     draws = {"depolarization": 1 - purity * debiased_length(entries) / (_norm(entries) + 1e-300)}
     volume = determinant(block[:, :, 0])
-    if min((volume <= 1e-12).mean(), (volume >= -1e-12).mean()) > _DOUBT / 6 or not np.isfinite(rotation).all():
+    if (
+        min((volume <= 1e-12).mean(), (volume >= -1e-12).mean()) > thresholds.SINGULAR_FRACTION
+        or not np.isfinite(rotation).all()
+    ):
         return draws, ["The sample depolarises some state entirely, so its retardance has no meaning, and is NaN."]
     quaternion = quaternions(rotation)
     draws["retardance"] = 2 * np.arctan2(debiased_length(quaternion[1:]), quaternion[0])
     draws["retardance_azimuth"] = azimuth(quaternion[1], quaternion[2])
     draws["retardance_ellipticity"] = ellipticity(quaternion[1:])
-    if (draws["retardance"][0] > np.pi).mean() > _DOUBT / 6:
+    if (draws["retardance"][0] > np.pi).mean() > thresholds.SINGULAR_FRACTION:
         return draws, [
             "The retardance may be half a wave, so the fast axis cannot be told from the slow one, 90° away."
         ]
     return draws, []
-
-
-_BEYOND = 5  # standard deviations past a limit, from which a value is shown as it was measured
 
 
 def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> dict[str, Array]:
@@ -206,7 +209,10 @@ def _summary(draws: Array, quantity: MeasuredQuantity) -> Array:
     mean, low, high = means[..., 0], ordered[..., tail], ordered[..., -1 - tail]
     sd, sd_cal, sd_noise = np.moveaxis(np.sqrt(np.vecdot(errors, errors) / draws.shape[-1]), -1, 0)
     least, most = quantity.limits
-    if not quantity.dims and least - _BEYOND * sd - 1e-9 <= mean <= most + _BEYOND * sd + 1e-9:
+    if (
+        not quantity.dims
+        and least - thresholds.UNCLIPPED_SD * sd - 1e-9 <= mean <= most + thresholds.UNCLIPPED_SD * sd + 1e-9
+    ):
         # An interval that is cut at a limit keeps some width, however far noise has pushed it.
         mean, low, high = np.clip([mean, min(low, most - sd), max(high, least + sd)], least, most)
     return np.array([mean, sd, sd_cal, sd_noise, low, high])

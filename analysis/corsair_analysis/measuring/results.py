@@ -3,9 +3,7 @@
 import csv
 import io
 import json
-import os
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from math import inf, pi
@@ -16,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..storage import StrPath, check_format, check_output, open_store, replacing
+from ..storage import StrPath, check_format, check_output, open_store, paths_among, replacing, save_zarr
 from ..tables.text import decode, read_bytes
 
 FORMAT, FORMAT_VERSION = "corsair-measurement", 1
@@ -161,21 +159,19 @@ def _is_table(path: StrPath) -> bool:
     return Path(path).suffix.lower() == ".csv"
 
 
-def check_target(output: StrPath, inputs: Iterable[object], *, overwrite: bool) -> None:
-    """Refuse an output before any work is spent on it. A measurement never replaces what it was made from."""
-    target = check_output(output, overwrite=overwrite)
-    paths = [Path(source) for source in inputs if isinstance(source, str | os.PathLike)]
-    if target.exists() and any(path.exists() and path.samefile(target) for path in paths):
+def check_target(output: StrPath, inputs: Sequence[object], *, overwrite: bool) -> None:
+    """Refuse an output as `check_output` does, with `measure`'s own message where it is one of the `inputs`."""
+    if overwrite and Path(output).exists() and any(x.exists() and x.samefile(output) for x in paths_among(inputs)):
         raise InputError(f"{output} is an input of this measurement, and is never replaced. Choose another name.")
+    check_output(output, overwrite=overwrite, inputs=inputs)
 
 
 def save_measurement(measurement: xr.Dataset, output: StrPath, *, overwrite: bool) -> None:
-    with replacing(output, overwrite=overwrite) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        if _is_table(output):
-            _write_table(measurement, scratch)
-        else:
-            measurement.to_zarr(scratch, zarr_format=3, consolidated=True, write_empty_chunks=True)
+    if not _is_table(output):
+        save_zarr(measurement, output, overwrite=overwrite)
+        return
+    with replacing(output, overwrite=overwrite) as scratch:
+        _write_table(measurement, scratch)
 
 
 def _write_table(measurement: xr.Dataset, path: Path) -> None:

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..calibration.thresholds import SAME_ANGLE
 from ..errors import InputError
 from ..optics import ELEMENTS, Array, Indices, half_turn
-from ..stokes.demodulation import MIN_EFFICIENCY, determined
+from ..stokes.demodulation import determined
+from . import thresholds
 from .instrument import CalibratedInstrument
 from .noise import Residuals, WeightedFits, _fit, beam_axes, first_estimate, student_draws, weighted, weighted_fits
-from .series import SAME_ANGLE, Series
+from .series import Series
 
-_SPARE_PROBES = 16  # draws that are solved in full, beyond one for each parameter
-_LINEAR = 0.03  # the share of an error by which a linear map of the draws may miss those
 _STEP = 1e-6
-_BATCH_VALUES = 2_000_000
 
 
 class Determinacy(NamedTuple):
@@ -89,8 +88,9 @@ def _solved(gain: Array, design: Array, light: Array) -> Array:
 
 def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed: int) -> LinearSolution:
     """Draws of the Stokes vector, or of the flattened Mueller matrix times the gain."""
+    # 1. Build the design matrices, and find which unknowns they determine.
     varying = sum(value.ndim for value in instrument.values.values())
-    probes = np.linspace(0, instrument.count - 1, varying + _SPARE_PROBES).astype(int)
+    probes = np.linspace(0, instrument.count - 1, varying + thresholds.SPARE_PROBES).astype(int)
     designs = _designs(instrument, series, mueller, probes)
     known = determinacy(designs.typical, designs.probed, instrument, series)
     light = instrument.typical.light(series.readings)[0]
@@ -100,6 +100,7 @@ def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed:
         instrument = instrument.given(beam_gain_ratio=ratio * instrument.typical.values["beam_gain_ratio"])
         designs = _designs(instrument, series, mueller, probes)
 
+    # 2. Make a first estimate, and find what the calibration's error would add to its residuals.
     columns = np.concatenate([designs.typical @ known.observable, ratio_column], axis=-1)
     start, flicker = first_estimate(columns, light)
     start = start[: known.observable.shape[1]]
@@ -115,15 +116,19 @@ def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed:
     slopes = {element: slope @ estimate for element, slope in designs.slopes.items()}
     residuals = Residuals(residual, expected, columns, slopes, effects / np.sqrt(len(probes)))
 
+    # 3. Infer the noise from the residuals, refit with its weights, and draw from it.
     fits = weighted_fits(residuals, series, instrument, flicker)
     gain = fits.gain[: len(start)]
     centre = start + gain @ residual.ravel()
     noise = _noise_draws(fits, instrument.count, seed)[: len(start)]
+
+    # 4. Propagate each draw of the calibration, by a linear map if that is accurate enough.
     probed = _solved(gain, probed_design, probed_light) - centre
     shifts = _mapped_shifts(system, probes, probed, noise[:, ::8].var(axis=1))
     if shifts is None:
         batches = np.array_split(
-            np.arange(instrument.count), min(instrument.count, 1 + gain.size * instrument.count // _BATCH_VALUES)
+            np.arange(instrument.count),
+            min(instrument.count, 1 + gain.size * instrument.count // thresholds.BATCH_VALUES),
         )
         shifts = (np.concatenate([_solved(gain, *system.equations(batch)) for batch in batches]) - centre).T
     if null_draws.size:
@@ -155,14 +160,12 @@ def _mapped_shifts(system: _System, probes: Indices, probed: Array, noise_varian
     parameters /= np.abs(parameters[:, probes]).max(axis=1, keepdims=True) + 1e-300
     slopes, _, rank, _ = np.linalg.lstsq(parameters[:, probes].T, probed, rcond=1e-8)
     missed = ((probed - parameters[:, probes].T @ slopes) ** 2).sum(axis=0) / max(len(probes) - rank, 1)
-    if len(probes) - rank < _SPARE_PROBES / 2 or (missed > _LINEAR**2 * (probed.var(axis=0) + noise_variance)).any():
+    if (
+        len(probes) - rank < thresholds.SPARE_PROBES / 2
+        or (missed > thresholds.LINEAR_MAP_TOLERANCE**2 * (probed.var(axis=0) + noise_variance)).any()
+    ):
         return None
     return np.asarray(slopes.T @ parameters)
-
-
-_WEAKEST = MIN_EFFICIENCY / 4  # a Mueller entry's efficiency is the product of the two units'
-_LEAK = 0.05  # the share of an unseen direction that leaves an entry undetermined
-_FLAT = 0.1  # |sin(retardance)| of a plate that counts as a half or whole wave
 
 
 def determinacy(design: Array, probed: Array, instrument: CalibratedInstrument, series: Series) -> Determinacy:
@@ -173,8 +176,10 @@ def determinacy(design: Array, probed: Array, instrument: CalibratedInstrument, 
     strengths, directions = np.linalg.eigh(rows.T @ rows)
     # A direction is also lost if the calibration cannot tell its sign, as for V behind a plate of 180 ± 2°.
     drawn = (directions * (rows.T @ probed.reshape(len(probed), -1, count) @ directions)).sum(axis=-2)
-    observable = strengths > np.maximum((_WEAKEST * size) ** 2, 3 * drawn.std(axis=0))
-    known = np.linalg.norm(directions[:, ~observable], axis=1) < _LEAK
+    observable = strengths > np.maximum(
+        (thresholds.MIN_DIRECTION_EFFICIENCY * size) ** 2, thresholds.EFFICIENCY_SD * drawn.std(axis=0)
+    )
+    known = np.linalg.norm(directions[:, ~observable], axis=1) < thresholds.MAX_NULL_LEAKAGE
     if count == 4:
         known &= determined(rows)
     basis = np.eye(count) if observable.all() else directions[:, observable]
@@ -208,7 +213,7 @@ def _causes(typical: CalibratedInstrument, series: Series, lost: NDArray[np.bool
         retardance = float(typical.values.get(f"{unit}_retardance", np.nan))
         if np.isnan(series.angles[..., ELEMENTS.index(f"{unit}_wp")]).all():
             state = "out"
-        elif abs(np.sin(retardance)) < _FLAT:
+        elif abs(np.sin(retardance)) < thresholds.HALF_WAVE_SINE:
             state = f"a {'half' if np.cos(retardance) < 0 else 'whole'}-wave plate ({np.degrees(retardance):.1f}°)"
         else:
             continue
@@ -231,13 +236,13 @@ def _causes(typical: CalibratedInstrument, series: Series, lost: NDArray[np.bool
 def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
     """The second beam's gain over the design's, and the column (beam, exposure, 1) by which its error acts."""
     ratio, estimate = 1.0, _fit(design, light)
-    for _ in range(20):
+    for _ in range(thresholds.BEAM_RATIO_ITERATIONS):
         scaled = design * [[[1.0]], [[ratio]]]
         column = (scaled @ estimate * [[0], [1]])[..., None]
         size = np.abs(column).max() + 1e-300
         solution, flicker = first_estimate(np.concatenate([scaled, column / size], axis=-1), light)
         estimate, change = solution[:-1], solution[-1] / size
-        ratio *= np.exp(np.clip(change, -0.5, 0.5))
+        ratio *= np.exp(np.clip(change, -thresholds.BEAM_RATIO_MAX_STEP, thresholds.BEAM_RATIO_MAX_STEP))
         if abs(change) < 1e-9:
             break
     # The part of the column that no polarisation imitates must stand well out of the noise.
@@ -246,7 +251,10 @@ def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
     own = np.linalg.norm(effect - white @ _fit(white, effect))
     residual = weighted(axes, (light - scaled @ estimate)[..., None])
     noise = np.linalg.norm(residual) / np.sqrt(max(light.size - len(solution), 1))
-    if own <= max(1e-6 * np.linalg.norm(column), 10 * noise) or abs(change) > 1e-3:
+    if (
+        own <= max(1e-6 * np.linalg.norm(column), thresholds.BEAM_RATIO_SNR * noise)
+        or abs(change) > thresholds.BEAM_RATIO_TOLERANCE
+    ):
         raise InputError(
             "The calibration has one beam, and these readings cannot tell the second beam's gain from polarisation. "
             "Calibrate with both beams, or turn the polarimeter's plate to more angles."

@@ -14,8 +14,8 @@ from ..calibration.baseline import ucomp_baseline
 from ..calibration.budget import retardance_budget
 from ..calibration.checks import noise_recovery, precision_by_states, retardances_only
 from ..calibration.model import PAPER_NOMINALS
-from ..calibration.sampling import HDI_PROBABILITY
 from ..calibration.simulation import PAPER_TRUTH
+from ..calibration.thresholds import HDI_PROBABILITY
 from ..optics import demodulation_matrix, modulation_matrix
 from ..reports.calibration_figures import corner_figure, demodulation_figure, precision_figure, predictive_figure
 from ..reports.page import ReportTable, Text

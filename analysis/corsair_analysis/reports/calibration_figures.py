@@ -20,7 +20,7 @@ from scipy.special import ndtri
 from ..calibration import open_calibration, predictive_check
 from ..calibration.baseline import Baseline
 from ..calibration.results import CalibrationSource, fit_index
-from ..calibration.sampling import HDI_PROBABILITY
+from ..calibration.thresholds import HDI_PROBABILITY
 from ..errors import InputError
 from ..optics import Array, demodulation_matrix, modulation_matrix
 from .wording import INTERVAL, parameter_style

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..calibration.parameters import PARAMETERS
-from ..calibration.sampling import HDI_PROBABILITY
+from ..calibration.thresholds import HDI_PROBABILITY
 from ..measuring.results import QUANTITIES
 from .page import ReportTable
 
