@@ -1,4 +1,4 @@
-"""Calibration readings, in the one form that every input is brought to."""
+"""The table of readings that every input to `calibrate` and `measure` is converted to."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -33,7 +33,7 @@ class Measurements:
     notes
         What the reader decided on the user's behalf, such as frames that it left out.
     warnings
-        What the reader found amiss, which joins the verdict.
+        Problems that the reader found, which are added to the result's warnings.
     monitor
         A reference detector's reading of the source, above 0 and in any unit. `intensity` is not divided by it.
     sweep, rate
@@ -59,6 +59,6 @@ class Measurements:
     time_utc: str = ""
 
     def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
-        """The readings that a mask or indices pick."""
+        """Return the readings that a boolean mask or an array of indices selects."""
         columns: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **columns)

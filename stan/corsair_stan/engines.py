@@ -26,7 +26,7 @@ Columns = dict[str, NDArray[np.float64]]
 
 @dataclass(frozen=True)
 class Nuts:
-    """Settings of one run of the sampler."""
+    """The settings of one run of the No-U-Turn sampler."""
 
     seed: int
     draws: int  # kept in each chain
@@ -45,11 +45,11 @@ class Engine(Protocol):
     version: str
 
     def sample(self, data: Mapping[str, Any], nuts: Nuts) -> Columns:
-        """The parameter `z` (chain, draw, K), and Stan's sampler columns (chain, draw)."""
+        """Run `CHAINS` chains, and return the draws of `z` (chain, draw, K) and the sampler's columns (chain, draw)."""
 
 
 class Stanli:
-    """Stan's compiler, math library and sampler in one wheel. It needs no toolchain."""
+    """The engine stanli, which packs Stan's compiler, math library and sampler in one wheel and needs no toolchain."""
 
     name = "stanli"
 
@@ -81,14 +81,14 @@ class Stanli:
 
 
 class CmdStan:
-    """The reference engine. The program is compiled once per user, source and CmdStan."""
+    """The reference engine. The program is compiled once for each user, version of its source, and CmdStan."""
 
     name = "cmdstan"
 
     def __init__(self, home: Path) -> None:
         import cmdstanpy
 
-        logging.getLogger("cmdstanpy").disabled = True  # our own diagnostics and errors stand for its chatter
+        logging.getLogger("cmdstanpy").disabled = True  # our diagnostics and errors replace its log
         cmdstanpy.set_cmdstan_path(str(home))
         self.version = "{}.{}".format(*cmdstanpy.cmdstan_version() or ("?", "?"))
         sources = [PROGRAM.with_name("optics.stan"), PROGRAM]
@@ -131,6 +131,7 @@ class CmdStan:
 
 
 def _compile(sources: list[Path], executable: Path) -> None:
+    """Compile the program in a temporary folder, and move the result to `executable` only once it is complete."""
     import cmdstanpy
 
     with tempfile.TemporaryDirectory() as folder:
@@ -146,11 +147,11 @@ def _compile(sources: list[Path], executable: Path) -> None:
 
 
 _stanli, _cmdstan = cache(Stanli), cache(CmdStan)
-_say = cache(logging.getLogger(__package__).info)  # each thing once
+_say = cache(logging.getLogger(__package__).info)  # logs each distinct message only once
 
 
 def open_engine(name: str = "auto") -> Engine:
-    """The engine `cmdstan` or `stanli`. `auto` takes CmdStan where a usable one is installed."""
+    """Return the engine `cmdstan` or `stanli`. For `auto` it is CmdStan if a usable one is installed."""
     if name != "stanli":
         try:
             return _cmdstan(find_cmdstan())
@@ -162,7 +163,19 @@ def open_engine(name: str = "auto") -> Engine:
 
 
 def describe_engines() -> list[str]:
-    """One line on each engine's state on this computer."""
+    """Say whether each engine can be used on this computer.
+
+    Returns
+    -------
+    list of str
+        One line on CmdStan, and one on stanli.
+
+    Examples
+    --------
+    >>> from corsair_stan import describe_engines
+    >>> describe_engines()
+    ['CmdStan is ...', 'stanli ... compiles the Stan program']
+    """
     try:
         cmdstan = f"CmdStan is in {find_cmdstan()}"
     except EngineError as error:

@@ -1,7 +1,8 @@
 // Mueller calculus. Angles run from the analyser's axis (+Q) towards +U.
 // The columns of `angles` are cu_lp, cu_wp, pol_wp and pol_lp, and each row is a state.
 
-// A plate that turns the Poincare sphere about its fast state, and transmits all of unpolarised light.
+// The Mueller matrix of a plate that rotates the Poincare sphere about its fast state (q, u, v) by `retardance`.
+// It is normalised to transmit all of unpolarised light.
 matrix waveplate(real angle, real retardance, real diattenuation, real ellipticity, real depolarization) {
   real v = sin(2 * ellipticity);
   real q = cos(2 * ellipticity) * cos(2 * angle);
@@ -32,7 +33,7 @@ matrix polarizer(real angle, real leakage) {
 }
 
 // Between two elements the frame turns by an angle a: R(a) = R0 + R1 cos 2a + R2 sin 2a.
-// This sets R0 s, R1 s and R2 s side by side for each column s, which leaves the angle for later.
+// This sets R0 s, R1 s and R2 s side by side for each column s, so that the angle can be applied later.
 matrix turned(matrix stokes) {
   matrix[12, 4] parts = [[1, 0, 0, 0], [0, 0, 0, 0], [0,  0, 0, 0], [0, 0, 0, 1],
                          [0, 0, 0, 0], [0, 1, 0, 0], [0,  0, 1, 0], [0, 0, 0, 0],
@@ -49,6 +50,7 @@ matrix products(matrix a, matrix b) {
   return result;
 }
 
+// The columns 1, cos 2a and sin 2a, which multiply the three parts of `turned`.
 matrix turn(vector a) {
   return append_col(rep_vector(1, rows(a)), append_col(cos(2 * a), sin(2 * a)));
 }
@@ -72,8 +74,9 @@ matrix unit_terms(matrix angles, matrix inside) {
                                (1 - polarizer_in) .* (1 - plate_in)));
 }
 
-// The same for the polarimeter's analysis vector, in that frame. Fixed optics ahead of the analyser, which act as a
-// retarder at 45 degrees, make it elliptical.
+// The polarimeter's analysis vector is factored in the same way, and in the same frame, as polarimeter_terms(angles)
+// * polarimeter_coefficients(optics)'. Fixed optics ahead of the analyser act as a retarder at 45 degrees, which
+// gives it an `ellipticity`.
 matrix polarimeter_coefficients(matrix pol_wp, real leakage, real ellipticity) {
   real d = (1 - leakage) / 2;
   real c = d * cos(2 * ellipticity);
@@ -93,7 +96,7 @@ matrix polarimeter_terms(matrix angles, matrix inside) {
   return products(turn(frame - col(angles, 3)), analyser);
 }
 
-// The intensity: the product of those two vectors in each state.
+// The intensity in each state: the dot product of the analysis vector with the Stokes vector from the unit.
 vector mueller_intensity(matrix unit_basis, matrix unit, matrix polarimeter_basis, matrix polarimeter) {
   vector[rows(unit_basis)] intensity = (unit_basis * unit[1]') .* (polarimeter_basis * polarimeter[1]');
   for (k in 2:4) intensity += (unit_basis * unit[k]') .* (polarimeter_basis * polarimeter[k]');

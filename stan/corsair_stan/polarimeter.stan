@@ -1,15 +1,17 @@
 // The Mueller model of a rotating-waveplate polarimeter and its calibration unit, after Hsu et al.
-// Every parameter is fixed or free, as the data say. A group is the readings at one wavelength.
+// The data say which parameters are fixed and which are free. A group is the readings at one wavelength.
+// calibration/density.py writes the data block, and computes the same log density in NumPy.
 functions {
 #include optics.stan
 
-  // What the detector reports of a signal.
+  // The detector's reading of a signal s: dark + s + curvature s^2.
   vector reading(vector signal, real dark, real curvature, int nonlinear) {
     if (nonlinear) return dark + signal + curvature * square(signal);
     return dark + signal;
   }
 
-  // The share of each node in the mean light of an exposure, for a plate that sweeps and is `ahead` of its record.
+  // The weight of each node in the mean intensity of an exposure, by trigonometric interpolation. The plate sweeps
+  // during the exposure, and its true angle is `ahead` of the recorded one.
   matrix node_weights(vector ahead, matrix damping, row_vector frequency, row_vector nodes) {
     matrix[rows(ahead), cols(frequency)] phase = ahead * frequency;
     matrix[cols(frequency), cols(nodes)] at_nodes = frequency' * nodes;
@@ -30,22 +32,23 @@ data {
   int<lower=0> F;
   row_vector[F] frequency;
   row_vector[2 * F + 1] nodes;
-  vector[N * F] damping;                // what the sweep leaves of each frequency
+  vector[N * F] damping;                // sin(x) / x for each frequency, with x = frequency * sweep / 2
   vector[N] rate;
 
   // The states: by group, then node, then beam, then exposure.
   matrix[N * B * (2 * F + 1), 4] angles;
   matrix[N * B * (2 * F + 1), 3] inside;  // 0 where an element is out of the beam
 
-  // The shapes of the noise, taken at the posterior's mode.
-  matrix[N, 4] variance_shapes;         // per unit of sigma, shot noise, flicker and angle jitter
+  // Each exposure's variance per unit of each squared noise parameter, evaluated at the posterior's mode.
+  matrix[N, 4] variance_shapes;         // columns: sigma, shot noise, flicker, angle jitter
 
   int<lower=1> G;
   array[G + 1] int start;               // each group's first exposure
   vector[G] full_scale;                 // its largest reading
 
-  // An element that stands still keeps its angle error. Such errors make patterns in a group's readings.
-  int<lower=0> S;                       // the most that a group has
+  // An element that stands still keeps its angle error, which correlates the readings. That part of their covariance
+  // is given as patterns with independent amplitudes (see NoiseShapes in calibration/noise.py).
+  int<lower=0> S;                       // the largest number of patterns in a group
   array[G + 1] int first_pattern;
   vector[N * S] pattern_columns;
   vector[N * S] amplitude_columns;      // these find each pattern's amplitude in the residuals
@@ -59,7 +62,7 @@ data {
   array[G] vector[P] scale;
   array[G, P] int source;
   array[P] int used;                    // 0 for a term that is switched off
-  int<lower=0, upper=1> ideal;          // 1 where all elements are in the beam, and free of flaws
+  int<lower=0, upper=1> ideal;          // 1 where all elements are in the beam, and ideal
 
   // A prior is a normal density (flat where 1 / sd is 0) times (x - low)^power, between two bounds.
   vector[K] low;
@@ -67,13 +70,14 @@ data {
   vector[K] prior_mean;
   vector[K] prior_inverse_sd;
   vector[K] prior_power;
-  // Kinds of noise that can stand in for each other form a mixture, whose prior has the further factor
-  // (mean variance)^-tilt.
+  // Kinds of noise that the data can hardly tell apart form a mixture. Its prior has the further factor
+  // (mean variance)^-tilt, so that more kinds do not favour more noise (see Density in calibration/density.py).
   int<lower=0> V;
   vector[V * K] mixture_variances;      // the mean variance, per unit of each unknown
   vector[V] tilt;
 
-  // The posterior's mode and spread on the logit scale. They set the metric, and leave the posterior as it is.
+  // The posterior's mode, and a square root of its covariance, on the logit scale. They make z nearly unit normal,
+  // and do not change the posterior.
   vector[K] mode;
   matrix[K, K] spread;
   int<lower=0, upper=1> lamp_turns;     // 1 where the lamp's unknowns are in the polariser's frame
@@ -104,7 +108,7 @@ transformed data {
   matrix[N, F] damping_matrix = to_matrix(damping, N, F);
   matrix[N, S] patterns = to_matrix(pattern_columns, N, S);
   matrix[S, N] amplitudes = to_matrix(amplitude_columns, N, S)';
-  matrix[rows(strength), 4] leaks;      // what each kind of the exposures' own noise adds to an amplitude's variance
+  matrix[rows(strength), 4] leaks;      // the variance that each independent noise adds to each amplitude
   for (g in 1:G) {
     int n = start[g + 1] - start[g];
     int s = first_pattern[g + 1] - first_pattern[g];
@@ -122,8 +126,8 @@ parameters {
 }
 model {
   vector[K] shift = spread * z;
-  // The kinds of a mixture trade places along a curved valley, which NUTS follows badly. So all are shifted alike,
-  // until their total is linear in `z`. The shift depends only on their differences, and no Jacobian is due.
+  // The kinds of a mixture trade off along a curved valley, which NUTS follows badly. So all are shifted alike, until
+  // the log of their total is linear in z. The shift depends only on their differences, so its Jacobian is 1.
   if (V > 0) shift -= members * (0.5 * log(shares * exp(2 * shift)) - shares * shift);
   vector[K] logits = mode + shift;
   vector[K] fraction = inv_logit(logits);
@@ -204,7 +208,8 @@ model {
       vector[4] squares = square(segment(p, SIGMA, 4));
       int s = first_pattern[g + 1] - first_pattern[g];
       if (s > 0) {
-        // The shared errors are integrated out. The patterns then count once, and the rest as independent.
+        // Integrate out the shared angle errors. The patterns' amplitudes get a normal likelihood of their own, and
+        // what remains of the residuals is independent.
         vector[s] amplitude = block(amplitudes, 1, start[g], s, n) * (y - expected);
         vector[s] leaked = block(leaks, first_pattern[g], 1, s, 4) * squares;
         vector[s] shared = square(p[SHARED_JITTER]) * segment(strength, first_pattern[g], s);

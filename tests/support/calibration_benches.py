@@ -80,10 +80,10 @@ def anywhere(rng, with_nominals):
     return truth, nominals
 
 
-SLIPS = ("reversed", "doubled", "halved", "swapped", "crossed", "sample", "far zero", "nominal's sign")
+SETUP_ERRORS = ("reversed", "doubled", "halved", "swapped", "crossed", "sample", "far zero", "nominal's sign")
 
 
-def slipped(slip, rng):
+def with_setup_error(slip, rng):
     """An ordinary bench with one slip: its truth, readings, nominal values, and the words that name the slip.
 
     Half of the benches have two beams, and half have nominal values, where the slip leaves that open.

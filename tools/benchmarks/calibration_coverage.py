@@ -9,7 +9,16 @@ from itertools import product
 
 import _support  # noqa: F401
 import numpy as np
-from calibration_benches import CENTRES, HALF_WIDTHS, NOISES, OPTICAL, SLIPS, anywhere, ordinary, slipped
+from calibration_benches import (
+    CENTRES,
+    HALF_WIDTHS,
+    NOISES,
+    OPTICAL,
+    SETUP_ERRORS,
+    anywhere,
+    ordinary,
+    with_setup_error,
+)
 from scipy import stats
 
 from corsair_analysis import calibrate, draws_at, summarize
@@ -140,8 +149,8 @@ def slips(benches, seed=5, verbose=False):
     """Outcomes for benches with one slip each."""
     outcomes = Counter()
     for case, rng in enumerate(np.random.default_rng(seed).spawn(benches)):
-        slip = SLIPS[case % len(SLIPS)]
-        truth, readings, nominals, words = slipped(slip, rng)
+        slip = SETUP_ERRORS[case % len(SETUP_ERRORS)]
+        truth, readings, nominals, words = with_setup_error(slip, rng)
         fit, _ = _fit(readings, **nominals)
         if fit["converged"]:
             outcome = "found the truth" if _is_right(truth, fit) else "CONVERGED AND WRONG"

@@ -19,6 +19,7 @@ TIMEOUT_S = 600
 ARGUMENTS = {
     "bit_flips": "--count 2",
     "calibration_coverage": "--benches 1",
+    "calibration_sizes": "--rows 401",
     "calibration_speed": "tables --wavelengths 10 --rows 61",
     "closed_loop": "--benches 1",
     "crash_drill": "kill --count 1",

@@ -69,6 +69,18 @@ def ucomp_baseline(
     Returns
     -------
     Baseline
+
+    Examples
+    --------
+    The simulated calibration plate has a retardance of 1.723 rad.
+
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> grid = [(a, b, c, 0) for a in (0, 45, 90, 135) for b in (0, 30, 60, 120) for c in range(0, 180, 30)]
+    >>> readings = simulate(PAPER_TRUTH, np.radians(grid), rng=np.random.default_rng(0))
+    >>> round(corsair.ucomp_baseline(readings).values["cu_retardance"], 1)
+    1.7
     """
     if optimizer not in ("powell", "cma"):
         raise InputError(f"Unknown optimizer {optimizer!r}. Choose powell or cma.")
@@ -105,6 +117,7 @@ def ucomp_baseline(
 
 
 def _minimise(objective: Callable[[Array], float], start: Array, optimizer: Optimizer, seed: int) -> Array:
+    """Minimise `objective` from `start`, by Powell's method or by CMA-ES."""
     if optimizer == "powell":
         from scipy.optimize import minimize
 
@@ -127,7 +140,11 @@ def _minimise(objective: Callable[[Array], float], start: Array, optimizer: Opti
 
 
 def _grid(measurements: Measurements) -> tuple[Array, Array, Array]:
-    """The calibration inputs, the modulation states, and the mean reading (state, input) of each pair."""
+    """Arrange the readings as a grid, and refuse them if it is incomplete or too small.
+
+    Returns the calibration unit's angles (input, 2), the polarimeter's angles (state, 2), and the mean reading (state,
+    input) of each pair.
+    """
     if len(np.unique(measurements.wavelength_nm)) > 1:
         raise InputError("The UCoMP baseline fits one wavelength. Give it the readings of one.")
     inputs, column = _distinct(measurements.angles[:, :2])
@@ -155,7 +172,7 @@ def _grid(measurements: Measurements) -> tuple[Array, Array, Array]:
 
 
 def _distinct(angles: Array) -> tuple[Array, NDArray[np.intp]]:
-    """The distinct states among `angles` (reading, element), modulo π, and the state of each reading."""
+    """Return the distinct states among `angles` (reading, element), modulo π, and the index of each reading's."""
     folded = (angles + thresholds.BASELINE_SAME_STATE) % np.pi - thresholds.BASELINE_SAME_STATE
     labels = np.empty(folded.shape, dtype=np.intp)
     for element, values in enumerate(np.nan_to_num(folded, nan=2 * np.pi).T):  # out is a state like any other

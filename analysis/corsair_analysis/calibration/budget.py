@@ -37,7 +37,7 @@ class RetardanceBudget:
         return math.hypot(*self.terms.values())
 
     def z_score(self, measured: float, sd: float = 0.0) -> float:
-        """By how many combined standard deviations a measured retardance exceeds the prediction (Eq. 12)."""
+        """Return (measured - predicted) / √(total² + sd²), with the difference taken modulo 2π (Eq. 12)."""
         combined = math.hypot(self.total, sd)
         if not (math.isfinite(measured) and 0 <= sd < math.inf):
             raise InputError("The measured retardance must be a number, and its error not negative.")
@@ -85,6 +85,15 @@ def retardance_budget(
     Returns
     -------
     RetardanceBudget
+
+    Examples
+    --------
+    A tolerance of λ/100 is 2π / 100 rad.
+
+    >>> import corsair_analysis as corsair
+    >>> budget = corsair.retardance_budget(670, retardance=2.434, tolerance_waves=0.01)
+    >>> round(budget.total, 4)
+    0.0628
     """
     sizes = {"wavelength": wavelength_nm, "thickness": thickness_um, "retardance": retardance, "states": states}
     spreads = {
@@ -112,7 +121,7 @@ def retardance_budget(
 
 
 def _dispersion(material: str | None, wavelength_nm: float) -> float:
-    """The derivative of log Δn per nanometre, which makes the second term of Eq. 15."""
+    """Return d log Δn / dλ per nanometre, which makes the second term of Eq. 15."""
     if material is None:
         return 0.0
     step = -1e-3 if wavelength_nm > 1000 else 1e-3  # towards the middle of every formula's range
@@ -121,7 +130,11 @@ def _dispersion(material: str | None, wavelength_nm: float) -> float:
 
 
 def _angle_sensitivity(plate: str, retardance: float, other_retardance: float) -> float:
-    """A retardance's error per unit of angle error, times √states, in a least-squares fit of both."""
+    """Return the factor c in sd(retardance) = c × sd(angle) / √states, for a least-squares fit of both retardances.
+
+    With p the retardance's row of the pseudo-inverse of the Jacobian over N states, c² = N Σᵢ pᵢ² Σ (∂Iᵢ/∂θ)², where
+    the inner sum is over the three angles that turn.
+    """
     names = ["cu_retardance", "pol_retardance"][:: 1 if plate == "cu" else -1]
     # Nine angles a turn average every harmonic that occurs here exactly, so they stand for random states.
     states = np.stack(np.meshgrid(*[np.arange(9) * np.pi / 9] * 3, 0.0), axis=-1).reshape(-1, 4)

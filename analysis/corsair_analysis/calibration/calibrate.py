@@ -1,4 +1,4 @@
-"""From measurements to a calibration."""
+"""The steps of a calibration, from the readings to the stored posterior."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -46,7 +46,7 @@ Progress = Callable[[int, int], None]
 
 
 def read_measurements(source: Source, period: Period = ALWAYS) -> Measurements:
-    """The readings of runs, a table file, a DataFrame or a mapping of columns."""
+    """Read the calibration's readings from runs (their lamp frames within `period`), a table file, or columns."""
     paths = paths_among(source)
     if paths and all(path.is_dir() for path in paths):
         return run_measurements(paths, period=period)
@@ -117,8 +117,20 @@ def calibrate(
     Returns
     -------
     xarray.DataTree
-        ArviZ's groups, over the dimensions chain, draw and wavelength_nm. Read its verdict with `summarize`:
-        a fit that did not converge is returned too, and marked.
+        ArviZ's groups, over the dimensions chain, draw and wavelength_nm. Read its warnings with
+        `summarize`: a fit that did not converge is returned too, and marked.
+
+    Examples
+    --------
+    The simulated plate has a retardance of 2.05 rad.
+
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> round(calibration["posterior"]["pol_retardance"].mean().item(), 2)
+    2.05
     """
     if engine not in ("auto", "cmdstan", "stanli"):
         raise InputError(f"There is no engine {engine!r}. Choose auto, cmdstan or stanli.")

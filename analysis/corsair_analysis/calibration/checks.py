@@ -1,4 +1,8 @@
-"""Posterior predictive checks, and comparison of models by PSIS-LOO."""
+"""Checks of a finished calibration.
+
+They are the posterior predictive check, the comparison of models by PSIS-LOO, and the refits with fewer states and with
+known noise of the paper's Appendices B and C.
+"""
 
 import json
 import math
@@ -28,6 +32,7 @@ from .simulation import simulate
 
 
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
+    """Replicate the readings of one fit, with its draws thinned to about `MAX_POINTWISE` values."""
     thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // thresholds.MAX_POINTWISE
     values = {name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index).items()}
     return replicate(exposures, values, np.random.default_rng(calibration.attrs["seed"]))
@@ -49,6 +54,16 @@ def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None
         For each reading: its ``row``, ``observed``, ``predicted``, the 94 % predictive interval from ``low`` to
         ``high``, the ``residual``, the noise ``sd``, and their ratio ``z``. With two beams, a reading is the
         first beam's share. The attribute ``rms_over_sigma`` is near 1 for a model that fits.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> round(corsair.predictive_check(calibration).attrs["rms_over_sigma"])
+    1
     """
     from arviz_stats.base import array_stats
 
@@ -81,6 +96,20 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
         Over ``model``, best first: ``elpd``, its shortfall from the best ``elpd_diff``, the standard error of
         that ``diff_se``, and how many readings are ``unreliable`` (Pareto k above 0.7). A shortfall counts
         when it exceeds both 4 and twice its standard error.
+
+    Examples
+    --------
+    The simulated lamp is polarised, so a model that denies this ranks last.
+
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> unpolarised = {"base": "paper", "parameters": {"lamp_q": {"fixed": 0}}}
+    >>> other = corsair.calibrate(readings, model=unpolarised, engine="stanli", draws=400)
+    >>> corsair.compare_models({"unpolarised": other, "paper": calibration})["model"].values.tolist()
+    ['paper', 'unpolarised']
     """
     trees = {name: open_calibration(source) for name, source in calibrations.items()}
     observed = [tree["observed_data"].dataset["observed"].values for tree in trees.values()]
@@ -101,7 +130,7 @@ def compare_models(calibrations: Mapping[str, CalibrationSource]) -> xr.Dataset:
 
 
 def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
-    """Each reading's expected log predictive density and Pareto k, one wavelength in memory at a time."""
+    """Return each reading's expected log predictive density and Pareto k, as an array (2, reading)."""
     import arviz_stats
 
     parts = []
@@ -119,7 +148,7 @@ def _leave_one_out(calibration: xr.DataTree) -> np.ndarray:
 
 
 def readings_at(calibration: CalibrationSource, wavelength_nm: float | None = None) -> Measurements:
-    """The readings of one of a calibration's fits."""
+    """Return the readings that a calibration was fitted to at one wavelength."""
     tree = open_calibration(calibration)
     readings = stored_measurements(tree)
     wavelength = tree["summary"].coords["wavelength_nm"].values[fit_index(tree, wavelength_nm)]
@@ -153,6 +182,17 @@ def precision_by_states(
     -------
     xarray.Dataset
         ``mean`` and ``sd`` over ``states`` and ``parameter``, and whether each fit ``converged``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> sd = corsair.precision_by_states(calibration, [15, 50])["sd"].sel(parameter="pol_retardance")
+    >>> bool(sd[1] < sd[0])
+    True
     """
     tree = open_calibration(calibration)
     readings = readings_at(tree, wavelength_nm)
@@ -170,7 +210,7 @@ def precision_by_states(
 
 
 def retardances_only(values: Mapping[str, float]) -> dict[str, object]:
-    """The paper's model with only both retardances and σ free, and the other optics fixed at `values`."""
+    """Return the paper's model with only the retardances and σ free, and the other optics fixed at `values`."""
     parameters = {}
     for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset", *values):
         value = values.get(name, 0.0)
@@ -202,6 +242,16 @@ def noise_recovery(
     -------
     xarray.DataTree
         The new fit, whose ``sigma`` should agree with `noise`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> round(corsair.noise_recovery(calibration, 1e-4)["posterior"]["sigma"].mean().item(), 4)
+    0.0001
     """
     tree = open_calibration(calibration)
     truth = {

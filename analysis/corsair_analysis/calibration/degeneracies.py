@@ -1,7 +1,9 @@
-"""Benches that give the very same readings, and the room in which one of them is chosen.
+"""Discrete degeneracies of the Mueller model, and the rules that pick one solution and so the sign of V.
 
-A plate turned by 90° is one of opposite retardance, and reversing every retardance only reverses V. So each
-solution has up to eight twins, and no measurement tells them apart. Nominal values and small offsets do.
+A plate turned by 90° equals one of opposite retardance, and reversing both retardances only reverses V. Each solution
+therefore has up to eight *equivalent* forms, which give identical readings. The preferred one has offsets within 45°,
+then lies nearest the nominal retardances, and then has `cu_retardance` below 180°. Across a spectrum, the sign of V is
+chosen so that the retardances are continuous.
 """
 
 from collections.abc import Sequence
@@ -26,18 +28,18 @@ _WITH_V = (*RETARDANCES, "cu_ellipticity", "pol_ellipticity", "pol_analyzer_elli
 
 
 def unconstrained(problem: Problem, *parameters: str) -> list[int]:
-    """Those of these unknowns of which the user has said nothing."""
+    """Return the indices of those named unknowns for which the user gave neither a nominal value nor a prior."""
     terms = {k: problem.model.free[problem.unknowns[k].name] for k in problem.where(*parameters)}
     return [k for k, term in terms.items() if term.optional and term.fallback is None]
 
 
 def nominal(problem: Problem) -> list[int]:
-    """The retardances that have a nominal value, or a prior of the user's."""
+    """Return the indices of the retardances for which the user gave a nominal value or a prior."""
     return [k for k in problem.where(*RETARDANCES) if k not in unconstrained(problem, *RETARDANCES)]
 
 
 def widened(problem: Problem) -> Problem:
-    """The problem with every retardance and offset anywhere. The margins keep a search from stalling at a bound."""
+    """Return the problem with priors that let every retardance and offset take any value."""
     priors = dict.fromkeys(problem.where(*OFFSETS), within(thresholds.WIDE_OFFSET))
     return problem.with_priors(
         priors | dict.fromkeys(problem.where(*RETARDANCES), within(thresholds.WIDE_RETARDANCE, pi))
@@ -45,7 +47,10 @@ def widened(problem: Problem) -> Problem:
 
 
 def _wrapped(problem: Problem, free: Array) -> Array:
-    """With offsets within 90°, and retardances within 180° of their nominal values or else of 180°."""
+    """Wrap each offset to within 90° of its prior's centre, and each retardance to within 180° of its nominal value.
+
+    A retardance with no nominal value is wrapped into 0° to 360°.
+    """
     free, offsets, retardances = free.copy(), problem.where(*OFFSETS), problem.where(*RETARDANCES)
     centre = (problem.low + problem.high) / 2
     centre[unconstrained(problem, *RETARDANCES)] = pi
@@ -55,13 +60,14 @@ def _wrapped(problem: Problem, free: Array) -> Array:
 
 
 def with_v_reversed(problem: Problem, free: Array) -> Array:
-    """The same bench with V reversed."""
+    """Return the unknowns of the same bench under the opposite sign convention for V."""
     free = free.copy()
     free[..., problem.where(*_WITH_V)] *= -1
     return _wrapped(problem, free)
 
 
 def _exchanged(problem: Problem, free: Array, unit: str) -> Array:
+    """Return the unknowns with the fast and slow axes of one unit's plate exchanged."""
     free = free.copy()
     free[problem.where(*(f"{unit}_{name}" for name in _WITH_AXES))] *= -1
     free[problem.where(f"{unit}_offset")] += pi / 2
@@ -69,7 +75,10 @@ def _exchanged(problem: Problem, free: Array, unit: str) -> Array:
 
 
 def equivalent_solutions(problem: Problem, free: Array) -> Array:
-    """The unknowns (twin, K) that give the same readings as these, which come first. What is fixed rules some out."""
+    """Return all solutions (solution, K) that give the same readings as `free`, beginning with `free` itself.
+
+    Each of the eight candidates is checked against the forward model, since a fixed parameter can break a symmetry.
+    """
     found = []
     for cu, pol in product((False, True), repeat=2):
         equivalent = _exchanged(problem, free, "cu") if cu else free
@@ -82,7 +91,10 @@ def equivalent_solutions(problem: Problem, free: Array) -> Array:
 
 
 def is_allowed(problem: Problem, free: Array) -> NDArray[np.bool_]:
-    """Which of the unknowns (..., K) lie within what the user has said, or could be meant."""
+    """Return a mask of the unknowns (..., K) that lie within their priors.
+
+    Where the user gave no prior, any retardance is allowed, and a plate's offset up to `LARGEST_OFFSET`.
+    """
     allowed = (problem.low <= free) & (free <= problem.high)
     allowed[..., unconstrained(problem, *RETARDANCES)] = True
     plates = unconstrained(problem, *PLATE_OFFSETS)
@@ -91,22 +103,26 @@ def is_allowed(problem: Problem, free: Array) -> NDArray[np.bool_]:
 
 
 def largest_offset(problem: Problem, free: Array) -> float:
+    """Return the largest absolute offset, in radians, among the plates for which the user gave no prior."""
     return float(np.abs(free[unconstrained(problem, *PLATE_OFFSETS)]).max(initial=0))
 
 
 def distance_from_nominals(problem: Problem, free: Array) -> float:
-    """The sum of the squares by which the retardances miss their nominal values."""
+    """Return Σ (retardance - nominal)², rounded so that symmetric solutions tie exactly."""
     misses = (free - (problem.low + problem.high) / 2)[nominal(problem)]
     return round(float(misses @ misses), 9)
 
 
 def sign_setting_retardance(problem: Problem) -> list[int]:
-    """The retardance, if any is free, that is taken to be below 180° where nothing else settles the sign of V."""
+    """Return the index of the retardance that is taken to be below 180° if nothing else settles the sign of V.
+
+    The list is empty if neither retardance is free.
+    """
     return (problem.where("cu_retardance") or problem.where("pol_retardance"))[:1]
 
 
 def ranked(problem: Problem, candidates: Array) -> list[Array]:
-    """Twins in order of belief: by their offsets if beyond 45°, by the nominal values, and then by convention."""
+    """Sort equivalent solutions by the rule in this module's docstring, the preferred one first."""
 
     def concern(free: Array) -> tuple[float, float, bool]:
         offset = round(max(largest_offset(problem, free), thresholds.PLAUSIBLE_OFFSET), 9)
@@ -120,7 +136,11 @@ def ranked(problem: Problem, candidates: Array) -> list[Array]:
 
 
 def sampling_problem(problem: Problem, free: Array) -> Problem:
-    """The problem to sample. No bound that the user did not set cuts the chosen twin short, and its mirror is out."""
+    """Return the problem with the priors under which the solution `free` is sampled.
+
+    Default bounds are moved so that they do not truncate its posterior. If the priors allow either sign of V, one
+    retardance is confined to its side of 180°, so that the draws cannot mix the two signs.
+    """
     priors: dict[int, Prior] = dict.fromkeys(
         unconstrained(problem, *PLATE_OFFSETS), within(thresholds.SAMPLED_PLATE_OFFSET)
     )
@@ -141,13 +161,13 @@ def sampling_problem(problem: Problem, free: Array) -> Problem:
 
 
 def is_near_half_wave(problem: Problem, free: Array) -> bool:
-    """Whether a plate is, or else near no retardance at all. Either leaves an offset with little effect of its own."""
+    """Return whether either retardance is near 180° or 0°, where the offsets become nearly degenerate."""
     values = problem.values(free, 0)
     return any(abs(np.sin(values[name])) < thresholds.NEAR_HALF_WAVE_SINE for name in RETARDANCES)
 
 
 def allowed_v_reversal(problem: Problem, free: Array) -> Array | None:
-    """The twin with V reversed, if it is one, and the priors allow it."""
+    """Return the solution with V reversed if it gives the same readings and the priors allow it, or else None."""
     reversal = with_v_reversed(problem, free)
     if not problem.where(*RETARDANCES) or not is_allowed(problem, reversal).all():
         return None
@@ -156,7 +176,7 @@ def allowed_v_reversal(problem: Problem, free: Array) -> Array | None:
 
 
 def _equivalents_near(problem: Problem, free: Array, centre: Array) -> Array:
-    """With each angle within half its period of the centre's."""
+    """Return the solutions equivalent to `free`, with each angle wrapped to within half a period of `centre`."""
     candidates = equivalent_solutions(problem, free)
     for angles, period in ((problem.where(*RETARDANCES), 2), (problem.where(*OFFSETS), 1)):
         candidates[:, angles] = centre[angles] + period * half_turn((candidates - centre)[:, angles] / period)
@@ -164,12 +184,16 @@ def _equivalents_near(problem: Problem, free: Array, centre: Array) -> Array:
 
 
 def nearest_equivalent(problem: Problem, free: Array, centre: Array, scale: Array) -> Array:
+    """Return the equivalent of `free` whose largest difference from `centre`, in units of `scale`, is smallest."""
     candidates = _equivalents_near(problem, free, centre)
     return np.asarray(candidates[np.argmin(np.abs((candidates - centre) / scale).max(axis=1))])
 
 
 def peaks_near(problem: Problem, sampled: Problem, chosen: Array, others: Array) -> Array:
-    """The chosen peak, and of each other the twin in the `room` that is nearest to it. Twins are thus no rivals."""
+    """Return `chosen`, followed by the nearest equivalent of each other peak within the bounds of `sampled`.
+
+    A peak that is equivalent to the chosen one then coincides with it, and is not reported as a second mode.
+    """
     peaks, angles = [chosen], problem.where(*RETARDANCES, *OFFSETS)
     for other in others:
         candidates = _equivalents_near(problem, other, chosen)
@@ -180,14 +204,18 @@ def peaks_near(problem: Problem, sampled: Problem, chosen: Array, others: Array)
 
 
 def preferred_solution(problem: Problem, free: Array) -> Array:
-    """The twin to believe, of those that the priors allow."""
+    """Return the preferred equivalent of `free` that the priors allow, or `free` itself if they allow none."""
     candidates = equivalent_solutions(problem, free)
     allowed = candidates[is_allowed(problem, candidates).all(axis=1)]
     return ranked(problem, allowed)[0] if len(allowed) else free
 
 
 def continue_sign_of_v(initial_fits: Sequence[InitialFit]) -> list[InitialFit]:
-    """The surveys, in rising wavelength, each with the sign of V that continues its neighbours', and its remarks."""
+    """Give neighbouring wavelengths the same sign of V, and add notes on what that sign rests on.
+
+    The fits, in rising wavelength, are divided into chains along which the retardances are continuous once V is
+    reversed where needed. Each chain then gets one sign.
+    """
     chains: list[list[tuple[InitialFit, bool]]] = []  # each fit, and whether V must be reversed in it
     for initial in initial_fits:
         flip = _continues(chains[-1], initial) if chains else None
@@ -202,16 +230,21 @@ def _wavelength(initial: InitialFit) -> float:
 
 
 def _retardances(initial: InitialFit, flip: bool) -> Array:
+    """Return a fit's free retardances, negated if `flip` reverses V."""
     problem = initial.task.problem
     return (-1 if flip else 1) * initial.best[problem.where(*RETARDANCES)]
 
 
 def _apart(a: Array, b: Array) -> Array:
+    """Return the difference a - b of two retardances, wrapped to within ±π."""
     return 2 * half_turn((a - b) / 2)
 
 
 def _continues(chain: Sequence[tuple[InitialFit, bool]], initial: InitialFit) -> bool | None:
-    """Whether it is the survey's mirror that continues a chain. None if neither clearly does."""
+    """Return whether V must be reversed in a fit for it to continue a chain, or None if neither sign continues it.
+
+    The chain's retardances are extrapolated linearly in wavelength, and the nearer of the two signs is taken.
+    """
     last, own = chain[-1][0], _retardances(initial, False)
     predicted, step = _retardances(*chain[-1]), _wavelength(initial) - _wavelength(last)
     if (
@@ -230,7 +263,11 @@ def _continues(chain: Sequence[tuple[InitialFit, bool]], initial: InitialFit) ->
 
 
 def _choose_sign(chain: Sequence[tuple[InitialFit, bool]]) -> list[InitialFit]:
-    """Give a chain the sign that the nominal values prefer, or else the convention at most of its wavelengths."""
+    """Choose the sign of V for a whole chain, and apply it to each fit.
+
+    The sign that the priors rule out at fewer wavelengths wins, then that nearer to the nominal retardances, and then
+    that which reverses fewer of the fits.
+    """
     reversals = [None if s.failures else allowed_v_reversal(s.task.problem, s.best) for s, _ in chain]
 
     def concern(reverse: bool) -> tuple[int, float, int]:
@@ -266,6 +303,10 @@ def _choose_sign(chain: Sequence[tuple[InitialFit, bool]]) -> list[InitialFit]:
 def _add_sign_remark(
     initial: InitialFit, is_chained: bool, crosses: bool, notes: list[str], warnings: list[str]
 ) -> None:
+    """Append a note on what the sign of V rests on, or a warning if it is open.
+
+    `is_chained` says that the fit has neighbours, and `crosses` that a retardance passes 180° or 0° among them.
+    """
     problem, best = initial.task.problem, initial.best
     (k,) = sign_setting_retardance(problem)
     name, retardances = problem.unknowns[k].name, problem.where(*RETARDANCES)
@@ -295,7 +336,10 @@ def _add_sign_remark(
 
 
 def axis_remarks(problem: Problem, best: Array, sd: Array) -> tuple[list[str], list[str]]:
-    """Notes and warnings where a large offset has a twin, with the plate's axes exchanged, that could be meant."""
+    """Return notes and warnings for a large offset, where the plate's fast and slow axes may have been confused.
+
+    It is a warning if the solution with the axes exchanged has nearly as small an offset.
+    """
     offset = largest_offset(problem, best)
     if offset < thresholds.PLAUSIBLE_OFFSET / 2:
         return [], []

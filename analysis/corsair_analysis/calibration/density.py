@@ -1,4 +1,4 @@
-"""A problem's posterior density, once the shapes of its noise are known: in NumPy, and as the Stan program's data."""
+"""The log posterior density of a problem: evaluated in NumPy, and written out as the Stan program's data."""
 
 from typing import Any
 
@@ -9,24 +9,27 @@ from .noise import INDEPENDENT_NOISES, Covariance, NoiseShapes
 from .parameters import NAMES
 from .problem import Problem
 
-# The log density (start,), its gradient (start, K) and its information matrix (start, K, K)
+# A log density (start,), its gradient (start, K) and its Fisher information (start, K, K), by the logits.
 Terms = tuple[Array, Array, Array]
 
 
 def with_prior(problem: Problem, logits: Array, likelihood: Terms) -> Terms:
+    """Add the log prior, its gradient and its curvature to the corresponding terms of a log likelihood."""
     (log_posterior, gradient, information), (value, slope, curvature) = likelihood, problem.log_prior(logits)
     log_posterior = np.nan_to_num(log_posterior + value, nan=-np.inf)
     return log_posterior, gradient + slope, information + curvature[..., None] * np.eye(logits.shape[-1])
 
 
 class Density:
-    """The posterior over logits, with the noise shaped as the unknowns `free` would have it.
+    """The posterior over logits, with the shapes of the noise evaluated at the unknowns `free`.
 
-    Kinds of noise that can stand in for each other form a mixture. Their separate priors would add up to one that
-    expects more noise for each further kind, so a factor (mean variance)^-tilt leaves the total flat in its log.
+    Kinds of noise that the data can hardly tell apart form a *mixture*. The product of their separate priors would
+    favour more total noise with each further kind. So the default priors are multiplied by v^(-tilt), where v is the
+    mixture's mean variance, and tilt = Σ (1 + power) / 2 over its kinds makes the prior of log v flat.
 
-    Where a single element jitters, many states are blind to it, and it stands in for nothing. The other kinds then
-    form the mixture. That may be too small to be seen, so its total gets the prior that `sigma` has alone.
+    If only one element jitters, many states are insensitive to it, so the data do distinguish it, and it is left out of
+    the mixture. The remaining noise may then be too small to measure. Its tilt is lowered by 1, which gives its total
+    the Rayleigh prior that `sigma` has alone.
     """
 
     def __init__(self, problem: Problem, free: Array) -> None:
@@ -49,7 +52,7 @@ class Density:
                 self.tilt[row] = ((1 + problem.prior_power[kinds]).sum() - 2 * is_floor) / 2
 
     def mean_variance(self, k: int) -> float:
-        """What one unit of a noise adds to an exposure's variance, on average."""
+        """Return the variance that the noise parameter k adds to an average exposure when its value is 1."""
         unknown = self.problem.unknowns[k]
         shapes = self.shapes[unknown.groups[0]]
         if unknown.name == "shared_jitter":
@@ -57,10 +60,12 @@ class Density:
         return float(shapes.own[:, INDEPENDENT_NOISES.index(unknown.name)].mean())
 
     def covariances(self, logits: Array) -> list[Covariance]:
+        """Return the covariance of each group's readings at these logits."""
         free = self.problem.constrain(logits)
         return [shapes.covariance(self.problem.values(free, g)) for g, shapes in enumerate(self.shapes)]
 
     def terms(self, logits: Array) -> Terms:
+        """Return the log posterior, its gradient and its Fisher information, for logits (start, K)."""
         problem = self.problem
         expected, slopes = problem.linearise(logits)
         parts = zip(
@@ -76,6 +81,12 @@ class Density:
         return with_prior(problem, logits, (log_posterior, gradient, information))
 
     def _group_terms(self, g: int, logits: Array, covariance: Covariance, residual: Array, slopes: Array) -> Terms:
+        """Return the log likelihood of one group, with its gradient and Fisher information.
+
+        For standardised residuals z, the standardised Jacobian A, and G = ∂ log σ / ∂u, the gradient is A z + G (z² -
+        1) and the information is A Aᵀ + 2 G Gᵀ. The amplitudes of the shared patterns add terms of the same form. A
+        Student-t likelihood weights each exposure by (ν + 1) / (ν + z²).
+        """
         problem = self.problem
         free, per_logit, links = problem.constrain(logits), problem.per_logit(logits), problem.links[g]
         dof = problem.values(free, g)["student_dof"]
@@ -87,7 +98,7 @@ class Density:
             slopes * np.minimum(weight, 1)[..., None, :]
         ) @ slopes.mT + amplitude_slopes @ amplitude_slopes.mT
 
-        # Half the derivative, by each logit, of the exposures' own variance, and of the two parts of an amplitude's.
+        # These are ½ ∂/∂u of each exposure's independent variance, and of the two parts of each amplitude's variance.
         own, leaked, shared = np.zeros_like(slopes), np.zeros_like(amplitude_slopes), np.zeros_like(amplitude_slopes)
         shapes, rate = self.shapes[g], free * per_logit
         for kind, name in enumerate(INDEPENDENT_NOISES):
@@ -106,6 +117,7 @@ class Density:
         return covariance.log_likelihood(residual, dof), gradient, information
 
     def stan_data(self) -> dict[str, Any]:
+        """Return the variables of polarimeter.stan's data block, except those that `Metric` supplies."""
         problem, groups, form = self.problem, self.problem.groups, self.problem.form
         states = np.concatenate([forward.states for forward in problem.forwards])
         links = np.array([[links.get(name, (0, 0.0)) for name in NAMES] for links in problem.links])
@@ -145,6 +157,7 @@ class Density:
         }
 
     def _pattern_data(self) -> dict[str, Any]:
+        """Return Stan's data on the shared angle errors, padded so that every group has equally many patterns."""
         counts = [len(shapes.strength) for shapes in self.shapes]
 
         def stacked(name: str) -> Array:

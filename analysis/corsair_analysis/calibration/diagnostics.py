@@ -1,4 +1,7 @@
-"""What is wrong with a fit, in plain words."""
+"""Deciding whether a calibration can be used, and wording the warnings on it.
+
+A *failure* marks the fit as not converged. Any other warning leaves it usable.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -23,7 +26,7 @@ from .sampling import PosteriorSample
 
 
 def misfits(problem: Problem, mode: Mode) -> list[str]:
-    """Why the fit is unusable however well it is sampled."""
+    """Return a failure for each group whose residuals are nearly as large as the variation of its readings."""
     free = problem.constrain(mode.logits)
     found = []
     residuals = problem.split(problem.observed - problem.expected(free))
@@ -41,7 +44,11 @@ def misfits(problem: Problem, mode: Mode) -> list[str]:
 def diagnose(
     density: Density, modes: Sequence[Mode], sample: PosteriorSample, task: IdentifiableProblem
 ) -> tuple[bool, list[str]]:
-    """Whether a fit that describes the readings can be used, and the warnings on it."""
+    """Return whether a sampled fit is usable, and its warnings, with the failures first.
+
+    The checks are for structured residuals, outliers, a second mode, the sampler's convergence, draws against a bound,
+    and parameters that are poorly determined.
+    """
     problem = density.problem
     missing, concerns = examine_residuals(density, modes[0].logits)
     failures = [*missing]
@@ -62,7 +69,10 @@ def diagnose(
 def _competing_modes(
     problem: Problem, stated: Problem, modes: Sequence[Mode], sample: PosteriorSample
 ) -> Iterator[tuple[int, str]]:
-    """For each mode that the draws do not reach, nor any of its twins: the unknown that differs most, and a warning."""
+    """Yield a warning for each further mode that the draws reach in none of its equivalent forms.
+
+    It comes with the index of the unknown that differs most. `stated` is the problem with the user's own priors.
+    """
     best, *competitors = (problem.constrain(mode.logits) for mode in modes)
     mean, sd = sample.statistics["mean"], np.where(problem.is_noise, np.inf, sample.statistics["sd"] + 1e-300)
     if problem.lamp_turns:
@@ -90,7 +100,10 @@ def _competing_modes(
 
 
 def _against_bounds(problem: Problem, stated: Problem, sample: PosteriorSample) -> Iterator[str]:
-    """Where the draws crowd against a bound that the model states. Others only keep twins apart."""
+    """Yield a warning for each unknown whose draws crowd against a bound of the `stated` model.
+
+    Physical limits do not count, nor do the bounds that only separate equivalent solutions.
+    """
     for k in np.flatnonzero(~problem.is_noise):
         unknown, prior = problem.unknowns[k], problem.unknowns[k].prior
         mean, sd = sample.statistics["mean"][k], sample.statistics["sd"][k]
@@ -107,7 +120,7 @@ def _against_bounds(problem: Problem, stated: Problem, sample: PosteriorSample) 
 
 
 def _is_loose(unknown: Unknown, sd: float) -> bool:
-    """Whether the posterior is as wide as a flat prior, or far wider than any useful calibration."""
+    """Return whether a posterior is nearly as wide as its flat prior, or too wide for a useful calibration."""
     parameter, prior = PARAMETERS[unknown.parameter], unknown.prior
     if np.isinf(prior.sd) and sd > thresholds.UNINFORMED_SD * (prior.high - prior.low):
         return True
@@ -116,6 +129,7 @@ def _is_loose(unknown: Unknown, sd: float) -> bool:
 
 
 def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
+    """Yield a warning that names the parameters which are undetermined, or both strongly correlated and imprecise."""
     (signal,) = np.nonzero(~problem.is_noise)
     draws = sample.draws.reshape(-1, len(problem.unknowns))[:, signal]
     names, sd = np.array([problem.unknowns[k].name for k in signal]), sample.statistics["sd"][signal]
@@ -140,6 +154,8 @@ def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
 
 
 class Cause(NamedTuple):
+    """A possible cause of structured residuals, and the advice that goes with it."""
+
     name: str
     remedy: str
 
@@ -148,7 +164,11 @@ _SLOW_CHANGE = Cause("a slow change with time", "Let the bench settle, or with o
 
 
 def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[str]]:
-    """What the residuals at this point say: what makes the fit unusable, and lesser doubts."""
+    """Test the whitened residuals at these logits, and return the failures and the lesser warnings.
+
+    Outliers are set aside first. Each term that the model lacks then gets an F test, and a slow drift is sought in the
+    lag-1 autocorrelation. A significant term is a failure if fitting it would move an angle by `LARGE_SHIFT`.
+    """
     problem, covariances = density.problem, density.covariances(logits)
 
     def whiten(rows: Array) -> Array:
@@ -187,7 +207,10 @@ def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[
 def _large_shift(
     problem: Problem, logits: Array, residual: Array, slopes: Array, pattern: Array, good: NDArray[np.bool_]
 ) -> str | None:
-    """The angle that a missing term would move most, if it takes most of the residuals and moves one far."""
+    """Describe the largest change of an angle that fitting a missing term's `pattern` would cause, to first order.
+
+    Returns None unless that change is large and the term explains most of the residuals of the `good` exposures.
+    """
     signal = np.flatnonzero(~problem.is_noise)
     columns = np.vstack([slopes[signal], pattern]).T[good]
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
@@ -203,7 +226,7 @@ def _large_shift(
 
 
 def _missing_terms(problem: Problem, free: Array, expected: Array) -> Iterator[tuple[Cause, Array]]:
-    """What each term that is fixed or shared would add to the readings, as rows (pattern, exposure)."""
+    """Yield each term that is fixed, or shared between wavelengths, with its effect (pattern, exposure) if freed."""
     names = [name for name in NAMES if not PARAMETERS[name].is_noise and "wobble" not in name]
     names = [name for name in names if name in problem.fixed or problem.model.free[name].shared]
     form = Evaluation.of(problem.groups, {*problem.used, *names})
@@ -236,7 +259,7 @@ def _missing_terms(problem: Problem, free: Array, expected: Array) -> Iterator[t
 
 
 def _shared_errors(problem: Problem, free: Array) -> Iterator[tuple[Cause, Array]]:
-    """The same for the errors of elements that stand still, where the likelihood draws them afresh."""
+    """Yield the effects (setting, exposure) of angle errors that exposures share but the model takes as independent."""
     is_free = "shared_jitter" in problem.used
     for k, element in enumerate(ELEMENTS):
         groups = {

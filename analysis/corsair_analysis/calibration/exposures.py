@@ -1,4 +1,8 @@
-"""Sorting readings into wavelengths and exposures, and refusing those that no model could fit."""
+"""Sorting readings into wavelengths, beams and exposures, and refusing those that no model could fit.
+
+`measure` shares the pairing of beams and the test for saturation. It averages repeats by its own rule, in
+`measuring.series`, because it fits each beam's reading where a dual-beam calibration fits their ratio.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -16,11 +20,26 @@ from . import thresholds
 
 @dataclass(frozen=True)
 class Exposures:
-    """The measurements at one wavelength, in order of time.
+    """The exposures at one wavelength, in order of time. Arrays have the shape (exposure,) unless stated.
 
-    `angles` has the shape (beam, exposure, 4), with NaN for an element that is out. With one beam, `observed` is
-    its reading; with two, the first beam's share of their `total`. `flux` is the monitor's reading over its mean,
-    or 1. `sweep` and `rate` are those of `Measurements`, and `time` runs from -1/2 to 1/2.
+    Attributes
+    ----------
+    angles
+        The angles (beam, exposure, 4) in radians, with NaN for an element that is out of the beam.
+    observed, total
+        With one beam, both are its reading. With two, `total` is I₁ + I₂ and `observed` is the share I₁ / total.
+    row
+        The number by which messages refer to each exposure.
+    flux
+        The monitor's reading divided by its mean, or 1 without a monitor.
+    sweep, rate
+        The angle through which the polarimeter's plate turned during each exposure, and its rate in rad/s.
+    time
+        The position in the sequence, from -1/2 to 1/2.
+    full_scale
+        The largest absolute reading, called S in the manual.
+    notes
+        What the user is told about rows that were averaged or left out.
     """
 
     wavelength_nm: float
@@ -37,13 +56,14 @@ class Exposures:
 
     @classmethod
     def planned(cls, wavelength_nm: float, angles: Array, full_scale: float) -> "Exposures":
-        """States that have not been measured yet."""
+        """Make exposures with placeholder readings, for states (beam, exposure, 4) that are yet to be measured."""
         count = angles.shape[1]
         level, ones, zeros = np.full(count, full_scale), np.ones(count), np.zeros(count)
         time = np.linspace(-0.5, 0.5, count)
         return cls(wavelength_nm, angles, level, level, np.arange(count), ones, zeros, zeros, time, full_scale)
 
     def take(self, index: Indices) -> "Exposures":
+        """Return the exposures with these indices."""
         names = ("observed", "total", "row", "flux", "sweep", "rate", "time")
         columns: dict[str, Any] = {name: getattr(self, name)[index] for name in names}
         return replace(self, angles=self.angles[:, index], **columns)
@@ -57,26 +77,29 @@ class Exposures:
 
     @property
     def scale(self) -> float:
-        """The size of `observed`."""
+        """The typical size of `observed`: the largest reading for one beam, and 1 for a share."""
         return self.full_scale if self.beams == 1 else 1.0
 
     @property
     def inside(self) -> NDArray[np.bool_]:
-        """Which elements (exposure, 4) are in the beam."""
+        """A mask (exposure, 4) that is true where an element is in the beam."""
         return np.asarray(np.isfinite(self.angles[0]))
 
     @cached_property
     def moving(self) -> NDArray[np.bool_]:
-        """Which of the four elements turn between exposures."""
+        """A mask (4,) that is true for the elements that turn between exposures."""
         return moving_elements(self.angles[0])
 
     def settings(self, element: int) -> Indices:
-        """For each exposure, how many times the element has been set before it. -1 where it is out."""
+        """Number an element's successive settings from 0, and return each exposure's, or -1 where it is out.
+
+        A setting lasts from one move of the element to the next, so its exposures share one angle error.
+        """
         moves = _moves(self)[:, element] & self.inside[:, element]
         return np.where(self.inside[:, element], np.cumsum(moves) - 1, -1)
 
     def turned(self, element: int, *, scale: float = 1.0, shift: float = 0.0) -> "Exposures":
-        """The same readings, if an element's angles were multiplied and added to."""
+        """Return the same readings with one element's angle θ replaced by scale × θ + shift."""
         angles = self.angles.copy()
         angles[..., element] = scale * angles[..., element] + shift
         speed = scale if ELEMENTS[element] == "pol_wp" else 1.0
@@ -84,6 +107,7 @@ class Exposures:
 
     @property
     def place(self) -> str:
+        """The words " at 670 nm" for a message, or nothing if the wavelength is unknown."""
         return _place(self.wavelength_nm)
 
 
@@ -92,7 +116,7 @@ def _place(wavelength_nm: float) -> str:
 
 
 def name_rows(rows: Iterable[int], most: int = 8) -> str:
-    """Such as "rows 3, 17 and 5 more"."""
+    """List row numbers for a message, as in "rows 3, 17 and 5 more"."""
     ordered = sorted(set(rows))
     more = f" and {len(ordered) - most} more" if len(ordered) > most else ""
     return f"row{'s' * (len(ordered) > 1)} {', '.join(map(str, ordered[:most]))}{more}"
@@ -145,7 +169,11 @@ def pair_beams(
 
 
 def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures]:
-    """One group for each wavelength, in rising order. With `combine`, beams are paired and repeats averaged."""
+    """Split the readings into one group of exposures for each wavelength, in rising order.
+
+    With `combine`, beams are paired and consecutive repeats of a state are averaged. Without it, every row is an
+    exposure of its own, as in the paper.
+    """
     members = by_wavelength(measurements)
     if len(members) > thresholds.MAX_WAVELENGTHS:
         raise InputError(
@@ -156,7 +184,7 @@ def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures
 
 
 def _moves(group: Exposures) -> NDArray[np.bool_]:
-    """Which elements (exposure, 4) were moved, put in or taken out just before each exposure."""
+    """Return a mask (exposure, 4) of the elements that were turned, inserted or removed just before each exposure."""
     in_each_beam = np.isclose(
         group.angles[:, 1:], group.angles[:, :-1], rtol=0, atol=thresholds.ENCODER_NOISE, equal_nan=True
     )
@@ -166,7 +194,7 @@ def _moves(group: Exposures) -> NDArray[np.bool_]:
 
 
 def _average_repeats(group: Exposures) -> Exposures:
-    """Readings with no move between them share their angle errors, and so count as one exposure."""
+    """Average consecutive exposures with no move between them, since they share their angle errors."""
     moved = _moves(group).any(axis=1)
     if moved.all() or moved.sum() == 1:
         return group
@@ -180,6 +208,7 @@ def _average_repeats(group: Exposures) -> Exposures:
 
 
 def _note_blind_stages(group: Exposures) -> Exposures:
+    """Add a note on stages that only took multiples of 45°, for which a reversed direction cannot be detected."""
     blind = group.moving & (np.abs(np.sin(4 * np.nan_to_num(group.angles[0]))).max(axis=0) < thresholds.SAME_ANGLE)
     if names := [ELEMENTS[k] for k in np.flatnonzero(blind[:3])]:
         note = (
@@ -191,6 +220,7 @@ def _note_blind_stages(group: Exposures) -> Exposures:
 
 
 def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], combine: bool) -> Exposures:
+    """Build the exposures of one wavelength from the readings at `index`, which is in order of time."""
     place, readings = _place(wavelength_nm), table.intensity[index]
     _check_readings(readings, table.row[index], place)
     full_scale = float(np.abs(readings).max())
@@ -221,6 +251,7 @@ def _group(table: Measurements, wavelength_nm: float, index: NDArray[np.intp], c
 
 
 def _check_readings(readings: Array, rows: NDArray[np.int64], place: str) -> None:
+    """Refuse readings that are constant or clipped."""
     if len(readings) < 4:
         return  # the later error about too few rows is more helpful
     top = readings.max()

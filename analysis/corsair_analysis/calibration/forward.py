@@ -1,7 +1,8 @@
-"""The intensity of ideal optics as a Fourier series in the four angles: `harmonics(angles) @ coefficients(values)`.
+"""The forward model: the expected value of each exposure, for many sets of parameter values at once.
 
-The first factor is computed once for a set of states, and the second costs the same for any number of them.
-This is the NumPy twin of optics.stan, which explains the series.
+With `noise`, this repeats the Stan program's likelihood in NumPy, and a test holds the two equal. The intensity is
+computed by Mueller calculus (`mueller_intensity`). For ideal optics there is a faster Fourier series in the four
+angles, `harmonics(angles) @ coefficients(values)`, which optics.stan explains.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -22,6 +23,7 @@ _FREQUENCIES = np.array(
 
 
 def _vector(*components: Array | float) -> Array:
+    """Broadcast the components against each other, and stack them along a new last axis."""
     result = np.empty((*np.broadcast(*components).shape, len(components)))
     for k, component in enumerate(components):
         result[..., k] = component
@@ -29,16 +31,23 @@ def _vector(*components: Array | float) -> Array:
 
 
 def _products(slow: Array, fast: Array) -> Array:
+    """Return the flattened outer product over the last axis, in which the index of `fast` varies fastest."""
     both = slow[..., :, None] * fast[..., None, :]
     return both.reshape(*both.shape[:-2], both.shape[-2] * both.shape[-1])
 
 
 def _turn(angle: Array) -> Array:
+    """Return (1, cos 2θ, sin 2θ) along a new last axis."""
     return _vector(1.0, np.cos(2 * angle), np.sin(2 * angle))
 
 
 def coefficients(values: Draws) -> Array:
-    """Fourier coefficients (..., term) of the light on the detector."""
+    """Return the 39 Fourier coefficients (..., term) of the intensity behind ideal optics.
+
+    The intensity is F (1 + Σₖ aₖ cos(fₖ · (θ + offsets))) / 4, over the six rows fₖ of `_FREQUENCIES`. The amplitudes
+    aₖ depend on the two retardances, and F = gain (1 + q cos 2ψ + u sin 2ψ) on the lamp's polarisation and the first
+    polariser's true angle ψ. Expanding both gives 3 × 13 terms.
+    """
     cu, pol, offset = values["cu_retardance"], values["pol_retardance"], values["cu_polarizer_offset"]
     cu_kept, pol_kept, circular = np.cos(cu / 2) ** 2, np.cos(pol / 2) ** 2, np.sin(cu) * np.sin(pol) / 2
     both = cu_kept * pol_kept
@@ -51,7 +60,7 @@ def coefficients(values: Draws) -> Array:
 
 
 def harmonics(angles: Array) -> Array:
-    """Fourier terms (..., term) of states (..., 4)."""
+    """Return the 39 Fourier terms (..., term) of states (..., 4), in the order of `coefficients`."""
     phase = angles @ _FREQUENCIES.T
     modulation = np.concatenate([np.ones_like(phase[..., :1]), np.cos(phase), -np.sin(phase)], -1)
     return _products(_turn(angles[..., 0]), modulation)
@@ -61,15 +70,22 @@ NON_IDEAL_TERMS = (
     *(f"{unit}_{x}" for unit in ("cu", "pol") for x in ("diattenuation", "ellipticity", "depolarization", "leakage")),
     *("pol_analyzer_ellipticity", "cu_polarizer_transmission", "cu_transmission"),
 )
-"""The terms that the Fourier series lacks."""
+"""The parameters that the Fourier series cannot represent, and that therefore need Mueller calculus."""
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The quickest way to compute a model's readings.
+    """The quickest exact way to compute a model's readings.
 
-    While `pol_wp` turns, the light holds only some `frequencies` of its angle. Its values at a few `nodes` about
-    the recorded angle therefore give its mean over any sweep, and after any lag, exactly.
+    Attributes
+    ----------
+    ideal
+        Whether the Fourier series applies, which needs ideal optics that are all in the beam.
+    wobbling
+        The elements whose transmission changes once in each turn.
+    frequencies
+        The harmonics of `pol_wp` that the intensity contains, or none if the plate stands still in every exposure. Its
+        values at the `nodes` then give its mean over any sweep, and after any lag, exactly.
     """
 
     ideal: bool
@@ -78,6 +94,7 @@ class Evaluation:
 
     @classmethod
     def of(cls, groups: Sequence[Exposures], used: Collection[str]) -> "Evaluation":
+        """Choose the evaluation for these exposures, given the names of the parameters that are `used`."""
         ideal = all(group.inside.all() for group in groups) and not any(
             name in used for name in (*NON_IDEAL_TERMS, *SAMPLE)
         )
@@ -88,12 +105,13 @@ class Evaluation:
 
     @property
     def nodes(self) -> Array:
+        """The 2F + 1 evenly spaced shifts of `pol_wp`, in radians, that determine a series of F harmonics."""
         period = 2 * np.pi / min(self.frequencies, default=1)
         return np.linspace(0, period, 2 * len(self.frequencies) + 1, endpoint=False)
 
 
 class Forward:
-    """The model's mean for one group of exposures."""
+    """The forward model of one group of exposures, with all that depends only on their angles computed once."""
 
     def __init__(self, exposures: Exposures, form: Evaluation) -> None:
         self.exposures, self._form = exposures, form
@@ -103,7 +121,12 @@ class Forward:
         self._basis = harmonics(self.states).T if form.ideal else np.empty(0)
 
     def __call__(self, values: Draws) -> Array:
-        """Expected values (..., exposure)."""
+        """Return the expected values (..., exposure) of `Exposures.observed`.
+
+        A signal s reads as dark + s + nonlinearity × s² / S, where S is the largest reading. With one beam, s is the
+        intensity × monitor × (1 + drift × time). With two, the measured total is divided between the beams as the model
+        predicts, and the result is the first beam's share of the two readings.
+        """
         group, light = self.exposures, self._light(values)
         dark, curvature = values["dark"][..., None], values["nonlinearity"][..., None] / group.full_scale
 
@@ -120,7 +143,7 @@ class Forward:
         return one / (one + other)
 
     def _light(self, values: Draws) -> Array:
-        """What reaches the detector (..., beam, exposure)."""
+        """Return the intensity (..., beam, exposure) on the detector, averaged over any sweep of the plate."""
         if self._form.ideal:
             optics = coefficients(values)
             light = (optics.reshape(-1, len(self._basis)) @ self._basis).reshape(*optics.shape[:-1], -1)
@@ -135,7 +158,11 @@ class Forward:
         return np.asarray((light * self._weights(values["pol_lag"])[..., None, :]).sum(axis=-3))
 
     def _weights(self, lag: Array) -> Array:
-        """The share (..., node, exposure) of each node in the mean over an exposure."""
+        """Return the weight (..., node, exposure) of each node in the mean intensity of an exposure.
+
+        By trigonometric interpolation, wⱼ = (1 + 2 Σₖ dₖ cos(k (nodeⱼ + rate × lag))) / N for N nodes, where the
+        damping of harmonic k is dₖ = sin(k × sweep / 2) / (k × sweep / 2).
+        """
         frequencies, nodes = self._form.frequencies, self._form.nodes
         phase, at_nodes = (
             -lag[..., None, None] * np.outer(self.exposures.rate, frequencies),
@@ -146,7 +173,11 @@ class Forward:
 
 
 def mueller_intensity(values: Draws, states: Array) -> Array:
-    """The light (..., state) through any optics. Each element's matrix is built once, and the light turned to it."""
+    """Return the intensity (..., state) for states (state, 4), by Mueller calculus with any non-ideal terms.
+
+    The lamp's Stokes vector passes `cu_lp`, `cu_wp`, any sample, `pol_wp` and the analyser. For speed, each element's
+    matrix is built once, and the Stokes vectors are rotated into its frame.
+    """
     cu_lp, cu_wp, pol_wp, pol_lp = states.T
     lamp = np.stack(np.broadcast_arrays(1.0, values["lamp_q"], values["lamp_u"], values["lamp_v"]), -1)
     stokes = (values["gain"][..., None] * lamp)[..., None, :]
@@ -162,13 +193,14 @@ def mueller_intensity(values: Draws, states: Array) -> Array:
 
 
 def _through(stokes: Array, element: Array, angle: Array) -> Array:
-    """Stokes vectors (..., state, 4) behind an element at each state's angle, which is NaN where it is out."""
+    """Return R(-θ) M R(θ) S for Stokes vectors S (..., state, 4), or S itself where θ is NaN and the element is out."""
     cos, sin = np.cos(2 * angle), np.sin(2 * angle)
     behind = _turned(_turned(stokes, cos, sin) @ element.mT, cos, -sin)
     return np.where(np.isnan(angle)[:, None], stokes, behind) if np.isnan(angle).any() else behind
 
 
 def _turned(stokes: Array, cos: Array, sin: Array) -> Array:
+    """Rotate the frame of Stokes vectors (..., state, 4) by θ, given cos 2θ and sin 2θ."""
     q, u = stokes[..., 1], stokes[..., 2]
     result = np.broadcast_to(stokes, (*stokes.shape[:-2], len(cos), 4)).copy()
     result[..., 1], result[..., 2] = cos * q + sin * u, cos * u - sin * q

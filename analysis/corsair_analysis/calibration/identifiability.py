@@ -1,4 +1,4 @@
-"""Finding what the measured states cannot determine, and fixing it."""
+"""Structural identifiability: finding the parameters that the measured states cannot determine, and fixing them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ _POLARIMETER = ("pol_retardance", "pol_offset")
 
 
 class IdentifiableProblem(NamedTuple):
-    """A problem, and what the user should know of the parameters that had to be fixed in it."""
+    """A problem without undeterminable parameters, and the notes and warnings on those that had to be fixed."""
 
     problem: Problem
     notes: list[str]
@@ -26,7 +26,10 @@ class IdentifiableProblem(NamedTuple):
 
 
 def determined_problem(model: Model, groups: Sequence[Exposures]) -> IdentifiableProblem:
-    """The problem without the optional parameters that have no part in these readings, or that others imitate."""
+    """Set up the problem, and fix each optional parameter that has no effect or is degenerate with earlier ones.
+
+    Raises `InputError` if there are too few exposures, or if the polarimeter itself cannot be determined.
+    """
     model, notes = _applicable(model, groups)
     warnings: list[str] = []
     if not any(group.inside[:, 0].any() or group.moving[1] for group in groups):
@@ -34,7 +37,7 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> Identifiabl
     problem = Problem(model, groups)
     degenerate = _degenerate_parameters(problem)
     signal = [u.parameter for u, is_noise in zip(problem.unknowns, problem.is_noise, strict=True) if not is_noise]
-    noises = min(problem.is_noise.sum(), 2 * len(groups))  # further kinds only share out the same scatter
+    noises = min(problem.is_noise.sum(), 2 * len(groups))  # more kinds only divide the same variance
     if len(problem.observed) < sum(name not in degenerate for name in signal) + noises + thresholds.SPARE_EXPOSURES:
         place = groups[0].place if len(groups) == 1 else ""
         raise InputError(
@@ -50,7 +53,11 @@ def determined_problem(model: Model, groups: Sequence[Exposures]) -> Identifiabl
 
 
 def fixing(task: IdentifiableProblem, degenerate: Mapping[str, Sequence[str]], reason: str = "") -> IdentifiableProblem:
-    """Fix optional parameters and say so, given for each the others that imitate it."""
+    """Fix parameters at their nominal or ideal values, and add a note that says so.
+
+    `degenerate` maps each to the parameters that it is degenerate with. If those include one of the polarimeter's, the
+    calibration depends on the assumed value, and a warning is added too.
+    """
     if not degenerate:
         return task
     model, groups = task.problem.model, task.problem.groups
@@ -68,7 +75,7 @@ def fixing(task: IdentifiableProblem, degenerate: Mapping[str, Sequence[str]], r
 
 
 def _applicable(model: Model, groups: Sequence[Exposures]) -> tuple[Model, list[str]]:
-    """Switch off the default terms that such a bench does not have."""
+    """Switch off the default terms that do not apply, such as the retardance of a plate that is never in the beam."""
     inside = np.concatenate([group.inside for group in groups])
     ever, always = np.asarray(inside.any(axis=0)), np.asarray(inside.all(axis=0))
     one_beam = groups[0].beams == 1
@@ -101,7 +108,11 @@ def _applicable(model: Model, groups: Sequence[Exposures]) -> tuple[Model, list[
 
 
 def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
-    """With no calibration unit, the light's polarisation imitates the plate. Only a known plate can measure it."""
+    """Adapt the model to readings with no polariser in the beam, and return it with a warning.
+
+    The light's unknown polarisation is then degenerate with the plate. So the plate is fixed at its nominal values and
+    the light is fitted. Without a nominal retardance the input is refused.
+    """
     unknown = [name for name in _POLARIMETER if name in model.free and model.free[name].optional]
     if "pol_retardance" in unknown and model.free["pol_retardance"].fallback is None:
         raise InputError(
@@ -112,7 +123,7 @@ def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
         )
     assumed = {name: model.free[name].fallback or 0.0 for name in unknown}
     if "dark" in model.free and model.free["dark"].optional:
-        assumed["dark"] = 0.0  # it would dilute any polarisation
+        assumed["dark"] = 0.0  # a dark level is degenerate with the degree of polarisation
     listed = ", ".join(f"{name} = {shown_value(name, value)}" for name, value in assumed.items())
     warning = (
         f"With no polariser in the beam, these states cannot determine the polarimeter, so the result holds only if "
@@ -123,7 +134,12 @@ def _without_known_light(model: Model, beams: int) -> tuple[Model, list[str]]:
 
 
 def _degenerate_parameters(problem: Problem) -> dict[str, list[str]]:
-    """For each optional parameter that adds nothing to the more needed ones, which of those imitate it."""
+    """Map each optional parameter that cannot be determined to the parameters that it is degenerate with.
+
+    The rows of the Jacobian are normalised and taken in order of priority. A parameter is kept if its row has a part,
+    larger than `INDEPENDENT_EFFECT`, that is orthogonal to the rows kept before it. The Jacobian is evaluated at a
+    generic point, away from special values such as a half wave, where only structural degeneracies remain.
+    """
     # Away from any special values, what is degenerate here is degenerate everywhere.
     generic = problem.start() + np.random.default_rng(0).uniform(*thresholds.GENERIC_SHIFT, len(problem.unknowns))
     plates = problem.where(*RETARDANCES)

@@ -1,4 +1,8 @@
-"""Before any sampling: where the best fit lies, within the priors or beyond them, and whether a slip fits better."""
+"""The least-squares fit that precedes sampling.
+
+It finds the best solution within the priors, tests whether one beyond them or a set-up error fits decisively better,
+and fixes an offset that a half-wave plate makes degenerate.
+"""
 
 from dataclasses import replace
 from math import degrees
@@ -37,6 +41,7 @@ _ELEMENT_OF = {"cu_polarizer_offset": "cu_lp", "cu_offset": "cu_wp", "pol_offset
 
 
 def initial_fit(task: IdentifiableProblem, rng: np.random.Generator) -> InitialFit:
+    """Find the solution about which to sample, or the reason why the model cannot describe the readings."""
     problem = _thinned(task.problem, rng)
     fit = least_squares(problem, rng)
     concerns = [concern for group in problem.groups if (concern := _unpolarised(problem, group))][:1]
@@ -47,7 +52,10 @@ def initial_fit(task: IdentifiableProblem, rng: np.random.Generator) -> InitialF
 
 
 def _unpolarised(problem: Problem, group: Exposures) -> str | None:
-    """A calibration unit that never moves shows that it is in the beam only by the depth of the modulation."""
+    """Return a warning if the modulation is too shallow for light that has passed a polariser.
+
+    The depth of modulation is the only evidence that a calibration unit which never moves is in the beam.
+    """
     mean = group.observed.mean()
     level = mean - problem.fixed.get("dark", 0.0) if group.beams == 1 else min(mean, 1 - mean)
     depth = np.ptp(group.observed) / 2 / (abs(level) + 1e-300)
@@ -61,6 +69,7 @@ def _unpolarised(problem: Problem, group: Exposures) -> str | None:
 
 
 def _thinned(problem: Problem, rng: np.random.Generator) -> Problem:
+    """Return the problem with at most `SEARCH_EXPOSURES` exposures of each group, chosen at random."""
     if max(map(len, problem.groups)) <= thresholds.SEARCH_EXPOSURES:
         return problem
     groups = [
@@ -70,6 +79,10 @@ def _thinned(problem: Problem, rng: np.random.Generator) -> Problem:
 
 
 def _examine_fit(task: IdentifiableProblem, fit: LeastSquaresFit, rng: np.random.Generator) -> InitialFit:
+    """Test a least-squares fit against other explanations, and choose among its equivalent solutions.
+
+    If a degenerate offset has to be fixed, the readings are refitted and examined again.
+    """
     problem, wide = fit.problem, widened(fit.problem)
     analyser = cause = None
     if is_near_half_wave(problem, fit.best) or _is_near_a_bound(fit) or not fits_as_well_as_series(fit):
@@ -98,6 +111,7 @@ def _examine_fit(task: IdentifiableProblem, fit: LeastSquaresFit, rng: np.random
 
 
 def _is_near_a_bound(fit: LeastSquaresFit) -> bool:
+    """Return whether any retardance or offset lies close to a bound of its prior."""
     angles = fit.problem.where(*RETARDANCES, *OFFSETS)
     return bool((np.abs(fit.problem.unconstrain(fit.best))[angles] > thresholds.NEAR_BOUND_LOGIT).any())
 
@@ -105,7 +119,11 @@ def _is_near_a_bound(fit: LeastSquaresFit) -> bool:
 def _explanation(
     fit: LeastSquaresFit, beyond: LeastSquaresFit, analyser: LeastSquaresFit, rng: np.random.Generator
 ) -> Explanation | None:
-    """The simplest cause that fits far better than the model as it stands, and that no other beats."""
+    """Return the simplest cause that fits decisively better than `fit`, and that no other beats decisively.
+
+    In order, the candidates are a crossed analyser (fitted in `analyser`), angles beyond the priors (fitted in
+    `beyond`), an error of a stage, and a sample in the beam.
+    """
     problem = fit.problem
     found = []
     if is_far_better(analyser, fit):
@@ -126,12 +144,13 @@ def _explanation(
 
 
 def _times_smaller(fit: LeastSquaresFit, cause: Explanation) -> str:
+    """Say by what factor a cause reduces the RMS residual."""
     ratio = np.mean(fit.rms / cause.solution.rms)
     return f"{ratio:,.0f} times smaller" if ratio > 10 else f"{ratio:.1f} times smaller"
 
 
 def _beyond_priors(problem: Problem, free: Array) -> str:
-    """Name the twin of smallest offsets, and the options that would let it in."""
+    """Describe a solution beyond the priors, in its form with the smallest offsets, and the options to allow it."""
     candidates = equivalent_solutions(problem, free)
     offsets, retardances = problem.where(*OFFSETS), problem.where(*RETARDANCES)
     best = min(ranked(problem, candidates), key=lambda equivalent: round(np.abs(equivalent[offsets]).sum(), 6))
@@ -164,22 +183,27 @@ def _beyond_priors(problem: Problem, free: Array) -> str:
 
 
 def _has_reference(problem: Problem, best: Array, covariance: Array) -> bool:
-    """Whether there is reason to take an offset as 0: the polariser is fixed, or the zeros that can be seen are small.
+    """Return whether there is reason to take a degenerate offset as 0.
 
-    Otherwise it is left free, and the intervals show how little is known.
+    There is if the first polariser never turns, or if every measurable combination of offsets is small, which suggests
+    an aligned bench. Otherwise the offset stays free, and its interval shows how little is known.
     """
     offsets = unconstrained(problem, *OFFSETS)
     if "cu_polarizer_offset" not in problem.model.free or not any(group.moving[0] for group in problem.groups):
         return True
     spread = covariance[np.ix_(offsets, offsets)] / (thresholds.LOOSE_OFFSET_SD / 4) ** 2
-    seen = np.linalg.solve(np.eye(len(offsets)) + spread, best[offsets])  # shrinks undetermined combinations to 0
+    seen = np.linalg.solve(np.eye(len(offsets)) + spread, best[offsets])  # shrinks undetermined parts to 0
     return bool((np.abs(seen) < thresholds.ALIGNED_OFFSET).all())
 
 
 def _fix_degenerate_offset(
     task: IdentifiableProblem, fit: LeastSquaresFit, covariance: Array, rng: np.random.Generator
 ) -> tuple[IdentifiableProblem, LeastSquaresFit] | None:
-    """Near a half wave, offsets imitate each other. Fix the least needed one, if the readings allow it to be 0."""
+    """Fix the least needed offset at 0 and refit, if a plate near a half wave leaves it poorly determined.
+
+    That is the polariser's offset or, once that is fixed, the calibration plate's. Returns None if the offset is well
+    determined, or if the readings exclude 0.
+    """
     problem = fit.problem
     is_first = "cu_polarizer_offset" in problem.model.free
     name, limit = (
@@ -207,7 +231,7 @@ def _fix_degenerate_offset(
 
 
 def _crossed_analyser_note(fit: LeastSquaresFit, best: Array, analyser: LeastSquaresFit) -> list[str]:
-    """A note, if crossing the analyser fits as well and needs far smaller offsets."""
+    """Return a note if a crossed analyser fits equally well, and needs far smaller offsets."""
     problem = fit.problem
     offsets, error = problem.where(*OFFSETS), crossed(problem.groups[0].beams)
     if not offsets or fit.log_odds_over(analyser) > thresholds.DECISIVE_LOG_ODDS:

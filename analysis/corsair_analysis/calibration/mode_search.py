@@ -1,4 +1,8 @@
-"""A wide search for the posterior's modes. A sampler started at one mode would never learn of the others."""
+"""The global search for the posterior's modes, which a sampler started at one of them would not find.
+
+`least_squares` optimises many random starts, assuming constant noise. `find_modes` refines its peaks under the full
+noise model.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +21,10 @@ from .problem import Problem
 
 @dataclass(frozen=True)
 class Mode:
-    """A local maximum of the posterior over logits, and the Laplace approximation about it."""
+    """A local maximum of the posterior over logits, with the Laplace approximation about it.
+
+    `information` is the inverse covariance H, and `log_mass` is log p - ½ log det H, up to a constant.
+    """
 
     logits: Array
     information: Array
@@ -25,13 +32,13 @@ class Mode:
 
     @property
     def spread(self) -> Array:
-        """A square root of the covariance."""
+        """A matrix L (K, K) such that L Lᵀ is the covariance of the logits."""
         return np.asarray(np.linalg.inv(np.linalg.cholesky(self.information)).T)
 
 
 @dataclass(frozen=True)
 class LeastSquaresFit:
-    """What least squares finds: the unknowns (peak, K) of each peak, best first, and of the best its residuals."""
+    """The unknowns (peak, K) at each distinct optimum, best first, and the RMS residual (group,) at the best."""
 
     problem: Problem
     peaks: Array
@@ -42,20 +49,23 @@ class LeastSquaresFit:
         return np.asarray(self.peaks[0])
 
     def log_odds_over(self, other: "LeastSquaresFit") -> float:
-        """The log of the odds by which this fits the same readings better."""
+        """Return the log odds by which this fit is better than another of the same readings.
+
+        With the noise's size marginalised they are ν × mean(log(rms_other / rms)), for ν degrees of freedom.
+        """
         dof = len(self.problem.observed) - (~self.problem.is_noise).sum()
         return float(max(dof, 1) * np.log(other.rms / self.rms)[self.problem.group_of].mean())
 
     def covariance(self) -> Array:
-        """Of the unknowns, by the curvature at the best peak."""
+        """Return the covariance (K, K) of the unknowns in physical units, from the curvature at the best peak."""
         logits = self.problem.unconstrain(self.peaks[:1])
         information, per_logit = _least_squares(self.problem, logits)[2][0], self.problem.per_logit(logits[0])
         return np.asarray(np.linalg.inv(information) * np.outer(per_logit, per_logit))
 
 
 def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -> LeastSquaresFit:
-    """Search the whole prior."""
-    with np.errstate(all="ignore"):  # a wild trial step is simply not taken
+    """Search the whole prior for the best least-squares fits. `effort` multiplies the number of starts."""
+    with np.errstate(all="ignore"):  # a trial step that overflows is rejected
         logits, log_posterior, information = _levenberg_marquardt(
             partial(_least_squares, problem), _starts(problem, rng, effort)
         )
@@ -64,11 +74,14 @@ def least_squares(problem: Problem, rng: np.random.Generator, effort: int = 1) -
 
 
 def find_modes(problem: Problem, peaks: Array) -> tuple[Density, list[Mode]]:
-    """The posterior, and its best mode near these peaks, followed by any that hold a comparable share of it."""
+    """Refine least-squares peaks (peak, K) under the full noise model, and return the density and its modes.
+
+    The mode with the most posterior mass comes first, followed by any within `MODE_LOG_ODDS` of it.
+    """
     with np.errstate(all="ignore"):
         density = Density(problem, peaks[0])
         logits, log_posterior, information = _levenberg_marquardt(density.terms, _with_noise(density, peaks))
-        if len(density.problem.used & {*INDEPENDENT_NOISES, "shared_jitter"}) > 1:  # the weights have moved the mode
+        if len(density.problem.used & {*INDEPENDENT_NOISES, "shared_jitter"}) > 1:  # update the noise's shapes
             density = Density(problem, problem.constrain(logits[np.argmax(log_posterior)]))
             logits, log_posterior, information = _levenberg_marquardt(density.terms, logits)
     log_mass = log_posterior - np.linalg.slogdet(information)[1] / 2
@@ -77,7 +90,7 @@ def find_modes(problem: Problem, peaks: Array) -> tuple[Density, list[Mode]]:
 
 
 def _starts(problem: Problem, rng: np.random.Generator, effort: int) -> Array:
-    """Those of many random guesses whose intensities correlate best with the readings."""
+    """Draw random guesses of the angles, and return as logits those that correlate best with the readings."""
     tied = len(problem.groups) > 1
     wide = np.array([u.start is None and (len(u.groups) > 1 or not tied) for u in problem.unknowns])
     effort *= thresholds.TIED_SEARCH_EFFORT if tied else 1  # a thick plate has a mode for every wave of retardance
@@ -91,7 +104,10 @@ def _starts(problem: Problem, rng: np.random.Generator, effort: int) -> Array:
 
 
 def _least_squares(problem: Problem, logits: Array) -> Terms:
-    """The posterior with each group's noise constant, and set to its RMS residual."""
+    """Return the log posterior, its gradient and its information, with each group's noise set to its RMS residual.
+
+    The log likelihood is then -Σ log rms, summed over the exposures.
+    """
     expected, slopes = problem.linearise(logits)
     residual = problem.observed - expected
     noise = _rms(problem, residual)[:, problem.group_of]
@@ -101,12 +117,13 @@ def _least_squares(problem: Problem, logits: Array) -> Terms:
 
 
 def _rms(problem: Problem, residual: Array) -> Array:
+    """Return the RMS residual (..., group), with a floor that keeps its logarithm finite for noise-free readings."""
     floor = [(1e-9 * group.scale) ** 2 for group in problem.groups]
     return np.asarray(np.sqrt(np.stack([part.mean(axis=-1) for part in problem.split(residual**2)], -1) + floor))
 
 
 def _with_noise(density: Density, peaks: Array) -> Array:
-    """Logits at which the kinds of noise share the residuals evenly."""
+    """Return the peaks as logits, with the residual variance divided equally between the kinds of noise."""
     problem, free = density.problem, peaks.copy()
     rms, kinds = (
         _rms(problem, problem.observed - problem.expected(peaks)),
@@ -124,7 +141,10 @@ def _with_noise(density: Density, peaks: Array) -> Array:
 
 
 def _levenberg_marquardt(terms: Callable[[Array], Terms], logits: Array) -> tuple[Array, Array, Array]:
-    """Levenberg and Marquardt's method, from all starts at once."""
+    """Maximise a log density from all starts (start, K) at once, by the Levenberg–Marquardt method.
+
+    Each step solves (H + λ diag H) δ = gradient. Returns the logits reached, and the log density and H at each.
+    """
     logits = logits.copy()
     log_posterior, gradient, information = terms(logits)
     damping, identity = np.full(len(logits), 1e-3), np.eye(logits.shape[1])
@@ -145,7 +165,7 @@ def _levenberg_marquardt(terms: Callable[[Array], Terms], logits: Array) -> tupl
 
 
 def _distinct(problem: Problem, logits: Array, log_posterior: Array, information: Array, depth: float) -> list[int]:
-    """The highest point, and the highest of each other peak within `depth` of it."""
+    """Return the indices of the distinct optima whose log posterior is within `depth` of the best, best first."""
     kept: list[int] = []
     for k in np.argsort(-log_posterior):
         apart = [(logits[k] - logits[j]) * ~problem.is_noise for j in kept]
@@ -158,9 +178,20 @@ def _distinct(problem: Problem, logits: Array, log_posterior: Array, information
 
 @dataclass(frozen=True)
 class InitialFit:
-    """The `best` unknowns of a task with their `sd`, other `peaks`, and why the fit is unusable if it is.
+    """The least-squares solution about which a posterior is sampled.
 
-    One that `follows` has the sign of V of neighbouring wavelengths, and must keep it.
+    Attributes
+    ----------
+    task
+        The problem, with the notes and warnings gathered so far.
+    best, sd
+        The preferred solution (K,), and its approximate standard deviations.
+    peaks
+        All optima (peak, K) that the search found.
+    failures
+        The reasons, if any, for which the fit is unusable.
+    follows
+        Whether its sign of V was matched to neighbouring wavelengths, and must therefore be kept.
     """
 
     task: IdentifiableProblem

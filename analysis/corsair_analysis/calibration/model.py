@@ -1,4 +1,4 @@
-"""Models: which parameters are free, and with which priors. Two are built in, and a file can change either."""
+"""Models, which say what is fitted and with which priors. Two are built in, and a model file can change either."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -25,11 +25,20 @@ _LAB = (
 
 @dataclass(frozen=True)
 class Free:
-    """A parameter that is fitted.
+    """How a model fits one parameter.
 
-    `changes` replace fields of its default prior. One that is `optional` is fixed, at `fallback`, where the
-    states cannot determine it. One that is `shared` has one value at all wavelengths. With a `material`, the
-    prior is that of the plate's thickness in µm.
+    Attributes
+    ----------
+    changes
+        Values that replace fields of the parameter's default `Prior`.
+    optional
+        Whether it is free only by default, and so may be fixed where the states cannot determine it.
+    fallback
+        The nominal value at which it is then fixed, in place of its ideal one.
+    shared
+        Whether it has one value at all wavelengths.
+    material
+        For a retardance, the plate's crystal. The unknown and its prior are then the thickness in µm.
     """
 
     changes: Mapping[str, float]
@@ -41,24 +50,30 @@ class Free:
 
 @dataclass(frozen=True)
 class Model:
-    """Free parameters, most needed first, and fixed values. Any other parameter is ideal."""
+    """The parameters that are fitted, and the values of those that are fixed. Any other parameter is ideal.
+
+    `free` is in order of priority: of two degenerate parameters, the later one is fixed. `combines_rows` says whether
+    beams are paired and repeats averaged. `description` is a mapping from which `load_model` builds this model again.
+    """
 
     free: Mapping[str, Free]
     fixed: Mapping[str, float]
     combines_rows: bool
-    description: Mapping[str, Any]  # enough to load this model again
+    description: Mapping[str, Any]
 
     @property
     def ties_wavelengths(self) -> bool:
+        """Whether any parameter is shared between wavelengths, so that they must be fitted together."""
         return any(free.shared for free in self.free.values())
 
     def fixing(self, values: Mapping[str, float]) -> "Model":
+        """Return this model with some parameters fixed at the given values."""
         free = {name: term for name, term in self.free.items() if name not in values}
         return replace(self, free=free, fixed={**self.fixed, **values})
 
     @property
     def used(self) -> set[str]:
-        """The terms that are not switched off."""
+        """The names of the parameters that are free, or fixed at other than their ideal values."""
         return {*self.free, *(name for name, value in self.fixed.items() if value != PARAMETERS[name].ideal)}
 
 
@@ -68,7 +83,10 @@ def load_model(
     pol_retardance: float | None = None,
     free: Iterable[str] = (),
 ) -> Model:
-    """A model from its name, file or content, with nominal retardances in radians, and further terms to `free`."""
+    """Build a model from its name, its file, or a mapping with such a file's content.
+
+    The nominal retardances, in radians, and the further terms to `free` take precedence over the file.
+    """
     if isinstance(source, Mapping):
         place, content = "the model", source
     else:
@@ -80,6 +98,7 @@ def load_model(
 
 
 def _build(file: ModelFile) -> Model:
+    """Apply a checked model file to the built-in model that it names as its base."""
     plates = {f"{unit}_retardance": plate for unit, plate in file.plates.items()}
     nominals = {name: radians(plate.nominal_deg) for name, plate in plates.items() if plate.nominal_deg}
     thicknesses = {name: _thickness(plate) for name, plate in plates.items() if plate.material}
@@ -107,7 +126,7 @@ def _build(file: ModelFile) -> Model:
             free.pop(name, None)
             fixed[name] = entry.numbers()["fixed"]
 
-    # Noise that a file states in full, or angles that it calls exact, leave no room for further default kinds.
+    # A file that fixes the noise, or declares the angles exact, also switches off the related default terms.
     implied = {
         "shot_noise": "sigma" in fixed,
         "flicker": "sigma" in fixed,
@@ -118,22 +137,23 @@ def _build(file: ModelFile) -> Model:
     if not free or ("sigma" not in free and fixed["sigma"] <= 0):
         raise InputError("a model needs a free parameter, and a sigma that is free or above 0.")
     if "sigma" in free and not free.keys().isdisjoint(("shot_noise", "flicker", "angle_jitter")):
-        # No detector is free of noise. A prior that fades towards 0 keeps the other kinds from claiming all of
-        # it, which would pin the fit to whichever state they affect least.
+        # No detector is free of noise. A Rayleigh prior, which vanishes at 0, keeps the other kinds from claiming
+        # all of it, which would give nearly infinite weight to whichever state they affect least.
         free["sigma"] = replace(free["sigma"], changes={**free["sigma"].changes, "power": 1})
     most_needed_first = sorted(free, key=lambda name: 0 if name in _ESSENTIAL else 1 + free[name].optional)
     return Model({name: free[name] for name in most_needed_first}, fixed, file.base == "lab", file.as_written())
 
 
 def _paper(nominals: Mapping[str, float]) -> dict[str, Free]:
-    """Table 2."""
+    """Return the free parameters and priors of the paper's Table 2."""
     priors = {name: within(0.1) for name in ("lamp_q", "lamp_u", "cu_offset", "pol_offset")}
     priors |= {name: within(1.0, nominal) for name, nominal in {**PAPER_NOMINALS, **nominals}.items()}
-    priors["sigma"] = PARAMETERS["sigma"].prior  # as it stands, and not scaled to the readings
+    priors["sigma"] = PARAMETERS["sigma"].prior  # in absolute units, not scaled to the readings
     return {name: Free(vars(prior)) for name, prior in priors.items()}
 
 
 def _lab(nominals: Mapping[str, float]) -> dict[str, Free]:
+    """Return the default model's free parameters. A retardance with a nominal value is uniform within 60° of it."""
     free = {name: Free({}, optional=True) for name in _LAB}
     for name, nominal in nominals.items():
         free[name] = Free(vars(within(radians(60), nominal)), optional=True, fallback=nominal)
@@ -145,7 +165,7 @@ def _thickness(plate: PlateEntry) -> Free:
 
 
 def prior_of(name: str, term: Free, reading_scale: float) -> Prior:
-    """The prior of a free parameter, for readings of the given size."""
+    """Return the prior of a free parameter, for readings whose largest value is `reading_scale`."""
     parameter = (PARAMETERS | SAMPLE)[name]
     prior = replace(parameter.prior.scaled(reading_scale if parameter.unit == "reading" else 1), **term.changes)
     if prior.low >= prior.high or (

@@ -1,4 +1,4 @@
-"""The model file: its tables, and what is said of a mistake in them."""
+"""Reading and checking a model file, with a message for each kind of mistake in it."""
 
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -23,6 +23,7 @@ _TERMS = {name: (name,) for name in NAMES} | {stem: (f"{stem}_cos", f"{stem}_sin
 
 
 def _unknown(value: object, options: Iterable[str], place: str) -> InputError:
+    """Make the error for an unknown name, which suggests the closest known one."""
     options = list(options)
     nearest = get_close_matches(str(value).lower(), options, n=1, cutoff=0.4)
     remedy = f"Did you mean {nearest[0]}?" if nearest else f"Use one of {', '.join(options)}."
@@ -30,6 +31,8 @@ def _unknown(value: object, options: Iterable[str], place: str) -> InputError:
 
 
 def _one_of(options: Iterable[str], place: str) -> AfterValidator:
+    """Make a validator that accepts one of `options` in any case, and returns it in lower case."""
+
     def choose(value: str) -> str:
         if value.lower() not in options:
             raise _unknown(value, options, place)
@@ -39,14 +42,17 @@ def _one_of(options: Iterable[str], place: str) -> AfterValidator:
 
 
 class _Table(BaseModel):
+    """A TOML table in which unknown keys, wrong types and non-finite numbers are errors."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     def as_written(self) -> dict[str, Any]:
+        """Return the keys that the user gave, under the names that they have in the file."""
         return self.model_dump(by_alias=True, exclude_unset=True)
 
 
 class PlateEntry(_Table):
-    """A table of [plates]: a nominal retardance, or a crystal of some thickness."""
+    """An entry of [plates], which gives either a nominal retardance, or a crystal and its thickness."""
 
     nominal_deg: float | None = None
     material: Annotated[str, _one_of(MATERIALS, "a material")] | None = None
@@ -69,7 +75,7 @@ class PlateEntry(_Table):
 
 
 class ParameterEntry(_Table):
-    """A line of [parameters]: a fixed value, or changes to the default prior."""
+    """An entry of [parameters], which gives either a fixed value, or changes to the default prior."""
 
     fixed: float | None = None
     low: float | None = None
@@ -87,11 +93,13 @@ class ParameterEntry(_Table):
         return self
 
     def numbers(self) -> dict[str, float]:
-        """Those that were given, with angles in radians."""
+        """Return the numbers that the user gave, with angles in radians."""
         return self.model_dump(exclude={"shared"}, exclude_none=True)
 
 
 class AngleParameterEntry(ParameterEntry):
+    """An entry of [parameters] for an angle, whose numeric keys end in `_deg`."""
+
     model_config = ConfigDict(alias_generator=lambda key: key if key == "shared" else f"{key}_deg")
 
     def numbers(self) -> dict[str, float]:
@@ -114,7 +122,7 @@ class _TopLevel(_Table):
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A model file's content, checked. Its parameters keep the order in which they were written."""
+    """The checked content of a model file. Its parameters keep the order in which they were written."""
 
     base: str
     parameters: Mapping[str, ParameterEntry]
@@ -130,7 +138,7 @@ class ModelFile:
 
 
 def read_model_file(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file, not yet checked."""
+    """Parse a model file's TOML, without checking what it says."""
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Give lab, paper, or the path of a TOML file.")
     if path.stat().st_size > MAX_BYTES:
@@ -149,7 +157,10 @@ def read_model_file(path: Path) -> dict[str, Any]:
 def check_model_file(
     content: Mapping[str, Any], nominals: Mapping[str, float | None], free: Iterable[str]
 ) -> ModelFile:
-    """Check a file's tables. `nominals` (retardances in radians, by unit) and the terms to `free` outrank them."""
+    """Check a model file's content, and merge the caller's options into it.
+
+    `nominals` maps "cu" and "pol" to retardances in radians. They and the terms to `free` override the file.
+    """
     top = _checked(_TopLevel, content, "the top level")
     plates = _mapping(top.plates, UNITS, "[plates]")
     for unit, nominal in nominals.items():
@@ -172,6 +183,7 @@ def check_model_file(
 
 
 def _entry(name: str, content: Any) -> ParameterEntry:
+    """Check one entry of [parameters], also against the parameter's physical limits."""
     parameter, place = PARAMETERS[name], f"[parameters] {name}"
     table, suffix = (AngleParameterEntry, "_deg") if parameter.is_angle else (ParameterEntry, "")
     entry = _checked(table, content, place, example=f"{{ fixed{suffix} = 0 }}, or {{}} to fit it")
@@ -184,6 +196,7 @@ def _entry(name: str, content: Any) -> ParameterEntry:
 
 
 def _mapping(content: Any, keys: Iterable[str], place: str, example: str = "key = value lines") -> dict[str, Any]:
+    """Check that `content` is a table with none but the given keys. `place` names it in messages."""
     if not isinstance(content, Mapping):
         raise InputError(f"{place} must be a table, such as {example}.")
     for key in content:
@@ -203,6 +216,7 @@ _EXPECTED = {
 
 
 def _checked(kind: type[_Kind], content: Any, place: str, example: str = "key = value lines") -> _Kind:
+    """Validate a table as `kind`, and turn pydantic's first complaint into a plain message."""
     keys = [field.alias or name for name, field in kind.model_fields.items()]
     try:
         return kind.model_validate(_mapping(content, keys, place, example))

@@ -1,7 +1,13 @@
-"""How readings scatter: the kinds of noise, and the covariance that they add up to.
+"""The calibration's noise model: the covariance of the readings, and the likelihood that follows from it.
 
-Each kind has a size, which is a parameter, and a shape over the exposures. The shapes depend on the optics, but
-hardly change within a posterior, so they are taken at its mode.
+The independent noise of a single-beam exposure with signal s, where S is the largest reading, has the variance
+
+    sigma² + shot_noise² s / S + flicker² s² + angle_jitter² Σ (∂s/∂θ)².
+
+For a beam's share p of a total T, the photon term is shot_noise² p (1 - p) / (T S), and flicker cancels. An element
+that stands still for several exposures adds correlated noise: shared_jitter² J Jᵀ, where J holds the derivatives of the
+readings by each of its settings. The factors of the squared parameters are called the noise's *shapes*. They hardly
+change within a posterior, so they are evaluated once, at its mode.
 """
 
 from collections.abc import Collection
@@ -18,13 +24,17 @@ from .forward import Draws, Evaluation, Forward
 from .parameters import IDEAL
 
 INDEPENDENT_NOISES = ("sigma", "shot_noise", "flicker", "angle_jitter")
-"""The kinds that are drawn afresh for each exposure."""
+"""The kinds of noise that are independent between exposures."""
 
 _STEP = 1e-6
 
 
 def held_elements(group: Exposures) -> list[int]:
-    """The moving elements that stand still for two exposures or more on average, as far as they can be afforded."""
+    """Return the elements whose angle errors are modelled as shared between exposures.
+
+    They are those that turn, but keep each setting for two exposures or more on average. If that makes too many
+    settings, the elements that move most often are treated as independent.
+    """
     counts = {int(k): int(group.settings(int(k)).max()) + 1 for k in np.flatnonzero(group.moving)}
     held = sorted((k for k in counts if counts[k] <= group.inside[:, k].sum() / 2), key=counts.__getitem__)
     most = min(thresholds.MAX_SHARED_SETTINGS, thresholds.MAX_SHARED_WORK / len(group))
@@ -32,25 +42,37 @@ def held_elements(group: Exposures) -> list[int]:
 
 
 def angle_slopes(group: Exposures, form: Evaluation, values: Draws, element: int) -> Array:
-    """The derivative (..., exposure) of the expected values by one element's angle."""
+    """Return the derivative (..., exposure) of the expected values by one element's angle, per radian."""
     ahead, behind = (Forward(group.turned(element, shift=step), form)(values) for step in (_STEP, -_STEP))
     return (ahead - behind) / (2 * _STEP)
 
 
 def by_setting(group: Exposures, element: int, slopes: Array) -> Array:
-    """What an error in each setting of an element adds to the readings (exposure, setting)."""
+    """Return the derivatives (exposure, setting) of the readings by the angle error of each setting of an element."""
     settings = group.settings(element)
     return np.asarray(slopes[:, None] * (settings[:, None] == np.arange(settings.max() + 1)))
 
 
 @dataclass(frozen=True)
 class NoiseShapes:
-    """The noise of a group, per unit of each kind.
+    """The covariance of one group of exposures, per unit of each squared noise parameter.
 
-    `own` (..., exposure, `OWN_NOISES`) are variances. The errors that rows share make `patterns` (exposure, pattern)
-    in the readings, whose amplitudes are `residual @ amplitudes`. Those are independent of each other and of what is
-    left, and have the variance `strength` per unit of `shared_jitter`, besides that from the exposures' own noise.
-    That is exact while the own noises keep their proportions.
+    The correlated part is diagonalised by the singular value decomposition J / σ = U Σ Vᵀ, where σ is the independent
+    noise at the mode. The residuals' amplitudes along the columns of U are independent of each other and of the
+    remaining residuals. That is exact while the independent kinds of noise keep their proportions.
+
+    Attributes
+    ----------
+    own
+        The variance (..., exposure, kind) of each of the `INDEPENDENT_NOISES`.
+    patterns
+        σ U, of shape (exposure, pattern): what a unit amplitude adds to the readings.
+    amplitudes
+        U / σ, of the same shape: `residual @ amplitudes` estimates each pattern's amplitude.
+    strength
+        Σ²: the variance (pattern,) of each amplitude, per unit of `shared_jitter` squared.
+    jittering
+        How many elements have independent angle errors.
     """
 
     own: Array
@@ -61,6 +83,7 @@ class NoiseShapes:
 
     @classmethod
     def at(cls, group: Exposures, values: Draws, used: Collection[str]) -> "NoiseShapes":
+        """Evaluate the shapes at the given parameter values, for the kinds of noise that are `used`."""
         form = Evaluation.of([group], used)
         expected = Forward(group, form)(values)
         held = held_elements(group) if "shared_jitter" in used else []
@@ -82,17 +105,18 @@ class NoiseShapes:
 
     @cached_property
     def leaks(self) -> Array:
-        """The variance (pattern, `OWN_NOISES`) that each kind of own noise gives to each amplitude."""
+        """The variance (pattern, kind) that one unit of each independent noise adds to each pattern's amplitude."""
         return np.asarray(self.amplitudes.T**2 @ self.own)
 
     def own_variance(self, values: Draws) -> Array:
-        """It broadcasts against the exposures."""
+        """Return the variance of the independent noise, in a shape that broadcasts against (..., exposure)."""
         squares = _squared_noise_sizes(values)
         if not squares[..., 1:].any():
             return squares[..., :1]
         return np.asarray(squares @ self.own.T if self.own.ndim == 2 else np.matvec(self.own, squares))
 
     def covariance(self, values: Draws) -> "Covariance":
+        """Return the covariance of the readings for the given values of the noise parameters."""
         leaked = _squared_noise_sizes(values) @ self.leaks.T
         shared = values["shared_jitter"][..., None] ** 2 * self.strength
         return Covariance(self, np.sqrt(self.own_variance(values)), leaked, leaked + shared)
@@ -104,7 +128,11 @@ def _squared_noise_sizes(values: Draws) -> Array:
 
 @dataclass(frozen=True)
 class Covariance:
-    """Each exposure's own `noise` (..., exposure), and the variance (..., pattern) of each amplitude."""
+    """The covariance of one group's readings, as a diagonal part and a few correlated patterns.
+
+    `noise` (..., exposure) is the sd of the independent noise. `amplitude_variance` (..., pattern) is the whole
+    variance of each pattern's amplitude, and `leaked` is the part of it that comes from the independent noise.
+    """
 
     shapes: NoiseShapes
     noise: Array
@@ -112,18 +140,24 @@ class Covariance:
     amplitude_variance: Array
 
     def parts(self, rows: Array) -> tuple[Array, Array]:
-        """Vectors (..., row, exposure) as what no pattern explains, and as amplitudes, each over its noise."""
+        """Split vectors (..., row, exposure) into what no pattern explains and the patterns' amplitudes.
+
+        Each is divided by its sd, so the squares of both parts sum to χ² = rᵀ C⁻¹ r.
+        """
         amplitudes = rows @ self.shapes.amplitudes
         rest = rows - amplitudes @ self.shapes.patterns.T
         return rest / self.noise[..., None, :], amplitudes / np.sqrt(self.amplitude_variance[..., None, :])
 
     def whiten(self, rows: Array) -> Array:
-        """Vectors (row, exposure) in units in which the noise is independent, and of size 1."""
+        """Transform vectors (row, exposure) so that their noise is uncorrelated and has unit variance."""
         rest, amplitudes = self.parts(rows)
         return np.asarray(rest + (amplitudes * np.sqrt(self.leaked)) @ self.shapes.patterns.T / self.noise)
 
     def left_out(self, residual: Array) -> tuple[Array, Array]:
-        """Each residual less what the others say of its shared errors, and the noise of that."""
+        """Return each exposure's residual and sd conditional on all the others, for leave-one-out validation.
+
+        They are (C⁻¹ r)ᵢ / (C⁻¹)ᵢᵢ and 1 / √(C⁻¹)ᵢᵢ.
+        """
         patterns, amplitudes = self.shapes.patterns, self.shapes.amplitudes
         if not patterns.size:
             return residual, self.noise
@@ -133,18 +167,23 @@ class Covariance:
 
     @property
     def total_noise(self) -> Array:
+        """The marginal sd (..., exposure) of each exposure, which includes the shared angle errors."""
         if not self.shapes.patterns.size:
             return self.noise
         return np.asarray(np.sqrt(self.noise**2 + (self.amplitude_variance - self.leaked) @ self.shapes.patterns.T**2))
 
     def log_likelihood(self, residual: Array, student_dof: Array) -> Array:
+        """Return the log likelihood of residuals (..., exposure), with the shared angle errors integrated out."""
         z, amplitudes = (part[..., 0, :] for part in self.parts(residual[..., None, :]))
         shared = -(amplitudes**2 + np.log(self.amplitude_variance / self.leaked)) / 2
         return np.asarray(log_density(z, self.noise, student_dof).sum(axis=-1) + shared.sum(axis=-1))
 
 
 def log_density(z: Array, noise: Array, student_dof: Array) -> Array:
-    """Log-likelihood of each exposure, from its standardised residual. With 0 degrees of freedom, Eq. 9."""
+    """Return each exposure's log likelihood, from its standardised residual z and its sd `noise`.
+
+    The distribution is Student's t, or the normal one of Eq. 9 where `student_dof` is 0.
+    """
     if not student_dof.any():
         return np.asarray(-0.5 * z**2 - np.log(np.sqrt(2 * np.pi) * noise))
     dof = student_dof[..., None]
@@ -154,7 +193,7 @@ def log_density(z: Array, noise: Array, student_dof: Array) -> Array:
 
 @dataclass(frozen=True)
 class Replication:
-    """Arrays (..., exposure), with one leading entry for each draw."""
+    """The expected value, sd, log likelihood and a simulated reading of each exposure, as (..., exposure) by draw."""
 
     expected: Array
     noise: Array
@@ -163,7 +202,10 @@ class Replication:
 
 
 def replicate(exposures: Exposures, draws: Values, rng: np.random.Generator) -> Replication:
-    """Where exposures share errors, each one's likelihood is given all the others, as leaving it out needs."""
+    """Evaluate the pointwise likelihood and the posterior predictive distribution for every draw.
+
+    Where exposures share angle errors, each one's likelihood is conditional on all the others, as PSIS-LOO requires.
+    """
     values = {name: np.asarray(draws.get(name, ideal), dtype=float) for name, ideal in IDEAL.items()}
     used = [name for name, ideal in IDEAL.items() if (values[name] != ideal).any()]
     shapes = NoiseShapes.at(exposures, {name: np.asarray(x.mean()) for name, x in values.items()}, used)

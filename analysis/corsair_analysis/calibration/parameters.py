@@ -1,4 +1,4 @@
-"""Every parameter of the model, declared once."""
+"""The declaration of every parameter of the model, with its default prior."""
 
 from dataclasses import dataclass, replace
 from math import degrees, inf, pi, radians
@@ -7,7 +7,10 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Prior:
-    """A normal density, flat where `sd` is infinite, times (x - low) ** power, between two bounds."""
+    """The prior density p(x) ∝ (x - low)^power exp(-(x - mean)² / (2 sd²)), for low < x < high.
+
+    It is uniform by default. With low = mean = 0 it is half-normal for a power of 0, and Rayleigh for a power of 1.
+    """
 
     low: float
     high: float
@@ -16,11 +19,12 @@ class Prior:
     power: float = 0.0
 
     def scaled(self, factor: float) -> "Prior":
+        """Return the prior of factor × x."""
         return Prior(self.low * factor, self.high * factor, self.mean * factor, self.sd * factor, self.power)
 
 
 def within(half_width: float, centre: float = 0.0) -> Prior:
-    """The uniform prior about a centre."""
+    """Return the uniform prior on centre ± half_width."""
     return Prior(centre - half_width, centre + half_width, centre)
 
 
@@ -28,8 +32,22 @@ def within(half_width: float, centre: float = 0.0) -> Prior:
 class Parameter:
     """What a parameter means, and how it is treated unless a model says otherwise.
 
-    `ideal` is its value where it is switched off, and `start` is where the search for the mode begins; None
-    asks for a search of the whole prior. `prior` and `start` of a `reading` are in units of the largest one.
+    Attributes
+    ----------
+    label, symbol
+        Its names in text and in LaTeX.
+    prior
+        Its default prior.
+    ideal
+        Its value when the term is switched off.
+    start
+        Where the mode search begins, or None to search the whole prior.
+    unit
+        Angles are in radians. For a ``"reading"``, `prior` and `start` are in units of the largest reading.
+    limits
+        Its physical range, which no model file may exceed.
+    is_noise
+        Whether it describes the scatter of the readings, and not their mean.
     """
 
     label: str
@@ -47,6 +65,7 @@ class Parameter:
 
 
 def _both(name: str, parameter: Parameter) -> dict[str, Parameter]:
+    """Declare a parameter twice: for the calibration unit, and for the polarimeter."""
     return {
         f"{unit}_{name}": replace(
             parameter, label=f"{tag} {parameter.label}", symbol=f"${parameter.symbol}_\\mathrm{{{tag}}}$"
@@ -60,6 +79,7 @@ _TRANSMISSION = Parameter("CU plate transmission", r"$T_\mathrm{CU}$", Prior(0, 
 
 
 def _wobble(stem: str, label: str, tag: str) -> dict[str, Parameter]:
+    """Declare the cosine and sine amplitudes of an element's once-per-turn change of transmission."""
     return {
         f"{stem}_{part}": Parameter(f"{label} wobble, {part}", rf"$w_\mathrm{{{tag},{part}}}$", within(0.2))
         for part in ("cos", "sin")
@@ -122,10 +142,10 @@ SAMPLE = {
     "sample_retardance": Parameter("sample's retardance", "", Prior(-0.3, pi + 0.3), start=None, unit="angle"),
     "sample_diattenuation": Parameter("sample's diattenuation", "", within(1.0), start=None),
 }
-"""A sample between the two units. No model has these: they serve to recognise one that was left in the beam."""
+"""The parameters of a sample between the two units, which are fitted only to recognise one left in the beam."""
 
 
 def shown_value(name: str, value: float) -> str:
-    """A parameter's value for a message."""
+    """Format a parameter's value for a message, in degrees if it is an angle."""
     is_angle = name in PARAMETERS and PARAMETERS[name].is_angle
     return f"{round(degrees(value), 2) + 0.0:g}°" if is_angle else f"{value:.5g}"

@@ -1,6 +1,7 @@
-"""A model laid over groups of exposures: the vector of unknowns, its prior, and what it expects.
+"""The fitting problem that a model and some exposures define: its unknowns, their prior, and the expected readings.
 
-Unknowns are handled as logits, which map each prior's bounds to the whole real line.
+Optimiser and sampler work with logits u, which map the real line onto each prior's range: x = low + (high - low) / (1 +
+exp(-u)).
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +26,7 @@ _DECLARED = PARAMETERS | SAMPLE
 
 @dataclass(frozen=True)
 class Unknown:
-    """A free parameter of some groups, or the thickness that sets a retardance in all of them."""
+    """One of the K numbers that are fitted: a parameter in some `groups`, or the thickness that sets a retardance."""
 
     parameter: str
     groups: tuple[int, ...]
@@ -35,11 +36,24 @@ class Unknown:
 
     @property
     def name(self) -> str:
+        """The name in the results, such as `pol_thickness_um` for a retardance that follows from a thickness."""
         return self.parameter.replace("retardance", "thickness_um") if self.material else self.parameter
 
 
 class Problem:
-    """One posterior: that of a single wavelength, or of several that the model ties together."""
+    """The unknowns and data of one posterior, for a single wavelength or for several that the model ties together.
+
+    Attributes
+    ----------
+    unknowns
+        The K unknowns, whose priors are also held as the arrays `low`, `high` and `prior_*`.
+    fixed
+        The value of every parameter that is not fitted.
+    observed, group_of
+        The exposures of all groups, end to end, and the index of each one's group.
+    links
+        For each group, a map from a free parameter to (k, factor). Its value is factor × unknown k.
+    """
 
     def __init__(self, model: Model, groups: Sequence[Exposures]) -> None:
         _check_groups(model, groups)
@@ -60,7 +74,6 @@ class Problem:
             ]
         )
         self.is_noise = np.array([_DECLARED[u.parameter].is_noise for u in self.unknowns])
-        # For each group and free parameter: which unknown it is, and what that is multiplied by.
         self.links: list[dict[str, tuple[int, float]]] = [{} for _ in groups]
         for k, unknown in enumerate(self.unknowns):
             for g in unknown.groups:
@@ -73,6 +86,7 @@ class Problem:
         self._reach = np.array([np.isin(self.group_of, u.groups) for u in self.unknowns])
 
     def _unknown(self, name: str, members: tuple[int, ...]) -> Unknown:
+        """Make the unknown of a parameter in the given groups, with its prior scaled to their readings."""
         term, parameter = self.model.free[name], _DECLARED[name]
         size = max(self.groups[g].scale if name == "sigma" else self.groups[g].full_scale for g in members)
         start = parameter.start and parameter.start * (size if parameter.unit == "reading" else 1)
@@ -85,28 +99,34 @@ class Problem:
         self.prior_inverse_sd = 1 / prior_sd
 
     def with_priors(self, priors: Mapping[int, Prior], *, lamp_turns: bool = False) -> "Problem":
-        """The same problem, with other priors for some of its unknowns."""
+        """Return a copy with other priors for the unknowns whose indices are the keys of `priors`.
+
+        With `lamp_turns`, the logits of the lamp's Q and U refer to the frame of the first polariser.
+        """
         other = copy(self)
         other.lamp_turns = lamp_turns
         other._set_unknowns([replace(u, prior=priors.get(k, u.prior)) for k, u in enumerate(self.unknowns)])
         return other
 
     def where(self, *parameters: str) -> list[int]:
-        """The unknowns that are one of these parameters. A thickness is none."""
+        """Return the indices of the unknowns with these names. A thickness does not match its retardance's name."""
         return [k for k, unknown in enumerate(self.unknowns) if unknown.name in parameters]
 
     def split(self, exposures: Array) -> list[Array]:
-        """Each group's part of an array (..., exposure)."""
+        """Split an array (..., exposure) over all groups into one array for each group."""
         return np.split(exposures, np.cumsum([len(group) for group in self.groups])[:-1], axis=-1)
 
     def constrain(self, logits: Array) -> Array:
+        """Convert logits (..., K) to the unknowns in physical units."""
         return self._turn_lamp(self.low + (self.high - self.low) * expit(logits), 1)
 
     def unconstrain(self, free: Array, margin: float = 1e-12) -> Array:
+        """Convert unknowns (..., K) to logits, keeping the fraction `margin` of the range away from each bound."""
         fraction = (self._turn_lamp(free, -1) - self.low) / (self.high - self.low)
         return np.asarray(logit(np.clip(fraction, margin, 1 - margin)))
 
     def _turn_lamp(self, free: Array, sense: int) -> Array:
+        """If `lamp_turns`, rotate the lamp's Q and U from the polariser's frame (sense 1), or into it (sense -1)."""
         turned = free.copy() if self.lamp_turns else free
         for links in self.links if self.lamp_turns else ():
             q, u, offset = (links[name][0] for name in ("lamp_q", "lamp_u", "cu_polarizer_offset"))
@@ -115,33 +135,39 @@ class Problem:
         return turned
 
     def start(self) -> Array:
-        """Logits of a plain first guess: the middle of the prior, unless a parameter knows better."""
+        """Return the logits of a first guess.
+
+        It is the mean of a normal prior, or else the parameter's declared start, or else the middle of its range.
+        """
         guess = [(u.prior.low + u.prior.high) / 2 if u.start is None else u.start for u in self.unknowns]
         informed = (self.prior_inverse_sd > 0) & ~self.is_noise
         return self.unconstrain(np.where(informed, self.prior_mean, guess), margin=1e-3)
 
     def values(self, free: Array, group: int) -> dict[str, Array]:
-        """Every parameter of a group, from unknowns (..., K)."""
+        """Return every parameter of one group by name, the fixed ones too, from unknowns (..., K)."""
         return self._constants | {name: scale * free[..., k] for name, (k, scale) in self.links[group].items()}
 
     def expected(self, free: Array) -> Array:
-        """Expected values (..., exposure) of all groups, from unknowns (..., K)."""
+        """Return the expected values (..., exposure) of all groups, from unknowns (..., K)."""
         parts = [forward(self.values(free, g)) for g, forward in enumerate(self.forwards)]
         return np.broadcast_to(np.concatenate(parts, axis=-1), (*free.shape[:-1], len(self.observed)))
 
     def linearise(self, logits: Array) -> tuple[Array, Array]:
-        """The expected values, and their derivatives (..., K, exposure) by the logits."""
+        """Return the expected values, and their Jacobian (..., K, exposure) by the logits, from forward differences."""
         steps = _STEP * (self._kind == np.arange(self._kind.max() + 1)[:, None]) * ~self.is_noise
         expected = self.expected(self.constrain(logits[..., None, :] + steps))
         return expected[..., 0, :], (expected[..., self._kind, :] - expected[..., :1, :]) * self._reach / _STEP
 
     def per_logit(self, logits: Array) -> Array:
-        """The derivative of each unknown by its logit."""
+        """Return dx/du, the derivative of each unknown by its logit."""
         unit = expit(logits)
         return np.asarray((self.high - self.low) * unit * (1 - unit))
 
     def log_prior(self, logits: Array) -> tuple[Array, Array, Array]:
-        """Its value, its gradient, and a positive estimate of its curvature along each logit."""
+        """Return the log prior of the logits, its gradient, and a positive estimate of its curvature along each logit.
+
+        The value includes the Jacobian of the transformation, and omits a constant.
+        """
         unit = expit(logits)
         z = (self.constrain(logits) - self.prior_mean) * self.prior_inverse_sd
         slope = self.per_logit(logits) * self.prior_inverse_sd
@@ -151,13 +177,15 @@ class Problem:
 
 
 def _check_groups(model: Model, groups: Sequence[Exposures]) -> None:
+    """Refuse a fit that is too large, or whose readings contradict the model."""
     if len(groups) > thresholds.MAX_TIED_WAVELENGTHS:
         raise InputError(
             f"A model can tie {thresholds.MAX_TIED_WAVELENGTHS} wavelengths at most, not {len(groups)}. Keep a subset."
         )
     if (count := sum(map(len, groups))) > thresholds.MAX_EXPOSURES:
         raise InputError(
-            f"One fit takes {thresholds.MAX_EXPOSURES} exposures at most, not {count}. Average repeats, or keep a subset."
+            f"One fit takes {thresholds.MAX_EXPOSURES} exposures at most, not {count}. "
+            "Average repeats, or keep a subset."
         )
     if len({group.beams for group in groups}) > 1:
         raise InputError("Wavelengths that are fitted together need the same number of beams. Keep those that agree.")

@@ -1,4 +1,7 @@
-"""Looking in a fit's residuals for outliers, and for what the model lacks."""
+"""Statistical tests on the residuals of a linear fit, which `calibrate` and `measure` share.
+
+Residuals and columns must be whitened first, so that their noise is independent and of equal variance.
+"""
 
 from collections.abc import Mapping
 from typing import TypeVar
@@ -14,13 +17,18 @@ Key = TypeVar("Key")
 
 
 def orthonormal_basis(columns: Array, tolerance: float = 1e-7) -> Array:
-    """An orthonormal basis of the columns."""
+    """Return an orthonormal basis of the normalised columns, without singular values below `tolerance`."""
     vectors, sizes, _ = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)
     return np.asarray(vectors[:, sizes > tolerance])
 
 
 def inliers(z: Array, fitted: Array) -> NDArray[np.bool_]:
-    """Rosner's test on studentised residuals, which one outlier cannot hide from behind another."""
+    """Return a mask of the residuals `z` that are no outliers, by Rosner's generalised ESD test.
+
+    `fitted` (reading, term) is the design matrix. The reading with the largest externally studentised residual t is
+    removed, and the fit repeated, several times. The outliers are all those removed up to the last one for which 2 n
+    P(T > t) < `FALSE_ALARM`, so that one outlier cannot mask another.
+    """
     good, accepted = np.ones(len(z), dtype=bool), np.ones(len(z), dtype=bool)
     for _ in range(min(len(z) // thresholds.READINGS_PER_OUTLIER + 1, thresholds.MAX_OUTLIERS)):
         basis = orthonormal_basis(fitted[good])
@@ -38,7 +46,11 @@ def inliers(z: Array, fitted: Array) -> NDArray[np.bool_]:
 
 
 def f_test_p_value(rest: Array, basis: Array, columns: Array) -> float:
-    """The F test's probability that these columns would explain as much of mere noise."""
+    """Return the p-value of the F test for adding `columns` (reading, term) to a linear fit.
+
+    `basis` is an orthonormal basis of the terms that are already fitted, and `rest` is their residual. Columns that the
+    basis nearly contains are ignored, and the result is 1 if nothing is left to test.
+    """
     sizes = np.linalg.norm(columns, axis=0)
     columns = project_out(basis, columns)
     new = orthonormal_basis(

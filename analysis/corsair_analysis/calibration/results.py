@@ -1,4 +1,7 @@
-"""The stored form of a calibration: an xarray DataTree with ArviZ's groups."""
+"""The result of a calibration, an xarray DataTree with ArviZ's groups: assembling it, opening it, and reading it.
+
+docs/calibration.md describes the stored format.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -34,7 +37,7 @@ CalibrationSource = StrPath | xr.DataTree
 
 @dataclass(frozen=True)
 class WavelengthFit:
-    """What was found at one wavelength. Draws have the shape (chain, draw)."""
+    """The result at one wavelength. Draws have the shape (chain, draw), and statistics the order of `STATISTICS`."""
 
     exposures: Exposures
     posterior: Mapping[str, Array]
@@ -49,7 +52,7 @@ class WavelengthFit:
 def assemble(
     fits: Sequence[WavelengthFit], table: Measurements, model: Model, engine: Engine, seed: int
 ) -> xr.DataTree:
-    """Gather the fits with all that went into them."""
+    """Build the calibration's DataTree from the fits, with the readings, model and seed that would reproduce it."""
     found = dict.fromkeys(name for fit in fits for name in fit.posterior)
     names = [name for name in NAMES if name in found] + [name for name in found if name not in NAMES]
     shape = fits[0].sampler["lp"].shape
@@ -121,6 +124,7 @@ def assemble(
 
 
 def _attributes(name: str) -> dict[str, str]:
+    """Return the name and unit that are stored with a parameter's draws."""
     if name not in PARAMETERS:
         return {"long_name": "plate thickness", "units": "um"}
     units = {"angle": {"units": "rad"}, "seconds": {"units": "s"}}.get(PARAMETERS[name].unit, {})
@@ -144,6 +148,16 @@ def open_calibration(source: CalibrationSource) -> xr.DataTree:
     -------
     xarray.DataTree
         As `calibrate` returned it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, "c.zarr", model="paper", engine="stanli", draws=400)
+    >>> corsair.open_calibration("c.zarr")["posterior"]["pol_retardance"].shape
+    (4, 400, 1)
     """
     if isinstance(source, xr.DataTree):
         calibration, name = source, "This DataTree"
@@ -165,7 +179,7 @@ def open_calibration(source: CalibrationSource) -> xr.DataTree:
 
 
 def stored_measurements(calibration: CalibrationSource) -> Measurements:
-    """The readings that a calibration was fitted to."""
+    """Return the readings that a calibration was fitted to."""
     tree = open_calibration(calibration)
     data = tree["constant_data"].to_dataset()
     optional: dict[str, Any] = {name: data[name].values for name in _OPTIONAL if name in data}
@@ -187,7 +201,7 @@ _POL_WP = ELEMENTS.index("pol_wp")
 
 
 def summarize(calibration: CalibrationSource) -> dict[str, Any]:
-    """The verdict and the statistics of every fit, as `corsair calibrate --json` prints them.
+    """Return the convergence, warnings and statistics of every fit, as `corsair calibrate --json` prints them.
 
     Parameters
     ----------
@@ -199,6 +213,17 @@ def summarize(calibration: CalibrationSource) -> dict[str, Any]:
     dict
         ``engine``, and ``fits`` with one entry for each wavelength. Angles are in radians, intervals are 94 %
         HDIs, and what is unknown is None.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> (fit,) = corsair.summarize(calibration)["fits"]
+    >>> fit["converged"], round(fit["parameters"]["pol_retardance"]["mean"], 2)
+    (True, 2.05)
     """
     tree = open_calibration(calibration)
     summary = tree["summary"].to_dataset()
@@ -228,6 +253,7 @@ def _number(value: float) -> float | None:
 
 
 def stored_model(calibration: xr.DataTree) -> Model:
+    """Return the model that a calibration was fitted with."""
     return _described_model(calibration.attrs["model"])
 
 
@@ -237,10 +263,12 @@ def _described_model(description: str) -> Model:
 
 
 def stored_groups(calibration: xr.DataTree) -> list[Exposures]:
+    """Return a calibration's exposures, with one group for each wavelength."""
     return split_exposures(stored_measurements(calibration), stored_model(calibration).combines_rows)
 
 
 def _stored_group(calibration: xr.DataTree, index: int) -> Exposures:
+    """Return the exposures of the fit with this index, without sorting those of the others."""
     readings, wavelength = (
         stored_measurements(calibration),
         calibration["summary"].variables["wavelength_nm"].values[index],
@@ -250,7 +278,10 @@ def _stored_group(calibration: xr.DataTree, index: int) -> Exposures:
 
 
 def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest: bool = False) -> int:
-    """Which fit belongs to a wavelength. A calibration that states none is taken to fit any."""
+    """Return the index of the fit at a wavelength, or with `nearest`, that of the closest one.
+
+    A calibration that states no wavelength serves any. The wavelength may be omitted if there is only one fit.
+    """
     known = calibration["summary"].variables["wavelength_nm"].values
     listed = (
         ", ".join(f"{nm:g}" for nm in known)
@@ -271,18 +302,18 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
 
 
 def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
-    """Every parameter of one fit: draws (chain, draw) where it is free, and one number where it is fixed."""
+    """Return every parameter of one fit: as draws (chain, draw) if it was free, and as one number if it was fixed."""
     constants, posterior = calibration["constant_data"].variables, calibration["posterior"].variables
     drawn = {str(name): draws[..., index].values for name, draws in posterior.items() if draws.ndim == 3}
     fixed = zip(constants["term"].values, constants["fixed"][:, index].values, strict=True)
-    ideal = {name: np.asarray(value) for name, value in IDEAL.items()}  # for terms that came after it was stored
+    ideal = {name: np.asarray(value) for name, value in IDEAL.items()}  # for terms newer than the stored file
     return ideal | drawn | {str(name): np.asarray(value) for name, value in fixed if np.isfinite(value)}
 
 
 def draws_at(
     calibration: CalibrationSource, wavelength_nm: float | None = None, *, force: bool = False
 ) -> dict[str, Array]:
-    """Draws of every parameter at one wavelength, the fixed ones too.
+    """Return the draws of every parameter at one wavelength, including the fixed ones.
 
     Parameters
     ----------
@@ -299,12 +330,23 @@ def draws_at(
     dict of arrays, shape (draw,)
         Angles in radians. ``nonlinearity_per_electron`` is 0 unless the non-linearity was fitted to a run.
         ``angle_jitter`` is the error of one move of the polarimeter's plate.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> calibration = corsair.calibrate(readings, model="paper", engine="stanli", draws=400)
+    >>> draws = corsair.draws_at(calibration)
+    >>> draws["pol_retardance"].shape, float(draws["dark"].max())
+    ((1600,), 0.0)
     """
     tree = open_calibration(calibration)
     free = stored_model(tree).free
     polarimeter = [term for name, term in free.items() if name.startswith("pol_")]
-    travels = any(term.material for term in polarimeter) and all(term.shared for term in polarimeter)
-    index = fit_index(tree, wavelength_nm, nearest=force or travels)
+    is_dispersive = any(term.material for term in polarimeter) and all(term.shared for term in polarimeter)
+    index = fit_index(tree, wavelength_nm, nearest=force or is_dispersive)
     if not force and not tree["summary"].variables["converged"].values[index]:
         reason = str(tree["summary"].dataset["warnings"].values[index]).partition("\n")[0]
         raise InputError(
@@ -317,7 +359,7 @@ def draws_at(
                 term.material, values[name.replace("retardance", "thickness_um")], wavelength_nm
             )
     if values["shared_jitter"].any() and _POL_WP in held_elements(_stored_group(tree, index)):
-        values["angle_jitter"] = values["shared_jitter"]  # that is then the error of each of its moves
+        values["angle_jitter"] = values["shared_jitter"]  # the error of each move of a plate that is held
     constants = tree["constant_data"].variables
     in_electrons = constants["intensity"].attrs["units"] == "electron"
     values["nonlinearity_per_electron"] = in_electrons * values["nonlinearity"] / constants["full_scale"].values[index]

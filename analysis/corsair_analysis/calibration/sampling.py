@@ -1,4 +1,4 @@
-"""Sampling one problem's posterior, and ArviZ's diagnostics of the draws."""
+"""Sampling a posterior with Stan's NUTS, and the convergence diagnostics of the draws."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +19,7 @@ STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
 
 @dataclass(frozen=True)
 class PosteriorSample:
-    """Unknowns (chain, draw, K), their `STATISTICS` (K,), and the sampler's own columns under ArviZ's names."""
+    """The draws (chain, draw, K), their `STATISTICS` (K,), and the sampler's own columns under ArviZ's names."""
 
     draws: Array
     statistics: dict[str, Array]
@@ -27,7 +27,7 @@ class PosteriorSample:
 
     @property
     def faults(self) -> list[str]:
-        """Why these draws cannot be trusted to represent the posterior."""
+        """The criteria of convergence that these draws fail, each as a phrase for the user."""
         r_hat, ess = self.statistics["r_hat"].max(), self.statistics["ess_bulk"].min()
         diverging = self.sampler["diverging"]
         checks = {
@@ -40,7 +40,12 @@ class PosteriorSample:
 
 @dataclass(frozen=True)
 class Metric:
-    """The change of variables that makes the posterior nearly a unit normal. See the Stan program's data."""
+    """The change of variables from Stan's parameters z, which are nearly unit normal, to the logits.
+
+    With s = spread @ z, the logits are mode + s - b. The term b = ½ log Σ wₖ exp(2 sₖ) - Σ wₖ sₖ applies to the kinds k
+    of a noise mixture, whose `shares` of its variance are wₖ. It makes the log of their total linear in z, which
+    straightens the curved valley along which they trade off. Its Jacobian is 1.
+    """
 
     mode: Array
     spread: Array
@@ -48,6 +53,7 @@ class Metric:
 
     @classmethod
     def at(cls, mode: Mode, density: Density) -> "Metric":
+        """Build the transformation from the Laplace approximation at a mode."""
         problem = density.problem
         free, shares = problem.constrain(mode.logits), np.zeros_like(density.mixture)
         for row, members in zip(shares, density.mixture > 0, strict=True):
@@ -62,6 +68,7 @@ class Metric:
         return {"mode": self.mode, "spread": self.spread, "mixture_shares": self.shares.ravel(order="F")}
 
     def logits(self, z: Array) -> Array:
+        """Convert Stan's draws z (..., K) to logits, as the Stan program does."""
         step = z @ self.spread.T
         bend = np.log(np.exp(2 * step) @ self.shares.T) / 2 - step @ self.shares.T
         return np.asarray(self.mode + step - bend @ (self.shares > 0))
@@ -70,7 +77,11 @@ class Metric:
 def sample(
     density: Density, mode: Mode, engine: Engine, *, seed: int, draws: int, cores: int, retry: bool
 ) -> PosteriorSample:
-    """Run NUTS with the mode's curvature as its metric, and if told to `persist`, with more care as diagnostics ask."""
+    """Sample the posterior about a mode, with `draws` in each chain and `cores` chains at a time.
+
+    With `retry`, a run that does not converge is repeated with shorter steps, and then with a full warm-up that adapts
+    a dense metric. The last run is returned, whether or not it converged.
+    """
     problem, metric = density.problem, Metric.at(mode, density)
     data = density.stan_data() | metric.stan_data()
     # With one noise term the posterior is all but normal, and long steps give the most draws for the work.
@@ -113,7 +124,10 @@ def sample(
 
 
 def describe(draws: Array) -> dict[str, Array]:
-    """`STATISTICS` of draws (chain, draw, K). R-hat and ESS are those of Vehtari et al. (2021)."""
+    """Return the `STATISTICS` of draws (chain, draw, K), each of shape (K,).
+
+    R-hat and the bulk effective sample size are the rank-normalised ones of Vehtari et al. (2021).
+    """
     from arviz_stats.base import array_stats  # imported late, since it takes a second
 
     chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
@@ -128,7 +142,10 @@ def describe(draws: Array) -> dict[str, Array]:
 
 
 def _normal_scores(chains: Array) -> Array:
-    """Rank-normalised draws. ArviZ would rank them anew for each statistic, at a third of a quick fit's cost."""
+    """Replace the n draws of each unknown by their normal scores, Φ⁻¹((rank - 3/8) / (n + 1/4)).
+
+    ArviZ would rank them anew for each statistic, which takes a third of the time of a quick fit.
+    """
     scores = np.empty_like(chains)
     for k, draws in enumerate(chains):
         _, level, counts = np.unique(draws, return_inverse=True, return_counts=True)

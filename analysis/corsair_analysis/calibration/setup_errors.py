@@ -1,4 +1,7 @@
-"""The usual slips at the bench and in the table, each tried by least squares against the fit as it stands."""
+"""Common set-up errors, at the bench or in the table, each tested by refitting the readings as if it had been made.
+
+They are a crossed analyser, a reversed or mis-scaled stage, exchanged columns, and a sample left in the beam.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +22,7 @@ from .problem import Problem
 
 @dataclass(frozen=True)
 class SetupError:
-    """A mistake in the angles: what it is, the option that mends it, and the readings as they would then be."""
+    """A mistake in the recorded angles: its description, the option that corrects it, and a function that does so."""
 
     cause: str
     option: str
@@ -28,7 +31,7 @@ class SetupError:
 
 @dataclass(frozen=True)
 class Explanation:
-    """A cause of a poor fit with its remedy, and the fit under it."""
+    """A cause of a poor fit: the text that names it and its remedy, and the fit that results from assuming it."""
 
     text: str
     solution: LeastSquaresFit
@@ -36,22 +39,26 @@ class Explanation:
 
 
 def crossed(beams: int) -> SetupError:
+    """Return the error of an analyser that is 90° off, which for two beams means that they are swapped."""
     cause = "the two beams are swapped" if beams == 2 else "the analyser is crossed"
     return SetupError(cause, "--shift pol_lp=90", lambda group: group.turned(3, shift=pi / 2))
 
 
 def _scaled(element: int, factor: float, how: str) -> SetupError:
+    """Return the error of a stage whose true angle is `factor` times the recorded one."""
     name = ELEMENTS[element]
     return SetupError(f"{name} {how}", f"--scale {name}={factor:g}", lambda group: group.turned(element, scale=factor))
 
 
 def _exchanged(first: int, second: int) -> SetupError:
+    """Return the error of two elements whose columns of angles are exchanged."""
     order = [{first: second, second: first}.get(k, k) for k in range(4)]
     cause = f"the columns of {ELEMENTS[first]} and {ELEMENTS[second]} are exchanged"
     return SetupError(cause, "--column for each", lambda group: replace(group, angles=group.angles[..., order]))
 
 
 def _stage_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
+    """Yield every reversal, doubling, halving and exchange of angles that could apply to these exposures."""
     moving = np.any([group.moving for group in groups], axis=0)
     for element in map(int, np.flatnonzero(moving)):
         yield _scaled(element, -1, "is reversed, and turns the other way")
@@ -62,12 +69,17 @@ def _stage_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
 
 
 def solve_with(error: SetupError, problem: Problem, rng: np.random.Generator, *, wide: bool) -> LeastSquaresFit:
+    """Fit the readings with a set-up error corrected. With `wide`, retardances and offsets may take any value."""
     corrected = Problem(problem.model, [error.correct(group) for group in problem.groups])
     return least_squares(widened(corrected) if wide else corrected, rng)
 
 
 def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
-    """The squared residual of a free Fourier series, and its degrees of freedom. No ideal optics fit better."""
+    """Fit a Fourier series with free coefficients, and return its squared residual and its degrees of freedom.
+
+    The series contains every ideal bench as a special case, so this linear fit is a cheap lower bound on their
+    residuals. Residuals are in units of `Exposures.scale`, and exposures with an element out are ignored.
+    """
     squares, dof = 0.0, 0
     for group in groups:
         whole = group.inside.all(axis=1)
@@ -83,13 +95,17 @@ def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
 
 
 def _squares(solution: LeastSquaresFit) -> float:
+    """Return a fit's sum of squared residuals, in the units of `series_fit`."""
     return float(
         sum(len(g) * (rms / g.scale) ** 2 for g, rms in zip(solution.problem.groups, solution.rms, strict=True))
     )
 
 
 def fits_as_well_as_series(solution: LeastSquaresFit) -> bool:
-    """Whether the residuals are small, and a free series fits no better. That spares a sound bench all searches."""
+    """Return whether the residuals are small, and an F test finds the free Fourier series no better than the model.
+
+    No set-up error could then improve the fit, so the search for one is skipped.
+    """
     problem = solution.problem
     if not problem.form.ideal or problem.form.frequencies or _relative_residual(solution) > thresholds.SMALL_RESIDUAL:
         return False
@@ -103,11 +119,12 @@ def fits_as_well_as_series(solution: LeastSquaresFit) -> bool:
 
 
 def _relative_residual(solution: LeastSquaresFit) -> float:
+    """Return the largest ratio, over the groups, of the RMS residual to the readings' standard deviation."""
     return float(max(rms / g.observed.std() for g, rms in zip(solution.problem.groups, solution.rms, strict=True)))
 
 
 def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
-    """The slip of a stage that fits far better than `fit`, with any that the readings cannot tell from it."""
+    """Return the stage error that fits decisively better than `fit`, if any. Its text names equally good ones too."""
     limit = max(_squares(fit), thresholds.SERIES_MARGIN * series_fit(problem.groups)[0])
     found = []
     for error in _stage_errors(problem.groups):
@@ -129,13 +146,14 @@ def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Gen
 
 
 def is_far_better(solution: LeastSquaresFit, other: LeastSquaresFit, ratio: float = 1.0) -> bool:
+    """Return whether `solution` beats `other` by `DECISIVE_LOG_ODDS`, and has an RMS residual `ratio` times smaller."""
     return solution.log_odds_over(other) > thresholds.DECISIVE_LOG_ODDS and _squares(other) > ratio**2 * _squares(
         solution
     )
 
 
 def sample_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Generator) -> Explanation | None:
-    """A retarder or polariser between the two units, if one fits far better than `fit`."""
+    """Fit a linear retarder and diattenuator between the two units, and describe it if that is decisively better."""
     dof = len(problem.observed) - len(problem.unknowns) - len(SAMPLE) * len(problem.groups)
     if (
         dof < thresholds.MIN_TEST_DOF
@@ -165,7 +183,10 @@ def sample_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Ge
 
 
 def _might_hold_sample(fit: LeastSquaresFit) -> bool:
-    """Whether the residuals are large, or a weak sample would take a good part of them."""
+    """Return whether a fit with a sample is worth its cost.
+
+    It is if the residuals are large, or if the first-order effect of a weak sample explains much of them.
+    """
     problem = fit.problem
     if _relative_residual(fit) > thresholds.LARGE_RESIDUAL:
         return True

@@ -19,7 +19,7 @@ PAPER_TRUTH = {
 
 
 def random_states(count: int, rng: np.random.Generator) -> Array:
-    """States (count, 4) with the analyser at 0 and the other three elements anywhere."""
+    """Draw states (count, 4) with the analyser at 0, and the other three angles uniform between 0 and π."""
     return rng.uniform(0, np.pi, (count, 4)) * [1, 1, 1, 0]
 
 
@@ -32,10 +32,10 @@ def simulate(
     rng: np.random.Generator,
     wavelength_nm: float = np.nan,
 ) -> Measurements:
-    """Readings of a bench with the given parameters, `gain` and `dark` among them.
+    """Simulate the readings of a bench with the given parameters, which may include `gain` and `dark`.
 
-    `states` is a number of random states, or their angles (state, 4). Each element that moves misses its
-    angle by `jitter` radians, and each reading has `noise` times the gain.
+    `states` is a number of random states, or their angles (state, 4). Each element that moves misses its angle by a
+    normal error with the sd `jitter`, in radians. Each reading has normal noise with the sd `noise` × gain.
     """
     angles = random_states(states, rng) if isinstance(states, int) else np.asarray(states, dtype=float)
     actual = angles + jitter * rng.standard_normal(angles.shape) * (np.ptp(angles, axis=0) > 0)

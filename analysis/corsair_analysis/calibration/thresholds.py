@@ -103,7 +103,7 @@ DECISIVE_LOG_ODDS = 10.0
 
 STAGE_RMS_RATIO, SAMPLE_RMS_RATIO = 1.5, 2.5
 """The factors by which an error of a stage, and a sample in the beam, must also reduce the RMS residual. Chosen,
-because on a real bench any added freedom helps a little."""
+because on a real bench any added parameter helps a little."""
 
 SLIGHT_RETARDANCE, SLIGHT_DIATTENUATION = radians(2), 0.035
 """A weaker sample only draws a warning. Chosen as what a window or a fold mirror may have."""

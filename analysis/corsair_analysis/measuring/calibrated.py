@@ -1,4 +1,8 @@
-"""From a calibration, in any of its forms, to the instrument as it was for one series."""
+"""Taking from a calibration the instrument for one series, and checking it on the calibration's own readings.
+
+Those readings are of air, whose Mueller matrix is the identity. They give what the posterior lacks: the size of the
+noise, the source of a dual-beam calibration, and a measure of the model's own error.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -23,7 +27,10 @@ from .solve import solve
 
 
 class SeriesSetup(NamedTuple):
-    """`model_error` is an sd of each entry of a normalised Mueller matrix, beyond what the draws show."""
+    """The instrument for one series, and the warnings on its use.
+
+    `model_error` is an sd to add to each entry of a normalised Mueller matrix, beyond what the draws show.
+    """
 
     instrument: CalibratedInstrument
     model_error: float
@@ -31,7 +38,7 @@ class SeriesSetup(NamedTuple):
 
 
 class CalibrationReader:
-    """A calibration that is read once for all the wavelengths of a spectrum."""
+    """A calibration, stored or given as a mapping of draws, that is read once for all wavelengths of a spectrum."""
 
     def __init__(self, calibration: Calibration, *, mueller: bool, force: bool, seed: int) -> None:
         self._mueller, self._force, self._seed = mueller, force, seed
@@ -51,6 +58,7 @@ class CalibrationReader:
         self.attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
 
     def setup(self, series: Series) -> SeriesSetup:
+        """Return the instrument at a series' wavelength, with its gain scaled by the monitor if both have one."""
         if not isinstance(self._source, xr.DataTree):
             draws, _ = calibration_draws(self._source, series.wavelength_nm)
             bare = CalibratedInstrument.of(draws, draws["nonlinearity_per_electron"], "beam_gain_ratio" in draws)
@@ -78,7 +86,7 @@ class CalibrationReader:
         return SeriesSetup(instrument, model_error, warnings)
 
     def _extrapolation_warnings(self, own: Series, series: Series) -> Iterator[str]:
-        """Where the series goes beyond what was calibrated."""
+        """Yield a warning for each way in which `series` goes beyond the calibration's `own` readings."""
         if abs(series.wavelength_nm / own.wavelength_nm - 1) > SAME_WAVELENGTH and (self._force or self._mueller):
             what = "fit" if self._force else "transmission, and all that is not tied to a plate's thickness,"
             yield f"The {what} is that of the calibration at {own.wavelength_nm:g} nm."
@@ -100,7 +108,7 @@ _AIR = np.eye(4).ravel()
 
 
 class Air(NamedTuple):
-    """The calibration's design (beam, exposure, 16), its light, and the light that it expects."""
+    """The calibration's readings as a measurement: the design (beam, exposure, 16), the signal, and its prediction."""
 
     design: Array
     light: Array
@@ -108,7 +116,10 @@ class Air(NamedTuple):
 
 
 def with_air_readings(instrument: CalibratedInstrument, own: Series, seed: int) -> tuple[CalibratedInstrument, Air]:
-    """The instrument with the size of its readings and of their noise, and with two beams, its source."""
+    """Add the noise and brightness of the calibration's `own` readings to the instrument, and return them as `Air`.
+
+    With two beams the source's gain and polarisation are fitted too, and flicker is not counted as noise.
+    """
     if own.beams == 2:
         instrument = _with_source(instrument, own, np.random.default_rng([seed, 3]))
     typical = instrument.typical
@@ -120,7 +131,12 @@ def with_air_readings(instrument: CalibratedInstrument, own: Series, seed: int) 
 
 
 def _with_source(instrument: CalibratedInstrument, own: Series, rng: np.random.Generator) -> CalibratedInstrument:
-    """Two beams are calibrated by their shares. Their sums tell the gain, and the lamp's polarisation."""
+    """Return the instrument with draws of the gain and of the lamp's Q and U, fitted to the sums of the two beams.
+
+    A dual-beam calibration fits only the beams' shares, in which these cancel. The ratio of each sum to its prediction
+    is linear in gain × (1, ΔQ, ΔU), and is fitted by least squares. Q and U are included only if the polariser turns
+    and the calibration fixed them.
+    """
     typical, values = instrument.typical, instrument.values
     names = [name for name in ("lamp_q", "lamp_u") if own.moving[0] and not values[name].ndim]
     plain = typical.design(own, mueller=True)[0] @ _AIR
@@ -147,9 +163,10 @@ def _with_source(instrument: CalibratedInstrument, own: Series, rng: np.random.G
 
 
 def air_error(instrument: CalibratedInstrument, own: Series, air: Air, seed: int) -> tuple[float, list[str]]:
-    """The sd to add to each entry of a Mueller matrix, and a warning, if air does not come out as the identity.
+    """Return the sd to add to each entry of a Mueller matrix, and a warning, if air does not measure as the identity.
 
-    What the calibration's model lacks shows there, and would pass for a property of every sample.
+    A term that the calibration's model lacks shows up there, and would otherwise pass for a property of every sample.
+    The sd is `AIR_ERROR_FRACTION` of the largest significant departure, or 0 if there is none.
     """
     if _identity_p_value(air) > thresholds.AIR_P_VALUE:
         return 0.0, []
@@ -170,7 +187,7 @@ def air_error(instrument: CalibratedInstrument, own: Series, air: Air, seed: int
 
 
 def _identity_p_value(air: Air) -> float:
-    """The F test of a free matrix against the identity."""
+    """Return the p-value of the F test of a free Mueller matrix against the identity."""
     _, flicker = first_estimate(air.design, air.light)
     axes = beam_axes(air.expected, flicker)
     residual = weighted(axes, (air.light - air.expected)[..., None])

@@ -1,4 +1,4 @@
-"""Looking in a measurement's residuals for outliers, and for a bench that is not as it was calibrated."""
+"""Testing a measurement's residuals for outliers, and for a bench that has changed since its calibration."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,10 @@ from .series import Series
 def misfit_warnings(
     series: Series, residuals: Residuals, fits: WeightedFits, calibration_noise: float
 ) -> Iterator[str]:
-    """`calibration_noise` is the RMS residual that the calibration would lead one to expect here."""
+    """Yield warnings of too few states, outliers, structured residuals, and residuals far above the expected noise.
+
+    `calibration_noise` is the RMS residual that the calibration implies for this light.
+    """
     if not residuals.shows_noise:
         source = "the calibration's" if np.isnan(series.repeatability) else "that of their repeats"
         yield (
@@ -37,10 +40,11 @@ def misfit_warnings(
 
 
 def _outliers_and_structure(series: Series, residuals: Residuals, fits: WeightedFits) -> Iterator[str]:
+    """Whiten the residuals with the inferred noise, test them for outliers, and F-test each of the `_patterns`."""
     whitening = np.linalg.inv(np.linalg.cholesky(np.moveaxis(fits.covariance, -1, 0))).transpose(1, 2, 0)
 
     def strong(columns: Array) -> Array:
-        """Fewer columns with the same covariance, but for what is lost in the noise."""
+        """Reduce the columns to their principal components, without those that are negligible beside the noise."""
         white = weighted(whitening, columns)
         variances, directions = np.linalg.eigh(white.T @ white)
         return np.asarray(columns @ directions[:, variances > thresholds.NEGLIGIBLE_VARIANCE])
@@ -85,7 +89,7 @@ def _outliers_and_structure(series: Series, residuals: Residuals, fits: Weighted
 
 
 def _patterns(series: Series, residuals: Residuals) -> Iterator[tuple[str, Array]]:
-    """What each change of the bench would add to the readings, as columns (beam, exposure, column)."""
+    """Yield the name of each likely change of the bench, with its first-order effect (beam, exposure, column)."""
     light = residuals.light[..., None]
     yield "detector non-linearity", light**2
     if series.beams == 2:

@@ -1,4 +1,4 @@
-"""The calibrated instrument at one wavelength: what each draw makes of the light, or of the sample."""
+"""The calibrated instrument at one wavelength, and the design matrix that each of its draws gives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,16 +19,17 @@ _ABSENT = {"dark": 0.0, "gain": 1.0, "beam_gain_ratio": 1.0, "angle_jitter": 0.0
 
 @dataclass(frozen=True)
 class CalibratedInstrument:
-    """A calibration's parameters, as numbers where they are fixed and as `count` draws where they are not.
+    """A calibration's parameters at one wavelength.
 
     Attributes
     ----------
     values
-        With `curvature`: the non-linearity for each unit of a reading.
+        Each parameter, as one number if it is fixed or describes noise, and otherwise as `count` draws. The extra entry
+        `curvature` is c in reading = dark + s + c s².
     knows_beams
-        Whether the calibration tells the second beam's gain.
+        Whether the calibration determined the second beam's gain.
     noise, brightness
-        The RMS residual of the calibration's readings, and their mean. NaN where they are not known.
+        The RMS residual of the calibration's readings, and their mean. They are NaN where they are not known.
     """
 
     values: Mapping[str, Any]
@@ -39,6 +40,7 @@ class CalibratedInstrument:
 
     @classmethod
     def of(cls, draws: Mapping[str, Array], curvature: Array, knows_beams: bool) -> "CalibratedInstrument":
+        """Build the instrument from a calibration's draws, repeating them to reach at least `MIN_DRAWS`."""
         copies = -(-thresholds.MIN_DRAWS // len(curvature))
         values: dict[str, Any] = {name: np.float64(value) for name, value in _ABSENT.items()}
         for name, value in {**draws, "curvature": curvature}.items():
@@ -52,12 +54,12 @@ class CalibratedInstrument:
 
     @cached_property
     def typical(self) -> "CalibratedInstrument":
-        """The mean of the draws, as one draw."""
+        """The instrument with a single draw, which is the posterior mean."""
         values = {name: value.mean() if value.ndim else value for name, value in self.values.items()}
         return replace(self, values=values, count=1)
 
     def take(self, index: Indices, typical: int = 0) -> "CalibratedInstrument":
-        """Some of the draws, after so many copies of their mean."""
+        """Return the instrument with `typical` copies of the posterior mean, followed by the draws at `index`."""
         values = {
             name: np.concatenate([[self.typical.values[name]] * typical, value[index]]) if value.ndim else value
             for name, value in self.values.items()
@@ -65,20 +67,26 @@ class CalibratedInstrument:
         return replace(self, values=values, count=typical + len(index))
 
     def given(self, **values: ArrayLike) -> "CalibratedInstrument":
+        """Return the instrument with some parameters replaced by the given numbers or draws."""
         return replace(self, values={**self.values, **{name: np.asarray(value) for name, value in values.items()}})
 
     def varying(self) -> Array:
-        """The draws (parameter, draw) of all that varies."""
+        """Return the draws (parameter, draw) of all parameters that are not fixed."""
         return np.reshape([value for value in self.values.values() if value.ndim], (-1, self.count))
 
     def noise_at(self, light: Array) -> float:
-        """The most noise that the calibration leads one to expect of this light."""
+        """Return the largest sd that the calibration's noise implies for a reading of this light.
+
+        It is the calibration's own, scaled in proportion to the intensity if this light is brighter.
+        """
         return float(self.noise * np.fmax(1, np.abs(light).mean() / self.brightness))
 
     def design(self, series: Series, mueller: bool, turns: Array | None = None) -> Array:
-        """Rows (draw, beam, exposure, unknown) that turn a Stokes vector, or a flattened matrix, into light.
+        """Return the design matrix A (draw, beam, exposure, unknown), such that the intensities are A x.
 
-        `turns` (draw, element) are added to the angles.
+        For a Stokes vector x, each row is the polarimeter's analysis vector a, times the monitor and the beam's gain.
+        For a flattened Mueller matrix it is a ⊗ s, where s is the Stokes vector that leaves the calibration unit.
+        `turns` (draw, element) are radians to add to the angles, for finite differences.
         """
         angles = series.angles if turns is None else series.angles + turns[:, None, None]
         cu_lp, cu_wp, pol_wp, _ = np.moveaxis(angles[..., :1, :, :], -1, 0)  # the beams differ in the analyser alone
@@ -93,7 +101,10 @@ class CalibratedInstrument:
         return np.broadcast_to(rows, np.broadcast_shapes(rows.shape, (self.count, 1, 1, 1)))
 
     def light(self, readings: Array) -> Array:
-        """Readings (draw, beam, exposure) with the detector's dark level and non-linearity undone."""
+        """Undo the detector's dark level and non-linearity, and return the signal (draw, beam, exposure).
+
+        With y = reading - dark, the solution of y = s + c s² is s = 2 y / (1 + √(1 + 4 c y)).
+        """
         signal = readings - self.values["dark"][..., None, None]
         root = np.sqrt(np.maximum(1 + 4 * self.values["curvature"][..., None, None] * signal, 0))
         return np.broadcast_to(2 * signal / (1 + root), (self.count, *readings.shape))

@@ -1,7 +1,7 @@
-"""The polar decomposition of Lu and Chipman (1996): a diattenuator, then a retarder, then a depolariser.
+"""The polar decomposition of Lu and Chipman (1996), M = M_Δ M_R M_D: a diattenuator, a retarder, then a depolariser.
 
-Matrices take the first two axes here, and draws the last. Closed forms on whole rows of draws are many times
-faster than a library's decomposition of each small matrix.
+Matrices take the first two axes here, and draws the last. Closed forms on whole rows of draws are many times faster
+than a library's decomposition of each small matrix.
 """
 
 import numpy as np
@@ -19,6 +19,7 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _cofactors(matrix: Array) -> Array:
+    """Return the matrices of cofactors of matrices (3, 3, ...)."""
     cofactors = np.empty_like(matrix)
     for i, j in np.ndindex(3, 3):
         cofactors[i, j] = matrix[i - 2, j - 2] * matrix[i - 1, j - 1] - matrix[i - 2, j - 1] * matrix[i - 1, j - 2]
@@ -26,13 +27,17 @@ def _cofactors(matrix: Array) -> Array:
 
 
 def determinant(matrix: Array) -> Array:
-    """Of matrices (3, 3, ...)."""
+    """Return the determinants of matrices (3, 3, ...)."""
     (a, b, c), (d, e, f), (g, h, i) = matrix
     return np.asarray(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
 
 
 def without_diattenuator(mueller: Array) -> Array:
-    """The lower block (3, 3, ...) of M M_D⁻¹, for M with a first entry of 1 and a diattenuation below 1."""
+    """Return m′, the lower right block (3, 3, ...) of M M_D⁻¹, for normalised Mueller matrices (4, 4, ...).
+
+    With the diattenuation vector D (shorter than 1), the polarisance P, the lower right block m of M, and r = √(1 -
+    D²), it is m′ = m / r + (m D / (1 + r) - P) Dᵀ / r².
+    """
     diattenuation, polarizance, block = mueller[0, 1:], mueller[1:, 0], mueller[1:, 1:]
     root = np.sqrt(1 - (diattenuation**2).sum(axis=0))
     along = (block * diattenuation).sum(axis=1) / (1 + root) - polarizance
@@ -40,7 +45,7 @@ def without_diattenuator(mueller: Array) -> Array:
 
 
 def _sum_of_roots(symmetric: Array) -> Array:
-    """The sum of the square roots of the eigenvalues of matrices (3, 3, ...), by Viète's solution of the cubic."""
+    """Return Σ √λ over the eigenvalues of symmetric matrices (3, 3, ...), by Viète's solution of the cubic."""
     mean = np.trace(symmetric) / 3
     centred = symmetric.copy()
     for i in range(3):
@@ -54,9 +59,10 @@ def _sum_of_roots(symmetric: Array) -> Array:
 
 
 def retarder_and_purity(block: Array) -> tuple[Array, Array]:
-    """Split `without_diattenuator`'s block into the retarder's rotation (3, 3, ...) and a depolariser.
+    """Factor m′ = m_Δ m_R into a symmetric depolariser and a rotation, and return m_R (3, 3, ...) and the purity.
 
-    The second result is the mean of the depolariser's principal factors: 1 minus the depolarisation.
+    The depolariser is m_Δ = ±√(m′ m′ᵀ), with the sign of det m′. The purity is |trace m_Δ| / 3, which is 1 minus the
+    depolarisation.
     """
     volume = determinant(block)
     block = block * np.sign(volume)  # a mirror image belongs to the depolariser
@@ -69,10 +75,10 @@ def retarder_and_purity(block: Array) -> tuple[Array, Array]:
 
 
 def quaternions(rotation: Array) -> Array:
-    """Quaternions (4, part, draw) of rotations (3, 3, part, draw), up to a positive factor.
+    """Return the quaternions (4, part, draw) of rotations (3, 3, part, draw), up to a positive factor.
 
-    They are cos(δ/2), and then sin(δ/2) times the fast state's Q, U and V. Their signs agree with one another,
-    so that the retardance δ of a half-wave plate's draws passes smoothly through π.
+    They are cos(δ/2), and then sin(δ/2) times the fast state's Q, U and V. Their signs agree with one another, so that
+    the retardance δ of a half-wave plate's draws passes smoothly through π.
     """
     trace = np.trace(rotation)
     outer = np.empty((4, 4, *trace.shape))

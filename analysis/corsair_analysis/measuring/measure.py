@@ -1,4 +1,4 @@
-"""From readings and a calibration to a measurement."""
+"""The steps of a measurement, from readings and a calibration to Stokes vectors or Mueller matrices."""
 
 import math
 from importlib.metadata import version
@@ -69,6 +69,20 @@ def measure(
         ``diattenuation``, ``depolarization`` and the axes, such as ``retardance_azimuth``. Each has ``_sd``, its
         parts ``_sd_cal`` and ``_sd_noise``, and the 94 % interval ``_low`` to ``_high``. Angles are radians.
         What cannot be had is NaN, and ``warnings`` says why.
+
+    Examples
+    --------
+    Behind a quarter-wave plate at θ, light with no linear polarisation reads (I - V sin 2θ) / 2.
+
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> angle = np.arange(0, 180, 11.25)
+    >>> intensity = 500 + 100 * np.sin(np.radians(2 * angle)) + np.random.default_rng(0).normal(0, 0.1, 16)
+    >>> readings = {"pol_wp_deg": angle, "intensity": intensity}
+    >>> quarter_wave = {"pol_retardance": np.pi / 2, "pol_offset": 0.0}
+    >>> stokes = corsair.measure(readings, quarter_wave)["stokes"].values[0]
+    >>> [round(value) for value in stokes]
+    [1000, 0, 0, -200]
     """
     if not 0 <= seed < 2**32 or not (dark is None or math.isfinite(dark)):
         raise InputError("The seed must lie between 0 and 4294967295, and the dark level must be a finite number.")
@@ -79,7 +93,7 @@ def measure(
     calibrated = CalibrationReader(calibration, mueller=mueller, force=force, seed=seed)
     table, has_own_darks = _read(source, mueller)
     if dark is None and has_own_darks and not mueller:
-        dark = 0.0  # what is left in the calibration's is the lamp's stray light
+        dark = 0.0  # the calibration's remaining dark level is its lamp's stray light, which is absent here
     notes = [*table.notes, *[_SAME_EXPOSURE] * (mueller and table.unit == "electron")]
     spectrum = split_series(table)
 
@@ -107,7 +121,7 @@ def measure(
 
 
 def _read(source: Source, mueller: bool) -> tuple[Measurements, bool]:
-    """The readings, and whether they are of a run whose own darks were subtracted."""
+    """Return the readings, and whether they come from runs whose own dark frames were subtracted."""
     if isinstance(source, Measurements):
         return source, False
     paths = paths_among(source)
@@ -123,6 +137,7 @@ def _read(source: Source, mueller: bool) -> tuple[Measurements, bool]:
 
 
 def _check_kind(series: Series, mueller: bool) -> None:
+    """Refuse a Mueller matrix if the calibration unit never changes, and a Stokes vector if it does."""
     unit = series.angles[0, :, :2]
     changes = series.moving[:2] | (np.isnan(unit).any(axis=0) & np.isfinite(unit).any(axis=0))
     turning = [ELEMENTS[element] for element in np.flatnonzero(changes)]
@@ -141,6 +156,7 @@ def _check_kind(series: Series, mueller: bool) -> None:
 def _measure_series(
     series: Series, calibrated: CalibrationReader, mueller: bool, dark: float | None, seed: int
 ) -> dict[str, Any]:
+    """Measure one wavelength, and return the values of its variables by name."""
     _check_kind(series, mueller)
     # 1. Take the instrument at this wavelength from the calibration, and check it on the calibration's own air.
     instrument, model_error, setup_warnings = calibrated.setup(series)
@@ -165,7 +181,10 @@ def _measure_series(
 
 
 def _widened(draws: Array, model_error: float, seed: int) -> Array:
-    """Matrices (16, part, draw) with an error of the model, which counts as the calibration's."""
+    """Add a normal error with the sd `model_error` × m00 to the other 15 entries of matrices (16, part, draw).
+
+    The draws are changed in place. The error counts as part of the calibration's.
+    """
     if model_error:
         errors = np.random.default_rng([seed, 4]).standard_normal((15, 1, draws.shape[-1]))
         draws[1:, :2] += model_error * draws[0, :2] * (errors - errors.mean(axis=-1, keepdims=True))

@@ -1,8 +1,9 @@
-"""The noise of a series, judged from its own residuals.
+"""The noise of a measurement, inferred from the residuals of its own series.
 
-Noise is a mixture: constant, growing as the root of the light or as the light, made by errors of the angles, or
-a slow wander of the source. The mixture's weights have a posterior, which is sampled by importance. The overall
-size is integrated out exactly, so that a few readings give Student's wider intervals.
+The covariance is a *mixture*, C = s² Σₖ wₖ Cₖ, of six kinds of noise: constant, photon, proportional, angle jitter,
+flicker that both beams share, and a slow wander of the source. The posterior of the weights wₖ follows from the
+restricted likelihood (REML), and is sampled by importance. The scale s is integrated out exactly, so that few readings
+give the wider intervals of Student's t.
 
 Arrays end in (beam, exposure, column), or in (beam, beam, exposure) for the covariance of an exposure's beams.
 """
@@ -28,20 +29,21 @@ _JITTER, _FLICKER, _WANDER = (KINDS.index(kind) for kind in ("jitter", "flicker"
 
 
 class WeightedFits(NamedTuple):
-    """Weighted least squares for `thresholds.MIXTURES` equally likely mixtures.
+    """The generalised least-squares fits under `MIXTURES` equally likely noise mixtures.
 
     Attributes
     ----------
     gain
-        (unknown, reading): turns readings into the unknowns, on average.
+        The estimator G (unknown, reading) that turns readings into unknowns, averaged over the mixtures.
     offsets
-        (mixture, unknown): how far each mixture's estimate is from that.
-    spread
-        (mixture, unknown, unknown): turns Student's t with `dof` degrees of freedom into their errors.
+        Each mixture's estimate minus the average one, as (mixture, unknown).
+    spread, dof
+        The matrices (mixture, unknown, unknown) that turn a standard multivariate t, with `dof` degrees of freedom,
+        into errors of the unknowns.
     covariance
-        (beam, beam, exposure): the typical noise that exposures do not share.
+        The mean covariance (beam, beam, exposure) of the noise that is independent between exposures.
     shared
-        (beam, exposure, column): the noise that they do share, each column at 1 sd.
+        The patterns (beam, exposure, column) of the noise that is correlated between exposures, each at 1 sd.
     """
 
     gain: Array
@@ -53,7 +55,7 @@ class WeightedFits(NamedTuple):
 
 
 def precision_of(covariance: Array) -> tuple[Array, Array]:
-    """The inverse of each exposure's covariance, and the log-determinant of them all."""
+    """Return the inverse of each exposure's 1 × 1 or 2 × 2 covariance, and the sum of their log determinants."""
     if covariance.shape[-2] == 1:
         return 1 / covariance, np.log(covariance).sum(axis=(-3, -2, -1))
     first, cross, second = covariance[..., 0, 0, :], covariance[..., 0, 1, :], covariance[..., 1, 1, :]
@@ -63,7 +65,7 @@ def precision_of(covariance: Array) -> tuple[Array, Array]:
 
 
 def weighted(matrices: Array, columns: Array) -> Array:
-    """Each exposure's matrix times its beams, as (..., reading, column)."""
+    """Multiply columns (beam, exposure, column) by each exposure's matrix, and flatten to (..., reading, column)."""
     product = matrices[..., 0, :, None] * columns[0]
     if len(columns) == 2:
         product += matrices[..., 1, :, None] * columns[1]
@@ -71,14 +73,16 @@ def weighted(matrices: Array, columns: Array) -> Array:
 
 
 def _outer(beams: Array) -> Array:
+    """Return the outer product (beam, beam, exposure) of each exposure's beams with themselves."""
     return beams[..., :, None, :] * beams[..., None, :, :]
 
 
 @dataclass(frozen=True)
 class NoiseComponents:
-    """How each kind of noise is spread over a series, at a mean variance of 1.
+    """The covariance Cₖ of each kind of noise, scaled to a mean variance of 1.
 
-    `own` is (kind, beam, beam, exposure). `shared` is (beam, exposure, column), and `kind` tells each column's.
+    `own` (kind, beam, beam, exposure) is the part that is independent between exposures. The columns of `shared` (beam,
+    exposure, column) are correlated patterns with independent amplitudes, and `kind` gives each one's kind.
     """
 
     own: Array
@@ -87,7 +91,11 @@ class NoiseComponents:
 
     @classmethod
     def of(cls, series: Series, light: Array, slopes: dict[int, Array]) -> "NoiseComponents":
-        """From the expected light, and its slope with the angle of each element that moves."""
+        """Build the components from the expected signal (beam, exposure), and its derivative by each moving angle.
+
+        Wander is a sum of cosines in time whose amplitudes fall as 1 / frequency, as those of a random walk do. An
+        element that stands still for several exposures gets one pattern for each of its settings.
+        """
         apart = np.eye(series.beams)[..., None] / series.repeats
         own = np.zeros((len(KINDS), series.beams, series.beams, len(series)))
         own[:3] = [apart * np.abs(light) ** power for power in range(3)]
@@ -110,18 +118,19 @@ class NoiseComponents:
 
 @dataclass(frozen=True)
 class NoiseProblem:
-    """Residuals, and all that could explain them.
+    """The inference of a noise mixture from the residuals (beam, exposure) of a first estimate.
 
     Attributes
     ----------
     design
-        The columns of the unknowns.
+        The design matrix of the unknowns.
     nuisance
-        Columns that the calibration's error may have left in the residuals, and that are therefore no noise.
+        Patterns that the calibration's error may have left in the residuals. They are fitted, so as not to count as
+        noise.
     borrowed
-        A variance from elsewhere, for a series that is too short to tell its own; or 0.
+        A variance from elsewhere, for a series that is too short to show its own; otherwise 0.
     rounding
-        The variance below which residuals are only the arithmetic's.
+        A floor on the sum of squares, for readings that have no noise but rounding.
     """
 
     shapes: NoiseComponents
@@ -133,15 +142,21 @@ class NoiseProblem:
 
     @cached_property
     def _columns(self) -> Array:
+        """The shared patterns, the design, the nuisance patterns and the residual, side by side in that order."""
         return np.concatenate([self.shapes.shared, self.design, self.nuisance, self.residual[..., None]], axis=-1)
 
     @property
     def _dof(self) -> int:
+        """The degrees of freedom ν that remain for the noise's scale."""
         spare = self.residual.size - self.design.shape[-1] - self.nuisance.shape[-1]
         return int(spare + thresholds.BORROWED_DOF * (self.borrowed > 0))
 
     def _normal_equations(self, weights: Array) -> tuple[Array, Array, Array]:
-        """For weights (mixture, kind): the weighted columns, their products, and the noise's log-determinant."""
+        """Form Henderson's mixed-model equations for each set of weights (mixture, kind).
+
+        With X the `_columns` and R the independent covariance, this returns R⁻¹ X; then Xᵀ R⁻¹ X, with the shared
+        amplitudes' prior precisions added to its diagonal; and the log determinant of R and of that prior together.
+        """
         precision, log_determinant = precision_of(np.tensordot(weights, self.shapes.own, 1))
         columns = weighted(precision, self._columns)
         products = self._columns.reshape(columns.shape[1:]).T @ columns
@@ -151,7 +166,11 @@ class NoiseProblem:
         return columns, products, log_determinant + np.log(weights[:, self.shapes.kind]).sum(axis=1)
 
     def _evidence(self, weights: Array) -> tuple[Array, Array]:
-        """The restricted log-likelihood of each mixture, and the variance by which its weights are multiplied."""
+        """Return the restricted log likelihood of each mixture, and the estimate s² = χ² / ν of its scale.
+
+        The log likelihood is -½ (log det C + log det Aᵀ C⁻¹ A + ν log χ²), for the fitted columns A. One Cholesky
+        factorisation of the mixed-model equations gives all of it: its last pivot is √χ².
+        """
         batch = max(1, thresholds.BATCH_VALUES // self._columns.size)
         parts = []
         for start in range(0, len(weights), batch):
@@ -163,7 +182,7 @@ class NoiseProblem:
         return evidence, variance
 
     def _prior(self) -> tuple[Array, Array]:
-        """The mean and sd of the log of each weight. Wander counts for little until the residuals show it."""
+        """Return the prior mean and sd of each kind's log weight. Wander is small unless the data show it."""
         mean, sd = np.zeros(len(KINDS)), np.full(len(KINDS), thresholds.LOG_WEIGHT_SD)
         mean[_FLICKER], sd[_FLICKER] = thresholds.FLICKER_PRIOR
         mean[_WANDER], sd[_WANDER] = thresholds.WANDER_PRIOR
@@ -171,7 +190,11 @@ class NoiseProblem:
         return mean, sd
 
     def _mixtures(self, flicker: float) -> tuple[Array, Array]:
-        """Equally likely weights (mixture, kind), and their variances. Rounds close in on the posterior."""
+        """Draw equally likely weights (mixture, kind) from their posterior, and return them with their scales s².
+
+        This is adaptive importance sampling. A normal proposal for the log weights is refitted in each round, until the
+        effective sample size reaches `IMPORTANCE_ESS`. The last round is then resampled systematically.
+        """
         prior_mean, prior_sd = self._prior()
         centre, covariance = prior_mean.copy(), np.diag(prior_sd**2)
         centre[_FLICKER] = max(np.log(flicker), prior_mean[_FLICKER])
@@ -191,7 +214,7 @@ class NoiseProblem:
         return weights[chosen], variance[chosen]
 
     def _weights(self, logs: Array) -> Array:
-        """Weights for which the noise that the beams do not share is 1."""
+        """Turn log weights into weights, scaled so that those of the kinds before flicker sum to 1."""
         weights = np.exp(logs - logs.max(axis=1, keepdims=True)) + 1e-9
         if len(self.residual) == 2:  # a source that flickers much also wanders much
             weights[:, _WANDER] *= 1 + weights[:, _FLICKER] / weights[:, :_FLICKER].sum(axis=1)
@@ -199,7 +222,9 @@ class NoiseProblem:
         return np.asarray(weights / weights[:, :_FLICKER].sum(axis=1, keepdims=True))
 
     def fits(self, flicker: float) -> WeightedFits:
-        """Fit with each likely mixture. `flicker` is a first guess at its variance over that of the other noise."""
+        """Fit the unknowns under each likely mixture. `flicker` is a first guess at its variance over the other
+        noise's.
+        """
         weights, variance = self._mixtures(flicker)
         columns, products, _ = self._normal_equations(weights)
         first = len(self.shapes.kind)
@@ -223,7 +248,7 @@ class NoiseProblem:
 
 
 def _cholesky(products: Array) -> Array:
-    """Cholesky factors. Readings with next to no noise make the products singular to rounding, which a ridge mends."""
+    """Return Cholesky factors, with the smallest ridge that works if nearly noise-free readings need one."""
     ridge = 1e-13
     while True:
         try:
@@ -234,14 +259,14 @@ def _cholesky(products: Array) -> Array:
 
 
 def _tempered(log_ratio: Array) -> Array:
-    """Importance weights, flattened until enough candidates count."""
+    """Return importance weights, raised to the largest trial power that gives `IMPORTANCE_ESS` effective candidates."""
     weights = softmax(thresholds.TEMPERING_FACTOR ** np.arange(40)[:, None] * log_ratio, axis=1)
     return np.asarray(weights[np.argmax(1 / (weights**2).sum(axis=1) >= thresholds.IMPORTANCE_ESS)])
 
 
 @cache
 def _quasi_random_normals() -> Array:
-    """Normal deviates (round, candidate, kind) that lie more evenly than random ones: Roberts's sequence."""
+    """Return fixed normal deviates (round, candidate, kind) from Roberts's low-discrepancy sequence."""
     ratio = np.roots([1, *[0] * (len(KINDS) - 1), -1, -1]).real.max()
     steps = np.arange(1, thresholds.IMPORTANCE_ROUNDS * thresholds.IMPORTANCE_CANDIDATES + 1)[
         :, None
@@ -253,7 +278,11 @@ def _quasi_random_normals() -> Array:
 
 @cache
 def student_draws(count: int, unknowns: int, dof: int, seed: int) -> Array:
-    """Draws (mixture, draw, unknown) of a multivariate t, at least `count` in all, with an exact mean of 0."""
+    """Draw at least `count` standard multivariate t vectors, as (mixture, draw, unknown).
+
+    To reduce Monte Carlo error, the normal deviates are whitened, the χ² deviates are stratified, and each draw is
+    paired with its negative.
+    """
     rng = np.random.default_rng([seed, 1])
     half = -(-count // (2 * thresholds.MIXTURES))
     normals = rng.standard_normal((thresholds.MIXTURES * half, unknowns))
@@ -264,11 +293,16 @@ def student_draws(count: int, unknowns: int, dof: int, seed: int) -> Array:
 
 
 def _fit(columns: Array, values: Array) -> Array:
+    """Return the least-squares coefficients of columns (beam, exposure, column) for values (beam, exposure)."""
     return np.asarray(np.linalg.lstsq(columns.reshape(values.size, -1), values.ravel())[0])
 
 
 def beam_axes(light: Array, flicker: float) -> Array:
-    """Matrices (beam, beam, exposure) that make noise white, if it is constant but for the source's flicker."""
+    """Return whitening matrices (beam, beam, exposure) for constant noise and a flickering source.
+
+    For two beams, the first axis lies along the expected signal, where flicker acts, and is weighted down by it. The
+    second lies across the signal, where flicker cancels. `flicker` is its variance over that of the constant noise.
+    """
     if len(light) == 1:
         return np.ones_like(light)[None]
     light = np.where(light.any(axis=0), light, 1e-100)
@@ -278,7 +312,11 @@ def beam_axes(light: Array, flicker: float) -> Array:
 
 
 def first_estimate(design: Array, light: Array) -> tuple[Array, float]:
-    """Least squares, and how much more two beams vary together than apart. Their shares then count for more."""
+    """Return a first least-squares estimate of the unknowns, and of the flicker's variance over the other noise's.
+
+    For two beams the fit is reweighted iteratively, with the flicker taken from the ratio of the squared residuals
+    along and across the signal. For one beam the ratio is returned as 1.
+    """
     estimate, flicker = _fit(design, light), 1.0
     for _ in range(thresholds.FLICKER_ITERATIONS if len(light) == 2 and design.shape[1] > design.shape[2] else 0):
         expected, before = design @ estimate, flicker
@@ -292,18 +330,18 @@ def first_estimate(design: Array, light: Array) -> tuple[Array, float]:
 
 
 class Residuals(NamedTuple):
-    """Residuals, and what could explain them. Arrays begin with (beam, exposure).
+    """The residuals of the first estimate, and all that could explain them. Arrays begin with (beam, exposure).
 
     Attributes
     ----------
     light
-        What the estimate expects.
+        The signal that the estimate predicts.
     design
-        The columns of the unknowns.
+        The design matrix of the unknowns.
     slopes
-        How the light changes with the angle of each element that moves.
+        The signal's derivative by the angle of each element that moves.
     calibration
-        Columns that each give one error of the calibration, at 1 sd.
+        Columns E such that E Eᵀ is the covariance that the calibration's error gives to the residuals.
     """
 
     residual: Array
@@ -314,19 +352,23 @@ class Residuals(NamedTuple):
 
     @property
     def spare(self) -> int:
-        """Exposures beyond the unknowns. Flicker may leave only two beams' shares, which lack one unknown: I."""
+        """The number of exposures beyond the unknowns.
+
+        Under strong flicker two beams give only one value for each exposure, their ratio, in which I is no unknown.
+        """
         beams, exposures, unknowns = self.design.shape
         return int(exposures - (unknowns - (beams == 2)))
 
     @property
     def shows_noise(self) -> bool:
+        """Whether there are enough spare exposures to estimate the noise from the residuals alone."""
         return self.spare >= thresholds.MIN_SPARE_EXPOSURES
 
 
 def weighted_fits(
     residuals: Residuals, series: Series, instrument: CalibratedInstrument, flicker: float
 ) -> WeightedFits:
-    """Judge the noise, and fit with it. `flicker` is what `first_estimate` gave."""
+    """Infer the noise from the residuals, and refit with its weights. `flicker` comes from `first_estimate`."""
     borrowed = 0.0 if residuals.shows_noise else _borrowed_variance(residuals, series, instrument)
     nuisance = _visible_errors(residuals, beam_axes(residuals.light, flicker))
     shapes = NoiseComponents.of(series, residuals.light, residuals.slopes)
@@ -335,7 +377,10 @@ def weighted_fits(
 
 
 def _borrowed_variance(residuals: Residuals, series: Series, instrument: CalibratedInstrument) -> float:
-    """Of an exposure: as its repeats show, or else as the calibration's readings did, and the angles' jitter."""
+    """Return the variance of an exposure, for a series that is too short to show its own.
+
+    It comes from repeated readings, or else from the calibration's residuals. The calibration's angle jitter is added.
+    """
     own = instrument.noise_at(residuals.light) ** 2 if np.isnan(series.repeatability) else series.repeatability
     if np.isnan(own):
         raise InputError(
@@ -347,9 +392,10 @@ def _borrowed_variance(residuals: Residuals, series: Series, instrument: Calibra
 
 
 def _visible_errors(residuals: Residuals, axes: Array) -> Array:
-    """Patterns (beam, exposure, pattern) by which the calibration's error would stand out of the noise.
+    """Return the patterns (beam, exposure, pattern) in which the calibration's error exceeds the noise.
 
-    With a source much brighter than the calibration's, they are all that the residuals show.
+    They are the principal components of that error, after the design is projected out. With a source much brighter than
+    the calibration's they dominate the residuals, and would otherwise be counted a second time, as noise.
     """
     basis = np.linalg.qr(weighted(axes, residuals.design)).Q
     errors, residual = weighted(axes, residuals.calibration), weighted(axes, residuals.residual[..., None])[:, 0]

@@ -1,6 +1,6 @@
-"""What people want to know of a Stokes vector or a Mueller matrix, as draws (..., part, draw).
+"""The quantities that follow from a Stokes vector or a Mueller matrix, and the statistics of their draws.
 
-The parts vary with both errors, with the calibration's alone, and with the noise alone.
+Draws end in (part, draw), as the package's docstring explains. Angles are in radians.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from .results import QUANTITIES, STATISTICS, MeasuredQuantity
 
 
 class Derived(NamedTuple):
-    """Quantities by name. One that is left out cannot be had."""
+    """The draws of each quantity that can be determined, whether they are physically possible, and the warnings."""
 
     draws: dict[str, Array]
     physical: bool
@@ -28,10 +28,12 @@ def _norm(vector: Array) -> Array:
 
 
 def debiased_length(vector: Array) -> Array:
-    """Draws of the length of a vector (component, part, draw), which may be negative.
+    """Return draws of the length of a vector (component, part, draw), without the positive bias that noise causes.
 
-    Errors across a vector only ever lengthen it, so the lengths of its draws would never include 0. Each draw
-    here is instead the true length that its error would have turned into the measured one.
+    Errors across a vector only ever lengthen it, so the plain lengths of its draws would never include 0. With the
+    measured length m, and a draw's errors e∥ along the vector and e⊥ across it, each draw is instead √max(m² - e⊥², 0)
+    + e∥. For symmetric errors that is distributed as the true lengths that could have been measured as m. It may be
+    negative.
     """
     centre = vector.mean(axis=-1, keepdims=True)
     measured = np.linalg.norm(centre, axis=0)
@@ -42,14 +44,17 @@ def debiased_length(vector: Array) -> Array:
 
 
 def azimuth(q: Array, u: Array) -> Array:
-    """½ atan2(U, Q), within π/2 of that of the mean: draws near the wrap stay together."""
+    """Return draws of ½ atan2(U, Q), unwrapped to within π/2 of the azimuth of the mean."""
     mean_q, mean_u = q[0].mean(), u[0].mean()
     from_mean = np.arctan2(u * mean_q - q * mean_u, q * mean_q + u * mean_u)
     return np.asarray((np.arctan2(mean_u, mean_q) + from_mean) / 2)
 
 
 def ellipticity(vector: Array) -> Array:
-    """The ellipticity angle of (Q, U, V), which has the sign of V. Draws pass smoothly through ±π/4."""
+    """Return draws of the ellipticity angle ½ atan(V / √(Q² + U²)), from vectors (Q, U, V).
+
+    If the sign of V is certain, the debiased linear part is used, so that draws pass smoothly through ±π/4.
+    """
     sign = np.copysign(1, vector[2, 0].mean())
     if (sign * vector[2, 0] <= 0).any():  # V may be 0, so the state is not surely near a pole
         return np.asarray(np.arctan2(vector[2], _norm(vector[:2])) / 2)
@@ -57,12 +62,13 @@ def ellipticity(vector: Array) -> Array:
 
 
 def _exceeds(draws: Array, limit: float) -> bool:
-    """Whether a quantity is beyond a limit by more than its errors explain."""
+    """Return whether a quantity exceeds a limit by more than its errors explain, which is about 3.7 sd."""
     mean, quantile = draws[0].mean(), np.quantile(draws[0], thresholds.UNPHYSICAL_QUANTILE)
     return bool(mean > limit + 1e-9 and quantile - thresholds.TAIL_EXTRAPOLATION * (mean - quantile) > limit)
 
 
 def _no_light(intensity: Array) -> list[str]:
+    """Return a warning if the intensity is too close to 0 for anything to be divided by it."""
     if (intensity[0] <= 0).mean() > thresholds.UNPHYSICAL_QUANTILE or intensity[
         0
     ].mean() < thresholds.MIN_INTENSITY_SNR * intensity[0].std():
@@ -74,7 +80,11 @@ def _no_light(intensity: Array) -> list[str]:
 
 
 def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
-    """From Stokes vectors (4, part, draw), of which some parameters may not be known."""
+    """Derive the normalised vector, the degrees of polarisation and the ellipse from Stokes vectors (4, part, draw).
+
+    The degrees are the debiased lengths of (Q, U, V) / I, (Q, U) / I and V / I. A quantity is left out if it needs a
+    Stokes parameter that is not `known`.
+    """
     draws = {"stokes": stokes}
     if warnings := _no_light(stokes[0]):
         return Derived(draws, True, warnings)
@@ -96,7 +106,11 @@ def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
 
 
 def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
-    """From flattened Mueller matrices (16, part, draw) in the readings' unit, and draws of the gain."""
+    """Derive a sample's properties from flattened Mueller matrices (16, part, draw) in the readings' unit.
+
+    The transmission is m00 / gain, and the diattenuation vector is (m01, m02, m03) / m00. Retardance and depolarisation
+    come from the Lu–Chipman decomposition, which needs all 16 entries to be `known`.
+    """
     gains = np.stack(np.broadcast_arrays(gain, gain, gain.mean())).reshape(3, -1)
     draws = {"transmission": matrix[0] / gains}
     if warnings := _no_light(matrix[0]):
@@ -127,7 +141,11 @@ def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:
 
 
 def _unphysical(mueller: Array, known: NDArray[np.bool_]) -> str:
-    """What is wrong with the matrix, if anything."""
+    """Say why a normalised matrix is significantly unphysical, or return an empty string.
+
+    A complete matrix must have no negative eigenvalue in Cloude's coherency matrix. Of an incomplete one, only the
+    range ±1 of each entry can be checked.
+    """
     if not known.all():
         beyond = [(i, j) for i, j in np.argwhere(known) if _exceeds(np.abs(mueller[i, j]), 1)]
         return f"m{beyond[0][0]}{beyond[0][1]} is beyond ±1" if beyond else ""
@@ -147,6 +165,7 @@ def _unphysical(mueller: Array, known: NDArray[np.bool_]) -> str:
 
 
 def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[str]]:
+    """Return draws of the depolarisation, the retardance and its axis, and warnings where they are undefined."""
     diattenuation = _norm(mueller[0, 1:])
     if (diattenuation[0] >= 1).mean() > thresholds.SINGULAR_FRACTION or diattenuation[0].mean() > 1 - 1e-9:
         return {}, [
@@ -180,7 +199,10 @@ def _retarder_and_depolarizer(mueller: Array) -> tuple[dict[str, Array], list[st
 
 
 def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> dict[str, Array]:
-    """Every variable of one wavelength, from draws (..., part, draw). What has no draws, or is not `known`, is NaN."""
+    """Summarise the draws (..., part, draw) of every quantity, as the variables of one wavelength.
+
+    A quantity that has no draws is NaN, and so is an entry that is not `known`.
+    """
     result: dict[str, Array] = {}
     for name, quantity in QUANTITIES[kind].items():
         values = np.full((len(STATISTICS), *quantity.shape), np.nan)
@@ -201,7 +223,10 @@ def statistics(kind: str, draws: dict[str, Array], known: NDArray[np.bool_]) -> 
 
 
 def _summary(draws: Array, quantity: MeasuredQuantity) -> Array:
-    """In the order of `STATISTICS`."""
+    """Return the mean, the sd and its two parts, and the central interval, in the order of `STATISTICS`.
+
+    The mean and interval are clipped to the physical limits, unless the mean is `UNCLIPPED_SD` beyond them.
+    """
     means = draws.mean(axis=-1)
     errors = draws - means[..., None]
     ordered = np.sort(draws[..., 0, :])

@@ -1,4 +1,4 @@
-"""The form of a measurement: its quantities, and the Dataset that holds them."""
+"""The result of a measurement: its quantities, its Dataset, and its stored forms as a Zarr store and a CSV table."""
 
 import csv
 import io
@@ -27,7 +27,7 @@ STATISTICS = {
     "low": "_low",
     "high": "_high",
 }
-"""What is told of each quantity, and how its variable's name ends. `low` to `high` is the central 94 % interval."""
+"""The statistics of each quantity, and their variables' suffixes. `low` to `high` is the central 94 % interval."""
 
 VECTOR, MATRIX = ("component",), ("stokes_out", "stokes_in")
 COVARIANCE = (*MATRIX, "other_out", "other_in")
@@ -35,7 +35,7 @@ COVARIANCE = (*MATRIX, "other_out", "other_in")
 
 @dataclass(frozen=True)
 class MeasuredQuantity:
-    """Something that is measured. No light or sample has it beyond its `limits`."""
+    """The declaration of a reported quantity, with its dimensions and its physical `limits`."""
 
     label: str
     dims: tuple[str, ...] = ()
@@ -48,6 +48,7 @@ class MeasuredQuantity:
 
 
 def _axis(prefix: str, label: str) -> dict[str, MeasuredQuantity]:
+    """Declare the azimuth and the ellipticity angle of a polarisation state."""
     return {
         f"{prefix}azimuth": MeasuredQuantity(f"{label}azimuth".capitalize(), is_angle=True),
         f"{prefix}ellipticity": MeasuredQuantity(
@@ -75,11 +76,11 @@ QUANTITIES = {
         "depolarization": MeasuredQuantity("Depolarisation", limits=(0, 1)),
     },
 }
-"""By the kind of measurement."""
+"""The quantities that each kind of measurement reports."""
 
 
 def as_dataset(kind: str, results: list[dict[str, Any]], attrs: dict[str, Any]) -> xr.Dataset:
-    """Gather results, one for each wavelength, that map the names of variables to their values."""
+    """Build a measurement's Dataset from `results`, which hold the values of the variables at each wavelength."""
 
     def variable(name: str, dims: tuple[str, ...] = (), dtype: type = float, **own: str) -> xr.Variable:
         values: np.ndarray = np.array([result[name] for result in results], dtype=dtype)
@@ -104,7 +105,7 @@ def as_dataset(kind: str, results: list[dict[str, Any]], attrs: dict[str, Any]) 
 
 
 def as_json(measurement: xr.Dataset) -> dict[str, Any]:
-    """What `corsair measure --json` prints. What is NaN in the Dataset is None."""
+    """Return what `corsair measure --json` prints, with None in place of NaN."""
     columns = {str(name): _listed(variable.values) for name, variable in measurement.variables.items()}
     results = [
         {
@@ -123,6 +124,7 @@ def as_json(measurement: xr.Dataset) -> dict[str, Any]:
 
 
 def _listed(values: np.ndarray) -> Any:
+    """Convert an array to nested lists, with None in place of non-finite numbers."""
     if values.dtype.kind != "f":
         return values.tolist()
     listed = values.astype(object)
@@ -138,7 +140,7 @@ _BETWEEN_LINES = " | "
 
 
 class _Column(NamedTuple):
-    """A column of numbers: one entry of a variable, times a factor."""
+    """A numeric column of the CSV table, which holds one entry of a variable times a factor that converts its unit."""
 
     title: str
     variable: str
@@ -147,6 +149,7 @@ class _Column(NamedTuple):
 
 
 def _columns(kind: str) -> Iterator[_Column]:
+    """Yield the table's numeric columns for a kind of measurement, with angles in degrees."""
     for name, quantity in QUANTITIES[kind].items():
         unit, factor = ("_deg", 180 / np.pi) if quantity.is_angle else ("", 1.0)
         for entry in np.ndindex(quantity.shape):
@@ -167,6 +170,7 @@ def check_target(output: StrPath, inputs: Sequence[object], *, overwrite: bool) 
 
 
 def save_measurement(measurement: xr.Dataset, output: StrPath, *, overwrite: bool) -> None:
+    """Write a measurement as a CSV table if the name ends in .csv, and otherwise as a Zarr store."""
     if not _is_table(output):
         save_zarr(measurement, output, overwrite=overwrite)
         return
@@ -175,6 +179,8 @@ def save_measurement(measurement: xr.Dataset, output: StrPath, *, overwrite: boo
 
 
 def _write_table(measurement: xr.Dataset, path: Path) -> None:
+    """Write one row for each wavelength. The covariance of a Mueller matrix is stored as correlations."""
+
     def cells(numbers: Iterable[float]) -> list[str]:
         return [f"{number:.12g}" if np.isfinite(number) else "" for number in numbers]
 
@@ -202,7 +208,7 @@ def _write_table(measurement: xr.Dataset, path: Path) -> None:
 
 
 def is_measurement_table(path: StrPath) -> bool:
-    """Whether a file is a table that `measure` wrote, also after a spreadsheet has saved it again."""
+    """Return whether a file is a table that `measure` wrote, even if a spreadsheet has since saved it again."""
     data = read_bytes(path)
     return any(FORMAT.encode(codec) in data for codec in ("ascii", "utf-16-le", "utf-32-le"))
 
@@ -219,6 +225,18 @@ def open_measurement(source: MeasurementSource) -> xr.Dataset:
     -------
     xarray.Dataset
         As `measure` returned it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> angle = np.arange(0, 180, 11.25)
+    >>> intensity = 500 + 100 * np.sin(np.radians(2 * angle)) + np.random.default_rng(0).normal(0, 0.1, 16)
+    >>> readings = {"pol_wp_deg": angle, "intensity": intensity}
+    >>> quarter_wave = {"pol_retardance": np.pi / 2, "pol_offset": 0.0}
+    >>> _ = corsair.measure(readings, quarter_wave, "light.csv")
+    >>> round(corsair.open_measurement("light.csv")["docp"].item(), 2)
+    0.2
     """
     if isinstance(source, xr.Dataset):
         checked = check_format(source, FORMAT, "This Dataset")
@@ -237,6 +255,7 @@ def open_measurement(source: MeasurementSource) -> xr.Dataset:
 
 
 def _read_table(text: str, source: StrPath) -> xr.Dataset:
+    """Parse a measurement's table, with whichever delimiter a spreadsheet may have given it."""
     header = next((line for line in text.split("\n") if "wavelength_nm" in line), "")
     lines = io.StringIO(text[text.index(header) :])
     titles, *rows = csv.reader(lines, delimiter=max(",;\t|", key=header.count), skipinitialspace=True)
@@ -252,15 +271,17 @@ def _read_table(text: str, source: StrPath) -> xr.Dataset:
     try:
         provenance = dict(json.loads(max(record.get("provenance", "") for record in records)))
     except (ValueError, TypeError):
-        provenance = {}  # the numbers stand without it
+        provenance = {}  # the numbers are usable without it
     return as_dataset(kind, results, provenance)
 
 
 def _number(cell: str) -> float:
+    """Parse a cell that may have a decimal comma or a typographic minus sign. An empty one is NaN."""
     return float(cell.replace(",", ".").replace("−", "-") or "nan")
 
 
 def _result(record: dict[str, str], kind: str) -> dict[str, Any]:
+    """Convert one row of the table back to the variables of its wavelength."""
     result: dict[str, Any] = {
         "wavelength_nm": _number(record["wavelength_nm"]),
         "physical": record["physical"] == "yes",

@@ -1,4 +1,4 @@
-"""The readings at one wavelength, as beams and exposures."""
+"""Sorting a measurement's readings into one series of exposures for each wavelength."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,7 @@ from . import thresholds
 
 @dataclass(frozen=True)
 class Series:
-    """Exposures in order of time. Readings with no move between them are averaged into one.
+    """The exposures at one wavelength, in order of time. Readings with no move between them are averaged into one.
 
     Unlike a calibration's exposures, these may be constant or hold no light: the light may be unpolarised, and
     the sample a polariser.
@@ -31,13 +31,13 @@ class Series:
     Attributes
     ----------
     angles
-        (beam, exposure, 4). The first beam is the one whose analyser is nearer to 0.
+        The angles (beam, exposure, 4) in radians. The first beam is the one whose analyser is nearer to 0.
     readings
-        (beam, exposure).
+        The mean reading (beam, exposure) of each exposure's repeats.
     repeats, row
-        (exposure): how many readings were averaged, and what messages call the first.
+        For each exposure, how many readings were averaged, and the number by which messages refer to the first.
     sweep, rate
-        (exposure): as in `Measurements`.
+        For each exposure, the angle through which the polarimeter's plate turned, and its rate in rad/s.
     source, monitor
         A monitor's reading of each exposure over its mean, and that mean. Without one, 1 and NaN.
     repeatability
@@ -65,26 +65,28 @@ class Series:
 
     @cached_property
     def moving(self) -> NDArray[np.bool_]:
-        """Which of the four elements turn between exposures."""
+        """A mask (4,) that is true for the elements that turn between exposures."""
         return moving_elements(self.angles[0])
 
     def settings(self, element: int) -> Indices:
-        """For each exposure, how often an element has moved before it."""
+        """Return for each exposure how often an element has moved before it. Equal numbers share one angle error."""
         return np.cumsum(_moves(self.angles[..., element, None])) - 1
 
 
 def _moves(angles: Array) -> NDArray[np.bool_]:
-    """Whether anything moved before each exposure, for angles (beam, exposure, element)."""
+    """Return whether any element moved just before each exposure, from angles (beam, exposure, element)."""
     placed = np.where(np.isnan(angles), 1e9, angles)  # to take an element out is to move it
     return np.append(True, (np.abs(np.diff(placed, axis=1)) > thresholds.UNMOVED_ANGLE).any(axis=(0, 2)))
 
 
 def split_series(table: Measurements) -> list[Series]:
-    """One series for each wavelength, in rising order."""
+    """Split the readings into one series for each wavelength, in rising order."""
     return [_series(table, wavelength_nm, index) for wavelength_nm, index in by_wavelength(table)]
 
 
 def _series(table: Measurements, wavelength_nm: float, index: Indices) -> Series:
+    """Check the readings at `index` for saturation, pair their beams, and average consecutive repeats."""
+
     def refusal(wrong: Indices, _cause: str) -> InputError:
         return InputError(
             f"{name_rows(table.row[wrong]).capitalize()} share a step, but are not two beams that differ in "

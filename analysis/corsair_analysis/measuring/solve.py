@@ -1,4 +1,10 @@
-"""From a series to draws of what it measures, which is linear in the light: Eq. 4, with weights."""
+"""Solving a series for its Stokes vector or Mueller matrix, by weighted least squares (Eq. 4, with weights).
+
+The signal is linear in the unknowns: y = A x + noise. The estimator G = (Aᵀ C⁻¹ A)⁻¹ Aᵀ C⁻¹, called `gain` here, is
+built once, from the posterior mean's design A and the noise covariance C. Each draw d of the calibration then gives x_d
+= (G A_d)⁻¹ G y_d, to which a draw of the noise is added. The few draws that are always solved in full are called
+*probes*.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +25,11 @@ _STEP = 1e-6
 
 
 class Determinacy(NamedTuple):
-    """`seen` and `blind` are orthonormal columns (unknown, direction). If none is blind, `seen` is the identity."""
+    """Which unknowns the states determine.
+
+    `observable` and `null_space` are orthonormal columns (unknown, direction) that together span all unknowns. If the
+    null space is empty, `observable` is the identity. `known` marks the unknowns that can be reported.
+    """
 
     observable: Array
     null_space: Array
@@ -28,7 +38,7 @@ class Determinacy(NamedTuple):
 
 
 class LinearSolution(NamedTuple):
-    """`draws` is (unknown, part, draw). The parts vary with both errors, the calibration's, and the noise's."""
+    """The draws (unknown, part, draw) of the solution, and the intermediate results that the diagnostics need."""
 
     draws: Array
     determinacy: Determinacy
@@ -37,7 +47,10 @@ class LinearSolution(NamedTuple):
 
 
 class _Designs(NamedTuple):
-    """Each is (..., beam, exposure, unknown): of the mean draw, its slopes with the moving angles, and of probes."""
+    """Design matrices (..., beam, exposure, unknown).
+
+    They are that of the posterior mean, its derivative by the angle of each moving element, and those of the probes.
+    """
 
     typical: Array
     slopes: dict[int, Array]
@@ -45,7 +58,7 @@ class _Designs(NamedTuple):
 
 
 def _designs(instrument: CalibratedInstrument, series: Series, mueller: bool, probes: Indices) -> _Designs:
-    """All in one pass through the optics."""
+    """Compute all three kinds of design matrix in one pass through the optics."""
     elements = [int(element) for element in np.flatnonzero(series.moving) if mueller or element >= 2]
     cases = instrument.take(probes, typical=1 + len(elements))
     turns = np.zeros((cases.count, 4))
@@ -57,10 +70,10 @@ def _designs(instrument: CalibratedInstrument, series: Series, mueller: bool, pr
 
 @dataclass(frozen=True)
 class _System:
-    """The linear equations of every draw.
+    """The linear equations of every draw of the calibration, in the observable directions.
 
-    What the states do not determine (`known.blind`) is drawn from all that light could be, as `unseen`
-    (draw, direction), and so adds to the calibration's error whatever it can leak into the rest.
+    The components in the null space cannot be measured. `null_draws` (draw, direction) gives them values that are
+    uniform within ±I, so that whatever they leak into the other directions becomes part of the calibration's error.
     """
 
     instrument: CalibratedInstrument
@@ -70,7 +83,7 @@ class _System:
     null_draws: Array
 
     def equations(self, index: Indices, design: Array | None = None) -> tuple[Array, Array]:
-        """The design (draw, reading, direction) and the light (draw, reading) of some draws."""
+        """Return the design (draw, reading, direction) and the signal (draw, reading) of the draws at `index`."""
         some = self.instrument.take(index)
         design = some.design(self.series, self.mueller) if design is None else design
         design = design.reshape(len(index), self.series.readings.size, -1)
@@ -83,11 +96,12 @@ class _System:
 
 
 def _solved(gain: Array, design: Array, light: Array) -> Array:
+    """Return (G A)⁻¹ G y, of shape (draw, direction), for each draw's design A and signal y."""
     return np.asarray(np.linalg.solve(gain @ design, (light @ gain.T)[..., None])[..., 0], dtype=float)
 
 
 def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed: int) -> LinearSolution:
-    """Draws of the Stokes vector, or of the flattened Mueller matrix times the gain."""
+    """Return draws of the Stokes vector, or of the flattened Mueller matrix times the gain, in the readings' unit."""
     # 1. Build the design matrices, and find which unknowns they determine.
     varying = sum(value.ndim for value in instrument.values.values())
     probes = np.linspace(0, instrument.count - 1, varying + thresholds.SPARE_PROBES).astype(int)
@@ -143,17 +157,21 @@ def solve(instrument: CalibratedInstrument, series: Series, mueller: bool, seed:
 
 
 def _noise_draws(fits: WeightedFits, count: int, seed: int) -> Array:
-    """Errors (unknown, draw). Neighbouring draws of a chain are alike, so they take different mixtures."""
+    """Draw the errors (unknown, draw) that the noise causes, from each mixture's multivariate Student-t distribution.
+
+    The mixtures are interleaved, because neighbouring draws of a Markov chain are correlated.
+    """
     student = student_draws(count, len(fits.gain), fits.dof, seed)
     errors = fits.offsets[:, None] + student @ fits.spread.swapaxes(1, 2)
     return errors.T.reshape(len(fits.gain), -1)[:, :count]
 
 
 def _mapped_shifts(system: _System, probes: Indices, probed: Array, noise_variance: Array) -> Array | None:
-    """How far each draw moves the result (direction, draw), or None if it must be solved to tell.
+    """Return how far each draw of the calibration moves the solution (direction, draw), by a linear map.
 
-    A good calibration is so narrow that the result is linear in its parameters. The probes give that map, and
-    check it.
+    A good calibration is so narrow that the solution is linear in its parameters. The map is fitted to the probes. If
+    it misses them by more than `LINEAR_MAP_TOLERANCE` of the total error, None is returned, and the caller must solve
+    every draw.
     """
     parameters = np.vstack([system.instrument.varying(), system.null_draws.T])
     parameters -= parameters.mean(axis=1, keepdims=True)
@@ -169,7 +187,12 @@ def _mapped_shifts(system: _System, probes: Indices, probed: Array, noise_varian
 
 
 def determinacy(design: Array, probed: Array, instrument: CalibratedInstrument, series: Series) -> Determinacy:
-    """From the typical design (beam, exposure, unknown), and those of some draws. Refuses states that tell nothing."""
+    """Find which unknowns the states determine, from the mean design (beam, exposure, unknown) and those of the probes.
+
+    An eigenvector of Aᵀ A with eigenvalue λ is observable if its efficiency, √(λ / n) / mean(A₀) for n readings,
+    exceeds `MIN_DIRECTION_EFFICIENCY`, and λ is well above its scatter between the probes. Raises `InputError` if the
+    intensity is not determined, or if nothing else is.
+    """
     count = design.shape[-1]
     rows = design.reshape(-1, count)
     size = np.sqrt(len(rows)) * rows[:, 0].mean()
@@ -195,17 +218,23 @@ def determinacy(design: Array, probed: Array, instrument: CalibratedInstrument, 
 
 
 def _named(lost: NDArray[np.bool_]) -> str:
+    """List the undetermined Stokes parameters or Mueller entries for a message."""
     if len(lost) == 4:
         return "Stokes " + ", ".join(name for name, gone in zip("IQUV", lost, strict=True) if gone)
     return ", ".join(f"m{row}{column}" for row, column in np.argwhere(lost.reshape(4, 4)))
 
 
 def _distinct(angles: Array) -> int:
+    """Count the distinct angles, or rows of angles, modulo π."""
     return len(np.unique(np.round(half_turn(angles) / SAME_ANGLE), axis=0))
 
 
 def _causes(typical: CalibratedInstrument, series: Series, lost: NDArray[np.bool_]) -> list[str]:
-    """A plate that is blind to V explains its row or column. Any other loss is the angles'."""
+    """Say why some unknowns are undetermined.
+
+    A plate that is out, or is a half or whole wave, explains the row or column of V. Any other loss is put down to the
+    choice of angles.
+    """
     causes, is_light = [], len(lost) == 4
     unexplained = lost.reshape(4, -1).copy()
     plates = [("pol", "polarimeter", "sees", unexplained[3]), ("cu", "calibration unit", "makes", unexplained[:, -1])]
@@ -234,7 +263,12 @@ def _causes(typical: CalibratedInstrument, series: Series, lost: NDArray[np.bool
 
 
 def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
-    """The second beam's gain over the design's, and the column (beam, exposure, 1) by which its error acts."""
+    """Fit the second beam's gain together with the unknowns, for a calibration that had only one beam.
+
+    Returns the factor on that beam's rows of `design`, found by Gauss–Newton steps in its logarithm. It comes with the
+    signal's normalised derivative (beam, exposure, 1) by it, through which the final fit includes its error. Raises
+    `InputError` if the gain cannot be told from polarisation.
+    """
     ratio, estimate = 1.0, _fit(design, light)
     for _ in range(thresholds.BEAM_RATIO_ITERATIONS):
         scaled = design * [[[1.0]], [[ratio]]]
@@ -245,7 +279,7 @@ def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
         ratio *= np.exp(np.clip(change, -thresholds.BEAM_RATIO_MAX_STEP, thresholds.BEAM_RATIO_MAX_STEP))
         if abs(change) < 1e-9:
             break
-    # The part of the column that no polarisation imitates must stand well out of the noise.
+    # The part of the gain's effect that is orthogonal to that of any polarisation must be well above the noise.
     axes = beam_axes(scaled @ estimate, flicker)
     white, effect = weighted(axes, scaled), weighted(axes, column)[:, 0]
     own = np.linalg.norm(effect - white @ _fit(white, effect))

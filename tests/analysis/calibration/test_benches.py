@@ -51,7 +51,7 @@ def test_charis_as_saved_with_two_half_wave_plates(fits):
     assert abs(degrees(fit, "pol_offset")) < 2
 
 
-def test_charis_offsets_that_imitate_each_other_are_fixed_with_a_note(fits):
+def test_charis_degenerate_offsets_are_fixed_with_a_note(fits):
     (fit,) = fits("charis_bin18.csv", cu=180)
     assert fit["converged"]
     assert degrees(fit, "cu_offset") == pytest.approx(-1.8, abs=0.05)

@@ -36,9 +36,9 @@ def test_an_extra_term(name, size, readings, recovers):
         curvature = -0.04
         table = replace(table, intensity=light + curvature * light**2, unit="electron")
         size = curvature * table.intensity.max()
-    # Leakage imitates a dark level, and ellipticity a turned polariser. They show only where those are known.
-    imitated = {"leakage": {"dark": {"fixed": 0}}, "ellipticity": {"cu_polarizer_offset": {"fixed_deg": 0}}}
-    known = imitated.get(name.partition("_")[2], {})
+    # Leakage is degenerate with the dark level, and ellipticity with the polariser's offset, so those are fixed.
+    degenerate = {"leakage": {"dark": {"fixed": 0}}, "ellipticity": {"cu_polarizer_offset": {"fixed_deg": 0}}}
+    known = degenerate.get(name.partition("_")[2], {})
     without, within = (calibrate(table, model={"parameters": known | extra}, draws=500) for extra in ({}, {name: {}}))
 
     (complaint,) = [warning for warning in summarize(without)["fits"][0]["warnings"] if "structured" in warning]

@@ -1,10 +1,10 @@
-"""Slips, half-wave plates, and benches that turn, flicker or lack an element."""
+"""Set-up errors, half-wave plates, and benches that turn, flicker or lack an element."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from calibration_benches import SLIPS, flicker, ordinary, photon_noise, slipped, table
+from calibration_benches import SETUP_ERRORS, flicker, ordinary, photon_noise, table, with_setup_error
 
 from corsair_analysis import calibrate, design_states, draws_at, optics, predictive_check
 from corsair_analysis.calibration.exposures import split_exposures
@@ -15,15 +15,15 @@ from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 STATES = random_states(60, np.random.default_rng(1))
 
 
-@pytest.mark.parametrize("slip", [slip for slip in SLIPS if slip != "far zero"])
-def test_a_slip_is_no_convergence_and_the_first_warning_names_it(slip, fit):
-    _, readings, nominals, words = slipped(slip, np.random.default_rng(SLIPS.index(slip)))
+@pytest.mark.parametrize("error", [error for error in SETUP_ERRORS if error != "far zero"])
+def test_a_setup_error_is_no_convergence_and_the_first_warning_names_it(error, fit):
+    _, readings, nominals, words = with_setup_error(error, np.random.default_rng(SETUP_ERRORS.index(error)))
     found = fit(readings, draws=100, **nominals)
     assert not found["converged"]
     assert words in found["warnings"][0]
 
 
-def test_a_slip_that_a_half_wave_plate_hides_is_noted(readings, fit):
+def test_a_setup_error_that_a_half_wave_plate_hides_is_noted(readings, fit):
     found = fit(replace(readings(np.add(STATES, [0, 0, 0, np.pi / 2]), pol_retardance=np.pi), angles=STATES), draws=300)
     assert "equally well if the analyser is crossed" in " ".join(found["notes"])
 
@@ -42,7 +42,7 @@ def test_a_half_wave_plate_on_a_bench_with_far_zeros_gets_honest_intervals(readi
     assert "cannot separate or pin down pol_offset" in found["said"]
 
 
-def test_a_mirror_that_both_nominal_values_allow_is_no_rival_but_is_announced(readings, fit, recovers):
+def test_a_reversal_of_v_that_both_nominal_values_allow_is_no_second_mode_but_is_announced(readings, fit, recovers):
     truth = {"cu_retardance": 2.6, "pol_retardance": 2.5}
     found = fit(readings(**truth), cu_retardance=np.pi, pol_retardance=np.pi, draws=500)
     recovers(found, truth)

@@ -43,7 +43,7 @@ def test_a_wide_posterior_far_from_a_bound_is_not_said_to_lie_against_it(reading
     assert "against" not in fit(readings(), model={"base": "paper", "parameters": prior}, draws=300)["said"]
 
 
-def test_parameters_that_imitate_each_other_are_named(readings, fit):
+def test_degenerate_parameters_are_named(readings, fit):
     model = {"base": "paper", "parameters": {"gain": {}}}
     found = fit(readings(STATES * [0, 1, 1, 0]), model=model, draws=300)
     assert "cannot separate or pin down gain, lamp_q, lamp_u." in found["said"]

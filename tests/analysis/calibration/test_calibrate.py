@@ -172,4 +172,4 @@ def test_knowing_the_jitter_shrinks_the_errors():
 
 def test_no_bench_in_the_whole_prior_gets_a_confident_wrong_answer():
     outcomes = whole_range(5)
-    assert {outcome for outcome, verdict in outcomes if verdict == "silent"} == {"right"}
+    assert {outcome for outcome, status in outcomes if status == "silent"} == {"right"}
