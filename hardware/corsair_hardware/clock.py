@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-SHORTEST_NAP_S = 0.002
+from . import thresholds
 
 
 class Clock:
@@ -17,7 +17,7 @@ class Clock:
     def __init__(self, speed: float = 1.0) -> None:
         self.speed = speed
         self._skipped_s = 0.0
-        self._owed_s = 0.0
+        self._deferred_sleep_s = 0.0
         self._lock = threading.Lock()
 
     def now(self) -> float:
@@ -36,10 +36,10 @@ class Clock:
             time.sleep(seconds)
             return
         end = self.now() + seconds
-        self._owed_s += seconds / self.speed
-        if self._owed_s >= SHORTEST_NAP_S:
-            nap, self._owed_s = self._owed_s, 0.0
-            time.sleep(nap)
+        self._deferred_sleep_s += seconds / self.speed
+        if self._deferred_sleep_s >= thresholds.SHORTEST_SLEEP_S:
+            sleep_s, self._deferred_sleep_s = self._deferred_sleep_s, 0.0
+            time.sleep(sleep_s)
         with self._lock:
             self._skipped_s += max(0.0, end - self.now())
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-FRAME_ATTEMPTS = 4
+from . import thresholds
 
 Result = TypeVar("Result")
 
@@ -75,7 +75,7 @@ class FrameRejected(Exception):
 
 
 def with_retakes(take: Callable[[], Result]) -> Result:
-    for _ in range(FRAME_ATTEMPTS):
+    for _ in range(thresholds.FRAME_ATTEMPTS):
         try:
             return take()
         except FrameRejected as retake:

@@ -23,13 +23,15 @@ def talk(rig, outside_serial):
         one = rig(pol_wp=model)
         line = outside_serial(one.pyusb_device("pol_wp"), 115200)
 
-        def say(*messages, wait_s=0.02):
+        def send_serial(*messages, wait_s=0.02):
             line.write_data(b"".join(messages))
             one.clock.sleep(wait_s)
             return list(outside.Unpacker(io.BytesIO(line.read_data(4096)), on_error="raise"))
 
-        say(outside.hw_no_flash_programming(**TO_UNIT), outside.mod_set_chanenablestate(**ON_CHANNEL, enable_state=1))
-        return say
+        send_serial(
+            outside.hw_no_flash_programming(**TO_UNIT), outside.mod_set_chanenablestate(**ON_CHANNEL, enable_state=1)
+        )
+        return send_serial
 
     return connect
 
@@ -38,7 +40,7 @@ def talk(rig, outside_serial):
 def test_every_byte_of_the_driver_is_what_the_outside_library_sends(rig, model):
     counts, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
     one = rig(scan=model)
-    heard = one.spy("scan", "hear")
+    heard = one.spy("scan", "on_serial_data")
     far = 1.1 * 2**30 // counts  # far enough for the counter to be zeroed
     one.move(scan=-22.5)
     one.move(scan=far)
@@ -76,23 +78,23 @@ def test_every_byte_of_the_driver_is_what_the_outside_library_sends(rig, model):
 
 @pytest.mark.parametrize("model", SCALES)
 def test_the_outside_library_drives_the_emulator(talk, model):
-    say = talk(model)
-    (info,) = say(outside.hw_req_info(**TO_UNIT))  # 90 bytes, so two FTDI packets
+    send_serial = talk(model)
+    (info,) = send_serial(outside.hw_req_info(**TO_UNIT))  # 90 bytes, so two FTDI packets
     assert (info.model_number.rstrip(b"\0"), info.nchs) == (model.upper().encode(), 1)
-    (homed,) = say(outside.mot_move_home(**ON_CHANNEL), wait_s=60)
+    (homed,) = send_serial(outside.mot_move_home(**ON_CHANNEL), wait_s=60)
     assert homed.msg == "mot_move_homed"
     status = outside.mot_req_dcstatusupdate if model == "kdc101" else outside.mot_req_statusupdate
-    (moving,) = say(
+    (moving,) = send_serial(
         outside.mot_move_absolute(**ON_CHANNEL, position=round(-900 * SCALES[model][0])), status(**ON_CHANNEL)
     )
     assert moving.homed and (moving.moving_forward or moving.moving_reverse)
-    (done,) = say(wait_s=200)
+    (done,) = send_serial(wait_s=200)
     assert (done.msg, done.position, done.moving_forward) == (
         "mot_move_completed",
         round(-900 * SCALES[model][0]),
         False,
     )
-    (fault,) = say(outside.mod_identify(**ON_CHANNEL))
+    (fault,) = send_serial(outside.mod_identify(**ON_CHANNEL))
     assert (fault.msg, fault.msg_ident) == ("hw_richresponse", 0x0223)
 
 
@@ -139,9 +141,9 @@ def test_the_serial_line_is_set_up_as_pyftdi_does_it(rig, outside_serial, part, 
 
 
 def test_the_emulator_falls_silent_without_the_keep_alive(talk):
-    say, ask = talk("kdc101"), outside.mot_req_dcstatusupdate(**ON_CHANNEL)
-    assert sum(len(say(ask)) for _ in range(60)) == 50
-    assert len(say(outside.mot_ack_dcstatusupdate(**TO_UNIT), ask)) == 1
+    send_serial, ask = talk("kdc101"), outside.mot_req_dcstatusupdate(**ON_CHANNEL)
+    assert sum(len(send_serial(ask)) for _ in range(60)) == 50
+    assert len(send_serial(outside.mot_ack_dcstatusupdate(**TO_UNIT), ask)) == 1
 
 
 def test_updates_left_running_by_another_program_do_no_harm(rig, outside_serial):
@@ -205,7 +207,7 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
     _, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
     one = rig(pol_wp=model)
     one.move(pol_wp=0)
-    stage, heard = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "hear")
+    stage, heard = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "on_serial_data")
     stage.start_turning(math.radians(7))
     stage.read_turning()
     stage.stop()
@@ -227,10 +229,10 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
 @pytest.mark.parametrize(("direction", "sign"), [(1, 1), (2, -1)])
 def test_the_outside_library_turns_the_emulator(talk, direction, sign):
     counts = SCALES["k10cr1"][0]
-    say = talk("k10cr1")
-    say(outside.mot_move_velocity(**ON_CHANNEL, direction=direction), wait_s=100)
-    (turning,) = say(outside.mot_req_statusupdate(**ON_CHANNEL))
-    (stopped,) = say(outside.mot_move_stop(**ON_CHANNEL, stop_mode=2), wait_s=2)
+    send_serial = talk("k10cr1")
+    send_serial(outside.mot_move_velocity(**ON_CHANNEL, direction=direction), wait_s=100)
+    (turning,) = send_serial(outside.mot_req_statusupdate(**ON_CHANNEL))
+    (stopped,) = send_serial(outside.mot_move_stop(**ON_CHANNEL, stop_mode=2), wait_s=2)
     # It wakes at 10°/s and 10°/s², so each ramp takes 1 s and 5°.
     assert turning.position / counts == pytest.approx(sign * 995, abs=1)
     assert stopped.msg == "mot_move_stopped"

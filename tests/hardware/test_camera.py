@@ -86,7 +86,7 @@ def test_a_busy_camera_is_asked_again_but_not_for_ever(rig):
     one = rig()
     one.devices.connect()
     camera = one.bench.devices["detector"]
-    obey, refusals = camera._obey, [3]
+    obey, refusals = camera._handle, [3]
 
     def busy(request):
         refusals[0] -= 1
@@ -94,7 +94,7 @@ def test_a_busy_camera_is_asked_again_but_not_for_ever(rig):
             raise RegisterError(u3v.BUSY)
         return obey(request)
 
-    camera._obey = busy
+    camera._handle = busy
     assert one.devices.expose(0.1).pixels.min() > 100
     refusals[0] = 10**9
     with pytest.raises(DeviceTimeout):

@@ -88,7 +88,7 @@ def test_what_tick_raises_stops_the_motors_and_the_next_move_works(rig):
 def test_when_one_stage_fails_the_others_stop_and_keep_their_home(rig):
     one = rig(cu_lp=("k10cr1", {"velocity_deg_s": 0.1}), cu_wp="kdc101")
     one.devices.home()
-    heard = one.spy("cu_lp", "hear")
+    heard = one.spy("cu_lp", "on_serial_data")
     one.inject("cu_wp", "unplug", duration_s=1000)
     with pytest.raises(DeviceMissing, match="cu_wp"):
         one.move(cu_lp=80, cu_wp=80)
@@ -101,7 +101,7 @@ def test_when_one_stage_fails_the_others_stop_and_keep_their_home(rig):
 def test_a_motor_that_never_arrives_has_a_deadline(rig):
     one = rig(pol_wp="kdc101")
     one.devices.home()
-    one.bench.devices["pol_wp"].hear(bytes.fromhex("13040e00d001 0100") + bytes(12))  # velocity 0
+    one.bench.devices["pol_wp"].on_serial_data(bytes.fromhex("13040e00d001 0100") + bytes(12))  # velocity 0
     with pytest.raises(DeviceTimeout, match="pol_wp: is still moving after 9 s"):
         one.move(pol_wp=25)
 

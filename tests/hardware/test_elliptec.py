@@ -17,7 +17,7 @@ def test_replies_of_a_real_unit():
 
 def test_the_outside_package_sends_our_commands_and_drives_the_emulator(rig, outside_serial, monkeypatch):
     ours, theirs = rig(pol_wp="ell2"), rig(pol_wp="ell2")
-    our_commands, their_commands = ours.spy("pol_wp", "hear"), theirs.spy("pol_wp", "hear")
+    our_commands, their_commands = ours.spy("pol_wp", "on_serial_data"), theirs.spy("pol_wp", "on_serial_data")
     line = outside_serial(theirs.pyusb_device("pol_wp"), 9600)
 
     class Serial:
@@ -41,7 +41,7 @@ def test_the_outside_package_sends_our_commands_and_drives_the_emulator(rig, out
 def test_three_units_share_a_bus_and_only_the_stuck_one_moves_twice(rig):
     one = rig(cu_lp="ell0", cu_wp="ell1", pol_wp="ell2")
     one.devices.home()
-    heard = one.spy("cu_wp", "hear")
+    heard = one.spy("cu_wp", "on_serial_data")
     one.inject("cu_wp", "mechanical_timeout")
     angles = {"cu_lp": 10, "cu_wp": 80, "pol_wp": -30}
     one.move(**angles)

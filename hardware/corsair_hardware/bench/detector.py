@@ -5,29 +5,27 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 
+from .. import thresholds
 from ..drivers import find_driver
 from ..errors import DeviceError, Result, SettingError, closing_on_failure, with_retakes
 from ..interfaces import CuttableDetector, Detector, Frame, Host, TickingDetector, TriggeredDetector
 from ..settings.devices import DetectorSettings
-from .motors import TICK_S, Tick
+from .motors import Tick
 
 NAME = "detector"
-# The end of an exposure is left to the driver, so that it still notices a frame that comes too soon.
-LAST_SHARE, LAST_STRETCH_S = 0.02, 2.0
-CLEARING_S = 3.0  # for the read-out of a frame that could not be cut
 
 Watch = Callable[[float], None]
 """Called during an exposure with the seconds that are left of it. Whatever it raises ends the exposure."""
 
 
-class _GivenUp(BaseException):
+class _WatchRaised(BaseException):
     """Carries what a `Watch` raised through a driver, so that it is not taken for that driver's failure."""
 
     def __init__(self, reason: Exception) -> None:
         self.reason = reason
 
 
-class _InOneStep:
+class _UntriggeredAdapter:
     """A `TriggeredDetector` made of a detector that can only `expose`. All of it happens in `collect`."""
 
     global_shutter = False
@@ -50,7 +48,7 @@ class _InOneStep:
 class DetectorControl:
     """The detector opens at its first use, and again after each failure."""
 
-    _steps: TriggeredDetector
+    _triggered: TriggeredDetector
 
     def __init__(self, settings: DetectorSettings, host: Host) -> None:
         self._settings, self._host = settings, host
@@ -66,12 +64,14 @@ class DetectorControl:
             with self._guard():
                 detector: Detector = self._driver(NAME, self._settings, self._host)
             self._detector = detector
-            self._steps = detector if isinstance(detector, TriggeredDetector) else _InOneStep(detector, self._tick)
+            self._triggered = (
+                detector if isinstance(detector, TriggeredDetector) else _UntriggeredAdapter(detector, self._tick)
+            )
         return self._detector
 
     @property
     def global_shutter(self) -> bool:
-        return self._steps.global_shutter
+        return self._triggered.global_shutter
 
     def check(self, exposure_s: float) -> None:
         shortest, longest = self.detector.exposure_range_s
@@ -86,19 +86,19 @@ class DetectorControl:
         self.check(exposure_s)
         self._exposure_s = exposure_s
         with self._guard():
-            self._steps.arm(exposure_s)
+            self._triggered.arm(exposure_s)
 
     @contextmanager
     def exposing(self, watch: Watch) -> Iterator[float]:
         """Trigger an exposure, and yield when it ends. It is cut if anything is raised before it is collected."""
         with self._guard():
-            ends_at = self._steps.trigger()
+            ends_at = self._triggered.trigger()
         self._watch, self._ends_at = watch, max(ends_at, self._host.clock.now() + self._exposure_s)
         try:
             yield ends_at
-        except _GivenUp as given_up:
+        except _WatchRaised as raised:
             self._cut()
-            raise given_up.reason from None
+            raise raised.reason from None
         except BaseException:
             self._cut()
             raise
@@ -108,11 +108,15 @@ class DetectorControl:
         self._sleep_until(until, self._tick)
 
     def collect(self) -> Frame:
-        if not isinstance(self._steps, _InOneStep):
-            self.wait(self._ends_at - TICK_S - min(LAST_SHARE * self._exposure_s, LAST_STRETCH_S))
+        if not isinstance(self._triggered, _UntriggeredAdapter):
+            self.wait(
+                self._ends_at
+                - thresholds.TICK_S
+                - min(thresholds.COLLECT_EARLY_FRACTION * self._exposure_s, thresholds.COLLECT_EARLY_MAX_S)
+            )
         try:
             with self._guard():
-                frame = self._steps.collect()
+                frame = self._triggered.collect()
         except Exception:  # the driver has lost the frame, and knows it
             self._ends_at = -math.inf
             raise
@@ -142,7 +146,7 @@ class DetectorControl:
     def _cut(self) -> None:
         if self._ends_at == -math.inf:
             return
-        self._free_at = self._ends_at + CLEARING_S
+        self._free_at = self._ends_at + thresholds.ABANDONED_READOUT_S
         with suppress(DeviceError), self._guard():  # a fault that lasts shows at its next use
             if isinstance(self._detector, CuttableDetector) and self._detector.cut():
                 self._free_at = -math.inf
@@ -151,13 +155,13 @@ class DetectorControl:
         try:
             self._watch(self._ends_at - self._host.clock.now())
         except Exception as reason:
-            raise _GivenUp(reason) from None
+            raise _WatchRaised(reason) from None
 
     def _sleep_until(self, until: float, tick: Tick) -> None:
         clock = self._host.clock
         while (left_s := until - clock.now()) > 0:
             tick()
-            clock.sleep(min(left_s, TICK_S * clock.speed))
+            clock.sleep(min(left_s, thresholds.TICK_S * clock.speed))
 
     def _guard(self) -> AbstractContextManager[None]:
         return closing_on_failure(NAME, self.close)

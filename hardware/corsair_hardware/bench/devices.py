@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from .. import thresholds
 from ..axis import Axis
 from ..clock import Clock
 from ..errors import SettingError
@@ -15,8 +16,6 @@ from ..settings.light import Light, Slits
 from .detector import DetectorControl, Watch
 from .motors import Motors, Tick
 from .turning import PLATE, Cadence, TurningLimits, TurningPlate
-
-SHUTTER_MARGIN_S = 0.002  # for a camera that starts a little after it has taken its trigger
 
 Operator = Callable[[str], None]
 DialListener = Callable[[str, float], None]
@@ -55,8 +54,8 @@ class Devices:
         self._turned_by_hand = turned_by_hand
         self._axes = {name: Axis.of(name, settings) for name, settings in stages.items()}
         self._motors = Motors(stages, host)
-        self._imager = DetectorControl(detector, host)
-        self._plate = TurningPlate(self._motors, self._imager, host.clock)
+        self._detector = DetectorControl(detector, host)
+        self._plate = TurningPlate(self._motors, self._detector, host.clock)
         self._dials: dict[str, float] = {}  # of hand-turned stages, as last confirmed
 
     def __enter__(self) -> Self:
@@ -76,7 +75,7 @@ class Devices:
     @property
     def detector(self) -> Detector:
         """The open detector, for its `shape`, `dtype` and `exposure_range_s`."""
-        return self._imager.detector
+        return self._detector.detector
 
     def home(self, tick: Tick = lambda: None) -> None:
         """Home all motors at once."""
@@ -97,7 +96,7 @@ class Devices:
         tick
             Called at least every 0.2 s of waiting. Whatever it raises stops the motors and is passed on.
         """
-        angles = self._checked(angles, light)
+        angles = self._checked_angles(angles, light)
         if self._plate.is_turning:
             self._plate.halt()
         dials = self._turn_by_hand(angles, light)
@@ -107,8 +106,8 @@ class Devices:
     def expose(self, exposure_s: float) -> Frame:
         """Take one frame, which begins after this call does."""
         self._plate.halt()
-        self._imager.await_free(lambda: None)
-        return self._imager.with_retakes(lambda: self._imager.expose(exposure_s))
+        self._detector.await_free(lambda: None)
+        return self._detector.with_retakes(lambda: self._detector.expose(exposure_s))
 
     def take(
         self,
@@ -128,17 +127,19 @@ class Devices:
 
         def attempt() -> Shot:
             readback = self.move(angles, light, tick)
-            self._imager.await_free(tick)
-            self._imager.arm(exposure_s)
-            with self._imager.exposing(watch) as ends_at:
-                if then and self._imager.global_shutter:
-                    onward = {name: angle for name, angle in self._checked(then, None).items() if name in angles}
-                    self._imager.wait(ends_at + SHUTTER_MARGIN_S)
-                    self._motors.set_off(self._motors.targets(onward, tick))
-                return Shot(self._imager.collect(), readback)
+            self._detector.await_free(tick)
+            self._detector.arm(exposure_s)
+            with self._detector.exposing(watch) as ends_at:
+                if then and self._detector.global_shutter:
+                    next_angles = {
+                        name: angle for name, angle in self._checked_angles(then, None).items() if name in angles
+                    }
+                    self._detector.wait(ends_at + thresholds.SHUTTER_MARGIN_S)
+                    self._motors.start_moves(self._motors.targets(next_angles, tick))
+                return Shot(self._detector.collect(), readback)
 
-        self._imager.check(exposure_s)
-        return self._imager.with_retakes(attempt)
+        self._detector.check(exposure_s)
+        return self._detector.with_retakes(attempt)
 
     def take_turning(
         self,
@@ -155,11 +156,11 @@ class Devices:
         The plate keeps turning, so that the frame of its next state can follow without a gap. Any other call
         that moves or exposes stops it, and so does `rest`. `watch` is as for `take`.
         """
-        pace = Cadence(exposure_s, states)
-        self._imager.check(exposure_s)
-        angles = self._checked({PLATE: 0.0, **angles}, light)
+        cadence = Cadence(exposure_s, states)
+        self._detector.check(exposure_s)
+        angles = self._checked_angles({PLATE: 0.0, **angles}, light)
         dials = self._turn_by_hand(angles, light)
-        frame, sweep = self._imager.with_retakes(lambda: self._plate.take(angles, pace, tick, watch))
+        frame, sweep = self._detector.with_retakes(lambda: self._plate.take(angles, cadence, tick, watch))
         readback = self._readback(angles, dials | {PLATE: sweep.middle})
         return Shot(frame, readback, self._axes[PLATE].direction * sweep.swept, sweep.middle_sd)
 
@@ -174,9 +175,9 @@ class Devices:
     def close(self) -> None:
         """Release every device."""
         self._motors.close()
-        self._imager.close()
+        self._detector.close()
 
-    def _checked(self, angles: Mapping[str, float], light: Light | None) -> Mapping[str, float]:
+    def _checked_angles(self, angles: Mapping[str, float], light: Light | None) -> Mapping[str, float]:
         """The angles, with the selector's."""
         if light is not None and "selector" in self._settings:
             positions = self._settings["selector"].positions_deg
@@ -197,10 +198,10 @@ class Devices:
     def _check_request(self, name: str, angle: float) -> None:
         if name not in self._settings:
             raise SettingError(name, f"is not on this bench, which has {', '.join(self._settings)}")
-        if not abs(angle) <= 1e9:
+        if not abs(angle) <= thresholds.LARGEST_ANGLE:
             raise SettingError(name, f"cannot turn to {math.degrees(angle):g}°; give an ordinary angle")
         fixed = self._settings[name].fixed_deg
-        if fixed is not None and abs(math.degrees(angle) - fixed) > 1e-6:
+        if fixed is not None and abs(math.degrees(angle) - fixed) > thresholds.FIXED_ANGLE_TOLERANCE_DEG:
             raise SettingError(name, f"is fixed at {fixed:g}°; give it a driver to move it")
 
     def _turn_by_hand(self, angles: Mapping[str, float], light: Light | None) -> dict[str, float]:
@@ -217,11 +218,11 @@ class Devices:
             self._plate.halt()
             for name in changes:
                 self._dials.pop(name, None)  # unknown from here on, should the operator give up half way
-            wishes = (
+            requests = (
                 f"the light to {light}" if name == "selector" and light else f"{name} to {dial:.2f}°"
                 for name, dial in changes.items()
             )
-            self._ask_operator(f"Set {', '.join(wishes)}")
+            self._ask_operator(f"Set {', '.join(requests)}")
             self._dials |= changes
             for name, dial in changes.items():
                 self._turned_by_hand(name, math.radians(dial))

@@ -5,17 +5,12 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
+from .. import thresholds
 from ..axis import TURN, Axis
 from ..drivers import find_driver
 from ..errors import DeviceError, DeviceFault, DeviceTimeout, closing_on_failure
 from ..interfaces import Host, Stage, Travel
 from ..settings.devices import StageSettings
-
-MOVE_ATTEMPTS = 3
-TICK_S = 0.2
-# A motor is first polled when it is due, and then ever less often: homing may take a minute.
-FIRST_PAUSE_S, PAUSE_GROWTH, LONGEST_PAUSE_S = 0.002, 1.3, 1.0
-STOPPING_S = 5.0
 
 Tick = Callable[[], None]
 
@@ -26,7 +21,7 @@ class _Motion:
     travel: Travel
     began: float
     poll_at: float
-    pause_s: float = FIRST_PAUSE_S
+    pause_s: float = thresholds.FIRST_POLL_PAUSE_S
 
 
 class Motors:
@@ -55,22 +50,22 @@ class Motors:
     def home(self, tick: Tick) -> None:
         self.halt()
         self.positions.clear()
-        self._travel(dict.fromkeys(self._settings), tick)
+        self._move_and_wait(dict.fromkeys(self._settings), tick)
 
     def targets(self, angles: Mapping[str, float], tick: Tick) -> dict[str, float]:
         """Where the motors must go for these angles of their elements. One that has no home is homed first."""
         driven = {name: angle for name, angle in angles.items() if name in self._settings}
-        if homeless := [name for name in driven if name not in self.positions]:
-            self._travel(dict.fromkeys(homeless), tick)
+        if unhomed := [name for name in driven if name not in self.positions]:
+            self._move_and_wait(dict.fromkeys(unhomed), tick)
         return {
             name: self.axes[name].target(angle, self.positions[name], endless=self._open[name].endless)
             for name, angle in driven.items()
         }
 
-    def rest_at(self, targets: Mapping[str, float]) -> bool:
+    def are_resting_at(self, targets: Mapping[str, float]) -> bool:
         return all(self._reached.get(name) == target for name, target in targets.items())
 
-    def set_off(self, targets: Mapping[str, float]) -> None:
+    def start_moves(self, targets: Mapping[str, float]) -> None:
         """Start moves without waiting for them. `reach` takes them over."""
         for name, target in targets.items():
             if self._reached.get(name) != target:
@@ -81,9 +76,9 @@ class Motors:
         if any(targets.get(name) != motion.target for name, motion in self._under_way.items()):
             self.halt()
         missed = dict(targets)
-        for _ in range(MOVE_ATTEMPTS):
-            self._travel(missed, tick)
-            self._reached |= {name: target for name, target in missed.items() if not self._miss(name, target)}
+        for _ in range(thresholds.MOVE_ATTEMPTS):
+            self._move_and_wait(missed, tick)
+            self._reached |= {name: target for name, target in missed.items() if not self._miss_deg(name, target)}
             missed = {name: target for name, target in missed.items() if name not in self._reached}
             if not missed:
                 return
@@ -91,7 +86,7 @@ class Motors:
         with self.guard(name):
             raise DeviceFault(
                 name,
-                f"stopped {self._miss(name, target):.3f}° from its target {MOVE_ATTEMPTS} times; "
+                f"stopped {self._miss_deg(name, target):.3f}° from its target {thresholds.MOVE_ATTEMPTS} times; "
                 "check that it turns freely, or raise tolerance_deg",
             )
 
@@ -107,26 +102,26 @@ class Motors:
             for name, seconds in stopping_s.items():
                 with self.guard(name):
                     self._open[name].stop()
-                self._expect(name, None, Travel(seconds, seconds + STOPPING_S))
+                self._expect(name, None, Travel(seconds, seconds + thresholds.STOP_TIMEOUT_S))
             self._await(lambda: None)
         finally:
-            self._give_up()
+            self._abandon_motions()
         return list(stopping_s)
 
     def close(self) -> None:
-        self._give_up()
+        self._abandon_motions()
         for name in list(self._open):
             self._close(name)
 
     def tolerance_deg(self, name: str) -> float:
         return self._settings[name].tolerance_deg or math.degrees(self.stage(name).tolerance)
 
-    def _miss(self, name: str, target: float) -> float:
+    def _miss_deg(self, name: str, target: float) -> float:
         """Degrees between a motor and its target, or 0 within its tolerance."""
         miss = math.degrees(abs(math.remainder(self.positions[name] - target, TURN)))
         return miss if miss > self.tolerance_deg(name) else 0.0
 
-    def _travel(self, targets: Mapping[str, float | None], tick: Tick) -> None:
+    def _move_and_wait(self, targets: Mapping[str, float | None], tick: Tick) -> None:
         """Send motors to their targets (None is home), and note where each comes to rest."""
         try:
             for name, target in targets.items():
@@ -134,7 +129,7 @@ class Motors:
                     self._start(name, target)
             self._await(tick)
         finally:
-            self._give_up()
+            self._abandon_motions()
 
     def _start(self, name: str, target: float | None) -> None:
         motor, reached = self.stage(name), self._reached.pop(name, None)
@@ -142,7 +137,7 @@ class Motors:
             if target is None:
                 travel = motor.start_home()
             elif target == reached:
-                travel = Travel(0.0, 1.0)
+                travel = Travel(0.0, thresholds.READ_AT_REST_TIMEOUT_S)
             else:
                 travel = motor.start_move(target)
         self._expect(name, target, travel)
@@ -156,7 +151,7 @@ class Motors:
             name, motion = min(self._under_way.items(), key=lambda item: item[1].poll_at)
             tick()
             while (left := motion.poll_at - self._clock.now()) > 0:
-                self._clock.sleep(min(left, TICK_S * self._clock.speed))
+                self._clock.sleep(min(left, thresholds.TICK_S * self._clock.speed))
                 tick()
             self._poll(name, motion)
 
@@ -169,12 +164,12 @@ class Motors:
                 raise DeviceTimeout(name, f"is still moving after {longest_s:.0f} s; check that it turns freely")
         if position is None:
             motion.poll_at = self._clock.now() + motion.pause_s
-            motion.pause_s = min(motion.pause_s * PAUSE_GROWTH, LONGEST_PAUSE_S)
+            motion.pause_s = min(motion.pause_s * thresholds.POLL_PAUSE_GROWTH, thresholds.LONGEST_POLL_PAUSE_S)
         else:
             self.positions[name] = position
             del self._under_way[name]
 
-    def _give_up(self) -> None:
+    def _abandon_motions(self) -> None:
         while self._under_way:
             name, _ = self._under_way.popitem()
             with suppress(DeviceError), self.guard(name):

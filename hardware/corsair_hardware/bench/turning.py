@@ -9,28 +9,19 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .. import thresholds
 from ..clock import Clock
 from ..errors import DeviceFault, FrameRejected, SettingError
 from ..interfaces import Frame, Reading, TurningStage
 from .detector import DetectorControl, Watch
-from .motors import TICK_S, Motors, Tick
+from .motors import Motors, Tick
 
 PLATE = "pol_wp"
 MOST_STATES = 256
-READINGS_PER_EXPOSURE, CLOSEST_READINGS_S = 16, 0.02
-LAST_LOOK_S = 0.05  # a frame is timed from a reading that is no older
-SETTLING_S = 0.1  # at speed, before the first frame
-LATEST = math.radians(1.5)  # how far behind its state a frame may begin
-# The time between frames is the measured gap with this to spare, so that a late frame is caught up with.
-SPARE_S, SPARE_OF_GAP, SPARE_OF_EXPOSURE = 0.015, 0.25, 0.001
-# A frame is taken again if the plate gains or loses more than this on its set speed.
-UNEVEN_SHARE, UNEVEN_FLOOR = 0.05, math.radians(0.05)
 
 
-_PLACES = (np.arange(64) + 0.5) / 64 - 0.5  # in an exposure, from its middle
-_EVEN_SD = 1 / math.sqrt(12)  # of a value that lies anywhere in a range of 1
-_FRAMES_POOLED = 16
-_RIPPLE_ALLOWANCE = 2  # a ripple about as long as the space between readings hides better than a random walk
+_PHASES = (np.arange(64) + 0.5) / 64 - 0.5  # in an exposure, from its middle
+_UNIFORM_SD = 1 / math.sqrt(12)  # of a value that lies anywhere in a range of 1
 
 
 @dataclass(frozen=True)
@@ -46,7 +37,7 @@ class Cadence:
 
     @property
     def tolerance(self) -> float:
-        return min(LATEST, self.step / 4)
+        return min(thresholds.PHASE_TOLERANCE, self.step * thresholds.PHASE_TOLERANCE_OF_STEP)
 
 
 @dataclass(frozen=True)
@@ -93,34 +84,35 @@ class SweepFitter:
     """Fits one exposure after another, and learns from them how much the speed wanders between readings."""
 
     def __init__(self) -> None:
-        self._wander: deque[tuple[float, float]] = deque(maxlen=_FRAMES_POOLED)
+        self._increments: deque[tuple[float, float]] = deque(maxlen=thresholds.DIFFUSION_FRAMES)
 
     def fit(self, readings: Sequence[Reading], speed: float, frame: Frame) -> SweepFit:
         """`readings` are in order, from before the exposure to after it. The motor was set to turn at `speed`."""
         angles, earliest, latest = np.array(readings).T
         windows = latest - earliest
-        prompt = windows <= 3 * np.median(windows)  # the others were held up on the way, at an unknown place
+        # A reading that was held up was taken at an unknown place in its long window, and is left out.
+        prompt = windows <= thresholds.DELAYED_READING_FACTOR * np.median(windows)
         angles, windows = angles[prompt], windows[prompt]
         times = earliest[prompt] + windows / 2 - (frame.time_monotonic + frame.exposure_s / 2)
-        leads = angles - speed * times  # constant, if the speed is as set
+        residuals = angles - speed * times  # constant, if the speed is as set
 
-        during = np.interp(_PLACES * frame.exposure_s, times, leads)
+        during = np.interp(_PHASES * frame.exposure_s, times, residuals)
         middle = float(during.mean())
-        gained = float((during - middle) @ _PLACES / (_PLACES @ _PLACES))
+        gained = float((during - middle) @ _PHASES / (_PHASES @ _PHASES))
 
         # Every reading may lie at the same place in its window, so that more of them do not narrow it.
-        timing_sd = speed * math.hypot(_EVEN_SD * windows.mean(), frame.time_sd_s)
-        middle_sd = math.hypot(timing_sd, self._unseen_sd(times, leads, frame.exposure_s))
-        unevenness = max(0.0, float(np.ptp(leads) - speed * windows.max()))
+        timing_sd = speed * math.hypot(_UNIFORM_SD * windows.mean(), frame.time_sd_s)
+        middle_sd = math.hypot(timing_sd, self._interpolation_sd(times, residuals, frame.exposure_s))
+        unevenness = max(0.0, float(np.ptp(residuals) - speed * windows.max()))
         return SweepFit(middle, speed * frame.exposure_s + gained, middle_sd, unevenness)
 
-    def _unseen_sd(self, times: np.ndarray, leads: np.ndarray, exposure_s: float) -> float:
+    def _interpolation_sd(self, times: np.ndarray, residuals: np.ndarray, exposure_s: float) -> float:
         """The error of joining the readings by straight lines, if the lead is a random walk between them."""
-        self._wander.append((float(np.sum(np.diff(leads) ** 2)), float(np.ptp(times))))
-        squares, seconds = np.sum(self._wander, axis=0)
+        self._increments.append((float(np.sum(np.diff(residuals) ** 2)), float(np.ptp(times))))
+        squares, seconds = np.sum(self._increments, axis=0)
         knots = np.concatenate([[-0.5], np.clip(times / exposure_s, -0.5, 0.5), [0.5]])
         bridges = np.sum(np.diff(knots) ** 3) / 12
-        return _RIPPLE_ALLOWANCE * math.sqrt(squares / seconds * exposure_s * bridges) if seconds else 0.0
+        return thresholds.RIPPLE_FACTOR * math.sqrt(squares / seconds * exposure_s * bridges) if seconds else 0.0
 
 
 class TurningPlate:
@@ -130,12 +122,12 @@ class TurningPlate:
     the state, and runs it up again: a late or lost frame, a move of another stage, or a counter that is filling up.
     """
 
-    def __init__(self, motors: Motors, imager: DetectorControl, clock: Clock) -> None:
-        self._motors, self._imager, self._clock = motors, imager, clock
-        self._tracker = SweepFitter()
-        self._gaps_s: deque[float] = deque(maxlen=9)  # from the end of an exposure until the next could begin
+    def __init__(self, motors: Motors, detector: DetectorControl, clock: Clock) -> None:
+        self._motors, self._detector, self._clock = motors, detector, clock
+        self._fitter = SweepFitter()
+        self._dead_times_s: deque[float] = deque(maxlen=thresholds.DEAD_TIME_SAMPLES)
         self._stage: TurningStage | None = None  # while it turns
-        self._pace: Cadence | None = None
+        self._cadence: Cadence | None = None
         self._speed = 0.0
         self._readings: list[Reading] = []
         self._exposed_until: float | None = None
@@ -152,22 +144,22 @@ class TurningPlate:
             return TurningLimits(refusal="may not turn without end, as its symmetry_deg is 0; step it, or change that")
         return TurningLimits(*stage.speed_range)
 
-    def take(self, angles: Mapping[str, float], pace: Cadence, tick: Tick, watch: Watch) -> tuple[Frame, SweepFit]:
+    def take(self, angles: Mapping[str, float], cadence: Cadence, tick: Tick, watch: Watch) -> tuple[Frame, SweepFit]:
         """A frame with the plate passing its angle at mid-exposure, and the other motors at rest at theirs."""
-        if not self.is_turning or pace != self._pace:
-            self.limits().check(pace.exposure_s, pace.states, gapless=False)
-        self._imager.await_free(tick)
+        if not self.is_turning or cadence != self._cadence:
+            self.limits().check(cadence.exposure_s, cadence.states, gapless=False)
+        self._detector.await_free(tick)
         others = self._motors.targets(angles, tick)
         del others[PLATE]
-        middle = self._keep_on(angles[PLATE], others, pace, tick)
+        middle = self._continue_turning(angles[PLATE], others, cadence, tick)
         if middle is None:
-            middle = self._run_up(angles[PLATE], others, pace, tick)
+            middle = self._run_up(angles[PLATE], others, cadence, tick)
 
-        frame = self._expose(pace.exposure_s, watch)
-        sweep = self._tracker.fit(self._readings, self._speed, frame)
-        if sweep.unevenness > UNEVEN_SHARE * self._speed * frame.exposure_s + UNEVEN_FLOOR:
-            raise self._unsteady(pace)
-        if abs(sweep.middle - middle) > 2 * pace.tolerance or sweep.middle_sd > pace.tolerance:
+        frame = self._expose(cadence.exposure_s, watch)
+        sweep = self._fitter.fit(self._readings, self._speed, frame)
+        if sweep.unevenness > thresholds.UNEVEN_FRACTION * self._speed * frame.exposure_s + thresholds.UNEVEN_FLOOR:
+            raise self._unsteady(cadence)
+        if abs(sweep.middle - middle) > 2 * cadence.tolerance or sweep.middle_sd > cadence.tolerance:
             raise self._too_late()
         self._exposed_until = frame.time_monotonic + frame.exposure_s
         return frame, sweep
@@ -179,81 +171,86 @@ class TurningPlate:
             return self._motors.halt()
         return self._motors.halt({PLATE: self._speed / stage.acceleration})
 
-    def _keep_on(self, angle: float, others: Mapping[str, float], pace: Cadence, tick: Tick) -> float | None:
+    def _continue_turning(
+        self, angle: float, others: Mapping[str, float], cadence: Cadence, tick: Tick
+    ) -> float | None:
         """Wait for the state to come by, and return its motor angle. None if the plate must be run up afresh."""
         exposed_until, self._exposed_until = self._exposed_until, None
         stage = self._open()
         if exposed_until is None or stage is not self._stage:
             return None
-        if pace != self._pace or stage.needs_rest() or not self._motors.rest_at(others):
+        if cadence != self._cadence or stage.needs_rest() or not self._motors.are_resting_at(others):
             return None
         self._motors.reach(others, tick)
-        self._imager.arm(pace.exposure_s)
+        self._detector.arm(cadence.exposure_s)
         reading = self._read()
-        self._gaps_s.append(self._clock.now() - exposed_until)
+        self._dead_times_s.append(self._clock.now() - exposed_until)
         middle = self._nearest(angle)
-        if middle - reading.angle > 2 * pace.step:
+        if middle - reading.angle > 2 * cadence.step:
             return None
-        return middle if self._await(middle, pace, tick) else None
+        return middle if self._await(middle, cadence, tick) else None
 
-    def _run_up(self, angle: float, others: Mapping[str, float], pace: Cadence, tick: Tick) -> float:
+    def _run_up(self, angle: float, others: Mapping[str, float], cadence: Cadence, tick: Tick) -> float:
         self.halt()
         stage = self._open()
-        if not self._gaps_s:
-            self._measure_gap(others, tick)
-        gap_s = (1 + SPARE_OF_GAP) * statistics.median(self._gaps_s) + SPARE_S
-        period_s = (1 + SPARE_OF_EXPOSURE) * pace.exposure_s + gap_s
-        speed = min(pace.step / period_s, stage.speed_range[1])
+        if not self._dead_times_s:
+            self._measure_dead_time(others, tick)
+        dead_time_s = (1 + thresholds.DEAD_TIME_MARGIN) * statistics.median(
+            self._dead_times_s
+        ) + thresholds.DEAD_TIME_MARGIN_S
+        period_s = (1 + thresholds.EXPOSURE_MARGIN) * cadence.exposure_s + dead_time_s
+        speed = min(cadence.step / period_s, stage.speed_range[1])
 
         middle = self._nearest(angle)
-        run_up = speed**2 / (2 * stage.acceleration) + speed * (SETTLING_S + pace.exposure_s / 2)
+        run_up = speed**2 / (2 * stage.acceleration) + speed * (thresholds.SETTLING_S + cadence.exposure_s / 2)
         self._motors.reach({**others, PLATE: middle - run_up}, tick)
-        self._imager.arm(pace.exposure_s)
-        self._stage, self._pace, self._speed = stage, pace, speed
+        self._detector.arm(cadence.exposure_s)
+        self._stage, self._cadence, self._speed = stage, cadence, speed
         with self._motors.guard(PLATE):
             stage.start_turning(speed)
         self._readings.clear()
         self._read()
-        if not self._await(middle, pace, tick):
+        if not self._await(middle, cadence, tick):
             raise self._too_late()
         return middle
 
-    def _measure_gap(self, others: Mapping[str, float], tick: Tick) -> None:
+    def _measure_dead_time(self, others: Mapping[str, float], tick: Tick) -> None:
         """Time all that happens between two exposures, with frames that are thrown away."""
-        shortest_s = self._imager.detector.exposure_range_s[0]
+        shortest_s = self._detector.detector.exposure_range_s[0]
         for _ in range(2):  # the first also moves the motors, and starts the detector
             began = self._clock.now()
             self._motors.reach(others, tick)
-            frame = self._imager.expose(shortest_s)
-        self._gaps_s.append(self._clock.now() - began - frame.exposure_s)
+            frame = self._detector.expose(shortest_s)
+        self._dead_times_s.append(self._clock.now() - began - frame.exposure_s)
 
-    def _await(self, middle: float, pace: Cadence, tick: Tick) -> bool:
+    def _await(self, middle: float, cadence: Cadence, tick: Tick) -> bool:
         """Wait until an exposure that began now would be centred on a motor angle. False if that is too long ago."""
-        start = middle - self._speed * pace.exposure_s / 2
+        start = middle - self._speed * cadence.exposure_s / 2
 
         def seconds_left() -> float:
             reading = self._readings[-1]
             return (start - reading.angle) / self._speed - (self._clock.now() - reading.time)
 
-        deadline = self._clock.now() + 2 * seconds_left() + 2
-        while (left_s := seconds_left()) > LAST_LOOK_S:
+        timeout_s = thresholds.ARRIVAL_TIMEOUT_FACTOR * seconds_left() + thresholds.ARRIVAL_TIMEOUT_MARGIN_S
+        deadline = self._clock.now() + timeout_s
+        while (left_s := seconds_left()) > thresholds.LAST_READING_AGE_S:
             if self._clock.now() > deadline:
-                raise self._unsteady(pace)
+                raise self._unsteady(cadence)
             tick()
-            self._clock.sleep(min(left_s - LAST_LOOK_S / 2, TICK_S * self._clock.speed))
+            self._clock.sleep(min(left_s - thresholds.LAST_READING_AGE_S / 2, thresholds.TICK_S * self._clock.speed))
             self._read()
         self._clock.sleep(left_s)
-        return -seconds_left() * self._speed <= pace.tolerance
+        return -seconds_left() * self._speed <= cadence.tolerance
 
     def _expose(self, exposure_s: float, watch: Watch) -> Frame:
         """Take a frame, with readings from before it to after it."""
         del self._readings[:-1]
-        pause_s = max(exposure_s / READINGS_PER_EXPOSURE, CLOSEST_READINGS_S)
-        with self._imager.exposing(watch) as ends_at:
-            while (read_at := self._clock.now() + pause_s) < ends_at - CLOSEST_READINGS_S:
-                self._imager.wait(read_at)
+        pause_s = max(exposure_s / thresholds.READINGS_PER_EXPOSURE, thresholds.SHORTEST_READING_INTERVAL_S)
+        with self._detector.exposing(watch) as ends_at:
+            while (read_at := self._clock.now() + pause_s) < ends_at - thresholds.SHORTEST_READING_INTERVAL_S:
+                self._detector.wait(read_at)
                 self._read()
-            frame = self._imager.collect()
+            frame = self._detector.collect()
         self._read()
         return frame
 
@@ -272,12 +269,12 @@ class TurningPlate:
     def _open(self) -> TurningStage:
         return cast(TurningStage, self._motors.stage(PLATE))
 
-    def _unsteady(self, pace: Cadence) -> FrameRejected:
-        first, last = self._readings[-min(len(self._readings), READINGS_PER_EXPOSURE)], self._readings[-1]
-        found = (last.angle - first.angle) / max(last.time - first.time, CLOSEST_READINGS_S)
+    def _unsteady(self, cadence: Cadence) -> FrameRejected:
+        first, last = self._readings[-min(len(self._readings), thresholds.READINGS_PER_EXPOSURE)], self._readings[-1]
+        found = (last.angle - first.angle) / max(last.time - first.time, thresholds.SHORTEST_READING_INTERVAL_S)
         problem = f"does not turn steadily at {math.degrees(self._speed):.3g}°/s; check that it turns freely"
-        if UNEVEN_SHARE < found / self._speed < 1 - UNEVEN_SHARE:
-            enough_s = (1 + UNEVEN_SHARE) * pace.step / found
+        if thresholds.UNEVEN_FRACTION < found / self._speed < 1 - thresholds.UNEVEN_FRACTION:
+            enough_s = (1 + thresholds.UNEVEN_FRACTION) * cadence.step / found
             problem += f". It made {math.degrees(found):.2g}°/s, for which exposure_s = {enough_s:.3g} would do"
         return FrameRejected(DeviceFault(PLATE, problem))
 

@@ -7,21 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import thresholds
 from ..bench.detector import NAME
 from ..bench.devices import Devices
 from ..codecs.u3v import FORMATS
 from ..settings.devices import DetectorSettings
 from .diagnosis import Finding
-
-MOST_PIXELS = 250_000  # of a frame; rows are left out beyond that
-DARKS = 8
-CLIPPED_SHARE = 0.001
-LONGEST_S, LONGEST_SERIES_S = 5.0, 120.0
-TOP_LEVEL, FAINTEST_LEVEL = 0.8, 0.02  # shares of the range above the bias
-LEVELS = (0.05, 0.2, 0.4, 0.6, 0.8, 1.0)
-MOST_ROUNDS = 12
-# A figure is a problem if it is out by this much, and by so many of its own standard errors.
-BEND, GAIN, READ_NOISE, CORRELATION, SIGMAS = 0.005, 0.1, 0.2, 0.1, 4
 
 Image = NDArray[np.float64]
 
@@ -32,13 +23,13 @@ class FramePair(NamedTuple):
     exposure_s: float
     means: tuple[float, float]
     variance: float
-    neighbours: float
+    neighbour_correlation: float
     """The correlation of a pixel's noise with that of the next in its row."""
 
 
 def check_timing(devices: Devices) -> Iterator[Finding]:
     shortest_s, longest_s = devices.detector.exposure_range_s
-    for exposure_s in sorted({min(max(seconds, shortest_s), longest_s) for seconds in (0.025, 1.0)}):
+    for exposure_s in sorted({min(max(seconds, shortest_s), longest_s) for seconds in thresholds.TIMING_EXPOSURES_S}):
         devices.expose(exposure_s)
         began = devices.clock.now()
         frames = [devices.expose(exposure_s) for _ in range(3)]
@@ -46,7 +37,7 @@ def check_timing(devices: Devices) -> Iterator[Finding]:
         gap_s = (devices.clock.now() - began) / len(frames) - applied_s
         start_sd_s = max(frame.time_sd_s for frame in frames)
         text = f"takes {1e3 * gap_s:.1f} ms beyond an exposure of {applied_s:g} s"
-        if gap_s < -0.01 * applied_s:
+        if gap_s < -thresholds.EARLY_FRAME_FRACTION * applied_s:
             yield Finding(False, NAME, f"{text}, so it exposes for less than it says; report this")
         else:
             yield Finding(True, NAME, f"{text}, whose start is known to {1e3 * start_sd_s:.1f} ms")
@@ -55,10 +46,10 @@ def check_timing(devices: Devices) -> Iterator[Finding]:
 def check_meter(devices: Devices, can_darken: bool) -> Iterator[Finding]:
     """A detector of powers has no bias or counts, and its readings do not grow with the exposure."""
     shortest_s, longest_s = devices.detector.exposure_range_s
-    exposure_s = min(max(0.1, shortest_s), longest_s)
+    exposure_s = min(max(thresholds.METER_CHECK_EXPOSURE_S, shortest_s), longest_s)
     for light in ("dark", "lamp") if can_darken else (None,):
         devices.move({}, light)
-        frames = [devices.expose(exposure_s) for _ in range(DARKS)]
+        frames = [devices.expose(exposure_s) for _ in range(thresholds.DARK_FRAMES)]
         readings = np.array([frame.pixels.mean() for frame in frames])
         if any(frame.saturated for frame in frames):
             yield Finding(False, NAME, "is over its range; raise range_w, or dim the light")
@@ -75,16 +66,19 @@ class CameraChecks:
         self._devices, self._settings = devices, settings
         detector = devices.detector
         form = FORMATS.get(detector.identity.get("PixelFormat", ""), FORMATS["Mono16"])
-        self._top = min(settings.saturation_count or math.inf, 2**form.depth - 1)
-        self._shortest_s, self._longest_s = detector.exposure_range_s[0], min(detector.exposure_range_s[1], LONGEST_S)
+        self._full_scale = min(settings.saturation_count or math.inf, 2**form.depth - 1)
+        self._shortest_s, self._longest_s = (
+            detector.exposure_range_s[0],
+            min(detector.exposure_range_s[1], thresholds.LONGEST_CHECK_EXPOSURE_S),
+        )
         self._bias, self._dark_variance = np.zeros(()), 0.0
 
     def darks(self, is_dark: bool) -> Iterator[Finding]:
         """Without a selector, the shortest exposures stand in for darks."""
-        darks = np.array([self._expose(self._shortest_s)[0] for _ in range(DARKS)])
+        darks = np.array([self._expose(self._shortest_s)[0] for _ in range(thresholds.DARK_FRAMES)])
         self._bias = darks.mean(axis=0)
-        self._dark_variance = _variance(darks[::2] - darks[1::2]) / 2
-        if (clipped := np.mean(darks == 0)) > CLIPPED_SHARE:
+        self._dark_variance = _clipped_variance(darks[::2] - darks[1::2]) / 2
+        if (clipped := np.mean(darks == 0)) > thresholds.CLIPPED_FRACTION:
             yield Finding(
                 False, NAME, f"its darks are clipped: {clipped:.1%} of their pixels read 0; raise black_level"
             )
@@ -95,15 +89,15 @@ class CameraChecks:
             yield self._read_noise(darks.size // 2)
 
     def light(self) -> Iterator[Finding]:
-        if self._longest_s * LEVELS[0] < self._shortest_s:
+        if self._longest_s * thresholds.SERIES_EXPOSURES[0] < self._shortest_s:
             yield Finding(True, NAME, "linearity and gain are not checked, as its exposure cannot be varied enough")
             return
         exposure_s, signal = self._find_exposure()
         level = np.percentile(signal, 99)
-        lit = (signal > level / 2) & (signal + self._bias < 0.95 * self._top)
-        if level < FAINTEST_LEVEL * self._range():
+        lit = (signal > level / 2) & (signal + self._bias < thresholds.SATURATED_LEVEL * self._full_scale)
+        if level < thresholds.FAINTEST_LEVEL * self._range():
             yield Finding(False, NAME, f"sees only {level:.0f} counts in {exposure_s:g} s; turn the lamp on, or up")
-        elif level > 0.95 * self._range() or not lit.any():
+        elif level > thresholds.SATURATED_LEVEL * self._range() or not lit.any():
             yield Finding(False, NAME, f"is saturated even in {exposure_s:g} s; dim the lamp")
         else:
             pairs = self._take_series(exposure_s, lit)
@@ -114,22 +108,23 @@ class CameraChecks:
         per_count, stated_e = self._settings.electrons_per_count, self._settings.read_noise_e
         found, expected = math.sqrt(self._dark_variance), math.hypot(stated_e / per_count, 1 / math.sqrt(12))
         text = f"its read noise is {found:.2f} counts, or {found * per_count:.1f} e at the bench's gain"
-        if abs(found - expected) > max(expected * (READ_NOISE + SIGMAS / math.sqrt(2 * count)), 0.5):
+        allowed = thresholds.MAX_READ_NOISE_ERROR + thresholds.SIGNIFICANCE_SD / math.sqrt(2 * count)
+        if abs(found - expected) > max(expected * allowed, thresholds.READ_NOISE_FLOOR_COUNTS):
             return Finding(False, NAME, f"{text}, and not {stated_e:g} e; correct read_noise_e")
         return Finding(True, NAME, text)
 
     def _range(self) -> float:
-        return float(self._top - self._bias.mean())
+        return float(self._full_scale - self._bias.mean())
 
     def _find_exposure(self) -> tuple[float, Image]:
         """The exposure that takes the bright pixels to the top level, as nearly as can be, and its signal."""
-        shortest_s = self._shortest_s / LEVELS[0]
+        shortest_s = self._shortest_s / thresholds.SERIES_EXPOSURES[0]
         wanted_s = max(0.001, shortest_s)
         for _ in range(10):
             exposure_s = wanted_s
             signal = self._expose(exposure_s)[0] - self._bias
             level = max(np.percentile(signal, 99) / self._range(), 1e-6)
-            factor = 0.25 if level > 0.95 else min(TOP_LEVEL / level, 10)
+            factor = 0.25 if level > thresholds.SATURATED_LEVEL else min(thresholds.TARGET_LEVEL / level, 10)
             wanted_s = min(max(exposure_s * factor, shortest_s), self._longest_s)
             if math.isclose(wanted_s, exposure_s, rel_tol=0.05):
                 break
@@ -138,22 +133,29 @@ class CameraChecks:
     def _take_series(self, longest_s: float, lit: NDArray[np.bool_]) -> list[FramePair]:
         """Up through the levels and down again, so that a lamp's drift is no bend, until the bend is well known."""
         pairs: list[FramePair] = []
-        ends_at = self._devices.clock.now() + LONGEST_SERIES_S
-        for _ in range(MOST_ROUNDS):
-            rising = [self._expose(level * longest_s) for level in LEVELS]
-            falling = [self._expose(level * longest_s) for level in reversed(LEVELS)]
+        ends_at = self._devices.clock.now() + thresholds.LONGEST_SERIES_S
+        for _ in range(thresholds.MOST_SERIES_ROUNDS):
+            rising = [self._expose(level * longest_s) for level in thresholds.SERIES_EXPOSURES]
+            falling = [self._expose(level * longest_s) for level in reversed(thresholds.SERIES_EXPOSURES)]
             for (first, exposure_s), (second, _) in zip(rising, reversed(falling), strict=True):
-                pairs.append(_pair(exposure_s, first - self._bias, second - self._bias, lit))
-            if _bend(pairs)[1] < BEND / SIGMAS or self._devices.clock.now() > ends_at:
+                pairs.append(_measure_pair(exposure_s, first - self._bias, second - self._bias, lit))
+            if (
+                _nonlinearity(pairs)[1] < thresholds.MAX_NONLINEARITY / thresholds.SIGNIFICANCE_SD
+                or self._devices.clock.now() > ends_at
+            ):
                 break
         return pairs
 
     def _noise(self, pairs: list[FramePair], pixels: int) -> Iterator[Finding]:
         """Photon noise has a variance of one electron for each electron, and differs from pixel to pixel."""
-        bright = [pair for pair in pairs if pair.exposure_s > 0.3 * max(other.exposure_s for other in pairs)]
+        bright = [
+            pair
+            for pair in pairs
+            if pair.exposure_s > thresholds.PHOTON_NOISE_EXPOSURE * max(other.exposure_s for other in pairs)
+        ]
         error = math.sqrt(2 / (pixels * len(bright)))
-        correlation = float(np.mean([pair.neighbours for pair in bright]))
-        if abs(correlation) > CORRELATION + SIGMAS * error:
+        correlation = float(np.mean([pair.neighbour_correlation for pair in bright]))
+        if abs(correlation) > thresholds.MAX_CORRELATION + thresholds.SIGNIFICANCE_SD * error:
             advice = "find the feature that sharpens or smooths, and turn it off in features"
             yield Finding(
                 False, NAME, f"filters its frames: neighbours' noise correlates by {correlation:.2f}; {advice}"
@@ -165,34 +167,34 @@ class CameraChecks:
             yield Finding(False, NAME, "its counts show no photon noise; look for a test pattern or a filter")
             return
         text = f"its noise gives {1 / counts_per_e:.3g} ± {error / counts_per_e:.1g} electrons a count"
-        if abs(counts_per_e * stated - 1) > GAIN + SIGMAS * error:
+        if abs(counts_per_e * stated - 1) > thresholds.MAX_GAIN_ERROR + thresholds.SIGNIFICANCE_SD * error:
             yield Finding(False, NAME, f"{text}, and not {stated:g}; correct electrons_per_count")
         else:
             yield Finding(True, NAME, text)
 
     def _expose(self, exposure_s: float) -> tuple[Image, float]:
         frame = self._devices.expose(max(exposure_s, self._shortest_s))
-        return frame.pixels[:: math.ceil(frame.pixels.size / MOST_PIXELS)].astype(float), frame.exposure_s
+        return frame.pixels[:: math.ceil(frame.pixels.size / thresholds.MOST_PIXELS)].astype(float), frame.exposure_s
 
 
-def _variance(values: Image) -> float:
+def _clipped_variance(values: Image) -> float:
     """Without the cosmic rays."""
     deviations = values - np.median(values)
     limit = 3 * max(np.percentile(np.abs(deviations), 95), 1.0)  # about 6 standard deviations
     return float(deviations[np.abs(deviations) <= limit].var())
 
 
-def _pair(exposure_s: float, first: Image, second: Image, lit: NDArray[np.bool_]) -> FramePair:
+def _measure_pair(exposure_s: float, first: Image, second: Image, lit: NDArray[np.bool_]) -> FramePair:
     means = float(first[lit].mean()), float(second[lit].mean())
     scale = means[0] / means[1] if min(means) > 0 else 1.0  # takes out the lamp's flicker
     noise = (first - scale * second) / math.sqrt(2)
-    variance = _variance(noise[lit])
+    variance = _clipped_variance(noise[lit])
     products = (noise[:, :-1] * noise[:, 1:])[lit[:, :-1] & lit[:, 1:]]
-    neighbours = float(products.mean() / variance) if products.size and variance else 0.0
-    return FramePair(exposure_s, means, variance, neighbours)
+    neighbour_correlation = float(products.mean() / variance) if products.size and variance else 0.0
+    return FramePair(exposure_s, means, variance, neighbour_correlation)
 
 
-def _bend(pairs: list[FramePair]) -> tuple[float, float]:
+def _nonlinearity(pairs: list[FramePair]) -> tuple[float, float]:
     """The share by which the brightest level lies above the line that the faint ones follow, and its error."""
     exposures = np.repeat([pair.exposure_s for pair in pairs], 2)
     places, means = exposures / exposures.max(), np.ravel([pair.means for pair in pairs])
@@ -201,12 +203,12 @@ def _bend(pairs: list[FramePair]) -> tuple[float, float]:
 
 
 def _linearity(pairs: list[FramePair]) -> Finding:
-    bend, error = _bend(pairs)
+    nonlinearity, error = _nonlinearity(pairs)
     top = max(max(pair.means) for pair in pairs)
-    figure = f"{bend:+.2%} ± {error:.2%} at {top:,.0f} counts above the bias"
-    if abs(bend) > max(BEND, SIGMAS * error):
+    figure = f"{nonlinearity:+.2%} ± {error:.2%} at {top:,.0f} counts above the bias"
+    if abs(nonlinearity) > max(thresholds.MAX_NONLINEARITY, thresholds.SIGNIFICANCE_SD * error):
         advice = "look for processing that is on, lower saturation_count, or give the analysis its non-linearity"
         return Finding(False, NAME, f"is non-linear: it departs from a line by {figure}; {advice}")
-    if error > 2 * BEND:
+    if error > 2 * thresholds.MAX_NONLINEARITY:
         return Finding(False, NAME, f"its linearity cannot be told ({figure}); use a steadier or brighter lamp")
     return Finding(True, NAME, f"is linear: it departs from a line by {figure}")

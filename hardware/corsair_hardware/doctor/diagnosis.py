@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import usb.util
 from usb.core import USBError
 
+from .. import thresholds
 from ..codecs import apt, elliptec
 from ..drivers.camera import is_on_usb2
 from ..drivers.pm100 import is_power_meter
@@ -18,7 +19,6 @@ from ..errors import DeviceMissing
 from ..settings.devices import DetectorSettings, StageSettings
 
 USBFS_LIMIT = Path("/sys/module/usbcore/parameters/usbfs_memory_mb")
-ENOUGH_USBFS_MB = 16
 KINDS = {
     "apt": is_ftdi(apt.PRODUCT),
     "elliptec": is_ftdi(elliptec.PRODUCT),
@@ -88,7 +88,7 @@ def _remedy(device: Any, error: USBError) -> str:
 def _check_usbfs(path: Path) -> Iterator[Finding]:
     with suppress(OSError):  # a kernel without USB, or not Linux
         limit = int(path.read_text())
-        if 0 < limit < ENOUGH_USBFS_MB:
+        if 0 < limit < thresholds.ENOUGH_USBFS_MB:
             yield Finding(False, "usbfs", f"{limit} MB is too little for a camera; as root: echo 256 > {path}")
         else:
             yield Finding(True, "usbfs", f"buffers are limited to {limit} MB" if limit else "buffers have no limit")

@@ -11,6 +11,7 @@ import numpy as np
 from usb.core import USBError
 from usb.util import CTRL_IN
 
+from .. import thresholds
 from ..bench.detector import NAME as DETECTOR
 from ..bench.devices import Devices, Operator, make_host
 from ..bench.turning import PLATE
@@ -26,38 +27,35 @@ from .diagnosis import Finding
 LIT_DEG = 22.5  # a plate at this angle passes light whether the polarisers are parallel or crossed
 
 
-OPTIC_TOUR_DEG = (22.5, 100.0, 77.5, 160.0, 0.0)  # short and long moves, both ways
-SCAN_TOUR_DEG = (1.0, 2.0, 1.0, 0.0)  # it may have little room
-USUAL_TOLERANCE_DEG = 0.1
-SHARE_OF_TOLERANCE = 1 / 3  # a stage that uses more on its first day will stop a plan on another
+OPTIC_TARGETS_DEG = (22.5, 100.0, 77.5, 160.0, 0.0)  # short and long moves, both ways
+SCAN_TARGETS_DEG = (1.0, 2.0, 1.0, 0.0)  # it may have little room
 STATES = 8
 
-
-KEPT_BYTES = 128  # of each transfer: a whole command or reply, but little of an image or a maker's XML
-KEPT_TRANSFERS = 50_000  # at the start, and as many at the end
 
 Transfer = dict[str, Any]
 
 
 def check_stage(devices: Devices, name: str, settings: StageSettings) -> Iterator[Finding]:
-    tour = {"selector": tuple(settings.positions_deg.values()), "scan": SCAN_TOUR_DEG}.get(name, OPTIC_TOUR_DEG)
+    targets = {"selector": tuple(settings.positions_deg.values()), "scan": SCAN_TARGETS_DEG}.get(
+        name, OPTIC_TARGETS_DEG
+    )
     began = devices.clock.now()
-    devices.move({name: math.radians(tour[-1] if tour else 0)})  # the first move homes it
+    devices.move({name: math.radians(targets[-1] if targets else 0)})  # the first move homes it
     yield Finding(True, name, f"homed in {devices.clock.now() - began:.1f} s")
 
     misses, began = [0.0], devices.clock.now()
-    for target in tour:
+    for target in targets:
         readback = math.degrees(devices.move({name: math.radians(target)})[name])
         misses.append(abs(math.remainder(readback - target, 180)))
     seconds = devices.clock.now() - began
-    tolerance = settings.tolerance_deg or USUAL_TOLERANCE_DEG
-    if max(misses) > SHARE_OF_TOLERANCE * tolerance:
+    tolerance = settings.tolerance_deg or thresholds.TOLERANCE_DEG
+    if max(misses) > thresholds.USED_TOLERANCE_FRACTION * tolerance:
         advice = "check that it turns freely, or raise tolerance_deg"
         yield Finding(
             False, name, f"misses its targets by up to {max(misses):.3f}°, of {tolerance:g}° allowed; {advice}"
         )
     else:
-        yield Finding(True, name, f"made {len(tour)} moves in {seconds:.1f} s, each to within {max(misses):.4f}°")
+        yield Finding(True, name, f"made {len(targets)} moves in {seconds:.1f} s, each to within {max(misses):.4f}°")
 
 
 def check_turning(devices: Devices) -> Iterator[Finding]:
@@ -90,7 +88,7 @@ class RecordingBackend:
         self._began = clock.now()
         self._names: dict[int, str] = {}  # by the identity of a handle
         self._first: list[Transfer] = []
-        self._last: deque[Transfer] = deque(maxlen=KEPT_TRANSFERS)
+        self._last: deque[Transfer] = deque(maxlen=thresholds.KEPT_TRANSFERS)
         self.count = 0
 
     def __getattr__(self, name: str) -> Any:
@@ -109,13 +107,13 @@ class RecordingBackend:
         def send() -> int:
             return int(self._backend.bulk_write(handle, endpoint, interface, data, timeout))
 
-        return self._note(handle, f"out {endpoint:02x}", data, send)
+        return self._record(handle, f"out {endpoint:02x}", data, send)
 
     def bulk_read(self, handle: Any, endpoint: int, interface: int, buffer: Any, timeout: int) -> int:
         def receive() -> int:
             return int(self._backend.bulk_read(handle, endpoint, interface, buffer, timeout))
 
-        return self._note(handle, f"in {endpoint:02x}", buffer, receive)
+        return self._record(handle, f"in {endpoint:02x}", buffer, receive)
 
     def ctrl_transfer(
         self, handle: Any, kind: int, request: int, value: int, index: int, data: Any, timeout: int
@@ -124,21 +122,21 @@ class RecordingBackend:
             return int(self._backend.ctrl_transfer(handle, kind, request, value, index, data, timeout))
 
         way = "in" if kind & CTRL_IN else "out"
-        return self._note(handle, f"control {way} {kind:02x} {request:02x} {value:04x} {index:04x}", data, exchange)
+        return self._record(handle, f"control {way} {kind:02x} {request:02x} {value:04x} {index:04x}", data, exchange)
 
-    def _note(self, handle: Any, what: str, data: Any, carry_out: Callable[[], int]) -> int:
+    def _record(self, handle: Any, what: str, data: Any, perform: Callable[[], int]) -> int:
         began = self._clock.now()
         transfer: Transfer = {"at_s": round(began - self._began, 6), "device": self._names[id(handle)], "what": what}
-        (self._first if self.count < KEPT_TRANSFERS else self._last).append(transfer)
+        (self._first if self.count < thresholds.KEPT_TRANSFERS else self._last).append(transfer)
         self.count += 1
         try:
-            size = carry_out()
+            size = perform()
         except USBError as error:
             transfer["error"] = str(error)
             raise
         finally:
             transfer["took_s"] = round(self._clock.now() - began, 6)
-        transfer["bytes"], transfer["data"] = size, bytes(memoryview(data)[: min(size, KEPT_BYTES)]).hex()
+        transfer["bytes"], transfer["data"] = size, bytes(memoryview(data)[: min(size, thresholds.KEPT_BYTES)]).hex()
         return size
 
 
@@ -204,8 +202,8 @@ class Exercise:
 
     def _identify(self, name: str) -> Finding:
         identity = self._identities[name] = self._devices.identity(name)
-        told = (f"{key} {identity[key]}" for key in ("model", "stage", "sensor", "firmware") if key in identity)
-        return Finding(True, name, f"opened: {', '.join(told) or 'it names no model'}")
+        details = (f"{key} {identity[key]}" for key in ("model", "stage", "sensor", "firmware") if key in identity)
+        return Finding(True, name, f"opened: {', '.join(details) or 'it names no model'}")
 
     def _measure_light(self) -> Iterator[Finding]:
         devices = self._devices

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 
+from .. import thresholds
 from ..axis import travel_time
 from ..codecs import apt
 from ..codecs.apt import CHANNEL, Id, Message
@@ -12,14 +13,9 @@ from ..interfaces import Host, Reading, Travel
 from ..settings.devices import StageSettings
 from .usb_port import SerialLine
 
-REPLY_S = 2.0
-ENABLE_S = 0.2  # some controllers hang if spoken to sooner after being enabled
-COMPLETION_S = 1.0  # how long to wait for an overdue completion message, which some units drop
 BACKLASH_DEG = 1.0
 HOME_SPEED_DEG_S, HOME_OFFSET_DEG, HOME_IN_REVERSE, REVERSE_SWITCH = 10, 4, 2, 1
-SWITCH_WIDTH_DEG = 30
-REBASE_COUNTS, FULL_COUNTS = 2**30, 2**31
-SLOWEST_DEG_S = 0.01
+FULL_COUNTS = 2**31  # where the signed 32-bit position counter overflows
 
 ON_CHANNEL = bytes([CHANNEL, 0])
 ENABLED = ABRUPTLY = FORWARDS = bytes([CHANNEL, 1])
@@ -33,7 +29,7 @@ class AptStage:
     """A `Stage` and a `TurningStage`. The keep-alive goes with each request, so an idle stage needs no attention."""
 
     endless = True
-    tolerance = math.radians(0.1)
+    tolerance = math.radians(thresholds.TOLERANCE_DEG)
 
     def __init__(self, name: str, settings: StageSettings, host: Host) -> None:
         self._name = name
@@ -56,7 +52,7 @@ class AptStage:
             self._identify(settings)
             self._speed_deg_s = settings.velocity_deg_s or self._model.top_speed_deg_s
             self._set_up()
-        self.speed_range = math.radians(SLOWEST_DEG_S), math.radians(self._speed_deg_s)
+        self.speed_range = math.radians(thresholds.APT_SLOWEST_DEG_S), math.radians(self._speed_deg_s)
         self.acceleration = math.radians(self._model.top_acceleration_deg_s2)
 
     def start_home(self) -> Travel:
@@ -64,7 +60,7 @@ class AptStage:
         self._send(Id.HOME, ON_CHANNEL)
         self._origin, self._homing = 0, True
         # The switch may be a whole turn away, and is then approached again slowly.
-        return self._expect(Travel(HOME_OFFSET_DEG / HOME_SPEED_DEG_S, 120.0))
+        return self._expect(Travel(HOME_OFFSET_DEG / HOME_SPEED_DEG_S, thresholds.APT_HOMING_TIMEOUT_S))
 
     def start_move(self, angle: float) -> Travel:
         target = round(math.degrees(angle) * self._model.counts)
@@ -76,7 +72,8 @@ class AptStage:
         distance = (target - self._counts) / self._model.counts
         legs = [distance] if distance >= 0 else [BACKLASH_DEG - distance, BACKLASH_DEG]
         seconds = sum(travel_time(leg, self._speed_deg_s, self._model.top_acceleration_deg_s2) for leg in legs)
-        return self._expect(Travel(seconds, 2 * seconds + 5))
+        timeout_s = thresholds.APT_MOVE_TIMEOUT_FACTOR * seconds + thresholds.APT_MOVE_TIMEOUT_MARGIN_S
+        return self._expect(Travel(seconds, timeout_s))
 
     def poll(self) -> float | None:
         bits = self._read_status()
@@ -87,19 +84,19 @@ class AptStage:
         self._check_home(bits)
         degrees = self._counts / self._model.counts
         if bits & apt.LIMITS:
-            if abs(math.remainder(degrees, 360)) > SWITCH_WIDTH_DEG:
+            if abs(math.remainder(degrees, 360)) > thresholds.APT_SWITCH_WIDTH_DEG:
                 raise DeviceFault(self._name, "its limit switch is stuck on; check the stage's cable")
             if self._homing:  # a stuck switch gives a false home: see whether it opens further on
-                self.start_move(math.radians(SWITCH_WIDTH_DEG + 1))
+                self.start_move(math.radians(thresholds.APT_SWITCH_WIDTH_DEG + 1))
                 return None
         if self.needs_rest():
-            self._rebase()
+            self._rezero_counter()
         return math.radians(degrees)
 
     def start_turning(self, speed: float) -> None:
         self._set_speed(math.degrees(speed))
         room_deg = (FULL_COUNTS - (self._counts - self._origin)) / self._model.counts
-        self._overflows_at = self._clock.now() + 0.99 * room_deg / math.degrees(speed)
+        self._overflows_at = self._clock.now() + thresholds.APT_USABLE_COUNTER_FRACTION * room_deg / math.degrees(speed)
         self._homing = False
         self._send(Id.TURN, FORWARDS)
 
@@ -113,7 +110,7 @@ class AptStage:
         return Reading(math.radians(self._counts / self._model.counts), earliest, latest)
 
     def needs_rest(self) -> bool:
-        return abs(self._counts - self._origin) > REBASE_COUNTS
+        return abs(self._counts - self._origin) > thresholds.APT_REZERO_COUNTS
 
     def stop(self) -> None:
         # A stepper that is stopped dead from its full speed may lose steps, and has no encoder to tell.
@@ -157,7 +154,7 @@ class AptStage:
             raise SettingError(self._name, f"velocity_deg_s may be {model.top_speed_deg_s} at most")
         if self._ask(Id.REQ_ENABLE) != ENABLED:
             self._send(Id.SET_ENABLE, ENABLED)
-            self._clock.sleep(ENABLE_S)
+            self._clock.sleep(thresholds.APT_ENABLE_PAUSE_S)
         self._set_speed(self._speed_deg_s)
         velocity, offset = round(HOME_SPEED_DEG_S * model.velocity), round(HOME_OFFSET_DEG * model.counts)
         self._send(Id.SET_HOMING, apt.HOME.pack(CHANNEL, HOME_IN_REVERSE, REVERSE_SWITCH, velocity, offset))
@@ -180,7 +177,7 @@ class AptStage:
         if not bits & apt.HOMED:
             raise DeviceFault(self._name, "has lost its home, or cannot find it; check its power supply")
 
-    def _rebase(self) -> None:
+    def _rezero_counter(self) -> None:
         """Zero the 32-bit counter, which 43 turns of a K10CR1 would overflow, and keep the count here."""
         self._send(Id.SET_POSITION, apt.COUNTS.pack(CHANNEL, 0))
         self._origin = self._counts
@@ -189,7 +186,7 @@ class AptStage:
             raise DeviceFault(self._name, "did not zero its position counter; it will be homed instead")
 
     def _expect(self, travel: Travel) -> Travel:
-        self._complete_by = self._clock.now() + travel.shortest_s + COMPLETION_S
+        self._complete_by = self._clock.now() + travel.shortest_s + thresholds.APT_COMPLETION_WAIT_S
         return travel
 
     def _read_status(self) -> int:
@@ -206,7 +203,7 @@ class AptStage:
         """The data of the reply, whose id is the request's plus one. What comes unasked is dealt with."""
         self._line.send(KEEP_ALIVE + apt.encode(Message(request, data)))
         self._clock.sleep(REQUEST_S + STATUS_S)  # an earlier read would only restart the chip's latency timer
-        for message in self._line.receive(REPLY_S):
+        for message in self._line.receive(thresholds.APT_REPLY_TIMEOUT_S):
             if message.id == request + 1:
                 return message.data
             if message.id == (Id.HOMED if self._homing else Id.MOVED):

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 from usb.util import SPEED_SUPER
 
+from .. import thresholds
 from ..codecs import u3v
 from ..codecs.u3v import Abrm
 from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceTimeout, FrameRejected, ProtocolError, with_retakes
 from ..interfaces import Frame, Host
 from ..settings.devices import DetectorSettings
 from .camera_features import CameraFeatures, set_up
-from .u3v import SMALL_TRANSFER, ControlChannel, StreamBlock, StreamChannel, is_camera
+from .u3v import ControlChannel, StreamBlock, StreamChannel, is_camera
 from .usb_port import UsbPort
-
-READOUT_S = 3.0
-RESTS_S = (0.0, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128)  # after a frame, in which a trigger may be ignored
-USUAL_REST_S = 0.008
-EARLY_SHARE, EARLY_S = 0.01, 1.0  # how much sooner than its exposure allows a frame may come
-TEMPERATURE_EVERY_S = 10.0
-SATURATION = 0.99  # of full scale: a 10- or 12-bit sensor never fills the low bits of Mono16
 
 
 def is_on_usb2(device: Any) -> bool:
@@ -43,7 +37,7 @@ class U3vCamera:
         self._streaming_for: float | None = None  # the exposure that was asked for, while the stream is in step
         self._temperature_c, self._temperature_due = math.nan, -math.inf
         self._readout_s: float | None = None
-        self._rest_s = self._least_rest_s = 0.0
+        self._rearm_s = self._least_rearm_s = 0.0
         self._arrived_at = -math.inf
         self._port = UsbPort(name, settings.serial, is_camera, host)
         with self._port.opening():
@@ -71,7 +65,7 @@ class U3vCamera:
         return with_retakes(take)
 
     def arm(self, exposure_s: float) -> None:
-        with self._losing_the_frame():
+        with self._rejecting_frame_on_error():
             if self._readout_s is None:
                 self._measure()
             # Some cameras apply a new exposure a frame late, unless the stream restarts. Without
@@ -80,23 +74,23 @@ class U3vCamera:
                 self._restart(exposure_s)
             self._update_temperature()
             self._earliest_ns = self._read_camera_time()
-            self._clock.sleep(self._arrived_at + self._rest_s - self._clock.now())
+            self._clock.sleep(self._arrived_at + self._rearm_s - self._clock.now())
 
     def trigger(self) -> float:
         self._armed_for, self._streaming_for = self._streaming_for, None
-        with self._losing_the_frame():
+        with self._rejecting_frame_on_error():
             self._asked_at = self._clock.now()
             self._features.execute("TriggerSoftware")
             self._answered_at = self._clock.now()
         return self._answered_at + self._exposure_s
 
     def collect(self) -> Frame:
-        with self._losing_the_frame():
+        with self._rejecting_frame_on_error():
             left_s = max(self._answered_at + self._exposure_s - self._clock.now(), 0.0)
-            block = self._stream.receive(left_s + READOUT_S)
+            block = self._stream.receive(left_s + thresholds.CAMERA_READOUT_TIMEOUT_S)
             if block is None:
                 # It may not have been ready. A slow computer can hide a short wait from the measurement.
-                self._readout_s, self._least_rest_s = None, USUAL_REST_S
+                self._readout_s, self._least_rearm_s = None, thresholds.REARM_AFTER_LOSS_S
                 raise self._no_frame()
             self._arrived_at = self._clock.now()
             image = self._decode(block)
@@ -108,7 +102,7 @@ class U3vCamera:
         time_sd_s = math.hypot(window_s / math.sqrt(12), skew_s / math.sqrt(3))
         start = self._asked_at + window_s / 2
         utc_ns = self._clock.utc_ns() - round((self._clock.now() - start) * 1e9)
-        saturated = bool(image.max() >= SATURATION * (2**self._format.depth - 1))
+        saturated = bool(image.max() >= thresholds.SATURATION_FRACTION * (2**self._format.depth - 1))
         return Frame(image, self._exposure_s, utc_ns, start, self._temperature_c, saturated, time_sd_s)
 
     def cut(self) -> bool:
@@ -118,7 +112,7 @@ class U3vCamera:
                 with suppress(DeviceFault):
                     self._features.execute("AcquisitionAbort")
             self._restart(self.exposure_range_s[0])
-            return self._probe(2 * (self._readout_s or 0.0) + RESTS_S[-1]) is not None
+            return self._probe(2 * (self._readout_s or 0.0) + thresholds.REARM_TRIALS_S[-1]) is not None
         except ProtocolError:
             return False
         finally:
@@ -135,31 +129,31 @@ class U3vCamera:
         self._restart(self.exposure_range_s[0])
         self._streaming_for = None
         before_ns, began = self._read_camera_time(), self._clock.now()
-        block = self._probe(READOUT_S)
+        block = self._probe(thresholds.CAMERA_READOUT_TIMEOUT_S)
         if block is None:
             raise self._no_frame()
         readout_s = max(self._clock.now() - began - self._exposure_s, 0.0)
         # Some cameras stamp their frames in other units than their clock's.
         self._has_clock &= before_ns <= block.leader.timestamp_ns <= self._read_camera_time()
-        patience_s = 2 * readout_s + RESTS_S[-1]
-        for rest_s in RESTS_S:
-            self._clock.sleep(RESTS_S[-1])
-            self._probe(patience_s)
-            self._clock.sleep(rest_s)
-            if self._probe(patience_s) is not None:
+        timeout_s = 2 * readout_s + thresholds.REARM_TRIALS_S[-1]
+        for rearm_s in thresholds.REARM_TRIALS_S:
+            self._clock.sleep(thresholds.REARM_TRIALS_S[-1])
+            self._probe(timeout_s)
+            self._clock.sleep(rearm_s)
+            if self._probe(timeout_s) is not None:
                 break
-        self._readout_s, self._rest_s = readout_s, max(rest_s, self._least_rest_s)
+        self._readout_s, self._rearm_s = readout_s, max(rearm_s, self._least_rearm_s)
         self._arrived_at = self._clock.now()
 
-    def _probe(self, patience_s: float) -> StreamBlock | None:
+    def _probe(self, timeout_s: float) -> StreamBlock | None:
         self._features.execute("TriggerSoftware")
-        return self._stream.receive(self._exposure_s + patience_s)
+        return self._stream.receive(self._exposure_s + timeout_s)
 
     def _stop(self) -> None:
         if self._features.is_writable("AcquisitionStop"):
             with suppress(DeviceFault):  # some cameras refuse to stop what has not started
                 self._features.execute("AcquisitionStop")
-        self._features.offer("TLParamsLocked", 0)
+        self._features.try_set("TLParamsLocked", 0)
         self._stream.disable()
 
     def _restart(self, exposure_s: float) -> None:
@@ -167,17 +161,19 @@ class U3vCamera:
         self._features.set("ExposureTime", self._features.nearest("ExposureTime", exposure_s * 1e6))
         self._exposure_s: float = self._features.get("ExposureTime") / 1e6
         self._stream.enable()
-        self._features.offer("TLParamsLocked", 1)
+        self._features.try_set("TLParamsLocked", 1)
         self._features.execute("AcquisitionStart")
         self._streaming_for = exposure_s
 
     def _decode(self, block: StreamBlock) -> np.ndarray[Any, np.dtype[np.uint16]]:
         leader = block.leader
-        if block.flaw:
-            raise ProtocolError(block.flaw)
+        if block.defect:
+            raise ProtocolError(block.defect)
         # Some cameras stamp the end of the exposure, so a frame that comes too soon is old as well.
         early_s = self._asked_at + self._exposure_s - self._arrived_at
-        if leader.timestamp_ns < self._earliest_ns or early_s > min(EARLY_SHARE * self._exposure_s, EARLY_S):
+        if leader.timestamp_ns < self._earliest_ns or early_s > min(
+            thresholds.EARLY_FRAME_FRACTION * self._exposure_s, thresholds.EARLY_FRAME_MAX_S
+        ):
             raise ProtocolError("a frame is older than its trigger")
         announced = leader.payload_type, leader.pixel_format, (leader.height, leader.width)
         if announced != (u3v.IMAGE, self._format.code, self.shape):
@@ -185,7 +181,7 @@ class U3vCamera:
         return u3v.decode_pixels(block.payload, self._format, self.shape, leader.padding)
 
     @contextmanager
-    def _losing_the_frame(self) -> Iterator[None]:
+    def _rejecting_frame_on_error(self) -> Iterator[None]:
         """What a restart of the stream may cure."""
         try:
             yield
@@ -195,7 +191,7 @@ class U3vCamera:
         except (DeviceFault, DeviceTimeout, DeviceDenied) as error:
             self._streaming_for = None
             if isinstance(error, DeviceDenied):
-                self._stream.transfer_size = SMALL_TRANSFER
+                self._stream.transfer_size = thresholds.SMALL_TRANSFER_BYTES
             raise FrameRejected(error) from error
 
     def _read_camera_time(self) -> int:
@@ -208,7 +204,7 @@ class U3vCamera:
         if self._clock.now() >= self._temperature_due:
             celsius = self._features.get("DeviceTemperature")
             self._temperature_c = math.nan if celsius is None else float(celsius)
-            self._temperature_due = self._clock.now() + TEMPERATURE_EVERY_S
+            self._temperature_due = self._clock.now() + thresholds.TEMPERATURE_INTERVAL_S
 
     def _no_frame(self) -> DeviceTimeout:
         return DeviceTimeout(self._name, f"sent no frame; {self._cabling_advice()}")

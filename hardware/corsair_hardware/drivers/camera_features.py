@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
+from .. import thresholds
 from ..errors import DeviceError, DeviceFault, LoadError, ProtocolError, SettingError, remedy_for
 from ..interfaces import LEFT_ON
 from ..settings.devices import DetectorSettings
@@ -64,32 +65,32 @@ class CameraFeatures:
         self._name = name
         self._map = genapi.NodeMap()
         self._nodes: dict[str, Any] = {}
-        with self._typed("read its GenICam XML"):
+        with self._translating_errors("read its GenICam XML"):
             self._map.load_xml_from_string(control.read_xml())
             self._map.connect(_Registers(control), "Device")
 
     @cached_property
     def names(self) -> list[str]:
         """Those that the XML offers to users. This camera may lack some."""
-        with self._typed("list its features"):
+        with self._translating_errors("list its features"):
             return [node.node.name for node in self._map.nodes if node.node.is_feature()]
 
     def get(self, feature: str) -> Any:
         """A feature's value, read afresh; None if the camera lacks it."""
-        with self._selected(feature) as name, self._typed(f"read {feature}"):
+        with self._selected(feature) as name, self._translating_errors(f"read {feature}"):
             node = self._node(name)
             has_value = node is not None and hasattr(node, "get_value") and genapi.is_readable(node)
             return node.get_value(False, True) if has_value else None
 
     def limits(self, feature: str) -> tuple[Any, Any]:
         node = self._required(feature)
-        with self._typed(f"read the limits of {feature}"):
+        with self._translating_errors(f"read the limits of {feature}"):
             return node.min, node.max
 
     def nearest(self, feature: str, value: float) -> float:
         """The nearest value that a number takes. Some cameras have integers where the standard has floats."""
         node = self._required(feature)
-        with self._typed(f"read the limits of {feature}"):
+        with self._translating_errors(f"read the limits of {feature}"):
             lowest, highest = node.min, node.max
             value = min(max(value, lowest), highest)
             if not isinstance(node, genapi.IInteger):
@@ -100,7 +101,7 @@ class CameraFeatures:
     def choices(self, feature: str) -> tuple[str, ...]:
         """The values that an enumeration takes at present. Anything else has none."""
         node = self._node(feature)
-        with self._typed(f"list the values of {feature}"):
+        with self._translating_errors(f"list the values of {feature}"):
             is_offered = isinstance(node, genapi.IEnumeration) and genapi.is_available(node)
             return tuple(node.symbolics) if is_offered else ()
 
@@ -112,19 +113,19 @@ class CameraFeatures:
 
     def set(self, feature: str, value: Any) -> None:
         """Set a feature, or with True carry out a command."""
-        with self._selected(feature) as name, self._typed(f"set {feature}"):
+        with self._selected(feature) as name, self._translating_errors(f"set {feature}"):
             node = self._required(name)
             if not genapi.is_writable(node):
                 raise SettingError(self._name, f"cannot set {feature}, which this camera lacks or has locked")
-            fitted, allowed = self._fit(name, value)
-            if fitted is None:
+            converted, allowed = self._convert(name, value)
+            if converted is None:
                 raise SettingError(self._name, f"cannot set {feature} to {value!r:.40}; it takes {allowed}")
             if self.is_command(name):
                 node.execute(False)
             else:
-                node.value = fitted
+                node.value = converted
 
-    def offer(self, feature: str, value: Any) -> None:
+    def try_set(self, feature: str, value: Any) -> None:
         """Set a feature, if the camera has it and takes the value."""
         if self._node(feature.partition("[")[0]) is not None:
             with suppress(SettingError, DeviceFault):
@@ -132,7 +133,7 @@ class CameraFeatures:
 
     def is_writable(self, feature: str) -> bool:
         node = self._node(feature)
-        with self._typed(f"look up {feature}"):
+        with self._translating_errors(f"look up {feature}"):
             return node is not None and bool(genapi.is_writable(node))
 
     def is_switch(self, feature: str) -> bool:
@@ -143,10 +144,10 @@ class CameraFeatures:
 
     def execute(self, command: str) -> None:
         node = self._required(command)
-        with self._typed(f"execute {command}"):
+        with self._translating_errors(f"execute {command}"):
             node.execute(False)
 
-    def _fit(self, feature: str, value: Any) -> tuple[Any, str]:
+    def _convert(self, feature: str, value: Any) -> tuple[Any, str]:
         """A value in the feature's own type, or None if it does not fit, and what would fit."""
         node = self._node(feature)
         if isinstance(node, genapi.IEnumeration):
@@ -167,7 +168,10 @@ class CameraFeatures:
         self._check_steps(feature)
         nearest = self.nearest(feature, value)
         # The limits of a float may come from a formula, and be inexact.
-        fits = nearest == value or (not is_integer and math.isclose(value, nearest, rel_tol=1e-6, abs_tol=1e-3))
+        is_close = math.isclose(
+            value, nearest, rel_tol=thresholds.FEATURE_RELATIVE_TOLERANCE, abs_tol=thresholds.FEATURE_ABSOLUTE_TOLERANCE
+        )
+        fits = nearest == value or (is_close and not is_integer)
         return nearest if fits else None, allowed
 
     def _check_steps(self, feature: str) -> None:
@@ -181,7 +185,7 @@ class CameraFeatures:
 
     def _selector(self, feature: str) -> str | None:
         node = self._required(feature)
-        with self._typed(f"look up {feature}"):
+        with self._translating_errors(f"look up {feature}"):
             selectors = [one.node.name for one in node.node.selecting_features if isinstance(one, genapi.IEnumeration)]
         return selectors[0] if selectors else None
 
@@ -200,11 +204,11 @@ class CameraFeatures:
         try:
             yield name
         finally:
-            self.offer(selector, before)
+            self.try_set(selector, before)
 
     def _node(self, feature: str) -> Any:
         if feature not in self._nodes:
-            with self._typed(f"look up {feature}"):
+            with self._translating_errors(f"look up {feature}"):
                 self._nodes[feature] = self._map.get_node(feature) if self._map.has_node(feature) else None
         return self._nodes[feature]
 
@@ -217,7 +221,7 @@ class CameraFeatures:
         return node
 
     @contextmanager
-    def _typed(self, action: str) -> Iterator[None]:
+    def _translating_errors(self, action: str) -> Iterator[None]:
         """Besides GenApi's own exceptions, its bindings raise Python's."""
         try:
             yield
@@ -232,13 +236,13 @@ def set_up(name: str, features: CameraFeatures, settings: DetectorSettings) -> d
     """Apply the bench's settings, and return the values that the camera ends with."""
     # A trigger that was left on would hold frames back, and hides some switches.
     for trigger in features.choices("TriggerSelector"):
-        features.offer(f"TriggerMode[{trigger}]", "Off")
+        features.try_set(f"TriggerMode[{trigger}]", "Off")
     # The bench's own features come first, as binning changes the region's limits, and last, so that they hold.
     for feature, value in settings.features.items():
         if features.is_command(feature):
             features.set(feature, value)
         else:
-            features.offer(feature, value)
+            features.try_set(feature, value)
     switches = _turn_processing_off(features)
     _set_image(features, settings)
     switches |= _turn_processing_off(features)  # some is offered in one pixel format and not in another
@@ -271,7 +275,7 @@ def _turn_processing_off(features: CameraFeatures) -> dict[str, Any]:
         found = _read(features, list(wanted))
         wanted = {feature: value for feature, value in wanted.items() if found.get(feature) != value}
         for feature, value in wanted.items():
-            features.offer(feature, value)
+            features.try_set(feature, value)
     return switches
 
 
@@ -280,7 +284,7 @@ def _set_image(features: CameraFeatures, settings: DetectorSettings) -> None:
     usable = [] if "pixel_format" in settings.model_fields_set else [form for form in FORMATS if form in offered]
     features.set("PixelFormat", usable[0] if usable else settings.pixel_format)
     for offset, size, axis in (("OffsetX", "Width", "x"), ("OffsetY", "Height", "y")):
-        features.offer(offset, 0)  # an old offset would limit the size
+        features.try_set(offset, 0)  # an old offset would limit the size
         if settings.region is None:
             features.set(size, features.nearest(size, features.limits(size)[1]))
         else:
@@ -306,11 +310,11 @@ def _set_trigger(name: str, features: CameraFeatures, chosen: Any) -> None:
             f"({', '.join(offered) or 'it offers none'}) as TriggerSelector in features",
         )
     features.set("TriggerSelector", chosen)
-    features.offer("AcquisitionBurstFrameCount", 1)
+    features.try_set("AcquisitionBurstFrameCount", 1)
     features.set("TriggerSource", "Software")
     features.set("TriggerMode", "On")
     if _read(features, ["TriggerDelay"]).get("TriggerDelay"):
-        features.offer("TriggerDelay", 0)
+        features.try_set("TriggerDelay", 0)
 
 
 def _read(features: CameraFeatures, names: list[str]) -> dict[str, Any]:

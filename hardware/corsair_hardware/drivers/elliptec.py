@@ -2,6 +2,7 @@
 
 import math
 
+from .. import thresholds
 from ..axis import TURN
 from ..codecs import elliptec
 from ..codecs.elliptec import Reply
@@ -10,10 +11,9 @@ from ..interfaces import Host, Travel
 from ..settings.devices import StageSettings
 from .usb_port import SerialLine
 
-AT_ONCE = Travel(0.0, 2.0)
+IMMEDIATE = Travel(0.0, thresholds.ELLIPTEC_REPLY_TIMEOUT_S)
 SLOWEST_DEG_S = 100
-SAFE_PERCENT = 45  # below this share of their top speed, some units stall
-DUTY_CYCLE = 0.4
+DUTY_CYCLE = 0.4  # the largest fraction of the time for which an ELL14 is specified to move
 
 
 class SerialBus:
@@ -57,14 +57,16 @@ class ElliptecStage:
     """A `Stage`. Whether a unit reduces targets outside one turn is unconfirmed, so it is sent none."""
 
     endless = False
-    tolerance = math.radians(0.1)
+    tolerance = math.radians(thresholds.TOLERANCE_DEG)
 
     def __init__(self, name: str, settings: StageSettings, host: Host) -> None:
         self._name, self._address, self._host = name, settings.address, host
         self._speed_deg_s = settings.velocity_deg_s or elliptec.TOP_SPEED_DEG_S
         if not SLOWEST_DEG_S <= self._speed_deg_s <= elliptec.TOP_SPEED_DEG_S:
             raise SettingError(name, f"velocity_deg_s may be {SLOWEST_DEG_S} to {elliptec.TOP_SPEED_DEG_S}")
-        self._percent = max(math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S), SAFE_PERCENT)
+        self._percent = max(
+            math.ceil(100 * self._speed_deg_s / elliptec.TOP_SPEED_DEG_S), thresholds.ELLIPTEC_LOWEST_PERCENT
+        )
         self._speed_deg_s = self._percent / 100 * elliptec.TOP_SPEED_DEG_S
         self._motion: str | None = None
         self._angle = self._rested_at = 0.0
@@ -119,14 +121,14 @@ class ElliptecStage:
         clock = self._host.clock
         clock.sleep(self._rested_at - clock.now())  # the piezo motors overheat above their duty cycle
         seconds = abs(math.degrees(distance)) / self._speed_deg_s
-        travel = Travel(seconds, 360 / self._speed_deg_s + AT_ONCE.longest_s)  # it is answered when it ends
+        travel = Travel(seconds, 360 / self._speed_deg_s + IMMEDIATE.longest_s)  # it is answered when it ends
         self._bus.send(self._address, command, "PO", travel)
         self._motion = command
         self._rested_at = clock.now() + seconds / DUTY_CYCLE
         return travel
 
     def _exchange(self, command: str, answer: str) -> Reply:
-        self._bus.send(self._address, command, answer, AT_ONCE)
+        self._bus.send(self._address, command, answer, IMMEDIATE)
         return self._bus.reply(self._address)
 
     def _digits(self, reply: Reply) -> str:

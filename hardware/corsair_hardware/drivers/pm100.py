@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from usb.util import ENDPOINT_IN, ENDPOINT_OUT
 
+from .. import thresholds
 from ..codecs import usbtmc
 from ..codecs.usbtmc import BulkMessage, UsbtmcRequest
 from ..errors import DeviceFault, DeviceTimeout, ProtocolError, SettingError
 from ..interfaces import Frame, Host
 from ..settings.devices import DetectorSettings
-from .usb_port import TRANSFER_S, UsbPort, bulk_endpoint, find_interface, new_buffer
+from .usb_port import UsbPort, bulk_endpoint, find_interface, new_buffer
 
 VENDOR = 0x1313
 # From the vendor's TLPM.h: PM100D, PM100A, PM100USB, PM160, PM400, PM101 to PM103, PM200, PM6x and PM5020.
 PRODUCTS = (*range(0x8070, 0x807E), 0x8099, 0x80B0, 0x80B4, 0x80BB)
 USUAL_SAMPLES_S = (1 / 3000, 0.001, 0.003)
 MOST_SAMPLES = 10_000
-TIMING_S = 0.2  # the least that a reading must last for the sampling rate to be taken from it
 # What another program may have left on. A model or sensor that lacks one refuses it.
-PLAIN = {"delta_mode": ("SENS:POW:REF:STAT 0",), "low_pass_filter": ("INP:PDI:FILT:LPAS:STAT 0", "INP:FILT 0")}
+SETTINGS_TO_DISABLE = {
+    "delta_mode": ("SENS:POW:REF:STAT 0",),
+    "low_pass_filter": ("INP:PDI:FILT:LPAS:STAT 0", "INP:FILT 0"),
+}
 OVER_RANGE = 9e37
 LONGEST_ANSWER = 1024
-LOOK_S = 0.5  # a long reading is awaited in stretches of this
 
 
 def is_power_meter(device: Any) -> bool:
@@ -56,12 +58,12 @@ class UsbtmcSession:
             self._await(usbtmc.TO_INTERFACE, UsbtmcRequest.CHECK_CLEAR, self._interface, 2)
             self._port.clear_halt(self._out)
 
-    def give_up(self) -> bool:
+    def abort_query(self) -> bool:
         """Abandon the query under way, and say whether the meter is free for the next."""
         self._abort_read()
         self.clear()
         self.write("*OPC?")
-        if (answer := self._read(LOOK_S, lambda: None)) is None:
+        if (answer := self._read(thresholds.METER_POLL_S, lambda: None)) is None:
             self._abort_read()
         return answer is not None and answer.strip() == b"1"
 
@@ -70,10 +72,10 @@ class UsbtmcSession:
 
     def query(self, command: str, seconds: float = 0.0, tick: Callable[[], None] = lambda: None) -> str:
         """The answer to a command that takes so long. One that times out is aborted, and put again."""
-        for _ in range(2):
+        for _ in range(thresholds.METER_QUERY_ATTEMPTS):
             self.asked_at = self._port.clock.now()
             self.write(command)
-            if (answer := self._read(seconds + TRANSFER_S, tick)) is not None:
+            if (answer := self._read(seconds + thresholds.USB_TIMEOUT_S, tick)) is not None:
                 return answer.decode("ascii", "replace").strip()
             self._abort_read()
         self._port.reset()  # this wakes a meter that autosuspend has put to sleep
@@ -83,9 +85,9 @@ class UsbtmcSession:
         answer = b""
         for _ in range(LONGEST_ANSWER):
             self._port.write(self._out, usbtmc.encode_read_request(self._next_tag(), LONGEST_ANSWER))
-            for _ in range(math.ceil(seconds / LOOK_S)):
+            for _ in range(math.ceil(seconds / thresholds.METER_POLL_S)):
                 tick()
-                if (data := self._port.read(self._in, self._buffer, LOOK_S)) is not None:
+                if (data := self._port.read(self._in, self._buffer, thresholds.METER_POLL_S)) is not None:
                     break
             else:
                 return None
@@ -103,10 +105,10 @@ class UsbtmcSession:
             self._await(usbtmc.TO_ENDPOINT, UsbtmcRequest.CHECK_ABORT_IN, self._in, 8)
 
     def _await(self, request_type: int, check: UsbtmcRequest, index: int, size: int) -> None:
-        for _ in self._port.clock.attempts(TRANSFER_S):
+        for _ in self._port.clock.attempts(thresholds.USB_TIMEOUT_S):
             if self._request(request_type, check, 0, index, size) != usbtmc.PENDING:
                 return
-            self._port.read(self._in, self._buffer, 0.05)
+            self._port.read(self._in, self._buffer, thresholds.METER_DRAIN_S)
 
     def _request(self, request_type: int, request: UsbtmcRequest, value: int, index: int, size: int) -> int:
         return int.from_bytes(self._port.control(request_type, request, value, index, size)[:1], "little")
@@ -116,7 +118,7 @@ class UsbtmcSession:
         return self._tag
 
 
-class _Power(NamedTuple):
+class _PowerReading(NamedTuple):
     watts: float
     asked_at: float
     answered_at: float
@@ -152,7 +154,7 @@ class PowerMeter:
             self._set(f"SENS:POW:RANG:AUTO {int(settings.range_w is None)}")
             if settings.range_w:
                 self._set(f"SENS:POW:RANG {settings.range_w:g}")
-            for setting, spellings in PLAIN.items():
+            for setting, spellings in SETTINGS_TO_DISABLE.items():
                 refused = all(self._try(command) for command in spellings)
                 self.identity[setting] = "absent" if refused else "off"
             self._sample_s = self._measure_sampling()
@@ -176,19 +178,19 @@ class PowerMeter:
             while readings[-1].answered_at < readings[0].asked_at + exposure_s:
                 readings.append(self._read(0.0, tick))
 
-        spare_s = readings[-1].answered_at - readings[0].asked_at - exposure_s
-        if spare_s < -0.05 * exposure_s:
+        excess_s = readings[-1].answered_at - readings[0].asked_at - exposure_s
+        if excess_s < -thresholds.METER_EARLY_FRACTION * exposure_s:
             raise DeviceFault(self._name, "answered sooner than its sampling rate allows; it will be timed again")
-        start = readings[0].asked_at + max(spare_s, 0.0) / 2
+        start = readings[0].asked_at + max(excess_s, 0.0) / 2
         utc_ns = self._clock.utc_ns() - round((self._clock.now() - start) * 1e9)
         watts = np.array([reading.watts for reading in readings])
         saturated = bool(np.abs(watts).max() >= OVER_RANGE)
         pixels = np.full(self.shape, watts.mean())
-        return Frame(pixels, exposure_s, utc_ns, start, saturated=saturated, time_sd_s=abs(spare_s) / math.sqrt(12))
+        return Frame(pixels, exposure_s, utc_ns, start, saturated=saturated, time_sd_s=abs(excess_s) / math.sqrt(12))
 
     def cut(self) -> bool:
         self._may_hold_an_answer = True
-        return self._meter.give_up()
+        return self._meter.abort_query()
 
     def close(self) -> None:
         self._port.close()
@@ -198,15 +200,19 @@ class PowerMeter:
         if self._try("SENS:AVER:COUN 1"):
             return None
         one_s = self._time_reading(1)
-        for samples in (100, 1000):
+        for samples in thresholds.METER_TIMING_SAMPLES:
             more_s = self._time_reading(samples) - one_s
-            if more_s >= TIMING_S:
+            if more_s >= thresholds.METER_TIMING_S:
                 break
         measured = more_s / (samples - 1)
-        if more_s < TIMING_S / 10:  # it takes the count, and ignores it
+        if more_s < thresholds.METER_LEAST_AVERAGING_S:  # it takes the count, and ignores it
             return None
         # Rounded, so that each opening finds the same, and frames keep the exposure of their darks.
-        usual = (sample_s for sample_s in USUAL_SAMPLES_S if math.isclose(sample_s, measured, rel_tol=0.03))
+        usual = (
+            sample_s
+            for sample_s in USUAL_SAMPLES_S
+            if math.isclose(sample_s, measured, rel_tol=thresholds.METER_INTERVAL_TOLERANCE)
+        )
         return next(usual, float(f"{measured:.2g}"))
 
     def _time_reading(self, samples: int) -> float:
@@ -220,7 +226,7 @@ class PowerMeter:
             self._set(f"SENS:AVER:COUN {samples}")
             self._samples = samples
 
-    def _read(self, seconds: float, tick: Callable[[], None] = lambda: None) -> _Power:
+    def _read(self, seconds: float, tick: Callable[[], None] = lambda: None) -> _PowerReading:
         answer = self._meter.query("READ?", 2 * seconds, tick)  # unlike FETCH?, this starts a new measurement
         try:
             watts = float(answer)
@@ -228,7 +234,7 @@ class PowerMeter:
             watts = math.nan
         if math.isnan(watts):
             raise ProtocolError(f"{answer[:40]!r} is no reading")
-        return _Power(watts, self._meter.asked_at, self._clock.now())
+        return _PowerReading(watts, self._meter.asked_at, self._clock.now())
 
     def _set(self, command: str) -> None:
         if error := self._try(command):

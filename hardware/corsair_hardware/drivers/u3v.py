@@ -5,18 +5,14 @@ from typing import Any, NamedTuple
 
 from usb.util import ENDPOINT_IN, ENDPOINT_OUT
 
+from .. import thresholds
 from ..codecs import u3v
 from ..codecs.fields import text, unpack
 from ..codecs.u3v import Abrm, Packet, Sbrm, Sirm
 from ..errors import DeviceFault, DeviceTimeout, ProtocolError
-from .usb_port import TRANSFER_S, UsbPort, bulk_endpoint, find_interface, new_buffer
+from .usb_port import UsbPort, bulk_endpoint, find_interface, new_buffer
 
-COMMAND_S = 30.0  # however often the camera asks for more time
-BUSY_S = 0.05
 LONGEST_PACKET = 65536
-
-
-LARGE_TRANSFER, SMALL_TRANSFER = 1 << 20, 1 << 16
 
 
 def u3v_interface(device: Any, protocol: int) -> Any:
@@ -42,7 +38,7 @@ class ControlChannel:
         port.flush(self._out)
         self._request_id = 0
         self._buffer = new_buffer(1024)
-        self._response_s, self._chunk = TRANSFER_S, 64
+        self._response_s, self._chunk = thresholds.USB_TIMEOUT_S, 64
         self._response_s += self.read_integer(Abrm.RESPONSE_MS) / 1000
         self._sbrm = self.read_integer(Abrm.SBRM, 8)
         longest = min(self.read_integer(self._sbrm + limit) for limit in (Sbrm.LONGEST_COMMAND, Sbrm.LONGEST_ACK))
@@ -89,7 +85,7 @@ class ControlChannel:
     def _command(self, command: int, payload: bytes) -> bytes:
         port = self._port
         sent, wait_s = False, 0.0
-        for _ in port.clock.attempts(COMMAND_S):
+        for _ in port.clock.attempts(thresholds.CAMERA_COMMAND_TIMEOUT_S):
             if not sent:
                 self._request_id = self._request_id % 0xFFFF + 1
                 port.write(self._out, u3v.encode(Packet(u3v.WANTS_ACK, command, self._request_id, payload)))
@@ -100,9 +96,11 @@ class ControlChannel:
             if not data or (ack := u3v.decode(data)).request_id != self._request_id:
                 continue  # the empty packet that ends a full one, or the answer to an abandoned request
             if ack.command == u3v.PENDING:
-                wait_s = min(unpack(u3v.COUNT, ack.payload, "a request for time")[0] / 1000, COMMAND_S)
+                wait_s = min(
+                    unpack(u3v.COUNT, ack.payload, "a request for time")[0] / 1000, thresholds.CAMERA_COMMAND_TIMEOUT_S
+                )
             elif ack.status == u3v.BUSY:
-                port.clock.sleep(BUSY_S)
+                port.clock.sleep(thresholds.CAMERA_BUSY_PAUSE_S)
                 sent = False
             elif ack.status:
                 raise DeviceFault(
@@ -120,12 +118,12 @@ class ControlChannel:
 class StreamBlock(NamedTuple):
     leader: u3v.Leader
     payload: bytes
-    flaw: str | None
+    defect: str | None
 
 
 class StreamChannel:
     def __init__(self, port: UsbPort, control: ControlChannel) -> None:
-        self.transfer_size = LARGE_TRANSFER
+        self.transfer_size = thresholds.LARGE_TRANSFER_BYTES
         self._port, self._control = port, control
         interface = u3v_interface(port.device, u3v.STREAM)
         self._endpoint = bulk_endpoint(interface, ENDPOINT_IN)
@@ -159,31 +157,31 @@ class StreamChannel:
     def disable(self) -> None:
         self._control.write_integer(self._sirm + Sirm.CONTROL, 0)
 
-    def receive(self, patience_s: float) -> StreamBlock | None:
+    def receive(self, timeout_s: float) -> StreamBlock | None:
         """The next block, or None if none begins in time. Its leader may precede the exposure."""
-        data = self._port.read(self._endpoint, self._edge_buffer, patience_s)
+        data = self._port.read(self._endpoint, self._edge_buffer, timeout_s)
         if data is None:
             return None
         leader = u3v.decode_leader(data)
         parts = []
         for buffer in self._payload_buffers:
-            parts.append(self._read(buffer, patience_s))
+            parts.append(self._read(buffer, timeout_s))
             if len(parts[-1]) < len(buffer):
                 break
         payload = b"".join(parts)
         # A payload that ends on a whole packet may be followed by an empty one.
         trailer = u3v.decode_trailer(
-            self._read(self._edge_buffer, patience_s) or self._read(self._edge_buffer, patience_s)
+            self._read(self._edge_buffer, timeout_s) or self._read(self._edge_buffer, timeout_s)
         )
-        flaw = None
+        defect = None
         if len(payload) < self._payload_size:
-            flaw = f"a frame has {len(payload)} bytes of {self._payload_size}"
+            defect = f"a frame has {len(payload)} bytes of {self._payload_size}"
         elif trailer.status or trailer.block != leader.block or trailer.valid_bytes < self._payload_size:
-            flaw = f"a frame is incomplete ({u3v.status_name(trailer.status)})"
-        return StreamBlock(leader, payload, flaw)
+            defect = f"a frame is incomplete ({u3v.status_name(trailer.status)})"
+        return StreamBlock(leader, payload, defect)
 
-    def _read(self, buffer: "array[int]", patience_s: float) -> bytes:
-        data = self._port.read(self._endpoint, buffer, patience_s)
+    def _read(self, buffer: "array[int]", timeout_s: float) -> bytes:
+        data = self._port.read(self._endpoint, buffer, timeout_s)
         if data is None:
             raise ProtocolError("a frame breaks off")
         return data

@@ -13,14 +13,13 @@ import usb.core
 import usb.util
 from usb.core import USBError, USBTimeoutError
 
+from .. import thresholds
 from ..codecs import ftdi
 from ..codecs.ftdi import FtdiRequest
 from ..errors import DeviceDenied, DeviceError, DeviceFault, DeviceMissing, DeviceTimeout, ProtocolError
 from ..interfaces import Host
 
-TRANSFER_S = 2.0
-
-_MEANINGS: dict[int | None, tuple[type[DeviceError], str]] = {
+_ERRORS_BY_ERRNO: dict[int | None, tuple[type[DeviceError], str]] = {
     errno.ENODEV: (DeviceMissing, "was unplugged or lost power; check its cables"),
     errno.EACCES: (DeviceDenied, "permission denied; `corsair doctor` gives the udev rule that grants it"),
     errno.EBUSY: (DeviceDenied, "is claimed by another program; close that program"),
@@ -30,15 +29,13 @@ _MEANINGS: dict[int | None, tuple[type[DeviceError], str]] = {
 
 
 PORT = 1
-LATENCY_MS = {115200: 2, 9600: 8}  # about the length of a reply
-SETTLE_S = 0.05
 
 Message = TypeVar("Message")
 
 
-def typed_error(name: str, error: USBError) -> DeviceError:
+def to_device_error(name: str, error: USBError) -> DeviceError:
     otherwise = DeviceFault, f"a USB transfer failed ({error.strerror}); check the cable, or replug it"
-    kind, problem = _MEANINGS.get(error.errno, otherwise)
+    kind, problem = _ERRORS_BY_ERRNO.get(error.errno, otherwise)
     return kind(name, problem)
 
 
@@ -102,7 +99,7 @@ class UsbPort:
             self.device = chosen[0]
             return
         if unreadable is not None:
-            raise typed_error(name, unreadable)
+            raise to_device_error(name, unreadable)
         others = ", ".join(number or '""' for number, _ in found)
         seen = f" (of its kind there are: {others})" if found else ""
         wanted = f"serial number {serial}" if serial else "a device without a serial number"
@@ -129,23 +126,29 @@ class UsbPort:
         self._call(usb.util.claim_interface, self.device, interface)
 
     def write(self, endpoint: int, data: bytes) -> None:
-        if self._call(self.device.write, endpoint, data, _milliseconds(TRANSFER_S)) != len(data):
+        if self._call(self.device.write, endpoint, data, _milliseconds(thresholds.USB_TIMEOUT_S)) != len(data):
             raise DeviceTimeout(self.name, "took only part of a command; check its power and cable")
 
-    def read(self, endpoint: int, buffer: "array[int]", timeout_s: float = TRANSFER_S) -> bytes | None:
+    def read(self, endpoint: int, buffer: "array[int]", timeout_s: float = thresholds.USB_TIMEOUT_S) -> bytes | None:
         """One transfer, received through `buffer`, or None if nothing comes in time."""
         try:
             count = self.device.read(endpoint, buffer, _milliseconds(timeout_s))
         except USBTimeoutError:
             return None
         except USBError as error:
-            raise typed_error(self.name, error) from error
+            raise to_device_error(self.name, error) from error
         return bytes(memoryview(buffer)[:count])
 
     def control(self, request_type: int, request: int, value: int, index: int, size: int = 0) -> bytes:
         """A control request that sends no data, and receives `size` bytes at most."""
         answer = self._call(
-            self.device.ctrl_transfer, request_type, request, value, index, size, _milliseconds(TRANSFER_S)
+            self.device.ctrl_transfer,
+            request_type,
+            request,
+            value,
+            index,
+            size,
+            _milliseconds(thresholds.USB_TIMEOUT_S),
         )
         return bytes(answer) if size else b""
 
@@ -158,9 +161,9 @@ class UsbPort:
         # Like Basler's own driver, run into the halt, so that the host controller resets its side too.
         with suppress(USBError):
             if endpoint & usb.util.ENDPOINT_IN:
-                self.device.read(endpoint, 1024, 100)
+                self.device.read(endpoint, 1024, thresholds.HALT_PROBE_MS)
             else:
-                self.device.write(endpoint, bytes(4), 100)
+                self.device.write(endpoint, bytes(4), thresholds.HALT_PROBE_MS)
         self.clear_halt(endpoint)
 
     def reset(self) -> None:
@@ -175,7 +178,7 @@ class UsbPort:
         try:
             return function(*arguments)
         except USBError as error:
-            raise typed_error(self.name, error) from error
+            raise to_device_error(self.name, error) from error
 
 
 def new_buffer(size: int) -> "array[int]":
@@ -214,7 +217,7 @@ class SerialLine(Generic[Message]):
             # Chips before the FT230X take the divisor's high bits, here 0, in place of the port.
             self._request(FtdiRequest.BAUD, ftdi.DIVISORS[baud], PORT if self.port.device.bcdDevice > 0x0600 else 0)
             self._request(FtdiRequest.FRAMING, ftdi.EIGHT_N_ONE)
-            self._request(FtdiRequest.LATENCY, LATENCY_MS[baud])
+            self._request(FtdiRequest.LATENCY, thresholds.FTDI_LATENCY_MS[baud])
             self.purge()
             self._request(FtdiRequest.RESET, ftdi.RESET_PORT)
             self._request(FtdiRequest.FLOW, 0, PORT | (ftdi.RTS_CTS if handshake else 0))
@@ -223,10 +226,10 @@ class SerialLine(Generic[Message]):
 
     def purge(self) -> None:
         """Let what is under way arrive, and throw it away."""
-        self.port.clock.sleep(SETTLE_S)
+        self.port.clock.sleep(thresholds.FTDI_PURGE_WAIT_S)
         self._request(FtdiRequest.RESET, ftdi.PURGE_OUT)
         self._request(FtdiRequest.RESET, ftdi.PURGE_IN)
-        self.port.clock.sleep(SETTLE_S)
+        self.port.clock.sleep(thresholds.FTDI_PURGE_WAIT_S)
 
     def send(self, data: bytes) -> None:
         self.port.write(ftdi.OUT, data)

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import thresholds
 from ..axis import TURN, Axis
-from ..clock import SHORTEST_NAP_S, Clock
+from ..clock import Clock
 from ..errors import SettingError
 from ..settings.devices import OPTICS, DetectorSettings, EmulatorSettings, Region, StageSettings
 from ..settings.light import Light, Slits
@@ -21,8 +22,7 @@ from .devices.rotor import Rotor
 from .devices.usb_bus import EmulatedBackend, Faults, UsbDevice
 from .light.illumination import Illumination
 
-LOOK_S = 1e-6
-IDLE_S = 5.0
+READ_S = 1e-6
 
 
 SELECTOR_OPENING = math.radians(5)
@@ -33,32 +33,32 @@ class SimulatedClock(Clock):
     """Time passes by waiting and not by computing, so that what is emulated does not depend on the host's load.
 
     Each look at it takes a microsecond, so that a loop which only watches it ends. If nobody looks for
-    `IDLE_S` of real time, the bench was left idle, and that time counts.
+    `thresholds.IDLE_S` of real time, the bench was left idle, and that time counts.
     """
 
     def __init__(self, speed: float) -> None:
         super().__init__(speed)
         self._now = 0.0
-        self._began_at = self._looked_at = time.monotonic()
+        self._began_at = self._last_read_at = time.monotonic()
 
     def now(self) -> float:
-        before, self._looked_at = self._looked_at, time.monotonic()
-        unwatched_s = self._looked_at - before
-        self._now += unwatched_s if unwatched_s > IDLE_S else LOOK_S
+        before, self._last_read_at = self._last_read_at, time.monotonic()
+        idle_s = self._last_read_at - before
+        self._now += idle_s if idle_s > thresholds.IDLE_S else READ_S
         return self._now
 
     def utc_ns(self) -> int:
-        return time.time_ns() + round((self.now() - self._looked_at + self._began_at) * 1e9)
+        return time.time_ns() + round((self.now() - self._last_read_at + self._began_at) * 1e9)
 
     def sleep(self, seconds: float) -> None:
         if seconds <= 0:
             return
         self._now = self.now() + seconds
-        self._owed_s += seconds / self.speed
-        if self._owed_s >= SHORTEST_NAP_S:
-            nap, self._owed_s = self._owed_s, 0.0
-            time.sleep(nap)
-            self._looked_at = time.monotonic()
+        self._deferred_sleep_s += seconds / self.speed
+        if self._deferred_sleep_s >= thresholds.SHORTEST_SLEEP_S:
+            sleep_s, self._deferred_sleep_s = self._deferred_sleep_s, 0.0
+            time.sleep(sleep_s)
+            self._last_read_at = time.monotonic()
 
 
 class EmulatedBench:

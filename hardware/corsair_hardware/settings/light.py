@@ -11,8 +11,8 @@ from .table import SettingsTable
 Light = Literal["lamp", "sky", "dark", "disc", "sample"]
 
 Rate = Annotated[float, Field(ge=0, le=1e14)]
-Share = Annotated[float, Field(ge=0, le=1)]
-SignedShare = Annotated[float, Field(ge=-1, le=1)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+SignedFraction = Annotated[float, Field(ge=-1, le=1)]
 Pixels = Annotated[float, Field(ge=-100, le=100)]
 MuellerRow = Annotated[list[Annotated[float, Field(ge=-2, le=2)]], Field(min_length=4, max_length=4)]
 
@@ -34,12 +34,12 @@ class SampleTruth(SettingsTable):
 
     retardance_deg: float = 0.0
     axis_deg: float = 0.0
-    diattenuation: Share = 0.0
-    transmission: Share = 1.0
-    depolarization: Share = 0.0
+    diattenuation: Fraction = 0.0
+    transmission: Fraction = 1.0
+    depolarization: Fraction = 0.0
 
     @model_validator(mode="after")
-    def _makes_no_light(self) -> Self:
+    def _is_passive(self) -> Self:
         most = 1 / (1 + self.diattenuation)
         if self.transmission > most * (1 + 1e-9):
             raise ValueError(f"it would amplify light along its axis; give a transmission below {most:.4g}")
@@ -68,7 +68,7 @@ class AbsorptionLine(SettingsTable):
     """A Gaussian dip as the instrument sees it, whose standard deviation is `width_nm`."""
 
     wavelength_nm: float = Field(gt=0)
-    depth: Share
+    depth: Fraction
     width_nm: float = Field(ge=1e-6)
 
 
@@ -76,9 +76,9 @@ class Scattered(SettingsTable):
     """Light of the Sun's disc that reaches the slits together with the corona's."""
 
     rate_e_s: Rate = 0.0
-    slope: SignedShare = 0.0
+    slope: SignedFraction = 0.0
     lines: list[AbsorptionLine] = Field(default=[], max_length=1000)
-    polarization: Share = 0.0
+    polarization: Fraction = 0.0
     azimuth_deg: float = 0.0
 
 
@@ -110,9 +110,9 @@ class Waves(SettingsTable):
 class Fringes(SettingsTable):
     """Shares of the sky's I that appear in Q, U and V, times cos(2π wavelength / period + phase)."""
 
-    q: SignedShare = 0.0
-    u: SignedShare = 0.0
-    v: SignedShare = 0.0
+    q: SignedFraction = 0.0
+    u: SignedFraction = 0.0
+    v: SignedFraction = 0.0
     period_nm: float = Field(ge=1e-6)
     phase_deg: float = 0.0
 
@@ -136,8 +136,8 @@ class LightSettings(SettingsTable):
     lamp_rate_e_s: Rate = 4e4
     dark_rate_e_s: Rate = 0.0
     disc_rate_e_s: Rate = 4e4
-    flicker: Share = 0.0
-    lamp_flicker: Share = 0.0
+    flicker: Fraction = 0.0
+    lamp_flicker: Fraction = 0.0
     pointing_jitter_arcsec: float = Field(default=0.0, ge=0, le=1e4)
     telluric_lines: list[AbsorptionLine] = Field(default=[], max_length=1000)
     telescope: list[MuellerRow] | None = Field(default=None, min_length=4, max_length=4)

@@ -52,11 +52,11 @@ class AptController(FtdiChip):
     def power_up(self) -> None:
         super().power_up()
         self.rotor.halt()
-        if self.faults.spend("far_from_home"):
+        if self.faults.consume("far_from_home"):
             self.rotor.turn(-4.5, 0.0)  # just past the switch
         model = self._model
         velocity, home_velocity = (
-            0 if self.faults.spend(kind) else round(10 * model.velocity)
+            0 if self.faults.consume(kind) else round(10 * model.velocity)
             for kind in ("zero_velocity", "zero_home_velocity")
         )
         self._parameters: dict[int, bytes] = {
@@ -66,7 +66,7 @@ class AptController(FtdiChip):
             Id.SET_BACKLASH: apt.COUNTS.pack(CHANNEL, 0),
         }
         self._zero_deg = self.rotor.encoder_deg()  # where the counter reads 0
-        self._heard = b""
+        self._received = b""
         self._bits = 0
         self._ending: Id | None = None  # the message that will end the motion under way
         self._addressed = self._hung = False
@@ -74,17 +74,17 @@ class AptController(FtdiChip):
         self._next_update = math.inf
         self._enabled_at = -math.inf
 
-    def hear(self, data: bytes) -> None:
+    def on_serial_data(self, data: bytes) -> None:
         self._hung |= "enable_hang" in self.faults and self.clock.now() < self._enabled_at + 0.1
         try:
-            messages, self._heard = apt.decode(self._heard + data)
+            messages, self._received = apt.decode(self._received + data)
         except ProtocolError:
-            messages, self._heard = [], b""
+            messages, self._received = [], b""
         for message in messages:
-            self.run()
-            self._obey(message)
+            self.advance_controller()
+            self._handle(message)
 
-    def run(self) -> None:
+    def advance_controller(self) -> None:
         if self._ending is not None and not self.rotor.is_moving():
             ending, self._ending = self._ending, None
             if ending == Id.HOMED:
@@ -95,7 +95,7 @@ class AptController(FtdiChip):
             self._next_update = self.clock.now() + UPDATE_S
             self._report(self._model.status_request + 1)
 
-    def _obey(self, message: Message) -> None:
+    def _handle(self, message: Message) -> None:
         id_, data, _ = message
         if id_ == Id.KEEP_ALIVE:
             self._unacknowledged = 0
@@ -117,15 +117,15 @@ class AptController(FtdiChip):
             if id_ == Id.SET_ENABLE:
                 self._enabled_at = self.clock.now()
         elif id_ - 1 in self._parameters:
-            self._say(id_ + 1, self._parameters[id_ - 1])
+            self._reply(id_ + 1, self._parameters[id_ - 1])
         elif id_ == Id.REQ_INFO:
-            self._say(Id.INFO, apt.INFO.pack(self._serial, self._name.encode(), 16, 3, 2, 1, self._stage(), 1, 0, 1))
+            self._reply(Id.INFO, apt.INFO.pack(self._serial, self._name.encode(), 16, 3, 2, 1, self._stage(), 1, 0, 1))
         elif id_ == Id.NO_FLASH:
             self._addressed = True
         elif id_ in (Id.START_UPDATES, Id.STOP_UPDATES):
             self._next_update = self.clock.now() if id_ == Id.START_UPDATES else math.inf
         else:
-            self._say(Id.FAULT_TEXT, apt.FAULT.pack(id_, 1, b"unknown message"))
+            self._reply(Id.FAULT_TEXT, apt.FAULT.pack(id_, 1, b"unknown message"))
 
     def _move(self, target: float) -> None:
         here = self.rotor.encoder_deg()
@@ -137,7 +137,7 @@ class AptController(FtdiChip):
             target, self._bits = (here + target) / 2, self._bits | POSITION_ERROR  # latched until power-off
         backlash = apt.COUNTS.unpack(self._parameters[Id.SET_BACKLASH])[1] / self._model.counts
         legs = [target - here] if target >= here else [here - target + backlash, backlash]
-        self._set_off(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
+        self._start_motion(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
 
     def _spin(self, direction: int) -> None:
         if self._parameters[Id.SET_ENABLE] != ON:
@@ -165,9 +165,9 @@ class AptController(FtdiChip):
         here, forward = self.rotor.encoder_deg(), offset / self._model.counts
         back = 0.0 if "stuck_limit" in self.faults else (here + 4) % 360
         self._bits &= ~apt.HOMED
-        self._set_off(here - back + forward, [back, forward], velocity, Id.HOMED)
+        self._start_motion(here - back + forward, [back, forward], velocity, Id.HOMED)
 
-    def _set_off(self, target: float, legs: list[float], velocity: int, ending: Id) -> None:
+    def _start_motion(self, target: float, legs: list[float], velocity: int, ending: Id) -> None:
         if self._parameters[Id.SET_ENABLE] != ON:
             return
         speed = velocity / self._model.velocity
@@ -187,12 +187,12 @@ class AptController(FtdiChip):
         bits |= REVERSE_LIMIT if "stuck_limit" in self.faults else 0
         if self._ending is not None:
             bits |= apt.HOMING if self._ending == Id.HOMED else FORWARD
-        position_deg = self.rotor.encoder_deg(max(self.heard_at, self.clock.now()))
+        position_deg = self.rotor.encoder_deg(max(self.received_at, self.clock.now()))
         counts = round((position_deg - self._zero_deg) * self._model.counts)
         status = apt.STATUS.pack(CHANNEL, (counts + 2**31) % 2**32 - 2**31, bits)
         status += bytes(self._dialect.status_padding)
-        self._say(id_, bytes([CHANNEL, 0]) if id_ == Id.HOMED else status)
+        self._reply(id_, bytes([CHANNEL, 0]) if id_ == Id.HOMED else status)
 
-    def _say(self, id_: int, data: bytes) -> None:
+    def _reply(self, id_: int, data: bytes) -> None:
         if self._addressed and not self._hung:
-            self.say(apt.encode(Message(id_, data, self._dialect.source), self._dialect.destination))
+            self.send_serial(apt.encode(Message(id_, data, self._dialect.source), self._dialect.destination))

@@ -19,7 +19,7 @@ REGISTER_SIZE = 8
 
 
 READOUT_S, REARM_S, LATE_S = 0.005, 0.006, 0.5
-BEND = 0.03  # the share that a nonlinear sensor loses at full scale
+NONLINEARITY = 0.03  # the share that a nonlinear sensor loses at full scale
 SHARPENING = 0.5
 FORMATS_BY_CODE = {form.code: form for form in FORMATS.values()}
 
@@ -204,8 +204,8 @@ class EmulatedCamera(U3vDevice):
         stamped_at = start + seconds * ("finishes_exposure" in self.faults)
         stamp = self.timestamp_ns(stamped_at) // (8 if "odd_timestamps" in self.faults else 1)
         leader = u3v.Leader(0, u3v.IMAGE, stamp, form.code, width, height, x, y, 0)
-        copies = int(values.get("AcquisitionBurstFrameCount", 1)) + self.faults.spend("stray_frame")
-        for _ in range(0 if self.faults.spend("lost_frame") else copies):
+        copies = int(values.get("AcquisitionBurstFrameCount", 1)) + self.faults.consume("stray_frame")
+        for _ in range(0 if self.faults.consume("lost_frame") else copies):
             self.send_frame(leader, payload, self._busy_until)
 
     def _execute(self, command: str) -> None:
@@ -224,13 +224,13 @@ class EmulatedCamera(U3vDevice):
             return
         seconds = 0.01 if self.values["ExposureAuto"] else self.values["ExposureTime"] / 1e6
         self._exposure = now, seconds
-        self._busy_until = now + seconds + READOUT_S + LATE_S * self.faults.spend("late_frame")
+        self._busy_until = now + seconds + READOUT_S + LATE_S * self.faults.consume("late_frame")
 
     def _digitise(self, counts: NDArray[np.float64], top: int) -> NDArray[np.uint16]:
         values = self.values
         counts = counts * 10 ** (values["Gain"] / 20)
         if "nonlinear" in self.faults:
-            counts = counts * (1 - BEND * np.minimum(counts / top, 2))
+            counts = counts * (1 - NONLINEARITY * np.minimum(counts / top, 2))
         if values.get("ConvolutionMode") or values.get("Crispness"):
             beside = np.pad(counts, ((0, 0), (1, 1)), mode="edge")
             counts = counts + SHARPENING * (counts - (beside[:, :-2] + beside[:, 2:]) / 2)

@@ -32,29 +32,29 @@ class ElliptecBus(FtdiChip):
 
     def power_up(self) -> None:
         super().power_up()
-        self._heard = ""
+        self._received = ""
         for unit in self.units.values():
             unit.rotor.halt()
             unit.status, unit.percent, unit.moving = elliptec.OK, 100, False
 
-    def hear(self, data: bytes) -> None:
-        self._heard += data.decode("ascii", "replace")
-        while match := COMMAND.search(self._heard):
-            self._heard = self._heard[match.end() :]
+    def on_serial_data(self, data: bytes) -> None:
+        self._received += data.decode("ascii", "replace")
+        while match := COMMAND.search(self._received):
+            self._received = self._received[match.end() :]
             address, command, digits = (group for group in match.groups() if group is not None)
-            self.run()
+            self.advance_controller()
             if any(unit.moving for other, unit in self.units.items() if other != address):
-                self.say(b"\xfe")
-            if address in self.units and (reply := self._obey(self.units[address], command, digits)):
-                self._say(address, reply)
+                self.send_serial(b"\xfe")
+            if address in self.units and (reply := self._handle(self.units[address], command, digits)):
+                self._reply(address, reply)
 
-    def run(self) -> None:
+    def advance_controller(self) -> None:
         for address, unit in self.units.items():
             if unit.moving and not unit.rotor.is_moving():
                 unit.moving = False
-                self._say(address, _status(unit.status) if unit.status else _position(unit))
+                self._reply(address, _status(unit.status) if unit.status else _position(unit))
 
-    def _obey(self, unit: ElliptecUnit, command: str, digits: str) -> str | None:
+    def _handle(self, unit: ElliptecUnit, command: str, digits: str) -> str | None:
         if unit.moving:
             return _status(elliptec.BUSY)
         if command == "gs":
@@ -75,14 +75,14 @@ class ElliptecBus(FtdiChip):
         if not 0 <= pulses < PULSES:
             return _status(elliptec.OUT_OF_RANGE)
         here, target = unit.rotor.encoder_deg(), pulses / PULSES * 360
-        if self.faults.spend("mechanical_timeout", unit.name) or unit.percent < STALLS_BELOW_PERCENT:
+        if self.faults.consume("mechanical_timeout", unit.name) or unit.percent < STALLS_BELOW_PERCENT:
             target, unit.status = (here + target) / 2, elliptec.MECHANICAL_TIMEOUT
         unit.rotor.turn(target, 0.02 + abs(target - here) / (elliptec.TOP_SPEED_DEG_S * unit.percent / 100))
         unit.moving = True
         return None
 
-    def _say(self, address: str, reply: str) -> None:
-        self.say(f"{address}{reply}\r\n".encode())
+    def _reply(self, address: str, reply: str) -> None:
+        self.send_serial(f"{address}{reply}\r\n".encode())
 
 
 def _status(code: int) -> str:

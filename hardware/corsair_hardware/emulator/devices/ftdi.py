@@ -27,7 +27,7 @@ class FtdiChip(UsbDevice):
 
     def power_up(self) -> None:
         self.outbox = b""
-        self.heard_at = self.clock.now()
+        self.received_at = self.clock.now()
         """When the last bytes from the host reached the controller."""
         self._on_the_line: deque[tuple[float, bytes]] = deque()
         self._line = {FtdiRequest.BAUD: 0, FtdiRequest.FRAMING: 0, FtdiRequest.LATENCY: 16}
@@ -35,8 +35,8 @@ class FtdiChip(UsbDevice):
 
     def request(self, request: int, value: int, index: int) -> bytes:
         if request == FtdiRequest.RESET and value != ftdi.PURGE_OUT:
-            self.run()
-            self._take_in()
+            self.advance_controller()
+            self._buffer_arrived_bytes()
             self.outbox = b""
         elif request in self._line:
             self._line[FtdiRequest(request)] = value
@@ -48,22 +48,22 @@ class FtdiChip(UsbDevice):
             ftdi.DIVISORS[self._baud],
             ftdi.EIGHT_N_ONE,
         ):
-            self.run()
-            self.heard_at = max(self.heard_at, self.clock.now()) + ftdi.wire_time(len(data), self._baud)
-            self.hear(data)
+            self.advance_controller()
+            self.received_at = max(self.received_at, self.clock.now()) + ftdi.wire_time(len(data), self._baud)
+            self.on_serial_data(data)
 
-    def say(self, data: bytes) -> None:
-        free_at = max(self.heard_at, self._on_the_line[-1][0]) if self._on_the_line else self.heard_at
+    def send_serial(self, data: bytes) -> None:
+        free_at = max(self.received_at, self._on_the_line[-1][0]) if self._on_the_line else self.received_at
         self._on_the_line.append((free_at + ftdi.wire_time(len(data), self._baud), data))
 
     def transmit(self, endpoint: int, size: int) -> bytes | None:
-        self.run()
-        self._take_in()
+        self.advance_controller()
+        self._buffer_arrived_bytes()
         status, room = IDLE, ftdi.PACKET - len(IDLE)
         if len(self.outbox) < room and self.clock.now() < self.due(endpoint):
             return None
         self._last_packet_at = self.clock.now()
-        if self.outbox and self.faults.spend("overrun"):
+        if self.outbox and self.faults.consume("overrun"):
             status, self.outbox = OVERRUN, self.outbox[:2] + self.outbox[3:]
         fits = max(1, size // ftdi.PACKET) * room
         data, self.outbox = self.outbox[:fits], self.outbox[fits:]
@@ -73,12 +73,12 @@ class FtdiChip(UsbDevice):
         """With nothing to say, the chip still sends its status bytes once in each latency period."""
         return self._last_packet_at + self._line[FtdiRequest.LATENCY] / 1000
 
-    def _take_in(self) -> None:
+    def _buffer_arrived_bytes(self) -> None:
         while self._on_the_line and self._on_the_line[0][0] <= self.clock.now():
             self.outbox += self._on_the_line.popleft()[1]
 
-    def hear(self, data: bytes) -> None:
+    def on_serial_data(self, data: bytes) -> None:
         raise NotImplementedError
 
-    def run(self) -> None:
+    def advance_controller(self) -> None:
         raise NotImplementedError

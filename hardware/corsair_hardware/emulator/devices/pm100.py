@@ -86,30 +86,30 @@ class EmulatedPowerMeter(UsbDevice):
         super().reset()
         self._clear()
         self._asleep = False
-        self._heard_at = self.clock.now()
+        self._received_at = self.clock.now()
 
     def receive(self, data: bytes) -> None:
-        self._asleep |= "autosuspend" in self.faults and self.clock.now() > self._heard_at + SUSPEND_S
-        self._heard_at = self.clock.now()
+        self._asleep |= "autosuspend" in self.faults and self.clock.now() > self._received_at + SUSPEND_S
+        self._received_at = self.clock.now()
         if self._asleep or self._stuck:
             return
         try:
             kind, tag, size, _ = usbtmc.decode_header(data)
             if kind == usbtmc.READ:
                 self._wanted = tag, size
-                self._stuck = self.faults.spend("stuck_query")
+                self._stuck = self.faults.consume("stuck_query")
                 return
             transfer = usbtmc.decode(data)
         except ProtocolError:
             self.halted.add(OUT)
             return
         self._command += transfer.data
-        if transfer.last and self._is_deaf():
+        if transfer.last and self._ignores_commands():
             self._command = b""
         elif transfer.last:
             command, self._command = self._command.decode("ascii", "replace").strip().upper(), b""
             self._ready_at = self.clock.now()
-            answer = self._obey(*command.partition(" ")[::2])
+            answer = self._handle(*command.partition(" ")[::2])
             self._answer = b"" if answer is None else f"{answer}\n".encode()
 
     def transmit(self, endpoint: int, size: int) -> bytes | None:
@@ -139,15 +139,15 @@ class EmulatedPowerMeter(UsbDevice):
             raise usb_error(errno.EPIPE)
         return bytes([usbtmc.SUCCESS, 0, 0, 1]) + bytes(20)
 
-    def _is_deaf(self) -> bool:
+    def _ignores_commands(self) -> bool:
         return "finishes_exposure" in self.faults and self.clock.now() < self._ready_at
 
     def _clear(self) -> None:
-        self._command, self._answer = b"", self._answer if self._is_deaf() else b""
+        self._command, self._answer = b"", self._answer if self._ignores_commands() else b""
         self._wanted = None
         self._stuck = self._aborting = False
 
-    def _obey(self, header: str, argument: str) -> str | None:
+    def _handle(self, header: str, argument: str) -> str | None:
         if header in self._fixed_answers:
             return self._fixed_answers[header]
         if header in ("READ?", "MEAS:POW?"):

@@ -12,7 +12,7 @@ from ...clock import Clock
 # The speed ripples with the angle. The worm of a 120:1 gear lies beyond the counter, which sees only the slow wave.
 WORM_DEG, WAVE_DEG = 3.0, 37.0
 
-Course = Callable[[float], float]
+AngleOfTime = Callable[[float], float]
 
 
 class _Trajectory(NamedTuple):
@@ -20,8 +20,8 @@ class _Trajectory(NamedTuple):
 
     began: float
     seconds: float
-    counted: Course
-    hidden: Course
+    counted: AngleOfTime
+    hidden: AngleOfTime
 
 
 class Rotor:
@@ -57,13 +57,13 @@ class Rotor:
         if self._jitter_deg and start != target_deg:
             self._error = self._rng.normal(0, self._jitter_deg)
 
-        def course(elapsed: float) -> float:
+        def angle_deg(elapsed: float) -> float:
             if elapsed >= seconds:
                 return target_deg
             share = elapsed / seconds
             return start + (target_deg - start) * share**2 * (3 - 2 * share)
 
-        self._begin(seconds, course)
+        self._begin(seconds, angle_deg)
 
     def spin(self, speed: float, acceleration: float) -> None:
         """Speed up from rest, and keep turning."""
@@ -79,13 +79,13 @@ class Rotor:
         self._begin(math.inf, lambda t: even(t) + ripple(t, WAVE_DEG) - at_first, lambda t: error + ripple(t, WORM_DEG))
 
     def halt(self, deceleration: float = math.inf) -> None:
-        now, glance_s = self._clock.now(), 1e-3
+        now, step_s = self._clock.now(), 1e-3
         start = self.encoder_deg(now)
-        speed = (self.encoder_deg(now + glance_s) - start) / glance_s
+        speed = (self.encoder_deg(now + step_s) - start) / step_s
         seconds = abs(speed) / deceleration
         self._begin(seconds, lambda t: start + speed * t * (1 - t / (2 * seconds)) if seconds else start)
 
-    def _begin(self, seconds: float, counted: Course, hidden: Course | None = None) -> None:
+    def _begin(self, seconds: float, counted: AngleOfTime, hidden: AngleOfTime | None = None) -> None:
         error = self._error
         self._motions.append(_Trajectory(self._clock.now(), seconds, counted, hidden or (lambda _: error)))
 

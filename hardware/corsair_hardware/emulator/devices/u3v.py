@@ -52,9 +52,9 @@ class U3vDevice(UsbDevice):
         self._acks: deque[bytes] = deque()
         self._transfers: deque[tuple[float, bytes]] = deque()
         self._block = self._frames = 0
-        self._stream_stuck = self.faults.spend("halted_stream")
+        self._stream_stuck = self.faults.consume("halted_stream")
         if self.session > 1:
-            self.faults.spend("killed_streaming")
+            self.faults.consume("killed_streaming")
         archive = self._zip()
         entry = u3v.MANIFEST_ENTRY.pack(1 << 24, 0x0101_0400, XML, len(archive), hashlib.sha1(archive).digest())
         self._memory = {
@@ -81,7 +81,7 @@ class U3vDevice(UsbDevice):
             self.halted |= {CONTROL_OUT, CONTROL_IN}
             return
         try:
-            status, payload = 0, self._obey(request)
+            status, payload = 0, self._handle(request)
         except RegisterError as refusal:
             status, payload = refusal.status, b""
         self._acks.append(u3v.encode(Packet(status, request.command + 1, request.request_id, payload)))
@@ -145,9 +145,9 @@ class U3vDevice(UsbDevice):
             start += size
         transfers.append(u3v.TRAILER.pack(b"U3VT", u3v.TRAILER.size, self._block, status, len(payload), leader.height))
         self._block += 1
-        self._transfers.extend((ready_at, transfer) for transfer in transfers[self.faults.spend("mid_frame") :])
+        self._transfers.extend((ready_at, transfer) for transfer in transfers[self.faults.consume("mid_frame") :])
 
-    def _obey(self, request: Packet) -> bytes:
+    def _handle(self, request: Packet) -> bytes:
         if "killed_streaming" in self.faults:
             raise RegisterError(u3v.GENERIC)
         if request.command == u3v.READ and len(request.payload) == u3v.READ_REQUEST.size:

@@ -53,7 +53,7 @@ class Faults:
         _, emulated_end, real_end = self._ends[kind]
         return self._clock.now() < emulated_end and time.monotonic() < real_end
 
-    def spend(self, kind: FaultKind, device: str | None = None) -> bool:
+    def consume(self, kind: FaultKind, device: str | None = None) -> bool:
         """Whether a fault is present (in this unit of a bus), which ends it."""
         present = kind in self and device in (None, self._ends[kind][0].device)
         if present:
@@ -276,9 +276,9 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         return _fill(data, answer[: len(data)]) if kind & usb.util.CTRL_IN else len(data)
 
     def bulk_write(self, handle: Handle, endpoint: int, interface: int, data: "array[int]", timeout: int) -> int:
-        self._cross(handle.device)
+        self._apply_latency(handle.device)
         handle.live().write(endpoint, data.tobytes())
-        self._cross(handle.device)
+        self._apply_latency(handle.device)
         return len(data)
 
     def bulk_read(self, handle: Handle, endpoint: int, interface: int, buffer: "array[int]", timeout: int) -> int:
@@ -286,16 +286,16 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         if len(buffer) > SMALL_USBFS and "usbfs_limit" in device.faults:
             raise usb_error(errno.ENOMEM)
         deadline = device.clock.now() + timeout / 1000
-        self._cross(device)
+        self._apply_latency(device)
         while (data := device.read(endpoint, len(buffer))) is None:
             due = device.due(endpoint)
             device.clock.sleep(min(due, deadline) - device.clock.now())
             if due > deadline:
                 raise usb_error(errno.ETIMEDOUT)
-        self._cross(device)
+        self._apply_latency(device)
         return _fill(buffer, data)
 
-    def _cross(self, device: UsbDevice) -> None:
+    def _apply_latency(self, device: UsbDevice) -> None:
         device.clock.sleep(self._latency_s / 4 * (1 + self._random.expovariate(1)))
 
 

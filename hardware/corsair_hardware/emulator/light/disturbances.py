@@ -9,7 +9,7 @@ from ...errors import SettingError
 from ...settings.light import LightSettings, Sensor, Waves
 from .scene import Array
 
-_WAVE_TRAINS = 12
+_PLANE_WAVES = 12
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,17 @@ class WaveField:
     """Plane waves that cross the scene in all directions, with periods spread over the range."""
 
     def __init__(self, waves: Waves, rng: np.random.Generator) -> None:
-        self._periods_s = np.linspace(waves.shortest_period_s, waves.longest_period_s, _WAVE_TRAINS)
-        wavenumber = 2 * np.pi / (waves.length_pixels * rng.uniform(1, 2, _WAVE_TRAINS))
-        direction, phase = rng.uniform(0, 2 * np.pi, (2, _WAVE_TRAINS))
+        self._periods_s = np.linspace(waves.shortest_period_s, waves.longest_period_s, _PLANE_WAVES)
+        wavenumber = 2 * np.pi / (waves.length_pixels * rng.uniform(1, 2, _PLANE_WAVES))
+        direction, phase = rng.uniform(0, 2 * np.pi, (2, _PLANE_WAVES))
         self._per_column = wavenumber * np.cos(direction)
         self._per_row = wavenumber * np.sin(direction)
-        self._amplitudes = waves.speed_km_s * np.sqrt(2 / _WAVE_TRAINS) * np.exp(1j * phase)
+        self._amplitudes = waves.speed_km_s * np.sqrt(2 / _PLANE_WAVES) * np.exp(1j * phase)
 
-    def speed_km_s(self, columns: Array, rows: Array, moment: ExposureConditions) -> Array:
+    def speed_km_s(self, columns: Array, rows: Array, conditions: ExposureConditions) -> Array:
         """The mean over the exposure (column, row), positive away from the observer."""
-        now = self._amplitudes * np.exp(2j * np.pi * moment.middle_s / self._periods_s)
-        now *= np.sinc(moment.seconds / self._periods_s)
+        now = self._amplitudes * np.exp(2j * np.pi * conditions.middle_s / self._periods_s)
+        now *= np.sinc(conditions.seconds / self._periods_s)
         across = np.exp(1j * np.outer(columns, self._per_column))
         along = np.exp(1j * np.outer(self._per_row, rows))
         return np.asarray(((across * now) @ along).real)

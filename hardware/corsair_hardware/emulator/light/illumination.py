@@ -11,7 +11,7 @@ from ...settings.devices import OPTICS
 from ...settings.light import AbsorptionLine, Light, LightSettings, SampleTruth, Slits
 from . import jones
 from .disturbances import Disturbances, ExposureConditions, PixelDefects, WaveField
-from .jones import AngleAt, Quadrature, sweep
+from .jones import AngleAt, Quadrature, exposure_quadrature
 from .layout import WindowLayout, lay_out
 from .scene import Array, Scene
 
@@ -27,12 +27,12 @@ def _transmission(lines: Sequence[AbsorptionLine], wavelength_nm: Array) -> Any:
     return math.prod(1 - dip for dip in dips)
 
 
-def _before_shift(wavelength_nm: Array, speed_km_s: Any) -> Array:
+def _rest_wavelength(wavelength_nm: Array, speed_km_s: Any) -> Array:
     """Where light began that a Doppler shift has brought to these wavelengths."""
     return np.asarray(wavelength_nm * np.exp(-speed_km_s / LIGHT_KM_S))
 
 
-def _given(value: float | None, default: float) -> float:
+def _or_default(value: float | None, default: float) -> float:
     return default if value is None else value
 
 
@@ -40,91 +40,93 @@ class WindowLight:
     """Each light gives an array that broadcasts to (slit, row, wavelength), before the window's gain."""
 
     def __init__(
-        self, channel: WindowLayout, settings: LightSettings, slits: Slits, rows: int, waves: WaveField
+        self, layout: WindowLayout, settings: LightSettings, slits: Slits, rows: int, waves: WaveField
     ) -> None:
-        self.channel = channel
+        self.layout = layout
         self._settings, self._slits, self._waves = settings, slits, waves
-        self._beam = math.radians(channel.beam_deg)
-        self._rows: Array = (
-            np.arange(rows, dtype=float) - channel.truth.row_shift
-        )  # of the scene, for each of the frame
+        self._beam = math.radians(layout.beam_deg)
+        self._rows: Array = np.arange(rows, dtype=float) - layout.truth.row_shift  # of the scene, for each of the frame
         along_slit = (2 * self._rows - (rows - 1)) / max(rows - 1, 1)  # from -1 to 1
-        self._plates = self._true_plates(along_slit)
-        self._still_nm = self._true_wavelengths(along_slit)
-        self._scattered_rate = _given(channel.truth.scattered_rate_e_s, settings.scattered.rate_e_s)
+        self._retardances = self._true_retardances(along_slit)
+        self._static_nm = self._true_wavelengths(along_slit)
+        self._scattered_rate = _or_default(layout.truth.scattered_rate_e_s, settings.scattered.rate_e_s)
         self._scene_stays_on_its_pixels = not (
-            channel.truth.row_shift
-            or channel.truth.column_shift
-            or channel.scale != channel.scene_scale
+            layout.truth.row_shift
+            or layout.truth.column_shift
+            or layout.scale != layout.scene_scale
             or any(value for _, value in settings.spectrograph)
             or settings.pointing_jitter_arcsec
             or settings.waves.speed_km_s
         )
 
-    def lamp(self, sweep: Quadrature, sample: SampleTruth | None) -> Array:
-        truth, plates = self._settings.truth, self._plates
+    def lamp(self, quadrature: Quadrature, sample: SampleTruth | None) -> Array:
+        truth, plates = self._settings.truth, self._retardances
         passed = sum(
-            share * jones.lamp_intensity(truth, cu_lp, cu_wp, pol_wp, pol_lp + self._beam, plates, sample)
-            for share, (cu_lp, cu_wp, pol_wp, pol_lp) in sweep
+            weight * jones.lamp_intensity(truth, cu_lp, cu_wp, pol_wp, pol_lp + self._beam, plates, sample)
+            for weight, (cu_lp, cu_wp, pol_wp, pol_lp) in quadrature
         )
         return np.reshape(self._settings.lamp_rate_e_s * passed, (-1, 1))
 
-    def disc(self, moment: ExposureConditions) -> Array:
+    def disc(self, conditions: ExposureConditions) -> Array:
         """The diffuser leaves it unpolarised, so each beam has half at any angle of the plate."""
-        wavelength_nm = self._wavelengths(moment)
-        air = _transmission(self._settings.telluric_lines, wavelength_nm)
-        return np.asarray(self._settings.disc_rate_e_s / 2 * self._solar_spectrum(wavelength_nm) * air)
+        wavelength_nm = self._wavelengths(conditions)
+        telluric = _transmission(self._settings.telluric_lines, wavelength_nm)
+        return np.asarray(self._settings.disc_rate_e_s / 2 * self._solar_spectrum(wavelength_nm) * telluric)
 
-    def sky(self, sweep: Quadrature, scan_deg: float, moment: ExposureConditions) -> Array:
+    def sky(self, quadrature: Quadrature, scan_deg: float, conditions: ExposureConditions) -> Array:
         """Corona and scattered light, through the air, the telescope, the fringes and the polarimeter."""
         settings, fringes = self._settings, self._settings.fringes
-        wavelength_nm = self._wavelengths(moment)
-        analysis = self._analysis(sweep)
+        wavelength_nm = self._wavelengths(conditions)
+        modulation = self._modulation_vector(quadrature)
         # The detector reads one combination of the Stokes parameters, and fringes need a second: I.
         # Forming these first leaves fewer spectra to shift.
-        wanted = np.stack([analysis, np.broadcast_to(_UNIT_STOKES[0], analysis.shape)]) if fringes else analysis[None]
+        weights = (
+            np.stack([modulation, np.broadcast_to(_UNIT_STOKES[0], modulation.shape)]) if fringes else modulation[None]
+        )
         if settings.telescope:
-            wanted = np.transpose(settings.telescope) @ wanted
-        light = np.zeros((len(wanted), len(self.channel.columns), *wavelength_nm.shape))
-        if scene := self.channel.scene:
-            light[:, :, : scene.rows] = self._corona(scene, wanted, scan_deg, wavelength_nm, moment)
+            weights = np.transpose(settings.telescope) @ weights
+        light = np.zeros((len(weights), len(self.layout.columns), *wavelength_nm.shape))
+        if scene := self.layout.scene:
+            light[:, :, : scene.rows] = self._corona(scene, weights, scan_deg, wavelength_nm, conditions)
         if self._scattered_rate:
-            light += (self._scattered_stokes() @ wanted)[:, None, :, None] * self._solar_spectrum(wavelength_nm)
+            light += (self._scattered_stokes() @ weights)[:, None, :, None] * self._solar_spectrum(wavelength_nm)
         reading = light[0]
         if fringes:
             ripple = np.cos(2 * np.pi * wavelength_nm / fringes.period_nm + math.radians(fringes.phase_deg))
-            amplitude = np.array([0, fringes.q, fringes.u, fringes.v]) @ analysis
+            amplitude = np.array([0, fringes.q, fringes.u, fringes.v]) @ modulation
             reading += light[1] * (amplitude[:, None] * ripple)
         if settings.telluric_lines:
             reading *= _transmission(settings.telluric_lines, wavelength_nm)
         return np.asarray(reading)
 
     def _corona(
-        self, scene: Scene, wanted: Array, scan_deg: float, wavelength_nm: Array, moment: ExposureConditions
+        self, scene: Scene, weights: Array, scan_deg: float, wavelength_nm: Array, conditions: ExposureConditions
     ) -> Array:
         """The combinations `wanted` (combination, 4, row), as (combination, slit, row, wavelength)."""
         slits, rows = self._slits, self._rows[: scene.rows]
         nearest = scene.nearest(np.add(slits.x_arcsec, scan_deg * slits.scan_arcsec_per_deg))
 
         def combine(stokes: Array) -> Array:
-            return np.asarray(np.einsum("ckr,skrw->csrw", wanted[..., : rows.size], stokes))
+            return np.asarray(np.einsum("ckr,skrw->csrw", weights[..., : rows.size], stokes))
 
         if self._scene_stays_on_its_pixels:
             return combine(scene.as_stored(nearest, rows.size))
-        columns = scene.moved(nearest, moment.pointing_x_arcsec)
-        rows = rows + moment.pointing_y_arcsec / (slits.row_arcsec or math.inf)
+        columns = scene.moved(nearest, conditions.pointing_x_arcsec)
+        rows = rows + conditions.pointing_y_arcsec / (slits.row_arcsec or math.inf)
         emitted_nm = wavelength_nm[: rows.size]
         if self._settings.waves.speed_km_s:
-            emitted_nm = _before_shift(emitted_nm, self._waves.speed_km_s(columns, rows, moment)[..., None])
-        scale = self.channel.scene_scale
+            emitted_nm = _rest_wavelength(emitted_nm, self._waves.speed_km_s(columns, rows, conditions)[..., None])
+        scale = self.layout.scene_scale
         return scene.spectra_at(combine(scene.between(columns, rows)), (emitted_nm - scale.start_nm) / scale.step_nm)
 
-    def _analysis(self, sweep: Quadrature) -> Array:
+    def _modulation_vector(self, quadrature: Quadrature) -> Array:
         """The share (4, row) of each Stokes parameter that the polarimeter passes, over the exposure."""
         passed = np.zeros((4, self._rows.size))
-        for share, (pol_wp, pol_lp) in sweep:
+        for weight, (pol_wp, pol_lp) in quadrature:
             analyser = pol_lp + self._beam
-            passed += share * jones.sky_intensity(self._settings.truth, _UNIT_STOKES, pol_wp, analyser, self._plates)
+            passed += weight * jones.sky_intensity(
+                self._settings.truth, _UNIT_STOKES, pol_wp, analyser, self._retardances
+            )
         return passed
 
     def _scattered_stokes(self) -> Array:
@@ -135,27 +137,27 @@ class WindowLight:
 
     def _solar_spectrum(self, wavelength_nm: Array) -> Array:
         """The disc's spectrum, whose continuum is 1 in the middle of the line's first beam."""
-        scattered, scale, steps = self._settings.scattered, self.channel.scene_scale, self.channel.pixels - 1
+        scattered, scale, steps = self._settings.scattered, self.layout.scene_scale, self.layout.pixels - 1
         middle_nm = scale.start_nm + scale.step_nm * steps / 2
         continuum = 1 + scattered.slope * (wavelength_nm - middle_nm) / abs(scale.step_nm * max(steps, 1))
         return np.asarray(continuum * _transmission(scattered.lines, wavelength_nm))
 
-    def _wavelengths(self, moment: ExposureConditions) -> Array:
+    def _wavelengths(self, conditions: ExposureConditions) -> Array:
         """What each pixel (row, wavelength) sees during one exposure."""
-        jitter_nm = moment.jitter_pixels * self.channel.scale.step_nm
-        return _before_shift(self._still_nm - jitter_nm, moment.drift_km_s)
+        jitter_nm = conditions.jitter_pixels * self.layout.scale.step_nm
+        return _rest_wavelength(self._static_nm - jitter_nm, conditions.drift_km_s)
 
     def _true_wavelengths(self, along_slit: Array) -> Array:
         """The same without drift and jitter."""
-        channel, errors = self.channel, self._settings.spectrograph
-        pixels = np.arange(channel.pixels) - channel.truth.column_shift - errors.smile_pixels * along_slit[:, None] ** 2
-        pixels += errors.stretch * (pixels - (channel.pixels - 1) / 2)
-        return np.asarray(channel.scale.start_nm + channel.scale.step_nm * pixels + errors.offset_nm)
+        layout, errors = self.layout, self._settings.spectrograph
+        pixels = np.arange(layout.pixels) - layout.truth.column_shift - errors.smile_pixels * along_slit[:, None] ** 2
+        pixels += errors.stretch * (pixels - (layout.pixels - 1) / 2)
+        return np.asarray(layout.scale.start_nm + layout.scale.step_nm * pixels + errors.offset_nm)
 
-    def _true_plates(self, along_slit: Array) -> jones.Retardances:
-        own, common, gradient = self.channel.truth, self._settings.truth, self._settings.gradient
-        cu_deg = _given(own.cu_retardance_deg, common.cu_retardance_deg)
-        pol_deg = _given(own.pol_retardance_deg, common.pol_retardance_deg)
+    def _true_retardances(self, along_slit: Array) -> jones.Retardances:
+        own, common, gradient = self.layout.truth, self._settings.truth, self._settings.gradient
+        cu_deg = _or_default(own.cu_retardance_deg, common.cu_retardance_deg)
+        pol_deg = _or_default(own.pol_retardance_deg, common.pol_retardance_deg)
         if not (gradient.cu_retardance_deg or gradient.pol_retardance_deg):
             return jones.Retardances(cu_deg, pol_deg)
         return jones.Retardances(
@@ -182,56 +184,58 @@ class Illumination:
     ) -> None:
         self._settings, self._angle_at, self._rng = settings, angle_at, rng
         self._has_windows = bool(slits.windows)
-        channels, self.shape = lay_out(settings, slits, folder, shape)
+        layouts, self.shape = lay_out(settings, slits, folder, shape)
         # Each has a stream of its own, so that switching one on leaves the others as they were.
-        weather_rng, wave_rng, sensor_rng = rng.spawn(3)
-        self._weather = Disturbances(settings, weather_rng)
-        self._blemishes = PixelDefects(settings.sensor, self.shape, sensor_rng)
+        disturbance_rng, wave_rng, sensor_rng = rng.spawn(3)
+        self._disturbances = Disturbances(settings, disturbance_rng)
+        self._defects = PixelDefects(settings.sensor, self.shape, sensor_rng)
         waves = WaveField(settings.waves, wave_rng)
-        self._views = [WindowLight(channel, settings, slits, self.shape[0], waves) for channel in channels]
+        self._window_lights = [WindowLight(layout, settings, slits, self.shape[0], waves) for layout in layouts]
 
     def electrons(self, light: Light, start: float, seconds: float) -> Array:
         """What each pixel collects from `start` on the emulator's clock, with shot noise and cosmic rays."""
         expected = self.rates(light, start, seconds) * seconds
         electrons = self._rng.poisson(np.minimum(expected, _MOST_ELECTRONS)).astype(float)
-        self._blemishes.add_cosmic_rays(electrons, seconds)
+        self._defects.add_cosmic_rays(electrons, seconds)
         return electrons
 
     def rates(self, light: Light, start: float, seconds: float) -> Array:
         """Each pixel's mean photo-electrons per second. Each call is a new exposure, with new jitter and flicker."""
-        moment = self._weather.during(start, seconds)
+        conditions = self._disturbances.during(start, seconds)
         rates = np.zeros(self.shape)
         if light in ("lamp", "sample"):
-            self._add_lamp(rates, start, moment, with_sample=light == "sample")
+            self._add_lamp(rates, start, conditions, with_sample=light == "sample")
         elif light == "sky":
-            self._add_sky(rates, start, moment)
+            self._add_sky(rates, start, conditions)
         elif light == "disc":
-            for view in self._views:
-                _place(rates, view, moment.sun_brightness * view.disc(moment))
-        self._blemishes.apply(rates)
+            for window_light in self._window_lights:
+                _add_to_frame(rates, window_light, conditions.sun_brightness * window_light.disc(conditions))
+        self._defects.apply(rates)
         rates += self._settings.dark_rate_e_s
         return np.maximum(rates, 0, out=rates)
 
-    def _add_lamp(self, rates: Array, start: float, moment: ExposureConditions, *, with_sample: bool) -> None:
-        angles = sweep(self._angle_at, OPTICS, start, moment.seconds)
-        for view in self._views:
-            lit = moment.lamp_brightness * view.lamp(angles, self._settings.sample if with_sample else None)
+    def _add_lamp(self, rates: Array, start: float, conditions: ExposureConditions, *, with_sample: bool) -> None:
+        angles = exposure_quadrature(self._angle_at, OPTICS, start, conditions.seconds)
+        for window_light in self._window_lights:
+            lit = conditions.lamp_brightness * window_light.lamp(angles, self._settings.sample if with_sample else None)
             if self._has_windows:
-                _place(rates, view, lit)
+                _add_to_frame(rates, window_light, lit)
             else:
                 rates += lit
 
-    def _add_sky(self, rates: Array, start: float, moment: ExposureConditions) -> None:
-        angles = sweep(self._angle_at, OPTICS[2:], start, moment.seconds)
+    def _add_sky(self, rates: Array, start: float, conditions: ExposureConditions) -> None:
+        angles = exposure_quadrature(self._angle_at, OPTICS[2:], start, conditions.seconds)
         scan_deg = math.degrees(math.remainder(self._angle_at("scan", start), math.tau))
-        for view in self._views:
-            _place(rates, view, moment.sun_brightness * view.sky(angles, scan_deg, moment))
+        for window_light in self._window_lights:
+            _add_to_frame(
+                rates, window_light, conditions.sun_brightness * window_light.sky(angles, scan_deg, conditions)
+            )
 
 
-def _place(frame: Array, view: WindowLight, light: Array) -> None:
+def _add_to_frame(frame: Array, window_light: WindowLight, light: Array) -> None:
     """Add a window's light to its slits' columns, as far as the frame goes."""
-    channel = view.channel
-    spectra = np.broadcast_to(channel.truth.gain * light, (len(channel.columns), len(frame), channel.pixels))
-    for column, spectrum in zip(channel.columns, spectra, strict=True):
-        part = frame[:, column : column + channel.pixels]
+    layout = window_light.layout
+    spectra = np.broadcast_to(layout.truth.gain * light, (len(layout.columns), len(frame), layout.pixels))
+    for column, spectrum in zip(layout.columns, spectra, strict=True):
+        part = frame[:, column : column + layout.pixels]
         part += spectrum[:, : part.shape[1]]

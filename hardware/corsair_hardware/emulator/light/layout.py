@@ -44,16 +44,16 @@ def lay_out(
         raise SettingError("emulator", "needs row_arcsec in [geometry] for pointing_jitter_arcsec; add it")
     sky = folder / settings.sky if settings.sky else None
     if slits.windows:
-        channels = _named_channels(settings, slits.windows, sky)
+        layouts = _named_layouts(settings, slits.windows, sky)
     else:
-        channels = [_only_channel(settings, slits, sky, (shape or _BLANK_SHAPE)[1])]
+        layouts = [_single_layout(settings, slits, sky, (shape or _BLANK_SHAPE)[1])]
     if shape or not (sky or slits.windows):
-        return channels, shape or _BLANK_SHAPE
-    rows = max(channel.scene.rows if channel.scene else _BLANK_SHAPE[0] for channel in channels)
-    return channels, (rows, max(max(channel.columns) + channel.pixels for channel in channels))
+        return layouts, shape or _BLANK_SHAPE
+    rows = max(layout.scene.rows if layout.scene else _BLANK_SHAPE[0] for layout in layouts)
+    return layouts, (rows, max(max(layout.columns) + layout.pixels for layout in layouts))
 
 
-def _only_channel(settings: LightSettings, slits: Slits, sky: Path | None, width: int) -> WindowLayout:
+def _single_layout(settings: LightSettings, slits: Slits, sky: Path | None, width: int) -> WindowLayout:
     scene = read_scenes(sky, [""])[""] if sky else None
     pixels = scene.pixels if scene else slits.spectral_pixels or max(width - max(slits.columns), 1)
     if slits.wavelength_start_nm and slits.wavelength_step_nm:
@@ -79,12 +79,12 @@ def _refuse_what_needs_wavelengths(settings: LightSettings) -> None:
         )
 
 
-def _named_channels(
+def _named_layouts(
     settings: LightSettings, windows: Mapping[str, WindowSettings], sky: Path | None
 ) -> list[WindowLayout]:
     first_beams = {name: _first_beam(name, windows) for name in windows}
     scenes = read_scenes(sky, first_beams.values()) if sky else {}
-    channels = []
+    layouts = []
     for name, window in windows.items():
         first = first_beams[name]
         scene = scenes.get(first)
@@ -96,7 +96,7 @@ def _named_channels(
             )
         own, inherited = (settings.windows.get(key, WindowTruth()) for key in (name, first))
         unset = {key: getattr(inherited, key) for key, value in own if value is None}
-        channel = WindowLayout(
+        layout = WindowLayout(
             columns=tuple(window.slit_columns),
             pixels=window.spectral_pixels,
             scale=_scale(window),
@@ -105,8 +105,8 @@ def _named_channels(
             beam_deg=window.beam_deg,
             truth=own.model_copy(update=unset),
         )
-        channels.append(channel)
-    return channels
+        layouts.append(layout)
+    return layouts
 
 
 def _first_beam(name: str, windows: Mapping[str, WindowSettings]) -> str:

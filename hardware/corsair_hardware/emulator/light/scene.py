@@ -14,7 +14,7 @@ from ...errors import SettingError
 Array = NDArray[np.float64]
 
 _MARGIN = 8  # samples mirrored beyond each end, over which the spline forgets how it ends
-_REACH = 2  # samples beyond an end, from where the value stays as it is
+_EXTRAPOLATION = 2  # samples beyond an end, from where the value stays as it is
 _TAPS = np.arange(-2, 4)
 # Row p holds the coefficients of t**p in the six B-splines that are not zero at t past a sample.
 _BASIS = (
@@ -32,7 +32,7 @@ _BASIS = (
 )
 
 
-WING = 6
+SPECTRAL_PADDING = 6
 """Pixels by which a spectrum is carried on beyond each end, for a shift to bring into view."""
 
 
@@ -63,7 +63,7 @@ class Spline:
 
     def _locate(self, places: Array) -> tuple[NDArray[np.intp], Array]:
         """The knot before each place, and the six B-splines there."""
-        places = places.clip(-_REACH, self._count - 1 + _REACH) + _MARGIN
+        places = places.clip(-_EXTRAPOLATION, self._count - 1 + _EXTRAPOLATION) + _MARGIN
         knot = places.astype(np.intp)
         past = (places - knot).ravel()
         powers = np.ones((_TAPS.size, past.size))
@@ -72,18 +72,18 @@ class Spline:
         return knot, (powers.T @ _BASIS).reshape(*places.shape, _TAPS.size)
 
 
-def with_wings(spectra: Array, count: int) -> Array:
+def pad_spectra(spectra: Array, count: int) -> Array:
     """Spectra (..., wavelength), carried on for `count` samples beyond each end."""
-    before = _wing(spectra[..., ::-1], count)[..., ::-1]
-    return np.concatenate([before, spectra, _wing(spectra, count)], axis=-1)
+    before = _extrapolate(spectra[..., ::-1], count)[..., ::-1]
+    return np.concatenate([before, spectra, _extrapolate(spectra, count)], axis=-1)
 
 
-def _wing(spectra: Array, count: int) -> Array:
+def _extrapolate(spectra: Array, count: int) -> Array:
     """Steps go on shrinking as the last three did: a slope stays a slope, and a Gaussian's wing dies away."""
     last = spectra[..., np.arange(-4, 0).clip(-spectra.shape[-1])]
     third_last, second_last, step = np.moveaxis(np.diff(last), -1, 0)
-    ratio = _shrinkage(step, second_last)
-    steepening = _shrinkage(ratio, _shrinkage(second_last, third_last))
+    ratio = _bounded_ratio(step, second_last)
+    steepening = _bounded_ratio(ratio, _bounded_ratio(second_last, third_last))
     steps = []
     for _ in range(count):
         ratio = ratio * steepening
@@ -92,7 +92,7 @@ def _wing(spectra: Array, count: int) -> Array:
     return np.asarray(spectra[..., -1:] + np.cumsum(np.stack(steps, axis=-1), axis=-1))
 
 
-def _shrinkage(later: Array, earlier: Array) -> Array:
+def _bounded_ratio(later: Array, earlier: Array) -> Array:
     """Their ratio, held between 0 and 1 so that nothing grows."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(later / earlier, posinf=1, neginf=0).clip(0, 1)
@@ -124,20 +124,20 @@ class Scene:
     def between(self, columns: Array, rows: Array) -> Array:
         """The same at any places, with a `WING` at each end of the spectra."""
         if (columns % 1).any():
-            stokes = np.tensordot(self._across.weights(columns), self._winged, 1)
+            stokes = np.tensordot(self._across.weights(columns), self._padded, 1)
         else:
-            stokes = self._winged[columns.astype(int).clip(0, self._x_arcsec.size - 1)]
+            stokes = self._padded[columns.astype(int).clip(0, self._x_arcsec.size - 1)]
         if np.array_equal(rows, np.arange(rows.size)):
             return stokes[:, :, : rows.size]
         return self._along.weights(rows) @ stokes
 
-    def spectra_at(self, winged: Array, pixels: Array) -> Array:
+    def spectra_at(self, padded: Array, pixels: Array) -> Array:
         """Spectra that came from `between`, at fractional pixels."""
-        return self._spectral.at(winged, pixels + WING)
+        return self._spectral.at(padded, pixels + SPECTRAL_PADDING)
 
     @cached_property
-    def _winged(self) -> Array:
-        return with_wings(self._by_column, WING)
+    def _padded(self) -> Array:
+        return pad_spectra(self._by_column, SPECTRAL_PADDING)
 
     @cached_property
     def _across(self) -> Spline:
@@ -149,7 +149,7 @@ class Scene:
 
     @cached_property
     def _spectral(self) -> Spline:
-        return Spline(self.pixels + 2 * WING)
+        return Spline(self.pixels + 2 * SPECTRAL_PADDING)
 
 
 def read_scenes(path: Path, windows: Iterable[str]) -> dict[str, Scene]:
