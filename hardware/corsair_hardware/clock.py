@@ -1,4 +1,4 @@
-"""The time that drivers and emulated devices share."""
+"""The clock on which drivers and emulated devices wait, which can run faster than real time."""
 
 import threading
 import time
@@ -8,10 +8,23 @@ from . import thresholds
 
 
 class Clock:
-    """Real time, in which each wait is cut to 1 / `speed` of its length and the rest is skipped.
+    """Real time, with the option of shortening every wait.
 
-    Only waits are hastened. Computing, or being kept off the processor, counts at its real length, so a
-    loaded machine brings a deadline no nearer on a fast clock than on a real one.
+    Only waits are shortened. Time spent computing, or waiting for the processor, counts at its real length, so a loaded
+    computer brings a deadline no nearer on a fast clock than on a real one.
+
+    Parameters
+    ----------
+    speed
+        A wait lasts 1 / `speed` of its length in real time, and the clock jumps over the rest.
+
+    Examples
+    --------
+    >>> clock = Clock(speed=float("inf"))
+    >>> start = clock.now()
+    >>> clock.sleep(3600)
+    >>> round((clock.now() - start) / 3600)
+    1
     """
 
     def __init__(self, speed: float = 1.0) -> None:
@@ -21,11 +34,11 @@ class Clock:
         self._lock = threading.Lock()
 
     def now(self) -> float:
-        """Monotonic seconds."""
+        """Return the time in seconds on a monotonic scale whose origin is arbitrary."""
         return time.monotonic() + self._skipped_s
 
     def utc_ns(self) -> int:
-        """Nanoseconds since 1970."""
+        """Return UTC in nanoseconds since 1970, including any time that was jumped over."""
         return time.time_ns() + round(self._skipped_s * 1e9)
 
     def sleep(self, seconds: float) -> None:
@@ -44,7 +57,10 @@ class Clock:
             self._skipped_s += max(0.0, end - self.now())
 
     def attempts(self, seconds: float) -> Iterator[None]:
-        """Drive a loop for `seconds`, and once more, so that a stalled process still gets a last look."""
+        """Yield repeatedly for `seconds`, and then once more, to drive a polling loop.
+
+        The last pass gives a process that was stalled through the whole interval one chance to see the answer.
+        """
         end = self.now() + seconds
         while self.now() < end:
             yield

@@ -1,4 +1,7 @@
-"""What can go wrong with a device. Each message names the device, the cause and the remedy."""
+"""The errors of devices, and the helpers that retry a frame or turn any exception into one of these errors.
+
+Each message names the device, the cause and the remedy.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -11,7 +14,21 @@ Result = TypeVar("Result")
 
 
 class DeviceError(Exception):
-    """A device failed. Calling again opens it afresh, which cures most failures."""
+    """A device failed. It has been closed, and the next call opens it again, which cures most failures.
+
+    Parameters
+    ----------
+    device
+        The device's name in the bench file.
+    problem
+        The cause, and after a semicolon the remedy.
+
+    Examples
+    --------
+    >>> error = DeviceMissing("pol_wp", "was unplugged; check its cables")
+    >>> isinstance(error, DeviceError), error.device, str(error)
+    (True, 'pol_wp', 'pol_wp: was unplugged; check its cables')
+    """
 
     exit_status = 1
 
@@ -25,39 +42,39 @@ class DeviceError(Exception):
 
 
 class DeviceMissing(DeviceError):
-    """It is not plugged in, or was unplugged."""
+    """The device is not plugged in, or was unplugged while in use."""
 
 
 class DeviceDenied(DeviceError):
-    """The computer keeps it from us: permissions, another program, or the usbfs limit."""
+    """The operating system refuses access, because of permissions, another program, or the usbfs memory limit."""
 
 
 class DeviceTimeout(DeviceError):
-    """It did not answer, or did not arrive, by its deadline."""
+    """The device did not answer, or did not finish its move, by the deadline."""
 
 
 class DeviceFault(DeviceError):
-    """It reported a fault, missed its target, or sent something that makes no sense."""
+    """The device reported a fault, missed its target, or sent data that break its protocol."""
 
 
 class SettingError(DeviceError):
-    """It cannot do what the bench file or the plan asks. Calling again will not help."""
+    """The device cannot do what the bench file or the plan asks, so trying again will not help."""
 
     exit_status = 2
 
 
 class ProtocolError(ValueError):
-    """Bytes break a wire protocol. `Devices` passes this on as a `DeviceFault`."""
+    """Received bytes break a wire protocol. Callers of `Devices` see this as a `DeviceFault`."""
 
 
 class LoadError(ImportError):
-    """Code that a driver needs cannot be imported."""
+    """A library that a driver needs cannot be imported."""
 
     exit_status = 2
 
 
 def remedy_for(error: Exception) -> str:
-    """What cures a failed import. pip cannot supply a library of the system."""
+    """Return advice for a failed import, naming the system package if a shared library is missing."""
     missing = re.search(r"(\S+?)\.so[.\d]*: cannot open shared object file", str(error))
     if not missing:
         return "reinstall it"
@@ -67,7 +84,7 @@ def remedy_for(error: Exception) -> str:
 
 
 class FrameRejected(Exception):
-    """A frame is of no use, and the next may be. `error` is what to raise if it keeps happening."""
+    """A frame is unusable, but another try may succeed. `error` is raised if every try fails."""
 
     def __init__(self, error: DeviceError) -> None:
         super().__init__(error)
@@ -75,6 +92,7 @@ class FrameRejected(Exception):
 
 
 def with_retakes(take: Callable[[], Result]) -> Result:
+    """Call `take` until it raises no `FrameRejected`, at most `FRAME_ATTEMPTS` times, and return its result."""
     for _ in range(thresholds.FRAME_ATTEMPTS):
         try:
             return take()
@@ -85,7 +103,7 @@ def with_retakes(take: Callable[[], Result]) -> Result:
 
 @contextmanager
 def closing_on_failure(name: str, close: Callable[[], None]) -> Iterator[None]:
-    """Whatever a driver or its libraries raise closes the device, and leaves as a `DeviceError`."""
+    """Call `close` if the body raises anything but `FrameRejected`, and pass the failure on as a `DeviceError`."""
     try:
         yield
     except FrameRejected:

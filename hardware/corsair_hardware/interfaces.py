@@ -1,4 +1,8 @@
-"""What a driver offers. Angles are radians and times are seconds."""
+"""The protocols that a driver implements, and the values that it exchanges with `Devices`.
+
+A driver follows `Stage` or `Detector`. The other protocols list optional members. Angles are in radians and times are
+in seconds.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,53 +19,81 @@ LEFT_ON = "processing_left_on"
 
 @dataclass(frozen=True)
 class Host:
-    """What a driver is given to open its device with."""
+    """The computer's resources, which a driver is given when it opens its device.
+
+    Attributes
+    ----------
+    clock
+        The clock for all of the driver's waits and time stamps.
+    backend
+        A pyusb backend, or None for the real libusb.
+    shared
+        A place where drivers keep objects that several devices use, such as a serial bus.
+
+    Examples
+    --------
+    >>> host = Host(Clock())
+    >>> host.backend is None, host.shared
+    (True, {})
+    """
 
     clock: Clock
     backend: Any = None
-    """A pyusb backend, or None for the real libusb."""
     shared: dict[str, Any] = field(default_factory=dict)
-    """Where drivers keep what several devices use, such as a bus."""
 
 
 class Travel(NamedTuple):
-    """A motion is first polled after `shortest_s`, and has failed if it goes on after `longest_s`."""
+    """The time that a stage expects a motion to take.
+
+    Attributes
+    ----------
+    shortest_s
+        The stage is first polled this long after the motion starts.
+    longest_s
+        The motion has failed if it is still under way after this long.
+
+    Examples
+    --------
+    >>> Travel(shortest_s=2.0, longest_s=9.0).longest_s
+    9.0
+    """
 
     shortest_s: float
     longest_s: float
 
 
 class Stage(Protocol):
-    """A rotation motor, with angles counted from its home.
+    """The driver of a rotation motor, whose angles are counted from its home position.
 
-    Zero offset, direction, the short way, deadlines and the check of the read-back are added by `Devices`.
+    It is constructed as `driver(name, settings, host)`, with a `StageSettings`. `Devices` adds the zero offset, the
+    direction, the choice of the nearest equivalent angle, the deadlines and the check of the read-back.
     """
 
     identity: dict[str, str]
-    """Model, serial number and the like, which each run records."""
+    """The model, the serial number and any settings, which are stored with each run."""
     endless: bool
-    """Whether it takes any angle. Otherwise it is given angles from 0 to 2π."""
+    """Whether the motor accepts any angle. If not, it is only given angles from 0 to 2π."""
     tolerance: float
-    """How far from its target a good move may end."""
+    """How far from its target a move may end, unless the bench file gives `tolerance_deg`."""
 
     def start_home(self) -> Travel:
-        """Set off for home."""
+        """Start homing without waiting for it, and return how long it should take."""
 
     def start_move(self, angle: float) -> Travel:
-        """Set off for an absolute angle."""
+        """Start a move to an absolute angle without waiting for it, and return how long it should take."""
 
     def poll(self) -> float | None:
-        """The angle read from the device once it is at rest, and None until then."""
+        """Return the angle read from the device if it is at rest, and None while it is moving."""
 
     def stop(self) -> None:
-        """Give up the motion under way."""
+        """Stop the motion that is under way."""
 
     def close(self) -> None:
-        """Release the device, even one that has been unplugged."""
+        """Release the device. This must also work after it has been unplugged."""
 
 
 class Reading(NamedTuple):
-    """The angle that a turning motor had at some moment between two times on the host's clock."""
+    """The angle of a turning motor, sampled at an unknown instant from `earliest` to `latest` on the host's clock."""
 
     angle: float
     earliest: float
@@ -69,87 +101,120 @@ class Reading(NamedTuple):
 
     @property
     def time(self) -> float:
+        """The best estimate of when the angle was sampled: the middle of the interval."""
         return (self.earliest + self.latest) / 2
 
 
 @runtime_checkable
 class TurningStage(Protocol):
-    """What a `Stage` also needs to turn steadily. `stop` ends the turning, and `close` must too."""
+    """The further members of a `Stage` that can rotate continuously. Both `stop` and `close` must end the rotation.
+
+    `speed_range` gives the lowest and highest steady speed in rad/s, and `acceleration` is in rad/s².
+    """
 
     speed_range: tuple[float, float]
     acceleration: float
 
     def start_turning(self, speed: float) -> None:
-        """Set off from rest towards greater angles, no faster than `speed`."""
+        """Start rotating from rest towards greater angles, no faster than `speed` in rad/s."""
 
     def read_turning(self) -> Reading:
-        """Read the angle without stopping."""
+        """Read the motor's angle without stopping it."""
 
     def needs_rest(self) -> bool:
-        """Whether it must soon be stopped and polled, as for a counter that is filling up."""
+        """Return whether the stage must soon be stopped and polled, for example because its counter is filling up."""
 
 
 @dataclass(frozen=True)
 class Frame:
-    """One exposure. The times are those of its start, on the host's clock."""
+    """The image of one exposure, with its timing.
+
+    Attributes
+    ----------
+    pixels
+        The image (row, column), in counts. A power meter gives one pixel, in watts.
+    exposure_s
+        The exposure that the detector applied, which may be rounded from the one requested.
+    time_utc_ns, time_monotonic
+        The start of the exposure, as the host clock's `utc_ns` and `now` give it.
+    temperature_c
+        The detector's temperature, or NaN if it is not known.
+    saturated
+        Whether any pixel reached the top of the detector's linear range.
+    time_sd_s
+        The standard deviation of the start time.
+
+    Examples
+    --------
+    >>> clock = Clock()
+    >>> frame = Frame(np.zeros((64, 120), np.uint16), 0.5, clock.utc_ns(), clock.now())
+    >>> frame.pixels.shape, frame.saturated
+    ((64, 120), False)
+    """
 
     pixels: NDArray[np.uint16] | NDArray[np.float64]
     exposure_s: float
-    """As the detector applied it, which may be rounded."""
     time_utc_ns: int
     time_monotonic: float
     temperature_c: float = float("nan")
     saturated: bool = False
     time_sd_s: float = 0.0
-    """How well the start is known, as a standard deviation."""
 
 
 class Detector(Protocol):
-    """A camera or a power meter."""
+    """The driver of a camera or a power meter.
+
+    It is constructed as `driver(name, settings, host)`, with a `DetectorSettings`. The section "Adding a device" of
+    docs/hardware.md has a complete example.
+    """
 
     identity: dict[str, str]
-    """Model, serial number and the like, which each run records."""
+    """The model, the serial number and any settings, which are stored with each run."""
     shape: tuple[int, int]
-    """Rows and columns of a frame."""
+    """The numbers of rows and of columns of a frame."""
     dtype: np.dtype[Any]
-    """uint16 or float64."""
+    """The type of the pixels, which is uint16 or float64."""
     exposure_range_s: tuple[float, float]
+    """The shortest and the longest exposure."""
 
     def expose(self, exposure_s: float) -> Frame:
-        """Take a frame that begins after this call does."""
+        """Take one frame, whose exposure must not begin before this call."""
 
     def close(self) -> None:
-        """Release the device, even one that has been unplugged."""
+        """Release the device. This must also work after it has been unplugged."""
 
 
 @runtime_checkable
 class TriggeredDetector(Protocol):
-    """What a `Detector` also needs, if stages are to be read while it exposes and moved while it is read out."""
+    """The further members of a `Detector` that let stages be read during exposure, and moved during read-out."""
 
     global_shutter: bool
-    """Whether every pixel has stopped collecting at the time that `trigger` gives."""
+    """Whether every pixel has stopped collecting by the time that `trigger` returns as the end."""
 
     def arm(self, exposure_s: float) -> None:
-        """Get ready, so that `trigger` is prompt. A frame that was not collected is dropped."""
+        """Prepare an exposure, so that `trigger` acts promptly, and drop any frame that was not collected."""
 
     def trigger(self) -> float:
         """Start an exposure, and return the time on the host's clock by which it ends."""
 
     def collect(self) -> Frame:
-        """Wait for the frame."""
+        """Wait for the frame of the last trigger, and return it."""
 
 
 @runtime_checkable
 class TickingDetector(Protocol):
-    """What a `Detector` that is not triggered also needs, if its exposures are to be given up half way."""
+    """The further member that lets an exposure be aborted on a `Detector` that has no `trigger`."""
 
     def expose_ticking(self, exposure_s: float, tick: Callable[[], None]) -> Frame:
-        """`expose`, calling `tick` a few times a second. Whatever that raises is passed on."""
+        """Take a frame as `expose` does, calling `tick` a few times a second and passing on whatever that raises."""
 
 
 @runtime_checkable
 class CuttableDetector(Protocol):
-    """Without this, a detector whose exposure was given up is left alone until that would have ended."""
+    """The further member of a `Detector` that can end an exposure early.
+
+    Without it, the exposure after an aborted one waits until the aborted one would have ended.
+    """
 
     def cut(self) -> bool:
-        """End the exposure under way and drop its frame. True only if it has shown that it is free again."""
+        """End the current exposure and drop its frame. Return True only if the device has shown that it is free."""

@@ -40,14 +40,14 @@ def talk(rig, outside_serial):
 def test_every_byte_of_the_driver_is_what_the_outside_library_sends(rig, model):
     counts, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
     one = rig(scan=model)
-    heard = one.spy("scan", "on_serial_data")
+    received = one.spy("scan", "on_serial_data")
     far = 1.1 * 2**30 // counts  # far enough for the counter to be zeroed
     one.move(scan=-22.5)
     one.move(scan=far)
     keep_alive = outside.mot_ack_dcstatusupdate(**TO_UNIT)
     status = outside.mot_req_dcstatusupdate if model == "kdc101" else outside.mot_req_statusupdate
-    sent = [data for (data,) in heard if data != keep_alive + status(**ON_CHANNEL)]
-    assert len(sent) < len(heard)
+    sent = [data for (data,) in received if data != keep_alive + status(**ON_CHANNEL)]
+    assert len(sent) < len(received)
     assert sent == [
         outside.hw_no_flash_programming(**TO_UNIT),
         outside.hw_stop_updatemsgs(**TO_UNIT),
@@ -207,7 +207,7 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
     _, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
     one = rig(pol_wp=model)
     one.move(pol_wp=0)
-    stage, heard = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "on_serial_data")
+    stage, received = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "on_serial_data")
     stage.start_turning(math.radians(7))
     stage.read_turning()
     stage.stop()
@@ -215,7 +215,7 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
     status = outside.mot_req_dcstatusupdate if model == "kdc101" else outside.mot_req_statusupdate
     reading = outside.mot_ack_dcstatusupdate(**TO_UNIT) + status(**ON_CHANNEL)
     ramp = {"min_velocity": 0, "acceleration": round(top_acceleration * acceleration)}
-    assert [data for (data,) in heard] == [
+    assert [data for (data,) in received] == [
         outside.mot_set_velparams(**ON_CHANNEL, **ramp, max_velocity=math.floor(7 * velocity)),
         outside.mot_move_velocity(**ON_CHANNEL, direction=1),
         reading,

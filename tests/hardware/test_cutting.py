@@ -19,7 +19,7 @@ def _time_that_only_waiting_advances(monkeypatch):
 
 
 def give_up(bench, take, when_left_s):
-    """Cut an exposure, and return how long after the wish that was done."""
+    """Cut an exposure, and return how long after the request that was done."""
     lefts_s = []
 
     def watch(left_s):

@@ -88,14 +88,14 @@ def test_what_tick_raises_stops_the_motors_and_the_next_move_works(rig):
 def test_when_one_stage_fails_the_others_stop_and_keep_their_home(rig):
     one = rig(cu_lp=("k10cr1", {"velocity_deg_s": 0.1}), cu_wp="kdc101")
     one.devices.home()
-    heard = one.spy("cu_lp", "on_serial_data")
+    received = one.spy("cu_lp", "on_serial_data")
     one.inject("cu_wp", "unplug", duration_s=1000)
     with pytest.raises(DeviceMissing, match="cu_wp"):
         one.move(cu_lp=80, cu_wp=80)
     assert not one.bench.devices["cu_lp"].rotor.is_moving()
     one.clock.sleep(1000)
     assert one.move(cu_lp=80, cu_wp=80) == pytest.approx({"cu_lp": 80, "cu_wp": 80}, abs=1e-3)
-    assert not any(data.startswith(b"\x43\x04") for (data,) in heard)
+    assert not any(data.startswith(b"\x43\x04") for (data,) in received)
 
 
 def test_a_motor_that_never_arrives_has_a_deadline(rig):
@@ -107,14 +107,14 @@ def test_a_motor_that_never_arrives_has_a_deadline(rig):
 
 
 def test_the_operator_is_asked_once_for_whatever_changes(rig):
-    wishes = []
+    requests = []
     dial = ("hand", {"zero_deg": 350})
-    one = rig(cu_lp="hand", cu_wp=dial, selector="hand", pol_wp="kdc101", ask_operator=wishes.append)
+    one = rig(cu_lp="hand", cu_wp=dial, selector="hand", pol_wp="kdc101", ask_operator=requests.append)
     one.move("dark", cu_lp=0, cu_wp=10)
     assert one.devices.expose(1).pixels.max() == 100
     readback = one.move("lamp", cu_lp=10.001, cu_wp=55, pol_wp=100)
     one.move("lamp", cu_lp=10, cu_wp=55)
-    assert wishes == [
+    assert requests == [
         "Set cu_lp to 0.00°, cu_wp to 0.00°, the light to dark",
         "Set cu_lp to 10.00°, cu_wp to 45.00°, the light to lamp",
     ]
@@ -123,11 +123,11 @@ def test_the_operator_is_asked_once_for_whatever_changes(rig):
 
 
 def test_a_dial_is_unknown_after_the_operator_gives_up(rig):
-    wishes = []
+    requests = []
 
-    def ask(wish):
-        wishes.append(wish)
-        if len(wishes) == 2:
+    def ask(request):
+        requests.append(request)
+        if len(requests) == 2:
             raise KeyboardInterrupt
 
     one = rig(cu_lp="hand", ask_operator=ask)
@@ -135,7 +135,7 @@ def test_a_dial_is_unknown_after_the_operator_gives_up(rig):
     with pytest.raises(KeyboardInterrupt):
         one.move(cu_lp=20)
     one.move(cu_lp=10)
-    assert wishes[2] == "Set cu_lp to 10.00°"
+    assert requests[2] == "Set cu_lp to 10.00°"
 
 
 def test_impossible_moves_are_named(rig):
@@ -208,7 +208,7 @@ def test_the_detector_of_the_manual_plugs_in_by_its_entry_point(tmp_path, monkey
     assert frame.pixels.shape == (64, 120) and frame.pixels.min() == 1024 and frame.saturated
 
 
-def test_a_stall_on_a_fast_clock_counts_at_its_real_length_and_leaves_a_last_look(monkeypatch):
+def test_a_stall_on_a_fast_clock_counts_at_its_real_length_and_leaves_a_last_attempt(monkeypatch):
     real = [0.0]
     monkeypatch.setattr("corsair_hardware.clock.time.monotonic", lambda: real[0])
     clock = Clock(math.inf)

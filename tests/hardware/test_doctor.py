@@ -26,11 +26,11 @@ def test_a_sound_bench_is_listed_as_a_bench_file_wants_it(rig, diagnose):
     assert "pol_wp: a kernel driver" in good and not bad
 
 
-def test_it_leaves_devices_in_use_alone(rig, diagnose):
+def test_the_diagnosis_leaves_devices_in_use_alone(rig, diagnose):
     one = rig("meter", pol_wp="kdc101")
     one.move(pol_wp=10)
-    heard = one.spy("pol_wp", "receive")
-    assert not diagnose(one)[1] and not heard
+    received = one.spy("pol_wp", "receive")
+    assert not diagnose(one)[1] and not received
     assert one.move(pol_wp=20)["pol_wp"] == pytest.approx(20, abs=1e-3)
 
 

@@ -41,11 +41,11 @@ def test_the_outside_package_sends_our_commands_and_drives_the_emulator(rig, out
 def test_three_units_share_a_bus_and_only_the_stuck_one_moves_twice(rig):
     one = rig(cu_lp="ell0", cu_wp="ell1", pol_wp="ell2")
     one.devices.home()
-    heard = one.spy("cu_wp", "on_serial_data")
+    received = one.spy("cu_wp", "on_serial_data")
     one.inject("cu_wp", "mechanical_timeout")
     angles = {"cu_lp": 10, "cu_wp": 80, "pol_wp": -30}
     one.move(**angles)
-    assert [command[:1] for (command,) in heard if b"ma" in command] == [b"0", b"1", b"2", b"1"]
+    assert [command[:1] for (command,) in received if b"ma" in command] == [b"0", b"1", b"2", b"1"]
     assert all(one.error_deg(name, angle) < 0.002 for name, angle in angles.items())
 
 

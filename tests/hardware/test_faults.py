@@ -59,7 +59,7 @@ def within(one, seconds):
         ("ell0", ("camera", {"region": {"width": 1000, "height": 600}}), "detector", "usbfs_limit"),
     ],
 )
-def test_the_driver_gets_past_it_without_an_error(faulty, stage, detector, device, kind):
+def test_the_driver_overcomes_a_known_fault_without_an_error(faulty, stage, detector, device, kind):
     one = faulty(stage, detector, device, kind)
     for angle in ANGLES:
         with within(one, 60):
@@ -75,7 +75,7 @@ def test_the_driver_gets_past_it_without_an_error(faulty, stage, detector, devic
         ("ell0", "camera", "detector", "mid_frame"),
     ],
 )
-def test_the_driver_gets_past_it_in_the_middle_of_a_run(faulty, stage, detector, device, kind):
+def test_the_driver_overcomes_a_known_fault_in_the_middle_of_a_run(faulty, stage, detector, device, kind):
     one = faulty(stage, detector)
     for angle in ANGLES:
         with within(one, 10):
@@ -206,7 +206,7 @@ def test_losing_a_device_at_any_moment(rig, stage, detector, device, kind):
 
     def make(faults):
         emulator = {"faults": faults, "truth": CLEAR}
-        return rig(detector, cu_lp=stage, ask_operator=lambda wish: None, emulator=emulator)
+        return rig(detector, cu_lp=stage, ask_operator=lambda request: None, emulator=emulator)
 
     sound = make([])
     for angle in ANGLES[:2]:

@@ -102,7 +102,7 @@ def test_scattered_light_is_polarised_and_the_disc_is_not(bench):
     assert_close(light.rates("disc", 0, 1), 5e6 * spectrum)
 
 
-def test_the_air_absorbs_the_corona_too_and_not_the_lamp(bench):
+def test_telluric_lines_absorb_the_corona_too_and_not_the_lamp(bench):
     light = bench(scene(), scattered={"rate_e_s": PEAK}, telluric_lines=[DIP])
     assert_close(light.rates("sky", 0, 1), PEAK / 2 * (1 + line(NM)) * dip(NM))
     assert_close(light.rates("disc", 0, 1), 2e4 * dip(NM))

@@ -204,7 +204,7 @@ def test_other_controllers_move_at_their_top_speed(rig, model, seconds):
     assert one.clock.now() - began == pytest.approx(seconds, abs=0.05) and one.error_deg("pol_wp", 80) < 1e-3
 
 
-def test_a_controller_that_signs_as_the_host_is_understood_and_named(rig):
+def test_a_controller_that_sends_with_the_hosts_address_is_understood_and_named(rig):
     with pytest.raises(SettingError, match="is a SCC201; the apt driver knows"):
         rig(pol_wp="kdc101", emulator={"models": {"pol_wp": "SCC201"}}).devices.connect()
 

@@ -13,7 +13,7 @@ STEP_DEG = 22.5
 HALF_WAVE = {"lamp_q": 0, "lamp_u": 0, "cu_retardance_deg": 0, "pol_retardance_deg": 180, "pol_offset_deg": 0}
 
 
-class Turner:
+class TurningRun:
     """Takes one state after another, and checks each frame against the emulator's plate."""
 
     def __init__(self, one, exposure_s=2.25, direction=1):
@@ -59,11 +59,11 @@ class Turner:
 def test_frames_follow_without_a_gap_and_their_angles_are_as_good_as_stated(
     rig, stage, detector, exposure_s, emulator, sd_deg
 ):
-    turner = Turner(rig(detector, pol_wp=stage, emulator=emulator), exposure_s).take(40)
-    sds_deg = np.degrees([shot.readback_sd for shot in turner.shots])
-    assert turner.share > 0.96 and sds_deg.mean() < sd_deg
-    assert np.sqrt(np.mean((turner.errors_deg / sds_deg) ** 2)) < 1.3
-    assert np.diff(turner.middles_deg) == pytest.approx(STEP_DEG, abs=1)
+    run = TurningRun(rig(detector, pol_wp=stage, emulator=emulator), exposure_s).take(40)
+    sds_deg = np.degrees([shot.readback_sd for shot in run.shots])
+    assert run.share > 0.96 and sds_deg.mean() < sd_deg
+    assert np.sqrt(np.mean((run.errors_deg / sds_deg) ** 2)) < 1.3
+    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
@@ -72,7 +72,7 @@ def test_the_light_is_the_closed_forms_mean_over_the_stored_sweep(rig, direction
     one = rig(
         ("camera", {"electrons_per_count": 100}), pol_wp=stage, emulator={"truth": HALF_WAVE, "lamp_rate_e_s": 4e6}
     )
-    for shot in Turner(one, direction=direction).take(16).shots:
+    for shot in TurningRun(one, direction=direction).take(16).shots:
         smear = math.sin(2 * shot.sweep) / (2 * shot.sweep)
         passed = (1 + smear * math.cos(4 * shot.readback["pol_wp"])) / 2
         assert (shot.frame.pixels.mean() - 100) / (2e4 * 2.25) == pytest.approx(passed, abs=4e-4)
@@ -96,83 +96,83 @@ def test_a_rolling_shutter_widens_the_angles_error(rig):
     assert math.degrees(plain.readback_sd) < 0.01 and math.degrees(rolling.readback_sd) > 10 * 0.005 / math.sqrt(3)
 
 
-def test_the_counter_is_emptied_before_it_overflows(rig):
-    """After a month of turns at top speed, made here without frames. It holds 43.7, and is emptied at half of that."""
+def test_the_counter_is_zeroed_before_it_overflows(rig):
+    """After a month of turns at top speed, made here without frames. It holds 43.7, and is zeroed at half of that."""
     one = rig(pol_wp="k10cr1")
     one.move(pol_wp=0)
     for turn in (*range(24, 72_001, 24), 72_021):
         one.devices._motors.reach({"pol_wp": math.tau * turn}, lambda: None)
-    turner = Turner(one).take(32)
-    assert one.clock.now() > 30 * 86400 and turner.middles_deg[0] > 72_020 * 360
-    assert np.diff(turner.middles_deg) == pytest.approx(STEP_DEG, abs=1) and np.sum(turner.gaps_s > 1) == 1
+    run = TurningRun(one).take(32)
+    assert one.clock.now() > 30 * 86400 and run.middles_deg[0] > 72_020 * 360
+    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1) and np.sum(run.gaps_s > 1) == 1
 
 
 def test_a_plate_left_turning_past_the_counters_end_is_homed_again(rig):
     one = rig(pol_wp="k10cr1")
-    turner = Turner(one).take(2)
+    run = TurningRun(one).take(2)
     one.clock.sleep(3600)
     with pytest.raises(DeviceFault, match="past the end of its counter"):
-        turner.take(1)
-    turner.take(2)
+        run.take(1)
+    run.take(2)
 
 
 @pytest.mark.parametrize("kind", ["late_frame", "lost_frame", "stray_frame", "mid_frame"])
 def test_a_late_or_lost_frame_costs_seconds_and_no_state(rig, kind):
     one = rig(pol_wp="k10cr1")
-    turner = Turner(one).take(3)
+    run = TurningRun(one).take(3)
     one.inject("detector", kind)
-    turner.take(13)
+    run.take(13)
     assert kind not in one.bench.devices["detector"].faults
-    assert np.diff(turner.middles_deg) == pytest.approx(STEP_DEG, abs=1)
-    assert np.sum(turner.gaps_s > 0.1) == 1 and turner.gaps_s.max() < 16
+    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1)
+    assert np.sum(run.gaps_s > 0.1) == 1 and run.gaps_s.max() < 16
 
 
 def test_a_short_delay_is_caught_up_with(rig):
     one = rig(pol_wp="k10cr1")
-    turner = Turner(one).take(3)
+    run = TurningRun(one).take(3)
     one.clock.sleep(0.1)
-    turner.take(13)
-    assert turner.gaps_s.max() < 0.2 and abs(math.remainder(turner.middles_deg[-1], STEP_DEG)) < 0.2
+    run.take(13)
+    assert run.gaps_s.max() < 0.2 and abs(math.remainder(run.middles_deg[-1], STEP_DEG)) < 0.2
 
 
 def test_a_computer_that_is_always_slow_gets_a_slower_plate(rig):
     one = rig(pol_wp="k10cr1")
-    turner = Turner(one)
+    run = TurningRun(one)
     for _ in range(24):
-        turner.take(1)
+        run.take(1)
         one.clock.sleep(0.3)
-    assert turner.gaps_s[-12:].max() < 0.5
+    assert run.gaps_s[-12:].max() < 0.5
 
 
 def test_the_timing_does_not_depend_on_the_hosts_load(rig):
     def starts(stall_s):
         one = rig(pol_wp="k10cr1")
-        turner = Turner(one)
+        run = TurningRun(one)
         for _ in range(3):
-            turner.take(1)
+            run.take(1)
             time.sleep(stall_s)
-        return [shot.frame.time_monotonic for shot in turner.shots]
+        return [shot.frame.time_monotonic for shot in run.shots]
 
     assert starts(0) == starts(0.05)
 
 
 def test_a_scan_move_a_rest_and_a_replug_each_cost_one_run_up(rig):
     one = rig(pol_wp="k10cr1", scan="kdc101")
-    turner = Turner(one).take(8, scan=0).take(3, scan=1)
+    run = TurningRun(one).take(8, scan=0).take(3, scan=1)
     assert one.error_deg("scan", 1, 360) < 0.001
     stopped = one.devices.rest()
     one.clock.sleep(1e4)
     assert one.error_deg("pol_wp", math.degrees(stopped["pol_wp"]), 360) < 0.001
-    turner.take(3, scan=1)
-    assert np.diff(turner.middles_deg) == pytest.approx(STEP_DEG, abs=1)
+    run.take(3, scan=1)
+    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1)
     for device in ("pol_wp", "detector", "scan"):
         one.inject(device, "unplug", after=2, duration_s=1000)
         with pytest.raises(DeviceMissing, match=device):
-            turner.take(1, scan=1)
+            run.take(1, scan=1)
         one.devices.rest()
         one.clock.sleep(1000)
-        turner.take(3, scan=1)
-    assert np.sum(turner.gaps_s > 0.1) == 5 and turner.gaps_s[7] < 3
+        run.take(3, scan=1)
+    assert np.sum(run.gaps_s > 0.1) == 5 and run.gaps_s[7] < 3
 
 
 @pytest.mark.parametrize("how", ["move", "expose", "home", "close", "dial"])
@@ -180,9 +180,9 @@ def test_anything_else_stops_the_plate(rig, how):
     rotor_moved = []
     one = rig(pol_wp="k10cr1", cu_lp="hand", ask_operator=lambda _: rotor_moved.append(rotor.is_moving()))
     rotor = one.bench.devices["pol_wp"].rotor
-    turner = Turner(one).take(2)
+    run = TurningRun(one).take(2)
     if how == "dial":
-        turner.take(1, cu_lp=10)
+        run.take(1, cu_lp=10)
     else:
         getattr(one.devices, how)(*{"move": [{}], "expose": [1]}.get(how, []))
         one.clock.sleep(0.6 * (how == "close"))
@@ -202,12 +202,12 @@ def test_anything_else_stops_the_plate(rig, how):
         (("k10cr1", {"symmetry_deg": 0}), 3, "symmetry_deg is 0"),
     ],
 )
-def test_a_pace_that_cannot_be_kept_is_refused_with_one_that_can(rig, stage, exposure_s, words):
+def test_a_cadence_that_cannot_be_kept_is_refused_with_one_that_can(rig, stage, exposure_s, words):
     with pytest.raises(SettingError, match=words):
         rig(pol_wp=stage).devices.turning_limits().check(exposure_s, 8, gapless=True)
 
 
-def test_the_paces_that_a_refusal_names_are_accepted(rig):
+def test_the_cadences_that_a_refusal_names_are_accepted(rig):
     limits = rig(pol_wp="k10cr1").devices.turning_limits()
     for exposure_s, states in ((2.25, 8), (1, 18), (2250, 8)):
         assert limits.check(exposure_s, states, gapless=True) is None
@@ -223,12 +223,12 @@ def test_the_paces_that_a_refusal_names_are_accepted(rig):
 )
 def test_a_plate_that_turns_badly_gives_no_frame(rig, emulator, words):
     with pytest.raises(DeviceFault, match=words):
-        Turner(rig(pol_wp="k10cr1", emulator=emulator)).take(2)
+        TurningRun(rig(pol_wp="k10cr1", emulator=emulator)).take(2)
 
 
 def test_a_sluggish_plate_serves_at_the_exposure_that_was_named(rig):
     one = rig(pol_wp="k10cr1", emulator={"faults": [{"device": "pol_wp", "kind": "sluggish"}]})
-    assert Turner(one, 2.9).take(8).share > 0.96
+    assert TurningRun(one, 2.9).take(8).share > 0.96
 
 
 def stepped(one, count, lookahead):

@@ -1,4 +1,4 @@
-"""The detector of a bench, with each exposure in three steps so that other things can happen meanwhile."""
+"""The detector of a bench. Each exposure is armed, triggered and collected, so that stages can be served meanwhile."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,14 +19,14 @@ Watch = Callable[[float], None]
 
 
 class _WatchRaised(BaseException):
-    """Carries what a `Watch` raised through a driver, so that it is not taken for that driver's failure."""
+    """Carries an exception of a `Watch` out through a driver, so that it is not taken for a device failure."""
 
     def __init__(self, reason: Exception) -> None:
         self.reason = reason
 
 
 class _UntriggeredAdapter:
-    """A `TriggeredDetector` made of a detector that can only `expose`. All of it happens in `collect`."""
+    """Presents a detector that can only `expose` as a `TriggeredDetector`, by doing all the work in `collect`."""
 
     global_shutter = False
 
@@ -46,7 +46,7 @@ class _UntriggeredAdapter:
 
 
 class DetectorControl:
-    """The detector opens at its first use, and again after each failure."""
+    """Runs the exposures of any detector driver. It opens the device at its first use, and again after each failure."""
 
     _triggered: TriggeredDetector
 
@@ -74,12 +74,13 @@ class DetectorControl:
         return self._triggered.global_shutter
 
     def check(self, exposure_s: float) -> None:
+        """Raise a `SettingError` if the detector cannot expose for this long."""
         shortest, longest = self.detector.exposure_range_s
         if not shortest <= exposure_s <= longest:
             raise SettingError(NAME, f"cannot expose for {exposure_s:g} s; choose {shortest:g} to {longest:g} s")
 
     def await_free(self, tick: Tick) -> None:
-        """Sit out an exposure that could not be cut, so that its frame is never taken for the next."""
+        """Wait for the end of an aborted exposure that could not be cut short, so that its frame is never used."""
         self._sleep_until(self._free_at, tick)
 
     def arm(self, exposure_s: float) -> None:
@@ -90,7 +91,7 @@ class DetectorControl:
 
     @contextmanager
     def exposing(self, watch: Watch) -> Iterator[float]:
-        """Trigger an exposure, and yield when it ends. It is cut if anything is raised before it is collected."""
+        """Trigger an exposure, and yield the time by which it ends. An exception in the body aborts the exposure."""
         with self._guard():
             ends_at = self._triggered.trigger()
         self._watch, self._ends_at = watch, max(ends_at, self._host.clock.now() + self._exposure_s)
@@ -104,20 +105,19 @@ class DetectorControl:
             raise
 
     def wait(self, until: float) -> None:
-        """Let the exposure under way go on until a time."""
+        """Sleep until a time on the host's clock, calling the current exposure's `Watch` meanwhile."""
         self._sleep_until(until, self._tick)
 
     def collect(self) -> Frame:
+        """Wait for the triggered frame and return it, flagged as saturated if it reaches `saturation_count`."""
         if not isinstance(self._triggered, _UntriggeredAdapter):
-            self.wait(
-                self._ends_at
-                - thresholds.TICK_S
-                - min(thresholds.COLLECT_EARLY_FRACTION * self._exposure_s, thresholds.COLLECT_EARLY_MAX_S)
-            )
+            # The driver waits out the end of the exposure itself, so that it can notice a frame that comes too soon.
+            early_s = min(thresholds.COLLECT_EARLY_FRACTION * self._exposure_s, thresholds.COLLECT_EARLY_MAX_S)
+            self.wait(self._ends_at - thresholds.TICK_S - early_s)
         try:
             with self._guard():
                 frame = self._triggered.collect()
-        except Exception:  # the driver has lost the frame, and knows it
+        except Exception:  # The driver has dropped the frame itself, so there is no exposure to cut short.
             self._ends_at = -math.inf
             raise
         limit = self._settings.saturation_count
@@ -129,7 +129,7 @@ class DetectorControl:
             return self.collect()
 
     def with_retakes(self, take: Callable[[], Result]) -> Result:
-        """Repeat `take` while its frame is lost. A detector that loses every one is closed."""
+        """Repeat `take` while its frame is rejected. If the detector fails every try, close it and raise its error."""
         try:
             return with_retakes(take)
         except DeviceError as error:
@@ -140,14 +140,15 @@ class DetectorControl:
     def close(self) -> None:
         detector, self._detector = self._detector, None
         if detector is not None:
-            with suppress(Exception):  # it is being given up, and the first failure is the one to tell
+            with suppress(Exception):  # A failure to close must not hide the failure that led here.
                 detector.close()
 
     def _cut(self) -> None:
+        """Try to end the current exposure early. If that fails, record when the detector will be free again."""
         if self._ends_at == -math.inf:
             return
         self._free_at = self._ends_at + thresholds.ABANDONED_READOUT_S
-        with suppress(DeviceError), self._guard():  # a fault that lasts shows at its next use
+        with suppress(DeviceError), self._guard():  # A lasting fault is raised at the detector's next use.
             if isinstance(self._detector, CuttableDetector) and self._detector.cut():
                 self._free_at = -math.inf
 

@@ -1,4 +1,4 @@
-"""All the devices of a bench, as one object that moves, exposes and reconnects."""
+"""`Devices`, the one object through which a program moves the stages of a bench and takes its frames."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -18,26 +18,47 @@ from .motors import Motors, Tick
 from .turning import PLATE, Cadence, TurningLimits, TurningPlate
 
 Operator = Callable[[str], None]
+"""Shows an instruction to the operator, and returns once it has been carried out."""
 DialListener = Callable[[str, float], None]
+"""Is told the name of a manual stage, and the dial reading in radians to which it has been turned."""
 
 
 @dataclass(frozen=True)
 class Shot:
-    """A frame, and by element the angle read back: at mid-exposure, for a turning plate."""
+    """A frame, with the angles at which it was taken, in radians.
+
+    Attributes
+    ----------
+    frame
+        The image and its timing.
+    readback
+        The angle read back from each element. For a turning waveplate it is the angle at mid-exposure.
+    sweep
+        The signed angle through which the waveplate turned during the exposure.
+    readback_sd
+        The standard deviation of a turning waveplate's angle.
+    """
 
     frame: Frame
     readback: dict[str, float]
     sweep: float = 0.0
-    """The signed angle that the plate turned through during the exposure."""
     readback_sd: float = 0.0
-    """Of a turning plate's angle."""
 
 
 class Devices:
-    """The stages and the detector of one bench, for use by one thread. Made by `open_devices`.
+    """The stages and the detector of one bench, for use by one thread. `open_devices` makes one, and has an example.
 
-    A device that fails is closed, and the next call opens it again: to recover, repeat the call.
-    A motor is homed before its first move after each opening.
+    A device that fails is closed, and the next call opens it again, so repeating a call is the way to recover. A motor
+    is homed before its first move after each opening. Leaving a `with` block releases all devices.
+
+    Parameters
+    ----------
+    stages, detector, ask_operator
+        These are as for `open_devices`.
+    host
+        The clock and the USB backend that the drivers use.
+    turned_by_hand
+        Called with a manual stage's name and dial reading in radians, once the operator has set it.
     """
 
     def __init__(
@@ -56,7 +77,7 @@ class Devices:
         self._motors = Motors(stages, host)
         self._detector = DetectorControl(detector, host)
         self._plate = TurningPlate(self._motors, self._detector, host.clock)
-        self._dials: dict[str, float] = {}  # of hand-turned stages, as last confirmed
+        self._dials: dict[str, float] = {}  # The last confirmed reading of each manual stage, in degrees.
 
     def __enter__(self) -> Self:
         return self
@@ -65,7 +86,7 @@ class Devices:
         self.close()
 
     def connect(self) -> dict[str, dict[str, str]]:
-        """Open whatever is not open, without moving anything, and return each device's identity."""
+        """Open every device that is not yet open, without moving anything, and return their identities by name."""
         return {name: self.identity(name) for name in (*self._motors.axes, "detector")}
 
     def identity(self, name: str) -> dict[str, str]:
@@ -74,27 +95,32 @@ class Devices:
 
     @property
     def detector(self) -> Detector:
-        """The open detector, for its `shape`, `dtype` and `exposure_range_s`."""
+        """The detector's driver, opened if need be. It gives the `shape`, `dtype` and `exposure_range_s` of frames."""
         return self._detector.detector
 
     def home(self, tick: Tick = lambda: None) -> None:
-        """Home all motors at once."""
+        """Home all motors at the same time, and wait for them. `tick` is as for `move`."""
         self._plate.halt()
         self._motors.home(tick)
 
     def move(
         self, angles: Mapping[str, float], light: Light | None = None, tick: Tick = lambda: None
     ) -> dict[str, float]:
-        """Move elements at once, wait until all are at rest, and return the angles read back from them.
+        """Move several elements at the same time, and wait until all are at rest.
 
         Parameters
         ----------
         angles
-            Radians, by element. A fixed element may be given its own angle.
+            The angle of each element to move, in radians. A fixed element may be given its own angle.
         light
-            What the selector, if there is one, lets through.
+            The light that the selector should pass. It is ignored if the bench has no selector.
         tick
             Called at least every 0.2 s of waiting. Whatever it raises stops the motors and is passed on.
+
+        Returns
+        -------
+        dict
+            The angle read back from each of those elements, in radians.
         """
         angles = self._checked_angles(angles, light)
         if self._plate.is_turning:
@@ -104,7 +130,7 @@ class Devices:
         return self._readback(angles, dials)
 
     def expose(self, exposure_s: float) -> Frame:
-        """Take one frame, which begins after this call does."""
+        """Take one frame of `exposure_s` seconds, which begins after this call does. A lost frame is taken again."""
         self._plate.halt()
         self._detector.await_free(lambda: None)
         return self._detector.with_retakes(lambda: self._detector.expose(exposure_s))
@@ -119,10 +145,24 @@ class Devices:
         tick: Tick = lambda: None,
         watch: Watch = lambda left_s: None,
     ) -> Shot:
-        """`move` and `expose`. The motors set off for the angles `then` while the frame is read out.
+        """Move the elements, and take a frame once they are at rest.
 
-        `watch` is called a few times a second during the exposure, with the seconds that are left. Whatever it
-        raises is passed on, and the frame is dropped.
+        Parameters
+        ----------
+        angles, light, tick
+            These are as for `move`.
+        exposure_s
+            The exposure time.
+        then
+            The angles of the next frame. With a global shutter, the motors start for them during the read-out.
+        watch
+            Called a few times a second during the exposure, with the seconds that are left. Whatever it raises aborts
+            the exposure and is passed on.
+
+        Returns
+        -------
+        Shot
+            The frame, and the angles read back before it.
         """
 
         def attempt() -> Shot:
@@ -151,10 +191,22 @@ class Devices:
         tick: Tick = lambda: None,
         watch: Watch = lambda left_s: None,
     ) -> Shot:
-        """Take a frame as `pol_wp` passes its angle, at the speed that fits `states` frames into half a turn.
+        """Take a frame as the continuously rotating waveplate `pol_wp` passes its angle.
 
-        The plate keeps turning, so that the frame of its next state can follow without a gap. Any other call
-        that moves or exposes stops it, and so does `rest`. `watch` is as for `take`.
+        The plate keeps turning afterwards, so that the frame of the next modulation state can follow without a pause.
+        Any other call that moves or exposes stops it, and so does `rest`.
+
+        Parameters
+        ----------
+        angles, light, exposure_s, tick, watch
+            These are as for `take`. The angle of `pol_wp` is the one wanted at mid-exposure.
+        states
+            The number of modulation states in half a turn. With the exposure, this sets the plate's speed.
+
+        Returns
+        -------
+        Shot
+            The frame and its angles, with the plate's sweep and the uncertainty of its angle.
         """
         cadence = Cadence(exposure_s, states)
         self._detector.check(exposure_s)
@@ -165,11 +217,11 @@ class Devices:
         return Shot(frame, readback, self._axes[PLATE].direction * sweep.swept, sweep.middle_sd)
 
     def turning_limits(self) -> TurningLimits:
-        """The speeds at which `pol_wp` can turn steadily."""
+        """Return the range of speeds at which `pol_wp` can rotate steadily, or the reason why it cannot."""
         return self._plate.limits()
 
     def rest(self) -> dict[str, float]:
-        """Stop what `take` or `take_turning` left moving, and return where each of those elements now is."""
+        """Stop what `take` or `take_turning` left moving, and return the angle of each element that was stopped."""
         return {name: self._axes[name].element_angle(self._motors.positions[name]) for name in self._plate.halt()}
 
     def close(self) -> None:
@@ -178,7 +230,7 @@ class Devices:
         self._detector.close()
 
     def _checked_angles(self, angles: Mapping[str, float], light: Light | None) -> Mapping[str, float]:
-        """The angles, with the selector's."""
+        """Return `angles` with the selector's angle for `light` added, or raise a `SettingError` if one is invalid."""
         if light is not None and "selector" in self._settings:
             positions = self._settings["selector"].positions_deg
             if light not in positions:
@@ -189,6 +241,7 @@ class Devices:
         return angles
 
     def _readback(self, angles: Mapping[str, float], known: Mapping[str, float]) -> dict[str, float]:
+        """Return the measured angle of each element in `angles`. Motor angles in `known` override the last read."""
         places = {**self._motors.positions, **known}
         return {
             name: self._axes[name].readback(angle, places[name]) if name in places else angle
@@ -205,7 +258,7 @@ class Devices:
             raise SettingError(name, f"is fixed at {fixed:g}°; give it a driver to move it")
 
     def _turn_by_hand(self, angles: Mapping[str, float], light: Light | None) -> dict[str, float]:
-        """Ask the operator, in one sentence, for every dial that has to change."""
+        """Ask the operator, in one sentence, to set each dial that must change, and return the dials in radians."""
         dials = {
             name: round(math.degrees(self._axes[name].motor_angle(angle)), 2) % 360
             for name, angle in angles.items()
@@ -217,7 +270,7 @@ class Devices:
                 raise SettingError(", ".join(changes), "is turned by hand, and there is no operator to ask")
             self._plate.halt()
             for name in changes:
-                self._dials.pop(name, None)  # unknown from here on, should the operator give up half way
+                self._dials.pop(name, None)  # The dial is unknown if the operator gives up half way.
             requests = (
                 f"the light to {light}" if name == "selector" and light else f"{name} to {dial:.2f}°"
                 for name, dial in changes.items()
@@ -238,28 +291,44 @@ def open_devices(
     folder: Path = Path(),
     ask_operator: Operator | None = None,
 ) -> Devices:
-    """Turn the device tables of a bench file into devices, each of which opens at its first use.
+    """Turn the device tables of a bench file into devices, each of which is opened at its first use.
 
     Parameters
     ----------
     stages
-        By element: `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`, `scan`, `selector`.
+        The settings of each element that the bench has: `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`, `scan` or `selector`.
     detector
-        The camera or power meter.
+        The settings of the camera or power meter.
     emulator
         If given, the emulated bench and its clock take the place of the USB bus and of real time.
     slits
         Where the emulated sky falls on a frame.
     folder
-        What the emulator's paths are relative to.
+        The folder to which the emulator's paths are relative.
     ask_operator
-        Called with an instruction for the hand-turned stages. It returns once that has been carried out,
-        and raises to give up.
+        Called with an instruction for the hand-turned stages. It should return once that has been carried out, or raise
+        to give up.
+
+    Returns
+    -------
+    Devices
+        The bench, which is best used in a `with` block.
 
     Raises
     ------
     SettingError
         If a driver is unknown, two elements name one motor, or the emulator's sky cannot be used.
+
+    Examples
+    --------
+    Turn an emulated waveplate to 22.5°, and take a frame:
+
+    >>> stages = {"pol_wp": StageSettings(driver="apt", serial="55000001")}
+    >>> camera = DetectorSettings(driver="usb3vision", serial="1", region={"width": 8, "height": 4})
+    >>> with open_devices(stages, camera, EmulatorSettings(speed=math.inf)) as devices:
+    ...     shot = devices.take({"pol_wp": math.radians(22.5)}, "lamp", exposure_s=0.01)
+    >>> shot.frame.pixels.shape, round(math.degrees(shot.readback["pol_wp"]) % 180, 2)
+    ((4, 8), 22.5)
     """
     host, turned_by_hand = make_host(stages, detector, emulator, slits or Slits(), folder)
     return Devices(stages, detector, host, ask_operator, turned_by_hand)
@@ -272,7 +341,7 @@ def make_host(
     slits: Slits,
     folder: Path,
 ) -> tuple[Host, DialListener]:
-    """The real or emulated bus for a bench, and what to tell when its operator has turned a dial."""
+    """Return the real or emulated `Host` of a bench, and the callback that tells the emulator of a dial's new angle."""
     owners: dict[tuple[str, str], str] = {}
     for name, stage in stages.items():
         motor = (stage.serial or "", stage.address if stage.driver == "elliptec" else "")

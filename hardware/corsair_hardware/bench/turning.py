@@ -1,4 +1,8 @@
-"""The modulator turning steadily, with frames kept in phase with it."""
+"""Continuous rotation of the modulating waveplate, with frames triggered in phase with it.
+
+`TurningPlate` keeps the frames in phase, and `SweepFitter` estimates the angles through which the plate turned during
+each of them. docs/turning-plate.md describes both for users.
+"""
 
 import math
 import statistics
@@ -17,39 +21,44 @@ from .detector import DetectorControl, Watch
 from .motors import Motors, Tick
 
 PLATE = "pol_wp"
-MOST_STATES = 256
+MOST_STATES = 256  # The most modulation states in half a turn that a plan may ask for.
 
 
-_PHASES = (np.arange(64) + 0.5) / 64 - 0.5  # in an exposure, from its middle
-_UNIFORM_SD = 1 / math.sqrt(12)  # of a value that lies anywhere in a range of 1
+_PHASES = (np.arange(64) + 0.5) / 64 - 0.5  # Evenly spaced times from mid-exposure, as fractions of the exposure.
+_UNIFORM_SD = 1 / math.sqrt(12)  # The standard deviation of a uniform distribution of width 1.
 
 
 @dataclass(frozen=True)
 class Cadence:
-    """Frames of `exposure_s`, at `states` even places in half a turn."""
+    """The timing of a modulation cycle: `states` frames of `exposure_s` each, evenly spaced over half a turn."""
 
     exposure_s: float
     states: int
 
     @property
     def step(self) -> float:
+        """The angle between successive modulation states, in radians."""
         return math.pi / self.states
 
     @property
     def tolerance(self) -> float:
+        """The angle by which a frame may begin late, in radians."""
         return min(thresholds.PHASE_TOLERANCE, self.step * thresholds.PHASE_TOLERANCE_OF_STEP)
 
 
 @dataclass(frozen=True)
 class TurningLimits:
-    """The speeds at which a plate turns steadily, or why there are none."""
+    """The range of speeds at which a waveplate rotates steadily, in rad/s, or in `refusal` the reason why it cannot."""
 
     slowest: float = 0.0
     fastest: float = 0.0
     refusal: str | None = None
 
     def check(self, exposure_s: float, states: int, *, gapless: bool) -> None:
-        """Refuse a pace, with one that would work. Unless frames are `gapless`, they may wait for the plate."""
+        """Raise a `SettingError`, which names an exposure that would work, if the plate cannot keep this cadence.
+
+        Unless the frames must be `gapless`, an exposure is never too short, because each frame can wait for the plate.
+        """
         if self.refusal:
             raise SettingError(PLATE, self.refusal)
         step = math.pi / states
@@ -71,43 +80,67 @@ class TurningLimits:
 
 
 class SweepFit(NamedTuple):
-    """The steady turn that best fits an exposure, in radians."""
+    """The uniform rotation that best fits a motor's angle during one exposure. All values are in radians.
+
+    Attributes
+    ----------
+    middle, middle_sd
+        The motor's mean angle, which is the fitted angle at mid-exposure, and its standard deviation.
+    swept
+        The angle through which the motor turned during the exposure.
+    unevenness
+        The peak-to-peak departure from the set speed, less the part that the timing of the readings could explain.
+    """
 
     middle: float
     swept: float
     middle_sd: float
     unevenness: float
-    """How far the motor gained or lost on its set speed, beyond what the readings' timing explains."""
 
 
 class SweepFitter:
-    """Fits one exposure after another, and learns from them how much the speed wanders between readings."""
+    """Fits the rotation during successive exposures, and estimates from them how much the motor's speed wanders."""
 
     def __init__(self) -> None:
         self._increments: deque[tuple[float, float]] = deque(maxlen=thresholds.DIFFUSION_FRAMES)
 
     def fit(self, readings: Sequence[Reading], speed: float, frame: Frame) -> SweepFit:
-        """`readings` are in order, from before the exposure to after it. The motor was set to turn at `speed`."""
+        """Fit a uniform rotation to angle readings, which run in order from before the exposure to after it.
+
+        With time t counted from mid-exposure, and the set `speed` ω in rad/s, the residuals r = θ - ω t are
+        interpolated linearly between the readings. A least-squares line a + b t / T through them, over the exposure T,
+        gives `middle` = a and `swept` = ω T + b. The variance of `middle` is
+
+            ω² (w² / 12 + σ_t²) + σ_i²,
+
+        where w is the mean width of the readings' time windows, σ_t is the frame's `time_sd_s`, and σ_i is the error of
+        the interpolation.
+        """
         angles, earliest, latest = np.array(readings).T
         windows = latest - earliest
         # A reading that was held up was taken at an unknown place in its long window, and is left out.
         prompt = windows <= thresholds.DELAYED_READING_FACTOR * np.median(windows)
         angles, windows = angles[prompt], windows[prompt]
         times = earliest[prompt] + windows / 2 - (frame.time_monotonic + frame.exposure_s / 2)
-        residuals = angles - speed * times  # constant, if the speed is as set
+        residuals = angles - speed * times  # These are constant if the speed is as set.
 
         during = np.interp(_PHASES * frame.exposure_s, times, residuals)
         middle = float(during.mean())
         gained = float((during - middle) @ _PHASES / (_PHASES @ _PHASES))
 
-        # Every reading may lie at the same place in its window, so that more of them do not narrow it.
+        # All readings may lie at the same place in their windows, so this error does not average down.
         timing_sd = speed * math.hypot(_UNIFORM_SD * windows.mean(), frame.time_sd_s)
         middle_sd = math.hypot(timing_sd, self._interpolation_sd(times, residuals, frame.exposure_s))
         unevenness = max(0.0, float(np.ptp(residuals) - speed * windows.max()))
         return SweepFit(middle, speed * frame.exposure_s + gained, middle_sd, unevenness)
 
     def _interpolation_sd(self, times: np.ndarray, residuals: np.ndarray, exposure_s: float) -> float:
-        """The error of joining the readings by straight lines, if the lead is a random walk between them."""
+        """Return the error of the mean angle that comes from interpolating linearly between the readings.
+
+        The residual is modelled as a random walk, whose variance per second D = Σ (Δr)² / Σ Δt is pooled over the
+        latest frames. Between two readings it is then a Brownian bridge. If the readings divide the exposure T into the
+        fractions f, the mean has the variance D T Σ f³ / 12. Its square root is multiplied by `RIPPLE_FACTOR`.
+        """
         self._increments.append((float(np.sum(np.diff(residuals) ** 2)), float(np.ptp(times))))
         squares, seconds = np.sum(self._increments, axis=0)
         knots = np.concatenate([[-0.5], np.clip(times / exposure_s, -0.5, 0.5), [0.5]])
@@ -116,17 +149,20 @@ class SweepFitter:
 
 
 class TurningPlate:
-    """It turns the way that every move ends, so that its backlash is taken up as it is at rest.
+    """Rotates the modulating waveplate continuously, and triggers each frame as the plate reaches its state.
 
-    While each frame asks for the next state, the plate keeps on. Anything else stops it, takes it back before
-    the state, and runs it up again: a late or lost frame, a move of another stage, or a counter that is filling up.
+    The motor turns forwards, as it does at the end of every move, so that its backlash is taken up on the same side as
+    at rest. It keeps turning as long as each frame asks for the next state. After a late or lost frame, for a move of
+    another stage, or when its counter is filling up, it is stopped, taken back, and run up to speed again.
+
+    The dead time is the time from the end of one exposure until the next could begin.
     """
 
     def __init__(self, motors: Motors, detector: DetectorControl, clock: Clock) -> None:
         self._motors, self._detector, self._clock = motors, detector, clock
         self._fitter = SweepFitter()
         self._dead_times_s: deque[float] = deque(maxlen=thresholds.DEAD_TIME_SAMPLES)
-        self._stage: TurningStage | None = None  # while it turns
+        self._stage: TurningStage | None = None  # This is set only while the plate is turning.
         self._cadence: Cadence | None = None
         self._speed = 0.0
         self._readings: list[Reading] = []
@@ -145,7 +181,10 @@ class TurningPlate:
         return TurningLimits(*stage.speed_range)
 
     def take(self, angles: Mapping[str, float], cadence: Cadence, tick: Tick, watch: Watch) -> tuple[Frame, SweepFit]:
-        """A frame with the plate passing its angle at mid-exposure, and the other motors at rest at theirs."""
+        """Take a frame with the plate passing its angle at mid-exposure, and the other motors at rest at theirs.
+
+        `FrameRejected` is raised if the plate turned unevenly, or was too far out of phase.
+        """
         if not self.is_turning or cadence != self._cadence:
             self.limits().check(cadence.exposure_s, cadence.states, gapless=False)
         self._detector.await_free(tick)
@@ -165,16 +204,19 @@ class TurningPlate:
         return frame, sweep
 
     def halt(self) -> list[str]:
-        """Stop the plate and any move under way, and name the motors that were moving."""
+        """Stop the plate and any other move, and return the names of the motors that were moving."""
         stage, self._stage = self._stage, None
-        if stage is None or PLATE not in self._motors.positions:  # one that was closed has been stopped
+        if stage is None or PLATE not in self._motors.positions:  # Closing a stage has already stopped it.
             return self._motors.halt()
         return self._motors.halt({PLATE: self._speed / stage.acceleration})
 
     def _continue_turning(
         self, angle: float, others: Mapping[str, float], cadence: Cadence, tick: Tick
     ) -> float | None:
-        """Wait for the state to come by, and return its motor angle. None if the plate must be run up afresh."""
+        """Wait, without stopping the plate, until the exposure at `angle` should begin.
+
+        Return the motor angle of its mid-exposure, or None if the plate must be run up again.
+        """
         exposed_until, self._exposed_until = self._exposed_until, None
         stage = self._open()
         if exposed_until is None or stage is not self._stage:
@@ -191,6 +233,11 @@ class TurningPlate:
         return middle if self._await(middle, cadence, tick) else None
 
     def _run_up(self, angle: float, others: Mapping[str, float], cadence: Cadence, tick: Tick) -> float:
+        """Take the plate back, accelerate it, and wait until the exposure at `angle` should begin.
+
+        The speed is one step in each frame period, which is the exposure plus the dead time and their margins. Return
+        the motor angle of mid-exposure.
+        """
         self.halt()
         stage = self._open()
         if not self._dead_times_s:
@@ -215,16 +262,16 @@ class TurningPlate:
         return middle
 
     def _measure_dead_time(self, others: Mapping[str, float], tick: Tick) -> None:
-        """Time all that happens between two exposures, with frames that are thrown away."""
+        """Measure the dead time between exposures, using frames that are discarded."""
         shortest_s = self._detector.detector.exposure_range_s[0]
-        for _ in range(2):  # the first also moves the motors, and starts the detector
+        for _ in range(2):  # The first pass is not timed, as it moves the motors and starts the detector.
             began = self._clock.now()
             self._motors.reach(others, tick)
             frame = self._detector.expose(shortest_s)
         self._dead_times_s.append(self._clock.now() - began - frame.exposure_s)
 
     def _await(self, middle: float, cadence: Cadence, tick: Tick) -> bool:
-        """Wait until an exposure that began now would be centred on a motor angle. False if that is too long ago."""
+        """Wait until an exposure would be centred on the motor angle `middle`. Return False if it is too late."""
         start = middle - self._speed * cadence.exposure_s / 2
 
         def seconds_left() -> float:
@@ -243,7 +290,7 @@ class TurningPlate:
         return -seconds_left() * self._speed <= cadence.tolerance
 
     def _expose(self, exposure_s: float, watch: Watch) -> Frame:
-        """Take a frame, with readings from before it to after it."""
+        """Take a frame, and read the motor's angle during and after it. The last reading before it is kept too."""
         del self._readings[:-1]
         pause_s = max(exposure_s / thresholds.READINGS_PER_EXPOSURE, thresholds.SHORTEST_READING_INTERVAL_S)
         with self._detector.exposing(watch) as ends_at:
@@ -262,7 +309,7 @@ class TurningPlate:
         return reading
 
     def _nearest(self, angle: float) -> float:
-        """A turning plate uses both halves of the turn, whatever its symmetry."""
+        """Return the nearest motor angle for `angle`, using both halves of the turn whatever `symmetry_deg` says."""
         axis = replace(self._motors.axes[PLATE], period=math.pi)
         return axis.target(angle, self._motors.positions[PLATE], endless=True)
 
@@ -270,6 +317,7 @@ class TurningPlate:
         return cast(TurningStage, self._motors.stage(PLATE))
 
     def _unsteady(self, cadence: Cadence) -> FrameRejected:
+        """Build the error for uneven rotation. If the plate is merely slow, it names an exposure that would suit."""
         first, last = self._readings[-min(len(self._readings), thresholds.READINGS_PER_EXPOSURE)], self._readings[-1]
         found = (last.angle - first.angle) / max(last.time - first.time, thresholds.SHORTEST_READING_INTERVAL_S)
         problem = f"does not turn steadily at {math.degrees(self._speed):.3g}°/s; check that it turns freely"

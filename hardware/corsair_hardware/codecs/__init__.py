@@ -1,1 +1,1 @@
-"""Wire protocols as pure functions between bytes and values. Bad bytes raise `ProtocolError`."""
+"""The devices' wire protocols, as pure functions between bytes and values. Invalid bytes raise `ProtocolError`."""

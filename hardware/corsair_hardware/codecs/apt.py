@@ -1,4 +1,4 @@
-"""Thorlabs APT messages, and the mechanics of the rotation stages that speak them."""
+"""The messages of the Thorlabs APT protocol, and the scale factors of the rotation stages that use it."""
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -12,13 +12,13 @@ PRODUCT = 0xFAF0
 HOST, UNIT, CHANNEL = 0x01, 0x50, 1
 HAS_PAYLOAD = 0x80
 BAUD = 115200
-# (destination, source). Some units address the host as 0, or sign as a rack or one of its bays.
+# The valid pairs of (destination, source). Some units address the host as 0, or send as a rack or one of its bays.
 ROUTES = {(UNIT, HOST), *((host, unit) for host in (HOST, 0) for unit in (UNIT, 0x11, *range(0x21, 0x2B)))}
-ROUTES |= {(HOST, 0), (HOST, HOST)}  # as a TDC001 and an SCC201 sign
+ROUTES |= {(HOST, 0), (HOST, HOST)}  # A TDC001 and an SCC201 send with these source addresses.
 
 
 class Id(IntEnum):
-    """A parameter's request has the id after its setter's, and each reply the id after its request's."""
+    """The message ids. A parameter is set by one id, requested by the next, and reported by the one after that."""
 
     REQ_INFO, INFO = 0x0005, 0x0006
     START_UPDATES, STOP_UPDATES = 0x0011, 0x0012
@@ -35,7 +35,7 @@ class Id(IntEnum):
     KEEP_ALIVE = 0x0492
 
 
-# Status bits. Implementations disagree on which direction is which, so each pair is tested together.
+# The status bits. Implementations disagree on which direction is which, so each pair is tested together.
 LIMITS, MOVING, HOMING, HOMED, ENABLED = 0x3, 0xF0, 0x200, 0x400, 0x8000_0000
 FAULTS = {
     0x4000: "a position error",
@@ -56,7 +56,11 @@ FAULT = Struct("<HH64s")  # offending message, code, text
 
 @dataclass(frozen=True)
 class Mechanics:
-    """A controller with its stage. The scales are device units per degree, per °/s and per °/s²."""
+    """The scale factors and limits of a controller with its stage.
+
+    `counts`, `velocity` and `acceleration` are the device units in 1°, 1°/s and 1°/s². `has_own_stage` is True where
+    the controller is built into the stage, so that no other stage can be connected to it.
+    """
 
     counts: float
     velocity: float
@@ -96,7 +100,7 @@ STAGES = {
 
 
 class Message(NamedTuple):
-    """`data` is the payload, or else the header's two parameter bytes."""
+    """An APT message. `data` is its payload, or the two parameter bytes of its header if it has no payload."""
 
     id: int
     data: bytes = b"\0\0"
@@ -104,6 +108,7 @@ class Message(NamedTuple):
 
 
 def encode(message: Message, destination: int | None = None) -> bytes:
+    """Return the bytes of a message. By default it goes from the host to the unit, or from a unit to the host."""
     if destination is None:
         destination = UNIT if message.source == HOST else HOST
     if len(message.data) == 2:
@@ -112,9 +117,9 @@ def encode(message: Message, destination: int | None = None) -> bytes:
 
 
 def decode(stream: bytes) -> tuple[list[Message], bytes]:
-    """The whole messages at the start of a stream, and the bytes left over.
+    """Return the complete messages at the start of a byte stream, and the bytes that are left over.
 
-    APT has no checksum or sync byte, so the addresses are all that shows a stream to be out of step.
+    APT has no checksum or synchronisation byte, so only an invalid pair of addresses shows that bytes were lost.
     """
     messages = []
     while len(stream) >= HEADER.size:
@@ -131,22 +136,24 @@ def decode(stream: bytes) -> tuple[list[Message], bytes]:
 
 
 def decode_status(data: bytes) -> tuple[int, int]:
-    """Position in counts, and status bits. Servo and stepper blocks differ only between the two."""
+    """Return the position in counts and the status bits, which servo and stepper controllers put in the same places."""
     _, position, bits = unpack(STATUS, data, "a status block")
     return position, bits
 
 
 def decode_info(data: bytes) -> dict[str, str]:
+    """Return the model, serial number and firmware version from a controller's hardware information."""
     serial, model, _, minor, interim, major, *_ = unpack(INFO, data, "the hardware information")
     return {"model": text(model), "serial": str(serial), "firmware": f"{major}.{interim}.{minor}"}
 
 
 def decode_stage(data: bytes) -> int:
-    """The code by which a servo controller's information names the stage on its cable. It is undocumented."""
+    """Return the code of the connected stage, from an undocumented field of a servo controller's information."""
     *_, stage, _, _, _ = unpack(INFO, data, "the hardware information")
     return int(stage)
 
 
 def decode_fault(data: bytes) -> str:
+    """Return the code and the text of a fault report, as words for an error message."""
     _, code, words = unpack(FAULT, data, "a fault report")
     return f"fault {code} ({text(words)})"

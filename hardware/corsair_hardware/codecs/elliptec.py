@@ -19,13 +19,15 @@ _DIGITS = {"GS": 2, "PO": 8, "IN": 30}
 
 
 class Reply(NamedTuple):
+    """One reply: the unit's address, the two letters that give its kind, and its data as hexadecimal digits."""
+
     address: str
     kind: str
     digits: str
 
 
 def decode(stream: bytes) -> tuple[list[Reply], bytes]:
-    """The whole replies at the start of a stream, and the bytes left over."""
+    """Return the complete replies at the start of a byte stream, and the bytes that are left over."""
     *lines, rest = stream.split(b"\r\n")
     replies = []
     for line in lines:
@@ -38,6 +40,7 @@ def decode(stream: bytes) -> tuple[list[Reply], bytes]:
 
 
 def encode_pulses(pulses: int) -> str:
+    """Return a position in encoder pulses as eight hexadecimal digits, in two's complement."""
     return pulses.to_bytes(4, "big", signed=True).hex().upper()
 
 
@@ -46,7 +49,7 @@ def decode_pulses(digits: str) -> int:
 
 
 def decode_info(digits: str) -> tuple[dict[str, str], int, int]:
-    """The identity, the travel (degrees for a rotator) and the pulses in it, from an `IN` reply."""
+    """Return a unit's identity, its travel (in degrees, for a rotator) and the pulses in that, from an `IN` reply."""
     identity = {"model": f"ELL{int(digits[:2], 16)}", "serial": digits[2:10], "firmware": digits[14:16]}
     return identity, int(digits[18:22], 16), int(digits[22:], 16)
 

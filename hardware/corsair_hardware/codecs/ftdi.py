@@ -1,4 +1,4 @@
-"""The USB side of an FTDI serial chip."""
+"""The USB protocol of FTDI serial chips, through which APT and Elliptec stages are connected."""
 
 from enum import IntEnum
 
@@ -17,6 +17,8 @@ LINE_ERRORS = {0x02: "overrun", 0x04: "parity", 0x08: "framing", 0x80: "FIFO"}
 
 
 class FtdiRequest(IntEnum):
+    """The vendor control requests that set up the serial line."""
+
     RESET = 0
     MODEM = 1
     FLOW = 2
@@ -26,18 +28,18 @@ class FtdiRequest(IntEnum):
 
 
 def wire_time(size: int, baud: int) -> float:
-    """Seconds for so many bytes, each with its start and stop bit."""
+    """Return the seconds that `size` bytes take on the serial line, each with its start and stop bit."""
     return 10 * size / baud
 
 
 def strip_status(transfer: bytes) -> bytes:
-    """The serial data in an IN transfer, each packet of which begins with two status bytes."""
+    """Return the serial data of an IN transfer, without the two status bytes that begin each of its packets."""
     data = b""
     for start in range(0, len(transfer), PACKET):
         packet = transfer[start : start + PACKET]
         if len(packet) < 2:
             raise ProtocolError("a serial packet lacks its status bytes")
-        # A status-only packet may repeat an old error bit, and has no data to spoil.
+        # A packet without data may repeat an old error bit, which is harmless.
         if len(packet) > 2 and packet[1] & 0x8E:
             errors = ", ".join(name for bit, name in LINE_ERRORS.items() if packet[1] & bit)
             raise ProtocolError(f"serial {errors} error")

@@ -1,4 +1,4 @@
-"""USB3 Vision: control packets, bootstrap registers, the XML manifest, leaders and trailers."""
+"""The USB3 Vision protocol: control packets, bootstrap registers, the GenICam XML file, and streamed images."""
 
 import hashlib
 import zlib
@@ -13,10 +13,10 @@ from ..errors import ProtocolError
 from .fields import unpack
 
 CLASS, SUBCLASS = 0xEF, 0x05
-CONTROL, EVENTS, STREAM = 0, 1, 2  # interface protocols
+CONTROL, EVENTS, STREAM = 0, 1, 2  # These are the interfaces' protocol numbers.
 
 WANTS_ACK = 0x4000
-READ, WRITE, PENDING = 0x0800, 0x0802, 0x0805  # an acknowledgement's command is its request's plus one
+READ, WRITE, PENDING = 0x0800, 0x0802, 0x0805  # An acknowledgement has its request's number plus one.
 BAD_PARAMETER, BAD_ADDRESS, WRITE_PROTECTED, BUSY, GENERIC = 0x8002, 0x8003, 0x8004, 0x8007, 0x8FFF
 STREAM_HALTED, INCONSISTENT, DISCARDED = 0xA002, 0xA004, 0xA100
 STATUS_NAMES = {
@@ -26,7 +26,7 @@ STATUS_NAMES = {
     STREAM_HALTED: "stream halted", 0xA003: "size misaligned", INCONSISTENT: "stream sizes inconsistent",
     DISCARDED: "data discarded", 0xA101: "data overrun",
 }  # fmt: skip
-HAS_TIMESTAMP = 0x8  # in Abrm.CAPABILITY
+HAS_TIMESTAMP = 0x8  # This is a bit of Abrm.CAPABILITY.
 IMAGE = 0x0001
 LARGEST_XML = 64 << 20
 
@@ -40,7 +40,7 @@ ZIP_HEADER = Struct("<4s2xHH4xIIIHH")  # magic, flags, method, CRC, sizes packed
 
 
 class Abrm(IntEnum):
-    """Addresses in the register map that every camera has at 0."""
+    """Addresses in the technology-agnostic bootstrap register map (ABRM), which every camera has at address 0."""
 
     MAKER, MODEL, VERSION, SERIAL = 0x004, 0x044, 0x0C4, 0x144
     CAPABILITY, RESPONSE_MS, MANIFEST, SBRM = 0x1C4, 0x1CC, 0x1D0, 0x1D8
@@ -48,20 +48,20 @@ class Abrm(IntEnum):
 
 
 class Sbrm(IntEnum):
-    """Offsets in the register map of the USB link."""
+    """Offsets in the technology-specific bootstrap register map (SBRM), which describes the USB link."""
 
     LONGEST_COMMAND, LONGEST_ACK, SIRM = 0x14, 0x18, 0x20
 
 
 class Sirm(IntEnum):
-    """Offsets in the register map of the stream."""
+    """Offsets in the streaming interface register map (SIRM), which sets the sizes of a frame's transfers."""
 
     INFO, CONTROL, PAYLOAD_NEEDED, LEADER_NEEDED, TRAILER_NEEDED = 0x00, 0x04, 0x08, 0x10, 0x14
     LEADER, TRANSFER_SIZE, TRANSFER_COUNT, FINAL_1, FINAL_2, TRAILER = 0x18, 0x1C, 0x20, 0x24, 0x28, 0x2C
 
 
 class Packet(NamedTuple):
-    """A command, in which `status` holds flags, or its acknowledgement."""
+    """A command or an acknowledgement on the control channel. In a command, `status` holds flags."""
 
     status: int
     command: int
@@ -70,6 +70,8 @@ class Packet(NamedTuple):
 
 
 class XmlFile(NamedTuple):
+    """Where the GenICam XML lies in the camera's memory, whether it is zipped, and its hash."""
+
     address: int
     size: int
     zipped: bool
@@ -77,6 +79,8 @@ class XmlFile(NamedTuple):
 
 
 class Leader(NamedTuple):
+    """The header that precedes each streamed image. `block` counts the frames, and `padding` is in bytes per row."""
+
     block: int
     payload_type: int
     timestamp_ns: int
@@ -89,6 +93,8 @@ class Leader(NamedTuple):
 
 
 class Trailer(NamedTuple):
+    """The record that follows each streamed image, and says whether all of it was sent."""
+
     block: int
     status: int
     valid_bytes: int
@@ -126,7 +132,7 @@ def decode_trailer(data: bytes) -> Trailer:
 
 
 def decode_manifest(entries: bytes) -> XmlFile:
-    """The newest description of the device among a manifest's entries."""
+    """Return the newest GenICam XML file that the entries of a camera's manifest list."""
     files = []
     for start in range(0, len(entries), MANIFEST_ENTRY.size):
         version, form, address, size, sha1 = unpack(MANIFEST_ENTRY, entries[start:], "a manifest entry")
@@ -138,14 +144,14 @@ def decode_manifest(entries: bytes) -> XmlFile:
 
 
 def decode_xml(file: XmlFile, data: bytes) -> str:
-    """The text of the camera's description, checked against its hash where the manifest gives one."""
+    """Return the text of the GenICam XML, unzipped if need be, and checked against its SHA-1 if there is one."""
     if any(file.sha1) and hashlib.sha1(data, usedforsecurity=False).digest() != file.sha1:
         raise ProtocolError("the GenICam XML does not match its SHA-1")
     return (_unzip(data) if file.zipped else data).rstrip(b"\0").decode("utf-8-sig", "replace")
 
 
 def _unzip(archive: bytes) -> bytes:
-    """The first file of a zip. `zipfile` refuses Basler's, whose extra field is malformed."""
+    """Return the first file of a zip archive. `zipfile` refuses Basler's archives, whose extra field is malformed."""
     magic, flags, method, crc, _, size, name, extra = unpack(ZIP_HEADER, archive, "the zipped XML")
     body = archive[ZIP_HEADER.size + name + extra :]
     inflater = zlib.decompressobj(-zlib.MAX_WBITS)
@@ -153,7 +159,7 @@ def _unzip(archive: bytes) -> bytes:
         content = inflater.decompress(body, LARGEST_XML) if method else body[:size]
     except zlib.error as error:
         raise ProtocolError(f"the zipped XML does not inflate: {error}") from error
-    if flags & 0x8:  # the CRC follows the data, after an optional signature
+    if flags & 0x8:  # The CRC then follows the data, after an optional signature.
         crc = int.from_bytes(inflater.unused_data.removeprefix(b"PK\x07\x08")[:4], "little")
     if magic != b"PK\x03\x04" or not content or zlib.crc32(content) != crc:
         raise ProtocolError("the zipped XML is damaged")
@@ -161,15 +167,18 @@ def _unzip(archive: bytes) -> bytes:
 
 
 class PixelFormat(NamedTuple):
+    """A monochrome pixel format, with its GenICam code and the number of significant bits in a pixel."""
+
     code: int
     depth: int
 
     @property
     def stored_bits(self) -> int:
+        """The number of bits that a pixel occupies in the payload, which is a field of the code."""
         return self.code >> 16 & 0xFF
 
     def size(self, pixels: int) -> int:
-        """Bytes that hold so many pixels."""
+        """Return the number of bytes that hold this many pixels."""
         return -(-pixels * self.stored_bits // 8)
 
 
@@ -184,7 +193,7 @@ FORMATS = {
 
 
 def decode_pixels(payload: bytes, form: PixelFormat, shape: tuple[int, int], padding: int = 0) -> NDArray[np.uint16]:
-    """An image of `shape`, each row of which may be followed by `padding` bytes."""
+    """Unpack a payload into an image of `shape` (rows, columns), skipping `padding` bytes after each row."""
     # Without padding, packed pixels run on from one row into the next.
     runs, length = shape if padding else (1, shape[0] * shape[1])
     used = form.size(length)

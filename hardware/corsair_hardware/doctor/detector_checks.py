@@ -1,4 +1,7 @@
-"""Timing the detector, and holding its darks, linearity and noise against the bench file."""
+"""Measures a detector's timing, bias, read noise, linearity and gain, and compares them with the bench file.
+
+Linearity comes from a series of exposures of the lamp, and gain from the photon transfer method.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,16 +21,28 @@ Image = NDArray[np.float64]
 
 
 class FramePair(NamedTuple):
-    """Two frames of one exposure, over the lit pixels and less the bias."""
+    """The statistics of two bias-subtracted frames with the same exposure, over the illuminated pixels.
+
+    Attributes
+    ----------
+    exposure_s
+        The exposure that the camera applied.
+    means
+        The mean signal of each frame, in counts.
+    variance
+        The temporal variance of a pixel in one frame, in counts².
+    neighbour_correlation
+        The correlation of a pixel's noise with that of the next pixel in its row.
+    """
 
     exposure_s: float
     means: tuple[float, float]
     variance: float
     neighbour_correlation: float
-    """The correlation of a pixel's noise with that of the next in its row."""
 
 
 def check_timing(devices: Devices) -> Iterator[Finding]:
+    """Report the dead time of a short and of a long exposure. A frame that comes too soon is a problem."""
     shortest_s, longest_s = devices.detector.exposure_range_s
     for exposure_s in sorted({min(max(seconds, shortest_s), longest_s) for seconds in thresholds.TIMING_EXPOSURES_S}):
         devices.expose(exposure_s)
@@ -44,7 +59,10 @@ def check_timing(devices: Devices) -> Iterator[Finding]:
 
 
 def check_meter(devices: Devices, can_darken: bool) -> Iterator[Finding]:
-    """A detector of powers has no bias or counts, and its readings do not grow with the exposure."""
+    """Report a power meter's mean and scatter, in the dark and with the lamp if there is a selector.
+
+    The camera's checks do not apply, because a meter has no counts, and its readings do not grow with the exposure.
+    """
     shortest_s, longest_s = devices.detector.exposure_range_s
     exposure_s = min(max(thresholds.METER_CHECK_EXPOSURE_S, shortest_s), longest_s)
     for light in ("dark", "lamp") if can_darken else (None,):
@@ -60,7 +78,7 @@ def check_meter(devices: Devices, can_darken: bool) -> Iterator[Finding]:
 
 
 class CameraChecks:
-    """`darks` comes first, and then with the lamp on `light`."""
+    """The photometric checks of a camera. Call `darks` first, as it measures the bias, and then `light`."""
 
     def __init__(self, devices: Devices, settings: DetectorSettings) -> None:
         self._devices, self._settings = devices, settings
@@ -74,7 +92,10 @@ class CameraChecks:
         self._bias, self._dark_variance = np.zeros(()), 0.0
 
     def darks(self, is_dark: bool) -> Iterator[Finding]:
-        """Without a selector, the shortest exposures stand in for darks."""
+        """Measure the bias, and check that darks are not clipped at 0 and have the stated read noise.
+
+        If `is_dark` is False, the shortest exposures stand in for darks, and the read noise is not judged.
+        """
         darks = np.array([self._expose(self._shortest_s)[0] for _ in range(thresholds.DARK_FRAMES)])
         self._bias = darks.mean(axis=0)
         self._dark_variance = _clipped_variance(darks[::2] - darks[1::2]) / 2
@@ -89,6 +110,7 @@ class CameraChecks:
             yield self._read_noise(darks.size // 2)
 
     def light(self) -> Iterator[Finding]:
+        """Find a suitable exposure of the lamp, and check the linearity, the gain and the independence of pixels."""
         if self._longest_s * thresholds.SERIES_EXPOSURES[0] < self._shortest_s:
             yield Finding(True, NAME, "linearity and gain are not checked, as its exposure cannot be varied enough")
             return
@@ -105,6 +127,10 @@ class CameraChecks:
             yield from self._noise(pairs, int(lit.sum()))
 
     def _read_noise(self, count: int) -> Finding:
+        """Compare the scatter of `count` dark differences with √((read noise / gain)² + 1/12) counts.
+
+        The term 1/12 is the variance of rounding to whole counts.
+        """
         per_count, stated_e = self._settings.electrons_per_count, self._settings.read_noise_e
         found, expected = math.sqrt(self._dark_variance), math.hypot(stated_e / per_count, 1 / math.sqrt(12))
         text = f"its read noise is {found:.2f} counts, or {found * per_count:.1f} e at the bench's gain"
@@ -114,10 +140,11 @@ class CameraChecks:
         return Finding(True, NAME, text)
 
     def _range(self) -> float:
+        """Return the number of counts from the bias to saturation."""
         return float(self._full_scale - self._bias.mean())
 
     def _find_exposure(self) -> tuple[float, Image]:
-        """The exposure that takes the bright pixels to the top level, as nearly as can be, and its signal."""
+        """Return the exposure that brings the 99th percentile nearest to `TARGET_LEVEL`, and the signal in it."""
         shortest_s = self._shortest_s / thresholds.SERIES_EXPOSURES[0]
         wanted_s = max(0.001, shortest_s)
         for _ in range(10):
@@ -131,7 +158,10 @@ class CameraChecks:
         return exposure_s, signal
 
     def _take_series(self, longest_s: float, lit: NDArray[np.bool_]) -> list[FramePair]:
-        """Up through the levels and down again, so that a lamp's drift is no bend, until the bend is well known."""
+        """Take rising and then falling exposures, until the non-linearity is well measured or the time is up.
+
+        Each pair is symmetric in time about the middle of its round, so a linear drift of the lamp cancels.
+        """
         pairs: list[FramePair] = []
         ends_at = self._devices.clock.now() + thresholds.LONGEST_SERIES_S
         for _ in range(thresholds.MOST_SERIES_ROUNDS):
@@ -147,7 +177,11 @@ class CameraChecks:
         return pairs
 
     def _noise(self, pairs: list[FramePair], pixels: int) -> Iterator[Finding]:
-        """Photon noise has a variance of one electron for each electron, and differs from pixel to pixel."""
+        """Check that the noise of neighbouring pixels is independent, and measure the gain by photon transfer.
+
+        Photon noise is Poissonian, so counts per electron = (variance - dark variance) / mean signal. Its relative
+        standard error is √(2 / n), for n pixels in all the pairs together.
+        """
         bright = [
             pair
             for pair in pairs
@@ -173,20 +207,22 @@ class CameraChecks:
             yield Finding(True, NAME, text)
 
     def _expose(self, exposure_s: float) -> tuple[Image, float]:
+        """Return a frame, with rows skipped if it is large, and the exposure that the camera applied."""
         frame = self._devices.expose(max(exposure_s, self._shortest_s))
         return frame.pixels[:: math.ceil(frame.pixels.size / thresholds.MOST_PIXELS)].astype(float), frame.exposure_s
 
 
 def _clipped_variance(values: Image) -> float:
-    """Without the cosmic rays."""
+    """Return the variance of `values` without their far outliers, such as cosmic rays."""
     deviations = values - np.median(values)
-    limit = 3 * max(np.percentile(np.abs(deviations), 95), 1.0)  # about 6 standard deviations
+    limit = 3 * max(np.percentile(np.abs(deviations), 95), 1.0)  # This is about 6 sd of Gaussian noise.
     return float(deviations[np.abs(deviations) <= limit].var())
 
 
 def _measure_pair(exposure_s: float, first: Image, second: Image, lit: NDArray[np.bool_]) -> FramePair:
+    """Measure the noise of two frames A and B as (A - k B) / √2, where k is the ratio of their means."""
     means = float(first[lit].mean()), float(second[lit].mean())
-    scale = means[0] / means[1] if min(means) > 0 else 1.0  # takes out the lamp's flicker
+    scale = means[0] / means[1] if min(means) > 0 else 1.0  # Scaling removes the lamp's flicker.
     noise = (first - scale * second) / math.sqrt(2)
     variance = _clipped_variance(noise[lit])
     products = (noise[:, :-1] * noise[:, 1:])[lit[:, :-1] & lit[:, 1:]]
@@ -195,7 +231,11 @@ def _measure_pair(exposure_s: float, first: Image, second: Image, lit: NDArray[n
 
 
 def _nonlinearity(pairs: list[FramePair]) -> tuple[float, float]:
-    """The share by which the brightest level lies above the line that the faint ones follow, and its error."""
+    """Return the relative departure from linearity at the longest exposure, and its standard error.
+
+    The mean signal is fitted as a x² + b x + c, where x is the exposure as a fraction of the longest, with variances
+    proportional to x. The departure is a / b.
+    """
     exposures = np.repeat([pair.exposure_s for pair in pairs], 2)
     places, means = exposures / exposures.max(), np.ravel([pair.means for pair in pairs])
     (square, slope, _), covariance = np.polyfit(places, means, 2, w=places**-0.5, cov=True)

@@ -1,4 +1,7 @@
-"""What is plugged in, and what would keep a driver from it. Nothing here disturbs a running daemon."""
+"""Lists the USB devices that are plugged in, and explains what would keep a driver from opening them.
+
+No device is claimed, so this does not disturb a running daemon.
+"""
 
 import errno
 from collections.abc import Iterator, Mapping
@@ -28,6 +31,8 @@ KINDS = {
 
 
 class Finding(NamedTuple):
+    """One line of the doctor's report, about a device or another `subject`. `ok` is False if it is a problem."""
+
     ok: bool
     subject: str
     text: str
@@ -36,7 +41,7 @@ class Finding(NamedTuple):
 def diagnose_usb(
     wanted: Mapping[str, StageSettings | DetectorSettings], backend: Any = None, usbfs_limit: Path = USBFS_LIMIT
 ) -> list[Finding]:
-    """Findings on each device that a built-in driver could use, and on each `wanted` one that is absent."""
+    """Report on each device that a built-in driver could use, and on each `wanted` device that is absent."""
     wanted = {name: settings for name, settings in wanted.items() if settings.driver in KINDS}
     try:
         devices = [(kind, device) for kind, matches in KINDS.items() for device in list_devices(backend, matches)]
@@ -86,7 +91,8 @@ def _remedy(device: Any, error: USBError) -> str:
 
 
 def _check_usbfs(path: Path) -> Iterator[Finding]:
-    with suppress(OSError):  # a kernel without USB, or not Linux
+    """Report whether the kernel's limit on USB buffers, which is read from `path`, is enough for a camera."""
+    with suppress(OSError):  # The file is absent on a kernel without USB, and on other systems than Linux.
         limit = int(path.read_text())
         if 0 < limit < thresholds.ENOUGH_USBFS_MB:
             yield Finding(False, "usbfs", f"{limit} MB is too little for a camera; as root: echo 256 > {path}")

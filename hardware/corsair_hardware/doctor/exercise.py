@@ -1,4 +1,4 @@
-"""Putting a whole bench through its paces, and keeping what a bug report needs."""
+"""`corsair doctor --exercise`: uses every device of a bench, and records the evidence for a bug report."""
 
 import math
 from collections import deque
@@ -24,11 +24,11 @@ from ..settings.light import Slits
 from .detector_checks import CameraChecks, check_meter, check_timing
 from .diagnosis import Finding
 
-LIT_DEG = 22.5  # a plate at this angle passes light whether the polarisers are parallel or crossed
+LIT_DEG = 22.5  # A waveplate at this angle passes light whether the polarisers are parallel or crossed.
 
 
-OPTIC_TARGETS_DEG = (22.5, 100.0, 77.5, 160.0, 0.0)  # short and long moves, both ways
-SCAN_TARGETS_DEG = (1.0, 2.0, 1.0, 0.0)  # it may have little room
+OPTIC_TARGETS_DEG = (22.5, 100.0, 77.5, 160.0, 0.0)  # These give short and long moves in both directions.
+SCAN_TARGETS_DEG = (1.0, 2.0, 1.0, 0.0)  # The scan stage may have little room to move.
 STATES = 8
 
 
@@ -36,11 +36,12 @@ Transfer = dict[str, Any]
 
 
 def check_stage(devices: Devices, name: str, settings: StageSettings) -> Iterator[Finding]:
+    """Home a stage, move it to a series of targets, and report its timing and its largest miss."""
     targets = {"selector": tuple(settings.positions_deg.values()), "scan": SCAN_TARGETS_DEG}.get(
         name, OPTIC_TARGETS_DEG
     )
     began = devices.clock.now()
-    devices.move({name: math.radians(targets[-1] if targets else 0)})  # the first move homes it
+    devices.move({name: math.radians(targets[-1] if targets else 0)})  # The first move homes the stage.
     yield Finding(True, name, f"homed in {devices.clock.now() - began:.1f} s")
 
     misses, began = [0.0], devices.clock.now()
@@ -59,7 +60,7 @@ def check_stage(devices: Devices, name: str, settings: StageSettings) -> Iterato
 
 
 def check_turning(devices: Devices) -> Iterator[Finding]:
-    """One cycle of `rotate`, as fast as the plate and the detector allow."""
+    """Take one modulation cycle with the waveplate rotating as fast as it can, and report on its steadiness."""
     limits = devices.turning_limits()
     if limits.refusal:
         yield Finding(True, PLATE, "does not turn steadily, so it serves modulate and not rotate")
@@ -81,12 +82,12 @@ def check_turning(devices: Devices) -> Iterator[Finding]:
 
 
 class RecordingBackend:
-    """A pyusb backend that passes each call on to another, and notes the transfers."""
+    """A pyusb backend that passes each call on to another backend, and records the first and the last transfers."""
 
     def __init__(self, backend: Any, clock: Clock) -> None:
         self._backend, self._clock = backend, clock
         self._began = clock.now()
-        self._names: dict[int, str] = {}  # by the identity of a handle
+        self._names: dict[int, str] = {}  # The name of each open device, by the `id` of its handle.
         self._first: list[Transfer] = []
         self._last: deque[Transfer] = deque(maxlen=thresholds.KEPT_TRANSFERS)
         self.count = 0
@@ -125,6 +126,7 @@ class RecordingBackend:
         return self._record(handle, f"control {way} {kind:02x} {request:02x} {value:04x} {index:04x}", data, exchange)
 
     def _record(self, handle: Any, what: str, data: Any, perform: Callable[[], int]) -> int:
+        """Perform a transfer and return its size, recording its timing and either its first bytes or its error."""
         began = self._clock.now()
         transfer: Transfer = {"at_s": round(began - self._began, 6), "device": self._names[id(handle)], "what": what}
         (self._first if self.count < thresholds.KEPT_TRANSFERS else self._last).append(transfer)
@@ -141,7 +143,10 @@ class RecordingBackend:
 
 
 class Exercise:
-    """A failure is a finding, and the checks that do not need that device go on."""
+    """The acceptance test of a whole bench. Its arguments are those of `open_devices`.
+
+    A failure of a device becomes a finding, and the checks that do not need that device go on.
+    """
 
     def __init__(
         self,
@@ -161,6 +166,7 @@ class Exercise:
         self._identities: dict[str, dict[str, str]] = {}
 
     def run(self) -> Iterator[Finding]:
+        """Check the stages, the detector's timing, the rotating waveplate and the response to light, in that order."""
         with self._devices:
             for name, stage in self._stages.items():
                 if stage.driver not in (None, "manual"):
@@ -172,6 +178,7 @@ class Exercise:
                 yield from self._guarded(DETECTOR, self._measure_light())
 
     def evidence(self) -> dict[str, Any]:
+        """Return the settings, the devices' identities and the USB traffic so far, as values that JSON can hold."""
         return {
             "stages": {name: stage.model_dump(mode="json", exclude_unset=True) for name, stage in self._stages.items()},
             "detector": self._detector.model_dump(mode="json", exclude_unset=True),
@@ -181,6 +188,7 @@ class Exercise:
         }
 
     def _guarded(self, name: str, findings: Iterator[Finding]) -> Iterator[Finding]:
+        """Yield the findings of one check, turn its `DeviceError` into a finding, and record which devices work."""
         try:
             yield from findings
         except DeviceError as error:
@@ -206,6 +214,7 @@ class Exercise:
         return Finding(True, name, f"opened: {', '.join(details) or 'it names no model'}")
 
     def _measure_light(self) -> Iterator[Finding]:
+        """Set the optics to pass light, and run the detector's checks in the dark and with the lamp."""
         devices = self._devices
         has_selector = "selector" in self._working
         can_darken = has_selector and {"dark", "lamp"} <= set(self._stages["selector"].positions_deg)

@@ -1,4 +1,4 @@
-"""Drivers, and how the name in a bench file finds one."""
+"""The built-in drivers, and the lookup of a driver by its name in the bench file."""
 
 from collections.abc import Callable
 from importlib.metadata import EntryPoint, entry_points
@@ -14,7 +14,10 @@ BUILT_IN = {
 
 
 def find_driver(kind: str, device: str, driver: str | None) -> Callable[[str, Any, Host], Any]:
-    """A built-in driver, or one that a package offers in the entry-point group `corsair.KIND`."""
+    """Import and return a driver's class. `kind` is "stages" or "detectors", and `device` is named in errors.
+
+    A driver that is not built in is looked for in the entry-point group `corsair.KIND` of installed packages.
+    """
     group = f"corsair.{kind}"
     points = {name: EntryPoint(name, f"{__name__}.{place}", group) for name, place in BUILT_IN[kind].items()}
     if driver not in points:

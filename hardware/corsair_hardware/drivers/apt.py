@@ -1,4 +1,4 @@
-"""Thorlabs rotation stages on APT controllers: KDC101 or TDC001 with PRM1Z8, K10CR1 and K10CR2."""
+"""The driver of Thorlabs rotation stages on APT controllers: KDC101 or TDC001 with PRM1Z8, K10CR1 and K10CR2."""
 
 import math
 from contextlib import suppress
@@ -15,7 +15,7 @@ from .usb_port import SerialLine
 
 BACKLASH_DEG = 1.0
 HOME_SPEED_DEG_S, HOME_OFFSET_DEG, HOME_IN_REVERSE, REVERSE_SWITCH = 10, 4, 2, 1
-FULL_COUNTS = 2**31  # where the signed 32-bit position counter overflows
+FULL_COUNTS = 2**31  # The signed 32-bit position counter overflows here.
 
 ON_CHANNEL = bytes([CHANNEL, 0])
 ENABLED = ABRUPTLY = FORWARDS = bytes([CHANNEL, 1])
@@ -26,7 +26,10 @@ STATUS_S = wire_time(apt.HEADER.size + apt.STATUS.size, apt.BAUD)
 
 
 class AptStage:
-    """A `Stage` and a `TurningStage`. The keep-alive goes with each request, so an idle stage needs no attention."""
+    """An APT rotation stage, which implements `Stage` and `TurningStage`.
+
+    The controller's keep-alive message is sent with each request, so an idle stage needs no background thread.
+    """
 
     endless = True
     tolerance = math.radians(thresholds.TOLERANCE_DEG)
@@ -34,12 +37,13 @@ class AptStage:
     def __init__(self, name: str, settings: StageSettings, host: Host) -> None:
         self._name = name
         self._clock = host.clock
-        self._origin = 0  # counts from home to where the controller's counter has its zero
-        self._counts = 0  # from home, as last read
+        self._origin = 0  # The distance from home to the zero of the controller's counter, in counts.
+        self._counts = 0  # The last position read, in counts from home.
         self._homing = False
         self._complete_by = 0.0
         self._set_speed_deg_s = 0.0
-        self._overflows_at: float | None = None  # while it turns
+        # The time at which the counter would overflow. It is set only during continuous rotation.
+        self._overflows_at: float | None = None
         self._line = SerialLine(
             name, settings.serial, host, apt.decode, product=apt.PRODUCT, baud=apt.BAUD, handshake=True
         )
@@ -86,7 +90,7 @@ class AptStage:
         if bits & apt.LIMITS:
             if abs(math.remainder(degrees, 360)) > thresholds.APT_SWITCH_WIDTH_DEG:
                 raise DeviceFault(self._name, "its limit switch is stuck on; check the stage's cable")
-            if self._homing:  # a stuck switch gives a false home: see whether it opens further on
+            if self._homing:  # A stuck switch gives a false home, so move on and see whether it opens.
                 self.start_move(math.radians(thresholds.APT_SWITCH_WIDTH_DEG + 1))
                 return None
         if self.needs_rest():
@@ -101,7 +105,7 @@ class AptStage:
         self._send(Id.TURN, FORWARDS)
 
     def read_turning(self) -> Reading:
-        """The counter is read after the request has crossed the serial line, and before the reply sets out."""
+        """Read the angle, which was sampled after the request crossed the serial line and before the reply did."""
         earliest = self._clock.now() + REQUEST_S
         bits = self._read_status()
         latest = self._clock.now() - STATUS_S
@@ -128,6 +132,7 @@ class AptStage:
             self._line.port.close()
 
     def _identify(self, settings: StageSettings) -> None:
+        """Read the controller's model, and refuse one that is unknown or that drives another stage than a rotator."""
         info = self._ask(Id.REQ_INFO, bytes(2))
         self.identity = apt.decode_info(info)
         if self.identity["model"] not in apt.MODELS:
@@ -148,7 +153,7 @@ class AptStage:
         )
 
     def _set_up(self) -> None:
-        """Write every parameter: a K10CR1 forgets them at power-off, and may wake with a velocity of 0."""
+        """Enable the motor and write its parameters, as a K10CR1 forgets them and may start with a velocity of 0."""
         model = self._model
         if self._speed_deg_s > model.top_speed_deg_s:
             raise SettingError(self._name, f"velocity_deg_s may be {model.top_speed_deg_s} at most")
@@ -178,7 +183,7 @@ class AptStage:
             raise DeviceFault(self._name, "has lost its home, or cannot find it; check its power supply")
 
     def _rezero_counter(self) -> None:
-        """Zero the 32-bit counter, which 43 turns of a K10CR1 would overflow, and keep the count here."""
+        """Zero the controller's 32-bit counter, which 43 turns of a K10CR1 would overflow, and keep the offset here."""
         self._send(Id.SET_POSITION, apt.COUNTS.pack(CHANNEL, 0))
         self._origin = self._counts
         self._read_status()
@@ -186,10 +191,12 @@ class AptStage:
             raise DeviceFault(self._name, "did not zero its position counter; it will be homed instead")
 
     def _expect(self, travel: Travel) -> Travel:
+        """Set the deadline for the completion message of a motion that has just started, and return `travel`."""
         self._complete_by = self._clock.now() + travel.shortest_s + thresholds.APT_COMPLETION_WAIT_S
         return travel
 
     def _read_status(self) -> int:
+        """Update the stored position from the controller, and return its status bits."""
         position, bits = apt.decode_status(self._ask(self._model.status_request))
         if self._overflows_at is not None and self._clock.now() > self._overflows_at:
             raise DeviceFault(self._name, "was left turning past the end of its counter; it will be homed again")
@@ -200,9 +207,9 @@ class AptStage:
         self._line.send(apt.encode(Message(id_, data)))
 
     def _ask(self, request: Id, data: bytes = ON_CHANNEL) -> bytes:
-        """The data of the reply, whose id is the request's plus one. What comes unasked is dealt with."""
+        """Send a request and return the data of its reply, acting on completion and fault messages that come first."""
         self._line.send(KEEP_ALIVE + apt.encode(Message(request, data)))
-        self._clock.sleep(REQUEST_S + STATUS_S)  # an earlier read would only restart the chip's latency timer
+        self._clock.sleep(REQUEST_S + STATUS_S)  # An earlier read would only restart the chip's latency timer.
         for message in self._line.receive(thresholds.APT_REPLY_TIMEOUT_S):
             if message.id == request + 1:
                 return message.data

@@ -1,4 +1,4 @@
-"""USB3 Vision cameras, triggered by software one frame at a time."""
+"""The driver of USB3 Vision cameras, which triggers one frame at a time by software."""
 
 import math
 from collections.abc import Iterator
@@ -20,21 +20,23 @@ from .usb_port import UsbPort
 
 
 def is_on_usb2(device: Any) -> bool:
+    """Return whether a pyusb device is known to be connected at less than USB 3 speed."""
     return bool(0 < (device.speed or 0) < SPEED_SUPER)
 
 
 class U3vCamera:
-    """A `Detector` and a `TriggeredDetector`. A frame that is incomplete, or older than its trigger, is a `Retake`.
+    """A USB3 Vision camera, which implements `Detector`, `TriggeredDetector` and `CuttableDetector`.
 
-    Before the first frame, and after one that never came, it measures how long the read-out takes, whether
-    the frames' stamps can be believed, and how soon the next trigger is obeyed.
+    A frame that is incomplete, or older than its trigger, raises `FrameRejected` so that it is taken again. The
+    camera's timing is measured before the first frame, and again after a frame has failed to arrive.
     """
 
     dtype = np.dtype(np.uint16)
 
     def __init__(self, name: str, settings: DetectorSettings, host: Host) -> None:
         self._name, self._clock = name, host.clock
-        self._streaming_for: float | None = None  # the exposure that was asked for, while the stream is in step
+        # The requested exposure for which the stream is running, or None if the stream must be restarted.
+        self._streaming_for: float | None = None
         self._temperature_c, self._temperature_due = math.nan, -math.inf
         self._readout_s: float | None = None
         self._rearm_s = self._least_rearm_s = 0.0
@@ -45,7 +47,7 @@ class U3vCamera:
             self._stream = StreamChannel(self._port, self._control)
             self._has_clock = bool(self._control.read_integer(Abrm.CAPABILITY, 8) & u3v.HAS_TIMESTAMP)
             self._features = CameraFeatures(name, self._control)
-            self._stop()  # a program that was killed leaves it streaming, with its settings locked
+            self._stop()  # A killed program leaves the camera streaming, with its settings locked.
             self.identity = self._control.read_identity() | set_up(name, self._features, settings)
             self._format = u3v.FORMATS[self._features.get("PixelFormat")]
             self.shape = self._features.get("Height"), self._features.get("Width")
@@ -89,7 +91,8 @@ class U3vCamera:
             left_s = max(self._answered_at + self._exposure_s - self._clock.now(), 0.0)
             block = self._stream.receive(left_s + thresholds.CAMERA_READOUT_TIMEOUT_S)
             if block is None:
-                # It may not have been ready. A slow computer can hide a short wait from the measurement.
+                # The trigger may have come too soon, so measure the re-arm delay again. It gets a lower bound, because
+                # a slow computer can hide a short delay from that measurement.
                 self._readout_s, self._least_rearm_s = None, thresholds.REARM_AFTER_LOSS_S
                 raise self._no_frame()
             self._arrived_at = self._clock.now()
@@ -106,7 +109,10 @@ class U3vCamera:
         return Frame(image, self._exposure_s, utc_ns, start, self._temperature_c, saturated, time_sd_s)
 
     def cut(self) -> bool:
-        """Some cameras finish an exposure whatever they are told. One that answers a new trigger has none left."""
+        """Abort the exposure, and return whether the camera then delivers a short trial frame.
+
+        The trial is needed because some cameras finish an exposure whatever they are told.
+        """
         try:
             if self._features.is_writable("AcquisitionAbort"):
                 with suppress(DeviceFault):
@@ -126,6 +132,10 @@ class U3vCamera:
             self._port.close()
 
     def _measure(self) -> None:
+        """Use trial frames to measure the read-out time, whether time stamps can be trusted, and the re-arm delay.
+
+        The re-arm delay is the time after a frame during which the camera ignores a trigger.
+        """
         self._restart(self.exposure_range_s[0])
         self._streaming_for = None
         before_ns, began = self._read_camera_time(), self._clock.now()
@@ -146,17 +156,19 @@ class U3vCamera:
         self._arrived_at = self._clock.now()
 
     def _probe(self, timeout_s: float) -> StreamBlock | None:
+        """Trigger a trial frame and return it, or None if it has not come `timeout_s` after its exposure."""
         self._features.execute("TriggerSoftware")
         return self._stream.receive(self._exposure_s + timeout_s)
 
     def _stop(self) -> None:
         if self._features.is_writable("AcquisitionStop"):
-            with suppress(DeviceFault):  # some cameras refuse to stop what has not started
+            with suppress(DeviceFault):  # Some cameras refuse to stop if they have not started.
                 self._features.execute("AcquisitionStop")
         self._features.try_set("TLParamsLocked", 0)
         self._stream.disable()
 
     def _restart(self, exposure_s: float) -> None:
+        """Stop the acquisition, set the nearest possible exposure, and start again with an empty stream."""
         self._stop()
         self._features.set("ExposureTime", self._features.nearest("ExposureTime", exposure_s * 1e6))
         self._exposure_s: float = self._features.get("ExposureTime") / 1e6
@@ -166,6 +178,7 @@ class U3vCamera:
         self._streaming_for = exposure_s
 
     def _decode(self, block: StreamBlock) -> np.ndarray[Any, np.dtype[np.uint16]]:
+        """Return a frame's image, or raise a `ProtocolError` if it is incomplete, stale, or of the wrong format."""
         leader = block.leader
         if block.defect:
             raise ProtocolError(block.defect)
@@ -182,7 +195,7 @@ class U3vCamera:
 
     @contextmanager
     def _rejecting_frame_on_error(self) -> Iterator[None]:
-        """What a restart of the stream may cure."""
+        """Turn the errors that a restart of the stream may cure into `FrameRejected`, and schedule that restart."""
         try:
             yield
         except ProtocolError as error:
@@ -195,6 +208,7 @@ class U3vCamera:
             raise FrameRejected(error) from error
 
     def _read_camera_time(self) -> int:
+        """Return the time on the camera's own clock in nanoseconds, or 0 if it has no usable clock."""
         if not self._has_clock:
             return 0
         self._control.write_integer(Abrm.LATCH, 1)

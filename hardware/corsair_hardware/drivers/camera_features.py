@@ -1,4 +1,7 @@
-"""A camera's features by name, through its own XML and the reference GenApi."""
+"""Reads and sets a camera's GenICam features, and uses them to make it linear and triggered by software.
+
+Features are reached through the camera's own XML, which the reference GenApi library interprets.
+"""
 
 import difflib
 import math
@@ -16,27 +19,29 @@ from ..settings.devices import DetectorSettings
 from .u3v import ControlChannel
 
 with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # from its SWIG bindings
+    warnings.simplefilter("ignore", DeprecationWarning)  # Its SWIG bindings warn on import.
     try:
         from genicam import genapi
     except ImportError as cause:
         raise LoadError(f"genicam, which cameras need, does not load ({cause}); {remedy_for(cause)}") from cause
 
 
-FORMATS = ("Mono12", "Mono16", "Mono12p", "Mono12Packed", "Mono10", "Mono8")  # the default is the first on offer
+# The default pixel format is the first of these that the camera offers.
+FORMATS = ("Mono12", "Mono16", "Mono12p", "Mono12Packed", "Mono10", "Mono8")
 TRIGGERS = ("FrameStart", "FrameBurstStart", "ExposureStart")
 
-# Switches of whatever makes counts other than proportional to light, or frames other than plain and prompt.
-# Makers name them differently, so they are found by their words.
+# These switches make the counts non-linear in the light, or make frames delayed or encoded.
+# Makers name them differently, so they are found by words in their names.
 _PROCESSING = re.compile(
     r"(Sharp|[Nn]oise|Defect|Correct|Gamma|LUT|Contrast|Convolution|HDR|Hue|Saturation|Shading|FlatField|ToneMap"
     r"|ColorTransformation|ColorProcess|Isp|Compression|Sequencer|AcquisitionFrameRate|TriggerDelay)"
     r"\w*(Enabled?|Mode)$|Auto$|^(TestPattern|TestImageSelector|ChunkModeActive)$"
 )
-# Of a whole image processor. Once it is off the other switches are locked, and with those off it may stay on.
+# The master switch of an image processor. Turning it off locks the other switches, so it comes last. Once those are
+# off, it does no harm if it stays on.
 _MASTER = re.compile("ColorProcess|Isp")
 _NEUTRAL = {"ExposureMode": "Timed", "Gamma": 1.0, "DigitalShift": 0}
-# What else shapes a frame. It is left as found unless the bench sets it, and recorded.
+# The other features that affect a frame. Their final values are recorded with each run.
 _SHAPING = re.compile(
     r"^(Binning|Decimation|Reverse)|(ShutterMode|BitDepth|VideoMode|ReadoutMode|ConversionGain|ClampingEnable)$"
     r"|^(PixelFormat|Width|Height|Offset[XY]|Gain|BlackLevel|Trigger(Selector|Source|Mode|Delay))$"
@@ -44,6 +49,8 @@ _SHAPING = re.compile(
 
 
 class _Registers(genapi.AbstractPort):  # type: ignore[misc]
+    """Gives GenApi access to the camera's memory through the control channel."""
+
     def __init__(self, control: ControlChannel) -> None:
         super().__init__()
         self._control = control
@@ -59,7 +66,10 @@ class _Registers(genapi.AbstractPort):  # type: ignore[misc]
 
 
 class CameraFeatures:
-    """`get` and `set` also take `Feature[Choice]`: the feature while its selector is at that choice."""
+    """The GenICam features of one camera, by name.
+
+    `get` and `set` also take `Feature[Choice]`, which means that feature while its selector is set to that choice.
+    """
 
     def __init__(self, name: str, control: ControlChannel) -> None:
         self._name = name
@@ -71,12 +81,12 @@ class CameraFeatures:
 
     @cached_property
     def names(self) -> list[str]:
-        """Those that the XML offers to users. This camera may lack some."""
+        """The names of all features in the XML. One XML may serve several models, so this camera may lack some."""
         with self._translating_errors("list its features"):
             return [node.node.name for node in self._map.nodes if node.node.is_feature()]
 
     def get(self, feature: str) -> Any:
-        """A feature's value, read afresh; None if the camera lacks it."""
+        """Read a feature's value from the camera, bypassing GenApi's cache. Return None if the camera lacks it."""
         with self._selected(feature) as name, self._translating_errors(f"read {feature}"):
             node = self._node(name)
             has_value = node is not None and hasattr(node, "get_value") and genapi.is_readable(node)
@@ -88,7 +98,10 @@ class CameraFeatures:
             return node.min, node.max
 
     def nearest(self, feature: str, value: float) -> float:
-        """The nearest value that a number takes. Some cameras have integers where the standard has floats."""
+        """Return the allowed value of a numeric feature that is nearest to `value`.
+
+        Some cameras have integers, with a step, where the standard has floats.
+        """
         node = self._required(feature)
         with self._translating_errors(f"read the limits of {feature}"):
             lowest, highest = node.min, node.max
@@ -99,20 +112,20 @@ class CameraFeatures:
             return int(lowest + steps * node.inc)
 
     def choices(self, feature: str) -> tuple[str, ...]:
-        """The values that an enumeration takes at present. Anything else has none."""
+        """Return the values that an enumeration currently allows, or nothing if the feature is not an enumeration."""
         node = self._node(feature)
         with self._translating_errors(f"list the values of {feature}"):
             is_offered = isinstance(node, genapi.IEnumeration) and genapi.is_available(node)
             return tuple(node.symbolics) if is_offered else ()
 
     def variants(self, feature: str) -> list[str]:
-        """A feature once for each choice of its selector."""
+        """Return `Feature[Choice]` for each choice of a feature's selector, or its bare name if there is no choice."""
         selector = self._selector(feature)
         choices = self.choices(selector) if selector and self.is_writable(selector) else ()
         return [f"{feature}[{choice}]" for choice in choices] if len(choices) > 1 else [feature]
 
     def set(self, feature: str, value: Any) -> None:
-        """Set a feature, or with True carry out a command."""
+        """Set a feature, or execute a command if `value` is True. Raise a `SettingError` if that is not possible."""
         with self._selected(feature) as name, self._translating_errors(f"set {feature}"):
             node = self._required(name)
             if not genapi.is_writable(node):
@@ -126,7 +139,7 @@ class CameraFeatures:
                 node.value = converted
 
     def try_set(self, feature: str, value: Any) -> None:
-        """Set a feature, if the camera has it and takes the value."""
+        """Set a feature if the camera has it and accepts the value, and otherwise do nothing."""
         if self._node(feature.partition("[")[0]) is not None:
             with suppress(SettingError, DeviceFault):
                 self.set(feature, value)
@@ -148,7 +161,7 @@ class CameraFeatures:
             node.execute(False)
 
     def _convert(self, feature: str, value: Any) -> tuple[Any, str]:
-        """A value in the feature's own type, or None if it does not fit, and what would fit."""
+        """Return `value` in the feature's own type, or None if it is not allowed, and a description of what is."""
         node = self._node(feature)
         if isinstance(node, genapi.IEnumeration):
             choices = self.choices(feature)
@@ -175,7 +188,10 @@ class CameraFeatures:
         return nearest if fits else None, allowed
 
     def _check_steps(self, feature: str) -> None:
-        """GenApi divides by the step of each integer that a value passes through, and 0 would kill the process."""
+        """Raise a `DeviceFault` if a feature, or an integer behind it, has a step of 0.
+
+        GenApi divides by that step in native code, which would kill the process.
+        """
         node = self._node(feature)
         while node is not None:
             if isinstance(node, genapi.IInteger) and node.inc == 0:
@@ -191,7 +207,10 @@ class CameraFeatures:
 
     @contextmanager
     def _selected(self, feature: str) -> Iterator[str]:
-        """Yield the bare name. The selector is put back, since it may select other features too."""
+        """Set the selector for `Feature[Choice]`, and yield the feature's bare name.
+
+        The selector is restored afterwards, because it may select other features too.
+        """
         name, _, choice = feature.removesuffix("]").partition("[")
         if not choice:
             yield name
@@ -213,6 +232,7 @@ class CameraFeatures:
         return self._nodes[feature]
 
     def _required(self, feature: str) -> Any:
+        """Return a feature's GenApi node, or raise a `SettingError` that suggests similar names."""
         node = self._node(feature)
         if node is None:
             similar = difflib.get_close_matches(feature, self.names, 3)
@@ -222,7 +242,7 @@ class CameraFeatures:
 
     @contextmanager
     def _translating_errors(self, action: str) -> Iterator[None]:
-        """Besides GenApi's own exceptions, its bindings raise Python's."""
+        """Turn any exception of GenApi or its Python bindings into a `DeviceFault` that names the failed `action`."""
         try:
             yield
         except (DeviceError, ProtocolError):
@@ -233,7 +253,10 @@ class CameraFeatures:
 
 
 def set_up(name: str, features: CameraFeatures, settings: DetectorSettings) -> dict[str, str]:
-    """Apply the bench's settings, and return the values that the camera ends with."""
+    """Turn image processing off, apply the bench's settings, and return the final values of the relevant features.
+
+    Processing that could not be turned off is listed in the result, under the key `LEFT_ON`.
+    """
     # A trigger that was left on would hold frames back, and hides some switches.
     for trigger in features.choices("TriggerSelector"):
         features.try_set(f"TriggerMode[{trigger}]", "Off")
@@ -245,7 +268,7 @@ def set_up(name: str, features: CameraFeatures, settings: DetectorSettings) -> d
             features.try_set(feature, value)
     switches = _turn_processing_off(features)
     _set_image(features, settings)
-    switches |= _turn_processing_off(features)  # some is offered in one pixel format and not in another
+    switches |= _turn_processing_off(features)  # Some processing appears only in certain pixel formats.
     _set_trigger(name, features, settings.features.get("TriggerSelector"))
     for feature, value in settings.features.items():
         if not features.is_command(feature):
@@ -264,14 +287,14 @@ def set_up(name: str, features: CameraFeatures, settings: DetectorSettings) -> d
 
 
 def _turn_processing_off(features: CameraFeatures) -> dict[str, Any]:
-    """Returns each switch, with the value at which it is off."""
+    """Try to turn off every image-processing switch, and return each switch's name with its value for "off"."""
     switches: dict[str, Any] = {}
     for feature in sorted(filter(_PROCESSING.search, features.names), key=lambda name: bool(_MASTER.search(name))):
-        with suppress(DeviceFault):  # the XML serves several models, and this one may refuse the register
+        with suppress(DeviceFault):  # The XML serves several models, and this one may refuse the register.
             if features.is_switch(feature) or "Off" in features.choices(feature):
                 switches |= dict.fromkeys(features.variants(feature), False if features.is_switch(feature) else "Off")
     wanted = _NEUTRAL | switches
-    for _ in range(2):  # one may be locked until another has been set
+    for _ in range(2):  # One switch may be locked until another has been set.
         found = _read(features, list(wanted))
         wanted = {feature: value for feature, value in wanted.items() if found.get(feature) != value}
         for feature, value in wanted.items():
@@ -280,11 +303,12 @@ def _turn_processing_off(features: CameraFeatures) -> dict[str, Any]:
 
 
 def _set_image(features: CameraFeatures, settings: DetectorSettings) -> None:
+    """Set the pixel format, the region of interest, the gain and the black level."""
     offered = features.choices("PixelFormat")
     usable = [] if "pixel_format" in settings.model_fields_set else [form for form in FORMATS if form in offered]
     features.set("PixelFormat", usable[0] if usable else settings.pixel_format)
     for offset, size, axis in (("OffsetX", "Width", "x"), ("OffsetY", "Height", "y")):
-        features.try_set(offset, 0)  # an old offset would limit the size
+        features.try_set(offset, 0)  # An old offset would limit the size.
         if settings.region is None:
             features.set(size, features.nearest(size, features.limits(size)[1]))
         else:
@@ -300,6 +324,7 @@ def _set_image(features: CameraFeatures, settings: DetectorSettings) -> None:
 
 
 def _set_trigger(name: str, features: CameraFeatures, chosen: Any) -> None:
+    """Make each software trigger start one frame, through the `chosen` trigger or else the first standard one."""
     features.set("AcquisitionMode", "Continuous")
     offered = features.choices("TriggerSelector")
     chosen = chosen or next((trigger for trigger in TRIGGERS if trigger in offered), None)
@@ -318,7 +343,7 @@ def _set_trigger(name: str, features: CameraFeatures, chosen: Any) -> None:
 
 
 def _read(features: CameraFeatures, names: list[str]) -> dict[str, Any]:
-    """The values of those that can be read."""
+    """Return the values of the named features, leaving out those that cannot be read."""
     values = {}
     for feature in dict.fromkeys(names):
         with suppress(DeviceFault, SettingError):

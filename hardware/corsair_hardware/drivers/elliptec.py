@@ -1,4 +1,4 @@
-"""Thorlabs Elliptec ELL14 rotators, several of which may share one serial bus."""
+"""The driver of Thorlabs Elliptec ELL14 rotators, several of which may share one serial bus."""
 
 import math
 
@@ -13,34 +13,39 @@ from .usb_port import SerialLine
 
 IMMEDIATE = Travel(0.0, thresholds.ELLIPTEC_REPLY_TIMEOUT_S)
 SLOWEST_DEG_S = 100
-DUTY_CYCLE = 0.4  # the largest fraction of the time for which an ELL14 is specified to move
+DUTY_CYCLE = 0.4  # An ELL14 is specified to move for no more than this fraction of the time.
 
 
 class SerialBus:
-    """One adapter. Replies would collide, so a command waits until the one before it has been answered."""
+    """The serial bus behind one USB adapter, which the drivers of all its units share.
+
+    Replies would collide on the bus, so each command is held back until the one before it has been answered.
+    """
 
     def __init__(self, name: str, serial: str | None, host: Host) -> None:
         self.line = SerialLine(
             name, serial, host, elliptec.decode, product=elliptec.PRODUCT, baud=9600, handshake=False
         )
         self._clock = host.clock
-        self.names: dict[str, str] = {}  # of the open units, by address
+        self.names: dict[str, str] = {}  # The name of each open unit, by its address.
         self._awaited: tuple[str, str, float, Travel] | None = None
         self._replies: dict[str, Reply] = {}
 
     def send(self, address: str, command: str, answer: str, delay: Travel) -> None:
-        """Send a command whose reply, of the kind `answer` or an error, comes after `delay`."""
+        """Send a command to a unit. Its reply, of the kind `answer` or else an error status, is due within `delay`."""
         self._collect()
         self.line.port.name = self.names[address]
         self.line.send(f"{address}{command}".encode())
         self._awaited = address, answer, self._clock.now(), delay
 
     def reply(self, address: str) -> Reply:
+        """Return the reply to a unit's last command, waiting for it if need be."""
         if address not in self._replies:
             self._collect()
         return self._replies.pop(address)
 
     def _collect(self) -> None:
+        """Wait for the outstanding reply, if there is one, and keep it for the unit that sent it."""
         if self._awaited is None:
             return
         (address, answer, sent_at, delay), self._awaited = self._awaited, None
@@ -54,7 +59,10 @@ class SerialBus:
 
 
 class ElliptecStage:
-    """A `Stage`. Whether a unit reduces targets outside one turn is unconfirmed, so it is sent none."""
+    """An ELL14 rotator, which implements `Stage`.
+
+    It is only sent angles within one turn, because how a unit treats other angles has not been confirmed.
+    """
 
     endless = False
     tolerance = math.radians(thresholds.TOLERANCE_DEG)
@@ -92,14 +100,14 @@ class ElliptecStage:
         motion, self._motion = self._motion, None
         reply = self._bus.reply(self._address) if motion else self._exchange("gp", "PO")
         if reply.kind == "GS" and int(reply.digits, 16) == elliptec.MECHANICAL_TIMEOUT and motion != "ho0":
-            # It stopped short. Its true position fails the read-back check, and so the move is repeated.
+            # The unit stopped short. Its true position fails the read-back check, and so the move is repeated.
             self._exchange("gs", "GS")
             reply = self._exchange("gp", "PO")
         self._angle = elliptec.decode_pulses(self._digits(reply)) / self._pulses * TURN
         return self._angle
 
     def stop(self) -> None:
-        """An ELL14 cannot be stopped, but no move lasts more than a few seconds."""
+        """Wait for the current move to end. An ELL14 cannot be stopped, but no move lasts more than a few seconds."""
         if self._motion:
             self.poll()
 
@@ -110,7 +118,7 @@ class ElliptecStage:
             del self._host.shared[self._key]
 
     def _set_up(self) -> None:
-        self._exchange("gs", "GS")  # reading the status clears a latched fault
+        self._exchange("gs", "GS")  # Reading the status clears a latched fault.
         self.identity, travel, self._pulses = elliptec.decode_info(self._digits(self._exchange("in", "IN")))
         if travel != 360 or not self._pulses:
             raise SettingError(self._name, f"is an {self.identity['model']}, not a rotator; check its address")
@@ -118,10 +126,12 @@ class ElliptecStage:
         self.identity["velocity_deg_s"] = f"{self._speed_deg_s:g}"
 
     def _start(self, command: str, distance: float) -> Travel:
+        """Send a command that moves the unit through `distance` radians, once it has rested after its last move."""
         clock = self._host.clock
-        clock.sleep(self._rested_at - clock.now())  # the piezo motors overheat above their duty cycle
+        clock.sleep(self._rested_at - clock.now())  # The piezo motors overheat above their duty cycle.
         seconds = abs(math.degrees(distance)) / self._speed_deg_s
-        travel = Travel(seconds, 360 / self._speed_deg_s + IMMEDIATE.longest_s)  # it is answered when it ends
+        # The unit answers only when its move has ended.
+        travel = Travel(seconds, 360 / self._speed_deg_s + IMMEDIATE.longest_s)
         self._bus.send(self._address, command, "PO", travel)
         self._motion = command
         self._rested_at = clock.now() + seconds / DUTY_CYCLE
@@ -132,7 +142,7 @@ class ElliptecStage:
         return self._bus.reply(self._address)
 
     def _digits(self, reply: Reply) -> str:
-        """The data of a reply that is not an error."""
+        """Return the data of a reply, or raise a `DeviceFault` if the reply is an error status."""
         if reply.kind == "GS" and (code := int(reply.digits, 16)):
             raise DeviceFault(
                 self._name, f"reports {elliptec.status_name(code)}; check that it is cool and turns freely"

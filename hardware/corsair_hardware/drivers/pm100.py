@@ -1,4 +1,4 @@
-"""Thorlabs PM100 power meters, which speak SCPI over USBTMC."""
+"""The driver of Thorlabs PM100 power meters, which take SCPI commands over USBTMC."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,7 @@ VENDOR = 0x1313
 PRODUCTS = (*range(0x8070, 0x807E), 0x8099, 0x80B0, 0x80B4, 0x80BB)
 USUAL_SAMPLES_S = (1 / 3000, 0.001, 0.003)
 MOST_SAMPLES = 10_000
-# What another program may have left on. A model or sensor that lacks one refuses it.
+# Another program may have left these on. A meter that lacks one refuses each spelling of its command.
 SETTINGS_TO_DISABLE = {
     "delta_mode": ("SENS:POW:REF:STAT 0",),
     "low_pass_filter": ("INP:PDI:FILT:LPAS:STAT 0", "INP:FILT 0"),
@@ -38,7 +38,7 @@ def _interface(device: Any) -> Any:
 
 
 class UsbtmcSession:
-    """The USBTMC side: commands and queries as text."""
+    """Exchanges text commands and answers with a USBTMC instrument."""
 
     def __init__(self, port: UsbPort) -> None:
         self._port = port
@@ -47,19 +47,19 @@ class UsbtmcSession:
         self._buffer = new_buffer(2 * LONGEST_ANSWER)
         self._tag = 0
         self.asked_at = 0.0
-        """When the last query was put, or put again."""
+        """The time at which the last query was sent, or sent again."""
         port.claim(interface.bInterfaceNumber)
         self._interface = interface.bInterfaceNumber
         self.clear()
 
     def clear(self) -> None:
-        """Drop whatever is half done, also by an earlier program."""
+        """Make the instrument drop any unfinished command or answer, including one left by an earlier program."""
         if self._request(usbtmc.TO_INTERFACE, UsbtmcRequest.CLEAR, 0, self._interface, 1) == usbtmc.SUCCESS:
             self._await(usbtmc.TO_INTERFACE, UsbtmcRequest.CHECK_CLEAR, self._interface, 2)
             self._port.clear_halt(self._out)
 
     def abort_query(self) -> bool:
-        """Abandon the query under way, and say whether the meter is free for the next."""
+        """Abort the current query, and return whether the meter is ready for the next."""
         self._abort_read()
         self.clear()
         self.write("*OPC?")
@@ -71,17 +71,21 @@ class UsbtmcSession:
         self._port.write(self._out, usbtmc.encode(BulkMessage(usbtmc.WRITE, self._next_tag(), f"{command}\n".encode())))
 
     def query(self, command: str, seconds: float = 0.0, tick: Callable[[], None] = lambda: None) -> str:
-        """The answer to a command that takes so long. One that times out is aborted, and put again."""
+        """Send a query that may take the instrument `seconds`, and return its answer.
+
+        A query that times out is aborted and sent again. `tick` is called regularly while waiting.
+        """
         for _ in range(thresholds.METER_QUERY_ATTEMPTS):
             self.asked_at = self._port.clock.now()
             self.write(command)
             if (answer := self._read(seconds + thresholds.USB_TIMEOUT_S, tick)) is not None:
                 return answer.decode("ascii", "replace").strip()
             self._abort_read()
-        self._port.reset()  # this wakes a meter that autosuspend has put to sleep
+        self._port.reset()  # This wakes a meter that autosuspend has put to sleep.
         raise DeviceTimeout(self._port.name, "does not answer; install the udev rules, which turn autosuspend off")
 
     def _read(self, seconds: float, tick: Callable[[], None]) -> bytes | None:
+        """Return the whole of the instrument's answer, or None if a part of it does not come within `seconds`."""
         answer = b""
         for _ in range(LONGEST_ANSWER):
             self._port.write(self._out, usbtmc.encode_read_request(self._next_tag(), LONGEST_ANSWER))
@@ -101,16 +105,19 @@ class UsbtmcSession:
 
     def _abort_read(self) -> None:
         if self._request(usbtmc.TO_ENDPOINT, UsbtmcRequest.ABORT_IN, self._tag, self._in, 2) == usbtmc.SUCCESS:
-            self._port.read(self._in, self._buffer)  # left unread, this blocks every later query
+            # If the aborted answer were left unread, it would block every later query.
+            self._port.read(self._in, self._buffer)
             self._await(usbtmc.TO_ENDPOINT, UsbtmcRequest.CHECK_ABORT_IN, self._in, 8)
 
     def _await(self, request_type: int, check: UsbtmcRequest, index: int, size: int) -> None:
+        """Repeat the status request `check` until an abort or a clear is no longer pending, draining the endpoint."""
         for _ in self._port.clock.attempts(thresholds.USB_TIMEOUT_S):
             if self._request(request_type, check, 0, index, size) != usbtmc.PENDING:
                 return
             self._port.read(self._in, self._buffer, thresholds.METER_DRAIN_S)
 
     def _request(self, request_type: int, request: UsbtmcRequest, value: int, index: int, size: int) -> int:
+        """Make a class control request, and return the status byte of its answer."""
         return int.from_bytes(self._port.control(request_type, request, value, index, size)[:1], "little")
 
     def _next_tag(self) -> int:
@@ -119,15 +126,17 @@ class UsbtmcSession:
 
 
 class _PowerReading(NamedTuple):
+    """One reading of the meter, with the times at which it was requested and received."""
+
     watts: float
     asked_at: float
     answered_at: float
 
 
 class PowerMeter:
-    """A `Detector` of one pixel, which holds the mean power over the exposure, in watts.
+    """A power meter as a `Detector` of one pixel, which holds the mean power over the exposure in watts.
 
-    Models sample at different rates and none says how fast, so the rate is measured on opening.
+    Models sample at different rates and none reports its rate, so the rate is measured on opening.
     """
 
     shape = (1, 1)
@@ -164,6 +173,10 @@ class PowerMeter:
         return self.expose_ticking(exposure_s, lambda: None)
 
     def expose_ticking(self, exposure_s: float, tick: Callable[[], None]) -> Frame:
+        """Average the power over a whole number of samples, in several readings if the meter cannot take so many.
+
+        A meter that does not average is read repeatedly until the exposure is over.
+        """
         if self._may_hold_an_answer:
             self._meter.clear()
             self._may_hold_an_answer = False
@@ -196,7 +209,7 @@ class PowerMeter:
         self._port.close()
 
     def _measure_sampling(self) -> float | None:
-        """The seconds that each sample adds to a reading, or None if the meter does not average."""
+        """Return the seconds that each averaged sample adds to a reading, or None if the meter does not average."""
         if self._try("SENS:AVER:COUN 1"):
             return None
         one_s = self._time_reading(1)
@@ -205,9 +218,9 @@ class PowerMeter:
             if more_s >= thresholds.METER_TIMING_S:
                 break
         measured = more_s / (samples - 1)
-        if more_s < thresholds.METER_LEAST_AVERAGING_S:  # it takes the count, and ignores it
+        if more_s < thresholds.METER_LEAST_AVERAGING_S:  # The meter accepts the count but ignores it.
             return None
-        # Rounded, so that each opening finds the same, and frames keep the exposure of their darks.
+        # The interval is rounded so that each opening finds the same one, and frames keep the exposure of their darks.
         usual = (
             sample_s
             for sample_s in USUAL_SAMPLES_S
@@ -216,7 +229,7 @@ class PowerMeter:
         return next(usual, float(f"{measured:.2g}"))
 
     def _time_reading(self, samples: int) -> float:
-        """The quicker of two, as the computer can only add delays."""
+        """Return the duration of a reading of so many samples. The shorter of two is used, as delays only add time."""
         self._average(samples)
         readings = (self._read(samples * max(USUAL_SAMPLES_S)) for _ in range(2))
         return min(reading.answered_at - reading.asked_at for reading in readings)
@@ -227,7 +240,7 @@ class PowerMeter:
             self._samples = samples
 
     def _read(self, seconds: float, tick: Callable[[], None] = lambda: None) -> _PowerReading:
-        answer = self._meter.query("READ?", 2 * seconds, tick)  # unlike FETCH?, this starts a new measurement
+        answer = self._meter.query("READ?", 2 * seconds, tick)  # Unlike FETCH?, READ? starts a new measurement.
         try:
             watts = float(answer)
         except ValueError:
@@ -237,14 +250,15 @@ class PowerMeter:
         return _PowerReading(watts, self._meter.asked_at, self._clock.now())
 
     def _set(self, command: str) -> None:
+        """Send a command, and raise a `SettingError` if the meter refuses it."""
         if error := self._try(command):
             raise SettingError(self._name, f"refused {command} ({error}); check [detector] against its sensor")
 
     def _try(self, command: str) -> str | None:
-        """Send a command, and return the meter's complaint if it has one."""
+        """Send a command, and return the meter's error message, or None if it accepted the command."""
         self._meter.write(command)
         error = self._meter.query("SYST:ERR?")
         if error.lstrip("+").startswith("0"):
             return None
-        self._meter.write("*CLS")  # one command may queue several
+        self._meter.write("*CLS")  # One command may queue several errors.
         return error

@@ -1,4 +1,4 @@
-"""The control channel of a USB3 Vision camera: its memory, and the XML that describes that memory."""
+"""The two channels of a USB3 Vision camera: the control channel for registers, and the stream for images."""
 
 from array import array
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ LONGEST_PACKET = 65536
 
 
 def u3v_interface(device: Any, protocol: int) -> Any:
-    """Vendors number their interfaces differently, so each is found by its protocol."""
+    """Return the interface that has this USB3 Vision protocol, or None. Makers number their interfaces differently."""
     return find_interface(
         device, bInterfaceClass=u3v.CLASS, bInterfaceSubClass=u3v.SUBCLASS, bInterfaceProtocol=protocol
     )
@@ -29,6 +29,8 @@ def is_camera(device: Any) -> bool:
 
 
 class ControlChannel:
+    """Reads and writes a camera's memory, which holds its registers and the GenICam XML that describes them."""
+
     def __init__(self, port: UsbPort) -> None:
         self._port = port
         interface = u3v_interface(port.device, u3v.CONTROL)
@@ -59,7 +61,7 @@ class ControlChannel:
         for start in range(0, len(data), self._chunk):
             part = data[start : start + self._chunk]
             answer = self._command(u3v.WRITE, (address + start).to_bytes(8, "little") + part)
-            # Reporting the count is optional.
+            # A camera need not report how many bytes it wrote.
             if answer and unpack(u3v.COUNT, answer, "a write's answer")[0] not in (0, len(part)):
                 raise ProtocolError("a register was only partly written")
 
@@ -74,6 +76,7 @@ class ControlChannel:
         return {name: text(self.read(address, 64)) for name, address in places.items()}
 
     def read_stream_address(self) -> int:
+        """Return the address of the streaming interface register map (SIRM)."""
         return self.read_integer(self._sbrm + Sbrm.SIRM, 8)
 
     def read_xml(self) -> str:
@@ -83,6 +86,7 @@ class ControlChannel:
         return u3v.decode_xml(file, self.read(file.address, file.size))
 
     def _command(self, command: int, payload: bytes) -> bytes:
+        """Send a command and return the payload of its acknowledgement, waiting longer if the camera asks for that."""
         port = self._port
         sent, wait_s = False, 0.0
         for _ in port.clock.attempts(thresholds.CAMERA_COMMAND_TIMEOUT_S):
@@ -94,7 +98,7 @@ class ControlChannel:
             if data is None:
                 break
             if not data or (ack := u3v.decode(data)).request_id != self._request_id:
-                continue  # the empty packet that ends a full one, or the answer to an abandoned request
+                continue  # Skip the empty packet that ends a full one, and answers to abandoned requests.
             if ack.command == u3v.PENDING:
                 wait_s = min(
                     unpack(u3v.COUNT, ack.payload, "a request for time")[0] / 1000, thresholds.CAMERA_COMMAND_TIMEOUT_S
@@ -116,12 +120,16 @@ class ControlChannel:
 
 
 class StreamBlock(NamedTuple):
+    """One streamed frame. `defect` says what is wrong with it if it is incomplete, and is None otherwise."""
+
     leader: u3v.Leader
     payload: bytes
     defect: str | None
 
 
 class StreamChannel:
+    """Receives frames, each of which is sent as a leader, one or more payload transfers, and a trailer."""
+
     def __init__(self, port: UsbPort, control: ControlChannel) -> None:
         self.transfer_size = thresholds.LARGE_TRANSFER_BYTES
         self._port, self._control = port, control
@@ -131,9 +139,10 @@ class StreamChannel:
         self._sirm = control.read_stream_address()
 
     def enable(self) -> None:
-        """Size the transfers for the image that the camera is set to, and drop whatever it had queued."""
+        """Size the transfers for the camera's current image, drop whatever it had queued, and enable streaming."""
         control, sirm = self._control, self._sirm
-        # Whole packets, as well as the camera's alignment: a packet that overruns its buffer is an error.
+        # Buffers must suit the camera's alignment and hold whole USB packets, as a packet that overruns one is an
+        # error.
         unit = max(1024, 1 << min(control.read_integer(sirm + Sirm.INFO) >> 24, 16))
         self._payload_size = control.read_integer(sirm + Sirm.PAYLOAD_NEEDED, 8)
         count, rest = divmod(self._payload_size, self.transfer_size)
@@ -158,7 +167,10 @@ class StreamChannel:
         self._control.write_integer(self._sirm + Sirm.CONTROL, 0)
 
     def receive(self, timeout_s: float) -> StreamBlock | None:
-        """The next block, or None if none begins in time. Its leader may precede the exposure."""
+        """Return the next frame, or None if none begins within `timeout_s`.
+
+        Each later transfer gets the same timeout, because a camera may send the leader before it exposes.
+        """
         data = self._port.read(self._endpoint, self._edge_buffer, timeout_s)
         if data is None:
             return None

@@ -1,4 +1,7 @@
-"""One USB device, chosen by serial number, whose every transfer has a deadline and a typed error."""
+"""The transports that drivers use: a USB device chosen by its serial number, and a serial line through such a device.
+
+Every transfer has a deadline, and its failure is raised as a `DeviceError`.
+"""
 
 import errno
 import math
@@ -34,6 +37,7 @@ Message = TypeVar("Message")
 
 
 def to_device_error(name: str, error: USBError) -> DeviceError:
+    """Translate an error of pyusb into the `DeviceError` that names its cause and remedy."""
     otherwise = DeviceFault, f"a USB transfer failed ({error.strerror}); check the cable, or replug it"
     kind, problem = _ERRORS_BY_ERRNO.get(error.errno, otherwise)
     return kind(name, problem)
@@ -41,6 +45,7 @@ def to_device_error(name: str, error: USBError) -> DeviceError:
 
 @cache
 def libusb() -> Any:
+    """Return the pyusb backend of the bundled libusb."""
     backend = libusb_package.get_libusb1_backend()
     if backend is None:
         raise DeviceMissing("USB", "libusb does not start; check that this computer, or container, has USB")
@@ -48,12 +53,12 @@ def libusb() -> Any:
 
 
 def list_devices(backend: Any, matches: Callable[[Any], bool]) -> list[Any]:
-    """The pyusb devices that match, on the real libusb if `backend` is None."""
+    """Return the pyusb devices for which `matches` is true. A `backend` of None means the real libusb."""
     return list(usb.core.find(find_all=True, backend=backend or libusb(), custom_match=matches))
 
 
 def read_serial(device: Any) -> str:
-    """Unlike pyusb's `serial_number`, this lets a permission error through."""
+    """Return a device's serial number. Unlike pyusb's `serial_number`, this does not hide a permission error."""
     try:
         languages = usb.util.get_langids(device)
         serial = usb.util.get_string(device, device.iSerialNumber, languages[0]) if languages else None
@@ -63,12 +68,12 @@ def read_serial(device: Any) -> str:
 
 
 def find_interface(device: Any, **wanted: int) -> Any:
-    """The first interface whose descriptor has the wanted fields, or None."""
+    """Return the first interface whose descriptor has the `wanted` field values, or None if there is none."""
     return usb.util.find_descriptor(device[0], **wanted)
 
 
 def bulk_endpoint(interface: Any, direction: int) -> int:
-    """The address of an interface's bulk endpoint in a direction. Their numbers differ between models."""
+    """Return the address of an interface's bulk endpoint in one direction, since that differs between models."""
     for endpoint in interface:
         is_bulk = usb.util.endpoint_type(endpoint.bmAttributes) == usb.util.ENDPOINT_TYPE_BULK
         if is_bulk and usb.util.endpoint_direction(endpoint.bEndpointAddress) == direction:
@@ -77,7 +82,7 @@ def bulk_endpoint(interface: Any, direction: int) -> int:
 
 
 class UsbPort:
-    """An open device. `name` is what its errors call it."""
+    """The one USB device that `matches` and has this serial number. Its errors call it by `name`."""
 
     def __init__(self, name: str, serial: str | None, matches: Callable[[Any], bool], host: Host) -> None:
         self.name = name
@@ -107,7 +112,7 @@ class UsbPort:
 
     @contextmanager
     def opening(self) -> Iterator[None]:
-        """Release the device if setting it up fails. A claim left behind would fail every later attempt."""
+        """Release the device if the body fails, because a leftover claim would block every later attempt."""
         try:
             yield
         except BaseException:
@@ -115,7 +120,7 @@ class UsbPort:
             raise
 
     def claim(self, interface: int) -> None:
-        """Take an interface, from the kernel's own driver if need be."""
+        """Claim an interface, first detaching the kernel's own driver from it if need be."""
         with suppress(NotImplementedError):
             if self._call(self.device.is_kernel_driver_active, interface):
                 self._call(self.device.detach_kernel_driver, interface)
@@ -130,7 +135,7 @@ class UsbPort:
             raise DeviceTimeout(self.name, "took only part of a command; check its power and cable")
 
     def read(self, endpoint: int, buffer: "array[int]", timeout_s: float = thresholds.USB_TIMEOUT_S) -> bytes | None:
-        """One transfer, received through `buffer`, or None if nothing comes in time."""
+        """Receive one transfer through `buffer` and return its bytes, or None if nothing comes in time."""
         try:
             count = self.device.read(endpoint, buffer, _milliseconds(timeout_s))
         except USBTimeoutError:
@@ -140,7 +145,7 @@ class UsbPort:
         return bytes(memoryview(buffer)[:count])
 
     def control(self, request_type: int, request: int, value: int, index: int, size: int = 0) -> bytes:
-        """A control request that sends no data, and receives `size` bytes at most."""
+        """Make a control request that sends no data, and return its answer of at most `size` bytes."""
         answer = self._call(
             self.device.ctrl_transfer,
             request_type,
@@ -156,7 +161,7 @@ class UsbPort:
         self._call(self.device.clear_halt, endpoint)
 
     def flush(self, endpoint: int) -> None:
-        """Halt an endpoint and clear it again, on which a USB3 Vision device drops what it had queued."""
+        """Halt an endpoint and clear the halt, which makes a USB3 Vision device drop the data that it had queued."""
         self.control(usb.util.CTRL_RECIPIENT_ENDPOINT, usb.REQ_SET_FEATURE, 0, endpoint)
         # Like Basler's own driver, run into the halt, so that the host controller resets its side too.
         with suppress(USBError):
@@ -167,7 +172,7 @@ class UsbPort:
         self.clear_halt(endpoint)
 
     def reset(self) -> None:
-        """Reset the device as if it had been replugged. The port is of no further use."""
+        """Reset the device as if it had been replugged. This object cannot be used afterwards."""
         with suppress(USBError):
             self.device.reset()
 
@@ -186,15 +191,19 @@ def new_buffer(size: int) -> "array[int]":
 
 
 def _milliseconds(seconds: float) -> int:
-    return max(1, math.ceil(seconds * 1000))  # to libusb, 0 means for ever
+    return max(1, math.ceil(seconds * 1000))  # To libusb, 0 would mean no timeout.
 
 
 def is_ftdi(product: int) -> Callable[[Any], bool]:
+    """Return a test of whether a pyusb device is an FTDI chip with this product id."""
     return lambda device: (device.idVendor, device.idProduct) == (ftdi.VENDOR, product)
 
 
 class SerialLine(Generic[Message]):
-    """An 8N1 line whose incoming bytes `decode` cuts into messages."""
+    """A serial line through an FTDI chip, with 8 data bits, no parity and 1 stop bit.
+
+    `decode` splits the received bytes into complete messages and a remainder. `handshake` turns on RTS/CTS.
+    """
 
     def __init__(
         self,
@@ -225,7 +234,7 @@ class SerialLine(Generic[Message]):
                 self._request(FtdiRequest.MODEM, ftdi.RTS_ON)
 
     def purge(self) -> None:
-        """Let what is under way arrive, and throw it away."""
+        """Wait for bytes that are still on the line, and discard all that the chip holds."""
         self.port.clock.sleep(thresholds.FTDI_PURGE_WAIT_S)
         self._request(FtdiRequest.RESET, ftdi.PURGE_OUT)
         self._request(FtdiRequest.RESET, ftdi.PURGE_IN)
@@ -235,7 +244,10 @@ class SerialLine(Generic[Message]):
         self.port.write(ftdi.OUT, data)
 
     def receive(self, seconds: float) -> Iterator[Message]:
-        """Messages as they come, for so long. A silent line gives empty packets, never a USB timeout."""
+        """Yield messages as they arrive, for `seconds`.
+
+        The deadline is kept here because the chip sends empty packets on a silent line, so USB never times out.
+        """
         for _ in self.port.clock.attempts(seconds):
             if not self._messages:
                 transfer = self.port.read(ftdi.IN, self._buffer) or b""

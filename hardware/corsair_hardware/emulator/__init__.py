@@ -1,1 +1,1 @@
-"""An emulated bench: devices that answer the drivers byte for byte, as a pyusb backend."""
+"""An emulated bench, whose devices answer the real drivers byte for byte through a pyusb backend."""

@@ -1,4 +1,4 @@
-"""The time of an emulated bench that runs faster than the real one."""
+"""The emulated bench, which builds the devices that a bench file names and connects them to the model of the light."""
 
 import math
 import time
@@ -30,10 +30,11 @@ WATTS_PER_ELECTRON_S = 1e-9
 
 
 class SimulatedClock(Clock):
-    """Time passes by waiting and not by computing, so that what is emulated does not depend on the host's load.
+    """The clock of an emulated bench that runs faster than real time.
 
-    Each look at it takes a microsecond, so that a loop which only watches it ends. If nobody looks for
-    `thresholds.IDLE_S` of real time, the bench was left idle, and that time counts.
+    Time passes by waiting and not by computing, so the results do not depend on the computer's load. Each reading
+    advances the clock by a microsecond, so that a loop which only reads it comes to an end. A gap of more than `IDLE_S`
+    of real time between readings means that the bench was left idle, and counts in full.
     """
 
     def __init__(self, speed: float) -> None:
@@ -62,7 +63,15 @@ class SimulatedClock(Clock):
 
 
 class EmulatedBench:
-    """`devices` holds each emulated device by its name in the bench file; units on a bus share one."""
+    """The emulated stages and detector of a bench, and the light that passes through them.
+
+    Attributes
+    ----------
+    clock, backend
+        The clock and the pyusb backend to give to the drivers.
+    devices
+        Each emulated USB device, by its name in the bench file. Elliptec units on one bus share a device.
+    """
 
     def __init__(
         self,
@@ -99,19 +108,21 @@ class EmulatedBench:
         self.backend = EmulatedBackend(dict.fromkeys(self.devices.values()), settings.usb_latency_s, settings.seed)
 
     def turn_by_hand(self, name: str, dial: float) -> None:
+        """Turn a manual stage at once to a dial reading in radians, as an operator would."""
         self._rotors[name].turn(math.degrees(dial), 0.0)
 
     def true_angle(self, name: str) -> float:
-        """Where an element is at this moment, in radians."""
+        """Return the true angle of an element at this moment, in radians."""
         return self._angle_at(name, self.clock.now())
 
     def _angle_at(self, name: str, time: float) -> float:
-        """Where an element was at a recent time, or is heading to be. One that the bench lacks is at 0."""
+        """Return an element's true angle at a recent or coming time, or 0 if the bench lacks that element."""
         if name in self._rotors:
             return self._axes[name].element_angle(math.radians(self._rotors[name].true_deg(time)))
         return math.radians(self._stages[name].fixed_deg or 0.0) if name in self._stages else 0.0
 
     def _light(self, time: float) -> Light:
+        """Return the light that the selector passes at a time. Between its positions it blocks the beam."""
         if "selector" not in self._stages:
             return self._settings.light
         angle = self._angle_at("selector", time)
@@ -121,11 +132,15 @@ class EmulatedBench:
         return "dark"
 
     def _electrons(self, start: float, seconds: float) -> NDArray[np.float64]:
+        """Return the electrons in each pixel after an exposure, with Gaussian read noise added."""
         photons = self._illumination.electrons(self._light(start + seconds), start, seconds)
         return np.asarray(photons + self._detector.read_noise_e * self._rng.standard_normal(photons.shape))
 
     def _counts(self, start: float, seconds: float) -> NDArray[np.float64]:
-        """The sensor ends where the region does. `electrons_per_count` holds at the bench's gain."""
+        """Return an exposure of the whole sensor, in counts at a gain of 0 dB and without the bias.
+
+        The sensor ends at the far corner of the bench's region. `electrons_per_count` holds at the bench's `gain_db`.
+        """
         region, detector = self._region, self._detector
         counts = np.zeros((region.y + region.height, region.x + region.width))
         per_count = detector.electrons_per_count * 10 ** (detector.gain_db / 20)
@@ -133,6 +148,7 @@ class EmulatedBench:
         return counts
 
     def _watts(self, start: float, seconds: float) -> float:
+        """Return the mean power that the meter's single pixel receives during an exposure."""
         return float(self._electrons(start, seconds)[0, 0] / seconds * WATTS_PER_ELECTRON_S)
 
     def _faults(self, names: Iterable[str]) -> Faults:

@@ -25,10 +25,13 @@ _DETECTOR_KEYS = {"usb3vision": _DETECTOR | _CAMERA, "pm100": _DETECTOR | {"wave
 
 
 def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None) -> None:
-    """Hold a table to the keys that its driver uses. Those of other packages' drivers are not known: None."""
+    """Raise a ValueError if a table lacks its serial number, or sets a key that is not in `used`.
+
+    `used` is None for a driver from another package, whose keys are unknown and so are not checked.
+    """
     if used is None:
         return
-    may_be_empty = isinstance(table, DetectorSettings)  # some meters have none
+    may_be_empty = isinstance(table, DetectorSettings)  # Some power meters have an empty serial number.
     if "serial" in used and (table.serial is None or not (table.serial or may_be_empty)):
         raise ValueError("give the serial number, which `corsair doctor` lists")
     if unused := [key for key in table.model_dump(exclude_defaults=True) if key not in used]:
@@ -37,6 +40,7 @@ def _check_keys(table: "StageSettings | DetectorSettings", used: set[str] | None
 
 
 def _check_feature(feature: str, value: Any) -> None:
+    """Raise a ValueError unless an entry of `features` has a name and a value that a GenICam camera could take."""
     if not re.fullmatch(r"[A-Za-z_]\w*(\[\w+\])?", feature, re.ASCII):
         raise ValueError(f'{feature!r:.60} is no name of a feature; write it as Gamma, or "Gain[Red]" with a selector')
     if feature in _FEATURES_WITH_KEYS:
@@ -47,7 +51,34 @@ def _check_feature(feature: str, value: Any) -> None:
 
 
 class StageSettings(SettingsTable):
-    """One rotating element: on a motor, turned by hand, or fixed."""
+    """The table `[stages.NAME]`: one rotating element, which is motorised, turned by hand, or fixed.
+
+    Attributes
+    ----------
+    driver
+        "apt", "elliptec", "manual", or a driver from another package. Give either this or `fixed_deg`.
+    serial, address
+        The USB serial number, and the address of an Elliptec unit on its bus.
+    stage
+        "PRM1-Z8" overrules what an APT controller says is on its cable.
+    fixed_deg
+        The angle of an element that cannot be turned.
+    zero_deg, direction
+        The motor's angle is `zero_deg` + `direction` × the element's angle.
+    symmetry_deg
+        The period after which the element's angles are equivalent, or 0 if none are.
+    velocity_deg_s, tolerance_deg
+        The speed of a move, and how far from its target it may end. The driver supplies the defaults.
+    positions_deg
+        For the selector, the angle at which it passes each kind of light.
+    options
+        The keys of a driver from another package.
+
+    Examples
+    --------
+    >>> StageSettings(driver="apt", serial=55000001, zero_deg=12.5).serial
+    '55000001'
+    """
 
     driver: str | None = None
     serial: Text | None = None
@@ -71,7 +102,7 @@ class StageSettings(SettingsTable):
 
 
 class Region(SettingsTable):
-    """The part of the sensor that is read, in pixels."""
+    """The region of interest of the sensor, which is the part that is read out, in pixels."""
 
     x: int = Field(default=0, ge=0)
     y: int = Field(default=0, ge=0)
@@ -80,7 +111,31 @@ class Region(SettingsTable):
 
 
 class DetectorSettings(SettingsTable):
-    """The camera or power meter."""
+    """The table `[detector]`: the camera or power meter. A key that the driver would not use is refused.
+
+    Attributes
+    ----------
+    driver, serial
+        "usb3vision", "pm100" or a driver from another package, and the USB serial number.
+    region, pixel_format, gain_db, black_level
+        The camera's settings. By default it reads the whole sensor, and its black level is left as found.
+    wavelength_nm, range_w
+        The power meter's correction wavelength and fixed range. By default the range is automatic.
+    electrons_per_count, read_noise_e
+        The camera's measured gain and read noise, from which the analysis computes its errors.
+    saturation_count
+        Frames with a pixel at or above this value are flagged as saturated.
+    features
+        GenICam features by name, which overrule the driver's own choices.
+    options
+        The keys of a driver from another package.
+
+    Examples
+    --------
+    >>> camera = DetectorSettings(driver="usb3vision", serial="21663585", region={"width": 120, "height": 64})
+    >>> camera.region
+    Region(x=0, y=0, width=120, height=64)
+    """
 
     driver: str
     serial: Text | None = None
@@ -105,21 +160,21 @@ class DetectorSettings(SettingsTable):
 
 
 FaultKind = Literal[
-    # Any device.
+    # Faults of any device.
     "unplug", "silence", "permission", "claimed",
-    # Either detector.
+    # Faults of a camera or a power meter.
     "finishes_exposure",
-    # APT.
+    # Faults of an APT controller.
     "zero_velocity", "zero_home_velocity", "lost_completion", "far_from_home", "stuck_limit", "off_target",
     "enable_hang", "stall", "overrun", "linear_stage", "no_stage", "sluggish",
-    # Elliptec.
+    # Faults of an Elliptec unit.
     "mechanical_timeout",
-    # PM100.
+    # Faults of a power meter.
     "stuck_query", "autosuspend", "left_in_delta_mode", "left_filtering",
-    # USB3 Vision.
+    # Faults of a camera.
     "halted_stream", "killed_streaming", "slow_boot", "mid_frame", "usb2", "usbfs_limit", "odd_zip",
     "stray_frame", "lost_frame", "late_frame", "slow_rearm", "odd_timestamps", "nonlinear",
-    # USB3 Vision, and only from the start, as they change its XML.
+    # These change a camera's XML, and so work only if present from the start.
     "integer_nodes", "burst_trigger", "exposure_trigger", "no_mono12", "rolling_shutter", "sharpening",
     "unknown_filter",
 ]  # fmt: skip
@@ -132,11 +187,40 @@ class Fault(SettingsTable):
     kind: FaultKind
     after: int = Field(default=0, ge=0)
     duration_s: float | None = Field(default=None, gt=0)
-    """How long it lasts on the emulator's clock or the real one, if nothing cures it sooner. None is for ever."""
+    """The fault ends after so long on the emulator's clock or the real one, if not cured sooner. None means never."""
 
 
 class EmulatorSettings(LightSettings):
-    """The emulated bench, which takes the place of the USB bus."""
+    """The table `[emulator]`, which replaces the USB bus with emulated devices.
+
+    It also has the keys that describe the light, which are listed in docs/emulator.md.
+
+    Attributes
+    ----------
+    speed
+        Waits are this many times shorter than in real time, and infinity skips them.
+    seed
+        The seed of the noise, jitter and latency, and of the motors' starting angles.
+    bias_count
+        The camera's level in the dark.
+    angle_jitter_deg
+        The standard deviation of an angle error that is drawn at each move of an optic, and that no encoder sees.
+    usb_latency_s
+        The mean duration of a bulk transfer.
+    speed_ripple, lag_s
+        The relative ripple in the speed of a turning stage, and the time by which an element trails its encoder.
+    models
+        The model to emulate, by the name of an APT stage or a power meter.
+    unplug_dir
+        A device is unplugged while this folder holds a file of its name.
+    faults
+        The faults to inject.
+
+    Examples
+    --------
+    >>> EmulatorSettings(seed=1, truth={"pol_retardance_deg": 127}).truth.pol_retardance_deg
+    127.0
+    """
 
     speed: float = Field(default=1.0, ge=1, allow_inf_nan=True)
     seed: int = Field(default=0, ge=0)

@@ -1,4 +1,7 @@
-"""One stretch of spectrum on the detector: a table under [geometry.windows]."""
+"""The keys of [emulator] that describe the light, and the geometry that places it on a frame.
+
+docs/emulator.md explains each key, and `emulator/light/illumination.py` gives the equations in which they stand.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +21,10 @@ MuellerRow = Annotated[list[Annotated[float, Field(ge=-2, le=2)]], Field(min_len
 
 
 class Truth(SettingsTable):
-    """The emulated optics. The defaults are those that reproduce the simulation of Hsu et al."""
+    """The true parameters of the emulated optics, which a calibration should recover.
+
+    `cu` is the calibration unit and `pol` the polarimeter. The defaults reproduce the simulation of Hsu et al.
+    """
 
     lamp_q: float = Field(default=0.0314, ge=-0.7, le=0.7)
     lamp_u: float = Field(default=0.0112, ge=-0.7, le=0.7)
@@ -30,7 +36,10 @@ class Truth(SettingsTable):
 
 
 class SampleTruth(SettingsTable):
-    """A linear retarder and diattenuator with one axis, the fast and more transparent one. The default is air."""
+    """The emulated sample: a linear retarder and diattenuator whose fast axis is also the more transparent one.
+
+    The defaults describe an empty beam.
+    """
 
     retardance_deg: float = 0.0
     axis_deg: float = 0.0
@@ -40,6 +49,7 @@ class SampleTruth(SettingsTable):
 
     @model_validator(mode="after")
     def _is_passive(self) -> Self:
+        """Refuse a sample whose transmission along its axis, T (1 + D), is above 1."""
         most = 1 / (1 + self.diattenuation)
         if self.transmission > most * (1 + 1e-9):
             raise ValueError(f"it would amplify light along its axis; give a transmission below {most:.4g}")
@@ -47,7 +57,10 @@ class SampleTruth(SettingsTable):
 
 
 class WindowTruth(SettingsTable):
-    """How one window differs from the rest. Where a value is None, a second beam takes that of its first."""
+    """The true properties of one spectral window, where they differ from those of the whole instrument.
+
+    A value of None falls back on the first beam's window of the same line, and then on the instrument's value.
+    """
 
     cu_retardance_deg: float | None = None
     pol_retardance_deg: float | None = None
@@ -58,14 +71,14 @@ class WindowTruth(SettingsTable):
 
 
 class Gradient(SettingsTable):
-    """Each plate's retardance in the frame's last row, less that in its first."""
+    """The change of each waveplate's retardance along the slit: its value in the last row minus that in the first."""
 
     cu_retardance_deg: float = 0.0
     pol_retardance_deg: float = 0.0
 
 
 class AbsorptionLine(SettingsTable):
-    """A Gaussian dip as the instrument sees it, whose standard deviation is `width_nm`."""
+    """A Gaussian absorption line after instrumental broadening. `width_nm` is its standard deviation."""
 
     wavelength_nm: float = Field(gt=0)
     depth: Fraction
@@ -73,7 +86,7 @@ class AbsorptionLine(SettingsTable):
 
 
 class Scattered(SettingsTable):
-    """Light of the Sun's disc that reaches the slits together with the corona's."""
+    """Light of the solar disc that is scattered into the slits, and so adds to the light of the corona."""
 
     rate_e_s: Rate = 0.0
     slope: SignedFraction = 0.0
@@ -83,7 +96,7 @@ class Scattered(SettingsTable):
 
 
 class Spectrograph(SettingsTable):
-    """Why a pixel does not see the wavelength that [geometry] gives it."""
+    """The errors of the wavelength scale, by which a pixel's true wavelength differs from that in [geometry]."""
 
     smile_pixels: Pixels = 0.0
     offset_nm: float = Field(default=0.0, ge=-100, le=100)
@@ -93,7 +106,7 @@ class Spectrograph(SettingsTable):
 
 
 class Waves(SettingsTable):
-    """Doppler shifts of the corona, of which `speed_km_s` is the root mean square."""
+    """Waves in the corona, which Doppler-shift its lines. `speed_km_s` is the rms line-of-sight velocity."""
 
     speed_km_s: float = Field(default=0.0, ge=0, le=1e3)
     shortest_period_s: float = Field(default=180.0, ge=1e-3)
@@ -108,7 +121,7 @@ class Waves(SettingsTable):
 
 
 class Fringes(SettingsTable):
-    """Shares of the sky's I that appear in Q, U and V, times cos(2π wavelength / period + phase)."""
+    """Polarised spectral fringes: Q gains `q` I cos(2π λ / period + phase), and U and V likewise."""
 
     q: SignedFraction = 0.0
     u: SignedFraction = 0.0
@@ -118,7 +131,7 @@ class Fringes(SettingsTable):
 
 
 class Sensor(SettingsTable):
-    """The detector's blemishes."""
+    """The defects of the sensor: its flat field, its dead and hot pixels, and cosmic-ray hits."""
 
     flat_sd: float = Field(default=0.0, ge=0, le=0.3)
     dead_pixels: int = Field(default=0, ge=0)
@@ -129,7 +142,7 @@ class Sensor(SettingsTable):
 
 
 class LightSettings(SettingsTable):
-    """The emulated sources, optics and sensor."""
+    """The keys of [emulator] that describe the light sources, the optics and the sensor."""
 
     sky: str | None = None
     light: Light = "lamp"
@@ -153,7 +166,10 @@ class LightSettings(SettingsTable):
 
 
 class WindowSettings(SettingsTable):
-    """The columns in which each slit shows these wavelengths. Beam 90 has the analyser 90° further."""
+    """A table under [geometry.windows]: one range of wavelengths, and the column at which it starts for each slit.
+
+    In a dual-beam polarimeter, the window with `beam_deg = 90` is analysed at 90° to the one with `beam_deg = 0`.
+    """
 
     model_config = ConfigDict(strict=True)
 
@@ -173,19 +189,37 @@ class WindowSettings(SettingsTable):
 
     @property
     def span_nm(self) -> tuple[float, float]:
-        """The shortest and the longest wavelength of its pixels."""
+        """The shortest and the longest wavelength of the window's pixels."""
         last = self.wavelength_start_nm + self.wavelength_step_nm * (self.spectral_pixels - 1)
         return min(self.wavelength_start_nm, last), max(self.wavelength_start_nm, last)
 
     def shares_wavelengths(self, other: "WindowSettings") -> bool:
+        """Return whether the wavelength ranges of the two windows overlap."""
         return self.span_nm[0] <= other.span_nm[1] and other.span_nm[0] <= self.span_nm[1]
 
 
 @dataclass(frozen=True)
 class Slits:
-    """Each slit's first column in a frame, and its place on the emulated sky at scan angle 0.
+    """Where the spectrograph's slits lie on the emulated sky, and where their spectra fall on a frame.
 
-    The other fields are the keys of a bench's [geometry]. With `windows`, each has its own columns and wavelengths.
+    Attributes
+    ----------
+    columns
+        The first column of each slit's spectrum.
+    x_arcsec
+        The position of each slit on the sky, at a scan angle of 0.
+    scan_arcsec_per_deg, row_arcsec
+        How far the slits move for each degree of the scan stage, and the length of one row along the slit.
+    spectral_pixels, wavelength_start_nm, wavelength_step_nm
+        The number of columns of a spectrum, and its linear wavelength scale.
+    windows
+        Spectral windows by name. If there are any, each has its own columns and wavelengths in place of those above.
+
+    Examples
+    --------
+    >>> slits = Slits(columns=(0, 60), x_arcsec=(0.0, 30.0), scan_arcsec_per_deg=4.0)
+    >>> dict(zip(slits.columns, slits.x_arcsec))
+    {0: 0.0, 60: 30.0}
     """
 
     columns: tuple[int, ...] = (0,)

@@ -1,4 +1,4 @@
-"""APT controllers with their rotation stages."""
+"""An emulated Thorlabs APT controller with its rotation stage."""
 
 import math
 from typing import NamedTuple
@@ -18,11 +18,11 @@ FORWARD, REVERSE_LIMIT, POSITION_ERROR = 0x10, 0x2, 0x4000
 ON, OFF = bytes([CHANNEL, 1]), bytes([CHANNEL, 2])
 GENTLY = BACKWARDS = 2
 Z825 = 9
-SLUGGISH = 0.8  # of the top speed, is all that a sluggish stage makes
+SLUGGISH = 0.8  # A sluggish stage reaches only this fraction of its top speed.
 
 
 class Dialect(NamedTuple):
-    """How a model speaks, and whose mechanics it has."""
+    """The addresses and padding that one model puts in its messages, and the model whose `Mechanics` it shares."""
 
     mechanics: str
     source: int = apt.UNIT
@@ -40,7 +40,7 @@ DIALECTS = {
 
 
 class AptController(FtdiChip):
-    """Without a `model`, a serial number that begins with 55 makes it a K10CR1, and any other a KDC101."""
+    """An APT controller. Without a `model`, it is a K10CR1 if its serial number begins with 55, and else a KDC101."""
 
     def __init__(self, serial: str, rotor: Rotor, clock: Clock, faults: Faults, model: str | None = None) -> None:
         super().__init__(apt.PRODUCT, 0x0600, ("Thorlabs", "Emulated APT controller", serial), 115200, clock, faults)
@@ -53,7 +53,7 @@ class AptController(FtdiChip):
         super().power_up()
         self.rotor.halt()
         if self.faults.consume("far_from_home"):
-            self.rotor.turn(-4.5, 0.0)  # just past the switch
+            self.rotor.turn(-4.5, 0.0)  # This is just past the limit switch, so homing takes a whole turn.
         model = self._model
         velocity, home_velocity = (
             0 if self.faults.consume(kind) else round(10 * model.velocity)
@@ -65,10 +65,10 @@ class AptController(FtdiChip):
             Id.SET_HOMING: apt.HOME.pack(CHANNEL, 2, 1, home_velocity, 0),
             Id.SET_BACKLASH: apt.COUNTS.pack(CHANNEL, 0),
         }
-        self._zero_deg = self.rotor.encoder_deg()  # where the counter reads 0
+        self._zero_deg = self.rotor.encoder_deg()  # The angle at which the counter reads 0.
         self._received = b""
         self._bits = 0
-        self._ending: Id | None = None  # the message that will end the motion under way
+        self._ending: Id | None = None  # The message that will announce the end of the current motion.
         self._addressed = self._hung = False
         self._unacknowledged = 0
         self._next_update = math.inf
@@ -128,13 +128,15 @@ class AptController(FtdiChip):
             self._reply(Id.FAULT_TEXT, apt.FAULT.pack(id_, 1, b"unknown message"))
 
     def _move(self, target: float) -> None:
+        """Start a move to `target` degrees. A backward move overshoots by the backlash distance, and returns."""
         here = self.rotor.encoder_deg()
         if "off_target" in self.faults:
             target += 0.05
         if "stuck_limit" in self.faults:
             target = max(target, here)
         if "stall" in self.faults:
-            target, self._bits = (here + target) / 2, self._bits | POSITION_ERROR  # latched until power-off
+            # The error stays latched until power-off.
+            target, self._bits = (here + target) / 2, self._bits | POSITION_ERROR
         backlash = apt.COUNTS.unpack(self._parameters[Id.SET_BACKLASH])[1] / self._model.counts
         legs = [target - here] if target >= here else [here - target + backlash, backlash]
         self._start_motion(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
@@ -155,12 +157,13 @@ class AptController(FtdiChip):
         return float(apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[2] / self._model.acceleration)
 
     def _stage(self) -> int:
+        """Return the code by which the hardware information names the connected stage."""
         if self._model.has_own_stage:
             return apt.UNSTATED_STAGE
         return Z825 if "linear_stage" in self.faults else apt.NO_STAGE if "no_stage" in self.faults else apt.PRM1Z8
 
     def _home(self) -> None:
-        """Go back to the switch, which is 4° before the true home, and then forward by the offset."""
+        """Start homing: back to the limit switch, which is 4° before the true home, and then forward by the offset."""
         *_, velocity, offset = apt.HOME.unpack(self._parameters[Id.SET_HOMING])
         here, forward = self.rotor.encoder_deg(), offset / self._model.counts
         back = 0.0 if "stuck_limit" in self.faults else (here + 4) % 360
@@ -168,6 +171,7 @@ class AptController(FtdiChip):
         self._start_motion(here - back + forward, [back, forward], velocity, Id.HOMED)
 
     def _start_motion(self, target: float, legs: list[float], velocity: int, ending: Id) -> None:
+        """Start a motion that takes as long as its `legs` in degrees need, and ends with the message `ending`."""
         if self._parameters[Id.SET_ENABLE] != ON:
             return
         speed = velocity / self._model.velocity
@@ -175,11 +179,11 @@ class AptController(FtdiChip):
         if speed and acceleration:
             self.rotor.turn(target, sum(travel_time(leg, speed, acceleration) for leg in legs))
         else:
-            self.rotor.turn(self.rotor.encoder_deg(), 1e9)  # shows "moving", and stays put
+            self.rotor.turn(self.rotor.encoder_deg(), 1e9)  # The stage reports "moving", but stays where it is.
         self._ending = ending
 
     def _report(self, id_: int) -> None:
-        """Send a message of the status type, unless too many have gone without a keep-alive."""
+        """Send a status message, unless too many have already been sent since the host's last keep-alive."""
         self._unacknowledged += 1
         if self._unacknowledged > UNACKNOWLEDGED_LIMIT:
             return

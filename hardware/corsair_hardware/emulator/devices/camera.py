@@ -1,4 +1,4 @@
-"""The emulated camera's features, and the GenICam XML that describes them."""
+"""An emulated monochrome USB3 Vision camera: its features, the GenICam XML that describes them, and its digitiser."""
 
 import math
 import struct
@@ -19,14 +19,14 @@ REGISTER_SIZE = 8
 
 
 READOUT_S, REARM_S, LATE_S = 0.005, 0.006, 0.5
-NONLINEARITY = 0.03  # the share that a nonlinear sensor loses at full scale
+NONLINEARITY = 0.03  # A non-linear sensor loses this fraction of its signal at full scale.
 SHARPENING = 0.5
 FORMATS_BY_CODE = {form.code: form for form in FORMATS.values()}
 
 
 @dataclass(frozen=True)
 class Feature:
-    """`kind` is a GenICam node type. A locked feature cannot be written while the camera is acquiring."""
+    """One GenICam feature, whose `kind` is its node type. If `locked`, it cannot be written during acquisition."""
 
     kind: str
     value: float = 0
@@ -37,7 +37,7 @@ class Feature:
 
 
 def describe(features: Mapping[str, Feature]) -> str:
-    """Each feature gets one register, in the order given."""
+    """Return the GenICam XML for these features, in which each has one register, in the order given."""
     members = "".join(f"<pFeature>{name}</pFeature>" for name in features)
     nodes = (
         _node(name, feature) + _register(name, feature, FIRST_REGISTER + REGISTER_SIZE * index)
@@ -80,7 +80,10 @@ def _register(name: str, feature: Feature, address: int) -> str:
 
 
 def _features(height: int, width: int, faults: Faults) -> dict[str, Feature]:
-    """As it powers up: free-running, with automatic exposure and a gamma, all of which a driver must undo."""
+    """Return the features as they are at power-up.
+
+    The camera is then free-running, with automatic exposure and a gamma curve, all of which the driver must undo.
+    """
     formats = {name: form.code for name, form in FORMATS.items() if name != "Mono12" or "no_mono12" not in faults}
     trigger = "FrameStart"
     if "burst_trigger" in faults:
@@ -127,9 +130,10 @@ def _features(height: int, width: int, faults: Faults) -> dict[str, Feature]:
 
 
 class EmulatedCamera(U3vDevice):
-    """`collect(start, seconds)` gives the sensor's counts at a gain of 0 dB.
+    """A linear camera with a bias level.
 
-    It is asked once the exposure is over, so that a frame shows whatever the motors did meanwhile.
+    It calls `collect(start, seconds)` for the sensor's counts at a gain of 0 dB. It does so only once the exposure is
+    over, so that the frame shows whatever the motors did meanwhile.
     """
 
     def __init__(
@@ -151,7 +155,8 @@ class EmulatedCamera(U3vDevice):
         self.values = {name: feature.value for name, feature in self._features.items()}
         self._acquiring = False
         self._busy_until = 0.0
-        self._exposure: tuple[float, float] | None = None  # its start and length, until it has been read out
+        # The start and duration of the exposure that has not yet been read out.
+        self._exposure: tuple[float, float] | None = None
 
     def payload_size(self) -> int:
         return self._format().size(int(self.values["Width"] * self.values["Height"]))
@@ -189,11 +194,11 @@ class EmulatedCamera(U3vDevice):
 
     def due(self, endpoint: int) -> float:
         if self._acquiring and not self.values["TriggerMode"]:
-            self._expose()  # free-running
+            self._expose()  # Without a trigger, the camera runs freely.
         return min(super().due(endpoint), self._busy_until if self._exposure and endpoint == STREAM_IN else math.inf)
 
     def read_out(self) -> None:
-        """Send the frame whose exposure is over."""
+        """Digitise and queue the pending frame, if its exposure and read-out are over."""
         if self._exposure is None or self.clock.now() < self._busy_until:
             return
         (start, seconds), self._exposure = self._exposure, None
@@ -218,7 +223,7 @@ class EmulatedCamera(U3vDevice):
             self._expose()
 
     def _expose(self) -> None:
-        """Begin a frame, unless one is under way: a camera ignores a trigger that comes too soon."""
+        """Begin an exposure, unless the camera is still busy, in which case it ignores the trigger."""
         now = self.clock.now()
         if self._exposure or now < self._busy_until + REARM_S * ("slow_rearm" in self.faults):
             return
@@ -227,6 +232,7 @@ class EmulatedCamera(U3vDevice):
         self._busy_until = now + seconds + READOUT_S + LATE_S * self.faults.consume("late_frame")
 
     def _digitise(self, counts: NDArray[np.float64], top: int) -> NDArray[np.uint16]:
+        """Apply the gain, any non-linearity and sharpening, the bias, clipping at `top`, and gamma; then round."""
         values = self.values
         counts = counts * 10 ** (values["Gain"] / 20)
         if "nonlinear" in self.faults:
@@ -244,6 +250,7 @@ class EmulatedCamera(U3vDevice):
 
 
 def encode_pixels(image: NDArray[np.uint16], form: PixelFormat) -> bytes:
+    """Pack an image into the payload bytes of a pixel format."""
     if form.stored_bits != 12:
         return image.astype(f"<u{form.stored_bits // 8}").tobytes()
     first, second = np.pad(image.ravel(), (0, image.size % 2)).reshape(-1, 2).T

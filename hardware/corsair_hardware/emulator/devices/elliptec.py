@@ -1,4 +1,4 @@
-"""ELL14 rotators on one serial bus."""
+"""Emulated ELL14 rotators on one serial bus."""
 
 import re
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ COMMAND = re.compile(r"([0-9A-F])(?:(ma)([0-9A-F]{8})|(sv)([0-9A-F]{2})|(ho)([01
 
 @dataclass
 class ElliptecUnit:
+    """The state of one rotator. `percent` is its speed, as a percentage of the top speed."""
+
     name: str
     rotor: Rotor
     status: int = elliptec.OK
@@ -24,7 +26,10 @@ class ElliptecUnit:
 
 
 class ElliptecBus(FtdiChip):
-    """Commands have no terminator. One sent while a reply is owed garbles the line, like a collision."""
+    """A USB adapter with rotators on its bus, by address.
+
+    A command that is sent while another unit still owes a reply garbles the line, as a collision would.
+    """
 
     def __init__(self, serial: str, units: dict[str, ElliptecUnit], clock: Clock, faults: Faults) -> None:
         super().__init__(elliptec.PRODUCT, 0x1000, ("FTDI", "FT230X Basic UART", serial), 9600, clock, faults)
@@ -55,12 +60,13 @@ class ElliptecBus(FtdiChip):
                 self._reply(address, _status(unit.status) if unit.status else _position(unit))
 
     def _handle(self, unit: ElliptecUnit, command: str, digits: str) -> str | None:
+        """Carry out a command and return its reply, or None for a move, which is answered when it ends."""
         if unit.moving:
             return _status(elliptec.BUSY)
         if command == "gs":
             status, unit.status = unit.status, elliptec.OK
             return _status(status)
-        if unit.status:  # latched until it is read
+        if unit.status:  # An error stays latched until `gs` reads it.
             return _status(unit.status)
         if command == "gp":
             return _position(unit)

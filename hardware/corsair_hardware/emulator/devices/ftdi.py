@@ -1,4 +1,4 @@
-"""An FTDI serial chip, with a controller behind it."""
+"""An emulated FTDI serial chip, which is the base of the emulated motor controllers."""
 
 from collections import deque
 
@@ -11,10 +11,10 @@ IDLE, OVERRUN = b"\x31\x60", b"\x31\x62"
 
 
 class FtdiChip(UsbDevice):
-    """Subclasses give `hear`, and `run` for what they say unasked; they speak with `say`.
+    """A USB serial chip with a controller behind it.
 
-    Bytes take their time on the serial line. The chip keeps them until they fill a packet, or until its latency
-    timer runs out.
+    Subclasses implement `on_serial_data` and `advance_controller`, and reply through `send_serial`. Bytes take their
+    time on the serial line. The chip holds them until they fill a packet, or until its latency timer runs out.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class FtdiChip(UsbDevice):
         return b""
 
     def receive(self, data: bytes) -> None:
-        # At any other speed or framing, the controller hears only noise.
+        # At any other baud rate or framing, the controller receives only noise.
         if (self._line[FtdiRequest.BAUD], self._line[FtdiRequest.FRAMING]) == (
             ftdi.DIVISORS[self._baud],
             ftdi.EIGHT_N_ONE,
@@ -53,6 +53,7 @@ class FtdiChip(UsbDevice):
             self.on_serial_data(data)
 
     def send_serial(self, data: bytes) -> None:
+        """Send bytes from the controller towards the host, after any that are already on the line."""
         free_at = max(self.received_at, self._on_the_line[-1][0]) if self._on_the_line else self.received_at
         self._on_the_line.append((free_at + ftdi.wire_time(len(data), self._baud), data))
 
@@ -70,7 +71,7 @@ class FtdiChip(UsbDevice):
         return b"".join(status + data[start : start + room] for start in range(0, len(data) + 1, room))[:size]
 
     def due(self, endpoint: int) -> float:
-        """With nothing to say, the chip still sends its status bytes once in each latency period."""
+        """Return when the latency timer runs out. The chip then sends its status bytes, even if it has no data."""
         return self._last_packet_at + self._line[FtdiRequest.LATENCY] / 1000
 
     def _buffer_arrived_bytes(self) -> None:
@@ -78,7 +79,9 @@ class FtdiChip(UsbDevice):
             self.outbox += self._on_the_line.popleft()[1]
 
     def on_serial_data(self, data: bytes) -> None:
+        """Let the controller act on bytes from the host."""
         raise NotImplementedError
 
     def advance_controller(self) -> None:
+        """Bring the controller up to the present time, and send any unsolicited messages that have become due."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Thorlabs power meters."""
+"""An emulated Thorlabs power meter, which answers SCPI commands over USBTMC."""
 
 import errno
 import math
@@ -26,6 +26,8 @@ FILTER_S = 1 / (math.tau * 3)
 
 
 class Meter(NamedTuple):
+    """The USB product id and the sampling interval of one model, and whether it can average samples."""
+
     product: int
     sample_s: float
     averages: bool = True
@@ -44,10 +46,10 @@ METERS = {
 
 
 class EmulatedPowerMeter(UsbDevice):
-    """`measure(start, seconds)` gives the mean power in watts."""
+    """A power meter. It calls `measure(start, seconds)` for the true mean power over an interval, in watts."""
 
     _command: bytes
-    _wanted: tuple[int, int] | None  # the tag and size of the read that is under way
+    _wanted: tuple[int, int] | None  # The tag and size of the host's pending read request.
     _stuck: bool
 
     def __init__(
@@ -113,7 +115,7 @@ class EmulatedPowerMeter(UsbDevice):
             self._answer = b"" if answer is None else f"{answer}\n".encode()
 
     def transmit(self, endpoint: int, size: int) -> bytes | None:
-        if self._aborting:  # the short packet that ends an aborted transfer
+        if self._aborting:  # A short packet ends an aborted transfer.
             self._clear()
             return b""
         if self._wanted is None or self.clock.now() < self.due(endpoint):
@@ -134,12 +136,13 @@ class EmulatedPowerMeter(UsbDevice):
             return bytes([usbtmc.PENDING if self._aborting else usbtmc.SUCCESS, self._aborting]) + bytes(6)
         if request == UsbtmcRequest.CLEAR:
             self._clear()
-            self.halted.add(OUT)  # until the host clears it, as the class asks
+            self.halted.add(OUT)  # USBTMC halts the endpoint until the host clears it.
         elif request not in (UsbtmcRequest.CHECK_CLEAR, UsbtmcRequest.CAPABILITIES):
             raise usb_error(errno.EPIPE)
         return bytes([usbtmc.SUCCESS, 0, 0, 1]) + bytes(20)
 
     def _ignores_commands(self) -> bool:
+        """Return whether the meter is busy with a reading that the fault `finishes_exposure` makes it complete."""
         return "finishes_exposure" in self.faults and self.clock.now() < self._ready_at
 
     def _clear(self) -> None:
@@ -148,6 +151,7 @@ class EmulatedPowerMeter(UsbDevice):
         self._stuck = self._aborting = False
 
     def _handle(self, header: str, argument: str) -> str | None:
+        """Carry out one SCPI command, and return its answer if it has one."""
         if header in self._fixed_answers:
             return self._fixed_answers[header]
         if header in ("READ?", "MEAS:POW?"):
@@ -168,6 +172,7 @@ class EmulatedPowerMeter(UsbDevice):
         return None
 
     def _access(self, header: str, argument: str) -> str | None:
+        """Query or set one of the numeric settings in `LIMITS`."""
         if header.endswith("?"):
             return f"{self._values[header[:-1]]:g}"
         try:

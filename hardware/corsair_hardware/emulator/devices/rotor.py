@@ -1,4 +1,4 @@
-"""The turning part of an emulated stage."""
+"""The mechanics of an emulated rotation stage: its true angle and its encoder's angle, as functions of time."""
 
 import math
 from collections import deque
@@ -9,14 +9,15 @@ import numpy as np
 
 from ...clock import Clock
 
-# The speed ripples with the angle. The worm of a 120:1 gear lies beyond the counter, which sees only the slow wave.
+# The periods of two ripples in the speed. The worm of the 120:1 gear lies beyond the encoder, which therefore sees only
+# the slower ripple.
 WORM_DEG, WAVE_DEG = 3.0, 37.0
 
 AngleOfTime = Callable[[float], float]
 
 
 class _Trajectory(NamedTuple):
-    """`counted` and `hidden` take the seconds since it began, up to its `seconds`."""
+    """One motion. `counted` is the encoder's angle and `hidden` the error that it misses, at a time since `began`."""
 
     began: float
     seconds: float
@@ -25,9 +26,10 @@ class _Trajectory(NamedTuple):
 
 
 class Rotor:
-    """Angles are degrees from the true home. Each move ends with a new error, which no encoder sees.
+    """The rotating part of a stage. Angles are in degrees from the true home position.
 
-    It remembers its last motions, so that an exposure can ask where it was. The optic follows `lag_s` behind.
+    Each move ends with a new Gaussian error of `jitter_deg`, which the encoder does not see, and the optic trails the
+    encoder by `lag_s`. The last few motions are remembered, so that an exposure can ask for past angles.
     """
 
     def __init__(
@@ -45,14 +47,17 @@ class Rotor:
         return self._clock.now() < began + seconds
 
     def encoder_deg(self, at: float | None = None) -> float:
+        """Return the angle that the encoder shows at the time `at`, which is now by default."""
         motion, seconds = self._motion_at(self._clock.now() if at is None else at)
         return motion.counted(seconds)
 
     def true_deg(self, at: float | None = None) -> float:
+        """Return the true angle of the optic at the time `at`, which is now by default."""
         motion, seconds = self._motion_at((self._clock.now() if at is None else at) - self._lag_s)
         return motion.counted(seconds) + motion.hidden(seconds)
 
     def turn(self, target_deg: float, seconds: float) -> None:
+        """Start a move that covers the fraction 3 s² - 2 s³ of its distance after the fraction s of `seconds`."""
         start = self.encoder_deg()
         if self._jitter_deg and start != target_deg:
             self._error = self._rng.normal(0, self._jitter_deg)
@@ -66,7 +71,10 @@ class Rotor:
         self._begin(seconds, angle_deg)
 
     def spin(self, speed: float, acceleration: float) -> None:
-        """Speed up from rest, and keep turning."""
+        """Accelerate uniformly from rest to `speed` in °/s, and keep rotating.
+
+        A ripple of relative amplitude ε in the speed, with the period P, adds ε P / (2π) sin(2π θ / P) to the angle θ.
+        """
         start, error, ramp_s = self.encoder_deg(), self._error, abs(speed) / acceleration
 
         def even(elapsed: float) -> float:
@@ -79,6 +87,7 @@ class Rotor:
         self._begin(math.inf, lambda t: even(t) + ripple(t, WAVE_DEG) - at_first, lambda t: error + ripple(t, WORM_DEG))
 
     def halt(self, deceleration: float = math.inf) -> None:
+        """Brake uniformly to rest at `deceleration` in °/s². By default the rotor stops at once."""
         now, step_s = self._clock.now(), 1e-3
         start = self.encoder_deg(now)
         speed = (self.encoder_deg(now + step_s) - start) / step_s
@@ -90,6 +99,7 @@ class Rotor:
         self._motions.append(_Trajectory(self._clock.now(), seconds, counted, hidden or (lambda _: error)))
 
     def _motion_at(self, time: float) -> tuple[_Trajectory, float]:
+        """Return the motion that applies at a time, and the seconds since it began, limited to its duration."""
         for motion in reversed(self._motions):
             if motion.began <= time:
                 break

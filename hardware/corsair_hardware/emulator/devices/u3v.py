@@ -1,4 +1,4 @@
-"""The USB3 Vision side of an emulated camera: its bootstrap registers, control channel and stream."""
+"""The USB3 Vision protocol of an emulated camera: its bootstrap registers, control channel and stream channel."""
 
 import hashlib
 import io
@@ -16,20 +16,22 @@ from ...errors import ProtocolError
 from .usb_bus import BULK, Description, Faults, Interface, UsbDevice
 
 CONTROL_OUT, CONTROL_IN, STREAM_IN = 0x02, 0x82, 0x81
-SBRM, SIRM, MANIFEST, XML = 0xAFFC_0000, 0xAFFD_0000, 0xAFFF_0000, 0xC000_0000  # where Basler has them
+# These are the addresses that a Basler camera uses.
+SBRM, SIRM, MANIFEST, XML = 0xAFFC_0000, 0xAFFD_0000, 0xAFFF_0000, 0xC000_0000
 LONGEST_PACKET = 1024
 BOOT_S = 5.0
 MAKER, MODEL = "Corsair", "EmulatedCamera"
 
 
 class RegisterError(Exception):
-    """Makes the camera answer with a status other than success."""
+    """Raised during a register access to make the camera acknowledge it with this error status."""
 
     def __init__(self, status: int) -> None:
         self.status = status
 
 
 def describe_camera(serial: str) -> Description:
+    """Return the USB description of a camera with control, event and stream interfaces."""
     info = pack("<BBBII9B", 20, 0x24, 1, 0x1_0000, 0x1_0000, 4, 1, 2, 0, 2, 1, 3, 0, 0xC)
     interfaces = (
         Interface((u3v.CLASS, u3v.SUBCLASS, u3v.CONTROL), {CONTROL_OUT: BULK, CONTROL_IN: BULK}, info),
@@ -41,7 +43,10 @@ def describe_camera(serial: str) -> Description:
 
 
 class U3vDevice(UsbDevice):
-    """Subclasses give the registers that `xml` describes, and call `send_frame`."""
+    """The base class of emulated cameras.
+
+    A subclass adds the registers that its `xml` describes, implements `payload_size`, and calls `send_frame`.
+    """
 
     def __init__(self, description: Description, xml: str, clock: Clock, faults: Faults) -> None:
         super().__init__(description, clock, faults)
@@ -125,13 +130,15 @@ class U3vDevice(UsbDevice):
         self._store(address, data)
 
     def payload_size(self) -> int:
+        """Return the size in bytes of an image with the current settings."""
         raise NotImplementedError
 
     def timestamp_ns(self, at: float | None = None) -> int:
+        """Return the camera's own time at `at`, or now, in nanoseconds since it was powered up."""
         return round(((self.clock.now() if at is None else at) - self._powered_at) * 1e9)
 
     def send_frame(self, leader: u3v.Leader, payload: bytes, ready_at: float) -> None:
-        """Queue a frame in the transfers that the host has asked for. The leader's block id is filled in."""
+        """Queue a frame for the time `ready_at`, in transfers of the sizes that the host set, and number its block."""
         if not self._sirm(Sirm.CONTROL) or self._stream_stuck:
             return
         status = 0
@@ -148,6 +155,7 @@ class U3vDevice(UsbDevice):
         self._transfers.extend((ready_at, transfer) for transfer in transfers[self.faults.consume("mid_frame") :])
 
     def _handle(self, request: Packet) -> bytes:
+        """Carry out a read or write command, and return the payload of its acknowledgement."""
         if "killed_streaming" in self.faults:
             raise RegisterError(u3v.GENERIC)
         if request.command == u3v.READ and len(request.payload) == u3v.READ_REQUEST.size:
@@ -157,7 +165,8 @@ class U3vDevice(UsbDevice):
         elif request.command == u3v.WRITE and len(request.payload) > 8:
             address, data = int.from_bytes(request.payload[:8], "little"), request.payload[8:]
             self.write_memory(address, data)
-            if address == SIRM + Sirm.CONTROL:  # the slow one, as on real cameras
+            # As on real cameras, this write is slow and first gets a "pending" answer.
+            if address == SIRM + Sirm.CONTROL:
                 self._acks.append(u3v.encode(Packet(0, u3v.PENDING, request.request_id, u3v.COUNT.pack(100))))
             return u3v.COUNT.pack(len(data))
         raise RegisterError(u3v.BAD_PARAMETER)

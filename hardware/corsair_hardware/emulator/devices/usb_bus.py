@@ -1,4 +1,4 @@
-"""When the faults of one emulated device set in, and when they end."""
+"""The emulated USB bus: the base class of its devices, their scheduled faults, and its pyusb backend."""
 
 import errno
 import math
@@ -26,6 +26,8 @@ SMALL_USBFS = 1 << 16
 
 
 class Faults:
+    """The schedule of one emulated device's faults. `kind in faults` says whether a fault is active now."""
+
     def __init__(self, clock: Clock, faults: Iterable[Fault] = ()) -> None:
         self.transfers = 0
         self._clock = clock
@@ -34,12 +36,13 @@ class Faults:
         self.advance(0)
 
     def add(self, fault: Fault) -> None:
-        """Schedule one more, counting its transfers from now."""
+        """Schedule another fault, whose `after` counts the transfers from now on."""
         self._coming.append(fault.model_copy(update={"after": self.transfers + fault.after}))
         self._coming.sort(key=lambda fault: -fault.after)
         self.advance(0)
 
     def advance(self, transfers: int = 1) -> None:
+        """Count USB transfers, and activate the faults that have become due."""
         self.transfers += transfers
         while self._coming and self._coming[-1].after <= self.transfers:
             fault = self._coming.pop()
@@ -47,14 +50,17 @@ class Faults:
             self._ends[fault.kind] = fault, self._clock.now() + duration_s, time.monotonic() + duration_s
 
     def __contains__(self, kind: FaultKind) -> bool:
-        """A fault also ends in real time, since a fast clock stands still while a daemon waits to try again."""
+        """Return whether a fault is active.
+
+        A fault also expires in real time, because a fast clock stands still while a daemon waits to try again.
+        """
         if kind not in self._ends:
             return False
         _, emulated_end, real_end = self._ends[kind]
         return self._clock.now() < emulated_end and time.monotonic() < real_end
 
     def consume(self, kind: FaultKind, device: str | None = None) -> bool:
-        """Whether a fault is present (in this unit of a bus), which ends it."""
+        """Return whether a fault is active, and end it if so. `device` restricts this to one unit of a bus."""
         present = kind in self and device in (None, self._ends[kind][0].device)
         if present:
             del self._ends[kind]
@@ -62,25 +68,29 @@ class Faults:
 
 
 def usb_error(number: int) -> USBError:
-    """The exception that pyusb raises for this errno on libusb."""
+    """Return the exception that pyusb raises for this errno when it runs on libusb."""
     kind = USBTimeoutError if number == errno.ETIMEDOUT else USBError
     return kind(os.strerror(number), None, number)
 
 
 class Interface(NamedTuple):
+    """The descriptor of one USB interface. `extra` holds any class-specific descriptors that follow it."""
+
     codes: tuple[int, int, int]
-    """Class, subclass and protocol."""
+    """The codes of the class, the subclass and the protocol."""
     endpoints: dict[int, int]
-    """Transfer type, by address."""
+    """The transfer type of each endpoint, by its address."""
     extra: bytes = b""
 
 
 @dataclass(frozen=True)
 class Description:
+    """The facts from which the backend builds the USB descriptors of a device."""
+
     vendor: int
     product: int
     strings: tuple[str, ...]
-    """Maker, product, serial number, and any others."""
+    """The string descriptors: maker, product, serial number, and any others."""
     interfaces: tuple[Interface, ...]
     codes: tuple[int, int, int] = (0, 0, 0)
     release: int = 0x0100
@@ -91,9 +101,9 @@ class Description:
 
 
 class UsbDevice:
-    """The device's end of the wire. A read that finds nothing gives None at once, and `due` says when.
+    """The base class of emulated devices, which handles standard requests, halted endpoints and unplugging.
 
-    Subclasses give `power_up`, `receive`, `transmit`, and `request` if they have requests of their own.
+    Subclasses implement `power_up`, `receive` and `transmit`, and also `due` and `request` if they need them.
     """
 
     def __init__(self, description: Description, clock: Clock, faults: Faults) -> None:
@@ -101,13 +111,14 @@ class UsbDevice:
         self.markers: list[Path] = []
         """While one of these files exists, the device is unplugged."""
         self.session = 0
-        """Counts the times that it was plugged in. A handle from an earlier session is dead."""
+        """The number of times that the device has been plugged in. A handle from an earlier session is invalid."""
         self._plugged = False
         self.halted: set[int] = set()
         self.claims: dict[int, object] = {}
         self.kernel_driver = False
 
     def is_plugged(self) -> bool:
+        """Return whether the device is plugged in, and power it up if it has just been plugged in."""
         plugged = "unplug" not in self.faults and not any(map(os.path.exists, self.markers))
         if plugged and not self._plugged:
             self.session += 1
@@ -117,6 +128,7 @@ class UsbDevice:
         return plugged
 
     def begin_transfer(self, session: int) -> None:
+        """Count a transfer, and raise ENODEV if the device has been unplugged since `session` began."""
         self.faults.advance()
         if not self.is_plugged() or session != self.session:
             raise usb_error(errno.ENODEV)
@@ -136,6 +148,7 @@ class UsbDevice:
         return data
 
     def control(self, request_type: int, request: int, value: int, index: int) -> bytes:
+        """Answer a control transfer. Class and vendor requests are passed to `request`."""
         if request_type & (usb.util.CTRL_TYPE_CLASS | usb.util.CTRL_TYPE_VENDOR):
             return self.request(request, value, index)
         if request == usb.REQ_GET_DESCRIPTOR and value >> 8 == usb.util.DESC_TYPE_STRING:
@@ -151,38 +164,48 @@ class UsbDevice:
         (self.halted.add if halted else self.halted.discard)(endpoint)
 
     def reset(self) -> None:
-        """A reset of the USB port, which leaves the device powered."""
+        """Respond to a reset of the USB port, which leaves the device powered."""
         self.halted.clear()
 
     def power_up(self) -> None:
+        """Put the device in the state that it has just after being switched on."""
         raise NotImplementedError
 
     def receive(self, data: bytes) -> None:
+        """Take one bulk OUT transfer from the host."""
         raise NotImplementedError
 
     def transmit(self, endpoint: int, size: int) -> bytes | None:
+        """Return one bulk IN transfer of at most `size` bytes, or None at once if there is nothing to send yet."""
         raise NotImplementedError
 
     def due(self, endpoint: int) -> float:
-        """When an IN endpoint will next have something to send."""
+        """Return the time at which an IN endpoint will next have something to send, or infinity if none is foreseen."""
         return math.inf
 
     def request(self, request: int, value: int, index: int) -> bytes:
+        """Answer a class or vendor control request. By default the device stalls."""
         raise usb_error(errno.EPIPE)
 
 
 @dataclass(eq=False)
 class Handle:
+    """An open device. The handle stops working once the device has been unplugged."""
+
     device: UsbDevice
     session: int
 
     def live(self) -> UsbDevice:
+        """Return the device for one transfer, or raise ENODEV if this handle is stale."""
         self.device.begin_transfer(self.session)
         return self.device
 
 
 class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
-    """A bulk transfer takes `latency_s` on average: some on the way to the device, and some on the way back."""
+    """A pyusb backend that takes the place of libusb and the kernel. Its methods are those of pyusb's `IBackend`.
+
+    A bulk transfer takes `latency_s` on average, half of it on the way to the device and half on the way back.
+    """
 
     def __init__(self, devices: Iterable[UsbDevice], latency_s: float = 0.0, seed: int = 0) -> None:
         self.devices = list(devices)
@@ -239,7 +262,7 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         return Handle(device, device.session)
 
     def close_device(self, handle: Handle) -> None:
-        """Nothing is left to do: pyusb releases each interface first."""
+        """Do nothing, since pyusb has already released each interface."""
 
     def get_configuration(self, handle: Handle) -> int:
         handle.live()
@@ -296,6 +319,7 @@ class EmulatedBackend(usb.backend.IBackend):  # type: ignore[misc]
         return _fill(buffer, data)
 
     def _apply_latency(self, device: UsbDevice) -> None:
+        """Wait for one direction of a transfer: a quarter of the latency, plus an exponential delay of that mean."""
         device.clock.sleep(self._latency_s / 4 * (1 + self._random.expovariate(1)))
 
 

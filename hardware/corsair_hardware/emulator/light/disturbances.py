@@ -1,4 +1,4 @@
-"""What changes from one exposure to the next: drift, jitter, flicker and the corona's waves."""
+"""The random disturbances of the emulated light: drift, jitter, flicker, coronal waves and the sensor's defects."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,19 @@ _PLANE_WAVES = 12
 
 @dataclass(frozen=True)
 class ExposureConditions:
-    """One exposure's disturbances, which all windows share. `middle_s` counts from the first exposure's start."""
+    """The disturbances during one exposure, which are the same in all spectral windows.
+
+    Attributes
+    ----------
+    middle_s, seconds
+        The time of mid-exposure since the start of the bench's first exposure, and the exposure time.
+    drift_km_s, jitter_pixels
+        The spectrograph's accumulated drift to the red, and its random shift towards higher columns.
+    pointing_x_arcsec, pointing_y_arcsec
+        The pointing error across and along the slit.
+    sun_brightness, lamp_brightness
+        The factors by which flicker multiplies the light of the Sun and of the lamp.
+    """
 
     middle_s: float
     seconds: float
@@ -27,11 +39,17 @@ class ExposureConditions:
 
 
 class Disturbances:
+    """Draws the conditions of successive exposures.
+
+    The drift grows linearly with time. Jitter and flicker are Gaussian, and independent from one exposure to the next.
+    """
+
     def __init__(self, settings: LightSettings, rng: np.random.Generator) -> None:
         self._settings, self._rng = settings, rng
         self._began: float | None = None
 
     def during(self, start: float, seconds: float) -> ExposureConditions:
+        """Draw the conditions of an exposure that begins at `start` on the emulator's clock."""
         if self._began is None:
             self._began = start
         settings = self._settings
@@ -50,7 +68,13 @@ class Disturbances:
 
 
 class WaveField:
-    """Plane waves that cross the scene in all directions, with periods spread over the range."""
+    """The line-of-sight velocity of the corona, as a sum of N plane waves:
+
+        v(x, t) = v_rms √(2 / N) Σ cos(k_j · x + 2π t / P_j + φ_j).
+
+    The periods P are evenly spaced over their range. The directions of the wave vectors k and the phases φ are
+    uniformly random, and the wavelengths are uniform from one to two times `length_pixels`.
+    """
 
     def __init__(self, waves: Waves, rng: np.random.Generator) -> None:
         self._periods_s = np.linspace(waves.shortest_period_s, waves.longest_period_s, _PLANE_WAVES)
@@ -61,7 +85,10 @@ class WaveField:
         self._amplitudes = waves.speed_km_s * np.sqrt(2 / _PLANE_WAVES) * np.exp(1j * phase)
 
     def speed_km_s(self, columns: Array, rows: Array, conditions: ExposureConditions) -> Array:
-        """The mean over the exposure (column, row), positive away from the observer."""
+        """Return the velocity (column, row) averaged over an exposure, positive away from the observer.
+
+        Averaging over the exposure time T multiplies each wave by sin(π T / P) / (π T / P).
+        """
         now = self._amplitudes * np.exp(2j * np.pi * conditions.middle_s / self._periods_s)
         now *= np.sinc(conditions.seconds / self._periods_s)
         across = np.exp(1j * np.outer(columns, self._per_column))
@@ -70,7 +97,15 @@ class WaveField:
 
 
 class PixelDefects:
-    """`response` to light and `hot_rate_e_s` are images, which the seed fixes."""
+    """The sensor's flat field, dead and hot pixels, and cosmic rays.
+
+    Attributes
+    ----------
+    response
+        Each pixel's relative response to light. It is Gaussian about 1, and 0 in dead pixels.
+    hot_rate_e_s
+        Each pixel's extra dark current, which is 0 except in hot pixels.
+    """
 
     def __init__(self, sensor: Sensor, shape: tuple[int, int], rng: np.random.Generator) -> None:
         self._sensor = sensor
@@ -85,13 +120,13 @@ class PixelDefects:
         self.hot_rate_e_s.flat[hot] = sensor.hot_rate_e_s
 
     def apply(self, rates: Array) -> None:
-        """Turn the light's rates into the pixels', in place."""
+        """Multiply the `rates` of the light by the response and add the hot pixels' dark current, in place."""
         if self._sensor.flat_sd or self._sensor.dead_pixels or self._sensor.hot_pixels:
             rates *= self.response
             rates += self.hot_rate_e_s
 
     def add_cosmic_rays(self, electrons: Array, seconds: float) -> None:
-        """Each hits one pixel, with a charge from an exponential distribution."""
+        """Add a Poisson number of hits in place, each in one random pixel with an exponentially distributed charge."""
         if self._sensor.cosmic_rays_per_s:
             count = self._ray_rng.poisson(self._sensor.cosmic_rays_per_s * seconds)
             rows, columns = (self._ray_rng.integers(size, size=count) for size in electrons.shape)

@@ -1,4 +1,25 @@
-"""The photo-electrons that an exposure of the emulated bench collects."""
+"""The forward model of the emulated bench, from the light sources to the photo-electrons in each pixel.
+
+In an exposure of T seconds, a pixel collects
+
+    Poisson(T (R g f L + H + D)) + cosmic rays
+
+electrons. R is its flat-field response, H its hot-pixel current, D the dark current, g the gain of its window and f the
+flicker of the source. The detected rate L depends on the light that is selected:
+
+    lamp, sample    L = lamp rate × <fraction passed by the optics>
+    disc            L = disc rate × s(λ) τ(λ) / 2
+    sky             L = τ(λ) <m> · F(λ) M (S_corona + s(λ) S_scattered)
+    dark            L = 0
+
+Here <...> is the mean over the exposure, during which the optics may turn. The modulation vector m is the polarimeter's
+response to I, Q, U and V, from `jones.py`. M is the telescope's Mueller matrix, and F(λ) adds the fringes (0, q, u, v)
+I cos(2π λ / period + phase) to the Stokes vector that leaves the telescope. τ is the telluric transmission, s the
+normalised spectrum of the disc, and λ the true wavelength of the pixel.
+
+`Illumination` evaluates the first equation, and `WindowLight` the others. The read noise is added in
+`emulator/bench.py`, and the camera then digitises the result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +36,7 @@ from .jones import AngleAt, Quadrature, exposure_quadrature
 from .layout import WindowLayout, lay_out
 from .scene import Array, Scene
 
-_MOST_ELECTRONS = 1e18  # NumPy draws from no larger Poisson distribution
+_MOST_ELECTRONS = 1e18  # NumPy refuses a Poisson mean much above this.
 
 
 LIGHT_KM_S = 299_792.458
@@ -23,12 +44,13 @@ _UNIT_STOKES = np.eye(4)[:, :, None]
 
 
 def _transmission(lines: Sequence[AbsorptionLine], wavelength_nm: Array) -> Any:
+    """Return the transmission Π (1 - depth exp(-(λ - λ₀)² / 2σ²)) of Gaussian absorption lines."""
     dips = (line.depth * np.exp(-0.5 * ((wavelength_nm - line.wavelength_nm) / line.width_nm) ** 2) for line in lines)
     return math.prod(1 - dip for dip in dips)
 
 
 def _rest_wavelength(wavelength_nm: Array, speed_km_s: Any) -> Array:
-    """Where light began that a Doppler shift has brought to these wavelengths."""
+    """Return λ exp(-v / c): the wavelength that a Doppler shift of v, positive to the red, brings to λ."""
     return np.asarray(wavelength_nm * np.exp(-speed_km_s / LIGHT_KM_S))
 
 
@@ -37,7 +59,10 @@ def _or_default(value: float | None, default: float) -> float:
 
 
 class WindowLight:
-    """Each light gives an array that broadcasts to (slit, row, wavelength), before the window's gain."""
+    """The detected rate L in one spectral window, in photo-electrons per second, before its gain and the flicker.
+
+    `lamp`, `disc` and `sky` each return an array that broadcasts to (slit, row, wavelength).
+    """
 
     def __init__(
         self, layout: WindowLayout, settings: LightSettings, slits: Slits, rows: int, waves: WaveField
@@ -45,8 +70,9 @@ class WindowLight:
         self.layout = layout
         self._settings, self._slits, self._waves = settings, slits, waves
         self._beam = math.radians(layout.beam_deg)
-        self._rows: Array = np.arange(rows, dtype=float) - layout.truth.row_shift  # of the scene, for each of the frame
-        along_slit = (2 * self._rows - (rows - 1)) / max(rows - 1, 1)  # from -1 to 1
+        # The fractional row of the scene that each row of the frame sees.
+        self._rows: Array = np.arange(rows, dtype=float) - layout.truth.row_shift
+        along_slit = (2 * self._rows - (rows - 1)) / max(rows - 1, 1)  # This is y, which runs from -1 to 1.
         self._retardances = self._true_retardances(along_slit)
         self._static_nm = self._true_wavelengths(along_slit)
         self._scattered_rate = _or_default(layout.truth.scattered_rate_e_s, settings.scattered.rate_e_s)
@@ -60,6 +86,7 @@ class WindowLight:
         )
 
     def lamp(self, quadrature: Quadrature, sample: SampleTruth | None) -> Array:
+        """Return the rate from the lamp, whose spectrum is flat, through the calibration unit and any `sample`."""
         truth, plates = self._settings.truth, self._retardances
         passed = sum(
             weight * jones.lamp_intensity(truth, cu_lp, cu_wp, pol_wp, pol_lp + self._beam, plates, sample)
@@ -68,18 +95,18 @@ class WindowLight:
         return np.reshape(self._settings.lamp_rate_e_s * passed, (-1, 1))
 
     def disc(self, conditions: ExposureConditions) -> Array:
-        """The diffuser leaves it unpolarised, so each beam has half at any angle of the plate."""
+        """Return the rate from the solar disc. A diffuser leaves it unpolarised, so each beam always gets half."""
         wavelength_nm = self._wavelengths(conditions)
         telluric = _transmission(self._settings.telluric_lines, wavelength_nm)
         return np.asarray(self._settings.disc_rate_e_s / 2 * self._solar_spectrum(wavelength_nm) * telluric)
 
     def sky(self, quadrature: Quadrature, scan_deg: float, conditions: ExposureConditions) -> Array:
-        """Corona and scattered light, through the air, the telescope, the fringes and the polarimeter."""
+        """Return the rate from the corona and the scattered light: τ <m> · F M (S_corona + s S_scattered)."""
         settings, fringes = self._settings, self._settings.fringes
         wavelength_nm = self._wavelengths(conditions)
         modulation = self._modulation_vector(quadrature)
-        # The detector reads one combination of the Stokes parameters, and fringes need a second: I.
-        # Forming these first leaves fewer spectra to shift.
+        # The detector measures m · M S = (Mᵀ m) · S, a weighted sum of the Stokes parameters. Fringes need a second
+        # sum, the I behind the telescope. Forming the sums first leaves fewer spectra to interpolate.
         weights = (
             np.stack([modulation, np.broadcast_to(_UNIT_STOKES[0], modulation.shape)]) if fringes else modulation[None]
         )
@@ -102,7 +129,11 @@ class WindowLight:
     def _corona(
         self, scene: Scene, weights: Array, scan_deg: float, wavelength_nm: Array, conditions: ExposureConditions
     ) -> Array:
-        """The combinations `wanted` (combination, 4, row), as (combination, slit, row, wavelength)."""
+        """Return the weighted sums of the corona's Stokes parameters that each pixel sees.
+
+        `weights` has the shape (sum, 4, row), and the result (sum, slit, row, wavelength). Each slit sees the scene's
+        column nearest to its scanned position, displaced by the pointing error and Doppler-shifted by the waves.
+        """
         slits, rows = self._slits, self._rows[: scene.rows]
         nearest = scene.nearest(np.add(slits.x_arcsec, scan_deg * slits.scan_arcsec_per_deg))
 
@@ -120,7 +151,7 @@ class WindowLight:
         return scene.spectra_at(combine(scene.between(columns, rows)), (emitted_nm - scale.start_nm) / scale.step_nm)
 
     def _modulation_vector(self, quadrature: Quadrature) -> Array:
-        """The share (4, row) of each Stokes parameter that the polarimeter passes, over the exposure."""
+        """Return <m> (4, row): the response of this beam to unit I, Q, U and V, averaged over the exposure."""
         passed = np.zeros((4, self._rows.size))
         for weight, (pol_wp, pol_lp) in quadrature:
             analyser = pol_lp + self._beam
@@ -130,31 +161,41 @@ class WindowLight:
         return passed
 
     def _scattered_stokes(self) -> Array:
+        """Return S_scattered = rate × (1, p cos 2φ, p sin 2φ, 0), for a polarisation of degree p and azimuth φ."""
         degree = self._settings.scattered.polarization
         azimuth = math.radians(self._settings.scattered.azimuth_deg)
         shares = [1, degree * math.cos(2 * azimuth), degree * math.sin(2 * azimuth), 0]
         return np.multiply(self._scattered_rate, shares, dtype=np.float64)
 
     def _solar_spectrum(self, wavelength_nm: Array) -> Array:
-        """The disc's spectrum, whose continuum is 1 in the middle of the line's first beam."""
+        """Return the disc's normalised spectrum s(λ) = (1 + slope (λ - λ_mid) / W) × the transmission of its lines.
+
+        λ_mid and W are the middle and the width of the window of the line's first beam.
+        """
         scattered, scale, steps = self._settings.scattered, self.layout.scene_scale, self.layout.pixels - 1
         middle_nm = scale.start_nm + scale.step_nm * steps / 2
         continuum = 1 + scattered.slope * (wavelength_nm - middle_nm) / abs(scale.step_nm * max(steps, 1))
         return np.asarray(continuum * _transmission(scattered.lines, wavelength_nm))
 
     def _wavelengths(self, conditions: ExposureConditions) -> Array:
-        """What each pixel (row, wavelength) sees during one exposure."""
+        """Return the wavelength (row, pixel) that each pixel sees in one exposure, with drift and jitter applied."""
         jitter_nm = conditions.jitter_pixels * self.layout.scale.step_nm
         return _rest_wavelength(self._static_nm - jitter_nm, conditions.drift_km_s)
 
     def _true_wavelengths(self, along_slit: Array) -> Array:
-        """The same without drift and jitter."""
+        """Return the wavelength (row, pixel) that each pixel sees in the absence of drift and jitter.
+
+        With y running from -1 to 1 along the slit, the pixel p sees
+
+            λ = start + offset + step (x + stretch (x - p_mid)),    where x = p - column_shift - smile y².
+        """
         layout, errors = self.layout, self._settings.spectrograph
         pixels = np.arange(layout.pixels) - layout.truth.column_shift - errors.smile_pixels * along_slit[:, None] ** 2
         pixels += errors.stretch * (pixels - (layout.pixels - 1) / 2)
         return np.asarray(layout.scale.start_nm + layout.scale.step_nm * pixels + errors.offset_nm)
 
     def _true_retardances(self, along_slit: Array) -> jones.Retardances:
+        """Return each waveplate's retardance δ + gradient y / 2 in this window, for y from -1 to 1 along the slit."""
         own, common, gradient = self.layout.truth, self._settings.truth, self._settings.gradient
         cu_deg = _or_default(own.cu_retardance_deg, common.cu_retardance_deg)
         pol_deg = _or_default(own.pol_retardance_deg, common.pol_retardance_deg)
@@ -165,13 +206,12 @@ class WindowLight:
         )
 
 
-"""An element's true angle in radians, from its name and a time on the emulator's clock."""
-
-"""Shares of an exposure, which sum to 1, each with the elements' angles."""
-
-
 class Illumination:
-    """`angle_at(name, time)` is an element's true angle in radians. Without a `shape`, the frame fits the sky."""
+    """The photo-electrons that exposures of the emulated bench collect over the whole frame.
+
+    `angle_at(name, time)` gives an element's true angle in radians. If `shape` is None, the frame is made just large
+    enough for the sky and its windows.
+    """
 
     def __init__(
         self,
@@ -185,7 +225,7 @@ class Illumination:
         self._settings, self._angle_at, self._rng = settings, angle_at, rng
         self._has_windows = bool(slits.windows)
         layouts, self.shape = lay_out(settings, slits, folder, shape)
-        # Each has a stream of its own, so that switching one on leaves the others as they were.
+        # Each disturbance has its own random stream, so that switching one on leaves the others as they were.
         disturbance_rng, wave_rng, sensor_rng = rng.spawn(3)
         self._disturbances = Disturbances(settings, disturbance_rng)
         self._defects = PixelDefects(settings.sensor, self.shape, sensor_rng)
@@ -193,14 +233,17 @@ class Illumination:
         self._window_lights = [WindowLight(layout, settings, slits, self.shape[0], waves) for layout in layouts]
 
     def electrons(self, light: Light, start: float, seconds: float) -> Array:
-        """What each pixel collects from `start` on the emulator's clock, with shot noise and cosmic rays."""
+        """Return the electrons in each pixel after an exposure from `start`, with shot noise and cosmic rays."""
         expected = self.rates(light, start, seconds) * seconds
         electrons = self._rng.poisson(np.minimum(expected, _MOST_ELECTRONS)).astype(float)
         self._defects.add_cosmic_rays(electrons, seconds)
         return electrons
 
     def rates(self, light: Light, start: float, seconds: float) -> Array:
-        """Each pixel's mean photo-electrons per second. Each call is a new exposure, with new jitter and flicker."""
+        """Return each pixel's expected rate R g f L + H + D in electrons per second, or 0 where that is negative.
+
+        Each call stands for a new exposure, and so draws new jitter and flicker.
+        """
         conditions = self._disturbances.during(start, seconds)
         rates = np.zeros(self.shape)
         if light in ("lamp", "sample"):
@@ -233,7 +276,7 @@ class Illumination:
 
 
 def _add_to_frame(frame: Array, window_light: WindowLight, light: Array) -> None:
-    """Add a window's light to its slits' columns, as far as the frame goes."""
+    """Add a window's light, times its gain, to the columns of its slits. Light beyond the frame's edge is lost."""
     layout = window_light.layout
     spectra = np.broadcast_to(layout.truth.gain * light, (len(layout.columns), len(frame), layout.pixels))
     for column, spectrum in zip(layout.columns, spectra, strict=True):

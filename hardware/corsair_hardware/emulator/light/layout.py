@@ -1,4 +1,4 @@
-"""The windows of the emulated frame, each joined to its scene and to its true optics."""
+"""Lays out the spectral windows on the emulated frame, and gives each its scene and its true optical parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ _BLANK_SHAPE = 16, 16
 
 @dataclass(frozen=True)
 class WavelengthScale:
-    """The wavelengths that the bench file gives to a slit's pixels."""
+    """The nominal wavelength of a slit's pixel p, as the bench file gives it: `start_nm` + p `step_nm`."""
 
     start_nm: float
     step_nm: float
@@ -21,7 +21,19 @@ class WavelengthScale:
 
 @dataclass(frozen=True)
 class WindowLayout:
-    """One window. The scene's pixels lie on `scene_scale`, which is that of the line's first beam."""
+    """Where one spectral window lies on the frame, and what it looks at.
+
+    Attributes
+    ----------
+    columns, pixels, scale
+        The first column of each slit's spectrum, the number of its pixels, and their nominal wavelengths.
+    scene, scene_scale
+        The corona, if there is one, and the wavelengths of its samples, which are those of the line's first beam.
+    beam_deg
+        The angle of this beam's analyser from that of the first beam, which is 0 or 90.
+    truth
+        How the window's optics differ from those of the whole instrument.
+    """
 
     columns: tuple[int, ...]
     pixels: int
@@ -35,7 +47,7 @@ class WindowLayout:
 def lay_out(
     settings: LightSettings, slits: Slits, folder: Path, shape: tuple[int, int] | None
 ) -> tuple[list[WindowLayout], tuple[int, int]]:
-    """The channels, and the frame's shape: that given, or else the smallest that holds them."""
+    """Return the layout of each window, and the frame's shape: `shape` if given, or else the smallest that fits."""
     for name in settings.windows:
         if name not in slits.windows:
             known = f"choose from {', '.join(slits.windows)}" if slits.windows else "add it there"
@@ -54,17 +66,19 @@ def lay_out(
 
 
 def _single_layout(settings: LightSettings, slits: Slits, sky: Path | None, width: int) -> WindowLayout:
+    """Return the layout for a bench that names no windows, and so has one spectrum for each slit."""
     scene = read_scenes(sky, [""])[""] if sky else None
     pixels = scene.pixels if scene else slits.spectral_pixels or max(width - max(slits.columns), 1)
     if slits.wavelength_start_nm and slits.wavelength_step_nm:
         scale = WavelengthScale(slits.wavelength_start_nm, slits.wavelength_step_nm)
     else:
         _refuse_what_needs_wavelengths(settings)
-        scale = WavelengthScale(1.0, 1.0)  # any scale serves for shifts in pixels
+        scale = WavelengthScale(1.0, 1.0)  # Any scale will do, as all shifts are then in pixels.
     return WindowLayout(slits.columns, pixels, scale, scene, scale, 0, WindowTruth())
 
 
 def _refuse_what_needs_wavelengths(settings: LightSettings) -> None:
+    """Raise a `SettingError` if any disturbance that needs a wavelength scale is switched on."""
     asked = {
         "scattered.lines": settings.scattered.lines,
         "telluric_lines": settings.telluric_lines,
@@ -82,6 +96,7 @@ def _refuse_what_needs_wavelengths(settings: LightSettings) -> None:
 def _named_layouts(
     settings: LightSettings, windows: Mapping[str, WindowSettings], sky: Path | None
 ) -> list[WindowLayout]:
+    """Return the layouts of named windows. A second beam inherits the scene and unset values of its first beam."""
     first_beams = {name: _first_beam(name, windows) for name in windows}
     scenes = read_scenes(sky, first_beams.values()) if sky else {}
     layouts = []
@@ -110,10 +125,11 @@ def _named_layouts(
 
 
 def _first_beam(name: str, windows: Mapping[str, WindowSettings]) -> str:
-    """The window of beam 0 that shows the same line. A second beam without one stands for itself."""
+    """Return the name of the window of beam 0 that shows the same line as `name`, or `name` if there is none."""
     firsts = (key for key, other in windows.items() if other.beam_deg == 0 and other.shares_wavelengths(windows[name]))
     return next(firsts, name)
 
 
 def _scale(window: WindowSettings) -> WavelengthScale:
-    return WavelengthScale(window.wavelength_start_nm, window.wavelength_step_nm or 1.0)  # one pixel needs no step
+    # A window of one pixel may have a step of 0.
+    return WavelengthScale(window.wavelength_start_nm, window.wavelength_step_nm or 1.0)

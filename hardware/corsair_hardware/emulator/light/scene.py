@@ -1,4 +1,7 @@
-"""Quintic splines through evenly spaced samples. The daemon does without SciPy."""
+"""The Stokes spectra of the emulated corona, read from a file, and their interpolation in position and wavelength.
+
+The quintic spline is written here because the daemon, which runs the emulator, does not import SciPy.
+"""
 
 import zipfile
 import zlib
@@ -13,8 +16,8 @@ from ...errors import SettingError
 
 Array = NDArray[np.float64]
 
-_MARGIN = 8  # samples mirrored beyond each end, over which the spline forgets how it ends
-_EXTRAPOLATION = 2  # samples beyond an end, from where the value stays as it is
+_MARGIN = 8  # So many samples are mirrored beyond each end, over which the effect of the end condition dies away.
+_EXTRAPOLATION = 2  # The value is held constant from this many samples beyond an end.
 _TAPS = np.arange(-2, 4)
 # Row p holds the coefficients of t**p in the six B-splines that are not zero at t past a sample.
 _BASIS = (
@@ -33,11 +36,15 @@ _BASIS = (
 
 
 SPECTRAL_PADDING = 6
-"""Pixels by which a spectrum is carried on beyond each end, for a shift to bring into view."""
+"""Spectra are extrapolated by so many pixels at each end, which a Doppler shift can bring into view."""
 
 
 class Spline:
-    """For any `count` samples, which lie at the places 0, 1, 2 ..."""
+    """Interpolates `count` samples at the positions 0, 1, 2 ... with a quintic B-spline.
+
+    The interpolant is f(x) = Σ c_k B(x - k), with coefficients c that make it pass through the samples. The samples are
+    continued beyond each end by point reflection, which preserves their slope.
+    """
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -49,12 +56,12 @@ class Spline:
         self._to_coefficients = np.linalg.solve(at_knots, mirrored)
 
     def weights(self, places: Array) -> Array:
-        """The matrix (place, sample) that takes samples to the values at `places`."""
+        """Return the matrix (place, sample) that turns the samples into the interpolated values at `places`."""
         knot, basis = self._locate(places)
         return np.asarray(np.einsum("pt,pts->ps", basis, self._to_coefficients[knot[:, None] + _TAPS]))
 
     def at(self, samples: Array, places: Array) -> Array:
-        """The values of `samples` (..., sample), each at its own `places` (..., place)."""
+        """Interpolate each series in `samples` (..., sample) at its own `places` (..., place)."""
         coefficients = samples.reshape(-1, self._count) @ self._to_coefficients.T
         starts = np.arange(0, coefficients.size, coefficients.shape[1]).reshape(*samples.shape[:-1], 1)
         knot, basis = self._locate(places)
@@ -62,7 +69,7 @@ class Spline:
         return np.asarray(sum(coefficients.take(knot + tap) * basis[..., k] for k, tap in enumerate(_TAPS)))
 
     def _locate(self, places: Array) -> tuple[NDArray[np.intp], Array]:
-        """The knot before each place, and the six B-splines there."""
+        """Return the index of the knot before each place, and the values there of the six non-zero B-splines."""
         places = places.clip(-_EXTRAPOLATION, self._count - 1 + _EXTRAPOLATION) + _MARGIN
         knot = places.astype(np.intp)
         past = (places - knot).ravel()
@@ -73,13 +80,17 @@ class Spline:
 
 
 def pad_spectra(spectra: Array, count: int) -> Array:
-    """Spectra (..., wavelength), carried on for `count` samples beyond each end."""
+    """Return spectra (..., wavelength) that are extrapolated by `count` samples at each end."""
     before = _extrapolate(spectra[..., ::-1], count)[..., ::-1]
     return np.concatenate([before, spectra, _extrapolate(spectra, count)], axis=-1)
 
 
 def _extrapolate(spectra: Array, count: int) -> Array:
-    """Steps go on shrinking as the last three did: a slope stays a slope, and a Gaussian's wing dies away."""
+    """Return `count` further samples beyond the end of each spectrum.
+
+    The differences between samples are continued so that the ratio of successive differences keeps shrinking by the
+    same factor as in the last three. A straight line thus stays straight, and the wing of a Gaussian dies away.
+    """
     last = spectra[..., np.arange(-4, 0).clip(-spectra.shape[-1])]
     third_last, second_last, step = np.moveaxis(np.diff(last), -1, 0)
     ratio = _bounded_ratio(step, second_last)
@@ -93,13 +104,17 @@ def _extrapolate(spectra: Array, count: int) -> Array:
 
 
 def _bounded_ratio(later: Array, earlier: Array) -> Array:
-    """Their ratio, held between 0 and 1 so that nothing grows."""
+    """Return `later` / `earlier`, limited to between 0 and 1 so that an extrapolation cannot diverge."""
     with np.errstate(all="ignore"):
         return np.nan_to_num(later / earlier, posinf=1, neginf=0).clip(0, 1)
 
 
 class Scene:
-    """`stokes` (4, y, x, wavelength) in photo-electrons per second, at the places `x_arcsec` (x)."""
+    """The corona in one spectral line.
+
+    `stokes` (4, y, x, wavelength) is in photo-electrons per second, and `x_arcsec` gives the position of each x. A
+    column of the scene is what one slit sees, and a row of the scene falls on a row of the frame.
+    """
 
     def __init__(self, stokes: Array, x_arcsec: Array) -> None:
         self.rows, self.pixels = stokes.shape[1], stokes.shape[3]
@@ -107,22 +122,25 @@ class Scene:
         self._by_column = np.ascontiguousarray(stokes.transpose(2, 0, 1, 3))
 
     def nearest(self, x_arcsec: ArrayLike) -> NDArray[np.intp]:
-        """The column that a slit sees, for each of these places."""
+        """Return the index of the scene's column that is nearest to each of these slit positions."""
         return np.asarray(np.abs(np.subtract.outer(x_arcsec, self._x_arcsec)).argmin(axis=-1))
 
     def moved(self, columns: NDArray[np.intp], arcsec: float) -> Array:
-        """Where a small change of pointing takes those columns."""
+        """Return the fractional column indices to which a small pointing offset of `arcsec` takes these columns."""
         if self._x_arcsec.size == 1:
             return columns.astype(float)
         spacing = np.gradient(self._x_arcsec)[columns]
         return np.asarray(columns + arcsec / np.where(spacing == 0, np.inf, spacing))
 
     def as_stored(self, columns: NDArray[np.intp], rows: int) -> Array:
-        """Stokes (slit, 4, row, wavelength) in the first `rows` rows."""
+        """Return the Stokes spectra (slit, 4, row, wavelength) of these columns, in their first `rows` rows."""
         return self._by_column[columns, :, :rows]
 
     def between(self, columns: Array, rows: Array) -> Array:
-        """The same at any places, with a `WING` at each end of the spectra."""
+        """Interpolate the Stokes spectra (slit, 4, row, wavelength) at fractional columns and rows.
+
+        The spectra have `SPECTRAL_PADDING` extra pixels at each end, as `spectra_at` expects.
+        """
         if (columns % 1).any():
             stokes = np.tensordot(self._across.weights(columns), self._padded, 1)
         else:
@@ -132,7 +150,7 @@ class Scene:
         return self._along.weights(rows) @ stokes
 
     def spectra_at(self, padded: Array, pixels: Array) -> Array:
-        """Spectra that came from `between`, at fractional pixels."""
+        """Interpolate padded spectra from `between` at fractional `pixels`, which count from the unpadded start."""
         return self._spectral.at(padded, pixels + SPECTRAL_PADDING)
 
     @cached_property
@@ -153,7 +171,7 @@ class Scene:
 
 
 def read_scenes(path: Path, windows: Iterable[str]) -> dict[str, Scene]:
-    """Each window's scene: `stokes_NAME` if the file has that, or else `stokes`."""
+    """Read each window's scene from an .npz file: the array `stokes_NAME` if there is one, and otherwise `stokes`."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
             keys = {name: f"stokes_{name}" if f"stokes_{name}" in arrays else "stokes" for name in windows}
