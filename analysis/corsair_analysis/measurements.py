@@ -41,6 +41,8 @@ class Measurements:
         where it stood still.
     time_utc
         The middle of the readings in ISO 8601, or empty where it is not known.
+    paths
+        The files or runs that were read. No result that is made from these readings may replace them.
     """
 
     angles: Array
@@ -57,6 +59,7 @@ class Measurements:
     sweep: Array | None = None
     rate: Array | None = None
     time_utc: str = ""
+    paths: tuple[str, ...] = ()
 
     def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
         """Return the readings that a boolean mask or an array of indices selects."""

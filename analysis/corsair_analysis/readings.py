@@ -1,4 +1,8 @@
-"""Why a pixel is missing or suspect."""
+"""The types in which observations pass from `detector/` to the reduction, whether they come from runs or from a cube.
+
+An `Observation` is cut into `Piece`s. Each piece has `Readings`, whose errors are independent, and a `Scheme`, which
+says how those readings give the intensity in each modulation state.
+"""
 
 import enum
 from collections.abc import Iterator
@@ -15,7 +19,7 @@ from .optics import Array, Indices
 
 
 class Flag(enum.IntFlag):
-    """Why a pixel of a map is missing or suspect."""
+    """The reasons why a pixel of a map is missing or suspect. docs/field-maps.md explains each."""
 
     MISSING = 1
     NO_LINE = 2
@@ -29,45 +33,54 @@ class Flag(enum.IntFlag):
     MISFIT = 512
 
 
-PIECE_VALUES = 2**21  # states × pixels × wavelengths in one task
-SAMPLE_PIXELS = 2048
-MAX_REPEATS = 4  # cycles are dealt into so many parts, whose scatter shows what the photons do not explain
+_MIN_MEAN_STRETCH = 32
+"""Pixels are copied as slices if they come in stretches of this mean length. Chosen for speed; it changes no result."""
 
 
 class Motion(NamedTuple):
-    """What the waveplate did in each state, beyond standing at its angle."""
+    """What the waveplate did in each modulation state, beyond standing at its angle. Each array has the shape (state,).
+
+    Attributes
+    ----------
+    sweep
+        The range over which its angle was spread evenly, in radians.
+    rate
+        How fast it turned, in radians per second.
+    half_turned
+        The fraction of the exposure for which it was half a turn further. Only a wobble makes that matter.
+    """
 
     sweep: Array
-    """Radians, over which its angle was spread evenly."""
     rate: Array
-    """Radians a second."""
     half_turned: Array
-    """The share of the exposure for which it was half a turn further."""
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """The modulation states in which some pixels were observed, and how readings give their intensities.
+    """The modulation states in which some pixels were observed, and how their readings give each state's intensity.
 
     Attributes
     ----------
     angles
-        Radians (2, state), of `pol_wp` and `pol_lp`.
+        The angles (2, state) of `pol_wp` and `pol_lp`, in radians.
     jitter_share
-        The error of each angle, in units of the calibration's `angle_jitter`. Co-adding averages it down.
+        The standard deviation of each of those angles, in units of the calibration's `angle_jitter`. It is below 1
+        where several frames were averaged, and 0 for an element that never moved.
     mixing
-        (state, reading): intensities = mixing @ readings. A dark is one reading that many states share.
+        The matrix (state, reading) in intensities = mixing @ readings. A dark is one reading that many states share.
     nonlinear_mixing
-        What `mixing` gains for each unit by which the non-linearity exceeds its posterior mean.
+        The derivative of `mixing` with respect to the detector's non-linearity, at its posterior mean.
     beams
-        With 2, the second half of the states are the second beams of the exposures in the first half.
+        1 or 2. With 2, the second half of the states are the second beams of the exposures in the first half.
+    motion
+        How the waveplate moved during each state, or None if it stood still.
     angle_sd
-        The error of a turning plate's angle, in radians. All states share it, as they do the jitter of its start.
+        The error of a turning plate's angle, in radians. All states share it, as they share the jitter of its start.
     trend
-        How a slow change of the light reaches each state, in any unit.
+        The pattern (state,) that a slow change of the light leaves in the intensities, on an arbitrary scale.
     repeats
-        Interleaved parts of the same cycles, each with its share of the exposure. They should give one result.
-        Their schemes act on `Readings.parts`.
+        The schemes of interleaved subsets of the cycles, each with its fraction of the exposure time. They act on
+        `Readings.parts`, and their results should agree within the noise.
     """
 
     angles: Array
@@ -82,29 +95,30 @@ class Scheme:
 
     @property
     def beam(self) -> Indices:
-        """Each state's beam, from 0."""
+        """The beam that each state belongs to, 0 or 1."""
         return np.repeat(np.arange(self.beams), len(self.mixing) // self.beams)
 
     @property
     def second_readings(self) -> NDArray[np.bool_]:
-        """Which readings belong to the second beam."""
+        """A mask of the readings that belong to the second beam."""
         weights = np.abs(self.mixing) + np.abs(self.nonlinear_mixing)
         return np.asarray(weights[self.beam == 1].any(axis=0))
 
 
-def slow_trend(time_in_cycle: Array, state: Indices) -> Array:
-    """The first power of time that does not cancel in the states' means. There and back, that is the square."""
-    visits, time = np.bincount(state), time_in_cycle / (np.abs(time_in_cycle).max() or 1)
-    steady = np.bincount(state, time) / visits
-    return steady if np.ptp(steady) > 0.2 else np.bincount(state, time**2) / visits
-
-
 @dataclass(frozen=True)
 class Readings:
-    """Independent readings (reading, y, x, wavelength), NaN where bad and +inf where saturated.
+    """Images whose errors are independent of each other, in photo-electrons.
 
-    A `variance` of None is Poisson's. The `flags` hold for every pixel. `parts` (part, reading, y, x, wavelength)
-    are the same readings for each of the scheme's repeats alone.
+    Attributes
+    ----------
+    values
+        The readings (reading, y, x, wavelength). They are NaN at a bad pixel, and +inf at a saturated one.
+    variance
+        Their variances, or None for Poisson noise, whose variance is the value.
+    flags
+        The `Flag`s that hold for every pixel.
+    parts
+        The same readings (repeat, reading, y, x, wavelength) for each of the scheme's repeats alone, if it has any.
     """
 
     values: Array
@@ -113,12 +127,16 @@ class Readings:
     parts: Array | None = None
 
     def select(self, rows: slice | Indices) -> "Readings":
+        """Return the readings of some rows."""
         variance = None if self.variance is None else self.variance[:, rows]
         parts = None if self.parts is None else self.parts[:, :, rows]
         return Readings(self.values[:, rows], variance, self.flags, parts)
 
     def parts_of(self, pixels: Indices) -> Array | None:
-        """(part, reading, pixel, wavelength), for some pixels in rising order."""
+        """Return the repeats' readings (repeat, reading, pixel, wavelength) of some pixels, if there are repeats.
+
+        Pixels are numbered row by row, and must be given in rising order.
+        """
         if self.parts is None:
             return None
         listed = self.parts.reshape(*self.parts.shape[:2], -1, self.parts.shape[-1])
@@ -126,14 +144,18 @@ class Readings:
         return listed[:, :, pixels[0] : pixels[-1] + 1] if consecutive else listed.take(pixels, axis=2)
 
     def lit(self) -> NDArray[np.bool_]:
-        """The pixels, counted row by row, that are not zero throughout. That is how other software masks one."""
+        """Return a mask of the pixels, numbered row by row, that are not zero throughout. Other software masks with
+        zeros.
+        """
         spectra = self.values.reshape(len(self.values), -1, self.values.shape[-1])
         lit = spectra[0, :, spectra.shape[-1] // 2] != 0
         lit[~lit] = spectra[:, ~lit].any(axis=(0, 2))
         return np.asarray(lit)
 
     def block(self, pixels: Indices) -> tuple[Array, Array]:
-        """Copies of the values and variances (reading, wavelength, pixel) of some pixels, counted row by row."""
+        """Return copies of the values and variances (reading, wavelength, pixel) of some pixels, numbered row
+        by row.
+        """
         stretches = in_stretches(pixels)
 
         def gathered(array: Array) -> Array:
@@ -148,14 +170,23 @@ class Readings:
 
 
 class ReadingRows(Protocol):
-    """Readings that may be worked out only when some rows are asked for, which keeps that work in the cache."""
+    """A source of readings that may compute them only for the rows asked for, so that the work fits the CPU cache."""
 
-    def select(self, rows: slice | Indices) -> Readings: ...
+    def select(self, rows: slice | Indices) -> Readings:
+        """Return the readings of some rows."""
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One spectrum, as each row and slit (row, slit, wavelength) sees it: shifted by `smile` pixels, of mean 0."""
+    """One spectrum, such as the disc's, as it falls on each row of each slit.
+
+    Attributes
+    ----------
+    seen
+        The spectrum (row, slit, wavelength), already shifted by the smile.
+    smile
+        That shift (row, slit) towards higher columns, in pixels. Its mean is 0.
+    """
 
     seen: Array
     smile: Array
@@ -163,10 +194,22 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Piece:
-    """Some rows and columns of one map, which were exposed together and share a scheme.
+    """Some rows and columns of one map, which were exposed together and so share a modulation scheme.
 
-    `slits` says which slit saw each column. `readings` computes the `ReadingRows` of the rows `read`, which may
-    reach beyond `rows`. `seconds` are the times of its exposures since 1970, where they are known.
+    Attributes
+    ----------
+    map
+        The map's number in the series.
+    rows, columns
+        Where the piece lies in that map.
+    read
+        The rows that `readings` holds: `rows`, and any margin that the alignment of two beams needs.
+    slits
+        The slit that saw each column.
+    readings
+        A Dask task that computes the piece's `ReadingRows`.
+    seconds
+        When its exposures began, in seconds since 1970, if that is known.
     """
 
     map: int
@@ -180,10 +223,16 @@ class Piece:
 
 
 class Observation(Protocol):
-    """Modulated intensities, from a cube or from runs.
+    """Modulated intensities, from a cube or from runs, which the reduction reads piece by piece.
 
-    `layout` holds the coordinates and attributes of the products, `last_beam_nm` the wavelengths that the
-    pixels of the last beam are said to have, and `seen` the background as the instrument sees it, if it does.
+    Attributes
+    ----------
+    layout
+        The coordinates and attributes of the products.
+    last_beam_nm
+        The nominal wavelength of each spectral pixel of the last beam.
+    seen
+        The spectrum of the scattered light in each beam, as the instrument measured it. It is empty if it did not.
     """
 
     layout: xr.Dataset
@@ -191,33 +240,37 @@ class Observation(Protocol):
     seen: tuple[Spectrum, ...]
 
     def during(self, maps: range) -> Self:
-        """With the flat field and the background that belong to these maps."""
+        """Return this observation with the flat field and the background that belong to the time of these maps."""
 
     def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
-        """The pieces that cover these rows of these maps, each read with a `margin` of rows on either side."""
+        """Yield the pieces that cover these rows of these maps, each read with a `margin` of rows on either side."""
 
     def sample(self, maps: range) -> list[Piece]:
-        """A few whole columns, spread over these maps."""
+        """Return a few whole columns, spread over these maps, from which to estimate what all pixels share."""
 
 
 def split(whole: range, size: int) -> list[range]:
-    """Consecutive parts of `whole`, none longer than `size`."""
+    """Cut a range into consecutive parts, none longer than `size`."""
     return [whole[start : start + size] for start in range(0, len(whole), size)]
 
 
 def in_stretches(pixels: Indices) -> list[tuple[slice, slice | Indices]]:
-    """Places in a list of pixels, and the pixels there: as slices, which copy far faster, where they are long."""
+    """Return pairs (places, source) such that ``copy[places] = image[source]`` for each pair gathers `pixels`.
+
+    Long stretches of consecutive pixels are given as slices, which NumPy copies far faster than lists of indices.
+    """
     edges = [0, *np.flatnonzero(np.diff(pixels) != 1) + 1, pixels.size]
-    if len(edges) > pixels.size / 32:
+    if len(edges) > pixels.size / _MIN_MEAN_STRETCH:
         return [(slice(None), pixels)]
     return [(slice(start, stop), slice(pixels[start], pixels[stop - 1] + 1)) for start, stop in pairwise(edges)]
 
 
 def widened(rows: range, margin: int, size: int) -> range:
+    """Add a `margin` to either side of some rows, within an image of `size` rows."""
     return range(max(rows.start - margin, 0), min(rows.stop + margin, size))
 
 
 def spread_over(size: int, most: int) -> Indices:
-    """At most so many indices below `size`, evenly spread."""
+    """Return up to `most` indices that are spread evenly over ``range(size)``."""
     count = min(size, most)
     return ((np.arange(count) + 0.5) * size / count).astype(np.intp)

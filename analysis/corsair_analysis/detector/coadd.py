@@ -1,4 +1,12 @@
-"""Adding up frames: darks, non-linearity and cosmic rays are taken out of each."""
+"""From raw frames to readings: linearity, cosmic rays, co-adding, dark and flat field.
+
+`coadd` does all that must be done frame by frame. The dark and the flat field act linearly, so `CoaddedRows.select`
+applies them once, to the sum. `frames_to_readings` is the whole chain in one call. For the sky's many frames,
+`observation.py` runs the same steps as parallel tasks.
+
+Frames are added in groups that share a modulation state and an exposure time. Unless a docstring says otherwise,
+arrays end in the axes (row, beam, slit, wavelength).
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,129 +19,215 @@ from numpy.typing import NDArray
 
 from ..optics import Array, Indices
 from ..readings import Readings
-from .cosmic_rays import cosmic_rays
-from .dark import Dark
+from . import thresholds
+from .cosmic_rays import find_cosmic_rays
+from .dark import MeanDark
 from .geometry import Readout, precision
-
-# Frames are compared so many at a time, and each such stack loses one cosmic ray in a pixel at most.
-STACK_FRAMES, STACK_PIXELS = 12, 2**25
+from .linearity import linearise
 
 
 @dataclass(frozen=True)
-class Sums:
-    """Of the frames of one slot, which is a state at one exposure time. Arrays end in (row, beam, slit, wavelength)."""
+class DetectorRows:
+    """Some rows of the detector, with what is needed to correct them.
 
-    counts: Array
-    """For each part, with the dark."""
-    saturated: NDArray[np.bool_]
-    bend: Array | float
-    """The derivative of the signal by the non-linearity."""
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.counts + other.counts, self.saturated | other.saturated, self.bend + other.bend)
-
-
-@dataclass(frozen=True)
-class Band:
-    """Some rows of a run's frames, with their pixels' response.
-
-    `nonlinearity` is the a of: reading = signal (1 + a signal). It is None for a linear detector.
+    Attributes
+    ----------
+    response
+        The flat field of these rows: each pixel's relative response, and NaN where the pixel is bad.
+    nonlinearity
+        The a, per electron, of reading = signal (1 + a signal). It is None for a linear detector.
     """
 
     rows: slice
-    camera: Readout
+    readout: Readout
     response: Array
     nonlinearity: float | None
 
-    @np.errstate(invalid="ignore")
-    def coadd(self, frames: xr.Variable, parts: Indices, part_count: int, dark: Dark) -> Sums:
-        """Add each of a slot's frames to the sum of its part."""
-        sums = np.zeros((part_count, *self.response.shape), precision(frames))
-        saturated = np.zeros(self.response.shape, dtype=bool)
-        bend: Array | float = 0.0
-        level, gain = dark.level[self.rows], self.camera.electrons_per_count
-        most = int(np.clip(STACK_PIXELS // math.prod(frames.shape[1:]), 3, STACK_FRAMES))
-        for chosen in np.array_split(np.arange(len(frames)), math.ceil(len(frames) / most)):
-            stack = self.camera.spectra(frames[chosen[0] : chosen[-1] + 1, self.rows].values)
-            highest = stack.max(axis=0)
-            if not highest.max() < self.camera.saturation_count:
-                saturated |= highest >= self.camera.saturation_count
-            if self.nonlinearity is not None:
-                stack, its_bend = self._linearised(stack, level)
-                highest, bend = stack.max(axis=0), bend + its_bend
-            for frame, part in zip(stack, parts[chosen], strict=True):
-                sums[part] += frame
-            if len(stack) > 1:
-                total = _in_electrons(stack.sum(axis=0, dtype=sums.dtype), gain, len(stack) * level)
-                top = _in_electrons(highest.astype(sums.dtype), gain, level)
-                rays = cosmic_rays(top, total, len(stack), dark.variance[self.rows])
-                struck = np.moveaxis(stack, 0, -1)[rays.where].argmax(axis=-1)
-                sums[parts[chosen][struck], *rays.where] -= rays.electrons / gain
-        return Sums(sums, saturated, bend)
 
-    def _linearised(self, counts: NDArray[Any], level: Array) -> tuple[Array, Array]:
-        """The counts of a linear detector, and their sum's change with the non-linearity, in electrons."""
-        assert self.nonlinearity is not None
-        reading = counts * float(self.camera.electrons_per_count) - level
-        slope = np.sqrt(1 + 4 * self.nonlinearity * reading)  # d reading / d signal
-        signal = 2 * reading / (1 + slope)
-        return (signal + level) / self.camera.electrons_per_count, -np.nan_to_num(signal**2 / slope).sum(axis=0)
+@dataclass(frozen=True)
+class FrameSums:
+    """The sum of one group of frames, before the dark and the flat field are applied.
+
+    Attributes
+    ----------
+    counts
+        The linearised counts without cosmic rays, with a leading axis for the repeats of the scheme.
+    saturated
+        Whether a pixel saturated in any of the frames.
+    nonlinear_change
+        The derivative of the summed signal with respect to the non-linearity, in electrons². It carries the
+        non-linearity's uncertainty into the products, and is 0.0 for a linear detector.
+    """
+
+    counts: Array
+    saturated: NDArray[np.bool_]
+    nonlinear_change: Array | float
+
+    def __add__(self, other: "FrameSums") -> "FrameSums":
+        change = self.nonlinear_change + other.nonlinear_change
+        return FrameSums(self.counts + other.counts, self.saturated | other.saturated, change)
+
+
+def frames_to_readings(detector: DetectorRows, groups: Sequence[xr.Variable], darks: Sequence[MeanDark]) -> Readings:
+    """Turn groups of raw frames (frame, row, column), each with its own mean dark, into readings."""
+    # Linearity, cosmic rays and co-adding.
+    sums = [
+        coadd(detector, frames, dark, repeat=np.zeros(len(frames), np.intp), repeat_count=1)
+        for frames, dark in zip(groups, darks, strict=True)
+    ]
+    # Dark and flat field.
+    coadded = CoaddedRows(detector, sums, darks, range(len(groups)), [len(frames) for frames in groups])
+    return coadded.select(slice(None))
+
+
+@np.errstate(invalid="ignore")
+def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, repeat: Indices, repeat_count: int) -> FrameSums:
+    """Linearise one group's raw frames (frame, row, column), and add them up without their cosmic rays.
+
+    Each frame is added to the sum of its `repeat`, a number below `repeat_count`.
+    """
+    readout, level, variance = detector.readout, dark.level[detector.rows], dark.variance[detector.rows]
+    sums = np.zeros((repeat_count, *detector.response.shape), precision(frames))
+    saturated = np.zeros(detector.response.shape, dtype=bool)
+    nonlinear_change: Array | float = 0.0
+    for chosen in _stacks(frames):
+        # 1. Cut the spectra out of the frames, and note which pixels are saturated.
+        stack = readout.spectra(frames[chosen, detector.rows].values)
+        highest = stack.max(axis=0)
+        if not highest.max() < readout.saturation_count:
+            saturated |= highest >= readout.saturation_count
+        # 2. Undo the non-linearity.
+        if detector.nonlinearity is not None:
+            stack, change = _linear_counts(stack, level, readout.electrons_per_count, detector.nonlinearity)
+            highest, nonlinear_change = stack.max(axis=0), nonlinear_change + change
+        # 3. Add the frames up.
+        for frame, number in zip(stack, repeat[chosen], strict=True):
+            sums[number] += frame
+        # 4. Take the cosmic rays out again.
+        if len(stack) > 1:
+            _subtract_cosmic_rays(sums, repeat[chosen], stack, highest, readout.electrons_per_count, level, variance)
+    return FrameSums(sums, saturated, nonlinear_change)
+
+
+def _apply_flat(electrons: Array, count: float, dark_variance: Array, flat: Array, into: tuple[Array, Array]) -> None:
+    """Apply the flat field to the dark-subtracted sum of `count` frames, and write the reading and its variance `into`
+    two arrays. `flat` is the inverse of the response, and `electrons` is overwritten::
+
+        reading = electrons × flat        variance = max(electrons + count × dark_variance, 0) × flat²
+    """
+    np.multiply(electrons, flat, out=into[0])
+    electrons += count * dark_variance
+    np.multiply(np.maximum(electrons, 0, out=electrons), flat * flat, out=into[1])
+
+
+def _stacks(frames: xr.Variable) -> list[slice]:
+    """Cut frames into stacks of nearly equal length, each of which is searched for cosmic rays on its own."""
+    fitting = thresholds.STACK_PIXELS // math.prod(frames.shape[1:])
+    longest = int(np.clip(fitting, thresholds.MIN_STACK_FRAMES, thresholds.MAX_STACK_FRAMES))
+    stacks = np.array_split(np.arange(len(frames)), math.ceil(len(frames) / longest))
+    return [slice(stack[0], stack[-1] + 1) for stack in stacks]
+
+
+def _linear_counts(stack: NDArray[Any], level: Array, gain: float, nonlinearity: float) -> tuple[Array, Array]:
+    """Return the counts that a linear detector would have given, and Σ ds/da = −Σ s² / slope over the frames.
+
+    The non-linearity a acts on the signal s above the dark `level`, which stays in the counts.
+    """
+    signal, slope = linearise(stack * float(gain) - level, nonlinearity)
+    return (signal + level) / gain, -np.nan_to_num(signal**2 / slope).sum(axis=0)
+
+
+def _subtract_cosmic_rays(
+    sums: Array, repeat: Indices, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
+) -> None:
+    """Find the cosmic rays in a stack of counts, and subtract each from the sum that its frame was added to.
+
+    `highest` is the stack's maximum. `level` and `variance` are those of one dark frame, in electrons.
+    """
+    total = _subtract_dark(stack.sum(axis=0, dtype=sums.dtype), gain, len(stack) * level)
+    rays = find_cosmic_rays(_subtract_dark(highest.astype(sums.dtype), gain, level), total, len(stack), variance)
+    struck_frame = np.moveaxis(stack, 0, -1)[rays.where].argmax(axis=-1)
+    sums[repeat[struck_frame], *rays.where] -= rays.electrons / gain
+
+
+def _subtract_dark(counts: Array, gain: float, dark: Array) -> Array:
+    """Convert counts to electrons and subtract the dark, in place."""
+    counts *= gain
+    counts -= dark
+    return counts
 
 
 @dataclass(frozen=True)
-class Coadded:
-    """The sums of a band's slots. For each, `dark_of` gives its place among the darks, and `frames` its length."""
+class CoaddedRows:
+    """The sums of all groups of frames in some rows, from which `select` makes readings.
 
-    band: Band
-    slots: Sequence[Sums]
-    darks: Sequence[Dark]
-    dark_of: Sequence[int]
-    frames: Sequence[float]
+    For each group, `dark_of_group` gives the index of its dark in `darks`, and `frame_counts` its number of frames.
+    """
+
+    detector: DetectorRows
+    groups: Sequence[FrameSums]
+    darks: Sequence[MeanDark]
+    dark_of_group: Sequence[int]
+    frame_counts: Sequence[float]
     flags: int = 0
 
     @np.errstate(invalid="ignore")
     def select(self, rows: slice | Indices) -> Readings:
-        """For each beam in turn: the slots' sums, the darks' errors, and the bends."""
-        band, count, dtype = self.band, len(self.slots), self.slots[0].counts.dtype
-        gain, flat = band.camera.electrons_per_count, (1 / band.response[rows]).astype(dtype)
-        levels = [dark.level[band.rows][rows] for dark in self.darks]
-        noises = [dark.variance[band.rows][rows] for dark in self.darks]
-        size, squared = count * (1 if band.nonlinearity is None else 2) + len(self.darks), flat * flat
+        """Subtract the darks from some of the rows, divide by the flat field, and return the readings in electrons.
 
-        (values, of_values), (variance, of_variance) = (_blank((size,), flat) for _ in range(2))
-        for number, (sums, dark, frames) in enumerate(zip(self.slots, self.dark_of, self.frames, strict=True)):
-            signal = _in_electrons(sums.counts[:, rows].sum(axis=0), gain, frames * levels[dark])
-            if (saturated := sums.saturated[rows]).any():  # a pixel that is so in the dark too is stuck, and stays NaN
-                signal[saturated & ~np.isnan(levels[dark])] = np.inf
-            np.multiply(signal, flat, out=of_values[number])
-            signal += frames * noises[dark]
-            np.multiply(np.maximum(signal, 0, out=signal), squared, out=of_variance[number])
-            if isinstance(sums.bend, np.ndarray):
-                of_values[count + len(self.darks) + number] = sums.bend[rows] * flat
+        Each beam in turn has three kinds of reading, whose errors are independent:
+
+        1. The corrected sum of each group of frames.
+        2. For each dark, a reading of 0 that has the variance of the mean dark. The scheme's mixing matrix subtracts
+           it from all the states that used this dark, and so correlates their errors.
+        3. For a non-linear detector, each group's `nonlinear_change`, which has no variance.
+        """
+        detector, count = self.detector, len(self.groups)
+        gain = detector.readout.electrons_per_count
+        flat = (1 / detector.response[rows]).astype(self.groups[0].counts.dtype)
+        levels = [dark.level[detector.rows][rows] for dark in self.darks]
+        noises = [dark.variance[detector.rows][rows] for dark in self.darks]
+        size = count * (1 if detector.nonlinearity is None else 2) + len(self.darks)
+
+        (values, value_of), (variance, variance_of) = (_zero_readings((size,), flat) for _ in range(2))
+        for number, (sums, dark, frames) in enumerate(
+            zip(self.groups, self.dark_of_group, self.frame_counts, strict=True)
+        ):
+            # 5. Subtract the dark.
+            electrons = _subtract_dark(sums.counts[:, rows].sum(axis=0), gain, frames * levels[dark])
+            if (saturated := sums.saturated[rows]).any():
+                # A pixel that is saturated in the dark too is stuck, and stays NaN.
+                electrons[saturated & ~np.isnan(levels[dark])] = np.inf
+            # 6. Divide by the flat field.
+            _apply_flat(electrons, frames, noises[dark], flat, into=(value_of[number], variance_of[number]))
+            if isinstance(sums.nonlinear_change, np.ndarray):
+                value_of[count + len(self.darks) + number] = sums.nonlinear_change[rows] * flat
         for number, (noise, mean) in enumerate(zip(noises, self.darks, strict=True), start=count):
-            of_variance[number] = noise / mean.count * squared
-        if len(self.slots[0].counts) == 1:
-            return Readings(values, variance, self.flags)
+            variance_of[number] = noise / mean.count * (flat * flat)
+        return Readings(values, variance, self.flags, self._repeats(rows, size, flat, levels))
 
-        # The parts keep their dark, which their schemes take out.
-        parts, of_parts = _blank((len(self.slots[0].counts), size), flat)
-        scale = gain * flat
-        for number, sums in enumerate(self.slots):
-            np.multiply(sums.counts[:, rows], scale, out=of_parts[:, number])
-        for number, level in enumerate(levels, start=count):
-            of_parts[:, number] = level * flat
-        return Readings(values, variance, self.flags, parts)
+    def _repeats(self, rows: slice | Indices, size: int, flat: Array, levels: Sequence[Array]) -> Array | None:
+        """Return the `size` readings of each repeat alone, or None if there is only one repeat.
+
+        These sums keep their dark. The darks' readings hold its level, which the repeats' schemes subtract.
+        """
+        if (repeat_count := len(self.groups[0].counts)) == 1:
+            return None
+        repeats, reading_of = _zero_readings((repeat_count, size), flat)
+        scale = self.detector.readout.electrons_per_count * flat
+        for number, sums in enumerate(self.groups):
+            np.multiply(sums.counts[:, rows], scale, out=reading_of[:, number])
+        for number, level in enumerate(levels, start=len(self.groups)):
+            reading_of[:, number] = level * flat
+        return repeats
 
 
-def _blank(leading: tuple[int, ...], like: Array) -> tuple[Array, Array]:
-    """Zeros in the order of `Readings`, and a view of them as (..., reading, row, beam, slit, wavelength)."""
+def _zero_readings(leading: tuple[int, ...], like: Array) -> tuple[Array, Array]:
+    """Return zeros for `leading` = (..., readings of one beam) images such as `like`, in two views.
+
+    The first has the axes of `Readings`, (..., beam and reading, row, slit, wavelength). The second, through which it
+    is filled, has the detector's: (..., reading, row, beam, slit, wavelength).
+    """
     rows, beams, *spectra = like.shape
     zeros = np.zeros((*leading[:-1], beams, leading[-1], rows, *spectra), like.dtype)
     return zeros.reshape(*leading[:-1], -1, rows, *spectra), np.moveaxis(zeros, -5, -3)
-
-
-def _in_electrons(counts: Array, gain: float, dark: Array) -> Array:
-    """Converts the counts in place."""
-    counts *= gain
-    counts -= dark
-    return counts

@@ -1,40 +1,43 @@
-"""Cosmic rays in a stack of frames that should be alike."""
+"""Finding cosmic rays in a stack of frames that should be alike."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..optics import Array, Indices
-
-RAY_THRESHOLD = 5.5  # sd
-RAY_SHARPNESS = 3.0  # how many times a ray exceeds what the spectral pixels beside it show
-_POISSON_TAIL = 10.0  # electrons²; added to the variance, since a few counts are far from Gaussian
+from . import thresholds
 
 
-class Rays(NamedTuple):
-    """The pixels that were struck, and what each gained."""
+class CosmicRays(NamedTuple):
+    """The pixels that were struck, as one index array for each axis, and the electrons that each of them gained."""
 
     where: tuple[Indices, ...]
     electrons: Array
 
 
 @np.errstate(invalid="ignore")
-def cosmic_rays(highest: Array, total: Array, count: int, dark_variance: Array | float) -> Rays:
-    """What rays add to the `highest` of some frames, of which `total` is the sum.
+def find_cosmic_rays(highest: Array, total: Array, count: int, dark_variance: Array | float) -> CosmicRays:
+    """Find the pixels whose highest value in a stack of n = `count` frames was raised by a cosmic ray.
 
-    Flicker, pointing and waves also make one frame stand out, but in neighbouring spectral pixels alike.
+    `highest` and `total` (..., wavelength) are each pixel's maximum and sum over the stack, in dark-subtracted
+    electrons. With m = (total − highest) / (n − 1) the mean of the other frames, the excess e = highest − m is a ray if
+
+        e² > COSMIC_RAY_SD² (m + dark_variance + POISSON_TAIL_E2) n / (n − 1)
+
+    and if it is sharp. Flicker, pointing and waves also make one frame stand out, but alike in neighbouring spectral
+    pixels. So e must exceed COSMIC_RAY_SHARPNESS times the second largest |e| of the two pixels on either side.
     """
     others = total - highest
     others /= count - 1
     excess = highest - others
-    variance = np.maximum(others, 0, out=others)
-    variance += dark_variance + _POISSON_TAIL
-    variance *= RAY_THRESHOLD**2 * count / (count - 1)
-    *spectrum, column = np.unravel_index(np.flatnonzero(excess * excess > variance), excess.shape)
+    limit = np.maximum(others, 0, out=others)
+    limit += dark_variance + thresholds.POISSON_TAIL_E2
+    limit *= thresholds.COSMIC_RAY_SD**2 * count / (count - 1)
+    *spectrum, column = np.unravel_index(np.flatnonzero(excess * excess > limit), excess.shape)
 
     last = excess.shape[-1] - 1
-    beside = [(last - np.abs(last - np.abs(column + step))).clip(0) for step in (-2, -1, 1, 2)]
+    beside = [(last - np.abs(last - np.abs(column + step))).clip(0) for step in (-2, -1, 1, 2)]  # mirrored at the ends
     level = np.sort(np.nan_to_num(np.abs([excess[*spectrum, columns] for columns in beside])), axis=0)[-2]
     found = excess[*spectrum, column]
-    sharp = found > RAY_SHARPNESS * level
-    return Rays(tuple(index[sharp] for index in (*spectrum, column)), found[sharp])
+    sharp = found > thresholds.COSMIC_RAY_SHARPNESS * level
+    return CosmicRays(tuple(index[sharp] for index in (*spectrum, column)), found[sharp])

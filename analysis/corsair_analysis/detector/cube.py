@@ -1,43 +1,32 @@
-"""The modulated cube, in which other instruments give their observations."""
+"""The modulated cube, in which other instruments give their observations, as an `Observation`."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..readings import (
-    MAX_REPEATS,
-    PIECE_VALUES,
-    SAMPLE_PIXELS,
-    Motion,
-    Piece,
-    Readings,
-    Scheme,
-    Spectrum,
-    slow_trend,
-    split,
-    spread_over,
-    widened,
-)
+from ..readings import Piece, Readings, Scheme, Spectrum, split, spread_over, widened
 from ..runs.columns import seconds
 from ..storage import check_format
+from . import thresholds
+from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg
 from .smile import common_spectrum
 
 FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")
-SAME_ANGLE = 1e-3  # radians
-_ROUNDING = 1e-9  # no reading is taken to be better than this
 
 
 def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices, region: dict[str, Any]) -> Readings:
-    """Like `cycles` (cycle, reading) are added up."""
+    """Read a `region` of a cube, and add up its like cycles, whose states are listed in `cycles` (cycle, reading).
+
+    A value whose variance is negative or not finite becomes NaN, unless it is marked as saturated.
+    """
 
     def loaded(variable: xr.Variable) -> np.ndarray:
         ordered = variable[region].load().transpose(*DIMS).values
@@ -46,19 +35,17 @@ def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices,
     values, noise = loaded(intensity), None if variance is None else loaded(variance)
     if noise is not None:
         values = np.where((noise >= 0) & (noise < np.inf) | (values == np.inf), values, np.nan)
-        noise = np.maximum(noise, np.square(_ROUNDING * values))
+        noise = np.maximum(noise, np.square(thresholds.MIN_RELATIVE_ERROR * values))
     if len(cycles) == 1:
         return Readings(values, noise)
+    repeat = repeat_of(np.arange(len(cycles)))
     with np.errstate(invalid="ignore"):
-        parts = np.array([values[cycles[start::MAX_REPEATS]].sum(axis=0, dtype=float) for start in _parts(cycles)])
+        parts = np.array([values[cycles[repeat == number]].sum(axis=0, dtype=float) for number in np.unique(repeat)])
         return Readings(parts.sum(axis=0), None if noise is None else noise[cycles].sum(axis=0), parts=parts)
 
 
-def _parts(cycles: Indices) -> range:
-    return range(min(len(cycles), MAX_REPEATS))
-
-
 def _per_state(cube: xr.Dataset, name: str, default: ArrayLike) -> Array:
+    """Return the cube's variable `name`, or else the `default`, as one number for each state."""
     try:
         return np.broadcast_to(np.asarray(cube.variables.get(name, default), dtype=float), cube.sizes["state"])
     except (ValueError, TypeError) as error:
@@ -66,27 +53,31 @@ def _per_state(cube: xr.Dataset, name: str, default: ArrayLike) -> Array:
 
 
 def _exposures(angles: Array, time: Array) -> Indices:
-    """The states as (beam, exposure), in order of time. Two beams have one plate's angles, and crossed analysers."""
+    """Arrange the cube's states as (beam, exposure), in order of time.
+
+    There are two beams if half of the states have their analyser crossed with that of the others, at the same sequence
+    of waveplate angles. The beam whose analyser is nearer to 0° comes first.
+    """
     order = np.argsort(time, kind="stable")
     pol_wp, pol_lp = angles[:, order]
-    crossed = np.abs(np.cos(pol_lp - pol_lp[0])) < SAME_ANGLE
-    parallel = np.abs(np.sin(pol_lp - pol_lp[0])) < SAME_ANGLE
+    crossed = np.abs(np.cos(pol_lp - pol_lp[0])) < thresholds.SAME_ANGLE_RAD
+    parallel = np.abs(np.sin(pol_lp - pol_lp[0])) < thresholds.SAME_ANGLE_RAD
     halves = 2 * crossed.sum() == 2 * parallel.sum() == order.size
-    if not halves or np.abs(np.sin(pol_wp[parallel] - pol_wp[crossed])).max() > SAME_ANGLE:
+    if not halves or np.abs(np.sin(pol_wp[parallel] - pol_wp[crossed])).max() > thresholds.SAME_ANGLE_RAD:
         return order[None]
     beams = np.array([order[parallel], order[crossed]])
-    return beams if abs(np.sin(pol_lp[0])) <= abs(np.cos(pol_lp[0])) + SAME_ANGLE else beams[::-1]
+    return beams if abs(np.sin(pol_lp[0])) <= abs(np.cos(pol_lp[0])) + thresholds.SAME_ANGLE_RAD else beams[::-1]
 
 
 def _cycles(state: Indices) -> Indices:
-    """The shortest like cycles that the exposures fall into, as their places (cycle, exposure)."""
+    """Cut a sequence of states into the shortest cycles that are all alike, and return indices (cycle, exposure)."""
     places = np.arange(state.size)
     lengths = (length for length in range(1, state.size + 1) if state.size % length == 0)
     return places.reshape(-1, next(n for n in lengths if np.array_equal(state[n:], state[: state.size - n])))
 
 
 def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
-    """And the cube's states as (cycle, reading)."""
+    """Return the cube's modulation scheme, and the indices (cycle, reading) of the states that make up each reading."""
     angles = np.radians([_per_state(cube, "pol_wp_deg", np.nan), _per_state(cube, "pol_lp_deg", 0.0)])
     visits, time = _per_state(cube, "visits", np.inf), _per_state(cube, "time_s", 0.0)
     if not (np.isfinite(angles).all() and np.isfinite(time).all() and (visits > 0).all()):
@@ -94,42 +85,41 @@ def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
     exposures = _exposures(angles, time)
     beams, first_beam = len(exposures), exposures[0]
     time = time[first_beam] if np.ptp(time) else np.arange(first_beam.size, dtype=float)
-    moving = np.ptp(angles[:, first_beam], axis=1, keepdims=True) > 0
 
     # States that are visited equally often are averaged, so that their cycles can be compared.
-    setting = np.degrees(angles[:, first_beam]).round(6) % 180
+    setting = state_angles_deg(np.degrees(angles[:, first_beam]))
     _, state, counts = np.unique(setting, axis=1, return_inverse=True, return_counts=True)
     if counts.max() == 1 or np.ptp(counts):
         state = np.arange(first_beam.size)
     cycles = _cycles(state)
-    time_in_cycle = (time[cycles] - time[cycles].mean(axis=1, keepdims=True)).ravel()
 
+    # Like cycles are added up as they are loaded, so the states at one place in all cycles make one reading.
     members = np.concatenate(exposures[:, cycles], axis=1) if len(cycles) > 1 else np.arange(visits.size)[None]
+    reading = np.empty(visits.size, np.intp)
+    reading[members] = np.arange(members.shape[1])
 
-    def averaging(chosen: slice) -> Scheme:
-        places = cycles[chosen].ravel()
-        one_beam = np.eye(state.max() + 1)[:, state[places]]
-        one_beam /= one_beam.sum(axis=1, keepdims=True)
-        mixing = np.zeros((beams * len(one_beam), visits.size))
-        for rows, readings in zip(np.split(mixing, beams), exposures, strict=True):
-            rows[:, readings[places]] = one_beam
-        its_angles = angles[:, mixing.argmax(axis=1)]
-        half_turned = (mixing * (np.cos(angles[0] - its_angles[0][:, None]) < 0)).sum(axis=1)
-        return Scheme(
-            its_angles,
-            jitter_share=moving * np.sqrt(mixing**2 @ (1 / visits)),
-            mixing=mixing[:, members[chosen][0]],
-            beams=beams,
-            motion=Motion(0 * half_turned, 0 * half_turned, half_turned),
-            trend=np.tile(slow_trend(time_in_cycle[places], state[places]), beams),
-        )
+    def summation(chosen: NDArray[np.bool_], states: Indices) -> tuple[Array, float]:
+        sums = np.zeros((beams, states.size, members.shape[1]))
+        sums[np.arange(beams)[:, None], states.searchsorted(state[chosen]), reading[exposures[:, chosen]]] = 1
+        return sums.reshape(-1, members.shape[1]), 0.0
 
-    parts = [slice(start, None, MAX_REPEATS) for start in _parts(cycles)]
-    repeats = tuple((len(cycles[part]) / len(cycles), averaging(part)) for part in parts if len(parts) > 1)
-    return replace(averaging(slice(None)), repeats=repeats), members
+    zeros = np.zeros(state.size)
+    sequence = ModulationSequence(
+        state=state,
+        cycle=np.repeat(np.arange(len(cycles)), cycles.shape[1]),
+        duration=np.ones(state.size),
+        start=time,
+        nominal=angles[:, exposures],
+        offset=np.array([zeros, zeros]),
+        jitter_variance=np.array([1 / visits[exposures]] * 2),
+        sweep=zeros,
+        angle_sd=zeros,
+    )
+    return build_scheme(sequence, summation), members
 
 
 def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
+    """Return the spectrum of the scattered light, with the smile in it, if the cube has a variable ``background``."""
     if (given := cube.variables.get("background")) is None:
         return ()
     if set(given.dims) not in ({"wavelength"}, {"y", "wavelength"}) or given.dtype.kind not in "iuf":
@@ -141,7 +131,10 @@ def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
 
 
 class Cube:
-    """A modulated cube: ``intensity(state, y, x, wavelength)`` in photo-electrons."""
+    """A modulated cube, ``intensity(state, y, x, wavelength)`` in photo-electrons, as an `Observation` of one map.
+
+    docs/field-maps.md lists its other variables. Its pixels are read only when a piece is computed.
+    """
 
     def __init__(self, cube: xr.Dataset) -> None:
         if cube.attrs.get("format") == FORMAT:
@@ -180,24 +173,29 @@ class Cube:
         attrs = {"intensity_units": "electron", "notes": [], "pointing": pointing, "medium": medium}
         self.layout = xr.Dataset(coords=coords, attrs=attrs)
 
-        # Tasks of whole stored chunks, where those are not huge, decompress each chunk once.
+        # A piece holds whole stored chunks unless those are huge, so that each chunk is decompressed only once.
         row_values = cube["intensity"].size // cube.sizes["y"]
         stored = cube["intensity"].encoding.get("preferred_chunks", {}).get("y", 1)
-        stored = min(stored, max(1, 8 * PIECE_VALUES // row_values))
-        self._rows = stored * max(1, PIECE_VALUES // (row_values * stored))
+        stored = min(stored, max(1, thresholds.MAX_CHUNK_PIECES * thresholds.PIECE_VALUES // row_values))
+        self._rows = stored * max(1, thresholds.PIECE_VALUES // (row_values * stored))
 
     def during(self, maps: range) -> Self:
+        """Return the cube itself, whose corrections do not change with time."""
         return self
 
     def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
+        """Yield pieces of whole rows, each read with a `margin` of rows on either side."""
         for band in split(rows, self._rows):
             yield self._piece(band, widened(band, margin, self._cube.sizes["y"]), slice(None))
 
     def sample(self, maps: range) -> list[Piece]:
+        """Return one piece of a few whole columns, spread across the cube."""
         rows = range(self._cube.sizes["y"])
-        return [self._piece(rows, rows, spread_over(self._cube.sizes["x"], max(8, SAMPLE_PIXELS // len(rows))))]
+        columns = max(thresholds.MIN_SAMPLE_COLUMNS, thresholds.SAMPLE_PIXELS // len(rows))
+        return [self._piece(rows, rows, spread_over(self._cube.sizes["x"], columns))]
 
     def _piece(self, rows: range, read: range, chosen: slice | Indices) -> Piece:
+        """Return the piece whose task loads the rows `read` of the `chosen` columns."""
         region = {"y": slice(read.start, read.stop), "x": chosen}
         intensity, variance = self._cube.variables["intensity"], self._cube.variables.get("variance")
         readings = delayed(partial(_load, intensity, variance, self._cycles, region))()

@@ -1,6 +1,7 @@
-"""Sorting a run's modulation cycles into maps."""
+"""Sorting a run's frames: whole modulation cycles into maps, and the frames of a map into modulation states."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,24 +10,28 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ..errors import InputError
-from ..optics import Array, Indices, half_turn
-from ..readings import MAX_REPEATS, Motion, Scheme, slow_trend
-from ..runs.columns import exposure_ends, flagged, on_sky, readback, turned
+from ..optics import Array, Indices
+from ..readings import Scheme
+from ..runs.columns import exposure_ends, flagged, on_sky, readback, turning_plate_column
 from ..runs.periods import Period, iso_utc
-from ..statistics import totals
+from ..runs.thresholds import CLOCK_STEP_S
+from . import thresholds
 from .geometry import Readout
-
-_CLOCK_STEP = np.timedelta64(1, "s")
+from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg
 
 
 def groups(frames: Indices, key: NDArray[Any]) -> list[Indices]:
-    """`frames`, parted by the value of their `key`, in its order."""
+    """Split `frames` into groups that have equal values of `key`, in rising order of that value."""
     order = np.argsort(key, kind="stable")
     return np.split(frames[order], np.flatnonzero(np.diff(key[order])) + 1)
 
 
 def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> tuple[list[Indices], list[str]]:
-    """The frames of each map, and notes on their cycles. A cycle belongs to the map in which it begins."""
+    """Return the sky frames of each map, and notes on cycles that are incomplete, interrupted or out of order.
+
+    Only whole cycles that begin in the `period` are used. There is one map for each interval of `cadence_s` in which a
+    cycle begins, or a single map without a cadence. In a series, a new map also begins where the clock goes back.
+    """
     if cadence_s is not None and not 0 < cadence_s < np.inf:
         raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
     sky = np.flatnonzero(on_sky(run))
@@ -49,7 +54,7 @@ def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> 
     if flagged(run, "interrupted")[sky[used]].any():
         notes.append("Some cycles were interrupted. The pixels that they reach are flagged.")
     times = began[cycle[used]]
-    if (set_back := np.flatnonzero(np.diff(times) < -_CLOCK_STEP)).size:
+    if (set_back := np.flatnonzero(np.diff(times) < -np.timedelta64(CLOCK_STEP_S, "s"))).size:
         notes.append(
             f"The clock goes back, from {iso_utc(times[set_back[0]])} to {iso_utc(times[set_back[0] + 1])} UTC. Maps "
             "keep the order of their frames, but some of their times are wrong, and darks and calibrations go by those."
@@ -64,7 +69,11 @@ def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> 
 
 
 def time_axes(run: xr.Dataset, planned: list[Indices], kept: list[Indices]) -> dict[str, Any]:
-    """The times of some maps, and the exposure of the frames that they have `kept`."""
+    """Return the time coordinates of some maps, from each map's `planned` frames and the undamaged ones it has `kept`.
+
+    ``exposure_s`` is the exposure at one scan position, and ``exposing_share`` the fraction of the map's time that was
+    spent exposing. A map that has kept no frames takes the times of those that were planned.
+    """
     time, exposure, scan = (run[name].values for name in ("time_utc", "exposure_s", "scan_deg"))
     ends = exposure_ends(run)
     spans = [frames if frames.size else whole for frames, whole in zip(kept, planned, strict=True)]
@@ -80,113 +89,103 @@ def time_axes(run: xr.Dataset, planned: list[Indices], kept: list[Indices]) -> d
     }
 
 
-MAX_STATES = 256
 _POLARIMETER = ("pol_wp", "pol_lp")
 
 
 @dataclass(frozen=True)
-class Sorting:
-    """Where each of some frames is added: to a slot, in one of a few interleaved parts.
+class FrameGrouping:
+    """Says which sum each of some frames is added to.
 
-    A slot is one state at one exposure time, and `exposures` lists those times.
+    A group is one modulation state at one exposure time. Each group has a sum for each repeat of the scheme.
+
+    Attributes
+    ----------
+    frames
+        The frames' indices in the run.
+    cycle, group
+        Each frame's modulation cycle and group, numbered from 0.
+    state_of_group, exposure_of_group
+        Each group's modulation state, and the index of its exposure time in `exposures`.
+    exposures
+        The distinct exposure times, in seconds.
     """
 
     frames: Indices
-    part: Indices
-    slot: Indices
-    state_of_slot: Indices
-    exposure_of_slot: Indices
+    cycle: Indices
+    group: Indices
+    state_of_group: Indices
+    exposure_of_group: Indices
     exposures: Array
 
     @property
+    def repeat(self) -> Indices:
+        """The repeat of the scheme that each frame belongs to."""
+        return repeat_of(self.cycle)
+
+    @property
     def counts(self) -> Array:
-        """Frames by (part, slot)."""
-        counts = np.zeros((self.part.max() + 1, self.state_of_slot.size))
-        np.add.at(counts, (self.part, self.slot), 1)
+        """The number of frames in each sum (repeat, group)."""
+        counts = np.zeros((self.repeat.max() + 1, self.state_of_group.size))
+        np.add.at(counts, (self.repeat, self.group), 1)
         return counts
 
 
-class States:
-    """The polarimeter in every frame of a run."""
+class ModulationStates:
+    """The polarimeter's angles in every frame of a run, by which frames are grouped and their scheme is built."""
 
-    def __init__(self, run: xr.Dataset, camera: Readout, nonlinear: bool) -> None:
-        self._beams = np.radians([window.beam_deg for window in camera.beams])
+    def __init__(self, run: xr.Dataset, readout: Readout, nonlinear: bool) -> None:
+        self._beams = np.radians([window.beam_deg for window in readout.beams])
         self._nonlinear = nonlinear
         self._cycle, self._exposure = run["cycle"].values, run["exposure_s"].values
         self._seconds = (run["time_utc"].values - run["time_utc"].values[0]) / np.timedelta64(1, "s")
-        self._commanded = np.radians(np.array([run[f"{name}_deg"].values for name in _POLARIMETER]).round(6) % 180)
-        # The optics look the same half a turn on, but for a wobble, and a stage may have stopped there.
-        error = np.array([readback(run, name) for name in _POLARIMETER]) - self._commanded
-        self._angles = self._commanded + half_turn(error)
-        self._half_turned = np.cos(error[0]) < 0
-        self._sweep, self._angle_sd = turned(run, "pol_wp_sweep_deg"), turned(run, "pol_wp_readback_sd_deg")
+        self._commanded = np.radians(state_angles_deg(np.array([run[f"{name}_deg"].values for name in _POLARIMETER])))
+        self._offset = np.array([readback(run, name) for name in _POLARIMETER]) - self._commanded
+        self._sweep, self._angle_sd = (
+            turning_plate_column(run, "pol_wp_sweep_deg"),
+            turning_plate_column(run, "pol_wp_readback_sd_deg"),
+        )
 
-    def sort(self, frames: Indices) -> Sorting:
-        """Sort the frames of one scan position."""
+    def group(self, frames: Indices) -> FrameGrouping:
+        """Group the frames of one scan position by their commanded angles and their exposure time."""
         settings, state = np.unique(self._commanded[:, frames], axis=1, return_inverse=True)
-        if settings.shape[1] > MAX_STATES:
+        if settings.shape[1] > thresholds.MAX_STATES:
             raise InputError(
-                f"One map would hold {settings.shape[1]} modulation states, and the limit is {MAX_STATES}. "
+                f"One map would hold {settings.shape[1]} modulation states, and the limit is {thresholds.MAX_STATES}. "
                 "Cut the run into several maps with --cadence-s."
             )
         exposures, exposure = np.unique(self._exposure[frames], return_inverse=True)
-        slots, slot = np.unique([state, exposure], axis=1, return_inverse=True)
+        pairs, group = np.unique([state, exposure], axis=1, return_inverse=True)
         _, cycle = np.unique(self._cycle[frames], return_inverse=True)
-        return Sorting(frames, cycle % MAX_REPEATS, slot, slots[0], slots[1], exposures)
+        return FrameGrouping(frames, cycle, group, pairs[0], pairs[1], exposures)
 
-    def scheme(self, sorting: Sorting) -> Scheme:
-        """The scheme of the readings that `Coadded` makes."""
-        exposure, parts = self._exposure[sorting.frames], range(sorting.part.max() + 1)
-        repeats = tuple(
-            (exposure[sorting.part == part].sum() / exposure.sum(), self._scheme(sorting, [part]))
-            for part in parts
-            if len(parts) > 1
-        )
-        return replace(self._scheme(sorting, list(parts)), repeats=repeats)
-
-    def _scheme(self, sorting: Sorting, parts: list[int]) -> Scheme:
-        chosen = np.isin(sorting.part, parts)
-        frames = sorting.frames[chosen]
-        present, state = np.unique(sorting.state_of_slot[sorting.slot[chosen]], return_inverse=True)
-        total = totals(state, self._exposure[frames])
-        weight = self._exposure[frames] / total[state]
-
-        def mean(values: Array) -> Array:
-            return totals(state, weight * values)
-
-        def in_each_beam(values: Array) -> Array:
-            return np.tile(values, self._beams.size)
-
-        pol_wp, pol_lp = (mean(angle) for angle in self._angles[:, frames])
+    def scheme(self, grouping: FrameGrouping) -> Scheme:
+        """Return the scheme that turns the readings of `CoaddedRows` into intensities, in electrons per second."""
+        frames = grouping.frames
+        pol_wp, pol_lp = self._commanded[:, frames]
         sweep = self._sweep[frames]
-        # To second order, frames at angles a little apart are one frame with a wider sweep.
-        scatter = mean((self._angles[0, frames] - pol_wp[state]) ** 2)
-        motion = np.sqrt(mean(sweep**2) + 12 * scatter), mean(sweep / self._exposure[frames])
-        stepped = np.array([sweep == 0, np.ones_like(sweep)])
-        moving = np.ptp(self._commanded[:, frames], axis=1, keepdims=True) > 0
-        jitter_share = moving * np.sqrt([mean(weight * where) for where in stepped])
-
-        _, cycle = np.unique(self._cycle[frames], return_inverse=True)
-        seconds = self._seconds[frames]
-        time_in_cycle = seconds - (totals(cycle, seconds) / np.bincount(cycle))[cycle]
-
-        mixing, nonlinear_mixing = self._mixing(sorting, parts, present)
-        beams = self._beams.size
-        return Scheme(
-            angles=np.array([in_each_beam(pol_wp), np.add.outer(self._beams, pol_lp).ravel()]),
-            jitter_share=in_each_beam(jitter_share),
-            mixing=block_diag(*[mixing / total[:, None]] * beams),
-            nonlinear_mixing=block_diag(*[nonlinear_mixing / total[:, None]] * beams),
-            beams=beams,
-            motion=Motion(*map(in_each_beam, (*motion, mean(self._half_turned[frames])))),
-            angle_sd=in_each_beam(mean(self._angle_sd[frames])),
-            trend=in_each_beam(slow_trend(time_in_cycle, state)),
+        sequence = ModulationSequence(
+            state=grouping.state_of_group[grouping.group],
+            cycle=grouping.cycle,
+            duration=self._exposure[frames],
+            start=self._seconds[frames],
+            nominal=np.array(np.broadcast_arrays(pol_wp, np.add.outer(self._beams, pol_lp))),
+            offset=self._offset[:, frames],
+            # A stage that steps errs afresh in each frame. A turning plate errs once for all, which `angle_sd` holds.
+            jitter_variance=np.array([sweep == 0, np.ones_like(sweep)])[:, None],
+            sweep=sweep,
+            angle_sd=self._angle_sd[frames],
         )
+        return build_scheme(sequence, partial(self._summation, grouping))
 
-    def _mixing(self, sorting: Sorting, parts: list[int], states: Indices) -> tuple[Array, Array]:
-        """For one beam: the states' total signals from its readings, and their change with the non-linearity."""
-        counts = sorting.counts
-        of_slots = (states[:, None] == sorting.state_of_slot).astype(float)
-        dark_uses = (of_slots * counts[parts].sum(axis=0)) @ np.eye(sorting.exposures.size)[sorting.exposure_of_slot]
-        bends = of_slots if self._nonlinear else np.empty((states.size, 0))
-        return np.hstack([of_slots, -dark_uses, 0 * bends]), np.hstack([0 * of_slots, 0 * dark_uses, bends])
+    def _summation(self, grouping: FrameGrouping, chosen: NDArray[np.bool_], states: Indices) -> tuple[Array, Array]:
+        """Return the two matrices of a `Summation`, for readings in the order of `CoaddedRows.select`.
+
+        A state's total signal is the sum of its groups, less each dark's reading once for every frame that used it.
+        """
+        of_groups = (states[:, None] == grouping.state_of_group).astype(float)
+        frame_counts = np.bincount(grouping.group[chosen], minlength=grouping.state_of_group.size)
+        dark_uses = (of_groups * frame_counts) @ np.eye(grouping.exposures.size)[grouping.exposure_of_group]
+        of_changes = of_groups if self._nonlinear else np.empty((states.size, 0))
+        sums = np.hstack([of_groups, -dark_uses, 0 * of_changes])
+        nonlinear_sums = np.hstack([0 * of_groups, 0 * dark_uses, of_changes])
+        return block_diag(*[sums] * self._beams.size), block_diag(*[nonlinear_sums] * self._beams.size)

@@ -1,50 +1,69 @@
-"""Frames that were taken in a row, such as a step's darks, and which of them belong to a stretch of time."""
+"""Choosing the dark frames that belong to some exposures, and averaging them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import chdtri
 
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..runs.columns import NO_FRAMES, flagged, same_exposure, seconds
+from ..runs.columns import NO_FRAMES, flagged, seconds
 from ..runs.periods import Times
-from .cosmic_rays import cosmic_rays
+from . import thresholds
+from .cosmic_rays import find_cosmic_rays
 from .geometry import Readout, precision
 
-_PAUSE_S = 1800.0  # ends a burst
-_NEAR_S, _FARTHER = 3600.0, 3.0  # a burst serves if it is this near, or at most so many times as far as the nearest
+
+def same_exposure(first: ArrayLike, second: float) -> NDArray[np.bool_]:
+    """Whether exposure times are near enough to share a dark."""
+    return np.isclose(first, second, rtol=thresholds.SAME_EXPOSURE, atol=0)
 
 
-def bursts(frames: Indices, times: Times, apart: int = 1) -> list[Indices]:
-    """Some frames, cut where their numbers are more than so far `apart`, and at long pauses."""
-    ends = (np.diff(frames) > apart) | (np.abs(np.diff(seconds(times))) > _PAUSE_S)
+def frame_sequences(frames: Indices, times: Times, apart: int = 1) -> list[Indices]:
+    """Cut some frames into sequences, wherever their indices differ by more than `apart` or there is a long pause."""
+    ends = (np.diff(frames) > apart) | (np.abs(np.diff(seconds(times))) > thresholds.SEQUENCE_PAUSE_S)
     return np.split(frames, np.flatnonzero(ends) + 1) if frames.size else []
 
 
-class Bursts:
-    """Some of a run's frames, in order of their bursts' times."""
+class FrameSequences:
+    """Frames of one kind, such as darks, as sequences of consecutive frames in order of time."""
 
     def __init__(self, run: xr.Dataset, frames: Indices) -> None:
         time = run["time_utc"].values
-        self._bursts = sorted(bursts(frames, time[frames]), key=lambda burst: time[burst[0]])
-        self._began, self._ended = (seconds(time[[burst[end] for burst in self._bursts]]) for end in (0, -1))
+        self._sequences = sorted(frame_sequences(frames, time[frames]), key=lambda sequence: time[sequence[0]])
+        self._began, self._ended = (seconds(time[[sequence[end] for sequence in self._sequences]]) for end in (0, -1))
 
     def around(self, times: Times) -> Indices:
-        """The bursts between the first and last of some times, and one on either side unless it is far."""
-        if not self._bursts:
+        """Return the frames that serve exposures which were taken at these times.
+
+        Those are the sequences between the first and the last of the times, and the next sequence on either side. One
+        of those two is left out if it is both far in itself, and much farther than the nearest.
+        """
+        if not self._sequences:
             return NO_FRAMES
         start, end = seconds([times.min(), times.max()])
         first, last = self._began.searchsorted([start, end])
-        near = np.arange(max(first - 1, 0), min(last + 1, len(self._bursts)))
+        near = np.arange(max(first - 1, 0), min(last + 1, len(self._sequences)))
         distance = np.maximum(self._began[near] - end, start - self._ended[near]).clip(0)
-        return np.concatenate([self._bursts[k] for k in near[distance <= max(_NEAR_S, _FARTHER * distance.min())]])
+        farthest = max(thresholds.NEAR_SEQUENCE_S, thresholds.FAR_SEQUENCE_RATIO * distance.min())
+        return np.concatenate([self._sequences[k] for k in near[distance <= farthest]])
 
 
 @dataclass(frozen=True)
-class Dark:
-    """The mean of `count` dark frames and the variance of one, in electrons (row, beam, slit, wavelength)."""
+class MeanDark:
+    """The mean of some dark frames. Its arrays have the shape (row, beam, slit, wavelength).
+
+    Attributes
+    ----------
+    level
+        The mean, in electrons. It is NaN at bad pixels.
+    variance
+        The variance of a single dark frame, in electrons². That of the mean is `variance` / `count`.
+    count
+        The number of frames. It is infinite if there were none, so that the level of 0 has no error.
+    """
 
     level: Array
     variance: Array
@@ -52,11 +71,18 @@ class Dark:
 
 
 @np.errstate(invalid="ignore")
-def mean_dark(frames: xr.Variable, camera: Readout, response: Array) -> Dark:
-    """Average some dark frames. Without any, nothing is subtracted. A saturated pixel is stuck, and NaN."""
+def mean_dark(frames: xr.Variable, readout: Readout, response: Array) -> MeanDark:
+    """Average n dark frames without their cosmic rays, and estimate the noise of one.
+
+    The variance of a frame is the greater of `read_noise_e`² and the pixels' sample variances s², averaged over all
+    pixels. That average leaves out those whose s² is an outlier of the χ² distribution with n − 1 degrees of freedom,
+    which is scaled to the median s². A hot pixel also has the shot noise of its excess over the median level.
+
+    Without any frames the level is 0. It is NaN where `response` is NaN, and at a pixel that saturates in the dark.
+    """
     total, squares = np.zeros((2, *response.shape))
     highest, count = np.full(response.shape, -np.inf), len(frames)
-    for batch in camera.read(frames, np.arange(count)):
+    for batch in readout.read(frames, np.arange(count)):
         total += batch.sum(axis=0)
         squares += np.square(batch).sum(axis=0)
         np.maximum(highest, batch.max(axis=0), out=highest)
@@ -64,30 +90,35 @@ def mean_dark(frames: xr.Variable, camera: Readout, response: Array) -> Dark:
     if not good.any():
         raise InputError("The dark frames are saturated. Check the detector's saturation_count, or give --dark.")
 
-    # One pixel's scatter over a few frames is too noisy to use, so all are pooled. Hot pixels add shot noise.
-    variance = camera.read_noise_e**2
+    # One pixel's scatter over a few frames is too noisy to use, so that of all pixels is pooled.
+    variance = readout.read_noise_e**2
     if count > 1:
         scatter = (squares - total**2 / count)[good] / (count - 1)
         typical = np.median(scatter) / (chdtri(count - 1, 0.5) / (count - 1))
-        limit = max(typical, variance, camera.electrons_per_count**2) * chdtri(count - 1, 1e-6) / (count - 1)
-        variance = max(variance, scatter[scatter <= limit].mean())  # without those that cosmic rays have struck
+        outlying = chdtri(count - 1, thresholds.DARK_OUTLIER_P_VALUE)
+        limit = max(typical, variance, readout.electrons_per_count**2) * outlying / (count - 1)
+        variance = max(variance, scatter[scatter <= limit].mean())  # without the pixels that cosmic rays have struck
         bias = np.median(total[good]) / count
-        rays = cosmic_rays(highest - bias, total - count * bias, count, variance)
+        rays = find_cosmic_rays(highest - bias, total - count * bias, count, variance)
         total[rays.where] -= rays.electrons
     level = np.where(good, total / max(count, 1), np.nan)
     excess = level - np.median(level[good])
-    variances = variance + np.where(excess > 5 * np.sqrt(variance), excess, 0)
-    return Dark(level.astype(precision(frames)), variances.astype(precision(frames)), count or np.inf)
+    variances = variance + np.where(excess > thresholds.HOT_PIXEL_SD * np.sqrt(variance), excess, 0)
+    return MeanDark(level.astype(precision(frames)), variances.astype(precision(frames)), count or np.inf)
 
 
-class Darks:
-    """A run's dark frames by exposure time, less those that are known to be `lost`."""
+class DarkLibrary:
+    """A run's dark frames, by exposure time, without those that are known to be `lost` to damage.
 
-    def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES) -> None:
+    `exposure` replaces the frames' exposure times, for a detector whose readings do not depend on them.
+    """
+
+    def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES, exposure: Array | None = None) -> None:
         self.run, self.frames = run, run["frames"].variable
-        darks, exposure = np.setdiff1d(np.flatnonzero(flagged(run, "dark")), lost), run["exposure_s"].values
+        darks = np.setdiff1d(np.flatnonzero(flagged(run, "dark")), lost)
+        exposure = run["exposure_s"].values if exposure is None else exposure
         self._by_exposure = {
-            float(seconds): Bursts(run, darks[same_exposure(exposure[darks], seconds)])
+            float(seconds): FrameSequences(run, darks[same_exposure(exposure[darks], seconds)])
             for seconds in np.unique(exposure[darks])
         }
 
@@ -96,7 +127,7 @@ class Darks:
         return any(same_exposure(seconds, exposure_s) for seconds in self._by_exposure)
 
     def around(self, exposure_s: float, times: Times) -> Indices:
-        """The darks of the nearest exposure time that belong to frames taken at these times."""
+        """Return the darks of the nearest exposure time that serve frames which were taken at these times."""
         if not self._by_exposure:
             return NO_FRAMES
         return self._by_exposure[min(self._by_exposure, key=lambda s: abs(s - exposure_s))].around(times)

@@ -1,4 +1,4 @@
-"""The flat field and bad pixels that a user gives."""
+"""The flat field and the bad pixels: as the user gives them, and as frames of the Sun's disc show them."""
 
 from pathlib import Path
 
@@ -11,14 +11,14 @@ from ..optics import Array, Indices
 from ..readings import Spectrum
 from ..runs.columns import NO_FRAMES, flagged
 from ..storage import StrPath
-from .coadd import Band, Coadded
-from .dark import Bursts, Darks, mean_dark
+from .coadd import DetectorRows, frames_to_readings
+from .dark import DarkLibrary, FrameSequences, mean_dark
 from .geometry import Readout
 from .smile import common_spectrum
 
 
 def _read_image(image: StrPath | ArrayLike, what: str, shape: tuple[int, ...]) -> Array:
-    """An image of the detector, from an array or from a .npy or FITS file."""
+    """Read an image of the whole detector from an array, or from a .npy or FITS file. Messages call it `what`."""
     try:
         if not isinstance(image, str | Path):
             values = np.asarray(image, dtype=float)
@@ -39,7 +39,10 @@ def _read_image(image: StrPath | ArrayLike, what: str, shape: tuple[int, ...]) -
 def pixel_response(
     flat: StrPath | ArrayLike | None, bad_pixels: StrPath | ArrayLike | None, shape: tuple[int, ...]
 ) -> Array:
-    """Each pixel's relative response, NaN where it is bad."""
+    """Return each pixel's relative response: the `flat`, or else 1.
+
+    It is NaN where the flat is not a positive number, and where `bad_pixels` is not zero.
+    """
     response = np.ones(shape) if flat is None else _read_image(flat, "flat field", shape)
     good = np.isfinite(response) & (response > 0)
     if bad_pixels is not None:
@@ -49,33 +52,39 @@ def pixel_response(
     return np.where(good, response, np.nan)
 
 
-class Disc:
-    """A run's disc frames, less those that are known to be `lost`."""
+class DiscFrames:
+    """A run's frames of the Sun's disc, without those that are known to be `lost` to damage.
+
+    ``around(times)`` chooses those that serve some times, by the same rule as for darks.
+    """
 
     def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES) -> None:
         self.run = run
-        self.around = Bursts(run, np.setdiff1d(np.flatnonzero(flagged(run, "disc")), lost)).around
+        self.around = FrameSequences(run, np.setdiff1d(np.flatnonzero(flagged(run, "disc")), lost)).around
 
     def exposures(self, frames: Indices) -> Array:
+        """Return the distinct exposure times of some disc frames, in seconds."""
         return np.unique(self.run["exposure_s"].values[frames])
 
-    def darks(self, frames: Indices, darks: Darks) -> list[Indices]:
-        """Those that belong to each exposure time of some disc frames."""
+    def darks(self, frames: Indices, darks: DarkLibrary) -> list[Indices]:
+        """Return the dark frames that serve some disc frames, as one list for each of their exposure times."""
         return [darks.around(seconds, self.run["time_utc"].values[frames]) for seconds in self.exposures(frames)]
 
     def read(
-        self, frames: Indices, camera: Readout, darks: Darks, nonlinearity: float | None, known: Array
+        self, frames: Indices, readout: Readout, darks: DarkLibrary, nonlinearity: float | None, known: Array
     ) -> tuple[tuple[Spectrum, ...], Array]:
-        """Each beam's spectrum in some disc frames, and the response beyond the `known` one."""
+        """Co-add some disc frames, and separate each beam's image into a spectrum and a flat field.
+
+        The frames are first divided by the `known` response (row, beam, slit, wavelength). The flat field that is
+        returned has the same shape, and is the factor by which the known one must still be multiplied.
+        """
         exposures, exposure = self.exposures(frames), self.run["exposure_s"].values[frames]
         if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
             raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
-        means = [mean_dark(darks.frames[chosen], camera, known) for chosen in self.darks(frames, darks)]
-        band = Band(slice(None), camera, known, nonlinearity)
-        each = [frames[exposure == seconds] for seconds in exposures]
-        pixels = self.run["frames"].variable
-        sums = [band.coadd(pixels[some], 0 * some, 1, dark) for some, dark in zip(each, means, strict=True)]
-        readings = Coadded(band, sums, means, range(len(each)), [some.size for some in each]).select(slice(None))
-        by_beam = readings.values.reshape(len(camera.beams), -1, *readings.values.shape[1:])
-        spectra, responses = zip(*map(common_spectrum, by_beam[:, : len(each)].sum(axis=1, dtype=float)), strict=True)
+        means = [mean_dark(darks.frames[chosen], readout, known) for chosen in self.darks(frames, darks)]
+        groups = [self.run["frames"].variable[frames[exposure == seconds]] for seconds in exposures]
+        readings = frames_to_readings(DetectorRows(slice(None), readout, known, nonlinearity), groups, means)
+        by_beam = readings.values.reshape(len(readout.beams), -1, *readings.values.shape[1:])
+        images = by_beam[:, : len(groups)].sum(axis=1, dtype=float)
+        spectra, responses = zip(*map(common_spectrum, images), strict=True)
         return spectra, np.stack(responses, axis=1)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..detector.beam_alignment import Registration, inside, match_beams
+from ..detector.thresholds import SAMPLE_PIXELS
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..readings import SAMPLE_PIXELS, Flag, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
+from ..readings import Flag, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
 from ..spectra.background import KNOWN_SCALE_PIXELS, Background, Template
 from ..spectra.background_match import Sample, follow_drift, match_background
 from ..spectra.fringes import select_terms

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..optics import Array
 from ..runs.columns import KINDS, exposure_ends, kinds_of, seconds
-from ..runs.flight import PAUSE_S, Flight, Paths, duration_in_words, gap_in_words, listing, read_flight
+from ..runs.flight import Flight, Paths, duration_in_words, gap_in_words, listing, read_flight
 from ..runs.logbook import LogbookEntries, LoggedInterval, read_logbook
 from ..runs.periods import iso_utc
 from ..runs.run import is_run
+from ..runs.thresholds import PAUSE_S
 from ..storage import paths_among
 from .calibration_figures import BLUE, GREY
 from .page import Block, Picture, ReportTable, Section, Text

@@ -1,4 +1,4 @@
-"""The runs among some paths, in the order in which they were taken, and what is missing between them."""
+"""A flight: the runs among some paths, in the order in which they were taken, and the gaps in and between them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,25 +14,25 @@ from .columns import exposure_ends, kinds_of
 from .format import METADATA, DamagedRun
 from .periods import iso_utc
 from .run import RunPart, is_run, open_part
+from .thresholds import CLOCK_STEP_S, MAX_NAMED, PAUSE_S
 
 Paths = StrPath | Sequence[StrPath]
-
-_MOST_NAMED = 6
 
 
 @dataclass(frozen=True)
 class Flight:
-    """Runs in order, and those that are too damaged to open, each with the reason."""
+    """The runs of a flight in order, and the paths of those that are too damaged to open, each with the reason."""
 
     parts: list[RunPart]
     unreadable: dict[Path, str]
 
     @property
     def plans(self) -> list[list[RunPart]]:
+        """The runs, grouped by the plan of which they are parts."""
         return [list(parts) for _, parts in groupby(self.parts, lambda part: part.name)]
 
     def missing(self) -> Iterator[tuple[RunPart, RunPart, range]]:
-        """The steps that lie between two parts of a plan, and are in neither."""
+        """Yield each pair of successive parts of a plan between which steps are missing, with those steps."""
         for parts in self.plans:
             for before, after in pairwise(parts):
                 if steps := range(before.steps.stop, after.steps.start):
@@ -40,19 +40,19 @@ class Flight:
 
 
 def runs_in(folder: Path) -> list[Path]:
-    """The runs in a folder that is no Zarr store itself."""
+    """Return the runs directly inside a folder. A file, or a folder that is itself a Zarr store, holds none."""
     if not folder.is_dir() or (folder / METADATA).exists():
         return []
     return sorted(path for path in folder.iterdir() if not path.name.startswith(".") and is_run(path))
 
 
 def holds_runs(path: StrPath) -> bool:
-    """Whether `path` is a run, or a folder with some."""
+    """Whether `path` is a run, or a folder that holds runs."""
     return is_run(path) or bool(runs_in(Path(path)))
 
 
 def find_runs(paths: Paths) -> list[Path]:
-    """The paths, with each folder's runs in its place."""
+    """Return the paths with each folder of runs replaced by its runs, and with each run named only once."""
     found: dict[Path, Path] = {}
     for path in paths_among(paths):
         runs = [path] if is_run(path) or (path / METADATA).exists() or not path.is_dir() else runs_in(path)
@@ -65,7 +65,7 @@ def find_runs(paths: Paths) -> list[Path]:
 
 
 def read_flight(paths: Paths) -> Flight:
-    """Open runs and folders of runs. Of two copies of one run, the longer is taken."""
+    """Open runs and folders of runs, in order. Of two copies of a run, the one with more sound frames is used."""
     newest: dict[tuple[str, int], RunPart] = {}
     unreadable: dict[Path, str] = {}
     for path in find_runs(paths):
@@ -90,16 +90,13 @@ def read_flight(paths: Paths) -> Flight:
 
 
 def some_of(names: Sequence[str]) -> str:
-    """A list that stays short."""
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
-
-
-PAUSE_S = 30.0  # the shortest wait between two exposures that is a gap
+    """Join names for a message. Only the first few are given, and the rest are counted."""
+    more = len(names) - MAX_NAMED
+    return ", ".join(names[:MAX_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def listing(flight: Flight) -> dict[str, Any]:
-    """As `corsair runs --json` prints it. It reads no pixels."""
+    """Describe a flight's runs and gaps, as ``corsair runs --json`` prints them. No pixels are read."""
     unreadable = [{"path": str(path), "reason": reason} for path, reason in flight.unreadable.items()]
     runs = [_described(part) for part in flight.parts]
     return {
@@ -111,6 +108,7 @@ def listing(flight: Flight) -> dict[str, Any]:
 
 
 def _described(part: RunPart) -> dict[str, Any]:
+    """Return one run's entry in the listing: its times, its numbers of frames of each kind, and how it ended."""
     columns, attrs = part.intact_columns, part.columns.attrs
     has_frames = part.sound.any()
     return {
@@ -128,6 +126,8 @@ def _described(part: RunPart) -> dict[str, Any]:
 
 
 def missing_parts(flight: Flight) -> Iterator[dict[str, Any]]:
+    """Yield a gap wherever parts of a plan are missing: before its first run, between two, or after its last."""
+
     def gap(before: RunPart | None, after: RunPart | None, frames: int | None) -> dict[str, Any]:
         return {
             "kind": "missing",
@@ -146,13 +146,13 @@ def missing_parts(flight: Flight) -> Iterator[dict[str, Any]]:
 
 
 def _pauses(flight: Flight) -> Iterator[dict[str, Any]]:
-    """Where no exposure was taken for a while, and where the clock went back."""
+    """Yield a gap for each long wait between two exposures, and for each place where the clock went back."""
     parts = [part.intact_columns for part in flight.parts]
     files = np.repeat([part.path.name for part in flight.parts], [part.sizes["frame"] for part in parts])
     starts = np.concatenate([part["time_utc"].values for part in parts])
     ends = np.concatenate([exposure_ends(part) for part in parts])
     waits = (starts[1:] - ends[:-1]) / np.timedelta64(1, "s")
-    for frame in np.flatnonzero((waits > PAUSE_S) | (np.diff(starts) < -np.timedelta64(1, "s"))):
+    for frame in np.flatnonzero((waits > PAUSE_S) | (np.diff(starts) < -np.timedelta64(CLOCK_STEP_S, "s"))):
         yield {
             "kind": "pause" if waits[frame] > 0 else "clock",
             "after": str(files[frame]),
@@ -164,6 +164,7 @@ def _pauses(flight: Flight) -> Iterator[dict[str, Any]]:
 
 
 def gap_in_words(gap: dict[str, Any]) -> str:
+    """Describe one gap of the listing in a sentence, without its full stop."""
     after, before = gap["after"], gap["before"]
     if gap["kind"] == "missing":
         return f"{gap['frames']} frames are missing before {before}" if before else f"The part after {after} is missing"
@@ -174,6 +175,7 @@ def gap_in_words(gap: dict[str, Any]) -> str:
 
 
 def duration_in_words(seconds: float) -> str:
+    """Write a duration in seconds, minutes or hours, whichever suits its length."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,4 +1,7 @@
-"""Whether the frames of two runs mean the same, so that they can be taken together."""
+"""Joining runs into one dataset, in order, if they were taken with the same set-up.
+
+Frames whose columns are damaged are left out at once. Damaged pixels are found only when they are read.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
@@ -10,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..optics import Indices
+from ..storage import nested_item
 from .columns import NO_FRAMES
 from .flight import Flight, Paths, read_flight, some_of
-from .format import FLAG_ATTRIBUTES, nested_item
+from .format import FLAG_ATTRIBUTES
 from .periods import ALWAYS, Period, iso_utc
 from .run import RunPart, part_of
 from .shards import Shards, lazy_frames
@@ -21,13 +25,15 @@ _ANGLE_KEYS = ("zero_deg", "direction", "fixed_deg")
 
 
 def _differ(first: Mapping[str, Any] | None, second: Mapping[str, Any] | None) -> bool:
-    """A key that only one has is no difference: a later release stores more of them, with their defaults."""
+    """Whether two tables of settings differ in a key that both have. Later releases store more keys, at defaults."""
     first, second = first or {}, second or {}
     return any((first[key] or None) != (second[key] or None) for key in first.keys() & second.keys())
 
 
 def other_detector(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """For the attributes of two runs: whether they cannot share darks."""
+    """Given the attributes of two runs, tell whether their detectors' settings differ, so that they cannot
+    share darks.
+    """
     return any(
         _differ(nested_item(first, file, "detector"), nested_item(second, file, "detector"))
         for file in ("bench", "devices")
@@ -35,16 +41,18 @@ def other_detector(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
 
 
 def _pointing(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a run's ``[pointing]``, in which the keys of its plan override those of its bench."""
     tables = (nested_item(attrs, file, "pointing") or {} for file in ("bench", "plan"))
     return {key: value for table in tables for key, value in table.items() if value is not None}
 
 
 def _zeros(attrs: Mapping[str, Any], stages: tuple[str, ...]) -> list[Any]:
+    """Return the settings that define the angles of some stages: their zeros, directions and fixed angles."""
     return [nested_item(attrs, "bench", "stages", stage, key) for stage in stages for key in _ANGLE_KEYS]
 
 
 def frame_difference(first: RunPart, second: RunPart) -> str | None:
-    """What makes the pixels of two runs unlike, if anything."""
+    """Name the table of the bench file by which two runs' pixels mean different things, or return None."""
     ours, theirs = first.columns.attrs, second.columns.attrs
     if (first.shape, first.dtype) != (second.shape, second.dtype) or other_detector(ours, theirs):
         return "[detector]"
@@ -56,7 +64,7 @@ def frame_difference(first: RunPart, second: RunPart) -> str | None:
 
 
 def sky_difference(first: RunPart, second: RunPart) -> str | None:
-    """What keeps their frames of the sky out of one map."""
+    """Name the table of settings that keeps two runs' sky frames out of one map, or return None if there is none."""
     ours, theirs, stages = first.columns.attrs, second.columns.attrs, ("pol_wp", "pol_lp", "scan")
     if _zeros(ours, stages) != _zeros(theirs, stages):
         return "[stages]"
@@ -64,23 +72,34 @@ def sky_difference(first: RunPart, second: RunPart) -> str | None:
 
 
 def lamp_difference(first: RunPart, second: RunPart) -> str | None:
-    """What keeps their frames of the lamp out of one fit."""
+    """Name the table of settings that keeps two runs' lamp frames out of one fit, or return None if there is none."""
     ours, theirs, stages = first.columns.attrs, second.columns.attrs, ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
     return "[stages]" if _zeros(ours, stages) != _zeros(theirs, stages) else frame_difference(first, second)
 
 
 FrameName = tuple[str, int]
-"""A run's file, and a step."""
+"""A frame's lasting name: the name of its run's folder, and its step in the plan."""
 
 
 class FrameSelection(NamedTuple):
-    """The frames that a task is about, and what would keep those of two runs apart."""
+    """The frames that a task needs, and the settings that must be the same for all of them.
+
+    Attributes
+    ----------
+    frames
+        A function that returns the mask of those frames, given a run's columns.
+    difference
+        A function that names the settings in which two runs differ too much, such as `sky_difference`.
+    period
+        When the frames must have been taken.
+    """
 
     frames: Callable[[xr.Dataset], NDArray[np.bool_]]
     difference: Callable[[RunPart, RunPart], str | None]
     period: Period = ALWAYS
 
     def times(self, part: RunPart) -> NDArray[np.datetime64]:
+        """Return the times of the selected frames of one run."""
         columns = part.intact_columns
         times = columns["time_utc"].values
         return np.asarray(times[self.frames(columns) & self.period.holds(times)])
@@ -103,12 +122,38 @@ def open_run(path: Paths) -> xr.Dataset:
         ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame. Frames whose
         columns are damaged are left out, and ``attrs["notes"]`` says so. Reading damaged pixels raises `InputError`:
         ``intact`` marks the sound ones. ``source`` gives each frame's place in ``attrs["sources"]``.
+
+    Raises
+    ------
+    InputError
+        If `path` holds no run that can be read, or its runs differ in their detector or geometry.
+
+    Examples
+    --------
+    Any dataset in the run format can be opened. This one has two frames of 3 × 4 pixels, and the first is a dark:
+
+    >>> stored = xr.Dataset(
+    ...     {
+    ...         "frames": (("frame", "row", "column"), np.full((2, 3, 4), 100, "uint16")),
+    ...         "time_utc": ("frame", np.array(["2030-01-31T12:00:00", "2030-01-31T12:00:01"], "datetime64[ns]")),
+    ...         "flags": ("frame", [1, 0]),
+    ...     },
+    ...     attrs={"format": "corsair-run", "format_version": 2},
+    ... )
+    >>> _ = stored.to_zarr("run.zarr", consolidated=False)
+    >>> run = open_run("run.zarr")
+    >>> darks = run["frames"][run["intact"] & (run["flags"] & 1 == 1)]
+    >>> darks.shape, float(darks.mean())
+    ((1, 3, 4), 100.0)
     """
     return open_frames(path, EVERY_FRAME)
 
 
 def open_frames(source: Paths | xr.Dataset, wanted: FrameSelection) -> xr.Dataset:
-    """Join the runs that hold the `wanted` frames, and those that can lend them darks and disc frames."""
+    """Join the runs that hold the `wanted` frames, with all others whose darks and disc frames can serve them.
+
+    Runs whose wanted frames were taken with different set-ups are refused.
+    """
     if isinstance(source, xr.Dataset):
         is_ours = "sources" in source.attrs and {"source", "intact"} <= source.variables.keys()
         return source.copy() if is_ours else _joined([part := part_of(source)], part, [])
@@ -122,10 +167,15 @@ def open_frames(source: Paths | xr.Dataset, wanted: FrameSelection) -> xr.Datase
                 f"in {first.path.name}. Take the runs before and after apart, by name or with --start and --end."
             )
     parts = [part for part in flight.parts if not frame_difference(first, part)]
-    return _joined(parts, first, _losses(flight, parts))
+    run = _joined(parts, first, _loss_notes(flight, parts))
+    run.encoding["source"] = [str(part.path) for part in flight.parts]  # which `check_output` then protects
+    return run
 
 
-def _losses(flight: Flight, parts: Sequence[RunPart]) -> list[str]:
+def _loss_notes(flight: Flight, parts: Sequence[RunPart]) -> list[str]:
+    """Return the notes on all that is damaged, unreadable or missing, as far as that is known without reading
+    pixels.
+    """
     notes = [note for part in parts for note in part.notes]
     notes += [f"{path.name} was left out. {reason}" for path, reason in flight.unreadable.items()]
     if gaps := [f"{len(steps)} before {after.path.name}" for _, after, steps in flight.missing()]:
@@ -136,17 +186,20 @@ def _losses(flight: Flight, parts: Sequence[RunPart]) -> list[str]:
 
 
 def _named(file: str, frame: int) -> str:
+    """Name a frame for a message, by its index in its own run."""
     return f"frame {frame} of {file}"
 
 
 def names_of(run: xr.Dataset, frames: Indices) -> list[FrameName]:
-    """Names that still hold when the flight has grown."""
+    """Return names for some frames that stay valid when more runs join the flight, as their indices do not."""
     files = [run.attrs["sources"][number]["file"] for number in run["source"].values[frames]]
     return list(zip(files, run["step"].values[frames].tolist(), strict=True))
 
 
 def frames_named(run: xr.Dataset, names: Iterable[FrameName]) -> Indices:
-    """The inverse of `names_of`."""
+    """Return the indices of the frames that have these names from `names_of`. Names of absent frames are
+    passed over.
+    """
     numbers = {source["file"]: number for number, source in enumerate(run.attrs["sources"])}
     sources, steps, found = run["source"].values, run["step"].values, [NO_FRAMES]
     for file, step in {(file, step) for file, step in names if file in numbers}:
@@ -156,7 +209,7 @@ def frames_named(run: xr.Dataset, names: Iterable[FrameName]) -> Indices:
 
 
 def damage_note(run: xr.Dataset, frames: Indices) -> str:
-    """Names frames with damaged pixels as `corsair verify` does."""
+    """Return the note that these frames were left out for damaged pixels. It names them as ``corsair verify`` does."""
     first = {source["file"]: source["first_step"] for source in run.attrs["sources"]}
     return f"Left out for damaged pixels: {some_of([_named(f, step - first[f]) for f, step in names_of(run, frames)])}."
 
@@ -172,7 +225,10 @@ def without_damage(run: xr.Dataset, needed: NDArray[np.bool_]) -> xr.Dataset:
 
 
 def _joined(parts: Sequence[RunPart], described: RunPart, notes: list[str]) -> xr.Dataset:
-    """The dataset takes the attributes of the `described` part. A column that an older part lacks is zero there."""
+    """Concatenate runs into one dataset of their sound frames, with the attributes of the `described` run.
+
+    A column that a run of an older version lacks is zero for its frames.
+    """
     lengths = [part.sound.size for part in parts]
     variables = lazy_frames([part.frames for part in parts], lengths, described.shape, described.dtype)
     for name, model in {str(n): v for part in parts for n, v in part.columns.variables.items()}.items():
@@ -196,7 +252,11 @@ def _joined(parts: Sequence[RunPart], described: RunPart, notes: list[str]) -> x
 
 
 def _cycle_offsets(parts: Sequence[RunPart]) -> list[int]:
-    """What keeps the numbers of cycles apart: each plan counts from 0, and a part may take steps again."""
+    """Return what to add to each run's cycle numbers, so that no two cycles share one.
+
+    Each plan counts from 0, and a part may repeat steps of the one before it. A part that simply continues its plan
+    keeps the same offset, so that a cycle which spans two parts stays whole.
+    """
     offsets, highest = [0], -1
     for before, after in pairwise(parts):
         highest = max(highest, offsets[-1] + int(before.intact_columns["cycle"].values.max(initial=-1)))

@@ -1,4 +1,4 @@
-"""One run: its checked columns, its attributes, and the way to its frames."""
+"""Opening one run: its checked columns, its attributes, and the source of its frames."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..storage import StrPath, check_format, open_store
+from ..storage import StrPath, check_format, nested_item, open_store, read_json
 from .format import (
     CHECKSUM,
     FLAG_ATTRIBUTES,
@@ -18,24 +18,27 @@ from .format import (
     RUN_FORMAT,
     DamagedRun,
     intact_records,
-    nested_item,
     read_column,
-    read_json,
     read_metadata,
 )
 from .shards import FrameSource, PlainFrames, Shards
+from .thresholds import LAYOUT_TRIAL_FRAMES
 
 
 @dataclass(frozen=True)
 class RunPart:
-    """A run, which may be one part of a longer plan.
+    """One stored run. The daemon cuts a long plan into several runs, which are its numbered parts.
 
     Attributes
     ----------
     columns
-        Of every frame, with the run's attributes.
+        The angles, times and flags of every frame, damaged or not, with the run's attributes.
     sound
-        Which frames' columns can be believed.
+        A mask of the frames whose columns pass their checksum. It says nothing about their pixels.
+    frames, shape, dtype
+        Where the pixels are read from, the rows and columns of a frame, and the type of a pixel.
+    notes
+        What the user should be told about the state of this run.
     """
 
     path: Path
@@ -48,21 +51,23 @@ class RunPart:
 
     @property
     def name(self) -> str:
-        """That of its plan."""
+        """The name of the plan that this run belongs to."""
         return str(self.columns.attrs.get("name") or self.path)
 
     @property
     def number(self) -> int:
+        """Which part of its plan this run is, counted from 1."""
         return int(self.columns.attrs.get("part", 1))
 
     @property
     def steps(self) -> range:
+        """The steps of the plan that this run holds. Each frame is one step."""
         first = int(self.columns.attrs.get("first_step", 0))
         return range(first, first + self.sound.size)
 
     @property
     def intact_columns(self) -> xr.Dataset:
-        """The columns of the sound frames."""
+        """The columns of only those frames whose columns pass their checksum."""
         return self.columns if self.sound.all() else self.columns.isel(frame=self.sound)
 
 
@@ -75,7 +80,7 @@ def is_run(path: StrPath) -> bool:
 
 def open_part(path: Path) -> RunPart:
     """Open one run, as the daemon stored it or as other software has stored it again."""
-    path = path.absolute()  # workers of a cluster have folders of their own
+    path = path.absolute()  # a cluster's workers have working folders of their own
     root = read_json(path / METADATA)
     described = nested_item(root, "consolidated_metadata", "metadata", "frames"), read_json(path / "frames" / METADATA)
     layouts = [Shards.described_by(path, copy) for copy in described if isinstance(copy, dict)]
@@ -95,8 +100,8 @@ def open_part(path: Path) -> RunPart:
     columns = xr.Dataset({name: ("frame", values[name], attrs[name]) for name in values}, attrs=metadata.attributes)
 
     shards, *others = dict.fromkeys(filter(None, layouts))
-    if others:  # the two copies differ, and the right one finds the frames
-        some = np.linspace(0, metadata.length - 1, min(metadata.length, 8)).astype(np.intp)
+    if others:  # the two copies of the metadata differ, and only the right one finds intact frames
+        some = np.linspace(0, metadata.length - 1, min(metadata.length, LAYOUT_TRIAL_FRAMES)).astype(np.intp)
         shards = max(shards, *others, key=lambda each: each.read(some, None).sum())
     sound = intact_records(values, version, metadata.attributes.get("first_step", 0))
     notes = [f"The metadata of {path.name} are damaged, and were put right from what is sound in them."]
@@ -104,7 +109,10 @@ def open_part(path: Path) -> RunPart:
 
 
 def part_of(run: xr.Dataset, path: Path | None = None) -> RunPart:
-    """A run that xarray has opened. One that is handed over in memory may have been edited, and is believed."""
+    """Wrap a run that xarray has opened from `path`, and check its columns if it still has their checksums.
+
+    A run without a path was handed over in memory. It may have been edited on purpose, and is not checked.
+    """
     check_format(run, RUN_FORMAT, path or "The run", NEWEST_VERSION)
     columns = run[[name for name, variable in run.variables.items() if variable.dims == ("frame",)]].load()
     frames, version = run["frames"].variable, run.attrs["format_version"]

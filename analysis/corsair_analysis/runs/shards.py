@@ -1,6 +1,7 @@
-"""The frames of one run, read from its files and checked one by one.
+"""The pixels of runs: read from their shard files, checked frame by frame, and offered as one lazy array.
 
-A Zarr reader takes a blank index entry or an absent file for zeros, and loses a whole batch to one bad frame.
+A Zarr library is not used for this, because it takes a blank index entry or an absent file for zeros, and loses a whole
+batch of frames to one that is damaged.
 """
 
 import os
@@ -15,25 +16,38 @@ import xarray as xr
 from numcodecs import blosc
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
-from xarray.core import indexing
+from xarray.core import indexing  # as xarray's guide to new backends prescribes: lazy indexing has no other interface
 
 from ..errors import InputError
 from ..optics import Indices
-from .format import CHECKSUM, PAIRING, Document, nested_item, read_column
+from ..storage import nested_item
+from .format import CHECKSUM, PAIRING, Document, read_column
 
 _ENTRY_BYTES, _CRC_BYTES = 16, 4
 
 
 class FrameSource(Protocol):
-    """The frames of one run."""
+    """Anything from which the frames of one run can be read and checked."""
 
     def read(self, frames: Indices, into: NDArray[Any] | None) -> NDArray[np.bool_]:
-        """Say which of some frames are intact, and put those `into` an array (frame, row, column), if one is given."""
+        """Return a mask of which `frames` are intact, and write those `into` an array (frame, row, column),
+        if given.
+        """
 
 
 @dataclass(frozen=True)
 class Shards:
-    """Frames as the daemon stores them."""
+    """Frames as the daemon stores them: compressed one by one, each with a CRC-32C, in files that begin with an index.
+
+    Attributes
+    ----------
+    per_shard
+        The number of frames in one file.
+    shape, dtype
+        The rows and columns of a frame, and the type of its pixels.
+    is_paired
+        Whether the run has the column that ties each frame's pixels to its record.
+    """
 
     run: Path
     per_shard: int
@@ -43,7 +57,7 @@ class Shards:
 
     @classmethod
     def described_by(cls, run: Path, document: Document) -> "Shards | None":
-        """None unless this is sound metadata of the daemon's kind of array."""
+        """Return the layout that an array's metadata describe, or None if they are damaged or not the daemon's."""
         sharding = nested_item(document, "codecs", 0, "configuration")
         codecs = [
             nested_item(sharding, kind, place, "name") for kind in ("codecs", "index_codecs") for place in range(3)
@@ -67,6 +81,7 @@ class Shards:
         return cls(run, outer[0], sizes.pop(), document["data_type"], (run / PAIRING).is_dir())
 
     def read(self, frames: Indices, into: NDArray[Any] | None) -> NDArray[np.bool_]:
+        """Check and decompress some frames, as `FrameSource.read` describes, opening each shard only once."""
         intact = np.zeros(frames.size, dtype=bool)
         for number in np.unique(frames // self.per_shard):
             places = np.flatnonzero(frames // self.per_shard == number)
@@ -77,7 +92,7 @@ class Shards:
         return intact
 
     def _chunks(self, number: int, frames: Indices) -> Iterator[bytes | None]:
-        """The compressed pixels of some frames in one shard, or None for each that fails a check."""
+        """Yield the compressed pixels of some frames in one shard, or None for each that fails a check."""
         try:
             file = (self.run / "frames" / f"c.{number}.0.0").open("rb", buffering=0)
         except FileNotFoundError:
@@ -89,7 +104,10 @@ class Shards:
                 yield _checked(file.fileno(), int(offset), int(size), expected) if size else None
 
     def _index(self, shard: int) -> NDArray[np.uint64]:
-        """Offsets and sizes. Frames lie end to end, so an entry that meets neither neighbour gets the size 0."""
+        """Read a shard's index: the offset and the size in bytes (frame, 2) of each frame, or a size of 0 if damaged.
+
+        The index has no checksum. But frames lie end to end, so an entry that adjoins neither neighbour is wrong.
+        """
         index_size, file_size = self.per_shard * _ENTRY_BYTES, os.fstat(shard).st_size
         index = np.frombuffer(_bytes_at(shard, 0, index_size).ljust(index_size, b"\0"), "<u8").reshape(-1, 2).copy()
         offset, size = index.T
@@ -100,7 +118,11 @@ class Shards:
         return index
 
     def _paired(self, frames: Indices) -> list[int | None]:
-        """The checksums that the columns expect of these frames. A copy may hold two takes of one step."""
+        """Return the checksum that each frame's record expects of its pixels, or None in a run that does not store it.
+
+        A step may be taken again after a crash, and a copy of the run could then hold the record of one exposure with
+        the pixels of the other.
+        """
         if not self.is_paired:
             return [None] * frames.size
         rows = range(frames.min(), frames.max() + 1)
@@ -109,6 +131,7 @@ class Shards:
 
 
 def _bytes_at(file: int, offset: int, size: int) -> bytes:
+    """Read bytes from a place in a file. A read error gives no bytes, so that it costs only the frame that it is in."""
     try:
         return os.pread(file, size, offset)
     except OSError:  # a bad sector
@@ -116,6 +139,7 @@ def _bytes_at(file: int, offset: int, size: int) -> bytes:
 
 
 def _checked(shard: int, offset: int, size: int, expected: int | None) -> bytes | None:
+    """Return one frame's compressed pixels if their CRC-32C is the stored one and the `expected` one, or else None."""
     chunk = _bytes_at(shard, offset, size - _CRC_BYTES)
     stored = _bytes_at(shard, offset + size - _CRC_BYTES, _CRC_BYTES)
     found = google_crc32c.value(chunk)
@@ -125,11 +149,12 @@ def _checked(shard: int, offset: int, size: int, expected: int | None) -> bytes 
 
 @dataclass(frozen=True)
 class PlainFrames:
-    """Frames that other software has stored, or that are in memory. They have whatever check it gave them."""
+    """Frames that other software has stored, or that are in memory. One counts as intact if xarray can read it."""
 
     frames: xr.Variable
 
     def read(self, frames: Indices, into: NDArray[Any] | None) -> NDArray[np.bool_]:
+        """Read some frames as `FrameSource.read` describes: all at once, or one by one if that fails."""
         if into is not None or frames.size == 1:
             consecutive = (np.diff(frames) == 1).all()
             try:
@@ -146,11 +171,14 @@ class PlainFrames:
 
 
 class DamagedFrames(InputError):
-    """Some of the frames that were asked for fail their checks. The run's variable ``intact`` tells which."""
+    """Raised when frames are read that fail their checks. The run's variable ``intact`` tells which those are."""
 
 
-class _Joined(BackendArray):
-    """With a `shape` of one axis, it gives whether each frame is intact in place of its pixels."""
+class _JoinedFrames(BackendArray):
+    """The frames of several runs as one array (frame, row, column), which xarray indexes lazily.
+
+    If the `shape` of a frame is given as (), it is the array (frame,) of whether each frame is intact instead.
+    """
 
     def __init__(
         self, sources: Sequence[FrameSource], lengths: Sequence[int], shape: Sequence[int], dtype: Any
@@ -162,6 +190,9 @@ class _Joined(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
 
     def _get(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Read the frames that the first index of `key` picks, and apply the other indices to their rows and
+        columns.
+        """
         first, *within = key
         frames = np.arange(*first.indices(self.shape[0])) if isinstance(first, slice) else np.atleast_1d(first)
         values = self._read(frames)
@@ -170,6 +201,7 @@ class _Joined(BackendArray):
         return values if isinstance(first, slice) or np.ndim(first) else np.asarray(values[0])
 
     def _read(self, frames: Indices) -> NDArray[Any]:
+        """Read whole frames, each from the run that holds it, or only check them if this is the array ``intact``."""
         pixels = np.empty((frames.size, *self.shape[1:]), self.dtype) if self.ndim > 1 else None
         intact = np.empty(frames.size, dtype=bool)
         owner = self._starts.searchsorted(frames, side="right") - 1
@@ -188,9 +220,9 @@ class _Joined(BackendArray):
 def lazy_frames(
     sources: Sequence[FrameSource], lengths: Sequence[int], shape: Sequence[int], dtype: Any
 ) -> dict[str, xr.Variable]:
-    """The variables ``frames`` and ``intact``. Either reads the files only when it is used."""
-    frames = indexing.LazilyIndexedArray(_Joined(sources, lengths, shape, dtype))
-    intact = indexing.LazilyIndexedArray(_Joined(sources, lengths, (), bool))
+    """Return the variables ``frames`` and ``intact`` of some joined runs. Neither reads a file until it is used."""
+    frames = indexing.LazilyIndexedArray(_JoinedFrames(sources, lengths, shape, dtype))
+    intact = indexing.LazilyIndexedArray(_JoinedFrames(sources, lengths, (), bool))
     return {
         "frames": xr.Variable(("frame", "row", "column"), frames, {"long_name": "raw reading"}),
         "intact": xr.Variable("frame", intact, {"long_name": "whether the pixels pass their checksum"}),

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, summarize
 from ..errors import InputError
-from ..runs.format import METADATA, nested_item, read_json
+from ..runs.format import METADATA
 from ..runs.periods import parse_time
-from ..storage import StrPath, paths_among
+from ..storage import StrPath, nested_item, paths_among, read_json
 from .demodulation import Draws
 
 Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..optics import ELEMENTS, Array
-from .grid import Grid
-from .header import NAMES, SCALES, Column, listing, squash
+from . import thresholds
+from .grid import CellGrid
+from .header import NAMES, SCALES, Column, letters_and_digits, listing
 from .numbers import REMOVABLE, cannot_be_out, is_out
 
 _Value = TypeVar("_Value")
@@ -18,13 +19,23 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class AngleOptions:
-    """By element, in radians. `sweeps` are a start and a step; an element that is fixed has a step of 0."""
+    """The user's options for the angles, as mappings from an element's name.
+
+    Attributes
+    ----------
+    sweeps
+        The start and the step, in radians, of each element that has no column. A fixed element has a step of 0, and one
+        that is out of the beam starts at NaN.
+    scales, shifts
+        The factor that an element's angles are multiplied by, and the radians that are then added.
+    """
 
     sweeps: Mapping[str, tuple[float, float]]
     scales: Mapping[str, float]
     shifts: Mapping[str, float]
 
     def option_for(self, element: str) -> str:
+        """Name the option by which the user gave an element's angles, for a message."""
         return "--sweep" if self.sweeps[element][1] else "--fixed"
 
 
@@ -34,7 +45,7 @@ def angle_options(
     scale: Mapping[str, float],
     shift_deg: Mapping[str, float],
 ) -> AngleOptions:
-    """Check what the user gave."""
+    """Check the options that stand in for angles or correct them, and convert them to radians."""
     sweeps = {}
     for element, angle in _by_element(fixed_deg, "--fixed").items():
         if is_out(angle) and element not in REMOVABLE:
@@ -55,28 +66,33 @@ def angle_options(
 
 
 def _by_element(given: Mapping[str, _Value], option: str) -> dict[str, _Value]:
-    elements = {squash(name): element for element in ELEMENTS for name in (element, NAMES[element])}
+    """Rename the keys of an option to the elements' own names, and refuse a key that names no element."""
+    elements = {letters_and_digits(name): element for element in ELEMENTS for name in (element, NAMES[element])}
     for name, value in given.items():
-        if squash(name) not in elements:
+        if letters_and_digits(name) not in elements:
             raise InputError(f"{option} {name}={value}: give one of {', '.join(ELEMENTS)}.")
-    return {elements[squash(name)]: value for name, value in given.items()}
+    return {elements[letters_and_digits(name)]: value for name, value in given.items()}
 
 
 def _finite(value: object, place: str, wanted: str) -> float:
+    """Return a finite number, or refuse the option at `place` with a message that asks for what is `wanted`."""
     if not isinstance(value, SupportsFloat) or not math.isfinite(value):
         raise InputError(f"{place}={value}: give {wanted}.")
     return float(value)
 
 
 def state_angles(
-    grid: Grid,
+    grid: CellGrid,
     found: Mapping[str, Column],
     values: Mapping[str, Array],
     units: Mapping[str, str],
     options: AngleOptions,
     position: Array,
 ) -> Array:
-    """Radians (state, 4), NaN where an element is out. `position` is each state's place in a sweep."""
+    """Return the four elements' angles (state, 4) in radians, with NaN where an element is out of the beam.
+
+    An angle is read from its column, or else is start + step × `position`. It is then scaled and shifted.
+    """
     in_beam = {element: values[element][np.isfinite(values[element])] for element in ELEMENTS if element in found}
     _check_angle_units(grid, found, {element: x for element, x in in_beam.items() if x.size}, units)
     inside = [number for number in grid.skipped if grid.rows[0][0] < number < grid.rows[-1][0]]
@@ -97,11 +113,12 @@ def state_angles(
 
 
 def _multiples(values: Array, unit: float) -> bool:
-    return bool(np.allclose(values / unit, np.round(values / unit), rtol=0, atol=1e-6))
+    """Whether all the values are whole multiples of `unit`."""
+    return bool(np.allclose(values / unit, np.round(values / unit), rtol=0, atol=thresholds.ROUND_TOLERANCE))
 
 
 def _check_angle_units(
-    grid: Grid, found: Mapping[str, Column], angles: Mapping[str, Array], units: Mapping[str, str]
+    grid: CellGrid, found: Mapping[str, Column], angles: Mapping[str, Array], units: Mapping[str, str]
 ) -> None:
     """Refuse angles that make sense only in the other unit: a fit of them could look plausible."""
     widest = max((np.abs(values).max() for values in angles.values()), default=0.0)
@@ -109,15 +126,16 @@ def _check_angle_units(
         largest = np.abs(values).max()
         where = f"{grid.source}, column {found[element].title!r} runs from {values.min():g} to {values.max():g}"
         if units[element] == "rad":
-            if largest > 20 * np.pi or (largest > 2 * np.pi and _multiples(values, 0.5)):
+            if largest > thresholds.MAX_RADIANS or (
+                largest > 2 * np.pi and _multiples(values, thresholds.ROUND_RADIANS)
+            ):
                 raise InputError(
                     f"{where}, which looks like degrees given as radians. Name it {element}_deg, "
                     "or, if they are radians, reduce them modulo 2π."
                 )
             continue
-        # An eighth of a turn in radians is more than a stage that stands still would jitter in degrees.
-        turns = np.ptp(values) > np.pi / 4 - 0.01 and not _multiples(values, 0.25)
-        if turns and (largest < 2 * np.pi + 0.01 or widest < 10 * np.pi + 0.01):
+        turns = np.ptp(values) > thresholds.MIN_RADIAN_TRAVEL and not _multiples(values, thresholds.ROUND_DEGREES)
+        if turns and (largest < thresholds.ONE_TURN or widest < thresholds.FIVE_TURNS):
             raise InputError(f"{where}, which looks like radians given as degrees. Name it {element}_rad.")
     if bare := [found[element].title for element in angles if not units[element]]:
         grid.notes.append(f"Angles with no unit were read as degrees: {listing(bare)}.")

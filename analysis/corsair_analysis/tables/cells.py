@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from . import thresholds
 from .delimited import text_grid
-from .grid import MAX_COLUMNS, Grid, check_size, to_cell
+from .grid import CellGrid, check_size, to_cell
 from .header import HeaderReader
 from .text import decode
 from .workbooks import workbook_grid
 
 
-def file_grid(data: bytes, source: str, header: HeaderReader, encoding: str | None, decimal: str | None) -> Grid:
-    """The table in a file, whose content says what kind it is."""
+def file_grid(data: bytes, source: str, header: HeaderReader, encoding: str | None, decimal: str | None) -> CellGrid:
+    """Return the table in the bytes of a file. Their content, not the file's name, tells a workbook from text."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old (.xls) or encrypted workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -25,22 +26,23 @@ def file_grid(data: bytes, source: str, header: HeaderReader, encoding: str | No
         _drop_margin(grid)
         grid.titles = [title or f"#{number}" for number, title in enumerate(grid.titles, 1)]
     if skipped := grid.skipped:
-        rows = ", ".join(map(str, skipped[:10])) + (f" and {len(skipped) - 10} more" if skipped[10:] else "")
+        most = thresholds.MAX_LISTED_ROWS
+        rows = ", ".join(map(str, skipped[:most])) + (f" and {len(skipped) - most} more" if skipped[most:] else "")
         grid.notes.append(f"Rows with numbers that are comments or above the header were not read: {rows}.")
     return grid
 
 
-def _drop_margin(grid: Grid) -> None:
-    """Columns count from the first that holds anything: LabVIEW and spreadsheets leave empty ones before it."""
+def _drop_margin(grid: CellGrid) -> None:
+    """Drop empty columns on the left, which LabVIEW and spreadsheets leave, so that ``#1`` is the first with data."""
     rows = chain([grid.titles], (cells for _, cells in grid.rows))
-    margin = min(next((k for k, cell in enumerate(cells) if cell != ""), MAX_COLUMNS) for cells in rows)
+    margin = min(next((k for k, cell in enumerate(cells) if cell != ""), thresholds.MAX_COLUMNS) for cells in rows)
     if margin:
         grid.titles = grid.titles[margin:]
         grid.rows = [(number, cells[margin:]) for number, cells in grid.rows]
 
 
-def array_grid(table: Any, source: str) -> Grid:
-    """The table in a DataFrame, a structured array or a mapping of arrays. Rows count from 0."""
+def array_grid(table: Any, source: str) -> CellGrid:
+    """Return the table in a DataFrame, a structured array or a mapping of arrays. Its rows are numbered from 0."""
     if hasattr(table, "reset_index") and any(table.index.names):
         table = table.reset_index(allow_duplicates=True)
     if names := getattr(getattr(table, "dtype", None), "names", None):
@@ -49,7 +51,7 @@ def array_grid(table: Any, source: str) -> Grid:
         raise InputError("A table is a path, a DataFrame, or a mapping from column names to arrays.")
     titles, columns = [], []
     for name, values in table.items():
-        unit = getattr(values, "unit", None)  # astropy's
+        unit = getattr(values, "unit", None)  # a column of an astropy table has one
         titles.append(f"{name} ({unit})" if unit else str(name))
         columns.append(np.ma.array(getattr(values, "value", values)))
     shapes = {column.shape for column in columns} - {()}
@@ -58,4 +60,4 @@ def array_grid(table: Any, source: str) -> Grid:
         raise InputError(f"The columns of a table must be 1-D and of one length, but these are: {found}.")
     check_size(shape[0], len(titles), source)
     cells = [map(to_cell, column.tolist() if column.ndim else [column.tolist()] * shape[0]) for column in columns]
-    return Grid(source, titles, list(enumerate(zip(*cells, strict=True))))
+    return CellGrid(source, titles, list(enumerate(zip(*cells, strict=True))))

@@ -1,4 +1,4 @@
-"""Tables in text, with their cells between separators."""
+"""Tables in text files, whose cells stand between separators."""
 
 import csv
 import re
@@ -8,10 +8,10 @@ from statistics import mode
 import numpy as np
 
 from ..errors import InputError
+from . import thresholds
 from .grid import (
     COMMENT,
-    MAX_LINES_ABOVE_HEADER,
-    Grid,
+    CellGrid,
     Row,
     assemble,
     check_size,
@@ -29,17 +29,18 @@ _SEPARATORS = (",", ";", "\t", "|", _SPACES, _ALIGNED)
 _WORD = re.compile(r""""[^"]*"|\S+(?:\s[(\[][^)\]]*[)\]]|\s°)?""")
 
 
-def text_grid(text: str, source: str, header: HeaderReader, decimal: str | None) -> Grid:
+def text_grid(text: str, source: str, header: HeaderReader, decimal: str | None) -> CellGrid:
+    """Return the table in a text. Its header and separator are the line and separator that name the most quantities."""
     if not text.strip():
         raise InputError(f"{source} is empty. Save or export it again.")
-    check_size(text.count("\n") - MAX_LINES_ABOVE_HEADER, 0, source)
+    check_size(text.count("\n") - thresholds.MAX_HEADER_ROW, 0, source)
     lines = text.split("\n")
     best, start, separator, titles = (0, False), 0, "", []
-    for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1):
+    for number, line in enumerate(lines[: thresholds.MAX_HEADER_ROW], 1):
         if not re.search(r"[^\W\d_eE]", line):
             continue
         # NumPy's savetxt writes the header as a comment. A header that is not a comment wins a tie.
-        bare = line.lstrip("#%/ ")[:50_000]
+        bare = line.lstrip("#%/ ")[: thresholds.MAX_LINE_CHARACTERS]
         for candidate in _SEPARATORS:
             cells = _splitter(candidate)(bare)
             if (score := (header.score(cells), not COMMENT.match(line))) > best and score[0]:
@@ -54,9 +55,13 @@ def text_grid(text: str, source: str, header: HeaderReader, decimal: str | None)
     return grid
 
 
-def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, decimal: str | None) -> Grid:
-    """The table in a text whose header, if it has one, names no quantity. Its numbers must show the separator."""
-    sample = [line[:50_000] for line in lines if re.search(r"\d", line) and not COMMENT.match(line)][-50:]
+def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, decimal: str | None) -> CellGrid:
+    """Return the table in a text whose header, if it has one, names no quantity.
+
+    The separator is then the one that splits the last lines into the greatest share of numbers.
+    """
+    with_digits = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)]
+    sample = [line[: thresholds.MAX_LINE_CHARACTERS] for line in with_digits[-thresholds.SEPARATOR_SAMPLE_LINES :]]
     if not sample:
         raise InputError(f"{source} holds no numbers. Save or export it again.")
 
@@ -66,7 +71,11 @@ def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, deci
 
     shares = {separator: numeric_share(separator) for separator in (";", "\t", "|", _SPACES, ",")}
     # Spaces are the last resort, since a word in a cell has them too.
-    marked = [mark for mark in ";\t|" if shares[mark] > 0.5 and all(mark in line.strip() for line in sample)]
+    marked = [
+        mark
+        for mark in ";\t|"
+        if shares[mark] > thresholds.NUMERIC_MAJORITY and all(mark in line.strip() for line in sample)
+    ]
     separator = max(marked or shares, key=shares.__getitem__)
     if shares[","] == shares[separator] and any("," in line for line in sample):  # such as 0,5 on every line
         is_one_number = all(re.fullmatch(r"[^,.]*(,\d[^,.]*)?", line) for line in sample)
@@ -75,13 +84,13 @@ def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, deci
         separator = separator if is_one_number and decimal == "," else ","
     split = _splitter(separator)
     top: list[Row] = [
-        (number, [line] if COMMENT.match(line) else split(line[:50_000]))
-        for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1)
+        (number, [line] if COMMENT.match(line) else split(line[: thresholds.MAX_LINE_CHARACTERS]))
+        for number, line in enumerate(lines[: thresholds.MAX_HEADER_ROW], 1)
     ]
     width = mode(filled_width(split(line)) for line in reversed(sample))
     at = first_data_row(top, width)
     if at is None:
-        raise InputError(f"{source} has no row of numbers among its first {MAX_LINES_ABOVE_HEADER}. Check the file.")
+        raise InputError(f"{source} has no row of numbers among its first {thresholds.MAX_HEADER_ROW}. Check the file.")
     grid = unnamed_grid(source, top[:at], width, _text_rows(lines, at, separator, source), separator)
     for number, cells in grid.rows:
         if filled_width(cells) > width or len(cells) < width:
@@ -90,6 +99,7 @@ def _unnamed_text_grid(lines: list[str], source: str, header: HeaderReader, deci
 
 
 def _splitter(separator: str) -> Callable[[str], list[str]]:
+    """Return the function that splits a line at this separator. Quoted text stays whole, except in aligned columns."""
     if separator == _SPACES:
         return lambda line: [word.strip('"') for word in _WORD.findall(line)]
     if separator == _ALIGNED:
@@ -105,6 +115,7 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
 
 
 def _text_rows(lines: list[str], start: int, separator: str, source: str) -> Iterator[Row]:
+    """Yield the numbered rows of cells below line `start`. A comment is yielded whole, as a single cell."""
     split = _splitter(separator)
     remaining = enumerate(lines[start:], start + 1)
     for number, line in remaining:
@@ -114,7 +125,7 @@ def _text_rows(lines: list[str], start: int, separator: str, source: str) -> Ite
         # A quoted remark may run over several lines. A quote that would swallow a reading is stray.
         while '"' in line and _ends_in_quotes(line, separator):
             _, more = next(remaining, (0, None))
-            if more is None or len(line) > 10_000 or holds_numbers([more.partition('"')[0]]):
+            if more is None or len(line) > thresholds.MAX_QUOTED_CHARACTERS or holds_numbers([more.partition('"')[0]]):
                 raise InputError(f'{source}, row {number}: a quotation mark (") is not closed. Remove it.')
             line += " " + more
         if "#" in line:
@@ -126,17 +137,19 @@ def _text_rows(lines: list[str], start: int, separator: str, source: str) -> Ite
 
 
 def _ends_in_quotes(line: str, separator: str) -> bool:
+    """Whether a line ends inside a quoted cell, which then goes on in the next line."""
     start = rf'(?:^|{re.escape(separator)}) *"'
     return bool(re.search(start, re.sub(rf'{start}(?:[^"]|"")*"(?!")', "", line)))
 
 
-def _check_widths(grid: Grid, header: HeaderReader) -> None:
-    """Refuse a row whose cells may have slipped into their neighbours' columns."""
+def _check_widths(grid: CellGrid, header: HeaderReader) -> None:
+    """Refuse a row with a wrong number of cells, since its values may have moved into their neighbours' columns."""
     width = len(grid.titles)
     # Some programs end every row but the header with a separator. An empty last column, pushed along by a
     # decimal comma, looks the same.
-    may_slip = grid.separator == "," and not header.score(grid.titles[-1:]) and "." not in str(grid.rows[:100])
-    most = width if may_slip or not grid.rows else max(width, mode(len(cells) for _, cells in grid.rows))
+    has_points = "." in str(grid.rows[: thresholds.DECIMAL_POINT_SAMPLE_ROWS])
+    may_be_shifted = grid.separator == "," and not header.score(grid.titles[-1:]) and not has_points
+    most = width if may_be_shifted or not grid.rows else max(width, mode(len(cells) for _, cells in grid.rows))
     spaced = grid.separator in (_SPACES, _ALIGNED)
     for number, cells in grid.rows:
         if len(cells) > most or any(cells[width:]) or (spaced and len(cells) < width):

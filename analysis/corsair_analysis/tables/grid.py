@@ -7,11 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..errors import InputError
+from . import thresholds
 from .header import OTHER_READINGS
-
-MAX_ROWS = 500_000
-MAX_COLUMNS = 1000
-MAX_LINES_ABOVE_HEADER = 200
 
 Cell = str | float
 Row = tuple[int, Sequence[Cell]]
@@ -26,49 +23,67 @@ _NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,'\u00a0\u202f]*\d)?\.?(?:e[-+]?\d
 
 
 @dataclass
-class Grid:
-    """A table's titles and rows, before any cell is understood. Empty rows and comments are left out."""
+class CellGrid:
+    """A table's titles and rows, before any cell is understood. Empty rows and comments are left out.
+
+    Attributes
+    ----------
+    source
+        What messages call the table.
+    separator
+        What stood between the cells, if the table was text.
+    notes
+        What the reader has assumed or left out so far.
+    skipped
+        The numbers of the rows that hold numbers but were not read, being comments or above the header.
+    """
 
     source: str
     titles: list[str]
     rows: list[Row]
     separator: str = ""
     notes: list[str] = field(default_factory=list)
-    skipped: list[int] = field(default_factory=list)  # rows that hold numbers, and were not read
+    skipped: list[int] = field(default_factory=list)
 
 
 def to_cell(value: object) -> Cell:
+    """Convert a value from a workbook or an array to a cell, which is a float or a stripped text."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
     return "" if value is None else str(value).strip()
 
 
 def check_size(rows: int, columns: int, source: str) -> None:
-    if rows > MAX_ROWS:
-        raise InputError(f"{source} is over the limit of {MAX_ROWS:,} rows. Split it by wavelength.")
-    if columns > MAX_COLUMNS:
-        raise InputError(f"{source} is over the limit of {MAX_COLUMNS:,} columns. Delete those not needed.")
+    """Refuse a table that has too many rows or columns."""
+    if rows > thresholds.MAX_ROWS:
+        raise InputError(f"{source} is over the limit of {thresholds.MAX_ROWS:,} rows. Split it by wavelength.")
+    if columns > thresholds.MAX_COLUMNS:
+        raise InputError(f"{source} is over the limit of {thresholds.MAX_COLUMNS:,} columns. Delete those not needed.")
 
 
 def no_header(source: str) -> InputError:
+    """Return the error for a table without a header. Its message lists the options that can stand in for one."""
     return InputError(
-        f"{source} has no header in its first {MAX_LINES_ABOVE_HEADER} rows. Name the columns cu_lp_deg, "
+        f"{source} has no header in its first {thresholds.MAX_HEADER_ROW} rows. Name the columns cu_lp_deg, "
         "cu_wp_deg, pol_wp_deg and intensity, or map your own, by name or number: --column intensity=Power, "
         f"--column pol_wp_deg=#1.{OTHER_READINGS} For an element with no column, give --sweep cu_wp=START:STEP, "
         "--fixed cu_lp=DEGREES or --fixed cu_wp=out. To keep some rows only, give --where FILTER=675."
     )
 
 
-def assemble(source: str, above: list[Row], titles: list[str], below: Iterator[Row], separator: str) -> Grid:
-    """Keep the rows that hold data, and note those left out that might."""
+def assemble(source: str, above: list[Row], titles: list[str], below: Iterator[Row], separator: str) -> CellGrid:
+    """Make a grid of the rows `below` the header, without comments, ruled lines, empty rows or repeats of the header.
+
+    A comment or a row `above` the header that holds numbers may have been a reading, and is recorded as skipped.
+    """
     check_size(0, len(titles), source)
-    grid = Grid(source, titles, [], separator)
+    grid = CellGrid(source, titles, [], separator)
     grid.skipped += [number for number, cells in above if holds_numbers(cells)]
     for number, cells in below:
         first = next((cell for cell in cells if cell != ""), "")
         if isinstance(first, str) and not first[:1].isdigit():
             if COMMENT.match(first):
-                grid.skipped += [number] * holds_numbers(cells, least=min(3, len(titles)))
+                grid.skipped += [number] * holds_numbers(cells, least=min(thresholds.MIN_NUMBERS_IN_ROW, len(titles)))
                 continue
             if list(cells) == titles or all(_RULE.fullmatch(str(cell)) for cell in cells):
                 continue
@@ -77,25 +92,28 @@ def assemble(source: str, above: list[Row], titles: list[str], below: Iterator[R
     return grid
 
 
-def holds_numbers(cells: Sequence[Cell], least: int = 3) -> bool:
+def holds_numbers(cells: Sequence[Cell], least: int = thresholds.MIN_NUMBERS_IN_ROW) -> bool:
+    """Whether a row has at least `least` numbers in it, whatever stands between them."""
     words = re.split(r"[\s,;|#%/\"°]+", " ".join(map(str, cells)))
     return sum(bool(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", word, re.IGNORECASE)) for word in words) >= least
 
 
 def looks_numeric(cell: Cell) -> bool:
+    """Whether a cell is a number in any notation, or the word "out", which stands in for an angle."""
     return not isinstance(cell, str) or bool(_NUMERIC.fullmatch(cell.translate(FULL_WIDTH)))
 
 
 def filled_width(cells: Sequence[Cell]) -> int:
-    """How many cells a row has, up to the last that holds anything."""
+    """Count a row's cells, up to the last that holds anything."""
     return max((number for number, cell in enumerate(cells, 1) if cell != ""), default=0)
 
 
 def first_data_row(rows: Sequence[Row], width: int) -> int | None:
-    """Where the numbers begin, in a table of this width whose header names no quantity.
+    """Return the index of the row at which the numbers begin, in a table whose header names no quantity.
 
     That is the first row with numbers in half of the columns in which most rows have one, so that a damaged row is
-    refused and not passed over. A label followed by numbers, such as the states' angles, is a header.
+    refused and not passed over. A label followed by numbers, such as the states' angles, is a header. The result is
+    None if no row of this `width` has numbers.
     """
     full = {
         at: np.array([looks_numeric(cell) for cell in cells[:width]])
@@ -104,7 +122,7 @@ def first_data_row(rows: Sequence[Row], width: int) -> int | None:
     }
     if not full:
         return None
-    usual = np.flatnonzero(np.mean(list(full.values()), axis=0) > 0.5)
+    usual = np.flatnonzero(np.mean(list(full.values()), axis=0) > thresholds.NUMERIC_MAJORITY)
     for at, numeric in full.items():
         is_labelled = len(usual) > 1 and _LABEL.fullmatch(str(rows[at][1][usual[0]])) and not numeric[usual[0]]
         if 2 * numeric[usual].sum() >= len(usual) and not is_labelled:
@@ -112,8 +130,10 @@ def first_data_row(rows: Sequence[Row], width: int) -> int | None:
     return None
 
 
-def unnamed_grid(source: str, above: list[Row], width: int, below: Iterator[Row], separator: str) -> Grid:
-    """The rows of numbers, under the titles of a row above them that is as wide."""
+def unnamed_grid(source: str, above: list[Row], width: int, below: Iterator[Row], separator: str) -> CellGrid:
+    """Make a grid of a table whose header names no quantity. The last row `above` it that is as wide gives
+    the titles.
+    """
     headers = [cells for _, cells in above if filled_width(cells) == width]
     titles = list(map(str, headers[-1][:width])) if headers else [""] * width
     grid = assemble(source, above, titles, below, separator)

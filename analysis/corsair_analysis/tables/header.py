@@ -1,4 +1,4 @@
-"""Which column holds which quantity, and in which unit."""
+"""Understanding a table's header: which column holds which quantity, and in which unit."""
 
 import difflib
 import math
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..optics import ELEMENTS
+from . import thresholds
 
 NAMES = {element: f"{element}_deg" for element in ELEMENTS} | {
     "intensity": "intensity",
@@ -58,11 +59,12 @@ class Column:
 
     @property
     def indices(self) -> range:
+        """The indices of these columns in the table, from 0."""
         return range(self.index, self.index + self.count)
 
 
 def numbered(name: str) -> range | None:
-    """The indices, from 0, that a name such as ``#1`` or ``#2-#62`` stands for."""
+    """Return the indices, from 0, that a name such as ``#1`` or ``#2-#62`` stands for, or None for any other name."""
     match = re.fullmatch(r"\s*#(\d{1,9})(?:\s*[-–]\s*#?(\d{1,9}))?\s*", name)
     if match is None:
         return None
@@ -72,14 +74,17 @@ def numbered(name: str) -> range | None:
     return range(first - 1, last)
 
 
-def squash(text: str) -> str:
-    """Letters and digits alone, in one case, with a degree sign spelt out."""
+def letters_and_digits(text: str) -> str:
+    """Reduce a title to its letters and digits, in lower case and with a degree sign spelt "deg", for comparison."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", re.sub("[°º˚]", "deg", text)).casefold())
 
 
 def unit_of(quantity: str, spelling: str, place: str) -> str:
-    """The unit that `spelling` names, which may be none."""
-    word = squash(spelling)
+    """Return the key of `SCALES` that a unit's `spelling` means, or "" if there is no unit or the quantity needs none.
+
+    An unknown unit is refused, as are decibels, in a message that begins with `place`.
+    """
+    word = letters_and_digits(spelling)
     if quantity in READINGS and word in ("db", "dbm"):
         raise InputError(f"{place}: decibels are not proportional to intensity. Convert them to a linear unit.")
     if not word or quantity not in SPELLINGS:
@@ -91,17 +96,18 @@ def unit_of(quantity: str, spelling: str, place: str) -> str:
 
 
 def _split_brackets(title: str) -> tuple[str, str]:
+    """Split a title such as "Angle (deg)" into its name and what stands in the brackets, which may be nothing."""
     match = re.fullmatch(r"([^(\[]*)[(\[]([^)\]]*)[)\]]\s*", unicodedata.normalize("NFKC", title.replace("º", "°")))
     return (match[1], match[2]) if match else (title, "")
 
 
 def _recognise(title: str) -> tuple[str, str] | None:
-    """The quantity that one of our names stands for, and its unit as spelt."""
+    """Return the quantity that a title names and its unit as it is spelt, or None if the title is none of our names."""
     stem, bracketed = _split_brackets(title)
-    word = squash(stem)
+    word = letters_and_digits(stem)
     for quantity in NAMES:
-        if word.startswith(squash(quantity)):
-            suffix = word.removeprefix(squash(quantity)).removeprefix("angle").removeprefix("in")
+        if word.startswith(letters_and_digits(quantity)):
+            suffix = word.removeprefix(letters_and_digits(quantity)).removeprefix("angle").removeprefix("in")
             units = _INTENSITY_UNITS if quantity in READINGS else SPELLINGS.get(quantity, ())
             if not suffix or suffix in units:
                 return quantity, suffix or bracketed
@@ -110,11 +116,17 @@ def _recognise(title: str) -> tuple[str, str] | None:
 
 def is_titled(title: str, name: str) -> bool:
     """Whether a user's name for a column means this title, with or without its unit."""
-    return title.strip() == name or squash(name) in {squash(title), squash(_split_brackets(title)[0])} - {""}
+    return title.strip() == name or letters_and_digits(name) in {
+        letters_and_digits(title),
+        letters_and_digits(_split_brackets(title)[0]),
+    } - {""}
 
 
 class HeaderReader:
-    """Recognises our column names, and the user's own through `aliases` (our name to their name or number)."""
+    """Finds the quantities in a header, by our column names or by the user's own.
+
+    `aliases` maps our name for a quantity to the user's title, or to column numbers such as ``#2-#62``.
+    """
 
     def __init__(self, aliases: Mapping[str, str]) -> None:
         self._aliases: dict[str, tuple[str, str]] = {}
@@ -135,6 +147,7 @@ class HeaderReader:
         return [indices for indices, _ in self._numbered.values()]
 
     def _meaning(self, title: str) -> tuple[str, str] | None:
+        """Return the quantity and the unit that a title stands for, or None. An alias displaces our own name."""
         for quantity, (theirs, unit) in self._aliases.items():
             if is_titled(title, theirs):
                 return quantity, unit or _split_brackets(title)[1]
@@ -142,11 +155,11 @@ class HeaderReader:
         return None if known is None or known[0] in self._aliases else known
 
     def score(self, cells: Sequence[object]) -> int:
-        """How many quantities a row names. The header is the row that names most."""
+        """Count the quantities that a row's cells name. The header is the row that names the most."""
         return len({known[0] for cell in cells if isinstance(cell, str) and (known := self._meaning(cell))})
 
     def columns(self, titles: Sequence[str], source: str) -> dict[str, Column]:
-        """The column of each quantity that the header names, or that was given by number."""
+        """Return the column of each quantity that the header names, or that was given by number."""
         found = self._numbered_columns(titles, source)
         taken = {index for column in found.values() for index in column.indices}
         for index, title in enumerate(titles):
@@ -168,6 +181,7 @@ class HeaderReader:
         return found
 
     def _numbered_columns(self, titles: Sequence[str], source: str) -> dict[str, Column]:
+        """Return the columns that were given by number, and refuse any that is absent or given for two quantities."""
         found: dict[str, Column] = {}
         for quantity, (indices, spelling) in self._numbered.items():
             if indices.stop > len(titles):
@@ -182,7 +196,7 @@ class HeaderReader:
 
 
 def remedy_for(quantity: str) -> str:
-    """The options that would supply a quantity which a table seems to lack."""
+    """Tell the user which options would supply a quantity that a table seems to lack."""
     name = f"Name yours with --column {NAMES[quantity]}=NAME, or by its number, as #3."
     if quantity == "intensity":
         return name + OTHER_READINGS
@@ -194,13 +208,17 @@ def remedy_for(quantity: str) -> str:
 
 
 def misspelling_of(quantity: str, titles: Sequence[str]) -> str | None:
-    """The title, if any, that is so near a quantity's name that it must have been meant."""
-    words = {squash(title): title for title in titles}
-    near = difflib.get_close_matches(squash(NAMES[quantity]), words, n=1, cutoff=0.8)
+    """Return the title, if any, that is so near to a quantity's name that it must have been meant as that."""
+    words = {letters_and_digits(title): title for title in titles}
+    near = difflib.get_close_matches(
+        letters_and_digits(NAMES[quantity]), words, n=1, cutoff=thresholds.MISSPELLING_SIMILARITY
+    )
     return words[near[0]] if near else None
 
 
 def listing(titles: Sequence[str]) -> str:
-    """Column titles for a message, cut short."""
-    shown = [repr(title[:40]) for title in titles if title]
-    return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+    """List column titles for a message, with long titles and long lists cut short."""
+    shown = [repr(title[: thresholds.MAX_SHOWN_CHARACTERS]) for title in titles if title]
+    return ", ".join(shown[: thresholds.MAX_LISTED_TITLES]) + (
+        ", ..." if len(shown) > thresholds.MAX_LISTED_TITLES else ""
+    )

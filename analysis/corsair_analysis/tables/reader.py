@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array, Indices
-from ..storage import StrPath
+from ..storage import StrPath, paths_among
+from . import thresholds
 from .angles import AngleOptions, angle_options, state_angles
 from .cells import array_grid, file_grid
-from .grid import Grid
+from .grid import CellGrid
 from .header import (
     NAMES,
     OTHER_READINGS,
@@ -25,10 +26,10 @@ from .header import (
     SPELLINGS,
     Column,
     HeaderReader,
+    letters_and_digits,
     listing,
     misspelling_of,
     remedy_for,
-    squash,
     unit_of,
 )
 from .numbers import REMOVABLE, column_cells, place, read_numbers
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
 
 TableSource: TypeAlias = "StrPath | pandas.DataFrame | Mapping[str, ArrayLike]"
 
-WAVELENGTH_RANGE_NM = (100, 30_000)
 _EXTRA_READINGS = ("intensity_90", "monitor")
 _OPTIONAL = ("pol_lp", "wavelength", "step", *_EXTRA_READINGS)
 
@@ -94,7 +94,19 @@ def read_table(
     Raises
     ------
     InputError
-        Naming the row, the column and the cause.
+        If the table is wrong or ambiguous. The message names the row, the column and the cause.
+
+    Examples
+    --------
+    A table with its own name for the intensity, from a bench whose calibration polariser stood at 45°:
+
+    >>> from pathlib import Path
+    >>> _ = Path("bench.csv").write_text("cu_wp_deg;pol_wp_deg;Power\\n0;0;0,51\\n6;30;0,31\\n")
+    >>> table = read_table("bench.csv", columns={"intensity": "Power"}, fixed_deg={"cu_lp": 45})
+    >>> table.intensity
+    array([0.51, 0.31])
+    >>> np.degrees(table.angles[1]).round()  # cu_lp, cu_wp, pol_wp, pol_lp
+    array([45.,  6., 30.,  0.])
     """
     header = HeaderReader(columns or {})
     options = angle_options(fixed_deg or {}, sweep_deg or {}, scale or {}, shift_deg or {})
@@ -131,6 +143,7 @@ def read_table(
         row=np.repeat([number for number, _ in grid.rows], shape[1]),
         source=grid.source,
         monitor=values.get("monitor"),
+        paths=tuple(str(path.absolute()) for path in paths_among(source)),
     )
     if "step" in found:
         _check_beams(table, found["step"])
@@ -146,7 +159,11 @@ def read_table(
 
 
 def _sweep_positions(row_step: Indices, wavelength: Array) -> Array:
-    """A sweep starts again in each row of several states, and otherwise at each wavelength."""
+    """Return how many steps a swept element has made before each state, given the wavelengths (row, state).
+
+    A sweep starts again in each row that holds several states, and otherwise at each wavelength. Rows that share a step
+    are the beams of one exposure, and share a position.
+    """
     rows, states = wavelength.shape
     if states > 1:
         return np.tile(np.arange(states, dtype=float), rows)
@@ -156,17 +173,18 @@ def _sweep_positions(row_step: Indices, wavelength: Array) -> Array:
 
 
 def _with_second_beam(table: Measurements, second: Array) -> Measurements:
+    """Follow each reading with that of the `second` beam, whose analyser is 90° further."""
     both = table.subset(np.repeat(np.arange(len(second)), 2))
     both.angles[1::2, 3] += np.pi / 2
     both.intensity[1::2] = second
     return both
 
 
-def _take_units_row(grid: Grid, found: dict[str, Column]) -> dict[str, Column]:
+def _take_units_row(grid: CellGrid, found: dict[str, Column]) -> dict[str, Column]:
     """Move a row of units, if one follows the header, out of the rows and into the columns."""
     first = replace(grid, rows=grid.rows[:1])
     cells = {quantity: "".join(map(str, column_cells(first, column))) for quantity, column in found.items()}
-    named = any(squash(cell) in SPELLINGS.get(quantity, ()) for quantity, cell in cells.items())
+    named = any(letters_and_digits(cell) in SPELLINGS.get(quantity, ()) for quantity, cell in cells.items())
     if not named or any(re.search(r"\d", cell) for cell in cells.values()):
         return found
     merged = {}
@@ -179,8 +197,10 @@ def _take_units_row(grid: Grid, found: dict[str, Column]) -> dict[str, Column]:
     return merged
 
 
-def _check_columns(grid: Grid, found: dict[str, Column], used: set[int], options: AngleOptions) -> dict[str, Column]:
-    """Refuse a table that lacks a column or rows, note what is not used, and return what is."""
+def _check_columns(
+    grid: CellGrid, found: dict[str, Column], used: set[int], options: AngleOptions
+) -> dict[str, Column]:
+    """Refuse a table that lacks rows or a needed column, note the unused columns, and return the used ones."""
     extra = [title for index, title in enumerate(grid.titles) if title and index not in used]
     for quantity, name in NAMES.items():
         if quantity in found and quantity in options.sweeps:
@@ -204,8 +224,8 @@ def _check_columns(grid: Grid, found: dict[str, Column], used: set[int], options
             raise InputError(f"--column gives {quantity} {column.count} columns, where it needs {allowed[-1]}.")
     if not grid.rows:
         raise InputError(f"{grid.source} has a header but no rows. Save or export it again.")
-    for number, cells in grid.rows[-3:]:
-        if squash(str(next(filter(None, cells), ""))) in ("total", "sum", "mean", "average"):
+    for number, cells in grid.rows[-thresholds.SUMMARY_ROWS :]:
+        if letters_and_digits(str(next(filter(None, cells), ""))) in ("total", "sum", "mean", "average"):
             raise InputError(f"{grid.source}, row {number} is a summary, not a reading. Remove it.")
     empty = [name for name in _OPTIONAL if name in found and set(column_cells(grid, found[name])) == {""}]
     if unused := extra + [f"{found[name].title} (empty)" for name in empty]:
@@ -213,9 +233,10 @@ def _check_columns(grid: Grid, found: dict[str, Column], used: set[int], options
     return {quantity: column for quantity, column in found.items() if quantity not in empty}
 
 
-def _wavelengths(grid: Grid, column: Column, values: Array, unit: str) -> Array:
+def _wavelengths(grid: CellGrid, column: Column, values: Array, unit: str) -> Array:
+    """Convert a column of wavelengths to nanometres, and refuse any that is implausible."""
     wavelength = np.round(values * SCALES[unit or "nm"], 9)  # so that 1.1 µm is 1100 nm exactly
-    low, high = WAVELENGTH_RANGE_NM
+    low, high = thresholds.WAVELENGTH_RANGE_NM
     if (outside := np.flatnonzero((wavelength < low) | (wavelength > high))).size:
         raise InputError(
             f"{place(grid, outside[0], column)}: {wavelength.flat[outside[0]]:g} nm is outside "
@@ -225,11 +246,15 @@ def _wavelengths(grid: Grid, column: Column, values: Array, unit: str) -> Array:
 
 
 def _in_crossed_pairs(angles: Array) -> bool:
+    """Whether the rows come in pairs that differ only by 90° of the analyser, as the two beams of an exposure would."""
     first, second = np.nan_to_num(angles[::2]), np.nan_to_num(angles[1::2])
-    return len(first) == len(second) and np.allclose(np.abs(second - first), [0, 0, 0, np.pi / 2], atol=1e-3)
+    return len(first) == len(second) and np.allclose(
+        np.abs(second - first), [0, 0, 0, np.pi / 2], atol=thresholds.SAME_ANGLE_RAD
+    )
 
 
-def _whole_steps(grid: Grid, column: Column, cells: Array) -> Indices:
+def _whole_steps(grid: CellGrid, column: Column, cells: Array) -> Indices:
+    """Return the column ``step`` as integers, and refuse a value that is not a whole number."""
     step = cells[:, 0]
     if (bad := np.flatnonzero((step != np.round(step)) | (np.abs(step) > 2**53))).size:
         raise InputError(
@@ -240,14 +265,17 @@ def _whole_steps(grid: Grid, column: Column, cells: Array) -> Indices:
 
 
 def _check_beams(table: Measurements, column: Column) -> None:
-    """The beams of one exposure differ only in the analyser's angle."""
+    """Refuse rows that share a wavelength and a step, and so are one exposure, but differ in more than the analyser."""
     exposures = np.nan_to_num(table.wavelength_nm) + 1j * table.step
     _, first, exposure = np.unique(exposures, return_index=True, return_inverse=True)
-    twin = first[exposure]
-    same = np.isclose(table.angles[:, :3], table.angles[twin, :3], rtol=0, atol=1e-3, equal_nan=True)
+    first_beam = first[exposure]
+    same = np.isclose(
+        table.angles[:, :3], table.angles[first_beam, :3], rtol=0, atol=thresholds.SAME_ANGLE_RAD, equal_nan=True
+    )
     if (bad := np.flatnonzero(~same.all(axis=1))).size:
+        row, other = table.row[bad[0]], table.row[first_beam[bad[0]]]
         raise InputError(
-            f"{table.source}, row {table.row[bad[0]]}, column {column.title!r}: row {table.row[twin[bad[0]]]} has the "
+            f"{table.source}, row {row}, column {column.title!r}: row {other} has the "
             "same step, which makes the two beams of one exposure, but their angles differ. Give each exposure its "
             "own step, or keep one series with --where."
         )

@@ -10,30 +10,37 @@ from ..errors import InputError
 from ..optics import Array
 from ..storage import StrPath
 from .cells import file_grid
-from .grid import Grid
-from .header import SCALES, SPELLINGS, Column, HeaderReader, squash
+from .grid import CellGrid
+from .header import SCALES, SPELLINGS, Column, HeaderReader, letters_and_digits
 from .numbers import read_numbers
 from .text import decode, read_bytes
+from .thresholds import MIN_SPECTRUM_ROWS
 
-_FEWEST_ROWS = 5
 _TWO_NUMBERS = re.compile(r"""[\s,;|"']*[-+]?\d[\d.,eE+-]*["']?[\s,;|]+["']?[-+−]?[.,]?\d[^a-df-zA-DF-Z]*($|[\s,;|])""")
 _MEDIA = {"vacuum": r"(?<![a-z])vac(uum)?(?![a-z])", "air": r"(?<![a-z])air(?![a-z])"}
 
 
 class TabulatedSpectrum(NamedTuple):
+    """A spectrum in rising order of wavelength. Its `medium` is "air" or "vacuum" if the header says so, or
+    else None.
+    """
+
     wavelength_nm: Array
-    """Rising."""
     intensity: Array
     medium: str | None
-    """Air or vacuum, if the header says."""
 
 
 def read_spectrum(path: StrPath) -> TabulatedSpectrum:
-    """The first two columns, in either order if their titles tell. A header is not needed."""
+    """Read wavelength and intensity from the first two columns of a table, which needs no header.
+
+    The wavelength comes first and is in nm, unless the titles say otherwise. Rows of one wavelength are averaged.
+    """
     grid, titles, preamble = _grid(read_bytes(path), Path(path).name)
-    if len(grid.rows) < _FEWEST_ROWS or len(grid.rows[0][1]) < 2:
-        raise InputError(f"{path} needs two columns, wavelength in nm and intensity, and {_FEWEST_ROWS} rows or more.")
-    names_wavelength = [bool(re.match(r"wave|lambda|λ", squash(title))) for title in titles]
+    if len(grid.rows) < MIN_SPECTRUM_ROWS or len(grid.rows[0][1]) < 2:
+        raise InputError(
+            f"{path} needs two columns, wavelength in nm and intensity, and {MIN_SPECTRUM_ROWS} rows or more."
+        )
+    names_wavelength = [bool(re.match(r"wave|lambda|λ", letters_and_digits(title))) for title in titles]
     first = int(names_wavelength == [False, True])
     words = re.findall(r"[^\W\d_]+", titles[first].lower().replace("n/a", ""))
     unit = next((SPELLINGS["wavelength"][word] for word in words if word in SPELLINGS["wavelength"]), "")
@@ -44,14 +51,14 @@ def read_spectrum(path: StrPath) -> TabulatedSpectrum:
     wavelength_nm, row = np.unique(
         values["wavelength"].ravel() * SCALES[units["wavelength"] or "nm"], return_inverse=True
     )
-    if wavelength_nm.size < _FEWEST_ROWS or wavelength_nm[0] <= 0:
+    if wavelength_nm.size < MIN_SPECTRUM_ROWS or wavelength_nm[0] <= 0:
         raise InputError(f"The first column of {path} must hold distinct, positive wavelengths in nm. Check it.")
     intensity = np.bincount(row, values["intensity"].ravel()) / np.bincount(row)
     return TabulatedSpectrum(wavelength_nm, intensity, _medium(titles[first]) or _medium(preamble))
 
 
-def _grid(data: bytes, name: str) -> tuple[Grid, list[str], str]:
-    """The rows, two titles, and all the text above the rows, which in an atlas is mostly prose."""
+def _grid(data: bytes, name: str) -> tuple[CellGrid, list[str], str]:
+    """Return the rows, the first two titles, and all the text above the rows, which in an atlas is mostly prose."""
     two_columns = HeaderReader({"intensity": "#1-#2"})
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         grid = file_grid(data, name, two_columns, None, None)
@@ -68,5 +75,6 @@ def _grid(data: bytes, name: str) -> tuple[Grid, list[str], str]:
 
 
 def _medium(text: str) -> str | None:
+    """Return "air" or "vacuum" if a text names just one of them, and otherwise None."""
     named = [medium for medium, pattern in _MEDIA.items() if re.search(pattern, text.lower())]
     return named[0] if len(named) == 1 else None

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..storage import StrPath
-
-MAX_FILE_BYTES = 100_000_000
+from . import thresholds
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -17,24 +16,24 @@ _MARKS = (
 
 
 def read_bytes(path: StrPath) -> bytes:
-    """The content of a file of at most `MAX_FILE_BYTES`."""
+    """Read a file, and refuse one that cannot be read or is over the size limit."""
     try:
         with Path(path).open("rb") as file:
             # A pipe has no size, so the read is bounded too.
             size = Path(path).stat().st_size
-            data = file.read(MAX_FILE_BYTES + 1) if size <= MAX_FILE_BYTES else b""
+            data = file.read(thresholds.MAX_FILE_BYTES + 1) if size <= thresholds.MAX_FILE_BYTES else b""
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the name.") from None
-    if max(size, len(data)) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
+    if max(size, len(data)) > thresholds.MAX_FILE_BYTES:
+        raise InputError(f"{path} is over the limit of {thresholds.MAX_FILE_BYTES // 10**6} MB. Split it.")
     return data
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """Text with Unix line ends and no byte-order mark.
+    """Decode a file's bytes to text with Unix line ends and no byte-order mark.
 
-    A byte-order mark outranks `encoding`. Unmarked bytes that are neither UTF-16 nor UTF-8 are taken as
-    Windows-1252: code pages agree on ASCII, so a wrong guess can spoil a label but cannot change a number.
+    A byte-order mark outranks `encoding`. Unmarked bytes that are neither UTF-16 nor UTF-8 are taken as Windows-1252:
+    code pages agree on ASCII, so a wrong guess can spoil a label but cannot change a number.
     """
     encoding = next((codec for marks, codec in _MARKS if data.startswith(marks)), encoding)
     try:
@@ -50,8 +49,10 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def _decode_unmarked(data: bytes) -> str:
-    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > len(data[:2000]) / 4:
+    """Decode bytes without a byte-order mark: as UTF-16 if many are zeros, else as UTF-8, else as Windows-1252."""
+    sample = data[: thresholds.ENCODING_SAMPLE_BYTES]
+    even, odd = sample[0::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > thresholds.UTF16_ZERO_FRACTION * len(sample):
         return data.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")
     try:
         return data.decode("utf-8")
@@ -60,5 +61,5 @@ def _decode_unmarked(data: bytes) -> str:
 
 
 def read_text(path: StrPath, encoding: str | None = None) -> str:
-    """The text of a file, as `decode` gives it."""
+    """Read a file as text, in the way that `decode` describes."""
     return decode(read_bytes(path), str(path), encoding)

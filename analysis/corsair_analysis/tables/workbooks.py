@@ -8,9 +8,9 @@ from statistics import mode
 from typing import Any
 
 from ..errors import InputError
+from . import thresholds
 from .grid import (
-    MAX_LINES_ABOVE_HEADER,
-    Grid,
+    CellGrid,
     Row,
     assemble,
     filled_width,
@@ -22,18 +22,16 @@ from .grid import (
 )
 from .header import HeaderReader
 
-MAX_UNPACKED_BYTES = 200_000_000
 
-
-def workbook_grid(data: bytes, source: str, header: HeaderReader) -> Grid:
+def workbook_grid(data: bytes, source: str, header: HeaderReader) -> CellGrid:
+    """Return the table in a workbook, from the one sheet that has a header. Tables on several sheets are refused."""
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(
-                    f"{source} unpacks to over the limit of {MAX_UNPACKED_BYTES // 10**6} MB. Save it as CSV."
-                )
+            if sum(member.file_size for member in archive.infolist()) > thresholds.MAX_UNPACKED_BYTES:
+                megabytes = thresholds.MAX_UNPACKED_BYTES // 10**6
+                raise InputError(f"{source} unpacks to over the limit of {megabytes} MB. Save it as CSV.")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             grids = {sheet.title: grid for sheet in book.worksheets if (grid := _sheet_grid(sheet, source, header))}
@@ -44,7 +42,9 @@ def workbook_grid(data: bytes, source: str, header: HeaderReader) -> Grid:
     scores = {name: header.score(grid.titles) for name, grid in grids.items()}
     if not scores:
         raise no_header(source)
-    tables = [name for name, score in scores.items() if score >= min(3, max(scores.values()))]
+    tables = [
+        name for name, score in scores.items() if score >= min(thresholds.MIN_SHEET_QUANTITIES, max(scores.values()))
+    ]
     if len(tables) > 1:
         raise InputError(
             f"{source} has a table on each of the sheets {', '.join(map(repr, tables))}. "
@@ -53,10 +53,11 @@ def workbook_grid(data: bytes, source: str, header: HeaderReader) -> Grid:
     return grids[tables[0]]
 
 
-def _sheet_grid(sheet: Any, source: str, header: HeaderReader) -> Grid | None:
+def _sheet_grid(sheet: Any, source: str, header: HeaderReader) -> CellGrid | None:
+    """Return the table on one sheet, or None if the sheet has neither a header nor numbered columns to read."""
     sheet.reset_dimensions()  # some programs store wrong ones, which would cut the table short
     rows = ((number, list(map(to_cell, cells))) for number, cells in enumerate(sheet.values, 1))
-    top: list[Row] = list(islice(rows, MAX_LINES_ABOVE_HEADER))
+    top: list[Row] = list(islice(rows, thresholds.MAX_HEADER_ROW))
     scores = [header.score(cells) for _, cells in top]
     if not any(scores):
         widths = [filled_width(cells) for _, cells in top if any(map(looks_numeric, cells))]

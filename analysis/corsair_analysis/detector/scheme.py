@@ -1,0 +1,120 @@
+"""Building the modulation scheme of some exposures, whether they are frames of a run or states of a cube."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..optics import Array, Indices, half_turn
+from ..readings import Motion, Scheme
+from ..statistics import totals
+from . import thresholds
+
+Summation = Callable[[NDArray[np.bool_], Indices], tuple[Array, Array | float]]
+"""Given a mask of exposures and the states that they visit, it returns the matrix (beam and state, reading) that turns
+the readings into each state's total signal, and the derivative of that matrix with respect to the non-linearity."""
+
+
+@dataclass(frozen=True)
+class ModulationSequence:
+    """What the polarimeter did in each of some exposures. Every array's last axis counts the exposures.
+
+    Attributes
+    ----------
+    state, cycle
+        The numbers, from 0, of each exposure's modulation state and modulation cycle.
+    duration, start
+        The exposure time, by which the exposures of a state are weighted, and when it began. Both are in seconds.
+    nominal
+        The angles (element, beam, exposure) that `pol_wp` and `pol_lp` were set to, in radians. Those of one state
+        are equal, modulo π.
+    offset
+        How far each element (element, exposure) was read back from its nominal angle, in radians.
+    jitter_variance
+        The variance (element, beam, exposure) of an angle that was moved, in units of `angle_jitter` squared.
+    sweep, angle_sd
+        The angle through which a turning plate went during the exposure, and the error of its mean angle, in radians.
+    """
+
+    state: Indices
+    cycle: Indices
+    duration: Array
+    start: Array
+    nominal: Array
+    offset: Array
+    jitter_variance: Array
+    sweep: Array
+    angle_sd: Array
+
+
+def repeat_of(cycle: Indices) -> Indices:
+    """Deal cycles, numbered from 0, into the scheme's repeats in turn, so that each repeat spans the whole time."""
+    return cycle % thresholds.MAX_REPEATS
+
+
+def state_angles_deg(angles_deg: Array) -> Array:
+    """Round commanded angles and reduce them modulo 180°, so that those of one modulation state are equal."""
+    return angles_deg.round(thresholds.STATE_DECIMALS) % 180
+
+
+def build_scheme(sequence: ModulationSequence, summation: Summation) -> Scheme:
+    """Return the scheme that averages the exposures of each state, with the scheme of each repeat alone."""
+    repeat, duration = repeat_of(sequence.cycle), sequence.duration
+    masks = [repeat == number for number in range(repeat.max() + 1)] if repeat.any() else []
+    repeats = tuple((duration[mask].sum() / duration.sum(), _averaged(sequence, mask, summation)) for mask in masks)
+    return replace(_averaged(sequence, np.ones(repeat.size, dtype=bool), summation), repeats=repeats)
+
+
+def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation: Summation) -> Scheme:
+    """Return the scheme of the `chosen` exposures alone.
+
+    With w each exposure's share of its state's exposure time, and δ the offset of its angle, a state has::
+
+        angle = nominal + Σ w δ        sweep² = Σ w sweep² + 12 var(δ)        jitter_share² = Σ w² jitter_variance
+
+    The second holds because, to second order, exposures at slightly different angles act as one exposure that is
+    swept evenly over a range with the same variance.
+    """
+    used = ModulationSequence(**{name: values[..., chosen] for name, values in vars(sequence).items()})
+    states, first, state = np.unique(used.state, return_index=True, return_inverse=True)
+    total = totals(state, used.duration)
+    weight, beams = used.duration / total[state], used.nominal.shape[1]
+
+    def mean(values: Array) -> Array:
+        """Average values (exposure,) or (beam, exposure) over each state, and list the beams one after the other."""
+        return np.concatenate([totals(state, weight * each) for each in np.broadcast_to(values, (beams, state.size))])
+
+    # The optics look the same half a turn on, but for a wobble, and a stage may have stopped there.
+    nominal, offset = used.nominal[..., first], half_turn(used.offset)
+    half_turned = np.cos(used.nominal[0] + used.offset[0] - nominal[0][:, state]) < 0
+    mean_offset = np.array([mean(each) for each in offset])
+    scatter = mean((offset[0] - mean_offset[0, state]) ** 2)
+    moves = np.ptp(used.nominal[:, 0], axis=1, keepdims=True) > 0
+
+    _, cycle = np.unique(used.cycle, return_inverse=True)
+    time_in_cycle = used.start - (totals(cycle, used.start) / np.bincount(cycle))[cycle]
+
+    sums, nonlinear_sums = summation(chosen, states)
+    duration = np.tile(total, beams)[:, None]
+    return Scheme(
+        angles=nominal.reshape(2, -1) + mean_offset,
+        jitter_share=moves * np.sqrt([mean(weight * variance) for variance in used.jitter_variance]),
+        mixing=sums / duration,
+        nonlinear_mixing=nonlinear_sums / duration if np.ndim(nonlinear_sums) else 0.0,
+        beams=beams,
+        motion=Motion(np.sqrt(mean(used.sweep**2) + 12 * scatter), mean(used.sweep / used.duration), mean(half_turned)),
+        angle_sd=mean(used.angle_sd),
+        trend=np.tile(slow_trend(time_in_cycle, state), beams),
+    )
+
+
+def slow_trend(time_in_cycle: Array, state: Indices) -> Array:
+    """Return the pattern (state,) that a slow change of the light leaves in the states' means.
+
+    It is each state's mean of t, the time from the middle of the cycle scaled to ±1. Where the states are visited
+    there and back, those means cancel, and the pattern is the mean of t² instead.
+    """
+    visits, time = np.bincount(state), time_in_cycle / (np.abs(time_in_cycle).max() or 1)
+    linear = np.bincount(state, time) / visits
+    return linear if np.ptp(linear) > thresholds.MIN_LINEAR_TREND else np.bincount(state, time**2) / visits
