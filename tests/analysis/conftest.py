@@ -91,7 +91,7 @@ class Bench:
 
     def darks(self, count=2, exposure_s=1.0):
         for _ in range(count):
-            self.expose(0.0, exposure_s, flags=layout.Flag.DARK)
+            self.expose(0.0, exposure_s, flags=layout.FrameFlag.DARK)
         return self
 
     def cycle(self, scan=0, exposure_s=1.0, states=EIGHT_STATES, readback=0.0, taken=None):
