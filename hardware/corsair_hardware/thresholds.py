@@ -62,6 +62,10 @@ DEAD_TIME_SAMPLES = 9
 """The dead time is the median of so many of the latest. Chosen."""
 UNEVEN_FRACTION, UNEVEN_FLOOR = 0.05, math.radians(0.05)
 """A frame is rejected if the plate gains or loses more than this fraction of its sweep, plus this angle. Chosen."""
+PHASE_REJECTION_FACTOR = 2
+"""A frame is rejected if its fitted angle is off by more than this multiple of that phase tolerance. Chosen."""
+MOST_STEPS_AHEAD = 2
+"""If the next state is more than so many steps ahead, the plate is moved there rather than waited for. Chosen."""
 ARRIVAL_TIMEOUT_FACTOR, ARRIVAL_TIMEOUT_MARGIN_S = 2, 2.0
 """The plate must reach its state within this multiple of the expected time, plus this margin. Chosen."""
 DELAYED_READING_FACTOR = 3
@@ -121,8 +125,10 @@ CAMERA_READOUT_TIMEOUT_S = 3.0
 """How long after its exposure a frame may arrive. Chosen."""
 REARM_TRIALS_S = (0.0, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128)
 """The delays from a frame to the next trigger that are tried in turn, until the camera obeys the trigger. Chosen."""
+TRIAL_TIMEOUT_FACTOR = 2
+"""A trial frame may take this multiple of the measured read-out time, plus the longest of those delays. Chosen."""
 REARM_AFTER_LOSS_S = 0.008
-"""The least such delay once a frame has failed to come. Chosen."""
+"""The least delay before a trigger, once a frame has failed to come. Chosen."""
 EARLY_FRAME_FRACTION, EARLY_FRAME_MAX_S = 0.01, 1.0
 """A frame is stale if it comes before its exposure ends by more than the smaller of this fraction and time. Chosen."""
 TEMPERATURE_INTERVAL_S = 10.0
@@ -136,6 +142,8 @@ FEATURE_RELATIVE_TOLERANCE, FEATURE_ABSOLUTE_TOLERANCE = 1e-6, 1e-3
 
 METER_QUERY_ATTEMPTS = 2
 """Tries at a query in all, before the meter is reset. Chosen."""
+METER_TIMEOUT_FACTOR = 2
+"""A reading may take this multiple of its expected time, plus `USB_TIMEOUT_S`. Chosen."""
 METER_POLL_S, METER_DRAIN_S = 0.5, 0.05
 """The timeout of each USB read while awaiting an answer, and while discarding an aborted one. Chosen."""
 METER_TIMING_SAMPLES, METER_TIMING_S = (100, 1000), 0.2
@@ -167,12 +175,18 @@ LONGEST_CHECK_EXPOSURE_S, LONGEST_SERIES_S, MOST_SERIES_ROUNDS = 5.0, 120.0, 12
 """Bounds on one exposure of the linearity series, and on its duration and repeats. Chosen, to last a few minutes."""
 FAINTEST_LEVEL, TARGET_LEVEL, SATURATED_LEVEL = 0.02, 0.8, 0.95
 """The lowest usable, the intended and the highest usable signal, as fractions of the camera's range. Chosen."""
+SEARCH_START_S, SEARCH_ATTEMPTS, SEARCH_TOLERANCE = 0.001, 10, 0.05
+"""The search for that exposure: its first guess, its most frames, and the relative change at which it ends. Chosen."""
+SEARCH_SMALLEST_FACTOR, SEARCH_LARGEST_FACTOR = 0.25, 10
+"""The search multiplies a saturated exposure by the first of these, and a faint one by at most the second. Chosen."""
 SERIES_EXPOSURES = (0.05, 0.2, 0.4, 0.6, 0.8, 1.0)
 """The exposures of the linearity series, as fractions of the one that reaches `TARGET_LEVEL`. Chosen."""
 PHOTON_NOISE_EXPOSURE = 0.3
 """Only exposures above this fraction of the longest give the gain, so that photon noise dominates. Chosen."""
 MAX_NONLINEARITY, MAX_GAIN_ERROR, MAX_READ_NOISE_ERROR, MAX_CORRELATION = 0.005, 0.1, 0.2, 0.1
 """The relative errors that are reported, and the reported correlation of neighbouring pixels' noise. Chosen."""
+MAX_NONLINEARITY_SD = 0.01
+"""A non-linearity with a larger standard error says nothing useful. Chosen, as twice `MAX_NONLINEARITY`."""
 READ_NOISE_FLOOR_COUNTS = 0.5
 """A smaller error of the read noise is never reported, as rounding to whole counts could cause it. Chosen."""
 SIGNIFICANCE_SD = 4

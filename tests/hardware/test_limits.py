@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from corsair_hardware import Clock, DeviceFault, DeviceTimeout, SettingError
-from corsair_hardware.doctor.detector_checks import CameraChecks
+from corsair_hardware.doctor.detector_checks import CameraChecks, FramePair, _linearity
 from corsair_hardware.doctor.diagnosis import diagnose_usb
 from corsair_hardware.doctor.exercise import RecordingBackend, check_stage
 from corsair_hardware.emulator.bench import SimulatedClock
@@ -144,7 +144,7 @@ def test_the_exposures_of_a_turning_plate(rig, part, model, shortest_s):
 
 @pytest.mark.parametrize(("speed", "accepted"), [(0.95, True), (0.925, False)])
 def test_a_turning_plate_may_lose_5_percent_of_its_sweep(rig, monkeypatch, speed, accepted):
-    """The speed that is set is 98 % of the top speed, so these fractions of the top speed lose 3.5 % and 6 % of it."""
+    """The set speed is about 99 % of the top speed, so these fractions of the top speed lose about 4 % and 6 %."""
     monkeypatch.setattr(f"{EMULATED}.apt.SLUGGISH", speed)
     one = rig(pol_wp="k10cr1", emulator={"speed_ripple": 0})
     one.inject("pol_wp", "sluggish")
@@ -287,6 +287,16 @@ def test_the_errors_of_a_camera_that_are_reported(rig, monkeypatch, stated, nonl
     one.move("lamp")
     problems = [finding.text for finding in (*findings, *checks.light()) if not finding.ok]
     assert [problem in text for text in problems] == ([True] if problem else [])
+
+
+@pytest.mark.parametrize(("error", "ok"), [(0.0099, True), (0.0101, False)])
+def test_the_non_linearity_must_be_known_to_one_percent(error, ok):
+    """Each pair lies at 1000 x ± scatter √x, so that weighted least squares gives a straight line and a known error."""
+    x = np.array([0.25, 0.5, 1.0])
+    design = np.vander(np.repeat(x, 2), 3) / np.sqrt(np.repeat(x, 2))[:, None]
+    scatter = 1000 * error / math.sqrt(6 / (6 - 3) * np.linalg.inv(design.T @ design)[0, 0])
+    pairs = [FramePair(t, (1000 * t - scatter * t**0.5, 1000 * t + scatter * t**0.5), 1, 0) for t in x]
+    assert _linearity(pairs).ok == ok
 
 
 @pytest.mark.parametrize(("rows", "used"), [(500, 500), (501, 251)])

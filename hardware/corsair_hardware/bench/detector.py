@@ -52,17 +52,18 @@ class DetectorControl:
 
     def __init__(self, settings: DetectorSettings, host: Host) -> None:
         self._settings, self._host = settings, host
-        self._driver = find_driver("detectors", NAME, settings.driver)
+        self._open_driver = find_driver("detectors", NAME, settings.driver)
         self._detector: Detector | None = None
         self._watch: Watch = lambda left_s: None
         self._exposure_s = 0.0
         self._ends_at = self._free_at = -math.inf
 
     @property
-    def detector(self) -> Detector:
+    def driver(self) -> Detector:
+        """The detector's driver, which is opened here if it is not open."""
         if self._detector is None:
             with self._guard():
-                detector: Detector = self._driver(NAME, self._settings, self._host)
+                detector: Detector = self._open_driver(NAME, self._settings, self._host)
             self._detector = detector
             self._triggered = (
                 detector if isinstance(detector, TriggeredDetector) else _UntriggeredAdapter(detector, self._tick)
@@ -75,7 +76,7 @@ class DetectorControl:
 
     def check(self, exposure_s: float) -> None:
         """Raise a `SettingError` if the detector cannot expose for this long."""
-        shortest, longest = self.detector.exposure_range_s
+        shortest, longest = self.driver.exposure_range_s
         if not shortest <= exposure_s <= longest:
             raise SettingError(NAME, f"cannot expose for {exposure_s:g} s; choose {shortest:g} to {longest:g} s")
 

@@ -96,7 +96,7 @@ class Devices:
     @property
     def detector(self) -> Detector:
         """The detector's driver, opened if need be. It gives the `shape`, `dtype` and `exposure_range_s` of frames."""
-        return self._detector.detector
+        return self._detector.driver
 
     def home(self, tick: Tick = lambda: None) -> None:
         """Home all motors at the same time, and wait for them. `tick` is as for `move`."""

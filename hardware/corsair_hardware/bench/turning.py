@@ -198,7 +198,8 @@ class TurningPlate:
         sweep = self._fitter.fit(self._readings, self._speed, frame)
         if sweep.unevenness > thresholds.UNEVEN_FRACTION * self._speed * frame.exposure_s + thresholds.UNEVEN_FLOOR:
             raise self._unsteady(cadence)
-        if abs(sweep.middle - middle) > 2 * cadence.tolerance or sweep.middle_sd > cadence.tolerance:
+        phase_error = abs(sweep.middle - middle)
+        if phase_error > thresholds.PHASE_REJECTION_FACTOR * cadence.tolerance or sweep.middle_sd > cadence.tolerance:
             raise self._too_late()
         self._exposed_until = frame.time_monotonic + frame.exposure_s
         return frame, sweep
@@ -228,7 +229,7 @@ class TurningPlate:
         reading = self._read()
         self._dead_times_s.append(self._clock.now() - exposed_until)
         middle = self._nearest(angle)
-        if middle - reading.angle > 2 * cadence.step:
+        if middle - reading.angle > thresholds.MOST_STEPS_AHEAD * cadence.step:
             return None
         return middle if self._await(middle, cadence, tick) else None
 
@@ -242,9 +243,8 @@ class TurningPlate:
         stage = self._open()
         if not self._dead_times_s:
             self._measure_dead_time(others, tick)
-        dead_time_s = (1 + thresholds.DEAD_TIME_MARGIN) * statistics.median(
-            self._dead_times_s
-        ) + thresholds.DEAD_TIME_MARGIN_S
+        measured_s = statistics.median(self._dead_times_s)
+        dead_time_s = (1 + thresholds.DEAD_TIME_MARGIN) * measured_s + thresholds.DEAD_TIME_MARGIN_S
         period_s = (1 + thresholds.EXPOSURE_MARGIN) * cadence.exposure_s + dead_time_s
         speed = min(cadence.step / period_s, stage.speed_range[1])
 
@@ -263,7 +263,7 @@ class TurningPlate:
 
     def _measure_dead_time(self, others: Mapping[str, float], tick: Tick) -> None:
         """Measure the dead time between exposures, using frames that are discarded."""
-        shortest_s = self._detector.detector.exposure_range_s[0]
+        shortest_s = self._detector.driver.exposure_range_s[0]
         for _ in range(2):  # The first pass is not timed, as it moves the motors and starts the detector.
             began = self._clock.now()
             self._motors.reach(others, tick)

@@ -85,10 +85,8 @@ class CameraChecks:
         detector = devices.detector
         form = FORMATS.get(detector.identity.get("PixelFormat", ""), FORMATS["Mono16"])
         self._full_scale = min(settings.saturation_count or math.inf, 2**form.depth - 1)
-        self._shortest_s, self._longest_s = (
-            detector.exposure_range_s[0],
-            min(detector.exposure_range_s[1], thresholds.LONGEST_CHECK_EXPOSURE_S),
-        )
+        self._shortest_s = detector.exposure_range_s[0]
+        self._longest_s = min(detector.exposure_range_s[1], thresholds.LONGEST_CHECK_EXPOSURE_S)
         self._bias, self._dark_variance = np.zeros(()), 0.0
 
     def darks(self, is_dark: bool) -> Iterator[Finding]:
@@ -146,14 +144,17 @@ class CameraChecks:
     def _find_exposure(self) -> tuple[float, Image]:
         """Return the exposure that brings the 99th percentile nearest to `TARGET_LEVEL`, and the signal in it."""
         shortest_s = self._shortest_s / thresholds.SERIES_EXPOSURES[0]
-        wanted_s = max(0.001, shortest_s)
-        for _ in range(10):
+        wanted_s = max(thresholds.SEARCH_START_S, shortest_s)
+        for _ in range(thresholds.SEARCH_ATTEMPTS):
             exposure_s = wanted_s
             signal = self._expose(exposure_s)[0] - self._bias
             level = max(np.percentile(signal, 99) / self._range(), 1e-6)
-            factor = 0.25 if level > thresholds.SATURATED_LEVEL else min(thresholds.TARGET_LEVEL / level, 10)
+            if level > thresholds.SATURATED_LEVEL:
+                factor = thresholds.SEARCH_SMALLEST_FACTOR
+            else:
+                factor = min(thresholds.TARGET_LEVEL / level, thresholds.SEARCH_LARGEST_FACTOR)
             wanted_s = min(max(exposure_s * factor, shortest_s), self._longest_s)
-            if math.isclose(wanted_s, exposure_s, rel_tol=0.05):
+            if math.isclose(wanted_s, exposure_s, rel_tol=thresholds.SEARCH_TOLERANCE):
                 break
         return exposure_s, signal
 
@@ -169,10 +170,8 @@ class CameraChecks:
             falling = [self._expose(level * longest_s) for level in reversed(thresholds.SERIES_EXPOSURES)]
             for (first, exposure_s), (second, _) in zip(rising, reversed(falling), strict=True):
                 pairs.append(_measure_pair(exposure_s, first - self._bias, second - self._bias, lit))
-            if (
-                _nonlinearity(pairs)[1] < thresholds.MAX_NONLINEARITY / thresholds.SIGNIFICANCE_SD
-                or self._devices.clock.now() > ends_at
-            ):
+            is_precise = _nonlinearity(pairs)[1] < thresholds.MAX_NONLINEARITY / thresholds.SIGNIFICANCE_SD
+            if is_precise or self._devices.clock.now() > ends_at:
                 break
         return pairs
 
@@ -182,11 +181,8 @@ class CameraChecks:
         Photon noise is Poissonian, so counts per electron = (variance - dark variance) / mean signal. Its relative
         standard error is √(2 / n), for n pixels in all the pairs together.
         """
-        bright = [
-            pair
-            for pair in pairs
-            if pair.exposure_s > thresholds.PHOTON_NOISE_EXPOSURE * max(other.exposure_s for other in pairs)
-        ]
+        longest_s = max(pair.exposure_s for pair in pairs)
+        bright = [pair for pair in pairs if pair.exposure_s > thresholds.PHOTON_NOISE_EXPOSURE * longest_s]
         error = math.sqrt(2 / (pixels * len(bright)))
         correlation = float(np.mean([pair.neighbour_correlation for pair in bright]))
         if abs(correlation) > thresholds.MAX_CORRELATION + thresholds.SIGNIFICANCE_SD * error:
@@ -243,12 +239,13 @@ def _nonlinearity(pairs: list[FramePair]) -> tuple[float, float]:
 
 
 def _linearity(pairs: list[FramePair]) -> Finding:
+    """Report the non-linearity. It is a problem if it is large and significant, or too uncertain to judge."""
     nonlinearity, error = _nonlinearity(pairs)
     top = max(max(pair.means) for pair in pairs)
     figure = f"{nonlinearity:+.2%} ± {error:.2%} at {top:,.0f} counts above the bias"
     if abs(nonlinearity) > max(thresholds.MAX_NONLINEARITY, thresholds.SIGNIFICANCE_SD * error):
         advice = "look for processing that is on, lower saturation_count, or give the analysis its non-linearity"
         return Finding(False, NAME, f"is non-linear: it departs from a line by {figure}; {advice}")
-    if error > 2 * thresholds.MAX_NONLINEARITY:
+    if error > thresholds.MAX_NONLINEARITY_SD:
         return Finding(False, NAME, f"its linearity cannot be told ({figure}); use a steadier or brighter lamp")
     return Finding(True, NAME, f"is linear: it departs from a line by {figure}")

@@ -24,6 +24,10 @@ def is_on_usb2(device: Any) -> bool:
     return bool(0 < (device.speed or 0) < SPEED_SUPER)
 
 
+def _trial_timeout_s(readout_s: float) -> float:
+    return thresholds.TRIAL_TIMEOUT_FACTOR * readout_s + thresholds.REARM_TRIALS_S[-1]
+
+
 class U3vCamera:
     """A USB3 Vision camera, which implements `Detector`, `TriggeredDetector` and `CuttableDetector`.
 
@@ -118,7 +122,7 @@ class U3vCamera:
                 with suppress(DeviceFault):
                     self._features.execute("AcquisitionAbort")
             self._restart(self.exposure_range_s[0])
-            return self._probe(2 * (self._readout_s or 0.0) + thresholds.REARM_TRIALS_S[-1]) is not None
+            return self._probe(_trial_timeout_s(self._readout_s or 0.0)) is not None
         except ProtocolError:
             return False
         finally:
@@ -145,7 +149,7 @@ class U3vCamera:
         readout_s = max(self._clock.now() - began - self._exposure_s, 0.0)
         # Some cameras stamp their frames in other units than their clock's.
         self._has_clock &= before_ns <= block.leader.timestamp_ns <= self._read_camera_time()
-        timeout_s = 2 * readout_s + thresholds.REARM_TRIALS_S[-1]
+        timeout_s = _trial_timeout_s(readout_s)
         for rearm_s in thresholds.REARM_TRIALS_S:
             self._clock.sleep(thresholds.REARM_TRIALS_S[-1])
             self._probe(timeout_s)

@@ -240,7 +240,9 @@ class PowerMeter:
             self._samples = samples
 
     def _read(self, seconds: float, tick: Callable[[], None] = lambda: None) -> _PowerReading:
-        answer = self._meter.query("READ?", 2 * seconds, tick)  # Unlike FETCH?, READ? starts a new measurement.
+        answer = self._meter.query(
+            "READ?", thresholds.METER_TIMEOUT_FACTOR * seconds, tick
+        )  # Unlike FETCH?, READ? starts a new measurement.
         try:
             watts = float(answer)
         except ValueError:

@@ -13,9 +13,10 @@ flicker of the source. The detected rate L depends on the light that is selected
     dark            L = 0
 
 Here <...> is the mean over the exposure, during which the optics may turn. The modulation vector m is the polarimeter's
-response to I, Q, U and V, from `jones.py`. M is the telescope's Mueller matrix, and F(λ) adds the fringes (0, q, u, v)
-I cos(2π λ / period + phase) to the Stokes vector that leaves the telescope. τ is the telluric transmission, s the
-normalised spectrum of the disc, and λ the true wavelength of the pixel.
+response to I, Q, U and V, from `jones.py`. M is the telescope's Mueller matrix, τ the telluric transmission, s the
+normalised spectrum of the disc, and λ the true wavelength of the pixel. F adds polarised fringes to a Stokes vector:
+
+    F(λ) S = S + (0, q, u, v) I cos(2π λ / period + phase).
 
 `Illumination` evaluates the first equation, and `WindowLight` the others. The read noise is added in
 `emulator/bench.py`, and the camera then digitises the result.
@@ -37,8 +38,6 @@ from .layout import WindowLayout, lay_out
 from .scene import Array, Scene
 
 _MOST_ELECTRONS = 1e18  # NumPy refuses a Poisson mean much above this.
-
-
 LIGHT_KM_S = 299_792.458
 _UNIT_STOKES = np.eye(4)[:, :, None]
 
@@ -164,8 +163,8 @@ class WindowLight:
         """Return S_scattered = rate × (1, p cos 2φ, p sin 2φ, 0), for a polarisation of degree p and azimuth φ."""
         degree = self._settings.scattered.polarization
         azimuth = math.radians(self._settings.scattered.azimuth_deg)
-        shares = [1, degree * math.cos(2 * azimuth), degree * math.sin(2 * azimuth), 0]
-        return np.multiply(self._scattered_rate, shares, dtype=np.float64)
+        fractions = [1, degree * math.cos(2 * azimuth), degree * math.sin(2 * azimuth), 0]
+        return np.multiply(self._scattered_rate, fractions, dtype=np.float64)
 
     def _solar_spectrum(self, wavelength_nm: Array) -> Array:
         """Return the disc's normalised spectrum s(λ) = (1 + slope (λ - λ_mid) / W) × the transmission of its lines.
@@ -270,9 +269,8 @@ class Illumination:
         angles = exposure_quadrature(self._angle_at, OPTICS[2:], start, conditions.seconds)
         scan_deg = math.degrees(math.remainder(self._angle_at("scan", start), math.tau))
         for window_light in self._window_lights:
-            _add_to_frame(
-                rates, window_light, conditions.sun_brightness * window_light.sky(angles, scan_deg, conditions)
-            )
+            lit = conditions.sun_brightness * window_light.sky(angles, scan_deg, conditions)
+            _add_to_frame(rates, window_light, lit)
 
 
 def _add_to_frame(frame: Array, window_light: WindowLight, light: Array) -> None:
