@@ -1,4 +1,4 @@
-"""The two services, put together from their parts: the daemon, and the recorder on its own."""
+"""The entry points of the daemon and of the stand-alone recorder, which assemble each from its components."""
 
 import os
 import secrets
@@ -12,6 +12,7 @@ from pathlib import Path
 import structlog
 import zmq
 
+from . import thresholds
 from .acquisition.instrument import SOFTWARE_VERSION
 from .acquisition.journal import Journal
 from .acquisition.sequencer import Sequencer
@@ -22,7 +23,7 @@ from .config.validation import validate
 from .control.server import ControlServer
 from .errors import RequestError
 from .mirror.server import MirrorProcess
-from .os_text import plan_name
+from .os_text import StrPath, plan_name
 from .recording.recorder import Recorder
 from .recording.sender import Sender
 from .recording.spool import Spool
@@ -36,10 +37,8 @@ from .transport import addresses, keys
 from .transport.sockets import Network
 
 log = structlog.get_logger()
-StrPath = str | os.PathLike[str]
 
 _OWN_RECORDER = "inproc://recorder"
-_STATUS_INTERVAL_S = 1.0
 
 
 def serve(config: StrPath) -> None:
@@ -47,8 +46,28 @@ def serve(config: StrPath) -> None:
 
     Parameters
     ----------
-    config
+    config : path
         The bench file.
+
+    Raises
+    ------
+    RequestError
+        If the bench file, its keys or its boot plan cannot be used.
+    DaemonError
+        If another daemon has the data folder or an address, or if one of the daemon's threads crashes.
+
+    See Also
+    --------
+    Client : Its example runs this function in another process, and gives it a plan.
+
+    Examples
+    --------
+    The bench file is checked before any device is opened:
+
+    >>> _ = Path("bench.toml").write_text("[deamon]")
+    >>> serve("bench.toml")
+    Traceback (most recent call last):
+    corsair_daemon.errors.RequestError: bench.toml: deamon: unknown key, did you mean 'daemon'?...
     """
     with stop_on_signals() as stop:
         bench, folder = read_bench(Path(config)), Path(config).absolute().parent
@@ -63,16 +82,28 @@ def serve(config: StrPath) -> None:
 def record(
     address: str, data_dir: StrPath, *, key: StrPath | None = None, allowed_keys: Iterable[StrPath] = ()
 ) -> None:
-    """Run a recorder until SIGTERM or Ctrl-C. Call it on the main thread.
+    """Run a recorder, which stores the frames of daemons elsewhere, until SIGTERM or Ctrl-C.
+
+    Call it on the main thread.
 
     Parameters
     ----------
-    address
-        Where to listen for daemons.
-    data_dir
+    address : str
+        Where to listen for daemons: ``ipc://PATH`` or ``tcp://HOST:PORT``.
+    data_dir : path
         The folder that runs are written into.
-    key, allowed_keys
-        This recorder's ``.key_secret`` file and the daemons' ``.key`` files. A non-local address needs both.
+    key : path, optional
+        This recorder's ``.key_secret`` file.
+    allowed_keys : iterable of paths, optional
+        The ``.key`` files of the daemons that may connect.
+
+    Examples
+    --------
+    An address that other computers can reach is refused unless both kinds of key are given:
+
+    >>> record("tcp://*:5603", "data")
+    Traceback (most recent call last):
+    corsair_daemon.errors.RequestError: tcp://*:5603 is not a local address, so it needs CURVE keys...
     """
     address, allowed = addresses.resolve(address, Path()), list(allowed_keys)
     addresses.require_keys(address, bool(key and allowed), "pass --key and --allow")
@@ -81,11 +112,14 @@ def record(
     with stop_on_signals() as stop, Network.with_key_files(key, allowed) as network:
         recorder = Recorder(network, address, network.own(closing(DataFolder(Path(data_dir)))))
         log.info("recorder_started", address=address, data_dir=os.fspath(data_dir))
-        supervise([recorder], stop, lambda: time.sleep(0.05))
+        supervise([recorder], stop, lambda: time.sleep(thresholds.IDLE_POLL_S))
 
 
 def _boot_plan(bench: Bench, folder: Path, journal: Journal) -> Plan | None:
-    """One that cannot be used is refused, unless that would keep another plan from resuming."""
+    """Read the plan that starts with the daemon, if the bench names one.
+
+    A boot plan that cannot be used is an error. If the journal has a plan to resume, it only raises an alarm.
+    """
     try:
         plan = _read_plan(folder / bench.daemon.boot_plan, bench) if bench.daemon.boot_plan else None
     except RequestError as error:
@@ -98,6 +132,7 @@ def _boot_plan(bench: Bench, folder: Path, journal: Journal) -> Plan | None:
 
 
 def _read_plan(path: Path, bench: Bench) -> Plan:
+    """Read a plan file, and check that this bench can carry it out."""
     plan = validate(Plan, {"name": plan_name(path)} | read_toml(path), path)
     try:
         check_fit(plan, bench)
@@ -107,7 +142,7 @@ def _read_plan(path: Path, bench: Bench) -> Plan:
 
 
 class _Daemon:
-    """The parts that have threads, and the main thread's work: control and telemetry."""
+    """A whole daemon: the `components` that run in threads, and the control and telemetry of the main thread."""
 
     def __init__(self, bench: Bench, folder: Path, network: Network) -> None:
         settings = bench.daemon
@@ -136,18 +171,20 @@ class _Daemon:
         self._control = ControlServer(
             bench, self._journal, self._sequencer, sender, self.telemetry, logbook, data, wake
         )
-        self.components: list[Component] = [self._sequencer, sender, *recorders]  # upstream stops first
+        # They are stopped in this order, so that frames can still drain towards the recorder.
+        self.components: list[Component] = [self._sequencer, sender, *recorders]
         if settings.mirror:
             self._control.mirror_process = MirrorProcess(settings, folder, self.telemetry.event)
             self.components.append(self._control.mirror_process)
 
         self._alarms: dict[str, str] = {}
         self._damage: str | None = None
-        self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=10)
+        self._exposures: deque[tuple[float, int]] = deque([(time.monotonic(), 0)], maxlen=thresholds.RATE_STATUSES)
         self.telemetry.event("daemon_started", bench=bench.name, control=control_address, data_dir=str(data.path))
         self._begin(boot_plan)
 
     def _begin(self, boot_plan: Plan | None) -> None:
+        """Announce the plan that the journal resumes, or else start the boot plan."""
         if self._journal.job:
             self.telemetry.event("run_resumed", run=self._journal.job.name)
         elif boot_plan:
@@ -157,7 +194,8 @@ class _Daemon:
         return summarize(Status.from_message(self._control.status()))
 
     def poll(self) -> None:
-        if self._socket.poll(50):
+        """Do one round of the main thread's work: answer a request, end lapsed holds, and publish what is due."""
+        if self._socket.poll(thresholds.SOCKET_POLL_MS):
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
         self._sequencer.tracker.holds.maintain()
@@ -165,7 +203,7 @@ class _Daemon:
         self._announce_alarms()
         self.telemetry.publish_news()
         now = time.monotonic()
-        if now - self._exposures[-1][0] >= _STATUS_INTERVAL_S:
+        if now - self._exposures[-1][0] >= thresholds.STATUS_INTERVAL_S:
             (since, before), count = self._exposures[0], self._sequencer.exposures
             self._exposures.append((now, count))
             self._control.rate_hz = (count - before) / (now - since)
@@ -173,7 +211,8 @@ class _Daemon:
             self._journal.catch_up()
 
     def _check_store(self) -> None:
-        # This thread must not wait for a disk. The logbook's looks for a missing folder every second.
+        """Load the journal once a missing data folder is back, and raise an alarm for damage the recorder found."""
+        # This thread must not wait for a disk. The logbook's thread checks for a missing folder every second.
         if not self._journal.is_loaded and not self._data.problem and self._journal.load():
             self._begin(_boot_plan(self._bench, self._folder, self._journal))
         if (damage := self._sender.damage) and damage != self._damage:
@@ -181,6 +220,7 @@ class _Daemon:
             self._journal.raise_alarm("damage", f"{damage}; the plan went on in a new part: see `corsair verify`")
 
     def _announce_alarms(self) -> None:
+        """Emit an event for each alarm that has appeared, changed or cleared since the last call."""
         before, self._alarms = self._alarms, self._control.alarms()
         for name, text in self._alarms.items():
             if before.get(name) != text:

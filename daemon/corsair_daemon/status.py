@@ -1,4 +1,4 @@
-"""What a daemon says about itself."""
+"""The status that a daemon reports, as plain dataclasses that a client can import quickly."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Self
@@ -13,30 +13,30 @@ State = Literal[
 
 @dataclass(frozen=True)
 class Run:
-    """A plan that is being carried out, or has been.
+    """The progress of a plan that is queued, is being carried out, or has ended.
 
     Attributes
     ----------
-    name
-        Unique, and the start of the names of its stores.
-    plan
-        The plan's own name.
-    path
-        Its newest store, on the recorder's computer. None until the recorder has opened it.
-    steps
-        Frames in the plan, with any that it takes again, or None if it is endless.
-    taken, stored
-        Frames exposed so far, and those of them that are durable.
-    keep_open
+    name : str
+        A unique name, with which the names of its Zarr stores begin.
+    plan : str
+        The name given in the plan.
+    path : str or None
+        Its newest store, on the recorder's computer. It is None until the recorder has opened that.
+    steps : int or None
+        The number of frames in the plan, including any that are taken again, or None if the plan is endless.
+    taken, stored : int
+        The number of frames exposed so far, and the number of those that are safely on the disk.
+    keep_open : bool
         Whether it waits for more steps when it has done these.
-    paused, closing
+    paused, closing : bool
         Whether it has been told to pause, and whether it is being ended early.
-    ending
-        ``"completed"``, ``"aborted"`` or ``"failed"``, and None until then.
-    reason
+    ending : str or None
+        ``"completed"``, ``"aborted"`` or ``"failed"``, or None until it has ended.
+    reason : str or None
         Why it failed.
-    queued
-        Whether it still awaits its turn.
+    queued : bool
+        Whether it is still waiting in the queue.
     """
 
     name: str
@@ -54,7 +54,7 @@ class Run:
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
-        """Read a run in a message, of this release or of an earlier or later one."""
+        """Build a `Run` from its fields in a message. Fields that this release does not know are ignored."""
         values = _known(cls, message)
         values["path"] = message["path"] and unescape(message["path"])
         return cls(**values)
@@ -62,7 +62,15 @@ class Run:
 
 @dataclass(frozen=True)
 class Hold:
-    """Why a hold stands, and in how many seconds it lapses: None if it stands until it is lifted."""
+    """A named request that the daemon should not expose, as set by `Client.hold`.
+
+    Attributes
+    ----------
+    reason : str
+        A few words for the operator.
+    lapses_in_s : float or None
+        The seconds until it ends by itself, or None if it lasts until it is lifted.
+    """
 
     reason: str
     lapses_in_s: float | None
@@ -70,7 +78,41 @@ class Hold:
 
 @dataclass(frozen=True)
 class Status:
-    """The daemon at one moment. docs/protocol.md defines each field, and docs/daemon.md each state."""
+    """The daemon's condition at one moment. `Client` has an example.
+
+    Attributes
+    ----------
+    bench, software_version : str
+        The bench's name, and the daemon's version.
+    time_utc : float
+        The daemon's clock, in seconds since 1970.
+    state : str
+        What it is doing, such as ``"idle"`` or ``"running"``. docs/daemon.md defines the states and the alarms.
+    alarms : dict
+        The text of each active alarm, by its name.
+    prompt, prompt_id : str or None
+        What the operator is asked to set by hand, and the id to pass to `Client.confirm`.
+    run : Run or None
+        The current plan, or else the last one.
+    angles_deg, fixed_deg : dict
+        The angles of the movable elements as last read back (None if unknown), and those of the fixed elements.
+    temperature_c : float or None
+        The detector's temperature at the last frame.
+    rate_hz : float
+        Frames per second, over the last 10 s.
+    backlog_frames, backlog_bytes : int
+        What has been exposed but is not yet safely stored.
+    disk_free_bytes : int or None
+        The free space on the recorder's disk.
+    telemetry, images : str
+        The addresses at which the daemon publishes.
+    exposing_share : float or None
+        The fraction of the time spent exposing, over the last 64 frames.
+    holds : dict
+        Each active `Hold`, by its name.
+    queued : int
+        The number of plans in the queue.
+    """
 
     bench: str
     software_version: str
@@ -95,7 +137,7 @@ class Status:
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
-        """Read a status message, of this release or of an earlier or later one."""
+        """Build a `Status` from a status message. Fields that this release does not know are ignored."""
         values = _known(cls, message)
         values["run"] = message["run"] and Run.from_message(message["run"])
         values["holds"] = {name: Hold(**_known(Hold, hold)) for name, hold in message.get("holds", {}).items()}
@@ -104,4 +146,5 @@ class Status:
 
 
 def _known(kind: type[Run | Hold | Status], message: dict[str, Any]) -> dict[str, Any]:
+    """Return those items of a message that are fields of the dataclass `kind`."""
     return {known.name: message[known.name] for known in fields(kind) if known.name in message}

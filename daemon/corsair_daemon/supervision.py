@@ -1,4 +1,4 @@
-"""The life of a service: its threads, its signals, and what it tells systemd."""
+"""Running a service: starting and stopping its threads, handling signals, and feeding systemd's watchdog."""
 
 import contextlib
 import math
@@ -12,22 +12,24 @@ from typing import Protocol
 
 import structlog
 
-from . import systemd
+from . import systemd, thresholds
 from .errors import DaemonError
 
 log = structlog.get_logger()
 
-_REPORT_INTERVAL_S = 1.0
-
 
 class Component(Protocol):
+    """A part of a service that runs in a thread of its own, in `serve`, until `stop` is set."""
+
     alive_at: float
-    """When it last showed life, on the monotonic clock. Before a long wait it may lie in the future."""
+    """When the thread was last active, on the monotonic clock. Before a long wait it may be set to a future time."""
 
     def serve(self, stop: threading.Event) -> None: ...
 
 
 class _Worker(threading.Thread):
+    """The thread of one component. It keeps the exception that ended the component, if any."""
+
     def __init__(self, component: Component) -> None:
         super().__init__(name=type(component).__name__.lower())
         self.component = component
@@ -44,7 +46,7 @@ class _Worker(threading.Thread):
 
 @contextlib.contextmanager
 def stop_on_signals() -> Iterator[threading.Event]:
-    """An event that SIGTERM and Ctrl-C set. A second Ctrl-C kills, which loses nothing acknowledged."""
+    """Yield an event that is set by SIGTERM or Ctrl-C. A second Ctrl-C kills, which loses no acknowledged frame."""
     stop = threading.Event()
 
     def handle(*_: object) -> None:
@@ -65,10 +67,11 @@ def supervise(
     poll: Callable[[], object],
     summary: Callable[[], str] | None = None,
 ) -> None:
-    """Run each part in a thread until `stop` or a crash, and then stop them in their order.
+    """Run each component in a thread until `stop` is set or one of them ends, and then stop them in their order.
 
-    `chores` is called all the while on this thread, and must wait briefly. `summary` gives the line for
-    `systemctl status`. The watchdog is fed, and a stop is given more time, only while every part shows life.
+    Meanwhile `poll` is called repeatedly on this thread, and each call must block briefly. `summary` returns the line
+    for ``systemctl status``. The watchdog is fed, and a stop is given more time, only while every component is active.
+    If a component crashed, `DaemonError` is raised at the end.
     """
     workers = [_Worker(component) for component in components]
     reporter = _Reporter(workers, summary)
@@ -96,12 +99,12 @@ def supervise(
 
 
 class _Reporter:
-    """Keeps systemd informed, however often it is asked to."""
+    """Sends systemd the watchdog's signal and the status line, at a limited rate however often `report` is called."""
 
     def __init__(self, workers: list[_Worker], summary: Callable[[], str] | None) -> None:
         self._workers, self._summary = workers, summary
         self._watchdog_s = systemd.watchdog_s()
-        self._interval_s = min(_REPORT_INTERVAL_S, self._watchdog_s / 4 or math.inf)
+        self._interval_s = min(thresholds.SYSTEMD_REPORT_S, self._watchdog_s / 4 or math.inf)
         self._reported_at = -math.inf
         self._shown = ""
         self._hang_is_logged = False
@@ -117,14 +120,17 @@ class _Reporter:
             self._hang_is_logged = False
         elif self._watchdog_s and not self._hang_is_logged:
             self._log_hang()
-        if stopping and silence_s < max(self._watchdog_s / 2, systemd.PATIENCE_S):
-            systemd.ask_for_time()  # an exposure may outlast TimeoutStopSec
+        if stopping and silence_s < max(self._watchdog_s / 2, thresholds.SYSTEMD_EXTENSION_S):
+            systemd.ask_for_time()  # An exposure may outlast TimeoutStopSec.
         if self._summary and (line := self._summary()) != self._shown:
             self._shown = line
             systemd.show(line)
 
     def _log_hang(self) -> None:
-        """The stacks that Python prints on the watchdog's signal may break off at a thread that is still running."""
+        """Log the stack of every component, and name the one that has been silent longest.
+
+        Python also prints stacks on the watchdog's signal, but those may break off at a thread that is still running.
+        """
         frames, stacks = sys._current_frames(), {}
         living = [worker for worker in self._workers if worker.ident in frames]
         for worker in living:

@@ -1,4 +1,7 @@
-"""What a service and systemd tell each other. Without systemd, nothing here has any effect."""
+"""The services' dealings with systemd: notifications, the watchdog, waits between failed starts, and the log.
+
+Without systemd, the notifications and waits have no effect and the log is ordinary output on stderr.
+"""
 
 import contextlib
 import functools
@@ -14,15 +17,10 @@ from pathlib import Path
 
 import structlog
 
+from . import thresholds
 from .status import Status
 
 log = structlog.get_logger()
-
-PATIENCE_S = 30.0
-"""How much more time is asked for at once, while starting or stopping."""
-
-_FIRST_WAIT_S, _LONGEST_WAIT_S = 10.0, 120.0
-_LONGEST_STATUS = 900  # characters; systemd drops a message of over 4096 bytes
 
 
 def notify(message: str) -> None:
@@ -33,13 +31,15 @@ def notify(message: str) -> None:
 
 
 def show(status: str) -> None:
-    """Set the line that `systemctl status` shows. A line break in it would start a command of its own."""
-    line = "".join(character if character.isprintable() else " " for character in status[:_LONGEST_STATUS])
+    """Set the line that ``systemctl status`` shows. Line breaks are removed, as each would start a new command."""
+    line = "".join(
+        character if character.isprintable() else " " for character in status[: thresholds.LONGEST_STATUS_LINE]
+    )
     notify(f"STATUS={line}")
 
 
 def summarize(status: Status) -> str:
-    """A daemon's state, run, prompt, holds and alarms, for `show`."""
+    """Describe a daemon's state, run, prompt, holds and alarms in one line."""
     run = status.run.name if status.run and not status.run.ending else None
     holds = [f"hold {name}" for name in status.holds]
     alarms = [f"{name} alarm: {text}" for name, text in status.alarms.items()]
@@ -47,16 +47,18 @@ def summarize(status: Status) -> str:
 
 
 def ask_for_time() -> None:
-    notify(f"EXTEND_TIMEOUT_USEC={PATIENCE_S * 1e6:.0f}")
+    """Ask systemd to extend its timeout for starting or stopping."""
+    notify(f"EXTEND_TIMEOUT_USEC={thresholds.SYSTEMD_EXTENSION_S * 1e6:.0f}")
 
 
 def report_ready() -> None:
+    """Tell systemd that the service has started, and reset the count of failed starts."""
     _forget_attempts()
     notify("READY=1")
 
 
 def watchdog_s() -> float:
-    """How long systemd lets this process be silent, or 0 if it is not watching this process."""
+    """Return how long systemd lets this process be silent, or 0 if it is not watching this process."""
     own_pid = str(os.getpid())
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     is_ours = os.environ.get("WATCHDOG_PID", own_pid) == own_pid
@@ -65,11 +67,15 @@ def watchdog_s() -> float:
 
 @contextlib.contextmanager
 def backing_off(config: Path | None) -> Iterator[None]:
-    """If the body fails before `report_ready`, and the last start did too, wait before passing the error on.
+    """Delay the exit of a service that keeps failing to start, so that systemd retries it ever less often.
 
-    systemd before 254 has only a fixed pause between restarts, and its alternative is to give up for good. The first
-    failure is passed on at once, so that neither `systemctl start` nor the boot waits. Each try is a new process,
-    which sees new packages and mounts. The unit names a file that counts the tries, at a byte each.
+    A start has failed if the body raises before `report_ready`. The first failure is passed on at once, so that neither
+    ``systemctl start`` nor the boot waits. Later ones wait for `wait_after` seconds, or until the file `config`
+    changes.
+
+    systemd before version 254 offers only a fixed pause between restarts, or giving up for good. Exiting, and not
+    retrying within the process, lets each try see new packages and mounts. The tries are counted, at one byte each, in
+    a file that the unit names.
     """
     counter, version = _start_counter(), _file_version(config)
     if counter:
@@ -88,12 +94,16 @@ def backing_off(config: Path | None) -> Iterator[None]:
 
 
 def wait_after(failures: int) -> float:
-    """Seconds to wait after this many failed starts in a row."""
-    return 0.0 if failures < 2 else min(_FIRST_WAIT_S * 2.0 ** min(failures - 2, 32), _LONGEST_WAIT_S)
+    """Return the seconds to wait after this many failed starts in a row."""
+    return (
+        0.0
+        if failures < 2
+        else min(thresholds.FIRST_START_WAIT_S * 2.0 ** min(failures - 2, 32), thresholds.LONGEST_START_WAIT_S)
+    )
 
 
 def _wait_is_cut_short(wait_s: float, config: Path | None, version: int | None) -> bool:
-    """Wait, unless somebody stops the service or changes its file."""
+    """Wait for `wait_s` seconds. Return True early if the service is told to stop or its file `config` changes."""
     stop, deadline = threading.Event(), time.monotonic() + wait_s
     before = signal.signal(signal.SIGTERM, lambda *_: stop.set())
     try:
@@ -108,7 +118,7 @@ def _wait_is_cut_short(wait_s: float, config: Path | None, version: int | None) 
 
 
 def _file_version(config: Path | None) -> int | None:
-    """Something that changes when a file is edited, replaced, made or given other permissions."""
+    """Return a number that changes whenever a file is edited, replaced, created or given other permissions."""
     try:
         return config.stat().st_ctime_ns if config else None
     except OSError:
@@ -116,6 +126,7 @@ def _file_version(config: Path | None) -> int | None:
 
 
 def _start_counter() -> Path | None:
+    """Return the file whose size counts the attempts to start, if the systemd unit names one."""
     name = os.environ.get("CORSAIR_START_TALLY")
     return Path(name) if name else None
 
@@ -130,7 +141,7 @@ _SYSLOG_PRIORITIES = {"critical": 2, "error": 3, "exception": 3, "warning": 4, "
 
 
 def configure_logs() -> None:
-    """One JSON object a line on stderr, or plain lines where a person is looking."""
+    """Send the log to stderr: as plain lines on a terminal, and otherwise as one JSON object per line."""
     as_json = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
     stderr = _Stderr()
     structlog.configure(
@@ -144,10 +155,13 @@ def configure_logs() -> None:
 
 
 class _Stderr:
-    """A logger that outlives a full disk or a closed pipe, as the acquisition must."""
+    """A logger that ignores write errors, so that a full disk or a closed pipe cannot stop the acquisition.
+
+    If stderr is systemd's journal, each line is prefixed with its syslog priority.
+    """
 
     def __init__(self) -> None:
-        # Children inherit the variable, so it counts only if it describes our own stderr.
+        # Child processes inherit JOURNAL_STREAM, so it counts only if it describes this process's stderr.
         stream = os.fstat(sys.stderr.fileno())
         is_journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
         for level, priority in _SYSLOG_PRIORITIES.items():

@@ -10,6 +10,7 @@ import numpy as np
 import structlog
 import zmq
 
+from . import thresholds
 from .config.bench import DaemonSettings
 from .store.logbook import Logbook
 from .transport import addresses, wire
@@ -17,41 +18,48 @@ from .transport.sockets import Network
 
 log = structlog.get_logger()
 Pixels = np.ndarray[Any, Any]
-_SUBSCRIBER_BYTES = 1024  # enough for a CURVE handshake or a subscription
 
 
 class Telemetry:
-    """`event` and `show` suit any thread. The `publish` methods are for the one that owns the sockets."""
+    """The daemon's publishing sockets.
+
+    Any thread may call `event` and `show`. Only the thread that owns the sockets may call the `publish` methods.
+    """
 
     def __init__(self, network: Network, settings: DaemonSettings, folder: Path, logbook: Logbook) -> None:
         self.address = addresses.resolve(settings.telemetry, folder)
         self.images_address = addresses.resolve(settings.images, folder)
         self._settings, self._logbook = settings, logbook
-        self._socket = network.bind(zmq.PUB, self.address, maxmsgsize=_SUBSCRIBER_BYTES)
-        # Images have a socket of their own, so that they never crowd out an alarm, nor queue up stale.
-        self._images = network.bind(zmq.XPUB, self.images_address, maxmsgsize=_SUBSCRIBER_BYTES, sndhwm=2)
+        self._socket = network.bind(zmq.PUB, self.address, maxmsgsize=thresholds.SUBSCRIBER_MESSAGE_BYTES)
+        # Images have a socket of their own, so that they never displace an alarm or grow stale in a queue.
+        self._images = network.bind(
+            zmq.XPUB, self.images_address, maxmsgsize=thresholds.SUBSCRIBER_MESSAGE_BYTES, sndhwm=thresholds.IMAGE_QUEUE
+        )
         self._frame_subscriptions: set[bytes] = set()
-        self._events: deque[wire.Message] = deque(maxlen=1000)
+        self._events: deque[wire.Message] = deque(maxlen=thresholds.MOST_UNPUBLISHED_EVENTS)
         self._newest: tuple[str, int, Pixels] | None = None
         self._previewed: object = None
         self._sent: object = None
         self._preview_at = 0.0
 
     def event(self, event: str, level: Literal["info", "warning"] = "info", **fields: Any) -> None:
-        """Log an event, enter it in the logbook, and publish it."""
+        """Log an event, enter it in the logbook, and queue it for publishing."""
         getattr(log, level)(event, **fields)
         message = {"event": event, "level": level, "time_utc": time.time(), **fields}
         self._logbook.note_event(message)
         self._events.append(message)
 
     def show(self, run: str, step: int, pixels: Pixels) -> None:
+        """Offer the newest frame for publishing, in place of any that has not yet been sent."""
         self._newest = run, step, pixels
 
     def publish_status(self, status: wire.Message) -> None:
+        """Publish a status message, and pass its housekeeping values to the logbook."""
         self._logbook.note_status(status)
         self._socket.send_multipart([wire.STATUS_TOPIC, wire.pack(**status)])
 
     def publish_news(self) -> None:
+        """Publish the queued events, a preview if one is due, and the newest frame if anybody subscribes to frames."""
         while self._events:
             self._socket.send_multipart([wire.EVENT_TOPIC, wire.pack(**self._events.popleft())])
         self._note_subscriptions()
@@ -72,6 +80,7 @@ class Telemetry:
         self._images.send_multipart([topic, body])
 
     def _note_subscriptions(self) -> None:
+        """Track the subscriptions to whole frames, so that a frame is encoded only when somebody wants it."""
         for _ in range(100):
             if not self._images.poll(0):
                 return
@@ -82,7 +91,10 @@ class Telemetry:
 
 
 def preview(pixels: Pixels, longest_side: int) -> tuple[Pixels, float, float]:
-    """Means over blocks as 8-bit levels, with the readings that levels 0 and 255 stand for."""
+    """Reduce a frame to block means, scaled to 8 bits.
+
+    Return that image, with at most `longest_side` pixels on a side, and the readings that levels 0 and 255 stand for.
+    """
     means = pixels
     for axis, size in enumerate(pixels.shape):
         starts = np.arange(0, size, math.ceil(size / longest_side))

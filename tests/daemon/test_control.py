@@ -48,7 +48,7 @@ def test_a_run_holds_its_frames_and_says_how_they_were_made(rig):
     assert "emulator" not in json.dumps(run.attrs)
 
 
-def test_pause_stores_what_is_in_hand_and_marks_the_gap(rig):
+def test_pause_stores_the_buffered_frames_and_marks_the_gap(rig):
     client = rig.client
     client.run(plan(cycles(10**5, pol_wp_deg=[0.0, 1.0] * 500)))
     rig.until(lambda status: status.run.taken > 0)

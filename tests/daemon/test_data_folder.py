@@ -1,4 +1,4 @@
-"""A data folder that goes away and comes back, and frames in hand that outlast a restart."""
+"""A data folder that goes away and comes back, and buffered frames that outlast a restart."""
 
 import shutil
 import sys
@@ -9,10 +9,7 @@ from rig import cycles, load, plan, recorder, until
 from corsair_daemon import DaemonError, verify
 from corsair_daemon.store.data_folder import DataFolder, ExpectedFolder
 
-IMPATIENT = (
-    "from corsair_daemon.acquisition import sequencer; sequencer._DRAIN_S = 0; "
-    "from corsair_tools.cli import main; main()"
-)
+IMPATIENT = "from corsair_daemon import thresholds; thresholds.DRAIN_S = 0; from corsair_tools.cli import main; main()"
 
 
 def test_an_unmounted_folder_is_an_alarm_while_running_and_between_starts(make_rig, tmp_path):
@@ -48,7 +45,7 @@ def test_an_unmounted_folder_is_an_alarm_while_running_and_between_starts(make_r
     assert verify(ended.path).intact and verify(ended.path).frames == ended.taken
 
 
-def test_a_deleted_folder_is_made_again_only_when_its_witness_is_deleted(tmp_path):
+def test_a_deleted_folder_is_made_again_only_when_its_remembered_identity_is_deleted(tmp_path):
     def start(place="data"):
         return DataFolder(tmp_path / place, ExpectedFolder(tmp_path, place))
 
@@ -72,7 +69,7 @@ def test_a_folder_that_has_come_back_is_locked_again(tmp_path):
     folder.close()
 
 
-def test_frames_in_hand_outlast_a_stop_while_the_recorder_is_away(make_rig, tmp_path):
+def test_buffered_frames_outlast_a_stop_while_the_recorder_is_away(make_rig, tmp_path):
     address, spool = f"ipc://{tmp_path}/recorder", tmp_path / "data" / ".frames-in-hand"
     rig = make_rig({"daemon": {"recorder": address, "buffer_mb": 0.05}}, launcher=(sys.executable, "-c", IMPATIENT))
     with recorder(tmp_path, address).start() as remote:

@@ -10,9 +10,8 @@ import pytest
 from journal_drill import MAIN, SPARE
 from rig import cycles, plan, until
 
-from corsair_daemon import DaemonError, RequestError, durable
+from corsair_daemon import DaemonError, RequestError, durable, thresholds
 from corsair_daemon.acquisition import holds
-from corsair_daemon.acquisition import journal as twin_files
 from corsair_daemon.acquisition.holds import Holds
 from corsair_daemon.acquisition.journal import Journal, PlanJob
 from corsair_daemon.config.plan import Plan
@@ -58,7 +57,7 @@ def test_a_stalled_disk_refuses_plans_but_lets_an_abort_through(reopen, monkeypa
     journal, answer = reopen(), threading.Event()
     journal.accept(JOB, "a")
     with monkeypatch.context() as patch:
-        patch.setattr(twin_files, "PATIENCE_S", 0.01)
+        patch.setattr(thresholds, "JOURNAL_WRITE_TIMEOUT_S", 0.01)
         patch.setattr(durable, "replace", lambda path, content: answer.wait() and path.write_bytes(content))
         journal.amend(ending="aborted")
         with pytest.raises(DaemonError, match="does not answer"):

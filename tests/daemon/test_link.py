@@ -8,7 +8,7 @@ import pytest
 import zmq
 from rig import until
 
-from corsair_daemon.transport import sockets
+from corsair_daemon import thresholds
 from corsair_daemon.transport.keys import KeyPair
 from corsair_daemon.transport.sockets import Network
 
@@ -17,7 +17,7 @@ SERVER, OPERATOR, STRANGER = (KeyPair(*zmq.curve_keypair()) for _ in range(3))
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(sockets, "_REDIAL_S", 0.05)
+    monkeypatch.setattr(thresholds, "REDIAL_S", 0.05)
 
 
 @pytest.fixture

@@ -11,13 +11,13 @@ import zlib
 import pytest
 from rig import darks, plan, until
 
-from corsair_daemon.store import logbook
+from corsair_daemon import thresholds
 from corsair_daemon.store.logbook import Logbook, Throttle
 
 
 @pytest.fixture(autouse=True)
 def _poll_now(monkeypatch):
-    monkeypatch.setattr(logbook, "_WRITE_INTERVAL_S", 0.005)
+    monkeypatch.setattr(thresholds, "LOGBOOK_WRITE_S", 0.005)
 
 
 def read(data):
@@ -82,7 +82,7 @@ def test_a_full_disk_tears_no_line_and_what_is_lost_is_counted(tmp_path, monkeyp
         return written
 
     monkeypatch.setattr(os, "write", write_while_there_is_room)
-    monkeypatch.setattr(logbook, "MOST_WAITING", 10)
+    monkeypatch.setattr(thresholds, "LOGBOOK_WAITING_LINES", 10)
     with Logbook(tmp_path, tmp_path.exists) as book:
         for number in range(30):
             book.note_event(event("state", number))
@@ -97,8 +97,8 @@ def test_a_full_disk_tears_no_line_and_what_is_lost_is_counted(tmp_path, monkeyp
 
 
 def test_a_stalled_disk_keeps_nobody_waiting(tmp_path, monkeypatch):
-    monkeypatch.setattr(logbook, "_STALLED_S", 0.05)
-    monkeypatch.setattr(logbook, "_LAST_WRITE_S", 0.01)
+    monkeypatch.setattr(thresholds, "LOGBOOK_STALL_S", 0.05)
+    monkeypatch.setattr(thresholds, "LOGBOOK_LAST_WRITE_S", 0.01)
     stalled, answer = threading.Event(), threading.Event()
     with Logbook(tmp_path, lambda: stalled.set() or not answer.wait()) as book:
         book.note_event(event("state"))
@@ -131,7 +131,7 @@ def test_files_sort_in_the_order_of_writing_whatever_the_clock_says(tmp_path, mo
 
 
 def test_a_large_file_is_followed_by_another(tmp_path, monkeypatch):
-    monkeypatch.setattr(logbook, "FILE_BYTES", 1)
+    monkeypatch.setattr(thresholds, "LOGBOOK_FILE_BYTES", 1)
     with Logbook(tmp_path, tmp_path.exists) as book:
         book.note_event(event("state", 0))
         until(lambda: any(b"state" in path.read_bytes() for path in tmp_path.glob("logbook/*")))

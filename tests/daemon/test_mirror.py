@@ -28,16 +28,16 @@ def offset_of(run, frame):
 
 def test_a_growing_run_and_the_logbook_end_equal(board):
     writer = board.record("a", 24, ending=None)
-    page = board.data / "logbook/20270104T093000Z-1.jsonl"
-    page.parent.mkdir()
-    page.write_bytes(encode_line({"kind": "header"}))
+    logbook_file = board.data / "logbook/20270104T093000Z-1.jsonl"
+    logbook_file.parent.mkdir()
+    logbook_file.write_bytes(encode_line({"kind": "header"}))
     board.append(writer, 5)  # not committed
     assert str(board.pull()) == "up to date"
     assert load(board.copy / "a.zarr").equals(load(writer.path))
 
     board.append(writer, 4200)  # into further shards, and further files of the columns
     writer.commit(writer.appended, plan={"name": "extended"})
-    with page.open("ab") as file:
+    with logbook_file.open("ab") as file:
         file.write(encode_line({"kind": "event"}) * 500 + b'{"cut short by a full d')
     board.pull()
     writer.commit(writer.appended, ending="aborted")
@@ -171,14 +171,14 @@ def test_a_run_with_damaged_metadata_is_set_apart(board):
 
 def test_mending_restores_the_copy_and_takes_no_damage_from_the_board(board):
     run = board.record("a", 1040).path
-    page = board.data / "logbook/1.jsonl"
-    page.parent.mkdir()
-    page.write_bytes(b"".join(encode_line({"line": number}) for number in range(9)))
+    logbook_file = board.data / "logbook/1.jsonl"
+    logbook_file.parent.mkdir()
+    logbook_file.write_bytes(b"".join(encode_line({"line": number}) for number in range(9)))
     board.pull()
     pristine, copy = shutil.copytree(board.data, board.folder / "pristine"), board.copy / "a.zarr"
     flip(run / "frames/c.0.0.0", offset_of(run, 5) + 20), flip(copy / "step/c.0", 8 * 5)
     flip(run / "step/c.0", 8 * 6), flip(copy / "frames/c.0.0.0", offset_of(run, 6) + 20)
-    flip(page, 5), flip(board.copy / "logbook/1.jsonl", 100)
+    flip(logbook_file, 5), flip(board.copy / "logbook/1.jsonl", 100)
     flip(copy / "frames/c.0.0.0", 16 * 700 + 1)
     flip(copy / "flags/c.0", 2 * 2000), flip(copy / "pairing_crc32/c.0", 4 * 9)
     (copy / "frames/c.1.0.0").unlink()

@@ -111,7 +111,8 @@ def test_an_hours_exposure_ends_on_a_hold_an_abort_and_a_stop(make_rig):
 
 def test_a_run_that_only_awaits_the_recorder_blocks_nothing(make_rig, tmp_path):
     impatient = (
-        "from corsair_daemon.recording import sender; sender._SILENCE_S = 0; from corsair_tools.cli import main; main()"
+        "from corsair_daemon import thresholds; thresholds.RECORDER_SILENCE_S = 0; "
+        "from corsair_tools.cli import main; main()"
     )
     tables = {"daemon": {"recorder": f"ipc://{tmp_path}/absent"}}
     rig = make_rig(tables, launcher=(sys.executable, "-c", impatient)).start()

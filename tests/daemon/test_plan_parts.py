@@ -61,7 +61,7 @@ def test_a_flipped_bit_is_never_believed(tmp_path, target):
     ("right", "flipped"),
     [("[43, 3, 5]", "[41, 3, 5]"), ("[43]", "[41]"), ("[1024,", "[1020,"), ("1.5", "1.7"), ('step": 7', 'step": 5')],
 )
-def test_a_wrong_number_in_the_root_is_found_even_without_the_ledger(tmp_path, right, flipped):
+def test_a_wrong_number_in_the_root_is_found_even_without_the_checkpoint(tmp_path, right, flipped):
     root = take(resume(tmp_path, oldest=7), 43).path / "zarr.json"
     shutil.rmtree(tmp_path / ".parts")
     root.write_text(root.read_text().replace(right, flipped, 1))
@@ -74,7 +74,7 @@ def test_a_wrong_number_in_the_root_is_found_even_without_the_ledger(tmp_path, r
     assert rsync_drill.files(root.parent) == before
 
 
-def test_a_damaged_ledger_is_passed_over(tmp_path):
+def test_a_damaged_checkpoint_is_passed_over(tmp_path):
     take(resume(tmp_path), 5)
     entry = tmp_path / ".parts" / "a.json"
     entry.write_text(entry.read_text().replace('"part": 1', '"part": 3'))

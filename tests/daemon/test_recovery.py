@@ -18,7 +18,7 @@ def runs(folder):
     return sorted(map(load, folder.glob("*.zarr")), key=lambda run: run.part)
 
 
-def test_sigterm_stores_every_frame_in_hand_and_a_restart_goes_on(make_rig):
+def test_sigterm_stores_every_buffered_frame_and_a_restart_goes_on(make_rig):
     rig = make_rig().start()
     name = rig.client.run(plan(LONG_CYCLES)).name
     before = rig.until(lambda status: status.run.taken > 0).run

@@ -14,6 +14,7 @@ import zmq
 from bad_link import BadLink
 from rig import load, until
 
+from corsair_daemon import thresholds
 from corsair_daemon.recording import parts, sender
 from corsair_daemon.recording.recorder import Recorder
 from corsair_daemon.recording.spool import FramePacket, Spool
@@ -102,7 +103,7 @@ def test_a_recorder_that_answers_but_stores_nothing_raises_an_alarm(tmp_path, lo
     with recording(address, tmp_path), sending(address) as stream:
         stream.put(packet(0, may_commit=False))
         until(lambda: not stream._is_owed_progress())
-        monkeypatch.setattr(sender, "_STALL_S", 0.1)
+        monkeypatch.setattr(thresholds, "RECORDER_STALL_S", 0.1)
         time.sleep(0.2)
         assert stream.problem is None  # an unfinished cycle may wait
         with monkeypatch.context() as patch:
@@ -158,12 +159,12 @@ def test_a_stalled_recorder_outlives_a_reset_of_the_link(tmp_path, loopback_addr
 
 
 @pytest.mark.parametrize("place", [20, -3, -90])
-def test_the_shelf_gives_back_only_intact_frames_of_the_same_instrument(tmp_path, place):
+def test_the_spool_gives_back_only_intact_frames_of_the_same_instrument(tmp_path, place):
     packets, spool = [packet(step) for step in range(3)], Spool(DataFolder(tmp_path))
-    assert spool.keep(HEADER, packets)
-    assert spool.fetch(HEADER | {"plan": {"longer": True}}) == packets
-    assert spool.fetch(HEADER | {"setup": {"devices": "others"}}) == []
+    assert spool.save(HEADER, packets)
+    assert spool.load(HEADER | {"plan": {"longer": True}}) == packets
+    assert spool.load(HEADER | {"setup": {"devices": "others"}}) == []
     data = bytearray((tmp_path / ".frames-in-hand").read_bytes())
     data[place] ^= 1
     (tmp_path / ".frames-in-hand").write_bytes(data)
-    assert spool.fetch(HEADER) == (packets[:2] if place < 0 else [])
+    assert spool.load(HEADER) == (packets[:2] if place < 0 else [])

@@ -14,8 +14,7 @@ import numpy as np
 import zmq
 from bad_link import free_address
 
-from corsair_daemon import MirrorStatus, keep_mirror, write_keys
-from corsair_daemon.mirror import client, transfer
+from corsair_daemon import MirrorStatus, keep_mirror, thresholds, write_keys
 from corsair_daemon.mirror.server import MirrorServer
 from corsair_daemon.store import layout
 from corsair_daemon.store.layout import COLUMNS, RECORD
@@ -29,8 +28,8 @@ _documents = functools.cache(layout.array_documents)
 _SHORTCUTS = [  # the drills do without these
     (os, "fsync", int),
     (layout, "array_documents", lambda *arguments: copy.deepcopy(_documents(*arguments))),
-    (transfer, "GRACE_S", 0.01),
-    (client, "_CHORE_S", 0.005),
+    (thresholds, "MISSING_FILE_GRACE_S", 0.01),
+    (thresholds, "MIRROR_STATUS_S", 0.005),
 ]
 
 

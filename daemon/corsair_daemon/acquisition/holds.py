@@ -1,4 +1,4 @@
-"""Holds, which keep a plan from exposing until each has been lifted or has lapsed."""
+"""Holds: named requests that keep a plan from exposing until each has been lifted or has lapsed."""
 
 import contextlib
 import time
@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from .. import thresholds
 from ..config.validation import StrictModel
 from ..errors import DaemonError, RequestError
 from ..status import Hold
@@ -14,20 +15,17 @@ if TYPE_CHECKING:
     from ..telemetry import Telemetry
     from .journal import Journal
 
-MOST_HOLDS = 32
-_NOTE_EVERY_S = 60.0
-_CLOCK_STEP_S = 2.0
-
 
 @cache
 def _boot_id() -> str | None:
+    """Return the kernel's identifier of the present boot, or None if it has none."""
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     return None
 
 
 class ClockReading(StrictModel):
-    """A time on the system clock, which may step, and on one that never does but starts afresh at each boot."""
+    """A time on two clocks: the system clock, which may step, and the uptime, which restarts at each boot."""
 
     utc: float
     uptime_s: float
@@ -38,14 +36,18 @@ class ClockReading(StrictModel):
         return cls(utc=time.time(), uptime_s=time.clock_gettime(time.CLOCK_BOOTTIME), boot=_boot_id())
 
     def seconds_since(self, earlier: "ClockReading") -> float:
-        """Across a boot only the system clock can tell, and if that has gone back, no time is counted."""
+        """Return the seconds since an earlier reading.
+
+        Within one boot the uptime is used. Across boots only the system clock can tell, and if that has gone back the
+        result is 0.
+        """
         if self.boot and self.boot == earlier.boot:
             return self.uptime_s - earlier.uptime_s
         return max(self.utc - earlier.utc, 0.0)
 
 
 class StoredHold(StrictModel):
-    """A hold in the journal. It lapses `left_s` after it was `noted`, or at `until_utc`, whichever is first."""
+    """A hold in the journal. It lapses `left_s` after it was `noted` or at `until_utc`, whichever is first."""
 
     reason: str
     noted: ClockReading
@@ -57,22 +59,27 @@ class StoredHold(StrictModel):
         return min((seconds for seconds in limits if seconds is not None), default=None)
 
     def at(self, now: ClockReading) -> Self:
+        """Return the same hold, with its remaining time counted from `now`."""
         left_s = None if self.left_s is None else self.left_s - now.seconds_since(self.noted)
         return self.model_copy(update={"noted": now, "left_s": left_s})
 
     def is_stale(self, now: ClockReading) -> bool:
-        """Whether it should be noted again, so that the next boot reckons from a recent and true moment."""
+        """Return whether the hold should be saved again, so that the next boot counts from a recent, correct time."""
         by_uptime, by_clock = now.uptime_s - self.noted.uptime_s, now.utc - self.noted.utc
-        outdated = now.boot != self.noted.boot or by_uptime > _NOTE_EVERY_S or abs(by_clock - by_uptime) > _CLOCK_STEP_S
+        outdated = (
+            now.boot != self.noted.boot
+            or by_uptime > thresholds.HOLD_SAVE_S
+            or abs(by_clock - by_uptime) > thresholds.CLOCK_STEP_S
+        )
         return outdated and self.left_s is not None
 
 
 class Holds:
-    """One thread changes them, and any may look."""
+    """The daemon's holds, which are kept in the journal. One thread changes them, and any thread may read them."""
 
     def __init__(self, journal: "Journal", telemetry: "Telemetry") -> None:
         self.times_set = 0
-        """It shows a hold that has come and gone between two looks."""
+        """How often a hold has been set. A change reveals a hold that came and went between two checks."""
         self._journal, self._telemetry = journal, telemetry
 
     @property
@@ -84,10 +91,12 @@ class Holds:
         return {name: Hold(hold.reason, hold.lapses_in_s(now)) for name, hold in self._journal.holds.items()}
 
     def set(self, name: str, reason: str, for_s: float | None, until_utc: float | None) -> None:
-        """Set a hold, or give the one of that name a new reason and end."""
+        """Set a hold, or give the existing one of that name a new reason and end."""
         holds, now = self._journal.holds, ClockReading.now()
-        if name not in holds and len(holds) >= MOST_HOLDS:
-            raise DaemonError(f"{MOST_HOLDS} holds stand already; lift some, and use one name for each cause")
+        if name not in holds and len(holds) >= thresholds.MOST_HOLDS:
+            raise DaemonError(
+                f"{thresholds.MOST_HOLDS} holds stand already; lift some, and use one name for each cause"
+            )
         if until_utc is not None and until_utc <= now.utc:
             raise RequestError(f"that time passed {now.utc - until_utc:,.0f} s ago by the daemon's clock; give a later")
         self.times_set += 1
@@ -98,13 +107,13 @@ class Holds:
             self._telemetry.event("hold", hold=name, reason=reason)
 
     def lift(self, name: str, *, lapsed: bool = False) -> None:
-        """One that does not stand may just have lapsed, so that is no error."""
+        """End a hold. An unknown name is no error, since that hold may just have lapsed."""
         if name in self._journal.holds:
             self._journal.note_holds({other: hold for other, hold in self._journal.holds.items() if other != name})
             self._telemetry.event("hold_ended", hold=name, lapsed=lapsed)
 
     def maintain(self) -> None:
-        """Call it often."""
+        """End the holds that have lapsed, and save the time left of the others when that is due. Call it often."""
         if not self.any_set:
             return
         for name, hold in self.describe().items():

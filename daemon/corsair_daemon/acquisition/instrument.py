@@ -1,4 +1,4 @@
-"""The devices as a plan sees them: a setting goes in, and a frame with its record comes out."""
+"""Taking one frame: moving the stages to a setting, exposing, and packing the frame's record."""
 
 import math
 from collections import deque
@@ -13,6 +13,7 @@ from corsair_hardware.bench.detector import Watch
 from corsair_hardware.bench.devices import Shot
 from corsair_hardware.bench.turning import TurningLimits
 
+from .. import thresholds
 from ..config.bench import Bench
 from ..config.plan import Light, Plan, Setting, check_fit
 from ..errors import RequestError
@@ -20,7 +21,6 @@ from ..store.layout import ELEMENTS, FORMAT_VERSION, RECORD, FrameFlag
 from ..transport.wire import MAX_FRAME_BYTES
 
 SOFTWARE_VERSION = version("corsair-polarimeter")
-_SHARE_FRAMES = 64
 _LIGHT_FLAGS = {
     "dark": FrameFlag.DARK,
     "lamp": FrameFlag.CU_IN,
@@ -31,7 +31,11 @@ _LIGHT_FLAGS = {
 
 
 class BenchInstrument:
-    """A bench's devices, and where each element was last seen. `tick` is called while motors move."""
+    """A bench's devices, with the angle that each element was last commanded to and read back at.
+
+    `tick` is called repeatedly while motors move, and may raise to stop them. `ask_operator` is called with an
+    instruction for a hand-turned stage, and returns when that has been carried out.
+    """
 
     def __init__(
         self, bench: Bench, folder: Path, tick: Callable[[], None], ask_operator: Callable[[str], None]
@@ -48,14 +52,17 @@ class BenchInstrument:
         self.readback_deg = dict(self.fixed_deg)
         self.temperature_c = math.nan
         self.frame_bytes = 0
-        self.header: dict[str, Any] | None = None  # what a run says of the instrument; None until connected
+        # The description of the instrument that a run stores. It is None until the devices are connected.
+        self.header: dict[str, Any] | None = None
         self.exposing_share: float | None = None
-        self._exposures: deque[tuple[float, float]] = deque(maxlen=_SHARE_FRAMES + 1)  # each one's end and length
+        self._exposures: deque[tuple[float, float]] = deque(
+            maxlen=thresholds.EXPOSING_SHARE_FRAMES + 1
+        )  # The end time and the length of each recent exposure.
         self._turning_limits: TurningLimits | None = None
         self._homed = self._was_turning = False
 
     def connect(self) -> None:
-        """Open every device, and the first time home the motors. Later, a reopened motor homes by itself."""
+        """Open every device and set `header`. The first call also homes the motors; a reopened one homes itself."""
         identities = self.devices.connect()
         self._turning_limits = self.devices.turning_limits()
         detector = self.devices.detector
@@ -73,24 +80,29 @@ class BenchInstrument:
         self.header = frames | {"setup": setup}
 
     def forget(self) -> None:
-        """After a fault: `connect` must come next."""
+        """Mark the devices as disconnected and their angles as unknown, after a fault. Call `connect` next."""
         self.header = None
         self.readback_deg = dict(self.fixed_deg)
 
     def home(self) -> None:
+        """Home all motors, and turn their elements to 0°."""
         self._homed = False
         self.readback_deg = dict(self.fixed_deg)
         self.devices.home(self._tick)
-        self.move(dict.fromkeys(self._motors, 0.0))  # a motor's home need not be its element's zero
+        self.move(dict.fromkeys(self._motors, 0.0))  # A motor's home position need not be its element's zero.
         self._homed = True
 
     def move(self, angles_deg: Mapping[str, float], light: Light | None = None) -> None:
+        """Turn elements to these angles, select a `light` if one is given, and wait for the motors."""
         self.rest()
         with self._moving():
             self._note(angles_deg, self.devices.move(_radians(angles_deg), light, self._tick))
 
     def check(self, plan: Plan) -> None:
-        """Refuse a plan that this bench cannot carry out, as far as is known yet. It suits any thread."""
+        """Raise `RequestError` if this bench cannot carry out a plan. Any thread may call it.
+
+        The speed of a turning plate can be checked only once the devices have been connected.
+        """
         check_fit(plan, self._bench)
         limits = self._turning_limits
         for number, step in enumerate(plan.steps, 1):
@@ -109,7 +121,11 @@ class BenchInstrument:
         interrupted: bool,
         watch: Watch = lambda left_s: None,
     ) -> tuple[Frame, bytes]:
-        """Take a frame and pack its `layout.RECORD`. Motors may be left on their way to the `following` setting."""
+        """Take one frame, and return it with its record, packed as `layout.RECORD`.
+
+        The motors may be left moving towards the `following` setting. `interrupted` sets the flag of that name. `watch`
+        is called during the exposure with the seconds left, and may raise to end it.
+        """
         angles_deg = self._unplaced_motors() | self._in_beam(setting)
         if states := setting.turning_states:
             with self._moving():
@@ -142,10 +158,10 @@ class BenchInstrument:
         )
 
     def rest(self) -> None:
-        """Stop what the last frame left moving."""
+        """Stop any motion that the last frame left under way, and note where the motors stopped."""
         try:
             stopped = self.devices.rest()
-        except DeviceError:  # connecting again tells whether the fault lasts
+        except DeviceError:  # Reconnecting will show whether the fault persists.
             self.forget()
         else:
             stopped_deg = {name: math.remainder(math.degrees(angle), 360) for name, angle in stopped.items()}
@@ -154,6 +170,7 @@ class BenchInstrument:
     def _take_at_rest(
         self, angles_deg: dict[str, float], setting: Setting, following: Setting | None, watch: Watch
     ) -> Shot:
+        """Take a frame with the plate at rest. If `watch` ends the exposure, the stages' angles remain known."""
         angles, was_cut = _radians(angles_deg), False
         then = _radians(following.angles_deg) if following and not following.turning_states else None
 
@@ -170,19 +187,27 @@ class BenchInstrument:
                     angles, setting.light, setting.exposure_s, then=then, tick=self._tick, watch=watch_for_a_cut
                 )
         finally:
-            if was_cut:  # the motors had arrived, and need only be read
+            # The motors had arrived before the exposure was cut short, so this move only reads their angles.
+            if was_cut:
                 self.readback_deg = known_deg
                 self._note(angles_deg, self.devices.move(angles))
 
     def _in_beam(self, setting: Setting) -> dict[str, float]:
-        """A plate turns the way of its motor, so one that is mounted in reverse meets a cycle's states backwards."""
+        """Return the angles to command for the elements in the beam.
+
+        A turning plate follows its motor's direction, so one that is mounted in reverse meets a cycle's states
+        backwards.
+        """
         if setting.turning_states and setting.cycle_length:
             direction = self._bench.stages.pol_wp.direction
             return setting.angles_deg | {"pol_wp": direction * setting.angles_deg["pol_wp"] % 180}
         return setting.angles_deg
 
     def _unplaced_motors(self) -> dict[str, float]:
-        """Motors outside the beam move only if their place is unknown, as is that of a plate that was left turning."""
+        """Return targets for the motors whose angle is unknown, which includes a plate that was left turning.
+
+        These are moved even when they are outside the beam, so that each frame records a true angle for them.
+        """
         unknown = [name for name in self._motors if name not in self.readback_deg]
         if self._was_turning:
             unknown.append("pol_wp")
@@ -190,17 +215,20 @@ class BenchInstrument:
 
     @contextmanager
     def _moving(self) -> Iterator[None]:
+        """Mark the movable elements' angles as unknown if the body fails."""
         try:
             yield
         except BaseException:
-            self.readback_deg = dict(self.fixed_deg)  # the motors stopped somewhere on the way
+            self.readback_deg = dict(self.fixed_deg)  # The motors have stopped at unknown angles.
             raise
 
     def _note(self, angles_deg: Mapping[str, float], readback: Mapping[str, float]) -> None:
+        """Remember the commanded angles, given in degrees, and their read-backs, given in radians."""
         self._commanded_deg |= angles_deg
         self.readback_deg = self.readback_deg | {name: math.degrees(readback[name]) for name in angles_deg}
 
     def _count_exposure(self, step: int, frame: Frame) -> None:
+        """Update `exposing_share`, the summed exposure time of the recent frames divided by the time that they took."""
         if step == 0:
             self._exposures.clear()
         self._exposures.append((frame.time_monotonic + frame.exposure_s, frame.exposure_s))
@@ -209,9 +237,10 @@ class BenchInstrument:
         self.exposing_share = min(sum(seconds for _, seconds in later) / elapsed_s, 1.0) if elapsed_s > 0 else None
 
     def _describe_bench(self, detector: Detector) -> dict[str, Any]:
+        """Return the bench file as a run stores it, without the daemon's settings and the emulator's true values."""
         table = self._bench.model_dump(mode="json", exclude={"daemon", "emulator"})
         table["geometry"] = self._bench.geometry.as_recorded(detector.shape[1])
-        if "PixelFormat" in detector.identity:  # the default is whichever the camera has
+        if "PixelFormat" in detector.identity:  # The default format depends on the camera, so record the one in use.
             table["detector"]["pixel_format"] = detector.identity["PixelFormat"]
         table["pointing"] = self._bench.pointing and self._bench.pointing.model_dump(exclude_none=True)
         return table

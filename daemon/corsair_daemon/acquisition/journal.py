@@ -1,4 +1,7 @@
-"""A small JSON object that is kept twice, each time with a checksum of its bytes."""
+"""The journal, which keeps what the daemon must still know after a power cut: plans, holds and lasting alarms.
+
+How far a plan has come is not kept here. The store alone says that, so the two cannot disagree.
+"""
 
 import contextlib
 import errno
@@ -12,7 +15,7 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from .. import durable
+from .. import durable, thresholds
 from ..config.plan import Plan
 from ..config.validation import StrictModel
 from ..errors import DaemonError
@@ -21,32 +24,37 @@ from ..status import Run
 from .holds import StoredHold
 from .schedule import Detour, count_steps
 
-PATIENCE_S = 5.0
 _CHECKSUM_BYTES = len(b'{"crc32":"00000000",')
 
 
 def add_checksum(content: bytes) -> bytes:
-    """The same JSON object, with a first key that holds the checksum of the rest."""
+    """Insert a first key ``crc32`` into an encoded JSON object, which holds the checksum of the original bytes."""
     return b'{"crc32":"%08x",' % zlib.crc32(content) + content[1:]
 
 
 def strip_checksum(stored: bytes) -> bytes | None:
-    """What was sealed, or None if any bit has changed."""
+    """Undo `add_checksum`. Return None if the bytes do not match their checksum."""
     content = b"{" + stored[_CHECKSUM_BYTES:]
     return content if add_checksum(content) == stored else None
 
 
 class RedundantFile:
-    """The spare is written first, so it is never the older. Nothing is written unless the folder `is_there`."""
+    """A small JSON file that is stored twice, each time with a checksum.
+
+    The spare is written first, so it is never the older of the two. Nothing is written unless `is_there` returns True.
+    """
 
     def __init__(self, path: Path, is_there: Callable[[], bool]) -> None:
         self.main, self.spare = path, path.with_suffix(f".copy{path.suffix}")
         self._is_there = is_there
         self._writing: Future[None] | None = None
-        self._overdue: bytes | None = None  # what was still being written when the wait ran out
+        self._overdue: bytes | None = None  # The content of a write that timed out and may yet succeed.
 
     def write(self, content: bytes) -> None:
-        """Make both durable, or raise `OSError`. A stalled disk costs one short wait, and no more."""
+        """Write both copies durably, or raise `OSError`.
+
+        The writing is done by another thread. If the disk stalls, this call times out and later calls fail at once.
+        """
         stalled = OSError(errno.EBUSY, "the disk does not answer")
         if self._writing and not self._writing.done():
             raise stalled
@@ -58,7 +66,7 @@ class RedundantFile:
             target=self._write, args=(add_checksum(content), self._writing), name="journal", daemon=True
         ).start()
         try:
-            self._writing.result(PATIENCE_S)
+            self._writing.result(thresholds.JOURNAL_WRITE_TIMEOUT_S)
         except TimeoutError:
             self._overdue = content
             raise stalled from None
@@ -75,15 +83,11 @@ class RedundantFile:
             outcome.set_result(None)
 
 
-# FROM-DOCSTRING How far a plan has come is not kept here. The store alone says that, so the two cannot disagree.
-
 FORMAT = 2
-_REMEMBERED = 16
-_MOST_NAMED = 3
 
 
 class PlanJob(StrictModel):
-    """A plan in hand or in the queue, with what the operator wishes for it."""
+    """A current or queued plan, with the operator's commands for it, such as a pause or an abort."""
 
     name: str
     plan: Plan
@@ -91,8 +95,8 @@ class PlanJob(StrictModel):
     paused: bool = False
     ending: Literal["completed", "aborted", "failed"] | None = None
     reason: str | None = None
-    discard: bool = False  # end it without the recorder
-    header: dict[str, Any] | None = None  # the bench and devices, as last told to the recorder
+    discard: bool = False  # Whether to end the plan without waiting for the recorder.
+    header: dict[str, Any] | None = None  # The description of the bench and devices that the recorder was last given.
     detours: tuple[Detour, ...] = ()
 
     @property
@@ -101,11 +105,13 @@ class PlanJob(StrictModel):
 
 
 class _JournalState(StrictModel):
+    """Everything that the journal's file holds."""
+
     format: Literal[1, 2]
     job: PlanJob | None = None
     queue: tuple[PlanJob, ...] = ()
     ended: tuple[Run, ...] = ()
-    requests: tuple[tuple[str, str], ...] = ()  # ids of commands that gave steps, with the job's name
+    requests: tuple[tuple[str, str], ...] = ()  # Pairs of a `run` or `extend` command's id and its job's name.
     holds: dict[str, StoredHold] = {}  # noqa: RUF012
     alarms: dict[str, str] = {}  # noqa: RUF012
 
@@ -114,19 +120,25 @@ _EMPTY = _JournalState(format=2)
 
 
 class Journal:
-    """Hold `lock` to read and then change it. It touches the disk only while the data folder `is_there`."""
+    """The daemon's lasting state, which is saved at every change.
+
+    Hold `lock` across a read and a change that depends on it. The disk is touched only while `is_there` returns True.
+    """
 
     def __init__(self, path: Path, is_there: Callable[[], bool]) -> None:
         self.lock = threading.RLock()
         self.problem: str | None = None
-        """Why the last change is not on the disk, if it is not."""
-        self._is_there, self.is_loaded = is_there, False  # a journal that has not been read must never be written over
+        """The reason why the last change could not be saved, or None if it was saved."""
+        self._is_there, self.is_loaded = is_there, False  # A journal that has not been read must never be overwritten.
         self._files = RedundantFile(path, lambda: self.is_loaded and is_there())
         self._contents = _EMPTY
         self.load()
 
     def load(self) -> bool:
-        """Read it if the data folder is there, and keep any holds that were set while it was not."""
+        """Read the journal if the data folder is there, and return whether it has been read.
+
+        Holds that were set while the folder was missing are kept.
+        """
         with self.lock:
             if self._is_there():
                 found, self.is_loaded = _recover(self._files), True
@@ -151,34 +163,41 @@ class Journal:
 
     @property
     def alarms(self) -> dict[str, str]:
-        """Those that stand until the operator dismisses them."""
+        """The alarms that last until the operator dismisses them."""
         return self._contents.alarms
 
     def job_of(self, request: str) -> str | None:
-        """The name of the job that this request has already given its steps to."""
+        """Return the name of the job that the request with this id has already started or extended, if any."""
         return dict(self._contents.requests).get(request)
 
     def accept(self, job: PlanJob, request: str) -> None:
-        """Take on a longer job, or a new one behind any others. It is refused unless it can be made durable."""
+        """Replace the current job by its extended version, or add a new job behind any others.
+
+        Unlike other changes, this one raises `DaemonError` and has no effect if it cannot be saved.
+        """
         with self.lock:
             place = {"queue": (*self.queue, job)} if self.job and self.job.name != job.name else {"job": job}
-            requests = (*self._contents.requests, (request, job.name))[-_REMEMBERED:]
+            requests = (*self._contents.requests, (request, job.name))[-thresholds.JOURNAL_HISTORY :]
             longer = self._contents.model_copy(update=place | {"requests": requests})
             if cause := self._save(longer):
                 raise DaemonError(f"cannot note the plan in {self._files.main.parent}: {cause}")
             self._contents = longer
 
     def amend(self, **changes: Any) -> None:
+        """Change fields of the current job, if there is one."""
         with self.lock:
             if self.job:
                 self._change(job=self.job.model_copy(update=changes))
 
     def close(self, run: Run) -> None:
-        """Go on to the next job, if there is one. A pause passes on to it, as somebody may be at the bench."""
+        """Record that the current job has ended as `run`, and make the next in the queue current.
+
+        A pause passes on to that job, since somebody may be working at the bench.
+        """
         with self.lock:
             paused = bool(self.job and self.job.paused)
             following = self.queue[0].model_copy(update={"paused": paused}) if self.queue else None
-            self._change(job=following, queue=self.queue[1:], ended=(*self.ended, run)[-_REMEMBERED:])
+            self._change(job=following, queue=self.queue[1:], ended=(*self.ended, run)[-thresholds.JOURNAL_HISTORY :])
 
     def note_queue(self, queue: tuple[PlanJob, ...]) -> None:
         self._change(queue=queue)
@@ -196,19 +215,19 @@ class Journal:
                 self._change(alarms={other: text for other, text in self.alarms.items() if other != name})
 
     def catch_up(self) -> None:
-        """Save what a full, stalled or absent disk kept from being saved."""
+        """Try again to save changes that a full, stalled or absent disk kept from being saved."""
         with self.lock:
             if self.problem:
                 self._change()
 
     def _change(self, **changes: Any) -> None:
-        """A pause, a hold or an abort must take effect even when it cannot be saved."""
+        """Apply changes and try to save them. A pause, hold or abort must take effect even if it cannot be saved."""
         with self.lock:
             self._contents = self._contents.model_copy(update=changes)
             self._save(self._contents)
 
     def _save(self, contents: _JournalState) -> str | None:
-        """Returns the cause of a failure."""
+        """Write the journal and set `problem`. Return the cause of a failure, or None on success."""
         try:
             self._files.write(contents.model_dump_json().encode())
         except OSError as error:
@@ -220,7 +239,10 @@ class Journal:
 
 
 def _recover(files: RedundantFile) -> _JournalState:
-    """The first copy that is intact, with an alarm for any that is not. A daemon must start whatever it finds."""
+    """Return the state in the first intact copy of the journal, with an alarm if a copy is damaged or missing.
+
+    If no copy is intact the state is empty, since the daemon must start whatever it finds.
+    """
     intact, damaged = [], []
     for path in (files.main, files.spare):
         try:
@@ -231,7 +253,8 @@ def _recover(files: RedundantFile) -> _JournalState:
             raise DaemonError(f"cannot read {path}: {error.strerror}; run the daemon as its owner") from None
         except (OSError, ValidationError):
             damaged.append(path.name)
-            with contextlib.suppress(OSError):  # copied, not moved: a crash just now must not hide the damage
+            # The file is copied and not moved, so that a crash at this point cannot hide the damage.
+            with contextlib.suppress(OSError):
                 path.with_suffix(".unreadable").write_bytes(path.read_bytes())
 
     contents = intact[0] if intact else _EMPTY
@@ -242,29 +265,31 @@ def _recover(files: RedundantFile) -> _JournalState:
         alarm = f"{fault}, and has been restored from its other copy; nothing was lost, but check the disk"
     else:
         alarm = None
-    # A loss that has not been dismissed is not to be talked over by a lesser damage.
+    # An earlier alarm that has not been dismissed takes precedence, as it may report a loss.
     alarms = ({"journal": alarm} if alarm else {}) | contents.alarms
     return contents.model_copy(update={"format": FORMAT, "alarms": alarms})
 
 
 def _read(path: Path) -> _JournalState:
+    """Read one copy of the journal. Raise `OSError` or `ValidationError` if it is damaged."""
     stored = path.read_bytes()
     if content := strip_checksum(stored):
         return _JournalState.model_validate_json(content)
-    contents = _JournalState.model_validate_json(stored)  # format 1 had no checksum; a broken seal is an unknown key
+    # Format 1 had no checksum. A later file with a wrong checksum fails here, as "crc32" is an unknown key.
+    contents = _JournalState.model_validate_json(stored)
     if contents.format != 1:
         raise OSError(f"{path} lacks its checksum")
     return contents
 
 
 def _describe_loss(folder: Path) -> str:
-    """The runs that are still open tell which plan was in hand."""
+    """Return the alarm for a lost journal. It names the runs that are still open, whose plan will not resume."""
     unfinished = []
     for path in sorted(folder.glob("*.zarr/zarr.json")):
         with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
             if json.loads(path.read_bytes())["attributes"]["ending"] is None:
                 unfinished.append(escape(path.parent.name))
-    plan = f"the plan of {', '.join(unfinished[-_MOST_NAMED:])}" if unfinished else "any plan in hand"
+    plan = f"the plan of {', '.join(unfinished[-thresholds.MOST_NAMED_RUNS :])}" if unfinished else "any plan in hand"
     return (
         f"no copy of the journal is intact, so {plan} will not go on, and any queue, pause and holds are lost; "
         "stored frames are safe: give the plans and holds again, and check the disk"

@@ -1,14 +1,18 @@
-"""Comparing what a run says of the instrument with what is there now."""
+"""Tracking how far the current plan has come, and deciding what it needs next. No device is driven here.
+
+A *header* is the description of the frames, bench and devices that a run stores in its attributes.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from .. import thresholds
 from ..config.bench import DaemonSettings
 from ..config.plan import Setting
 from ..errors import RequestError
 from ..os_text import escape
 from ..recording.sender import Sender
-from ..recording.spool import FRAME_OVERHEAD_BYTES, FramePacket
+from ..recording.spool import FramePacket
 from ..status import Run, State
 from ..telemetry import Pixels, Telemetry
 from .holds import Holds
@@ -20,22 +24,24 @@ Header = dict[str, Any]
 
 
 def needs_new_part(before: Header, now: Header) -> bool:
-    """A bench's name says nothing about its frames, so a plan keeps the one that its run began with."""
+    """Return whether the instrument has changed, so that further frames need a new run. A new name is no change."""
     return _nameless(before) != _nameless(now)
 
 
 def needs_new_darks(before: Header, now: Header) -> bool:
-    """Whether the detector or its settings differ. What only one release records is no difference."""
+    """Return whether the detector or its settings have changed. Keys that only one header has are ignored."""
     old, new = _detector(before), _detector(now)
     return any(old[key] != new[key] for key in old.keys() & new.keys())
 
 
 def _nameless(header: Header) -> Header:
+    """Return a header without the bench's name."""
     setup = header["setup"]
     return header | {"setup": setup | {"bench": setup["bench"] | {"name": None}}}
 
 
 def _detector(header: Header) -> dict[tuple[str, str], Any]:
+    """Return all that a header says about the detector, as one flat dictionary."""
     setup = header["setup"]
     tables = {
         "frames": {"shape": header["shape"], "dtype": header["dtype"]},
@@ -46,7 +52,7 @@ def _detector(header: Header) -> dict[tuple[str, str], Any]:
 
 
 class NextFrame(NamedTuple):
-    """The frame to take now."""
+    """The frame to take now, with the setting that follows it and whether a new run may start with it."""
 
     step: int
     setting: Setting
@@ -55,7 +61,11 @@ class NextFrame(NamedTuple):
 
 
 class PlanTracker:
-    """For the sequencer's thread. Others may call `progress` and `uses_motors` with the journal's lock held."""
+    """Keeps the current plan's position, decides whether a frame may be taken, and passes frames to the sender.
+
+    It belongs to the sequencer's thread. Others may call `progress` and `uses_motors` while they hold the journal's
+    lock.
+    """
 
     def __init__(
         self,
@@ -81,10 +91,11 @@ class PlanTracker:
 
     @property
     def hold_was_set(self) -> bool:
-        """Whether one stands, or has stood since the last frame was due."""
+        """Whether a hold is set now, or has been set since the last frame was chosen."""
         return self.holds.any_set or self.holds.times_set != self._holds_seen
 
     def progress(self, job: PlanJob) -> Run:
+        """Describe the current job for the status."""
         ack = self._sender.ack
         path, stored = (ack.path, ack.stored) if ack else (None, 0)
         return Run(
@@ -100,17 +111,22 @@ class PlanTracker:
         )
 
     def uses_motors(self, job: PlanJob) -> bool:
+        """Return whether the job may move the motors, so that a manual motion must be refused."""
         return not (job.paused or job.ending or (job.keep_open and self._step == job.length))
 
     def tell_recorder(self, job: PlanJob) -> None:
-        """Open the job's run, or bring it up to date."""
+        """Open the job's run on the recorder, or open it again if the job's header or plan has changed."""
         if job.header and self._opened != (job.header, job.plan):
             self._opened = job.header, job.plan
             limit = self._settings.frames_per_run
             self._sender.open(name=job.name, plan=job.plan.as_table(), frames_per_run=limit, **job.header)
 
     def next_frame(self, job: PlanJob, header: Header) -> NextFrame | State | None:
-        """For the devices that `header` describes. A state if no frame is due, and None to be asked again."""
+        """Decide what the job needs next from the devices that `header` describes.
+
+        Return the frame to take, or the state to wait in, or None if the job has changed and the caller should ask
+        again.
+        """
         sender = self._sender
         if not (schedule := self._schedule_of(job)):
             return None
@@ -123,7 +139,8 @@ class PlanTracker:
         if step == schedule.length:
             return "waiting" if job.keep_open else "finishing"
         if needs_new_part(job.header, header):
-            if sender.backlog_frames:  # they belong in the run that describes the devices that took them
+            # Buffered frames must first reach the run that describes the devices that took them.
+            if sender.backlog_frames:
                 return "held"
             self._begin_part(job.name, job.header, header, schedule)
             return None
@@ -139,11 +156,12 @@ class PlanTracker:
         return NextFrame(step, setting, schedule.following(step), schedule.may_split(step))
 
     def send_frame(self, due: NextFrame, record: bytes, pixels: Pixels) -> None:
+        """Pass a frame that has been taken to the sender, and advance to the next step."""
         self._sender.put(FramePacket(due.step, record, pixels.tobytes(), due.setting.left_in_cycle == 1, due.may_split))
         self._step = due.step + 1
 
     def fail(self, error: Exception, *, pause_the_queue: bool = False) -> bool:
-        """Returns whether there was a plan to fail."""
+        """Mark the current plan as failed, and return whether there was one that had not already ended."""
         with self._journal.lock:
             job = self._journal.job
             if not job or job.ending:
@@ -152,14 +170,18 @@ class PlanTracker:
             return True
 
     def close(self, job: PlanJob) -> bool:
-        """Go on to the next job, or return False while the recorder has yet to end this one's run. Hold the lock."""
+        """End a job and go on to the next. The caller must hold the journal's lock.
+
+        Return False, to be called again, while the recorder has yet to close the job's run.
+        """
         sender, journal, event = self._sender, self._journal, self._telemetry.event
         ending = sender.ack.ending if sender.ack else None
         if job.header and not ending and not job.discard:
             sender.end(job.ending or "completed")
             return False
         run = replace(self.progress(job), paused=False, closing=False, ending=ending or job.ending, reason=job.reason)
-        if run.ending == "failed" and journal.queue:  # the status is about to show another
+        # The status is about to show the next plan, which would hide this failure.
+        if run.ending == "failed" and journal.queue:
             journal.raise_alarm("plan", f"{run.name} failed: {run.reason}")
         if sender.backlog_frames:
             event("frames_discarded", "warning", run=run.name, count=sender.backlog_frames)
@@ -172,7 +194,10 @@ class PlanTracker:
         return True
 
     def _schedule_of(self, job: PlanJob) -> Schedule | None:
-        """None if the plan has failed: the bench file may have changed since it was accepted."""
+        """Return the job's schedule, or fail the job and return None if the bench cannot carry it out.
+
+        The plan was checked when it was accepted, but the bench file may have changed since.
+        """
         if not self._schedule or self._schedule.plan is not job.plan or self._schedule.detours is not job.detours:
             try:
                 self._instrument.check(job.plan)
@@ -183,7 +208,10 @@ class PlanTracker:
         return self._schedule
 
     def _begin_part(self, name: str, before: Header, now: Header, schedule: Schedule) -> None:
-        """A run's attributes hold for all its frames, so the next run needs whole cycles and darks of its own."""
+        """Start a new run after a change of the instrument, since a run's attributes must hold for all its frames.
+
+        An unfinished cycle is taken again there, and so are the darks if the detector has changed.
+        """
         step, new_detector = self._step, needs_new_darks(before, now)
         if new_detector and (lacking := schedule.exposures_without_darks(step)):
             self._journal.raise_alarm(
@@ -196,8 +224,12 @@ class PlanTracker:
         self._telemetry.event("setup_changed", run=name, step=step, detector=new_detector)
 
     def _has_room(self, setting: Setting) -> bool:
-        """Wait for room before a cycle rather than within it, unless the cycle is larger than the buffer."""
-        size = self._instrument.frame_bytes + FRAME_OVERHEAD_BYTES
+        """Return whether the buffer and the disk have room for the next frame.
+
+        Room is required for the rest of the cycle, so that any wait comes between cycles. A cycle that is larger than
+        the whole buffer goes frame by frame.
+        """
+        size = self._instrument.frame_bytes + thresholds.FRAME_OVERHEAD_BYTES
         if size * setting.left_in_cycle <= self._sender.budget_bytes:
             size *= setting.left_in_cycle
         return self._sender.has_room(size) and not (setting.place_in_cycle == 0 and self.disk_alarm)

@@ -1,4 +1,8 @@
-"""The setting of the bench for each step of a plan, with whatever has had to be taken again."""
+"""The setting of the bench for each step of a plan, including cycles and darks that have to be taken again.
+
+A *step* is the sequence number of a stored frame, so it never goes back. A *position* counts the frames of the plan as
+it was written, and goes back when a cycle is taken again.
+"""
 
 from bisect import bisect_right
 from dataclasses import replace
@@ -18,33 +22,31 @@ _IN_BEAM = {
 
 
 class Detour(StrictModel):
-    """From `step` on, first take these darks, and then follow the plan from its frame `position`.
-
-    Steps count the frames that are stored, so they never go back. Positions do, to take a cycle again.
-    """
+    """A departure from the plan's order: from `step` on, take these `darks` and follow the plan from `position`."""
 
     step: int = 0
     position: int = 0
     darks: tuple[DarkStep, ...] = ()
-    retaken_cycles: int = 0  # so far; each has a new number, which keeps it apart from its first try
+    retaken_cycles: int = 0  # A running total. A retaken cycle gets a new number, to tell it from its first try.
 
     @property
     def extra_frames(self) -> int:
-        """All that have been added to the plan, up to and with this detour."""
+        """The number of frames that this detour and all earlier ones have added to the plan."""
         return self.step + sum(map(len, self.darks)) - self.position
 
     def position_of(self, step: int) -> int:
+        """Return the position in the plan of a step within this detour. During its darks, that is `position`."""
         return max(step - self.extra_frames, self.position)
 
 
 def count_steps(plan: Plan, detours: tuple[Detour, ...]) -> int | None:
-    """None if the plan is endless."""
+    """Return the number of frames in a plan with its detours, or None if the plan is endless."""
     length = plan.length
     return length + detours[-1].extra_frames if length and detours else length
 
 
 class Schedule:
-    """Finds the setting of any frame directly, so that a plan resumes anywhere and takes no memory."""
+    """Computes the setting of any step directly, so that a plan can resume anywhere and needs no list of its frames."""
 
     def __init__(self, plan: Plan, fixed_deg: dict[str, float], detours: tuple[Detour, ...] = ()) -> None:
         self.plan, self.detours = plan, detours
@@ -54,7 +56,7 @@ class Schedule:
         self._cycles = [0, *accumulate(step.cycle_count() for step in plan.steps)]
 
     def setting(self, step: int) -> Setting:
-        """The setting, with an angle for each movable element in the beam: 0 where the plan gives none."""
+        """Return a step's setting, with an angle for each movable element in the beam: 0 where the plan gives none."""
         detour = self._detour_at(step)
         index = step - detour.step
         for darks in detour.darks:
@@ -74,14 +76,22 @@ class Schedule:
         )
 
     def following(self, step: int) -> Setting | None:
+        """Return the setting of the next step, or None if this one is the last."""
         return None if step + 1 == self.length else self.setting(step + 1)
 
     def may_split(self, step: int) -> bool:
-        """Endless plans change to a new run between passes, so that each run has its own darks."""
+        """Return whether a new run may start at this step.
+
+        Only an endless plan is split, and only between passes, so that each run has its own darks.
+        """
         return self.length is None and self._detour_at(step).position_of(step) % self._starts[-1] == 0
 
     def begin_afresh(self, step: int, stored: int, *, with_darks: bool = False) -> tuple[Detour, ...]:
-        """Detours with which `step` begins its cycle anew, and `with_darks` after the darks of this pass so far."""
+        """Return the detours that restart, at `step`, the cycle that this step belongs to.
+
+        With `with_darks`, the darks taken so far in this pass are first taken again, once for each exposure time.
+        `stored` is the first step that is not yet durable.
+        """
         last, place = self._detour_at(step), self.setting(step).place_in_cycle
         position = last.position_of(step) - place
         by_exposure = {table.exposure_s: table for table in self._begun(position) if isinstance(table, DarkStep)}
@@ -94,14 +104,14 @@ class Schedule:
         return (*needed, Detour(step=step, position=position, darks=darks, retaken_cycles=retaken))
 
     def exposures_without_darks(self, step: int) -> list[float]:
-        """Of the frames in the pass that the step before this one belongs to."""
+        """Return the exposure times that the pass leading up to `step` has used, but has taken no darks for."""
         position = self._detour_at(step).position_of(step)
         begun = self._begun(position) or (self.plan.steps if position else [])
         dark = {table.exposure_s for table in begun if isinstance(table, DarkStep)}
         return sorted({table.exposure_s for table in begun} - dark)
 
     def _begun(self, position: int) -> list[Step]:
-        """The plan's tables that have given a frame in this pass, before a position."""
+        """Return the plan's ``[[steps]]`` tables that have begun before `position`, within the same pass."""
         within = position % self._starts[-1]
         return [table for table, start in zip(self.plan.steps, self._starts, strict=False) if start < within]
 

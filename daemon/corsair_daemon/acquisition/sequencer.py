@@ -1,4 +1,4 @@
-"""What the operator is asked to turn by hand, and which `confirm` is an answer to that."""
+"""The sequencer, which is the thread that drives the devices, and its prompts for hand-turned stages."""
 
 import secrets
 import threading
@@ -11,6 +11,7 @@ from pathlib import Path
 from corsair_hardware import DeviceError, SettingError
 from corsair_hardware.interfaces import LEFT_ON
 
+from .. import thresholds
 from ..config.bench import Bench
 from ..errors import DaemonError, RequestError
 from ..recording.sender import Sender
@@ -20,30 +21,30 @@ from .instrument import BenchInstrument
 from .journal import Journal, PlanJob
 from .progress import Header, NextFrame, PlanTracker
 
-TOO_NEW_S = 3.0  # nobody reads a prompt and sets a dial in less
-_MOST_PEERS = 256
-
 
 @dataclass
 class Prompt:
+    """An instruction to the operator, such as to turn a stage by hand."""
+
     id: str
     text: str
     put_at: float
-    looked_up: bool = False  # by somebody who connected after it was put
+    looked_up: bool = False  # Whether a client that connected after the prompt appeared has seen it.
 
 
 class Prompts:
-    """The sequencer puts one prompt at a time, and control answers it.
+    """The open prompt, which the sequencer puts and a ``confirm`` command answers.
 
-    A `confirm` with an id answers that prompt and no other. One without is taken for a doubled answer to the last
-    prompt if this one is too new to have been carried out, and its sender cannot have read it.
+    A ``confirm`` with an id answers that prompt and no other. One without an id might be a repeated answer to the
+    previous prompt. It is therefore refused if the open prompt is too new to have been carried out, and its sender
+    cannot have read it.
     """
 
     def __init__(self) -> None:
         self.current: Prompt | None = None
-        self._number = 1000 + secrets.randbelow(8000)  # so that an id from before a restart fits nothing
+        self._number = 1000 + secrets.randbelow(8000)  # A random start keeps an id from before a restart from matching.
         self._answered_before = False
-        self._last_shown: dict[bytes, Prompt | None] = {}  # by connection
+        self._last_shown: dict[bytes, Prompt | None] = {}  # The prompt that each connection saw last.
         self._lock = threading.Lock()
 
     def put(self, text: str) -> Prompt:
@@ -57,17 +58,19 @@ class Prompts:
             self.current = None
 
     def note_shown(self, prompt_id: str | None, peer: bytes) -> None:
-        """A status with this prompt, or with none, has gone to a connection."""
+        """Note that the connection `peer` has been sent a status with this prompt, or with none."""
         with self._lock:
             prompt = self.current if self.current and self.current.id == prompt_id else None
-            if prompt and peer not in self._last_shown:  # as by `ctl status`, before `ctl confirm` connects anew
+            # A person reads the prompt with `ctl status`, and then `ctl confirm` makes another connection.
+            if prompt and peer not in self._last_shown:
                 prompt.looked_up = True
             self._last_shown.pop(peer, None)
             self._last_shown[peer] = prompt
-            if len(self._last_shown) > _MOST_PEERS:
+            if len(self._last_shown) > thresholds.MOST_PROMPTED_PEERS:
                 del self._last_shown[next(iter(self._last_shown))]
 
     def confirm(self, prompt_id: str | None, peer: bytes) -> None:
+        """Close the open prompt, or raise `DaemonError` if this confirmation may be meant for another."""
         with self._lock:
             prompt = self.current
             if prompt is None:
@@ -81,21 +84,19 @@ class Prompts:
 
     def _may_be_doubled(self, prompt: Prompt, peer: bytes) -> bool:
         was_read = prompt.looked_up or self._last_shown.get(peer) is prompt
-        return self._answered_before and not was_read and time.monotonic() - prompt.put_at < TOO_NEW_S
-
-
-_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 10.0
-_GAP_S = 1.0  # a wait for the recorder that is shorter than this is no interruption
-_DRAIN_S = 15.0
-_WORTH_FINISHING_S = 5.0  # a stop waits for an exposure that has no more than this left
+        return self._answered_before and not was_read and time.monotonic() - prompt.put_at < thresholds.PROMPT_READING_S
 
 
 class _Interrupted(Exception):
-    """A motion or an exposure was given up on purpose."""
+    """A motion or an exposure was ended on purpose, by a command or a stop."""
 
 
 class Sequencer:
-    """Does one thing at a time in `serve`, and decides afresh after each. Other threads only set wishes."""
+    """Carries out the journal's plan and manual motions, and reopens the devices after a fault.
+
+    `serve` does one thing at a time, such as taking a frame, and then decides afresh what to do. Other threads never
+    touch a device: they change the journal or request a motion, and set the event `wake`.
+    """
 
     def __init__(
         self, bench: Bench, folder: Path, journal: Journal, sender: Sender, telemetry: Telemetry, wake: threading.Event
@@ -112,16 +113,20 @@ class Sequencer:
         self._give_up: Callable[[], bool] = lambda: False
         self._motion: tuple[Callable[[], None], Future[DaemonError | None]] | None = None
         self._fault: str | None = None
-        self._retry_at, self._retry_s = 0.0, _FIRST_RETRY_S
+        self._retry_at, self._retry_s = 0.0, thresholds.FIRST_DEVICE_RETRY_S
         self._gap = True
         self._busy_at = self._exposure_s = 0.0
 
     def alarms(self) -> dict[str, str]:
+        """Return the text of each active alarm about the devices, the recorder and its disk."""
         alarms = {"device": self._fault, "recorder": self._sender.problem, "disk": self.tracker.disk_alarm}
         return {name: text for name, text in alarms.items() if text}
 
     def start_motion(self, action: Callable[[], None]) -> Future[DaemonError | None]:
-        """Home or move on request, unless a plan is using the motors. The result is the failure, if any."""
+        """Have the sequencer's thread run `action`, a home or a move, unless the motors are in use.
+
+        The returned future gives the error if the motion fails, and otherwise None.
+        """
         job = self._journal.job
         if job and self.tracker.uses_motors(job):
             raise DaemonError(f"{job.name} is using the motors; pause or abort it first")
@@ -132,10 +137,12 @@ class Sequencer:
         return outcome
 
     def cancel_motion(self) -> bool:
+        """Stop a manual motion, and return whether there was one."""
         motion = self._motion
         return motion is not None and motion[1].cancel()
 
     def serve(self, stop: threading.Event) -> None:
+        """Work until `stop` is set. Then stop the motors, and see that the buffered frames are stored or spooled."""
         self._stop = stop
         with self.instrument.devices:
             while not stop.is_set():
@@ -157,7 +164,7 @@ class Sequencer:
             self._drain()
 
     def _advance(self) -> State | None:
-        """Do the next thing, or name the state in which there is nothing to do."""
+        """Do the most urgent thing and return None. If there is nothing to do, return the state to wait in."""
         job, sender = self._journal.job, self._sender
         if self._motion:
             return self._run_motion(*self._motion)
@@ -178,22 +185,25 @@ class Sequencer:
         return "idle"
 
     def _work(self, job: PlanJob, header: Header) -> State | None:
+        """Take the job's next frame or finish the job, or else return the state in which it must wait."""
         due = self.tracker.next_frame(job, header)
         if isinstance(due, NextFrame):
             self._take(job.name, due)
             return None
-        if due in ("waiting", "on_hold", "finishing"):  # no frame is coming that could show the devices well again
+        # In these states no frame will be taken that could clear the device alarm.
+        if due in ("waiting", "on_hold", "finishing"):
             self._note_recovery()
         return self._finish(job) if due == "finishing" else due
 
     def _take(self, name: str, due: NextFrame) -> None:
+        """Take one frame of the run `name`, and pass it to the sender and to the telemetry."""
         self._give_up = self._plan_is_stopped
         self._enter("degraded" if self._fault else "running")
         self._exposure_s = due.setting.exposure_s
         self._mark_alive()
         interrupted = self._gap and due.setting.place_in_cycle > 0
         frame, record = self.instrument.take(due.step, due.setting, due.following, interrupted, self._watch)
-        if self.tracker.hold_was_set:  # at the last moment, or with a detector that cannot be stopped
+        if self.tracker.hold_was_set:  # The hold came at the last moment, or the detector could not be stopped.
             raise _Interrupted
         pixels = frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False)
         self.tracker.send_frame(due, record, pixels)
@@ -203,7 +213,8 @@ class Sequencer:
         self._note_recovery()
 
     def _finish(self, job: PlanJob) -> State | None:
-        with self._journal.lock:  # so that no status shows a run that has ended beside its old state
+        """Close a job that has ended, or return ``"finishing"`` while the recorder has yet to close its run."""
+        with self._journal.lock:  # The lock keeps a status from showing an ended run together with the old state.
             if not self.tracker.close(job):
                 return "finishing"
             if not self._journal.job:
@@ -211,6 +222,7 @@ class Sequencer:
         return None
 
     def _run_motion(self, action: Callable[[], None], outcome: Future[DaemonError | None]) -> State | None:
+        """Carry out a manual motion, and report its failure or success through `outcome`."""
         self._give_up, self._gap = outcome.cancelled, True
         self._sender.flush()
         failure: DaemonError | None = None
@@ -226,7 +238,7 @@ class Sequencer:
         except DeviceError as error:
             failure = DaemonError(error)
             self._note_fault(error)
-        with self._journal.lock:  # commands run under it, so none can cancel the errand now
+        with self._journal.lock:  # Commands run under this lock, so none can cancel the motion now.
             self._motion = None
             if outcome.set_running_or_notify_cancel():
                 outcome.set_result(failure)
@@ -239,29 +251,36 @@ class Sequencer:
             self._telemetry.event(LEFT_ON, "warning", features=left_on)
 
     def _note_fault(self, error: DeviceError) -> State:
+        """Raise the device alarm, and schedule a reconnection. A setting that can never work also fails the plan."""
         self._fault, while_connecting = str(error), not self.instrument.header
         self.instrument.forget()
         self._retry_at = time.monotonic() + self._retry_s
-        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
-        # A fault of the bench file would fail every plan in the queue, one after the other.
+        self._retry_s = min(2 * self._retry_s, thresholds.LONGEST_DEVICE_RETRY_S)
+        # A mistake in the bench file would fail every queued plan in turn, so the queue is paused.
         if isinstance(error, SettingError) and self.tracker.fail(error, pause_the_queue=while_connecting):
             self._retry_at = 0.0
         return "degraded"
 
     def _note_recovery(self) -> None:
-        self._fault, self._retry_s = None, _FIRST_RETRY_S
+        self._fault, self._retry_s = None, thresholds.FIRST_DEVICE_RETRY_S
 
     def _rest(self, state: State) -> None:
+        """Wait briefly in `state`, with the motors stopped and the buffered frames sent for committing.
+
+        A short wait for the recorder leaves the motors and the state as they are, and does not count as an
+        interruption.
+        """
         self._sender.flush()
-        if state != "held" or self.alarms() or time.monotonic() - self._busy_at > _GAP_S:
+        if state != "held" or self.alarms() or time.monotonic() - self._busy_at > thresholds.INTERRUPTION_S:
             self._gap = True
             self.instrument.rest()
             self._enter(state)
-        self._wake.wait(0.1)
+        self._wake.wait(thresholds.SEQUENCER_POLL_S)
 
     def _drain(self) -> None:
+        """Give the recorder time to store the buffered frames, and write any that remain to the spool."""
         self._sender.flush()
-        deadline = time.monotonic() + _DRAIN_S
+        deadline = time.monotonic() + thresholds.DRAIN_S
         while self._sender.backlog_frames and time.monotonic() < deadline:
             self.alive_at = time.monotonic()
             time.sleep(0.02)
@@ -280,26 +299,32 @@ class Sequencer:
         return job is None or job.paused or job.ending is not None or self.tracker.hold_was_set
 
     def _mark_alive(self) -> None:
-        self.alive_at = time.monotonic() + self._exposure_s  # which may follow without another sign
+        self.alive_at = time.monotonic() + self._exposure_s  # An exposure may block this thread for its whole length.
 
     def _tick(self) -> None:
+        """Tell the watchdog that this thread is active, and interrupt a motion that is no longer wanted."""
         self._mark_alive()
         if self._stop.is_set() or self._give_up():
             raise _Interrupted
 
     def _watch(self, left_s: float) -> None:
-        """An exposure outlasts a pause, and a stop if it is nearly over."""
+        """Interrupt an exposure on an abort or a hold, and on a stop unless it is nearly over. A pause does not."""
         job = self._journal.job
-        if (job and job.ending) or self.tracker.hold_was_set or (self._stop.is_set() and left_s > _WORTH_FINISHING_S):
+        if (
+            (job and job.ending)
+            or self.tracker.hold_was_set
+            or (self._stop.is_set() and left_s > thresholds.FINISH_EXPOSURE_S)
+        ):
             raise _Interrupted
 
     def _ask_operator(self, instruction: str) -> None:
+        """Show a prompt, and wait until it is confirmed or the motion is interrupted."""
         before, prompt = self.state, self.prompts.put(instruction)
         self._enter("prompting")
         self._telemetry.event("prompt", text=instruction, prompt_id=prompt.id)
         try:
             while self.prompts.current:
-                self._wake.wait(0.1)
+                self._wake.wait(thresholds.SEQUENCER_POLL_S)
                 self._wake.clear()
                 self._tick()
         finally:

@@ -1,4 +1,7 @@
-"""The bench file's [geometry]: how a frame's rows and columns map to the sky and to wavelength."""
+"""The bench file: the daemon's settings, the devices, and how a frame maps to the sky and to wavelength.
+
+docs/daemon.md describes each key.
+"""
 
 import re
 from itertools import combinations, pairwise
@@ -10,15 +13,19 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 from corsair_hardware import DetectorSettings, EmulatorSettings, SettingError, Slits, StageSettings
 from corsair_hardware.settings.light import WindowSettings
 
+from .. import thresholds
 from ..transport import addresses
 from .toml import read_toml
-from .validation import StrictModel, validate
+from .validation import NOT_BOOLEAN, StrictModel, validate
 
 _SINGLE_WINDOW_KEYS = ("wavelength_start_nm", "wavelength_step_nm", "spectral_pixels", "slit_columns")
 
 
 class Geometry(StrictModel):
-    """A detector with one stretch of spectrum has its keys here. Otherwise each of the `windows` has them."""
+    """The ``[geometry]`` table, which maps a frame's rows and columns to the sky and to wavelength.
+
+    A detector with a single spectral window has that window's keys here. Otherwise each of the `windows` has its own.
+    """
 
     wavelength_start_nm: float | None = Field(default=None, gt=0)
     wavelength_step_nm: float = 0.0
@@ -50,6 +57,7 @@ class Geometry(StrictModel):
         return self
 
     def _check_slits(self) -> None:
+        """Refuse the slits of a single window if they overlap or are incompletely described."""
         columns = sorted(self.slit_columns)
         if len(columns) != len(self.slit_x_arcsec):
             raise ValueError("slit_columns and slit_x_arcsec need one value each for every slit")
@@ -60,6 +68,7 @@ class Geometry(StrictModel):
 
     @property
     def slits(self) -> Slits:
+        """The same geometry, in the form that the emulator takes."""
         return Slits(
             columns=tuple(self.slit_columns),
             x_arcsec=tuple(self.slit_x_arcsec),
@@ -72,7 +81,10 @@ class Geometry(StrictModel):
         )
 
     def as_recorded(self, width: int) -> dict[str, Any]:
-        """The table as a run of frames with `width` columns stores it: with windows or with their keys, not both."""
+        """Return the table as a run stores it, and check that it fits into frames of `width` columns.
+
+        The result has either `windows` or the keys of a single window, and never both.
+        """
         if self.windows:
             needed = max(max(window.slit_columns) + window.spectral_pixels for window in self.windows.values())
             table = self.model_dump(mode="json", exclude=set(_SINGLE_WINDOW_KEYS))
@@ -89,6 +101,7 @@ class Geometry(StrictModel):
 
 
 def _check_columns(windows: dict[str, WindowSettings]) -> None:
+    """Refuse windows or slits that share detector columns."""
     starts = sorted((column, name) for name, window in windows.items() for column in window.slit_columns)
     for (column, name), (next_column, next_name) in pairwise(starts):
         if next_column < column + windows[name].spectral_pixels:
@@ -97,7 +110,7 @@ def _check_columns(windows: dict[str, WindowSettings]) -> None:
 
 
 def _check_beams(windows: dict[str, WindowSettings]) -> None:
-    """Windows that share wavelengths must be the two beams of one line."""
+    """Refuse windows that overlap in wavelength, unless they are the two beams of one line."""
     paired: set[str] = set()
     pairs = [(a, b) for a, b in combinations(windows, 2) if windows[a].shares_wavelengths(windows[b])]
     for first, second in pairs:
@@ -142,6 +155,7 @@ class DaemonSettings(StrictModel):
 
     @model_validator(mode="after")
     def _is_guarded(self) -> Self:
+        """Refuse network addresses that lack keys, and any address that is used twice."""
         addresses.require_keys(self.control, bool(self.key and self.allowed_keys), "set key and allowed_keys")
         if self.recorder:
             addresses.require_keys(self.recorder, bool(self.key and self.recorder_key), "set key and recorder_key")
@@ -168,17 +182,18 @@ class Stages(StrictModel):
     @field_validator("selector")
     @classmethod
     def _an_operator_can_give_any_light(cls, selector: StageSettings | None) -> StageSettings | None:
-        """An operator is asked for a light by its name, so the places need not be listed."""
+        """Give a hand-operated selector a position for every light, since the operator is asked for a light by name."""
         if selector is None or selector.driver != "manual" or "positions_deg" in selector.model_fields_set:
             return selector
         return selector.model_copy(update={"positions_deg": selector.positions_deg | {"disc": 60.0, "sample": 300.0}})
 
     def by_name(self) -> dict[str, StageSettings]:
+        """Return the stages that this bench has, by their names."""
         return {name: stage for name, stage in self if stage}
 
 
 class Pointing(StrictModel):
-    """Where the instrument looks. A plan's values override the bench's, one by one."""
+    """The ``[pointing]`` table, which says where the instrument looks. Each key of a plan's overrides the bench's."""
 
     x_arcsec: float | None = None
     y_arcsec: float | None = None
@@ -187,8 +202,10 @@ class Pointing(StrictModel):
 
 
 class Bench(StrictModel):
-    format: Literal[1] = 1
-    name: str = Field(default="bench", max_length=200)
+    """A whole bench file."""
+
+    format: Annotated[Literal[1], NOT_BOOLEAN] = 1
+    name: str = Field(default="bench", max_length=thresholds.LONGEST_NAME)
     daemon: DaemonSettings = DaemonSettings()
     stages: Stages
     detector: DetectorSettings
@@ -198,11 +215,12 @@ class Bench(StrictModel):
 
     @property
     def fixed_deg(self) -> dict[str, float]:
-        """The elements that cannot move. A bench without a scan stage is at scan angle 0."""
+        """The angle of each element that cannot move. A bench without a scan stage is fixed at scan angle 0."""
         stages = self.stages.by_name()
         fixed = {name: stage.fixed_deg for name, stage in stages.items() if stage.fixed_deg is not None}
         return fixed if "scan" in stages else fixed | {"scan": 0.0}
 
 
 def read_bench(path: Path) -> Bench:
+    """Read and check a bench file."""
     return validate(Bench, read_toml(path), path)

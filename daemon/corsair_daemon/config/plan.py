@@ -1,4 +1,7 @@
-"""Plans, and the setting of the bench for each of their frames."""
+"""Plan files, and the setting of the bench for each frame of a plan. docs/daemon.md describes each key.
+
+A `Step` here is one ``[[steps]]`` table, which makes many frames. Elsewhere "step" is a frame's sequence number.
+"""
 
 import random
 from dataclasses import dataclass, replace
@@ -9,24 +12,19 @@ from pydantic import Field, field_validator, model_validator
 
 from corsair_hardware.bench.turning import MOST_STATES
 
+from .. import thresholds
 from ..errors import RequestError
 from .bench import Bench, Pointing
-from .validation import StrictModel
-
-MAX_STEP_TABLES = 1_000
-MAX_LISTED_ANGLES = 40_000
-MAX_FRAMES = 10**8  # in one pass
-USUAL_STATES = 8
-FEWEST_STATES = 5  # half a turn holds a mean and two harmonics
+from .validation import NOT_BOOLEAN, StrictModel
 
 Degrees = Annotated[float, Field(ge=-3600, le=3600)]
-Count = Annotated[int, Field(gt=0, le=MAX_FRAMES)]
+Count = Annotated[int, Field(gt=0, le=thresholds.MAX_FRAMES)]
 Light = Literal["lamp", "sky", "dark", "disc", "sample"]
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The bench during one frame."""
+    """The light, exposure time and angles for one frame, and that frame's place in its modulation cycle."""
 
     light: Light
     exposure_s: float
@@ -35,26 +33,30 @@ class Setting:
     cycle_length: int = 0
     place_in_cycle: int = 0
     turning_states: int = 0
-    """If the plate turns, the number of frames that fit into half a turn."""
+    """The number of frames in half a turn if the plate turns steadily, and otherwise 0."""
 
     @property
     def left_in_cycle(self) -> int:
-        """Frames that belong together from this one on: 1 at the end of a cycle, and outside cycles."""
+        """The frames left in the cycle, counting this one. It is 1 for a cycle's last frame, and outside cycles."""
         return max(self.cycle_length - self.place_in_cycle, 1)
 
 
 class _Step(StrictModel):
-    exposure_s: float = Field(gt=0, le=3600)
+    """One ``[[steps]]`` table. Its length is its number of frames, and ``setting(index)`` describes each of them."""
+
+    exposure_s: float = Field(gt=0, le=thresholds.LONGEST_EXPOSURE_S)
 
     def cycle_count(self) -> int:
         return 0
 
     def listed(self) -> list[tuple[str, float]]:
-        """The angles that it spells out, each with its element."""
+        """Return the angles that the table lists explicitly, as pairs of element and degrees."""
         return []
 
 
 class DarkStep(_Step):
+    """Dark frames, taken with the light blocked."""
+
     kind: Literal["dark"]
     count: Count
 
@@ -66,7 +68,7 @@ class DarkStep(_Step):
 
 
 class DiscStep(_Step):
-    """The Sun's disc through a diffuser: the spectrum of the scattered light, and the flat field."""
+    """Frames of the Sun's disc through a diffuser, which give the scattered light's spectrum and the flat field."""
 
     kind: Literal["disc"]
     count: Count
@@ -79,17 +81,21 @@ class DiscStep(_Step):
 
 
 class _LampStep(_Step):
-    """The lamp through the calibration unit, and with `sample` through what stands between the two units."""
+    """Frames of the lamp through the calibration unit and, with `sample`, through a sample between the two units."""
 
     sample: bool = False
     turning: bool = False
 
     def _at(self, angles_deg: dict[str, float]) -> Setting:
         light: Light = "sample" if self.sample else "lamp"
-        return Setting(light, self.exposure_s, angles_deg, turning_states=USUAL_STATES if self.turning else 0)
+        return Setting(
+            light, self.exposure_s, angles_deg, turning_states=thresholds.DEFAULT_STATES if self.turning else 0
+        )
 
 
 class RandomStates(_LampStep):
+    """Lamp frames with the polariser and both plates at angles drawn uniformly from 0° to 180°."""
+
     kind: Literal["random"]
     count: Count
     seed: int = Field(0, ge=0, lt=2**63)
@@ -105,6 +111,8 @@ class RandomStates(_LampStep):
 
 
 class Angles(StrictModel):
+    """The angles of the optics in one listed state."""
+
     cu_lp_deg: Degrees | None = None
     cu_wp_deg: Degrees | None = None
     pol_wp_deg: Degrees | None = None
@@ -115,8 +123,10 @@ class Angles(StrictModel):
 
 
 class ListedStates(_LampStep):
+    """Lamp frames at angles that the plan lists."""
+
     kind: Literal["states"]
-    states: list[Angles] = Field(min_length=1, max_length=MAX_LISTED_ANGLES)
+    states: list[Angles] = Field(min_length=1, max_length=thresholds.MAX_LISTED_ANGLES)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -129,10 +139,10 @@ class ListedStates(_LampStep):
 
 
 class _Cycles(_Step):
-    """Modulation cycles on the sky, at each scan position in turn."""
+    """Modulation cycles on the sky, taken at each scan position in turn."""
 
     cycles: Count = 1
-    scan_deg: list[Degrees] | None = Field(None, min_length=1, max_length=MAX_LISTED_ANGLES)
+    scan_deg: list[Degrees] | None = Field(None, min_length=1, max_length=thresholds.MAX_LISTED_ANGLES)
 
     def __len__(self) -> int:
         return self.cycle_count() * len(self.states_deg)
@@ -158,13 +168,21 @@ class _Cycles(_Step):
 
 
 class Modulation(_Cycles):
+    """Cycles in which the plate is stepped to each angle, and is at rest during the exposure."""
+
     kind: Literal["modulate"]
-    pol_wp_deg: list[Degrees] = Field([22.5 * k for k in range(8)], min_length=1, max_length=1000)
+    pol_wp_deg: list[Degrees] = Field(
+        [22.5 * k for k in range(8)], min_length=1, max_length=thresholds.MAX_CYCLE_STATES
+    )
     there_and_back: bool = False
 
     @property
     def states_deg(self) -> list[float]:
-        """There and back, all states have the same mean time, so a steady drift cancels."""
+        """The plate's angles in one cycle.
+
+        With `there_and_back` they are repeated in reverse. All states then have the same mean time, so that a linear
+        drift of the intensity cancels.
+        """
         return self.pol_wp_deg + self.pol_wp_deg[::-1] if self.there_and_back else self.pol_wp_deg
 
     def listed(self) -> list[tuple[str, float]]:
@@ -172,8 +190,10 @@ class Modulation(_Cycles):
 
 
 class Rotation(_Cycles):
+    """Cycles in which the plate turns steadily, by half a turn in `states` frames."""
+
     kind: Literal["rotate"]
-    states: int = Field(USUAL_STATES, ge=FEWEST_STATES, le=MOST_STATES)
+    states: int = Field(thresholds.DEFAULT_STATES, ge=thresholds.FEWEST_STATES, le=MOST_STATES)
 
     @property
     def states_deg(self) -> list[float]:
@@ -187,46 +207,54 @@ Step = Annotated[DarkStep | DiscStep | RandomStates | ListedStates | Modulation 
 
 
 class Plan(StrictModel):
-    format: Literal[1] = 1
-    name: str = Field("plan", min_length=1, max_length=200)
+    """A whole plan file: a list of steps, which is passed through `repeat` times."""
+
+    format: Annotated[Literal[1], NOT_BOOLEAN] = 1
+    name: str = Field("plan", min_length=1, max_length=thresholds.LONGEST_NAME)
     repeat: int | Literal["forever"] = 1
     pointing: Pointing | None = None
-    steps: list[Step] = Field(min_length=1, max_length=MAX_STEP_TABLES)
+    steps: list[Step] = Field(min_length=1, max_length=thresholds.MAX_STEP_TABLES)
 
     @field_validator("repeat", mode="before")
     @classmethod
     def _is_a_count_or_forever(cls, repeat: Any) -> Any:
-        if repeat != "forever" and not (type(repeat) is int and 0 < repeat <= MAX_FRAMES):
+        if repeat != "forever" and not (type(repeat) is int and 0 < repeat <= thresholds.MAX_FRAMES):
             raise ValueError('should be a number of passes, or "forever"')
         return repeat
 
     @model_validator(mode="after")
     def _is_within_limits(self) -> Self:
-        if self.pass_length > MAX_FRAMES:
-            raise ValueError(f'its steps make more than {MAX_FRAMES:,} frames; use fewer, and repeat = "forever"')
-        if sum(len(step.listed()) for step in self.steps) > MAX_LISTED_ANGLES:
-            raise ValueError(f"it lists more than {MAX_LISTED_ANGLES:,} angles; divide it into several plans")
+        if self.pass_length > thresholds.MAX_FRAMES:
+            raise ValueError(
+                f'its steps make more than {thresholds.MAX_FRAMES:,} frames; use fewer, and repeat = "forever"'
+            )
+        if sum(len(step.listed()) for step in self.steps) > thresholds.MAX_LISTED_ANGLES:
+            raise ValueError(
+                f"it lists more than {thresholds.MAX_LISTED_ANGLES:,} angles; divide it into several plans"
+            )
         return self
 
     @property
     def pass_length(self) -> int:
+        """The number of frames in one pass through the steps."""
         return sum(map(len, self.steps))
 
     @property
     def length(self) -> int | None:
-        """Its number of frames, or None if it is endless."""
+        """The number of frames in all passes, or None if the plan is endless."""
         return None if self.repeat == "forever" else self.repeat * self.pass_length
 
     def as_table(self) -> dict[str, Any]:
+        """Return the plan as plain dictionaries and lists, with the keys of a plan file."""
         return self.model_dump(mode="json", exclude_none=True)
 
 
 def check_fit(plan: Plan, bench: Bench) -> None:
-    """Refuse a plan that this bench cannot carry out."""
+    """Raise `RequestError` if a plan needs a motion or a light that this bench cannot provide."""
     fixed, selector = bench.fixed_deg, bench.stages.selector
     for number, step in enumerate(plan.steps, 1):
         for name, angle in step.listed():
-            if name in fixed and abs(angle - fixed[name]) > 1e-6:
+            if name in fixed and abs(angle - fixed[name]) > thresholds.FIXED_ANGLE_TOLERANCE_DEG:
                 raise RequestError(
                     f"steps[{number}]: {name} cannot turn to {angle:g}°, as this bench has it fixed at "
                     f"{fixed[name]:g}°; leave it out, or give [stages.{name}] a driver"

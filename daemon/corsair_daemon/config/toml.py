@@ -1,4 +1,4 @@
-"""Reading TOML as people's editors save it."""
+"""Reading TOML files in whichever encoding and line ends a text editor has saved them."""
 
 import codecs
 import re
@@ -13,7 +13,7 @@ _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Read UTF-8 or UTF-16 with any line ends. Comments may be in any code page, as they mean nothing."""
+    """Read a TOML file in UTF-8, UTF-16 or UTF-32. Bytes of another encoding are tolerated in comments only."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_MESSAGE_BYTES + 1)
@@ -25,7 +25,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        # Escapes in the quoted line show up curly quotes and no-break spaces.
+        # The line is quoted with ASCII escapes, which reveal curly quotes and no-break spaces.
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         raise RequestError(f"{path} is not valid TOML: {error}" + f": {line!a:.100}" * bool(line)) from None
@@ -35,9 +35,10 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _encoding(data: bytes) -> str:
+    """Tell the encoding of a TOML file from its first bytes."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    # TOML starts with an ASCII character, so a zero byte beside it gives UTF-16 away.
+    # TOML starts with an ASCII character, so a zero byte next to it means UTF-16.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")

@@ -1,40 +1,52 @@
-"""Checking tables against their models, with messages that give the place and the remedy."""
+"""Checking files and messages against pydantic models, with refusals that give the place and the remedy."""
 
 import difflib
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from .. import thresholds
 from ..errors import RequestError
 
 Model = TypeVar("Model", bound=BaseModel)
-_MOST_FAULTS = 5
 
 
 class StrictModel(BaseModel):
-    """A table with known keys, finite numbers, and no conversion of text or truth values into numbers."""
+    """An immutable model that refuses unknown keys, infinities and NaN, and text or booleans in place of numbers."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {value}")
+    return value
+
+
+NOT_BOOLEAN = BeforeValidator(_refuse_boolean)
+"""An annotation for a `Literal` of numbers, in which pydantic takes True for 1 even in strict mode."""
+
+
 def validate(model: type[Model], content: Any, source: object = None) -> Model:
-    """Build a model, or raise a `RequestError`, which starts with `source` if that is given."""
+    """Build a model from `content`, or raise a `RequestError` whose message starts with `source` if that is given."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        # A misspelt key is also a missing one, and the misspelling is the cause.
+        # A misspelt key is reported as both unknown and missing. The first is the cause, so it comes first.
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        lines = dict.fromkeys(_explain(model, dict(fault)) for fault in faults[:_MOST_FAULTS])
+        lines = dict.fromkeys(_explain(model, dict(fault)) for fault in faults[: thresholds.MOST_FAULTS_REPORTED])
         raise RequestError((f"{source}: " if source else "") + "; ".join(lines)) from None
 
 
 def suggestion(name: object, valid: Sequence[str]) -> str:
+    """Return a phrase that offers the valid name nearest to a mistyped one, or else lists all valid names."""
     nearest = difflib.get_close_matches(str(name).lower(), valid, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"expected one of: {', '.join(valid)}"
 
 
 def _explain(model: type[BaseModel], fault: dict[str, Any]) -> str:
+    """Put one of pydantic's errors into words, preceded by its place in the file."""
     kind, location, context = fault["type"], fault["loc"], fault.get("ctx", {})
     place, _ = _locate(model, location)
     if kind == "extra_forbidden":
@@ -65,12 +77,16 @@ def _keys(table: Any) -> list[Any]:
 
 
 def _locate(model: type[BaseModel], location: Sequence[str | int]) -> tuple[str, list[type[BaseModel]]]:
-    """Pydantic's location as the user would write it, counting from 1, and the models that apply there."""
+    """Translate pydantic's location into a path such as ``steps[2].count``, in which lists count from 1.
+
+    Return that path, and the models that may apply there.
+    """
     place, tables = "", [model]
     for part in location:
         fields = [table.model_fields[part] for table in tables if part in table.model_fields]
         tagged = [table for table in tables if part in _tags(table)]
-        if len(tables) > 1 and tagged:  # pydantic names the member of a union that it chose
+        # Pydantic's location includes the tag of a union's member, which is no part of the user's path.
+        if len(tables) > 1 and tagged:
             tables = tagged
             continue
         if fields:
@@ -81,11 +97,13 @@ def _locate(model: type[BaseModel], location: Sequence[str | int]) -> tuple[str,
 
 
 def _tags(table: type[BaseModel]) -> list[Any]:
+    """Return the values of a model's literal fields, by which a union tells its members apart."""
     literals = (f.annotation for f in table.model_fields.values() if get_origin(f.annotation) is Literal)
     return [value for literal in literals for value in get_args(literal)]
 
 
 def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+    """Yield the models that a type annotation contains, at any depth."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]:

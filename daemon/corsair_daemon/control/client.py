@@ -10,44 +10,69 @@ from typing import Any, Self
 
 import zmq
 
+from .. import thresholds
 from ..config.toml import read_toml
 from ..errors import DaemonError, RequestError
-from ..os_text import plan_name
+from ..os_text import StrPath, plan_name
 from ..status import Run, Status
 from ..transport import addresses, keys, wire
 from ..transport.sockets import Network
 
-StrPath = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
-
-_RESEND_S = 1.0
-_POLL_S = 0.05
 
 
 def _given(**fields: Any) -> dict[str, Any]:
-    """An older daemon refuses the fields that it does not know, so they are sent only when they are used."""
+    """Return the fields that are not None. An older daemon refuses unknown fields, so unused ones are not sent."""
     return {key: value for key, value in fields.items() if value is not None}
 
 
 class Client:
-    """A connection to a daemon, for one thread. A lost command is sent again, and acts once.
+    """A connection to a daemon, for use by one thread.
 
-    Commands raise `RequestError` for bad input, and `DaemonError` when the daemon cannot do them or does
-    not answer.
+    A command that gets no reply is sent again, and still takes effect only once. Commands raise `RequestError` for bad
+    input, and `DaemonError` if the daemon cannot carry them out or does not answer. Unless they say otherwise, they
+    return the daemon's `Status` after the command.
 
     Parameters
     ----------
-    address
+    address : str
         The daemon's control address, ``ipc://PATH`` or ``tcp://HOST:PORT``.
-    key, server_key
+    key, server_key : path, optional
         This client's ``.key_secret`` file and the daemon's ``.key`` file. A non-local address needs both.
-    timeout_s
-        How long the daemon may be silent. One that is still starting is waited for as long.
+    timeout_s : float, optional
+        How long to wait for a reply, also from a daemon that is still starting.
 
     Attributes
     ----------
-    on_status
+    on_status : callable or None
         If set, it is called with every status that arrives, also during `wait`, `home` and `move`.
+
+    Examples
+    --------
+    Start a daemon on a small emulated bench, and take three frames of the lamp:
+
+    >>> import subprocess, sys
+    >>> from corsair_daemon import verify
+    >>> _ = Path("bench.toml").write_text('''
+    ... daemon.min_free_mb = 1
+    ... stages.cu_lp.fixed_deg = 0
+    ... stages.cu_wp.fixed_deg = 30
+    ... stages.pol_wp = {driver = "apt", serial = "55000001"}
+    ... stages.pol_lp.fixed_deg = 0
+    ... detector = {driver = "pm100", serial = "P1"}
+    ... emulator.speed = 1e9
+    ... ''')
+    >>> daemon = subprocess.Popen([sys.executable, "-c", "import corsair_daemon; corsair_daemon.serve('bench.toml')"])
+    >>> with Client.from_config("bench.toml", timeout_s=60) as client:
+    ...     run = client.run({"steps": [{"kind": "random", "count": 3, "exposure_s": 0.01}]}, wait=True)
+    ...     status = client.hold("clouds", "no Sun")
+    >>> run.ending, run.stored, verify(run.path).intact
+    ('completed', 3, True)
+    >>> status.holds
+    {'clouds': Hold(reason='no Sun', lapses_in_s=None)}
+    >>> daemon.terminate()
+    >>> daemon.wait()
+    0
     """
 
     def __init__(
@@ -66,7 +91,15 @@ class Client:
 
     @classmethod
     def from_config(cls, config: StrPath, *, timeout_s: float = 10.0) -> Self:
-        """Connect to the daemon of a bench file on this computer, with that daemon's own key if need be."""
+        """Connect to the daemon of a bench file on this computer, using that daemon's own key if one is needed.
+
+        Parameters
+        ----------
+        config : path
+            The bench file.
+        timeout_s : float, optional
+            How long to wait for a reply.
+        """
         folder, settings = Path(config).parent, read_toml(Path(config)).get("daemon", {})
         if not isinstance(settings, dict):
             raise RequestError(f"{config}: daemon should be a table")
@@ -85,7 +118,7 @@ class Client:
         self._network.close()
 
     def status(self) -> Status:
-        """The daemon now, with the run in hand or else the last one."""
+        """Return the daemon's status, with the current run or else the last one."""
         return self._request("status")
 
     def run(
@@ -101,14 +134,21 @@ class Client:
 
         Parameters
         ----------
-        plan
+        plan : path or mapping
             A plan file, or a mapping with the same keys.
-        wait
-            Also `wait`, with this `progress`.
-        keep_open
-            After these steps, wait for `extend` or `finish`.
-        queue
-            If another plan is in hand, take a place behind it instead of being refused.
+        wait : bool, optional
+            Whether to wait for the plan, as `wait` does.
+        keep_open : bool, optional
+            Whether the run should wait for `extend` or `finish` after these steps.
+        progress : callable, optional
+            With `wait`, it is called with the number of frames taken and their total.
+        queue : bool, optional
+            Whether to queue the plan if another is running. Otherwise it is then refused.
+
+        Returns
+        -------
+        Run
+            Its progress on being accepted or, with `wait`, at the end.
         """
         table = plan if isinstance(plan, Mapping) else {"name": plan_name(Path(plan))} | read_toml(Path(plan))
         try:
@@ -121,10 +161,23 @@ class Client:
         return self.wait(progress) if wait else run
 
     def wait(self, progress: Progress | None = None) -> Run:
-        """Wait until every step given so far is stored, and unless the run is kept open, until it has ended.
+        """Wait until the run has ended or, if it is kept open, until every step given so far is stored.
 
-        It follows the run that this client started, or else the one in hand. Raises `DaemonError` if that is
-        aborted or fails. `progress` is called with the frames taken and their total.
+        This follows the run that this client started, or else the current one.
+
+        Parameters
+        ----------
+        progress : callable, optional
+            It is called repeatedly with the number of frames taken and their total.
+
+        Returns
+        -------
+        Run
+
+        Raises
+        ------
+        DaemonError
+            If the run is aborted or fails.
         """
         name = self._run_name or self._run_in(self.status()).name
         while True:
@@ -136,80 +189,90 @@ class Client:
                 raise DaemonError(f"{run.name} {run.ending} with {run.stored} frames stored{reason}")
             if run.ending or (run.keep_open and run.stored == run.steps):
                 return run
-            time.sleep(_POLL_S)
+            time.sleep(thresholds.CLIENT_POLL_S)
 
     def extend(self, steps: Iterable[Mapping[str, Any]]) -> Run:
-        """Add steps, each like a plan's ``[[steps]]`` table, to a run that is kept open."""
+        """Add steps to a run that is kept open, and return that run.
+
+        Parameters
+        ----------
+        steps : iterable of mappings
+            Each has the keys of a plan's ``[[steps]]`` table.
+        """
         return self._run_in(self._request("extend", steps=[dict(step) for step in steps]))
 
     def finish(self) -> Run:
-        """Let a run that is kept open end after the steps it has, and wait for that."""
+        """Let a run that is kept open end after its present steps. Wait for that, and return the run."""
         self._run_name = self._run_in(self._request("finish")).name
         return self.wait()
 
     def pause(self) -> Status:
-        """Stop after the exposure under way. Returns once the bench is at rest, or has been resumed."""
+        """Pause the plan after the exposure under way. Return once the bench is at rest, or has been resumed."""
         status = self._request("pause")
         while status.state != "paused" and (run := self._run_in(status)).paused:
-            time.sleep(_POLL_S)
+            time.sleep(thresholds.CLIENT_POLL_S)
             status = self._request("status", run=run.name)
         return status
 
     def resume(self) -> Status:
-        """Go on after `pause`."""
+        """Go on with a plan after `pause`."""
         return self._request("resume")
 
     def queue(self) -> list[Run]:
-        """The plans that await their turn, the next one first."""
+        """Return the plans that are waiting in the queue, with the next one first."""
         return [Run.from_message(run) for run in self._reply_to("queue")["queue"]]
 
     def remove(self, run: str) -> Status:
-        """Take a plan out of the queue, by its run's name."""
+        """Take a plan out of the queue, given its `Run.name`."""
         return self._request("remove", run=run)
 
     def clear(self) -> Status:
-        """Empty the queue. The plan in hand goes on."""
+        """Empty the queue. The current plan goes on."""
         return self._request("clear")
 
     def hold(self, name: str, reason: str = "", *, for_s: float | None = None, until: datetime | None = None) -> Status:
-        """Expose nothing until this hold and all others have been lifted or have lapsed.
+        """Stop exposing until this hold and all others have been lifted or have lapsed.
 
-        The exposure under way is dropped, and its cycle is taken again. Calling again renews the hold.
+        The exposure under way is dropped, and its cycle is taken again afterwards. Calling again renews the hold.
 
         Parameters
         ----------
-        name, reason
-            What `lift` knows it by, and a few words for the operator.
-        for_s, until
-            It lapses after so many seconds, or at this time on the daemon's clock, whichever is first. A time
-            without a zone is UTC. With neither, it stands until it is lifted.
+        name : str
+            The name to give to `lift`.
+        reason : str, optional
+            A few words for the operator.
+        for_s : float, optional
+            The seconds after which the hold lapses.
+        until : datetime, optional
+            The time on the daemon's clock at which it lapses. A time without a zone is UTC. If both limits are given
+            the earlier applies, and with neither the hold lasts until it is lifted.
         """
         until_utc = until.replace(tzinfo=until.tzinfo or UTC).timestamp() if until else None
         return self._request("hold", name=name, reason=reason, for_s=for_s, until_utc=until_utc)
 
     def lift(self, name: str) -> Status:
-        """End a hold. It is no error if none of that name stands."""
+        """End the hold of this name. It is no error if there is none."""
         return self._request("lift", name=name)
 
     def dismiss(self, alarm: str) -> Status:
-        """Clear an alarm that tells of something past, such as a damaged journal."""
+        """Clear an alarm that reports a past event, such as a damaged journal."""
         return self._request("dismiss", alarm=alarm)
 
     def abort(self, run: str | None = None, *, discard: bool = False) -> Status:
-        """Stop a `home` or `move`, or else end the plan at once and keep its frames. The next in the queue follows.
+        """Stop a `home` or `move`, or else end the plan at once and keep its frames. The next queued plan follows.
 
-        Returns once the run has ended, or at once while the recorder's alarm keeps it from ending.
+        This returns once the run has ended, or at once while the ``recorder`` alarm keeps it from ending.
 
         Parameters
         ----------
-        run
-            Refuse unless the run of this name is in hand.
-        discard
-            During the recorder's alarm, give up the frames that await it, and leave their run unclosed.
+        run : str, optional
+            Refuse to abort unless the current run has this name.
+        discard : bool, optional
+            During a ``recorder`` alarm, give up the frames that are not yet stored and leave their run unclosed.
         """
         status = self._request("abort", **_given(run=run, discard=discard or None))
         while status.run and status.run.closing and (discard or "recorder" not in status.alarms):
-            time.sleep(_POLL_S)
+            time.sleep(thresholds.CLIENT_POLL_S)
             status = self._request("status", run=status.run.name)
         return status
 
@@ -218,18 +281,35 @@ class Client:
         return self._request("home")
 
     def move(self, angles_deg: Mapping[str, float] | None = None, *, light: str | None = None) -> Status:
-        """Turn elements, such as ``{"pol_wp": 45}``, and wait for them.
+        """Turn elements or change the light, and wait for the motors.
 
-        `light` sets the selector to ``"lamp"``, ``"sky"`` or ``"dark"``.
+        Parameters
+        ----------
+        angles_deg : mapping, optional
+            The angle for each element to turn, such as ``{"pol_wp": 45}``.
+        light : str, optional
+            The light to select, such as ``"lamp"``, ``"sky"`` or ``"dark"``.
         """
         return self._request("move", angles_deg=dict(angles_deg or {}), light=light)
 
     def confirm(self, prompt_id: str | None = None) -> Status:
-        """Say that what `Status.prompt` asks for has been done. With its `prompt_id`, it can answer no other."""
+        """Report that what `Status.prompt` asks for has been done.
+
+        Parameters
+        ----------
+        prompt_id : str, optional
+            The `Status.prompt_id` of that prompt. Giving it ensures that no other prompt is confirmed by mistake.
+        """
         return self._request("confirm", **_given(prompt_id=prompt_id))
 
     def listen(self) -> Iterator[tuple[str, dict[str, Any]] | None]:
-        """Yield the topic and body of each status, event and preview, and None after each silent second."""
+        """Subscribe to the daemon's telemetry.
+
+        Yields
+        ------
+        tuple or None
+            The topic and the fields of each status, event and preview, or None after each second of silence.
+        """
         status, poller = self.status(), zmq.Poller()
         topics = {status.telemetry: [wire.STATUS_TOPIC, wire.EVENT_TOPIC], status.images: [wire.PREVIEW_TOPIC]}
         with ExitStack() as sockets:
@@ -257,6 +337,7 @@ class Client:
         return Status.from_message(self._reply_to(command, **fields)["status"])
 
     def _reply_to(self, command: str, **fields: Any) -> wire.Message:
+        """Send a command, repeat it while it is pending, and return the final reply. A refusal is raised."""
         request_id = os.urandom(12).hex()
         request = wire.pack(id=request_id, command=command, **fields)
         if len(request) > wire.MAX_MESSAGE_BYTES:
@@ -269,16 +350,17 @@ class Client:
                 self.on_status(Status.from_message(reply["status"]))
             if not reply["pending"]:
                 return reply
-            time.sleep(_POLL_S)
+            time.sleep(thresholds.CLIENT_POLL_S)
 
     def _exchange(self, request_id: str, request: bytes) -> wire.Message:
+        """Send a request repeatedly until the reply with its id arrives, or raise `DaemonError` at the timeout."""
         deadline = time.monotonic() + self.timeout_s
         while (left := deadline - time.monotonic()) > 0:
-            patience_ms = round(1000 * min(left, _RESEND_S))
+            patience_ms = round(1000 * min(left, thresholds.CLIENT_RESEND_S))
             if self._socket.poll(patience_ms, zmq.POLLOUT):
                 try:
                     self._socket.send(request, zmq.NOBLOCK)
-                except zmq.Again:  # the connection broke just now
+                except zmq.Again:  # The connection has just broken.
                     continue
                 while self._socket.poll(patience_ms):
                     reply = wire.unpack(self._socket.recv())

@@ -1,10 +1,11 @@
-"""What each command does. Most only note a wish in the journal, for the sequencer to find."""
+"""What each control command does. Most only change the journal, and the sequencer then acts on the change."""
 
 import re
 import secrets
 import time
 from concurrent.futures import Future
 
+from .. import thresholds
 from ..acquisition.journal import Journal, PlanJob
 from ..acquisition.sequencer import Sequencer
 from ..config.bench import Bench
@@ -14,12 +15,14 @@ from ..errors import DaemonError, RequestError
 from ..telemetry import Telemetry
 from . import messages
 
-MOST_QUEUED = 100
 PendingMotion = Future[DaemonError | None]
 
 
 class Commands:
-    """Call them with the journal's lock held. Each refusal names a way on that is open."""
+    """One method for each command. Call them with the journal's lock held.
+
+    A refusal raises `RequestError` or `DaemonError`, with a message that says what the operator can do instead.
+    """
 
     def __init__(self, bench: Bench, journal: Journal, sequencer: Sequencer, telemetry: Telemetry) -> None:
         self._bench, self._journal, self._sequencer, self._telemetry = bench, journal, sequencer, telemetry
@@ -30,15 +33,16 @@ class Commands:
         self.start(validate(Plan, request.plan), request.id, keep_open=request.keep_open, queue=request.queue)
 
     def start(self, plan: Plan, request_id: str, *, keep_open: bool = False, queue: bool = False) -> None:
-        """Take on a plan, under a name that is unique whatever the clock says and is never a path."""
+        """Start or queue a plan. Its run gets a safe file name, which is unique whatever the clock says."""
         journal = self._journal
         self._sequencer.instrument.check(plan)
         if keep_open and plan.repeat != 1:
             raise RequestError("a plan that repeats cannot be kept open; leave out repeat")
-        if len(journal.queue) >= MOST_QUEUED:
-            raise DaemonError(f"{MOST_QUEUED} plans are queued already; wait, or remove some")
+        if len(journal.queue) >= thresholds.MOST_QUEUED_PLANS:
+            raise DaemonError(f"{thresholds.MOST_QUEUED_PLANS} plans are queued already; wait, or remove some")
         if job := journal.job:
-            if job.ending and not journal.queue:  # it only awaits the recorder, and stands in nobody's way
+            # The current plan only awaits the recorder, so the new one may follow it.
+            if job.ending and not journal.queue:
                 journal.amend(paused=False)
             elif not queue:
                 ahead = f"{journal.queue[0].name} is next" if job.ending else f"{job.name} is still in hand"
@@ -50,6 +54,7 @@ class Commands:
         self._telemetry.event("run_queued" if job else "run_started", run=name, steps=plan.length)
 
     def extend(self, request: messages.ExtendRequest) -> None:
+        """Add steps to a plan that is kept open."""
         job = self._open_job()
         if not job.keep_open:
             raise DaemonError(f"{job.name} takes no more steps; start a run with keep_open")
@@ -59,6 +64,7 @@ class Commands:
         self._journal.accept(job.model_copy(update={"plan": plan}), request.id)
 
     def finish(self, _: messages.ControlRequest) -> None:
+        """Let a plan that is kept open end after its present steps."""
         self._open_job()
         self._journal.amend(keep_open=False)
 
@@ -71,6 +77,7 @@ class Commands:
         self._journal.amend(paused=False)
 
     def abort(self, request: messages.AbortRequest) -> None:
+        """Stop a manual motion, or else end the current plan."""
         job = self._journal.job
         if request.run and not (job and job.name == request.run):
             raise DaemonError(f"{request.run} is not in hand, so nothing was aborted; see `corsair ctl status`")
@@ -116,16 +123,19 @@ class Commands:
         return self._sequencer.start_motion(lambda: instrument.move(request.angles_deg, request.light))
 
     def _drop(self, names: set[str]) -> None:
+        """Take the named jobs out of the queue."""
         self._journal.note_queue(tuple(job for job in self._journal.queue if job.name not in names))
         for name in sorted(names):
             self._telemetry.event("run_removed", run=name)
 
     def _job(self) -> PlanJob:
+        """Return the current job, or refuse the command if there is none."""
         if self._journal.job is None:
             raise DaemonError("no plan is running; start one with `corsair ctl run PLAN`")
         return self._journal.job
 
     def _open_job(self) -> PlanJob:
+        """Return the current job, or refuse the command if there is none or it is ending."""
         job = self._job()
         if job.ending:
             raise DaemonError(f"{job.name} has {'been ' * (job.ending == 'aborted')}{job.ending}; start another plan")

@@ -1,17 +1,19 @@
-"""The fields of each control request. See docs/protocol.md."""
+"""The fields of each control request. docs/protocol.md gives their meaning."""
 
 from typing import Annotated, Any
 
 from pydantic import Field
 
+from .. import thresholds
 from ..config.plan import Degrees, Light
 from ..config.validation import StrictModel
 
-_YEAR_S = 366 * 86_400
-Name = Annotated[str, Field(min_length=1, max_length=200)]
+Name = Annotated[str, Field(min_length=1, max_length=thresholds.LONGEST_NAME)]
 
 
 class ControlRequest(StrictModel):
+    """The fields that every request has. A command with no other fields uses this model itself."""
+
     id: Annotated[str, Field(min_length=1, max_length=64)]
     command: str
 
@@ -53,8 +55,8 @@ class LiftRequest(ControlRequest):
 
 
 class HoldRequest(LiftRequest):
-    reason: str = Field("", max_length=200)
-    for_s: float | None = Field(None, gt=0, le=_YEAR_S)
+    reason: str = Field("", max_length=thresholds.LONGEST_NAME)
+    for_s: float | None = Field(None, gt=0, le=thresholds.LONGEST_HOLD_S)
     until_utc: float | None = None
 
 

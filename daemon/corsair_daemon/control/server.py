@@ -1,4 +1,4 @@
-"""Answering requests. Each has an id, and acts once however often it arrives."""
+"""Answering control requests. Each request has an id, and takes effect once however often it arrives."""
 
 import math
 import threading
@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from .. import thresholds
 from ..acquisition.instrument import SOFTWARE_VERSION
 from ..acquisition.journal import Journal, PlanJob
 from ..acquisition.sequencer import Sequencer
@@ -24,17 +25,18 @@ from ..transport import wire
 from . import messages
 from .commands import Commands, PendingMotion
 
-_REMEMBERED = 1024
 Action = Callable[[Any], PendingMotion | None]
 
 
 class _Outcome(NamedTuple):
+    """The remembered result of a command: a motion under way, a refusal, or None for success."""
+
     result: PendingMotion | DaemonError | None
-    run: str | None  # the one that the command was about, though another may be in hand by now
+    run: str | None  # The run that the command concerned, which may since have ended.
 
 
 class ControlServer:
-    """Passes requests on to `commands`, and describes the daemon."""
+    """Decodes requests, passes them on to `commands`, and replies with the daemon's status."""
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class ControlServer:
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
         self._data = data
         self._outcomes: dict[str, _Outcome] = {}
-        self._peer = b""  # whose request is being answered
+        self._peer = b""  # The connection whose request is being answered.
         self._known: dict[str, tuple[type[messages.ControlRequest], Action | None]] = {
             "status": (messages.StatusRequest, None),
             "queue": (messages.ControlRequest, None),
@@ -78,7 +80,7 @@ class ControlServer:
         }
 
     def answer(self, data: bytes, peer: bytes = b"") -> bytes:
-        """The reply to any bytes at all, from the connection `peer`."""
+        """Return the reply to a request from the connection `peer`. Malformed input is refused, and never raises."""
         request_id, self._peer = None, peer
         try:
             fields = wire.unpack(data)
@@ -91,16 +93,18 @@ class ControlServer:
         except DaemonError as error:
             blame = "request" if isinstance(error, RequestError) else "state"
             return wire.pack(id=request_id, error=str(error), blame=blame)
-        except Exception as error:  # no request may end a flight
+        except Exception as error:  # No request, however odd, may crash the daemon.
             self._telemetry.event("request_failed", "warning", error=repr(error)[:200])
             return wire.pack(id=request_id, error="the request could not be handled; see the log", blame="state")
 
     def alarms(self) -> dict[str, str]:
+        """Return the text of every active alarm, by its name."""
         passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
         passing["mirror"] = self.mirror_process.problem if self.mirror_process else None
         return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
 
     def status(self, run_name: str | None = None) -> wire.Message:
+        """Return the status message, with the run named `run_name` or by default the current or last one."""
         sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument
         readback, prompt = instrument.readback_deg, sequencer.prompts.current
         status = Status(
@@ -128,16 +132,18 @@ class ControlServer:
         return asdict(status)
 
     def _carry_out(self, request: messages.ControlRequest, action: Action | None) -> wire.Message:
+        """Carry out a request and build its reply. `action` is None for a request that only asks for information."""
         asked_about = request.run if isinstance(request, messages.StatusRequest) else None
         outcome = self._once(request, action) if action else _Outcome(None, asked_about)
         reply: wire.Message = {"pending": _is_pending(outcome.result), "status": self.status(outcome.run)}
         if request.command == "queue":
             reply["queue"] = [asdict(_queued(job)) for job in self._journal.queue]
-        if request.command != "confirm":  # whoever doubles a confirm has not read the reply to the first
+        if request.command != "confirm":  # A client that sends `confirm` twice has not read the reply to the first.
             self._sequencer.prompts.note_shown(reply["status"]["prompt_id"], self._peer)
         return reply
 
     def _once(self, request: messages.ControlRequest, action: Action) -> _Outcome:
+        """Run a command unless its id has been seen before, and return its first outcome in either case."""
         journal = self._journal
         if request.id not in self._outcomes and not journal.job_of(request.id):
             try:
@@ -147,15 +153,18 @@ class ControlServer:
                 self._outcomes[request.id] = _Outcome(result, run)
                 self._telemetry.event("command", command=request.command)
             except RequestError:
-                raise  # it would be refused again, and a flood of them must not push real commands out
+                # Bad input is not remembered: it would be refused again, and a flood of it must not displace real
+                # commands.
+                raise
             except DaemonError as refusal:
                 self._outcomes[request.id] = _Outcome(DaemonError(str(refusal)), None)
-            if len(self._outcomes) > _REMEMBERED:
+            if len(self._outcomes) > thresholds.REMEMBERED_COMMANDS:
                 del self._outcomes[next(iter(self._outcomes))]
             self._wake.set()
         return self._outcomes.get(request.id) or _Outcome(None, journal.job_of(request.id))
 
     def _find_run(self, name: str | None) -> Run | None:
+        """Return the ended, current or queued run of this name. Without a name, return the current or last one."""
         with self._journal.lock:
             job = self._journal.job
             runs = [*self._journal.ended, *([self._sequencer.tracker.progress(job)] if job else [])]
@@ -164,11 +173,12 @@ class ControlServer:
 
 
 def _queued(job: PlanJob) -> Run:
+    """Describe a job that is waiting in the queue."""
     return Run(job.name, job.plan.name, None, job.length, taken=0, stored=0, keep_open=job.keep_open, queued=True)
 
 
 def _is_pending(result: PendingMotion | DaemonError | None) -> bool:
-    """Whether a command is still under way. Raises its failure, if it has failed."""
+    """Return whether a command is still under way. If it has failed, raise its error."""
     if isinstance(result, Future):
         if result.cancelled():
             raise DaemonError("the motion was aborted")

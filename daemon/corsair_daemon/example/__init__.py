@@ -11,21 +11,26 @@ _FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", "plans/rot
 
 
 def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-    """Write a commented ``bench.toml``, and in ``plans/``: calibrate, observe, rotate and sample.
+    """Write a commented ``bench.toml`` and, in ``plans/``, the plans calibrate, observe, rotate and sample.
 
-    The emulated bench takes its sky from ``sky.npz`` in the same folder, which `corsair init` adds.
+    The emulated bench takes its sky from ``sky.npz`` in the same folder, which ``corsair init`` adds.
 
     Parameters
     ----------
-    folder
-        Made if it does not exist.
-    overwrite
-        Replace these files if they exist.
+    folder : path
+        Where to write them. It is made if it does not exist.
+    overwrite : bool, optional
+        Whether to replace these files if they exist.
 
     Returns
     -------
     list of Path
-        The first three files, in that order.
+        The bench file, the calibration plan and the observing plan.
+
+    Examples
+    --------
+    >>> [str(path) for path in write_example("lab")]
+    ['lab/bench.toml', 'lab/plans/calibrate.toml', 'lab/plans/observe.toml']
     """
     targets = [Path(folder, name) for name in _FILES]
     for target in targets:
@@ -34,4 +39,4 @@ def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) ->
     for name, target in zip(_FILES, targets, strict=True):
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_bytes(files(__name__).joinpath(name).read_bytes())
-    return targets[:3]  # callers unpack these
+    return targets[:3]  # Programs written for 0.1.0 unpack exactly three paths.

@@ -1,1 +1,4 @@
-"""A copy of a data folder on another machine: `answers.py` on board, `station.py` on the ground. See docs/mirror.md."""
+"""The mirror, which keeps a copy of a data folder on another computer. See docs/mirror.md.
+
+`server` runs beside the original ("on board"), and `client` beside the copy ("on the ground").
+"""

@@ -1,4 +1,7 @@
-"""What a data folder holds, and how the ground learns of changes for a few bytes, however much that is."""
+"""The listing of a data folder's runs and logbook files, and the digests by which two listings are compared.
+
+Comparing digests lets the client learn of a change for a few bytes, however many runs there are.
+"""
 
 import contextlib
 import hashlib
@@ -17,15 +20,16 @@ _RECENT = 4
 
 
 class ListingEntry(NamedTuple):
-    """A run, or a file of the logbook, which has only a length."""
+    """The state of one run, or of one logbook file, for which only `length` is used."""
 
-    length: int  # in frames, or for the logbook in bytes
+    length: int  # A run's frames, or a logbook file's bytes.
     ending: str | None = None
-    stamp: int | None = 0  # of the template; None if the run's metadata cannot be used
-    mark: int = 0  # of the last frame
-    size: int = 0  # of the shards, with whatever follows the last commit
+    stamp: int | None = 0  # The checksum of the run's template, or None if its metadata is unusable.
+    mark: int = 0  # A checksum of the last frame.
+    size: int = 0  # The bytes in the run's shards, including any after the last commit.
 
     def matches(self, other: "ListingEntry | None") -> bool:
+        """Return whether both entries are usable and describe the same committed content."""
         return other is not None and self.stamp is not None and self._replace(size=0) == other._replace(size=0)
 
 
@@ -33,16 +37,17 @@ Listing = dict[str, ListingEntry]
 
 
 def read_listing(rows: Iterable[Any]) -> Listing:
-    """The other end's names become paths here, so only proper ones are taken."""
+    """Build a listing from the rows of a message. Names become paths here, so any improper name is dropped."""
     return {name: ListingEntry(*fields) for name, fields in rows if is_run(name) or is_logbook_file(name)}
 
 
 def digest(listing: Mapping[str, ListingEntry]) -> bytes:
+    """Return a 6-byte hash of a listing, which does not depend on its order."""
     return hashlib.blake2b(msgpack.packb(sorted(listing.items())), digest_size=6).digest()
 
 
 def buckets(listing: Mapping[str, ListingEntry], count: int | None = None) -> list[Listing]:
-    """Divide a listing by its names. By default there are as many buckets as there are names in each."""
+    """Divide a listing into `count` buckets by a hash of the names. By default N entries go into about √N buckets."""
     parts: list[Listing] = [{} for _ in range(count or math.isqrt(len(listing)) + 1)]
     for name, entry in listing.items():
         parts[zlib.crc32(name.encode()) % len(parts)][name] = entry
@@ -50,7 +55,7 @@ def buckets(listing: Mapping[str, ListingEntry], count: int | None = None) -> li
 
 
 class Catalogue:
-    """Keeps a folder's listing, in the order in which its entries last changed."""
+    """Keeps the listing of a local folder, in the order in which its entries last changed."""
 
     def __init__(self, files: SharedFiles) -> None:
         self.listing: Listing = {}
@@ -58,13 +63,15 @@ class Catalogue:
         self._file_versions: dict[str, tuple[int, ...]] = {}
 
     def recent(self) -> list[tuple[str, ListingEntry]]:
+        """Return the few entries that changed last."""
         return list(self.listing.items())[-_RECENT:]
 
     def scan(self) -> Listing:
+        """Bring the listing up to date and return it. Only open runs and files that have changed are read."""
         versions = {name: self._file_version(name) for name in self._files.names()}
         for name in self.listing.keys() - versions.keys():
             del self.listing[name]
-        # Where the disk's clock is coarse, two commits can leave the same edition, so open runs are always read.
+        # With coarse file times two commits can look alike, so open runs are always read again.
         unsettled = {name for name, entry in self.listing.items() if is_run(name) and not entry.ending}
         stale = [
             name for name, version in versions.items() if name in unsettled or self._file_versions.get(name) != version
@@ -78,6 +85,7 @@ class Catalogue:
         return self.listing
 
     def _file_version(self, name: str) -> tuple[int, ...]:
+        """Return values that change whenever a logbook file, or a run's root metadata, is written."""
         try:
             status = (self._files.path / (name if is_logbook_file(name) else f"{name}/{METADATA}")).stat()
         except OSError:
@@ -85,6 +93,7 @@ class Catalogue:
         return status.st_ctime_ns, status.st_ino, status.st_size
 
     def _read(self, name: str, known: ListingEntry | None) -> ListingEntry | None:
+        """Read the entry of a run or logbook file, and sync it if it has changed. Return None if it is neither."""
         files = self._files
         try:
             if is_logbook_file(name):
@@ -97,7 +106,7 @@ class Catalogue:
             files.flush(name)
         except NotARun:
             return None
-        except (OSError, Unavailable):  # whoever asks for it is told why
+        except (OSError, Unavailable):  # A client that asks for this run is told the cause.
             entry = ListingEntry(0, stamp=None)
         return entry._replace(size=self.shard_bytes(name)) if is_run(name) else entry
 

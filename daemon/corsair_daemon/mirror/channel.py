@@ -1,4 +1,4 @@
-"""One connection from the ground, shared by several threads. The most urgent of their questions is sent first."""
+"""The mirror client's connection, which several threads share. The most urgent of their requests is sent first."""
 
 import contextlib
 import itertools
@@ -14,33 +14,31 @@ from typing import Any, Self
 import msgpack
 import zmq
 
+from .. import thresholds
 from ..errors import RequestError
 from ..transport import wire
 from ..transport.sockets import ClientSocket
 from .files import Unavailable
-from .flow_control import SMALLEST_PIECE, FlowControl, PendingPiece
+from .flow_control import FlowControl, PendingPiece
 from .stored_run import DamagedMetadata, Slots, StoredRun
-
-_TURN_S = 0.05
-_MOST_UNREAD = 16 * 2**20  # bytes of one transfer that may wait for the disk
 
 Rank = tuple[int | str, ...]
 
 
 class ConnectionEnded(Exception):
-    """The connection has ended. All work starts again from what is on the disk."""
+    """The connection has ended. All work starts again on the next one, from what is on the disk."""
 
 
 @dataclass(eq=False)
 class Download:
-    """An answer or part of a file, which arrives in pieces. Iterating yields them in order."""
+    """An answer, or part of a file, that arrives in pieces. Iterating over it waits for the pieces in order."""
 
     channel: "MirrorChannel"
     number: int
     rank: Rank
     ask: list[str | int]
-    asked: int  # the position up to which pieces have been asked for
-    end: int  # of an answer, a guess until its first piece has come
+    asked: int  # The position up to which pieces have been asked for.
+    end: int  # For an answer this is a guess, until the first piece gives the true size.
     is_sized: bool
     received: int
     taken: int
@@ -52,16 +50,20 @@ class Download:
             yield piece
 
     def answer(self) -> Any:
+        """Wait for the whole answer to a question, and decode it."""
         return msgpack.unpackb(zlib.decompress(b"".join(self)))
 
     @property
     def wants_more(self) -> bool:
+        """Whether another piece may be asked for. An answer's first piece must arrive first, as it gives the size."""
         may_go_on = self.is_sized or self.asked == 0
-        return may_go_on and not self.refusal and self.asked < min(self.end, self.taken + _MOST_UNREAD)
+        return (
+            may_go_on and not self.refusal and self.asked < min(self.end, self.taken + thresholds.MOST_UNWRITTEN_BYTES)
+        )
 
 
 class MirrorChannel:
-    """`pump` must run on the socket's thread. The other methods suit any other."""
+    """Multiplexes downloads over one socket. `pump` must run on the socket's thread, and the rest on any other."""
 
     def __init__(self, link: ClientSocket, flow: FlowControl) -> None:
         self.flow = flow
@@ -77,14 +79,15 @@ class MirrorChannel:
         os.set_blocking(self._waker, False)
 
     def pump(self, should_end: Callable[[], bool]) -> None:
-        """Send and receive until the connection breaks, or `should_end`."""
+        """Exchange messages until the connection breaks, `end` is called, or `should_end` returns True."""
         poller = zmq.Poller()
         poller.register(self._link, zmq.POLLIN)
         poller.register(self._wake_up, zmq.POLLIN)
         try:
             while not (should_end() or self._link.breaks or self._is_over):
                 with self._changed:
-                    while self._link.poll(0) and not self._link.breaks:  # a later connection answers out of turn
+                    # After a break, replies no longer match the order of the requests.
+                    while self._link.poll(0) and not self._link.breaks:
                         self._receive(self._link.recv())
                     wait_s = self._send()
                 if self._wake_up in dict(poller.poll(max(round(1000 * wait_s), 1))):
@@ -96,20 +99,21 @@ class MirrorChannel:
             os.close(self._waker)
 
     def end(self) -> None:
-        """Make `pump` return, and all who wait raise `Broken`."""
+        """Make `pump` return, and make every thread that waits on this channel raise `ConnectionEnded`."""
         with self._changed:
             self._is_over = True
             self._changed.notify_all()
 
     @property
     def waited_s(self) -> float:
-        """How long the oldest question has gone unanswered, with no other answer meanwhile."""
+        """The seconds for which a request has been outstanding without any reply arriving."""
         with self._changed:
             if not self._under_way:
                 return 0.0
             return time.monotonic() - max(self._under_way[0][1].asked_at, self.answered_at or 0.0)
 
     def open(self, rank: Rank, ask: list[str | int], start: int, end: int, *, is_sized: bool) -> Download:
+        """Start downloading the bytes from `start` to `end` of a request. Unless `is_sized`, `end` is only a guess."""
         with self._changed:
             download = Download(self, next(self._numbers), rank, ask, start, end, is_sized, start, start)
             self._downloads.append(download)
@@ -117,7 +121,7 @@ class MirrorChannel:
         return download
 
     def take(self, download: Download) -> bytes:
-        """Wait for a transfer's next piece. After its last comes an empty one."""
+        """Wait for a download's next piece and return it. After the last piece, return no bytes."""
         with self._changed:
             while not download.pieces:
                 if download.refusal:
@@ -137,7 +141,7 @@ class MirrorChannel:
             self._downloads = [each for each in self._downloads if each not in downloads]
 
     def pause(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
-        """Wait, unless the connection ends. `until` is asked again after each `rouse`."""
+        """Wait for `seconds`, or until `until` returns True after a `notify`. Raise if the connection ends."""
         with self._changed:
             self._changed.wait_for(lambda: self._is_over or until(), seconds)
             if self._is_over:
@@ -149,28 +153,29 @@ class MirrorChannel:
 
     def _wake(self) -> None:
         if not self._is_over:
-            with contextlib.suppress(BlockingIOError):  # it has been woken often enough
+            with contextlib.suppress(BlockingIOError):  # The pipe is full, so the thread will wake anyway.
                 os.write(self._waker, b".")
 
     def _send(self) -> float:
-        """Ask for as much as is allowed, and return how long to wait."""
+        """Ask for as many pieces as the flow control allows, and return the seconds to wait before trying again."""
         if self._link.diagnosis or self._link.breaks:
-            return _TURN_S / 5
+            return thresholds.CHANNEL_POLL_S / 5
         while wanting := [download for download in self._downloads if download.wants_more]:
             if wait_s := self.flow.wait_s(time.monotonic()):
-                return min(wait_s, _TURN_S)
+                return min(wait_s, thresholds.CHANNEL_POLL_S)
             download = min(wanting, key=lambda each: each.rank)
             size = min(self.flow.piece, download.end - download.asked)
             request = wire.pack(id=download.number, ask=download.ask, at=download.asked, size=size)
             try:
                 self._link.send(request, zmq.NOBLOCK)
-            except zmq.Again:  # the connection broke just now
-                return _TURN_S
+            except zmq.Again:  # The connection has just broken.
+                return thresholds.CHANNEL_POLL_S
             download.asked += size
             self._under_way.append((download, self.flow.asked(size, time.monotonic())))
-        return _TURN_S
+        return thresholds.CHANNEL_POLL_S
 
     def _receive(self, message: bytes) -> None:
+        """Give a reply to the oldest outstanding request, since the server answers in order."""
         reply = wire.unpack(message)
         is_piece = "data" in reply or "deflated" in reply
         is_expected = self._under_way and reply.get("id") == self._under_way[0][0].number
@@ -192,7 +197,10 @@ class MirrorChannel:
 
 
 class RequestGroup:
-    """One task's use of a channel. A lower rank goes first, and what is left unread at the end is given up."""
+    """The requests of one task, such as copying one run. Those of a lower `rank` are sent first.
+
+    Leaving the context cancels any downloads that are unfinished.
+    """
 
     def __init__(self, channel: MirrorChannel, rank: Rank) -> None:
         self.channel, self._rank = channel, rank
@@ -204,26 +212,25 @@ class RequestGroup:
     def __exit__(self, *_: object) -> None:
         self.channel.cancel(self._opened)
 
-    def ask(self, *question: str | int, expect: int = SMALLEST_PIECE) -> Download:
-        """Start a question. An answer of up to `expect` bytes, and up to one piece, takes one round trip."""
+    def ask(self, *question: str | int, expect: int = thresholds.SMALLEST_PIECE_BYTES) -> Download:
+        """Send a question. An answer that fits into both `expect` bytes and one piece takes a single round trip."""
         return self._keep(self.channel.open(self._rank, list(question), 0, expect, is_sized=False))
 
     def read(self, path: str, start: int, end: int) -> Download:
+        """Start downloading the bytes from `start` to `end` of a file."""
         return self._keep(self.channel.open(self._rank, ["read", path], start, end, is_sized=True))
 
     def _keep(self, download: Download) -> Download:
+        """Add a download to the group, and forget those that have been read to their end."""
         finished = {each for each in self._opened if each.is_sized and each.taken >= each.end}
         self.channel.cancel(finished)
         self._opened = self._opened - finished | {download}
         return download
 
 
-_SLOT_BYTES = 60  # of one frame, deflated; only a guess
-
-
 def ask_for_slots(requests: RequestGroup, run: StoredRun, first: int, end: int) -> Callable[[], Slots]:
-    """Start the question, and return a function that waits for the answer."""
-    download = requests.ask("slots", run.name, first, end, expect=512 + _SLOT_BYTES * (end - first))
+    """Ask for the slots of the frames from `first` up to `end`, and return a function that waits for them."""
+    download = requests.ask("slots", run.name, first, end, expect=512 + thresholds.SLOT_BYTES * (end - first))
 
     def answer() -> Slots:
         columns, shard_size, lacking = download.answer()

@@ -1,8 +1,7 @@
-"""The end on the ground. It connects again and again, and each time goes on from what is on its disk."""
+"""The mirror's client. It reconnects whenever the link breaks, and goes on from what is on its disk."""
 
 import contextlib
 import math
-import os
 import threading
 import time
 from collections import deque
@@ -14,8 +13,9 @@ from pathlib import Path
 import structlog
 import zmq
 
-from .. import durable
+from .. import durable, thresholds
 from ..errors import DaemonError, RequestError
+from ..os_text import StrPath
 from ..supervision import stop_on_signals, supervise
 from ..transport import addresses, keys
 from ..transport.sockets import ClientSocket, Network
@@ -24,12 +24,6 @@ from .dispatch import Dispatcher, MirrorStatus
 from .flow_control import FlowControl
 
 log = structlog.get_logger()
-StrPath = str | os.PathLike[str]
-
-SLOWEST_KBIT_S = 1.0  # the smallest piece must be well within the heartbeat's timeout
-_PATIENCE_S = 5.0  # a shorter silence is not worth a word
-_RATE_WINDOW_S = 10.0
-_CHORE_S = 0.05
 
 
 def keep_mirror(
@@ -49,28 +43,49 @@ def keep_mirror(
 
     Parameters
     ----------
-    address
-        The bench file's ``mirror`` address, as it is reached from here.
-    folder
-        Where the copy is. It is made if need be.
-    key, server_key
-        This machine's ``.key_secret`` file and the daemon's ``.key`` file. A non-local address needs both.
-    rate_kbit_s
-        The most to take of the link, with all headers. By default, all that it gives.
-    runs
-        Copy only these: names of plans or runs, which may hold ``*`` and ``?``.
-    once
-        Return when all that was there at the start has been copied, or has been named as a problem.
-    mend
-        First verify the copy, and fetch again what is damaged.
-    timeout_s
-        Raise `DaemonError` after so long without an answer. By default it waits for ever.
-    on_status
-        Called several times a second.
+    address : str
+        The bench file's ``mirror`` address, as it is reached from this computer.
+    folder : path
+        Where to keep the copy. It is made if it does not exist.
+    key, server_key : path, optional
+        This computer's ``.key_secret`` file and the daemon's ``.key`` file. A non-local address needs both.
+    rate_kbit_s : float, optional
+        The highest rate to use, including all headers. By default there is no limit.
+    runs : iterable of str, optional
+        The names of the plans or runs to copy, which may contain ``*`` and ``?``. By default all are copied.
+    once : bool, optional
+        Whether to return when all that was there at the start has been copied or reported as a problem.
+    mend : bool, optional
+        Whether to verify the copy first, and fetch again what is damaged.
+    timeout_s : float, optional
+        Raise `DaemonError` after this long without an answer. By default it waits for ever.
+    on_status : callable, optional
+        It is called with a `MirrorStatus` several times a second.
+
+    Returns
+    -------
+    MirrorStatus
+        The state of the copy at the end.
+
+    Examples
+    --------
+    Share an empty folder from another process, and copy it once:
+
+    >>> import subprocess, sys, structlog.testing
+    >>> Path("data").mkdir()
+    >>> program = "import corsair_daemon; corsair_daemon.share('ipc://mirror', 'data')"
+    >>> server = subprocess.Popen([sys.executable, "-c", program])
+    >>> with structlog.testing.capture_logs():  # This keeps the log out of the example's output.
+    ...     status = keep_mirror("ipc://mirror", "copy", once=True, timeout_s=120)
+    >>> print(status)
+    up to date
+    >>> server.terminate()
+    >>> server.wait()
+    0
     """
     patterns = [runs] if isinstance(runs, str) else list(runs)
-    if rate_kbit_s and not rate_kbit_s >= SLOWEST_KBIT_S:
-        raise RequestError(f"the rate must be at least {SLOWEST_KBIT_S:g} kbit/s, or 0 for no limit")
+    if rate_kbit_s and not rate_kbit_s >= thresholds.SLOWEST_KBIT_S:
+        raise RequestError(f"the rate must be at least {thresholds.SLOWEST_KBIT_S:g} kbit/s, or 0 for no limit")
     dial = _connector(addresses.resolve(address, Path()), key, server_key)
     path = Path(folder).absolute()
     if path.exists() and not path.is_dir():
@@ -83,7 +98,7 @@ def keep_mirror(
         )
 
         def poll() -> None:
-            time.sleep(_CHORE_S)
+            time.sleep(thresholds.MIRROR_STATUS_S)
             status = client.status()
             if on_status:
                 on_status(status)
@@ -97,6 +112,7 @@ def keep_mirror(
 def _connector(
     address: str, key: StrPath | None, server_key: StrPath | None
 ) -> Callable[[], tuple[Network, ClientSocket]]:
+    """Check an address and its keys, and return a function that opens a new connection to it."""
     addresses.require_keys(address, bool(key and server_key), "pass --key and --server-key")
     if bool(key) != bool(server_key):
         raise RequestError("give both --key and --server-key, or neither")
@@ -116,9 +132,13 @@ def _connector(
 
 
 class MirrorClient:
-    """Its thread owns the socket. `failure` is what made it give up."""
+    """The thread that owns the client's socket, and opens one connection after another.
 
-    alive_at = math.inf  # it waits only for the link and the disk, which a restart would not hurry
+    If it gives up, `failure` holds the error.
+    """
+
+    # The watchdog ignores this thread: it waits only for the link and the disk, which a restart would not hurry.
+    alive_at = math.inf
 
     def __init__(
         self,
@@ -133,7 +153,7 @@ class MirrorClient:
         self._mend, self._timeout_s = mend, timeout_s
         self._heard_at = time.monotonic()
         self._trouble: str | None = None
-        self._received_before = 0  # bytes, over earlier connections
+        self._received_before = 0  # The bytes received over earlier connections.
         self._received: deque[tuple[float, int]] = deque([(time.monotonic(), 0)])
         self._rate_kbit_s = 0.0
 
@@ -153,11 +173,12 @@ class MirrorClient:
             while not stop.is_set():
                 with contextlib.suppress(ConnectionEnded):
                     return self._connection(stop)
-                stop.wait(_CHORE_S)
+                stop.wait(thresholds.MIRROR_STATUS_S)
         except (DaemonError, OSError) as error:
             self.failure = error
 
     def _connection(self, stop: threading.Event) -> None:
+        """Copy over one connection until the work is done. Raise `ConnectionEnded` if it breaks or `stop` is set."""
         network, link = self._dial()
         with network, ThreadPoolExecutor(1, thread_name_prefix="dispatch") as pool:
             channel = MirrorChannel(link, self._flow)
@@ -174,6 +195,7 @@ class MirrorClient:
             work.result()
 
     def _watch(self, link: ClientSocket, channel: MirrorChannel) -> None:
+        """Update the state of the link. Raise an error if the key is refused, or the server is silent for too long."""
         now = time.monotonic()
         if link.key_is_refused:
             raise RequestError(link.diagnosis)
@@ -183,7 +205,7 @@ class MirrorClient:
         cause = link.diagnosis or "it is connected, but the link or the disk on board has stalled"
         if silence_s > self._timeout_s:
             raise DaemonError(f"no answer in {self._timeout_s:g} s: {cause}")
-        trouble = cause if silence_s > _PATIENCE_S else None
+        trouble = cause if silence_s > thresholds.LINK_SILENCE_S else None
         if trouble and trouble != self._trouble:
             log.warning("mirror_link_down", cause=trouble)
         elif self._trouble and not trouble:
@@ -192,9 +214,9 @@ class MirrorClient:
         self._measure_rate(now, self._received_before + channel.received_bytes)
 
     def _measure_rate(self, now: float, received: int) -> None:
-        if now - self._received[-1][0] >= _RATE_WINDOW_S / 20:
+        if now - self._received[-1][0] >= thresholds.LINK_RATE_WINDOW_S / 20:
             self._received.append((now, received))
-            while now - self._received[1][0] >= _RATE_WINDOW_S:
+            while now - self._received[1][0] >= thresholds.LINK_RATE_WINDOW_S:
                 self._received.popleft()
             since, before = self._received[0]
             self._rate_kbit_s = (received - before) / 125 / (now - since)

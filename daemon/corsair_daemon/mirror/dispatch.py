@@ -1,4 +1,7 @@
-"""What the ground knows of the folder on board."""
+"""Choosing what the mirror copies next, and reporting how far behind the copy is.
+
+The logbook comes first, and then the chosen runs from the oldest on. A problem with one never holds up another.
+"""
 
 import contextlib
 import fnmatch
@@ -14,7 +17,7 @@ from pathlib import Path
 import msgpack
 import structlog
 
-from .. import durable
+from .. import durable, thresholds
 from ..errors import DaemonError
 from ..store.reader import verify
 from ..transport import wire
@@ -25,11 +28,12 @@ from .flow_control import LARGEST_PIECE
 from .repair import extend_logbook_file, repair_logbook_file
 from .transfer import RunCopy
 
-_ENTRY_BYTES = 40  # deflated; only a guess
-
 
 class RemoteListing:
-    """It is kept in a file only to spare the link after a restart. The board's digest has the last word."""
+    """The client's copy of the server's listing.
+
+    It is cached in a file to spare the link after a restart, and is always checked against the server's digest.
+    """
 
     def __init__(self, file: Path) -> None:
         self.listing: Listing = {}
@@ -38,7 +42,7 @@ class RemoteListing:
             self.listing = read_listing(wire.unpack(file.read_bytes())["listing"])
 
     def refresh(self, requests: RequestGroup) -> None:
-        """Ask for the news, and only if that does not explain the board's digest, for more."""
+        """Fetch the entries that changed last. If the digests still differ, fetch the buckets that differ."""
         expected, recent = requests.ask("news").answer()
         self.listing = self.listing | read_listing(recent)
         if digest(self.listing) == expected:
@@ -46,7 +50,7 @@ class RemoteListing:
         digests = requests.ask("buckets", expect=LARGEST_PIECE).answer()
         parts = buckets(self.listing, len(digests))
         questions = {
-            number: requests.ask("bucket", number, len(parts), expect=512 + _ENTRY_BYTES * len(parts))
+            number: requests.ask("bucket", number, len(parts), expect=512 + thresholds.LISTING_ENTRY_BYTES * len(parts))
             for number, part in enumerate(parts)
             if digest(part) != digests[number]
         }
@@ -59,29 +63,31 @@ class RemoteListing:
 
     def save(self) -> None:
         with contextlib.suppress(OSError):
-            durable.replace(self._file, wire.pack(listing=list(self.listing.items())), settled=False)
-
-
-_MOST_NAMED = 10
+            durable.replace(self._file, wire.pack(listing=list(self.listing.items())), advance_time=False)
 
 
 @dataclass(frozen=True)
 class MirrorStatus:
-    """How a copy stands, against what was last heard from the original.
+    """How far a copy is behind what was last heard of the original, and what is wrong.
 
     Attributes
     ----------
-    runs_behind, frames_behind, bytes_behind
-        What has yet to be copied, of the chosen runs, or None before the original has been heard from. The bytes
-        include the logbook's.
-    rate_kbit_s
-        What has come over the link in the last seconds.
-    link
-        Why nothing comes, or None.
-    problems
+    runs_behind, frames_behind, bytes_behind : int or None
+        What has yet to be copied of the chosen runs, or None before the server has answered. The bytes include those of
+        the logbook.
+    rate_kbit_s : float
+        The rate at which data has arrived in the last 10 s.
+    link : str or None
+        The reason why nothing arrives, or None if the link works.
+    problems : dict
         What is wrong, by the name of the run or file.
-    verifying
-        The run that is being checked, before mending.
+    verifying : str or None
+        The run that is being checked before it is mended.
+
+    Examples
+    --------
+    >>> print(MirrorStatus(runs_behind=2, frames_behind=1500, bytes_behind=12_000_000, rate_kbit_s=320))
+    1,500 frames of 2 runs behind (12.0 MB); 5 min at 320 kbit/s
     """
 
     runs_behind: int | None = None
@@ -111,8 +117,13 @@ class MirrorStatus:
 
 
 def describe_damage(frames: Collection[int]) -> str:
-    named = ", ".join(map(str, sorted(frames)[:_MOST_NAMED]))
-    more = f" and {len(frames) - _MOST_NAMED:,} more" if len(frames) > _MOST_NAMED else ""
+    """Return the report on a run whose original has these damaged frames."""
+    named = ", ".join(map(str, sorted(frames)[: thresholds.MOST_NAMED_FRAMES]))
+    more = (
+        f" and {len(frames) - thresholds.MOST_NAMED_FRAMES:,} more"
+        if len(frames) > thresholds.MOST_NAMED_FRAMES
+        else ""
+    )
     return f"damaged on board, and copied so: frame{'s' * (len(frames) > 1)} {named}{more}"
 
 
@@ -129,23 +140,24 @@ def _duration(seconds: float) -> str:
 
 log = structlog.get_logger()
 
-_RUNS_AT_ONCE, _PAGES_AT_ONCE = 6, 2  # later runs use the link only while earlier ones wait for an answer
-_POLL_S = 1.0
-_BYTES_BETWEEN_POLLS = 30_000  # so that on a slow link the news takes about 1 % of it
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 5.0, 600.0
 _NEWS_RANK = (0,)
-_FOLDER = "the folder on board"
+_WHOLE_FOLDER = "the folder on board"
 
 
 @dataclass(frozen=True)
 class _Failure:
+    """Why a run or file could not be copied, and when to try again."""
+
     text: str
     wait_s: float
     retry_at: float
 
 
 class Dispatcher:
-    """With `once`, it copies what the board first says that it holds, and tries nothing twice."""
+    """Compares the listings of both ends, and starts a task for each run or logbook file that is behind.
+
+    With `once`, it copies only what the server's first listing holds, and tries nothing twice.
+    """
 
     def __init__(self, folder: Path, patterns: Sequence[str], *, once: bool) -> None:
         self.status = MirrorStatus()
@@ -155,33 +167,37 @@ class Dispatcher:
         self._to_repair: dict[str, deque[int]] = {}
         self._settled: dict[
             str, tuple[ListingEntry, ListingEntry | None]
-        ] = {}  # both ends, when there was no more to do
+        ] = {}  # The original's and the copy's entries at the time when each copy last succeeded.
         self._failures: dict[str, _Failure] = {}
         self._faults: dict[str, str] = {}
         self._departed: dict[str, str] = {}
         self._damaged: defaultdict[str, set[int]] = defaultdict(set)
 
     def look_for_damage(self, progress: Callable[[int, int], None]) -> None:
-        """Verify the copy, so that what is damaged here will be fetched again."""
+        """Verify the local copy, and mark whatever is damaged to be fetched again."""
         for name in filter(self._is_chosen, self._here.scan()):
             self.status = MirrorStatus(verifying=name)
-            with contextlib.suppress(DaemonError):  # its own turn will say what it is
+            with contextlib.suppress(DaemonError):  # A folder that is no run is reported when it is due to be copied.
                 found = None if is_logbook_file(name) else verify(self._files.path / name, progress)
                 if found is None or not found.intact:
                     self._to_repair[name] = deque(found.damaged if found else ())
         self.status = MirrorStatus()
 
     def work(self, channel: MirrorChannel) -> None:
-        """Copy until the connection breaks, or with `once`, until there is no more to do."""
+        """Copy until the connection breaks or, with `once`, until there is no more to do."""
         running: dict[str, tuple[ListingEntry, Future[None]]] = {}
         poll_at = 0.0
-        with ThreadPoolExecutor(_RUNS_AT_ONCE + _PAGES_AT_ONCE, thread_name_prefix="copy") as pool:
+        with ThreadPoolExecutor(
+            thresholds.RUNS_AT_ONCE + thresholds.LOGBOOK_FILES_AT_ONCE, thread_name_prefix="copy"
+        ) as pool:
             try:
                 while True:
                     if time.monotonic() >= poll_at and not (self._once and self._has_heard):
                         self._poll(channel)
                         bytes_s = channel.flow.expected_bytes_s if running else channel.flow.bytes_s
-                        poll_at = time.monotonic() + max(_POLL_S, _BYTES_BETWEEN_POLLS / bytes_s)
+                        poll_at = time.monotonic() + max(
+                            thresholds.LISTING_POLL_S, thresholds.BYTES_BETWEEN_POLLS / bytes_s
+                        )
                     waiting = self._review(running)
                     if self._once and not (running or waiting):
                         return
@@ -190,26 +206,29 @@ class Dispatcher:
                         requests = RequestGroup(channel, _rank(name))
                         running[name] = entry, pool.submit(self._copy, requests, name, entry)
                         running[name][1].add_done_callback(lambda _: channel.notify())
-                    channel.pause(_POLL_S, until=lambda: any(task.done() for _, task in running.values()))
+                    channel.pause(
+                        thresholds.LISTING_POLL_S, until=lambda: any(task.done() for _, task in running.values())
+                    )
             finally:
                 channel.end()
                 self._on_board.save()
 
     def _poll(self, channel: MirrorChannel) -> None:
+        """Refresh the server's listing."""
         before = self._on_board.listing
         try:
             with RequestGroup(channel, _NEWS_RANK) as requests:
                 self._on_board.refresh(requests)
         except Unavailable as error:
-            self._fail(_FOLDER, f"it cannot be listed: {error}")
+            self._fail(_WHOLE_FOLDER, f"it cannot be listed: {error}")
         else:
             self._has_heard = True
-            self._failures.pop(_FOLDER, None)
+            self._failures.pop(_WHOLE_FOLDER, None)
         finally:
             self._note_departures(before, self._on_board.listing)
 
     def _note_departures(self, before: Listing, now: Listing) -> None:
-        """Without a word, the copy of a run that was taken away too soon would pass for up to date."""
+        """Report runs that left the server before they were fully copied, which would otherwise seem up to date."""
         self._departed = {name: text for name, text in self._departed.items() if name not in now}
         if departed := [name for name in before.keys() - now.keys() if is_run(name) and self._is_chosen(name)]:
             here = self._here.scan()
@@ -218,6 +237,8 @@ class Dispatcher:
                     self._departed[name] = f"it left the board when {held:,} of {before[name].length:,} frames had come"
 
     def _copy(self, requests: RequestGroup, name: str, entry: ListingEntry) -> None:
+        """Bring one run or logbook file up to date. This runs in a worker thread."""
+
         def on_fault(text: str) -> None:
             self._faults[name] = text
 
@@ -235,7 +256,7 @@ class Dispatcher:
                 extend_logbook_file(requests, self._files.path, name, entry.length)
 
     def _review(self, running: dict[str, tuple[ListingEntry, Future[None]]]) -> list[str]:
-        """Take note of what has been done, and return what is due."""
+        """Collect the results of finished tasks, update the status, and return the names that are due to be copied."""
         finished = {name: running.pop(name) for name in [name for name, (_, task) in running.items() if task.done()]}
         here, on_board = self._here.scan(), self._on_board.listing if self._has_heard else {}
         for name, (entry, task) in finished.items():
@@ -245,14 +266,14 @@ class Dispatcher:
                 self._fail(name, str(error))
             except ConnectionEnded:
                 raise
-            except Exception as error:  # whatever one strange run does, the others must still be copied
+            except Exception as error:  # A failure with one run must not keep the others from being copied.
                 log.exception("cannot_copy", name=name)
                 self._fail(name, f"it could not be copied: {error!r:.200}")
             else:
                 self._settled[name] = entry, here.get(name)
                 self._failures.pop(name, None)
                 self._to_repair.pop(name, None)
-        for name in self._failures.keys() - on_board.keys() - {_FOLDER}:
+        for name in self._failures.keys() - on_board.keys() - {_WHOLE_FOLDER}:
             del self._failures[name]
         behind = [name for name in on_board if self._is_behind(name, on_board[name], here.get(name))]
         self._update_status(behind, on_board, here)
@@ -266,12 +287,13 @@ class Dispatcher:
         return not original.matches(copy) and self._settled.get(name) != (original, copy) and self._is_chosen(name)
 
     def _is_chosen(self, name: str) -> bool:
-        """A plan's name stands for all its runs, and a run's for all its parts."""
+        """Return whether the user has asked for this run. The logbook is always chosen."""
         return is_logbook_file(name) or not self._patterns or any(_matches(name, pattern) for pattern in self._patterns)
 
     def _fail(self, name: str, text: str) -> None:
+        """Record a failure, and schedule the next try with a wait that doubles each time."""
         before = self._failures.get(name)
-        wait_s = min(2 * before.wait_s, _LONGEST_RETRY_S) if before else _FIRST_RETRY_S
+        wait_s = min(2 * before.wait_s, thresholds.LONGEST_COPY_RETRY_S) if before else thresholds.FIRST_COPY_RETRY_S
         self._failures[name] = _Failure(text, wait_s, math.inf if self._once else time.monotonic() + wait_s)
 
     def _update_status(self, behind: list[str], on_board: Listing, here: Listing) -> None:
@@ -295,6 +317,7 @@ class Dispatcher:
         self.status = replace(known, problems=problems)
 
     def _unfixable_problems(self, on_board: Listing) -> dict[str, str]:
+        """Return the damaged runs whose original has gone, and the user's patterns that match no run."""
         gone = filter(is_run, self._to_repair.keys() - on_board.keys())
         unmatched = [each for each in self._patterns if not any(_matches(name, each) for name in on_board)]
         problems = dict.fromkeys(gone, "it is damaged here, and no longer on board")
@@ -302,21 +325,22 @@ class Dispatcher:
 
 
 def _matches(name: str, pattern: str) -> bool:
+    """Return whether a pattern selects a run. A plan's name selects all its runs, and ``NAME.zarr`` only one part."""
     stem = Path(pattern).name.removesuffix(".zarr") if pattern.endswith((".zarr", ".zarr/")) else None
     forms = [f"{stem}.zarr"] if stem else [f"{pattern}.zarr", f"{pattern}-*"]
     return is_run(name) and any(fnmatch.fnmatchcase(name, form) for form in forms)
 
 
 def _next(waiting: list[str], running: Collection[str]) -> list[str]:
-    """The newest files of the logbook, and the oldest runs, as far as there is room."""
+    """Choose the tasks to start, as far as there is room: the newest logbook files and the oldest runs."""
     logbook_files = sorted(filter(is_logbook_file, waiting), reverse=True)[
-        : _PAGES_AT_ONCE - sum(map(is_logbook_file, running))
+        : thresholds.LOGBOOK_FILES_AT_ONCE - sum(map(is_logbook_file, running))
     ]
-    runs = sorted(filter(is_run, waiting), key=_rank)[: _RUNS_AT_ONCE - sum(map(is_run, running))]
+    runs = sorted(filter(is_run, waiting), key=_rank)[: thresholds.RUNS_AT_ONCE - sum(map(is_run, running))]
     return logbook_files + runs
 
 
 def _rank(name: str) -> Rank:
-    """A run's name holds the time at which its plan started, and ends with its part."""
+    """Return a sort key that puts the logbook first, and then runs by their plan's start time and their part."""
     start = re.search(r"\d{8}T\d{6}Z", name)
     return (1,) if is_logbook_file(name) else (2, start[0] if start else "", name.removesuffix(".zarr"))

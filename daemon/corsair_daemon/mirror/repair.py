@@ -1,8 +1,10 @@
-"""Copying bytes that have no frames in them: the logbook, and whatever differs between two files."""
+"""Fetching the bytes in which a copy differs from its original: for damaged frames and runs, and for the logbook.
+
+Nothing that is intact in the copy is replaced by damage from the original.
+"""
 
 import io
 import itertools
-import json
 import os
 import zlib
 from collections import deque
@@ -10,20 +12,20 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from .. import durable
+from .. import durable, thresholds
 from ..store import layout
 from ..store.layout import FRAMES, PAIRING
+from ..store.logbook import line_is_intact
 from ..store.writer import write_at
 from .channel import RequestGroup, ask_for_slots
 from .files import BLOCK_BYTES, LONGEST_COMPARISON, Unavailable, is_shared
 from .replica import Replica
 
-DAMAGED = "damaged"
-_LONGEST_LINE = 2**16
+DAMAGED_FOLDER = "damaged"
 
 
 def make_equal(requests: RequestGroup, path: str, file: BinaryIO, span: range) -> None:
-    """Make part of a file equal to the original. Only blocks that differ are sent, so a break loses little."""
+    """Make a `span` of a local file equal to the original's, fetching only the blocks whose checksums differ."""
     for start in span[::LONGEST_COMPARISON]:
         end = min(start + LONGEST_COMPARISON, span.stop)
         sums = requests.ask("sums", path, start, end - start).answer()
@@ -40,36 +42,36 @@ def make_equal(requests: RequestGroup, path: str, file: BinaryIO, span: range) -
 
 
 def salvage(requests: RequestGroup, folder: Path, run: str) -> None:
-    """Copy a run's files as they are, into the folder for those whose metadata is damaged."""
+    """Copy the files of a run whose metadata is damaged, just as they are, into the folder ``damaged``."""
     for path, size in requests.ask("files", run).answer().items():
         if is_shared(path):
-            with _open(folder / DAMAGED / path) as file:
+            with _open(folder / DAMAGED_FOLDER / path) as file:
                 make_equal(requests, path, file, range(size))
                 file.truncate(size)
                 os.fsync(file.fileno())
 
 
 def extend_logbook_file(requests: RequestGroup, folder: Path, name: str, size: int) -> None:
-    """Bring a file of the logbook up to `size` bytes, by whole lines."""
+    """Extend the copy of a logbook file to `size` bytes. It grows by whole lines, so a break leaves none torn."""
     with _open(folder / name) as file:
         held = os.fstat(file.fileno()).st_size
         if held > size:
             raise Unavailable("it is longer here than on board, and is left as it is; move it away to copy it afresh")
-        tail_start = max(held - _LONGEST_LINE, 0)
-        position = tail_start + os.pread(file.fileno(), _LONGEST_LINE, tail_start).rfind(b"\n") + 1
+        tail_start = max(held - thresholds.LOGBOOK_TAIL_BYTES, 0)
+        position = tail_start + os.pread(file.fileno(), thresholds.LOGBOOK_TAIL_BYTES, tail_start).rfind(b"\n") + 1
         unfinished = b""
         try:
             for piece in requests.read(name, position, size):
                 lines, newline, unfinished = (unfinished + piece).rpartition(b"\n")
                 write_at(file, position, lines + newline)
                 position += len(lines + newline)
-            write_at(file, position, unfinished)  # the original ends so too
+            write_at(file, position, unfinished)  # The original also ends with an unfinished line.
         finally:
             os.fsync(file.fileno())
 
 
 def joined(spans: Iterable[range]) -> list[range]:
-    """The same bytes, with neighbouring spans made one."""
+    """Merge each range into the one before it if they are adjacent."""
     result: list[range] = []
     for span in spans:
         start = result.pop().start if result and result[-1].stop == span.start else span.start
@@ -78,7 +80,7 @@ def joined(spans: Iterable[range]) -> list[range]:
 
 
 def repair_logbook_file(requests: RequestGroup, folder: Path, name: str, size: int) -> None:
-    """Fetch the lines that are damaged here. No intact line is touched."""
+    """Fetch again those lines of a logbook file that are damaged in the copy. No intact line is touched."""
     with _open(folder / name) as file:
         for span in joined(_damaged_lines((folder / name).read_bytes())):
             make_equal(requests, name, file, range(span.start, min(span.stop, size)))
@@ -86,22 +88,16 @@ def repair_logbook_file(requests: RequestGroup, folder: Path, name: str, size: i
 
 
 def _damaged_lines(text: bytes) -> Iterator[range]:
+    """Yield the range of bytes of each line that is unfinished or fails its checksum."""
     start = 0
     for line in io.BytesIO(text):
-        if not (line.endswith(b"\n") and _line_is_intact(line)):
+        if not (line.endswith(b"\n") and line_is_intact(line)):
             yield range(start, start + len(line))
         start += len(line)
 
 
-def _line_is_intact(line: bytes) -> bool:
-    try:
-        fields = json.loads(line)
-        return bool(fields.pop("crc32") == zlib.crc32(json.dumps(fields, sort_keys=True).encode()))
-    except (ValueError, LookupError, TypeError, AttributeError):
-        return False
-
-
 def _open(path: Path) -> BinaryIO:
+    """Open a file for reading and writing, after creating it durably if it does not exist."""
     if not path.exists():
         durable.make_folder(path.parent)
         path.touch()
@@ -112,7 +108,11 @@ def _open(path: Path) -> BinaryIO:
 def repair_frames(
     requests: RequestGroup, replica: Replica, frames: deque[int], on_board: int, on_damage: Callable[[int], None]
 ) -> None:
-    """Each frame is taken off the list when it is done, so that the work goes on from there after a break."""
+    """Fetch again the listed `frames` of a copy, whose original has `on_board` frames.
+
+    Each is taken off the list when it is done, so that the work resumes there after a break. `on_damage` is called for
+    each frame that is still damaged afterwards.
+    """
     run = replica.run
     shared = min(run.length, on_board)
     while frames and frames[0] < shared:
@@ -127,6 +127,7 @@ def repair_frames(
 
 
 def _repair_batch(requests: RequestGroup, replica: Replica, batch: range) -> None:
+    """Repair consecutive frames: first their records, then their index entries and pixels, and last their pairing."""
     run, arrays = replica.run, replica.run.template.arrays
     original = ask_for_slots(requests, run, batch.start, batch.stop)()
     own_spans = run.slots(batch.start, batch.stop).spans(arrays[FRAMES])
@@ -153,5 +154,6 @@ def _repair_batch(requests: RequestGroup, replica: Replica, batch: range) -> Non
     for span in joined(wanted):
         make_equal(requests, run.path_of(FRAMES, batch.start), shard, span)
     for index, frame in enumerate(batch):
-        if PAIRING in arrays and run.fingerprint(frame) is None:  # it has no checksum of its own, so it comes last
+        # The pairing has no checksum of its own, so it is replaced only if the frame is still damaged.
+        if PAIRING in arrays and run.fingerprint(frame) is None:
             take_slot(PAIRING, index)

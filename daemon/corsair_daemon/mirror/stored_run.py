@@ -1,4 +1,8 @@
-"""A run as both ends see it: metadata that does not change as it grows, and a table of its frames' slots."""
+"""A run as both ends of the mirror read it: its fixed metadata, and the raw slots and pixels of its frames.
+
+`store.layout` defines slots, records and shards. Unlike `store.reader`, this module reads only through `SharedFiles`,
+and passes damaged bytes on as they are.
+"""
 
 import json
 import re
@@ -20,22 +24,26 @@ _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, ArithmeticErro
 
 
 class DamagedMetadata(Unavailable):
-    """A run's metadata cannot be trusted to say where its frames lie."""
+    """A run's metadata is too damaged to say where its frames lie."""
 
 
 class NotARun(Unavailable):
-    """A Zarr store of another kind, such as a calibration."""
+    """A folder is missing or is a Zarr store of another kind, such as a calibration."""
 
 
 @dataclass(frozen=True)
 class RunTemplate:
-    """A run's metadata, as it would be with no frames and no ending."""
+    """A run's metadata as it would be with no frames and no ending.
+
+    This does not change as the run grows, so it crosses the link only once.
+    """
 
     attributes: Document
     documents: dict[str, Document]
 
     @classmethod
     def of(cls, attributes: Document, documents: dict[str, Document]) -> Self:
+        """Make the template from a run's attributes and its arrays' metadata, and check that it is safe to use."""
         if not all(re.fullmatch(r"\w+", name) for name in documents):
             raise ValueError("an array's name is a path")
         template = cls(*cls(attributes, documents).at(0, None))
@@ -48,8 +56,8 @@ class RunTemplate:
         return template
 
     def at(self, length: int, ending: str | None) -> tuple[Document, dict[str, Document]]:
-        """The attributes and the arrays' metadata."""
-        documents = {name: each | {"shape": [length, *each["shape"][1:]]} for name, each in self.documents.items()}
+        """Return the attributes and the arrays' metadata of this run with `length` frames and this `ending`."""
+        documents = {name: layout.resized(each, length) for name, each in self.documents.items()}
         return self.attributes | {"ending": ending}, documents
 
     @cached_property
@@ -58,11 +66,12 @@ class RunTemplate:
 
     @property
     def stamp(self) -> int:
+        """The CRC-32 of the template, by which the two ends tell whether theirs agree."""
         return zlib.crc32(self.text.encode())
 
     @cached_property
     def arrays(self) -> dict[str, GrowingArray]:
-        """With paths relative to the run."""
+        """The layout of each array, with paths relative to the run."""
         return {name: GrowingArray.described_by(Path(name), each) for name, each in self.documents.items()}
 
     @cached_property
@@ -70,21 +79,25 @@ class RunTemplate:
         return layout.record_dtype(self.attributes["format_version"])
 
     def is_of_same_run(self, other: "RunTemplate") -> bool:
-        """Steps may be added to a run's plan, and all else is fixed."""
+        """Return whether two templates agree in everything but the plan, to which steps may be added."""
         ours, theirs = (json.dumps(each.attributes | {"plan": None}) for each in (self, other))
         return ours == theirs and self.documents == other.documents
 
 
 @dataclass(frozen=True)
 class Slots:
-    """The index entries and columns of some frames of one shard, byte for byte.
+    """The raw index entries and column values of consecutive frames within one shard.
 
     Attributes
     ----------
+    first
+        The index of the first of these frames.
+    by_array
+        The bytes of their slots in each array.
     shard_size
         The size of the shard's file.
     lacking
-        Files that should have held some of these, and are not there.
+        The files that should have held some of the slots, but are missing.
     """
 
     first: int
@@ -94,10 +107,11 @@ class Slots:
 
     @cached_property
     def entries(self) -> list[tuple[int, int]]:
+        """The offset and size of each frame in the shard."""
         return list(INDEX_ENTRY.iter_unpack(self.by_array[FRAMES]))
 
     def spans(self, frames: GrowingArray) -> list[range]:
-        """Where each frame lies in the shard. An entry that points outside it gives an empty range."""
+        """Return the byte range of each frame in the shard. An entry that points outside it gives an empty range."""
         index_size = frames.per_file * frames.slot_size
         return [
             range(offset, offset + size) if index_size <= offset <= self.shard_size - size else range(0)
@@ -105,13 +119,10 @@ class Slots:
         ]
 
     def records(self, columns: np.dtype[np.void]) -> np.ndarray[Any, np.dtype[np.void]]:
-        records = np.zeros(len(self.entries), columns)
-        for name in columns.names or ():
-            records[name] = np.frombuffer(self.by_array[name], columns[name])
-        return records
+        return layout.records_from_columns(self.by_array, columns, len(self.entries))
 
     def are_paired(self, index: int, chunk: bytes) -> bool:
-        """Whether these pixels belong to the columns of one of the frames. Version 1 cannot tell."""
+        """Return whether a chunk of pixels belongs to the record at `index`. A run of version 1 always passes."""
         if PAIRING not in self.by_array:
             return True
         checksum, pairing = (self.by_array[name][4 * index : 4 * index + 4] for name in (layout.CHECKSUM, PAIRING))
@@ -120,7 +131,7 @@ class Slots:
 
 @dataclass(frozen=True)
 class StoredRun:
-    """The committed frames of a run. Nothing changes them any more, so they can be read while it grows."""
+    """The committed frames of a run. They never change, so they can be read while the run grows."""
 
     files: SharedFiles
     name: str
@@ -130,6 +141,7 @@ class StoredRun:
 
     @classmethod
     def read(cls, files: SharedFiles, name: str) -> Self:
+        """Open the run `name` at its last commit, or raise `NotARun` or `DamagedMetadata`."""
         try:
             root = json.loads(files.read(f"{name}/{METADATA}"))
             attributes, documents = layout.split_root(root)
@@ -143,19 +155,22 @@ class StoredRun:
             raise DamagedMetadata(f"its {METADATA} is damaged") from None
 
     def faults(self) -> list[str]:
-        """What is wrong with the arrays' own metadata. It raises if the fault may lie in the root's copy."""
+        """Return the faults in the arrays' own metadata files. Raise `DamagedMetadata` if the root may be at fault."""
         found = read_metadata(self.files.path / self.name)
         if not found.root_is_sound:
             raise DamagedMetadata(found.faults[0] if found.faults else f"its {METADATA} is damaged")
         return found.faults
 
     def path_of(self, array: str, frame: int) -> str:
-        """The file that holds a frame's slot, relative to the data folder."""
+        """Return the path, within the data folder, of the file that holds a frame's slot in an array."""
         described = self.template.arrays[array]
         return f"{self.name}/{described.file(frame // described.per_file)}"
 
     def slots(self, first: int, end: int, only: Collection[str] = ()) -> Slots:
-        """What is missing comes as bytes that fail their checksum."""
+        """Read the slots of the frames from `first` up to `end`, in all arrays or `only` in those named.
+
+        Missing bytes are filled in with ones that will fail a checksum.
+        """
         if not 0 <= first < end <= self.length:
             raise Unavailable(f"it has only {self.length:,} frames")
         if end > self.end_of_batch(first):
@@ -174,11 +189,13 @@ class StoredRun:
         return Slots(first, by_array, 0 if shard in lacking else self.files.size(shard), lacking)
 
     def end_of_batch(self, first: int) -> int:
-        """The first later frame for which some array begins a new file."""
+        """Return the first frame after `first` at which some array begins a new file."""
         return min((first // array.per_file + 1) * array.per_file for array in self.template.arrays.values())
 
     def fingerprint(self, frame: int) -> int | None:
-        """A number that tells this frame from any other, or None if the frame is damaged."""
+        """Return a frame's two checksums as one number, or None if it is damaged. The protocol calls this its
+        "witness".
+        """
         slots = self.slots(frame, frame + 1)
         (span,), (record,) = slots.spans(self.template.arrays[FRAMES]), slots.records(self.template.record)
         chunk = self.pixels(frame, span)
@@ -187,7 +204,7 @@ class StoredRun:
         return None
 
     def mark(self) -> int:
-        """A cheap sign of the last frame: its record's checksum, and its pixels'."""
+        """Return a checksum of the last frame's two stored checksums, which identifies it without reading it all."""
         if not self.length:
             return 0
         last = self.length - 1
@@ -196,4 +213,5 @@ class StoredRun:
         return zlib.crc32(slots.by_array[layout.CHECKSUM] + self.pixels(last, span[-4:]))
 
     def pixels(self, frame: int, span: range) -> bytes:
+        """Read a range of bytes from the shard that holds a frame."""
         return self.files.read(self.path_of(FRAMES, frame), span.start, len(span)) if span else b""

@@ -1,4 +1,7 @@
-"""Bringing the copy of a run up to date: each batch of frames as its slots, and then as a stretch of its shard."""
+"""Copying one run: checking that the copy is of the same run, repairing it if asked, and fetching its new frames.
+
+Frames are fetched in batches: first their slots, and then the stretch of the shard that holds their pixels.
+"""
 
 import contextlib
 import json
@@ -9,37 +12,37 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+from .. import thresholds
 from ..store import layout
 from ..store.layout import FRAMES
 from ..store.reader import read_metadata, verify
 from ..store.writer import write_at
 from .catalogue import ListingEntry
-from .channel import _SLOT_BYTES, ConnectionEnded, Download, RequestGroup, ask_for_slots
+from .channel import ConnectionEnded, Download, RequestGroup, ask_for_slots
 from .files import SharedFiles, Unavailable
-from .repair import DAMAGED, make_equal, repair_frames, salvage
+from .repair import DAMAGED_FOLDER, make_equal, repair_frames, salvage
 from .replica import Replica
 from .stored_run import DamagedMetadata, NotARun, RunTemplate, Slots, StoredRun
 
 Item = TypeVar("Item")
 
-GRACE_S = 10.0
-"""How long a file must have been missing before that is taken for damage, and not for a run being moved away."""
-
-_COMMIT_INTERVAL_S = 1.0
-_PIECES_PER_BATCH = 8
-
 
 @dataclass(frozen=True)
 class _Batch:
+    """Consecutive frames whose slots have arrived, and whose pixels are being downloaded."""
+
     slots: Slots
     spans: list[range]
     pixels: Download
-    start: int  # where in the shard `pixels` begin
+    start: int  # The offset in the shard at which `pixels` begin.
     closes_shard: bool
 
 
 class CatchUp:
-    """Copies a run's frames up to those of an entry. `on_damage` hears of each that is damaged on board."""
+    """Fetches the frames that a copy lacks, up to the length in the original's listing `entry`.
+
+    `on_damage` is called with the index of each frame that is damaged in the original.
+    """
 
     def __init__(
         self, requests: RequestGroup, replica: Replica, entry: ListingEntry, on_damage: Callable[[int], None]
@@ -47,13 +50,14 @@ class CatchUp:
         self._requests, self._replica, self._entry, self._on_damage = requests, replica, entry, on_damage
         self._run = replica.run
         self._frames = self._run.template.arrays[FRAMES]
-        self._whole = replica.length  # the frames before this one are in hand, and end with a whole cycle
-        self._cycle: int | None = None  # of the last frame in hand, unless its record is damaged
+        self._whole = replica.length  # The frames before this one have arrived, and end with a whole cycle.
+        self._cycle: int | None = None  # The cycle of the last frame received, or None if its record is damaged.
         self._commit_at = 0.0
-        self._held_before: dict[str, int] = {}  # how much of each shard an earlier connection brought
+        self._held_before: dict[str, int] = {}  # How many bytes of each shard an earlier connection brought.
         self._asked: dict[str, int] = {}
 
     def run(self) -> None:
+        """Fetch and commit all the frames. If that is interrupted, commit the whole cycles that have arrived."""
         try:
             for batch in _ahead(map(self._ask_for_pixels, self._slots())):
                 self._take(batch)
@@ -63,27 +67,32 @@ class CatchUp:
         self._replica.commit(self._entry.length, self._entry.ending)
 
     def _slots(self) -> Iterator[Slots]:
+        """Yield the slots of each batch. If a file is missing on board, wait and ask again before accepting that."""
         known_to_lack: set[str] = set()
         for answer in _ahead(ask_for_slots(self._requests, self._run, *batch) for batch in self._batches()):
             slots = answer()
             while not known_to_lack.issuperset(slots.lacking):
                 known_to_lack.update(slots.lacking)
-                self._requests.channel.pause(GRACE_S)
+                self._requests.channel.pause(thresholds.MISSING_FILE_GRACE_S)
                 slots = ask_for_slots(self._requests, self._run, slots.first, slots.first + len(slots.entries))()
             yield slots
 
     def _batches(self) -> Iterator[tuple[int, int]]:
-        """Long enough to fill a round trip, and so short that a break wastes few slots."""
+        """Yield the first frame and the end of each batch.
+
+        A batch is long enough to fill a round trip, and short enough that a break wastes few slots.
+        """
         flow, entry = self._requests.channel.flow, self._entry
         first = self._replica.length
-        frame_bytes = entry.size / max(entry.length, 1) + _SLOT_BYTES
+        frame_bytes = entry.size / max(entry.length, 1) + thresholds.SLOT_BYTES
         while first < entry.length:
-            count = int(max(_PIECES_PER_BATCH * flow.piece, flow.window) / frame_bytes) + 1
+            count = int(max(thresholds.PIECES_PER_BATCH * flow.piece, flow.window) / frame_bytes) + 1
             end = min(first + count, self._run.end_of_batch(first), entry.length)
             yield first, end
             first = end
 
     def _ask_for_pixels(self, slots: Slots) -> _Batch:
+        """Start downloading the part of a batch's shard that has been neither received nor asked for."""
         shard, spans = self._run.path_of(FRAMES, slots.first), slots.spans(self._frames)
         if shard not in self._asked:
             self._asked[shard] = self._held_before[shard] = self._replica.shard_size(slots.first)
@@ -94,6 +103,7 @@ class CatchUp:
         return _Batch(slots, spans, self._requests.read(shard, start, end), start, closes_shard)
 
     def _take(self, batch: _Batch) -> None:
+        """Write a batch's pixels as they arrive, and check each frame against its checksums."""
         replica, first = self._replica, batch.slots.first
         replica.stage(batch.slots)
         pieces, position = iter(batch.pixels), batch.start
@@ -115,9 +125,11 @@ class CatchUp:
                 self._on_damage(frame)
         receive_until(float("inf"))
         if batch.closes_shard and chunk and batch.spans[-1].stop == batch.slots.shard_size:
-            replica.file(FRAMES, first).truncate(batch.slots.shard_size)  # a power cut may have left more
+            # A power cut may have left bytes beyond the end.
+            replica.file(FRAMES, first).truncate(batch.slots.shard_size)
 
     def _begin_frame(self, frame: int, cycle: int | None) -> None:
+        """Note whether a frame begins a new cycle, and commit the whole cycles before it if a commit is due."""
         if self._cycle is not None and cycle is not None and (cycle != self._cycle or cycle < 0):
             self._whole = frame
         self._cycle = cycle
@@ -127,10 +139,14 @@ class CatchUp:
     def _commit_whole_cycles(self) -> None:
         if self._whole > self._replica.length:
             self._replica.commit(self._whole, None)
-            self._commit_at = time.monotonic() + _COMMIT_INTERVAL_S
+            self._commit_at = time.monotonic() + thresholds.MIRROR_COMMIT_S
 
     def _pixels(self, frame: int, span: range) -> bytes | None:
-        """None if they are damaged. Bytes from before a break were never synced, so those are first compared."""
+        """Return a frame's chunk from the copy, or None if it is damaged.
+
+        Bytes from an earlier connection were never synced, so if those fail their checksum they are first fetched
+        again.
+        """
         if not span:
             return None
         shard, file = self._run.path_of(FRAMES, frame), self._replica.file(FRAMES, frame)
@@ -143,7 +159,7 @@ class CatchUp:
 
 
 def _ahead(items: Iterable[Item]) -> Iterator[Item]:
-    """Yield each item only when the next has been made, so that the link has work meanwhile."""
+    """Yield each item only after the next one has been made, so that the next request is already in flight."""
     waiting: deque[Item] = deque()
     for item in items:
         waiting.append(item)
@@ -152,13 +168,15 @@ def _ahead(items: Iterable[Item]) -> Iterator[Item]:
     yield from waiting
 
 
-_TEMPLATE_BYTES = 4096  # deflated, unless the plan is long
 _MOVE_IT = "move that folder away, and the run is copied afresh"
 
 
 @dataclass(frozen=True)
 class RunCopy:
-    """`on_damage` hears of each frame that is damaged on board, and `on_fault` of other damage there."""
+    """The task of bringing the copy of one run up to the original's listing `entry`.
+
+    `on_damage` is called for each frame that is damaged in the original, and `on_fault` for any other damage there.
+    """
 
     requests: RequestGroup
     files: SharedFiles
@@ -168,7 +186,10 @@ class RunCopy:
     on_fault: Callable[[str], None]
 
     def update(self, to_repair: deque[int] | None) -> None:
-        """Raises `Unavailable`, and leaves the copy as it was, if the two ends do not hold the same run."""
+        """Repair the frames `to_repair`, if given, and fetch the frames that are new.
+
+        If the two ends do not hold the same run, raise `Unavailable` and leave the copy as it was.
+        """
         held = self._held()
         try:
             self._update(held, to_repair)
@@ -179,7 +200,7 @@ class RunCopy:
         template = held.template if held and held.template.stamp == self.entry.stamp else self._template()
         if held is None and (self.files.path / self.name).exists():
             held = self._restore_metadata(template)
-            if to_repair is not None:  # until now, nothing could be said of its frames
+            if to_repair is not None:  # The frames could not be verified until the metadata had been restored.
                 to_repair.clear()
                 to_repair.extend(verify(self.files.path / self.name).damaged)
         elif held is None:
@@ -197,13 +218,15 @@ class RunCopy:
             CatchUp(self.requests, replica, goal, self.on_damage).run()
 
     def _held(self) -> StoredRun | None:
+        """Return the local copy, or None if there is none or its metadata is damaged."""
         with contextlib.suppress(DamagedMetadata, NotARun):
             held = StoredRun.read(self.files, self.name)
             return None if held.faults() else held
         return None
 
     def _template(self) -> RunTemplate:
-        text, faults = self.requests.ask("template", self.name, expect=_TEMPLATE_BYTES).answer()
+        """Fetch the original's template."""
+        text, faults = self.requests.ask("template", self.name, expect=thresholds.TEMPLATE_BYTES).answer()
         if faults:
             self.on_fault(f"on board, {faults[0]}; the copy's is as it should be")
         if self.entry.stamp is None:
@@ -214,17 +237,18 @@ class RunCopy:
             raise Unavailable(f"its metadata is of no known form: {error}") from None
 
     def _salvage(self, held: StoredRun | None) -> None:
+        """Copy a run whose metadata is damaged on board as plain files, unless a finished copy exists already."""
         if held and held.ending:
             self.on_fault("its metadata is damaged on board; the copy had ended before that, and is left as it is")
             return
-        self.requests.channel.pause(GRACE_S)
+        self.requests.channel.pause(thresholds.MISSING_FILE_GRACE_S)
         try:
             _, faults = self.requests.ask("template", self.name).answer()
         except DamagedMetadata as error:
             faults = [str(error)]
         if not faults:
             raise Unavailable("its metadata was damaged on board, and has been written again")
-        self.on_fault(f"on board, {faults[0]}; its files are copied as they are, into {DAMAGED}/")
+        self.on_fault(f"on board, {faults[0]}; its files are copied as they are, into {DAMAGED_FOLDER}/")
         salvage(self.requests, self.files.path, self.name)
 
     def _require_same_run(self, held: StoredRun, template: RunTemplate) -> None:
@@ -232,7 +256,7 @@ class RunCopy:
             raise Unavailable(f"another run of this name is here, and is left as it is; {_MOVE_IT}")
 
     def _last_frames_agree(self, held: StoredRun) -> bool | None:
-        """Judged by a late frame that is intact at both ends, or None if none was found."""
+        """Compare a late frame that is intact at both ends. Return whether it agrees, or None if none was found."""
         shared = min(held.length, self.entry.length)
         for frame in [max(shared - 2**power, 0) for power in range(shared.bit_length() + 1) if shared]:
             if (ours := held.fingerprint(frame)) is not None:
@@ -242,7 +266,7 @@ class RunCopy:
         return None
 
     def _restore_metadata(self, template: RunTemplate) -> StoredRun:
-        """What is left of a copy's metadata still says how far it had come."""
+        """Rewrite a copy's damaged metadata from the original's template, with the length that its remains give."""
         found = read_metadata(self.files.path / self.name)
         held = StoredRun(self.files, self.name, template, found.length, found.attributes.get("ending"))
         if not (self._last_frames_agree(held) if held.length else found.documents):

@@ -1,4 +1,4 @@
-"""What a sender says to a recorder. See docs/protocol.md."""
+"""The messages that a sender sends to a recorder. See docs/protocol.md."""
 
 from typing import Annotated, Literal
 
@@ -13,21 +13,23 @@ FolderId = Annotated[str, Field(pattern=r"^\w{1,64}$")]
 
 
 class OpenMessage(StrictModel):
+    """Starts a session, and asks the recorder to create or resume the runs of a plan."""
+
     kind: Literal["open"]
     session: str
-    name: Annotated[str, Field(pattern=r"^\w[\w-]{0,119}$")]  # never a path
+    name: Annotated[str, Field(pattern=r"^\w[\w-]{0,119}$")]  # The pattern keeps a name from being a path.
     shape: Annotated[list[Annotated[int, Field(gt=0, le=2**16)]], Field(min_length=2, max_length=2)]
     dtype: Literal["uint16", "float64"]
     setup: dict[Literal["bench", "devices", "software_version"], JsonValue]
     plan: dict[str, JsonValue]
     frames_per_run: Annotated[int, Field(gt=0)]
-    oldest: Step  # the first step that the sender can still supply
-    format_version: Literal[1, 2] = 1  # of the run, and so of each frame's record
-    folder: FolderId | None = None  # the data folder that the sender has recorded in before
+    oldest: Step  # The first step that the sender can still supply.
+    format_version: Literal[1, 2] = 1  # The version of the run format, which sets the layout of each record.
+    folder: FolderId | None = None  # The identity of the data folder that the sender has recorded in before.
 
 
 class PieceMessage(StrictModel):
-    """Some of a frame's pixels, ahead of the frame."""
+    """Carries part of a frame's pixels, ahead of the `FrameMessage` that completes the frame."""
 
     kind: Literal["piece"]
     session: str
@@ -36,6 +38,8 @@ class PieceMessage(StrictModel):
 
 
 class FrameMessage(StrictModel):
+    """Carries a frame's record, and its pixels from `offset` on."""
+
     kind: Literal["frame"]
     session: str
     step: Step
@@ -46,6 +50,8 @@ class FrameMessage(StrictModel):
 
 
 class PollMessage(StrictModel):
+    """Asks what is stored. It may also ask for the steps before `commit` to be committed, or for the run to end."""
+
     kind: Literal["poll"]
     session: str
     sent: Step
@@ -64,6 +70,7 @@ _MODELS: dict[str, type[Message]] = {
 
 
 def read_message(data: bytes) -> Message:
+    """Decode and check a sender's message, or raise `RequestError`."""
     fields = wire.unpack(data)
     models = (model for kind, model in _MODELS.items() if kind == fields.get("kind"))
     return validate(next(models, PollMessage), fields)

@@ -1,4 +1,8 @@
-"""What the data folder remembers of each plan's newest part, so that no run is needed once it has ended."""
+"""The runs that one plan is stored in, which are called its parts.
+
+A new part begins when an endless plan has filled one, when the instrument changes, or when the open part is found
+damaged. A small checkpoint file records the newest part, so that any part may be moved away once it has ended.
+"""
 
 import contextlib
 import json
@@ -10,28 +14,28 @@ from typing import Any
 
 import structlog
 
-from .. import durable
+from .. import durable, thresholds
 from ..store.reader import CheckedMetadata, RunReader, read_metadata
 from ..store.writer import SCRATCH, RunWriter
 from .messages import FrameMessage, OpenMessage
 
-CONTINUED = "continued"  # the ending of a run whose plan goes on in the next
+CONTINUED = "continued"  # The ending of a run whose plan goes on in the next part.
 CHECKPOINTS = ".parts"
 _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class PartCheckpoint:
-    """By default, that of a plan with no part yet."""
+    """The number and state of a plan's newest part. The defaults describe a plan that has no part yet."""
 
     part: int = 0
-    step: int = 0  # the part's first step while it is open, and then the one after its last
+    step: int = 0  # The part's first step while it is open, and the step after its last once it has ended.
     ending: str | None = CONTINUED
-    damage: str | None = None  # what has been found wrong with the plan's parts
+    damage: str | None = None  # A description of any damage that has been found in the plan's parts.
 
 
 def read_checkpoint(folder: Path, name: str) -> PartCheckpoint:
-    """An entry that is missing or damaged says nothing, and the parts themselves must do."""
+    """Read the checkpoint of the plan `name`. If it is missing or damaged, return that of a plan with no part."""
     try:
         content = (folder / CHECKPOINTS / f"{name}.json").read_bytes()
         checkpoint = PartCheckpoint(**json.loads(content)["entry"])
@@ -41,6 +45,7 @@ def read_checkpoint(folder: Path, name: str) -> PartCheckpoint:
 
 
 def write_checkpoint(folder: Path, name: str, checkpoint: PartCheckpoint) -> None:
+    """Replace the checkpoint of the plan `name`, atomically and durably."""
     durable.replace(folder / CHECKPOINTS / f"{name}.json", _encode(checkpoint))
 
 
@@ -52,18 +57,19 @@ def _encode(checkpoint: PartCheckpoint) -> bytes:
 
 log = structlog.get_logger()
 
-_COMMIT_INTERVAL_S = 0.5
-_LONGEST_DAMAGE_TEXT = 600
-
 
 class PlanParts:
-    """Positions are steps of the plan, which go on from one part to the next. No part's name is ever used twice."""
+    """Appends a plan's frames to its newest part, and begins a new part when one is needed.
+
+    Making this object finds where the plan stands in `folder`, and resumes it there. Positions are steps of the plan,
+    which run on from one part to the next. No part's name is ever used twice.
+    """
 
     def __init__(self, folder: Path, header: OpenMessage) -> None:
         self.header, self._folder = header, folder
         self._committed_at = time.monotonic()
-        self._writer: RunWriter | None = None  # of the part that is open
-        # All that is made later needs one of these, and so fails if the data folder has been unmounted since.
+        self._writer: RunWriter | None = None  # The writer of the open part.
+        # Every later file is made by way of these two folders, so writing fails if the data folder is unmounted.
         for needed in (folder / CHECKPOINTS, folder / SCRATCH):
             needed.mkdir(durable.OWNERS_FOLDER, exist_ok=True)
         durable.sync(folder)
@@ -96,17 +102,20 @@ class PlanParts:
 
     @property
     def stored(self) -> int:
+        """The first step that has not been committed."""
         return self._checkpoint.step + (self._writer.committed if self._writer else 0)
 
     @property
     def received(self) -> int:
+        """The first step that has not been appended."""
         return self._checkpoint.step + (self._writer.appended if self._writer else 0)
 
     @property
     def commit_is_due(self) -> bool:
-        return self._may_commit > self.stored and time.monotonic() - self._committed_at >= _COMMIT_INTERVAL_S
+        return self._may_commit > self.stored and time.monotonic() - self._committed_at >= thresholds.RECORDER_COMMIT_S
 
     def append(self, frame: FrameMessage, pixels: bytes | memoryview) -> None:
+        """Append a frame. If the open part is full and the frame may start a new one, begin that first."""
         if frame.may_split and self.received - self._checkpoint.step >= self.header.frames_per_run:
             self.end(CONTINUED)
             self._begin(frame.step)
@@ -116,13 +125,16 @@ class PlanParts:
             self._may_commit = self.received
 
     def commit(self, step: int | None = None, **attributes: Any) -> None:
-        """Commit the frames before `step`, by default up to the last end of a cycle."""
+        """Commit the frames before `step`, or by default those up to the end of the last whole cycle."""
         assert self._writer
         self._committed_at = time.monotonic()
         self._writer.commit((self._may_commit if step is None else step) - self._checkpoint.step, **attributes)
 
     def end(self, ending: str) -> None:
-        """Commit every frame and close the part. The ledger hears first, as an ended run may be moved away at once."""
+        """Commit every frame and close the part.
+
+        The checkpoint is written first, because a run may be moved away as soon as it shows an ending.
+        """
         ended = replace(self._checkpoint, step=self.received, ending=ending)
         write_checkpoint(self._folder, self.header.name, ended)
         self.commit(self.received, ending=ending)
@@ -137,14 +149,16 @@ class PlanParts:
         return self._folder / f"{self.header.name}{f'-{part:06}' if part > 1 else ''}.zarr"
 
     def _newest_part(self) -> int:
+        """Return the highest number among the plan's parts in the folder, or 0 if there is none."""
         later = self._folder.glob(f"{self.header.name}-{'[0-9]' * 6}.zarr")
         return max((int(path.stem[-6:]) for path in later), default=int(self._path_of(1).exists()))
 
     def _setup(self) -> dict[str, Any]:
-        """The attributes that hold for all of a run's frames."""
+        """Return the attributes that must hold for all frames of a run, so that a change in them needs a new part."""
         return {"format_version": self.header.format_version, **dict(self.header.setup.items())}
 
     def _note(self, **changes: Any) -> None:
+        """Change the checkpoint, and save it if it differs from the one on the disk."""
         self._checkpoint = replace(self._checkpoint, **changes)
         if self._checkpoint != read_checkpoint(self._folder, self.header.name):
             write_checkpoint(self._folder, self.header.name, self._checkpoint)
@@ -157,11 +171,14 @@ class PlanParts:
         self._note(part=part, step=first_step, ending=None)
 
     def _resume(self, part: int) -> None:
-        """Take up the newest part. A part that has ended is never written to, nor is one with a damaged root."""
+        """Reopen a part for appending if it is open and intact, and otherwise note where the next part must begin.
+
+        A part that has ended is never written to, nor is one whose root is damaged.
+        """
         path = self._path_of(part)
         found = read_metadata(path)
         if not found.root_is_sound and part == self._checkpoint.part and self.ending:
-            return  # it may be on its way out of the folder
+            return  # The part has ended, and somebody may be moving it away file by file.
         first_step, faults = _check_tail(path, found)
         if first_step is None:
             first_step = self._checkpoint.step
@@ -178,14 +195,15 @@ class PlanParts:
             self._note(part=part, step=first_step, ending=None)
 
     def _give_up(self, finding: str, next_step: int) -> None:
+        """Record that the newest part is damaged or missing, so the plan goes on in a new part from `next_step`."""
         log.error("run_damaged", path=str(self.path), finding=finding)
         news, earlier = f"{self.path.name} {finding}", self.damage or ""
         damage = earlier if news in earlier else f"{news}; {earlier}".removesuffix("; ")
-        self._note(step=next_step, ending=CONTINUED, damage=damage[:_LONGEST_DAMAGE_TEXT])
+        self._note(step=next_step, ending=CONTINUED, damage=damage[: thresholds.LONGEST_DAMAGE_TEXT])
 
 
 def _check_tail(run: Path, found: CheckedMetadata) -> tuple[int | None, list[str]]:
-    """A run's first step, and what is wrong with its metadata or last shard, which are all that repair goes by."""
+    """Return a run's first step, and any faults in its metadata or last shard. Resuming depends on those alone."""
     if not found.documents:
         return found.attributes.get("first_step"), found.faults
     contents = RunReader(run, found)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import structlog
 import zmq
 
+from .. import thresholds
 from ..errors import RequestError
 from ..store.data_folder import DataFolder
 from ..transport import wire
@@ -17,25 +18,26 @@ from .parts import PlanParts
 
 log = structlog.get_logger()
 
-_MOST_SESSIONS = 8
-_REPORT_INTERVAL_S = 2.0  # on a slow link the sender's polls wait behind its frames
-_LARGEST_MESSAGE = wire.MAX_FRAME_BYTES + 1024  # release 0.1.0 sends frames whole, and CURVE adds to them
-_WHOLE_FRAME_MS = 3_600_000  # nor does a heartbeat pass while such a frame is under way
+# Release 0.1.0 sends each frame as one message, to which CURVE adds a few bytes.
+_LARGEST_MESSAGE = wire.MAX_FRAME_BYTES + 1024
 
 
 @dataclass
 class _Session:
+    """The recorder's state for one sender: the plan's parts, and the pixels of a frame that has arrived in part."""
+
     parts: PlanParts
     peer: bytes
-    pieces: bytearray = field(default_factory=bytearray)  # of the next frame
+    pieces: bytearray = field(default_factory=bytearray)  # The pixels of the next frame that have arrived so far.
     replied_at: float = 0.0
 
     @property
     def position(self) -> tuple[int, int]:
-        """The step, and the offset in its pixels, that must come next."""
+        """The step, and the byte offset in its pixels, that must arrive next."""
         return self.parts.received, len(self.pieces)
 
     def take(self, message: PieceMessage | FrameMessage, pixels: bytes | memoryview) -> None:
+        """Collect a piece of a frame, or complete the frame and append it to the run."""
         if isinstance(message, PieceMessage) or self.pieces:
             self.pieces += pixels
             pixels = memoryview(self.pieces)
@@ -53,16 +55,19 @@ class Recorder:
             ".recorder.lock", f"another recorder is writing to {folder.path}; stop it, or choose another folder"
         )
         # What queues up here while the disk stalls is bounded by each sender's buffer.
-        self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=_LARGEST_MESSAGE, heartbeat_timeout=_WHOLE_FRAME_MS)
+        self._socket = network.bind(
+            zmq.ROUTER, address, maxmsgsize=_LARGEST_MESSAGE, heartbeat_timeout=thresholds.RECORDER_HEARTBEAT_TIMEOUT_MS
+        )
         self._sessions: dict[str, _Session] = {}
         self._last_failure = ""
         self.alive_at = time.monotonic()
 
     def serve(self, stop: threading.Event) -> None:
+        """Handle messages, and commit whole cycles at intervals, until `stop` is set."""
         try:
             while not stop.is_set():
                 self.alive_at = time.monotonic()
-                if self._socket.poll(50):
+                if self._socket.poll(thresholds.SOCKET_POLL_MS):
                     peer, data, *rest = self._socket.recv_multipart(copy=False)
                     self._receive(peer.bytes, data.bytes, rest[0].buffer if rest else b"")
                 for name, session in list(self._sessions.items()):
@@ -81,7 +86,10 @@ class Recorder:
             self._act(peer, message.session, message, pixels)
 
     def _act(self, peer: bytes, name: str, message: Message | None, pixels: bytes | memoryview = b"") -> None:
-        """Carry out a message, or a commit that is due. On any failure the sender must open the run again."""
+        """Carry out a message of the session `name`, or a commit if `message` is None, and reply if that is due.
+
+        Any failure ends the session, so that the sender opens the run again from its last commit.
+        """
         try:
             if not isinstance(message, PieceMessage | FrameMessage):
                 self._folder.require(message.folder if isinstance(message, OpenMessage | PollMessage) else None)
@@ -91,14 +99,14 @@ class Recorder:
                     self._drop(name)
                 elif (
                     isinstance(message, PieceMessage | FrameMessage)
-                    and time.monotonic() - session.replied_at < _REPORT_INTERVAL_S
+                    and time.monotonic() - session.replied_at < thresholds.RECORDER_REPORT_S
                 ):
                     return
             elif isinstance(message, OpenMessage):
                 self._open(peer, message)
         except (OSError, ValueError) as error:
             self._drop(name)
-            if str(error) != self._last_failure:  # the sender tries again twice a second
+            if str(error) != self._last_failure:  # The sender retries twice a second, so log each failure only once.
                 self._last_failure = str(error)
                 log.error("cannot_store", error=str(error))
             self._reply(peer, name, f"cannot store frames: {error}")
@@ -107,7 +115,7 @@ class Recorder:
 
     @staticmethod
     def _go_on(session: _Session, message: Message | None, pixels: bytes | memoryview) -> bool:
-        """False if there is a gap before the message."""
+        """Apply a message to an open session. Return False if frames are missing before it, or the run has ended."""
         parts = session.parts
         match message:
             case None:
@@ -115,7 +123,8 @@ class Recorder:
             case PieceMessage() | FrameMessage():
                 if parts.ending or (message.step, message.offset) > session.position:
                     return False
-                if (message.step, message.offset) == session.position:  # anything earlier is a duplicate
+                # An earlier position is a duplicate, and is ignored.
+                if (message.step, message.offset) == session.position:
                     session.take(message, pixels)
             case PollMessage():
                 if not message.commit <= message.sent <= parts.received:
@@ -127,8 +136,9 @@ class Recorder:
         return True
 
     def _open(self, peer: bytes, header: OpenMessage) -> None:
+        """Start a session. Any earlier one for the same plan is dropped, as is the oldest if there are too many."""
         for name, session in list(self._sessions.items()):
-            if session.parts.header.name == header.name or len(self._sessions) >= _MOST_SESSIONS:
+            if session.parts.header.name == header.name or len(self._sessions) >= thresholds.MOST_RECORDER_SESSIONS:
                 self._drop(name)
         self._folder.claim()
         parts = PlanParts(self._folder.path, header)
@@ -140,6 +150,7 @@ class Recorder:
             session.parts.close()
 
     def _reply(self, peer: bytes, name: str, problem: str | None = None) -> None:
+        """Tell a sender how much is stored, how much disk is free, and any `problem`."""
         run = None
         if session := self._sessions.get(name):
             session.replied_at, parts = time.monotonic(), session.parts

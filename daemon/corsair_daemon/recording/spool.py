@@ -1,4 +1,4 @@
-"""Frames on their way to the store, and the file that keeps them over a restart of the daemon."""
+"""Frames on their way to the store, and the spool file that keeps them over a restart of the daemon."""
 
 import contextlib
 import itertools
@@ -12,43 +12,44 @@ from typing import Any
 import msgpack
 import structlog
 
-from .. import durable
+from .. import durable, thresholds
 from ..store.data_folder import DataFolder
 from ..transport import wire
 
 log = structlog.get_logger()
 
-FRAME_OVERHEAD_BYTES = 1024  # what a frame costs in memory beyond its pixels
 _FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class FramePacket:
-    """A frame on its way to the store."""
+    """One frame on its way to the store: its step, its packed record and its raw pixels."""
 
     step: int
     record: bytes
     pixels: bytes
-    may_commit: bool = True  # it does not leave a modulation cycle unfinished
-    may_split: bool = False  # a new run may start with it
+    may_commit: bool = True  # Whether a commit after this frame leaves no modulation cycle unfinished.
+    may_split: bool = False  # Whether a new run may start with this frame.
 
     @property
     def size(self) -> int:
-        return len(self.pixels) + FRAME_OVERHEAD_BYTES
+        """The bytes that this frame counts for in the sender's buffer."""
+        return len(self.pixels) + thresholds.FRAME_OVERHEAD_BYTES
 
 
 class Spool:
-    """Holds the frames that a stopping daemon could not hand over, in its own data folder.
+    """A file in the daemon's own data folder, for frames that the recorder had not stored when the daemon stopped.
 
-    The file is a stream of msgpack pairs of bytes and their CRC-32: first what the frames are of, then each frame.
+    The file is a stream of msgpack pairs, each of some bytes and their CRC-32. The first pair identifies the plan and
+    the instrument, and each later one is a frame.
     """
 
     def __init__(self, folder: DataFolder) -> None:
         self._folder, self._path = folder, folder.path / ".frames-in-hand"
-        self._last_step = -1  # of those that were fetched
+        self._last_step = -1  # The last step that was read from the spool, or -1 if there is no file to delete.
 
-    def keep(self, header: wire.Message, packets: Iterable[FramePacket]) -> bool:
-        """Whether the frames are now safe."""
+    def save(self, header: wire.Message, packets: Iterable[FramePacket]) -> bool:
+        """Write frames to the spool, and return whether they are now safely on the disk."""
         try:
             self._folder.require()
             with open(self._path, "wb", opener=durable.owners_file) as file:
@@ -63,8 +64,8 @@ class Spool:
             return False
         return True
 
-    def fetch(self, header: wire.Message) -> list[FramePacket]:
-        """The frames that were kept for this plan and instrument, up to the first that is damaged."""
+    def load(self, header: wire.Message) -> list[FramePacket]:
+        """Return the spooled frames up to the first damaged one, or none if they are of another plan or instrument."""
         with contextlib.closing(self._items()) as items:
             if next(items, None) != _label(header):
                 return []
@@ -73,13 +74,14 @@ class Spool:
         return packets
 
     def release(self, stored: float) -> None:
-        """Delete the frames that were fetched, if every step before `stored` is now safe elsewhere."""
+        """Delete the spool if its frames were loaded and all lie before the step `stored`."""
         if 0 <= self._last_step < stored:
             self._last_step = -1
             with contextlib.suppress(OSError):
                 self._path.unlink()
 
     def _items(self) -> Generator[Any, None, None]:
+        """Yield the file's items up to the first that is damaged."""
         unreadable = contextlib.suppress(OSError, ValueError, TypeError, msgpack.UnpackException)
         with unreadable, self._path.open("rb") as file:
             for packed, checksum in msgpack.Unpacker(file, max_buffer_size=2 * wire.MAX_FRAME_BYTES, max_array_len=2):
@@ -89,5 +91,6 @@ class Spool:
 
 
 def _label(header: wire.Message) -> list[Any]:
+    """Return the spool's first item: its version, and those fields of the header that identify plan and instrument."""
     described = {key: value for key, value in header.items() if key not in ("plan", "frames_per_run")}
     return [_FORMAT_VERSION, json.dumps(described, sort_keys=True)]

@@ -1,6 +1,7 @@
-"""Knowing the data folder from whatever takes its place when it is unmounted or deleted.
+"""Telling the data folder from whatever is at its path after it has been unmounted, deleted or replaced.
 
-The folder holds an empty marker file, with a random identity in its name. A witness elsewhere remembers that identity.
+The folder holds an empty marker file whose name contains a random identity. Another empty file, outside the folder,
+remembers that identity from one start to the next.
 """
 
 import os
@@ -20,16 +21,21 @@ _MARKER = ".folder-"
 
 
 def has_marker(path: Path) -> bool:
-    """Whether a folder has been used as a data folder."""
+    """Return whether a folder has been used as a data folder."""
     return _identity_after(path, _MARKER) is not None
 
 
 def _identity_after(folder: Path, prefix: str) -> str | None:
+    """Return the rest of the name of the file in `folder` that starts with `prefix`, or None if there is none."""
     return min((path.name.removeprefix(prefix) for path in folder.glob(f"{prefix}*")), default=None)
 
 
 class ExpectedFolder:
-    """Remembers which data folder was at a `place`: in systemd's state folder, or else beside the bench file."""
+    """Remembers the identity of the data folder that was last seen at a `place`, which is a path or a recorder's
+    address.
+
+    The identity is kept in systemd's state folder, or else beside the bench file.
+    """
 
     def __init__(self, bench_folder: Path, place: str) -> None:
         state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
@@ -40,6 +46,7 @@ class ExpectedFolder:
 
     @property
     def remedy(self) -> str:
+        """The advice for an operator who wants to go on without the old folder."""
         return f"to start afresh without it, delete {self._path} and restart the daemon"
 
     @property
@@ -47,6 +54,7 @@ class ExpectedFolder:
         return self._folder / f"{self._prefix}{self.identity}"
 
     def remember(self, identity: str) -> None:
+        """Store an identity, unless one is known already."""
         if self.identity is None:
             self.identity = identity
             try:
@@ -57,12 +65,12 @@ class ExpectedFolder:
 
 
 class DataFolder:
-    """A data folder and the locks on it. It suits any thread. Nothing may be written unless it `is_there`."""
+    """A data folder and the locks on it. Any thread may use it. Write to the folder only while it `is_there`."""
 
     def __init__(self, path: Path, expected_folder: ExpectedFolder | None = None) -> None:
         self.path = path.absolute()
         self.identity = expected_folder.identity if expected_folder else None
-        self.problem: str | None = None  # as of the last `is_there`
+        self.problem: str | None = None  # What the last call of `is_there` found wrong.
         self._remedy = (
             expected_folder.remedy
             if expected_folder and expected_folder.identity
@@ -84,14 +92,17 @@ class DataFolder:
             self._locked_at = None
 
     def hold(self, lock: str, refusal: str) -> None:
-        """Hold a lock file whenever the folder is there. If another process has it now, raise `refusal`."""
+        """Hold the lock file `lock` whenever the folder is there.
+
+        If another process has it now, raise `DaemonError` with the message `refusal`.
+        """
         with self._guard:
             if self.is_there():
                 self._locks.enter_context(durable.lock(self.path / lock, refusal))
             self._refusals[lock] = refusal
 
     def claim(self) -> str:
-        """Give the folder an identity, unless it has one."""
+        """Return the folder's identity, after giving it one if it has none."""
         with self._guard:
             self.identity = self.identity or _identity_after(self.path, _MARKER)
             if self.identity is None:
@@ -102,7 +113,7 @@ class DataFolder:
             return self.identity
 
     def is_there(self) -> bool:
-        """Look now. When the folder has come back, take its locks again."""
+        """Check whether the expected folder is at its path, and set `problem`. If it has come back, lock it again."""
         with self._guard:
             try:
                 self.identity = self.identity or _identity_after(self.path, _MARKER)
@@ -111,13 +122,13 @@ class DataFolder:
                 self._lock_afresh_if_moved()
                 self.problem = None
             except (OSError, DaemonError) as error:
-                self.close()  # open files would keep a disk that is being unmounted busy
+                self.close()  # Open lock files would keep the disk from being unmounted.
                 gone = isinstance(error, FileNotFoundError | NotADirectoryError)
                 self.problem = f"{self._gone}, or {self._remedy}" if gone else str(error)
             return self.problem is None
 
     def require(self, identity: str | None = None) -> None:
-        """Raise `OSError` unless the folder is there, and is that of a sender's `identity`."""
+        """Raise `OSError` unless the folder is there, and has the `identity` that a sender expects."""
         with self._guard:
             if not self.is_there():
                 raise OSError(self.problem)
@@ -132,6 +143,7 @@ class DataFolder:
         return self.path / f"{_MARKER}{identity}"
 
     def _lock_afresh_if_moved(self) -> None:
+        """Take all locks again if the folder's device or inode has changed, as it may by being mounted again."""
         found = self.path.stat()
         if self._locked_at != (found.st_dev, found.st_ino):
             self.close()

@@ -1,4 +1,4 @@
-"""Events and slow housekeeping, stored beside the runs. See docs/logbook.md."""
+"""The logbook, which stores events and slow housekeeping values beside the runs. See docs/logbook.md."""
 
 import calendar
 import contextlib
@@ -15,25 +15,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from .. import durable
+from .. import durable, thresholds
 
 FOLDER = "logbook"
 FORMAT, FORMAT_VERSION = "corsair-logbook", 1
-BURST, REFILL_S = 60, 10.0  # events on one subject: so many at once, and then one in so many seconds
-MOST_WAITING = 5000
-FILE_BYTES = 4 * 2**20
 
 _STAMP = "%Y%m%dT%H%M%SZ"
-_WRITE_INTERVAL_S = 1.0
-_STALLED_S = 30.0
-_LAST_WRITE_S = 3.0
-_HOUSEKEEPING_S, _IDLE_HOUSEKEEPING_S = 10.0, 60.0
 _HOUSEKEEPING = ("state", "temperature_c", "disk_free_bytes", "rate_hz", "backlog_frames", "exposing_share", "alarms")
 
 Entry = dict[str, Any]
 
 
 def encode_line(entry: Entry) -> bytes:
+    """Encode an entry as one line of JSON with its checksum. Infinities and NaN become null."""
     known = {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in entry.items()}
     checksum = zlib.crc32(json.dumps(known, sort_keys=True).encode())
     return json.dumps(known | {"crc32": checksum}).encode() + b"\n"
@@ -41,21 +35,25 @@ def encode_line(entry: Entry) -> bytes:
 
 @dataclass
 class _TokenBucket:
-    """How much more may be said about one thing, and the newest event that has had to wait."""
+    """How many more events on one subject may be written now, and the newest event that is waiting."""
 
-    allowance: float = BURST
+    allowance: float = thresholds.LOGBOOK_BURST
     newest: Entry | None = None
     skipped: int = 0
 
 
 class Throttle:
-    """Thins out the events of whatever flaps. The last word on each subject always comes through."""
+    """Limits the rate of events on each subject, such as an alarm that keeps coming and going.
+
+    The newest event on a subject is always written in the end, with a count of those that were skipped.
+    """
 
     def __init__(self) -> None:
         self._subjects: dict[object, _TokenBucket] = {}
 
     def admit(self, event: Entry) -> list[Entry]:
-        # An alarm and its clearing are one subject, so that they cannot change places.
+        """Take an event, and return it in a list if it may be written now. Otherwise the list is empty."""
+        # An alarm and its clearing share one subject, so that their order is kept.
         name = event.get("alarm") or event.get("hold") or event.get("run")
         subject = self._subjects.setdefault((event["event"].partition("_")[0], name), _TokenBucket())
         subject.skipped += subject.newest is not None
@@ -63,12 +61,12 @@ class Throttle:
         return self._release(subject)
 
     def advance(self, seconds: float) -> list[Entry]:
-        """Let time pass, and return the events whose turn has come."""
+        """Refill the allowances for the time that has passed, and return the waiting events that may now be written."""
         released = []
         for key, subject in list(self._subjects.items()):
-            subject.allowance = min(subject.allowance + seconds / REFILL_S, BURST)
+            subject.allowance = min(subject.allowance + seconds / thresholds.LOGBOOK_REFILL_S, thresholds.LOGBOOK_BURST)
             released += self._release(subject)
-            if subject.allowance == BURST:
+            if subject.allowance == thresholds.LOGBOOK_BURST:
                 del self._subjects[key]
         return released
 
@@ -82,7 +80,7 @@ class Throttle:
 
 
 class _LogbookFiles:
-    """The logbook's files. A line that a full disk has cut short is completed when there is room."""
+    """Appends lines to the logbook's files. A line that a full disk has cut short is completed when there is room."""
 
     def __init__(self, folder: Path, header: Entry) -> None:
         self._folder, self._header = folder, header
@@ -91,8 +89,12 @@ class _LogbookFiles:
         self._rest_of_line = b""
 
     def append(self, next_line: Callable[[], bytes]) -> None:
-        """Write lines until `next_line` gives an empty one."""
-        if self._path is None or not self._path.exists() or (self._size >= FILE_BYTES and not self._rest_of_line):
+        """Write and sync the lines that `next_line` returns, until it returns an empty one."""
+        if (
+            self._path is None
+            or not self._path.exists()
+            or (self._size >= thresholds.LOGBOOK_FILE_BYTES and not self._rest_of_line)
+        ):
             self._path = self._begin()
         descriptor = os.open(self._path, os.O_WRONLY | os.O_APPEND)
         try:
@@ -105,6 +107,7 @@ class _LogbookFiles:
             os.close(descriptor)
 
     def _begin(self) -> Path:
+        """Create a new file, and make its header the next line to be written."""
         self._folder.mkdir(exist_ok=True)
         stamp = time.strftime(_STAMP, time.gmtime(max(time.time(), self._newest_stamp() + 1)))
         path = self._folder / f"{stamp}-{secrets.token_hex(4)}.jsonl"
@@ -116,17 +119,18 @@ class _LogbookFiles:
         return path
 
     def _newest_stamp(self) -> float:
-        """Each name must sort after the others, even if the clock has been set back."""
+        """Return the time in the newest file's name, so that the next can sort later even if the clock went back."""
         for path in sorted(self._folder.glob("*.jsonl"), reverse=True):
-            with contextlib.suppress(ValueError):  # somebody else's file
+            with contextlib.suppress(ValueError):  # The daemon did not write this file.
                 return calendar.timegm(time.strptime(path.name.partition("-")[0], _STAMP))
         return 0.0
 
 
 class Logbook:
-    """Only its own thread touches the disk, and nothing waits for that thread. The methods suit any other.
+    """Writes the logbook from a thread of its own, so that no other thread waits for the disk.
 
-    `is_there` says whether the data folder is still the one that the daemon started with.
+    Any thread may call its methods. `is_there` tells whether the data folder is still the one that the daemon started
+    with, and `about` goes into the header of each file.
     """
 
     def __init__(self, data: Path, is_there: Callable[[], bool], **about: str) -> None:
@@ -147,37 +151,45 @@ class Logbook:
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
-        self._thread.join(_LAST_WRITE_S)
+        self._thread.join(thresholds.LOGBOOK_LAST_WRITE_S)
 
     @property
     def problem(self) -> str | None:
-        """Why lines are not being stored, if they are not."""
-        cause = "the disk does not answer" if time.monotonic() - self._turned_at > _STALLED_S else self._failure
-        return cause and f"cannot write the logbook: {cause}; its newest {MOST_WAITING:,} lines wait in memory"
+        """The reason why lines are not being stored, or None if they are."""
+        cause = (
+            "the disk does not answer"
+            if time.monotonic() - self._turned_at > thresholds.LOGBOOK_STALL_S
+            else self._failure
+        )
+        waiting = thresholds.LOGBOOK_WAITING_LINES
+        return cause and f"cannot write the logbook: {cause}; its newest {waiting:,} lines wait in memory"
 
     def note_event(self, event: Entry) -> None:
         with self._lock:
             self._queue(self._throttle.admit({"time_utc": event["time_utc"], "kind": "event", **event}))
 
     def note_status(self, status: Mapping[str, Any]) -> None:
-        """Keep the housekeeping of a status message, if some is due."""
+        """Queue the housekeeping values of a status message, if an entry is due."""
         run = status["run"]["name"] if status["run"] and not status["run"]["ending"] else None
-        if time.monotonic() - self._housekept_at >= (_HOUSEKEEPING_S if run else _IDLE_HOUSEKEEPING_S):
+        if time.monotonic() - self._housekept_at >= (
+            thresholds.HOUSEKEEPING_S if run else thresholds.IDLE_HOUSEKEEPING_S
+        ):
             self._housekept_at = time.monotonic()
             values = {key: status[key] for key in _HOUSEKEEPING}
             with self._lock:
                 self._queue([{"time_utc": status["time_utc"], "kind": "housekeeping", "run": run, **values}])
 
     def _queue(self, entries: list[Entry]) -> None:
+        """Add entries to those that wait for the disk. If there are too many, drop the oldest and count them."""
         self._waiting.extend(entries)
-        while len(self._waiting) > MOST_WAITING:
+        while len(self._waiting) > thresholds.LOGBOOK_WAITING_LINES:
             oldest = self._waiting.popleft()
             if not self._lost:
                 self._lost_since = oldest["time_utc"]
             self._lost += 1
 
     def _serve(self) -> None:
-        while not self._stop.wait(_WRITE_INTERVAL_S):
+        while not self._stop.wait(thresholds.LOGBOOK_WRITE_S):
             self._write(time.monotonic() - self._turned_at)
         self._write(math.inf)
 
@@ -198,9 +210,19 @@ class Logbook:
             self._failure = None
 
     def _next_line(self) -> bytes:
+        """Return the next line to write, or no bytes if there is none. A report of dropped lines comes first."""
         with self._lock:
             if self._lost:
                 lost, self._lost = self._lost, 0
                 gap = {"kind": "event", "event": "logbook_gap", "level": "warning", "lines": lost}
                 return encode_line({"time_utc": self._lost_since, **gap})
             return encode_line(self._waiting.popleft()) if self._waiting else b""
+
+
+def line_is_intact(line: bytes) -> bool:
+    """Return whether a line of the logbook is valid JSON and matches its checksum."""
+    try:
+        fields = json.loads(line)
+        return bool(fields.pop("crc32") == zlib.crc32(json.dumps(fields, sort_keys=True).encode()))
+    except (ValueError, LookupError, TypeError, AttributeError):
+        return False

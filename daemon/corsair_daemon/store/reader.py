@@ -1,6 +1,7 @@
-"""Reading a run's metadata without believing damage.
+"""Reading a run that may be growing or damaged, and checking it against its checksums.
 
-The attributes have a checksum. Each array is described twice, in the root and in its own file, and all have one length.
+Damage to the metadata can be detected because the attributes have a checksum, each array is described both in the root
+and in its own file, and all arrays have the same length.
 """
 
 import json
@@ -23,13 +24,13 @@ _MALFORMED = (ValueError, LookupError, TypeError)
 
 @dataclass(frozen=True)
 class CheckedMetadata:
-    """What can be believed of a run."""
+    """The part of a run's metadata that passed its checks, the number of committed frames, and the faults found."""
 
-    attributes: Document  # empty if they fail their checksum
-    documents: dict[str, Document]  # the arrays'; empty if they cannot be made out
+    attributes: Document  # The run's attributes, or nothing if they fail their checksum.
+    documents: dict[str, Document]  # The metadata of each array, or nothing if it is unusable.
     length: int
     faults: list[str]
-    root_is_sound: bool  # then any fault lies in an array's own file
+    root_is_sound: bool  # If the root's file is sound, any fault lies in an array's own file.
 
     @property
     def version(self) -> int:
@@ -37,14 +38,14 @@ class CheckedMetadata:
 
 
 def read_metadata(run: Path) -> CheckedMetadata:
-    """Read a run's metadata. It may be growing, and any of its files may be damaged or missing."""
+    """Read and cross-check a run's metadata. The run may be growing, and any of its files may be damaged or missing."""
     attributes, listed, faults = _read_root(run)
     names = [*listed, *(name for name in _ARRAYS if name not in listed and (run / name).is_dir())]
     own = {name: _load(run / name / METADATA) for name in names}
     lengths = Counter(length for length in map(_length, listed.values()) if length is not None)
     if lengths:
         length = lengths.most_common(1)[0][0]
-    else:  # the arrays' own files may be a commit ahead, but only of frames that are durable
+    else:  # The arrays' own files may be one commit ahead, but they count only frames that are durable.
         length = min((length for length in map(_length, own.values()) if length is not None), default=0)
     if not faults and lengths[length] != len(listed):
         faults.append(f"the arrays in {METADATA} differ in length")
@@ -60,7 +61,7 @@ def read_metadata(run: Path) -> CheckedMetadata:
 
 
 def _read_root(run: Path) -> tuple[Document, dict[str, Document], list[str]]:
-    """The attributes, the arrays that are listed, and what is wrong."""
+    """Return the attributes in a run's root, the metadata of the arrays that it lists, and any faults."""
     root = _load(run / METADATA)
     try:
         attributes, listed = layout.split_root(root)
@@ -81,6 +82,7 @@ def _load(path: Path) -> Any:
 
 
 def _length(document: Any) -> int | None:
+    """Return the number of frames in an array's metadata, or None if that is malformed."""
     try:
         length = document["shape"][0]
     except _MALFORMED:
@@ -88,31 +90,32 @@ def _length(document: Any) -> int | None:
     return length if isinstance(length, int) and length >= 0 else None
 
 
-def _resized(document: Document, length: int) -> Document:
-    return document | {"shape": [length, *document["shape"][1:]]}
-
-
 def _agree(listed: Any, own: Any, ended: bool) -> bool:
+    """Return whether the root's description of an array agrees with the array's own."""
     committed, published = _length(listed), _length(own)
     if committed is None or published is None:
         return False
     # An array's own file is replaced before the root's, so in an open run it may be ahead.
-    return bool(listed == (own if ended else _resized(own, min(committed, published))))
+    return bool(listed == (own if ended else layout.resized(own, min(committed, published))))
 
 
 def _are_as_defined(listed: dict[str, Document], names: list[str], length: int) -> bool:
-    """Where two descriptions differ, the format itself says whether the root's is the right one."""
+    """Return whether the root describes the named arrays exactly as the format defines them.
+
+    This decides which side is damaged when an array's own file disagrees with the root.
+    """
     frames = GrowingArray.described_by(Path(), listed[FRAMES])
     defined = layout.array_documents((frames.shape[0], frames.shape[1]), frames.dtype, _version(listed))
-    return all(name in defined and listed.get(name) == _resized(defined[name], length) for name in names)
+    return all(name in defined and listed.get(name) == layout.resized(defined[name], length) for name in names)
 
 
 def _version(documents: dict[str, Document]) -> int:
+    """Tell the version of the format from the arrays that a run has."""
     return 2 if "pol_wp_sweep_deg" in documents else 1
 
 
 def _are_usable(documents: dict[str, Document]) -> bool:
-    """Whether these describe all of a run's arrays, well enough to find each frame's bytes."""
+    """Return whether these documents describe all of a run's arrays well enough to find each frame's bytes."""
     try:
         arrays = {name: GrowingArray.described_by(Path(), document) for name, document in documents.items()}
         frames, record = arrays.pop(FRAMES), layout.record_dtype(_version(documents))
@@ -122,24 +125,24 @@ def _are_usable(documents: dict[str, Document]) -> bool:
             and len(frames.shape) == 2
             and all(arrays[name].dtype == record[name] and not arrays[name].shape for name in record.names or ())
         )
-    except (*_MALFORMED, SyntaxError):  # NumPy parses some names of types as Python
+    except (*_MALFORMED, SyntaxError):  # NumPy parses some type names as Python, and so may raise SyntaxError.
         return False
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found.
+    """The result of `verify`.
 
     Attributes
     ----------
-    frames
-        Number of committed frames.
-    ending
+    frames : int
+        The number of committed frames.
+    ending : str or None
         How the run ended, or None while it is open.
-    damaged
+    damaged : dict
         What is wrong with each damaged frame, by its index in the run.
-    faults
-        Damage that belongs to no single frame.
+    faults : list of str
+        Descriptions of damage that belongs to no single frame.
     """
 
     frames: int
@@ -149,19 +152,41 @@ class Verification:
 
     @property
     def intact(self) -> bool:
-        """Whether nothing is wrong."""
+        """Whether no damage of any kind was found."""
         return not self.damaged and not self.faults
 
 
 def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | None = None) -> Verification:
-    """Check a run's frames, columns and metadata. It may still be growing.
+    """Check a run's pixels, columns and metadata against their checksums. The run may still be growing.
 
     Parameters
     ----------
-    run
-        The run's folder.
-    progress
-        Called with the number of frames checked and their total.
+    run : path
+        The run's ``.zarr`` folder.
+    progress : callable, optional
+        It is called after each shard with the number of frames checked and their total.
+
+    Returns
+    -------
+    Verification
+        What was found. Damage is reported there, and raises no error.
+
+    Raises
+    ------
+    RequestError
+        If the folder is not a run, or was written by newer software.
+
+    Examples
+    --------
+    The first two lines stand in for a daemon, and make a run with no frames.
+
+    >>> from corsair_daemon.store.writer import RunWriter
+    >>> RunWriter.create(Path("run.zarr"), {}, (4, 4), "uint16").commit(0, ending="completed")
+    >>> verify("run.zarr")
+    Verification(frames=0, ending='completed', damaged={}, faults=[])
+    >>> Path("run.zarr/flags/zarr.json").unlink()
+    >>> verify("run.zarr").faults
+    ["flags/zarr.json does not match the run's zarr.json"]
     """
     path = Path(run)
     if not (path / FRAMES).is_dir():
@@ -183,7 +208,7 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
 
 
 class RunReader:
-    """The frames and columns of a run whose arrays could be made out."""
+    """Checks the frames of a run whose metadata is usable. `shards` holds the range of frames in each shard."""
 
     def __init__(self, run: Path, found: CheckedMetadata) -> None:
         self._length = found.length
@@ -196,6 +221,7 @@ class RunReader:
         self.first_step: int | None = found.attributes.get("first_step", 0) if found.attributes else self._infer_start()
 
     def padding_faults(self) -> Iterator[str]:
+        """Yield a fault for each array of an ended run whose unused slots are not blank."""
         for name, array in self._arrays.items():
             number, slot = divmod(self._length, array.per_file)
             blank = array.blank(slot)
@@ -203,12 +229,12 @@ class RunReader:
                 yield f"{name}/{array.file(number).name} is damaged after the last frame"
 
     def damaged_frames(self, shard: range) -> dict[int, str]:
-        """What is wrong with each damaged frame of one of the `shards`."""
+        """Check the frames of one of the `shards`, and return what is wrong with each damaged one, by its index."""
         frames, damaged = self._arrays[FRAMES], {}
         file = frames.file(shard.start // frames.per_file)
         entries = INDEX_ENTRY.iter_unpack(self._slots(FRAMES, shard))
         pairings = np.frombuffer(self._slots(PAIRING, shard), "<u4") if PAIRING in self._arrays else None
-        # Frames lie end to end, so an entry that points at another frame's valid bytes is found too.
+        # Frames lie end to end, so checking the offset also catches an entry that points at another valid frame.
         expected_offset: int | None = len(frames.blank())
         for frame, record, (offset, size) in zip(shard, self._records(shard), entries, strict=True):
             chunk = _read(file, offset, size) if expected_offset in (offset, None) else b""
@@ -225,6 +251,7 @@ class RunReader:
         return damaged
 
     def _infer_start(self) -> int | None:
+        """Work out the run's first step from its first intact record, for a run whose attributes are damaged."""
         for shard in self.shards:
             for frame, record in zip(shard, self._records(shard), strict=True):
                 if layout.record_is_intact(record.tobytes()):
@@ -232,25 +259,20 @@ class RunReader:
         return None
 
     def _records(self, frames: range) -> np.ndarray[Any, np.dtype[np.void]]:
-        records = np.zeros(len(frames), self._record)
-        for name in self._record.names or ():
-            records[name] = np.frombuffer(self._slots(name, frames), self._record[name])
-        return records
+        columns = {name: self._slots(name, frames) for name in self._record.names or ()}
+        return layout.records_from_columns(columns, self._record, len(frames))
 
     def _slots(self, name: str, frames: range) -> bytes:
-        """These frames' values in a column, or their index entries. What is missing fails the check that follows."""
-        array, data, frame = self._arrays[name], b"", frames.start
-        while frame < frames.stop:
-            number, slot = divmod(frame, array.per_file)
-            count = min(array.per_file - slot, frames.stop - frame)
+        """Return these frames' slots in one array. Missing bytes are filled in with ones that will fail a checksum."""
+        array, data = self._arrays[name], b""
+        for number, slot, count in array.segments(frames.start, frames.stop):
             size = count * array.slot_size
             data += _read(array.file(number), slot * array.slot_size, size).ljust(size, layout.ABSENT)
-            frame += count
         return data
 
 
 def _read(path: Path, start: int, size: int) -> bytes:
-    """As much of a part of a file as there is."""
+    """Return up to `size` bytes of a file from `start` on, or none if the file cannot be read."""
     try:
         with path.open("rb") as file:
             return os.pread(file.fileno(), min(size, os.fstat(file.fileno()).st_size), start)

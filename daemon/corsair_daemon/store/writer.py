@@ -1,37 +1,74 @@
-"""Appending to a run, so that a crash at any moment leaves exactly the last commit."""
+"""Appending to a run, so that a crash at any moment leaves exactly the frames of the last commit."""
 
 import contextlib
 import json
 import os
 import shutil
 import stat
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from .. import durable
+from .. import durable, thresholds
 from . import layout
 from .layout import FRAMES, INDEX_ENTRY, METADATA, PAIRING, Document, GrowingArray
 from .reader import read_metadata
 
-_EARLY_WRITEBACK_BYTES = 2**20
-SCRATCH = ".scratch"  # beside the runs, so that neither a reader nor a copy of one meets a temporary file
+SCRATCH = ".scratch"  # Temporary files lie beside the runs, so that no reader or copy of a run meets one.
 
 _Slots = Sequence[bytes] | np.ndarray[Any, Any]
 
 
-class RunWriter:
-    """The one writer of a run. Opening a run discards whatever follows its last commit.
+class UnsyncedFiles:
+    """The files of a run that have been written to since its last commit.
 
-    After any `OSError` the writer must be closed: the page cache may no longer match the disk.
+    They are held open until then, because `fsync` is sure to report a failed write only on a file that stayed open.
+    """
+
+    def __init__(self, opener: Callable[[str, int], int] | None = None) -> None:
+        self._opener = opener
+        self._files: dict[Path, BinaryIO] = {}
+        self._folders_with_new_files: set[Path] = set()
+
+    def __contains__(self, path: Path) -> bool:
+        return path in self._files
+
+    def open(self, path: Path, array: GrowingArray) -> BinaryIO:
+        """Return one of an array's files, open for reading and writing. A new file is given blank slots."""
+        if path not in self._files:
+            is_new = not path.exists()
+            self._files[path] = open(path, "w+b" if is_new else "r+b", buffering=0, opener=self._opener)  # noqa: SIM115
+            if is_new:
+                self._folders_with_new_files.add(path.parent)
+                write_at(self._files[path], 0, array.blank())
+        return self._files[path]
+
+    def sync_and_close(self) -> None:
+        """Make all the files durable, including the names of new ones, and close them."""
+        durable.in_parallel(lambda file: os.fsync(file.fileno()), self._files.values())
+        durable.in_parallel(durable.sync, self._folders_with_new_files)
+        self._folders_with_new_files.clear()
+        self.close()
+
+    def close(self) -> None:
+        """Close the files without syncing them."""
+        while self._files:
+            self._files.popitem()[1].close()
+
+
+class RunWriter:
+    """Appends frames to a run, of which it must be the only writer. Opening a run discards all after its last commit.
+
+    After any `OSError` the writer must be closed, because the page cache may no longer match the disk.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         found = read_metadata(path)
-        if not found.root_is_sound:  # repair would cut by its length, and seal its attributes anew
+        # Recovery would truncate the run to a doubtful length, and give doubtful attributes a valid checksum.
+        if not found.root_is_sound:
             raise OSError(f"{path} is damaged: {found.faults[0]}")
         self.attributes, self._documents = found.attributes, found.documents
         self._arrays = {
@@ -40,11 +77,10 @@ class RunWriter:
         self._frames = self._arrays[FRAMES]
         self._record_dtype = layout.record_dtype(self.attributes["format_version"])
         self.committed = found.length
-        self._records: list[bytes] = []  # of the frames appended since the last commit
+        self._records: list[bytes] = []  # This and the next two lists cover the frames appended since the last commit.
         self._entries: list[bytes] = []
         self._pairings: list[int] = []
-        self._dirty: dict[Path, BinaryIO] = {}  # held open, so that fsync hears of every failed write
-        self._folders_with_new_files: set[Path] = set()
+        self._unsynced = UnsyncedFiles(durable.owners_file)
         self._shard_end = self._written_back = 0
         # The arrays' own metadata may be ahead of the root's, and must shrink before their data does.
         publish(path, self.attributes, self._documents)
@@ -54,27 +90,25 @@ class RunWriter:
     def create(
         cls, path: Path, attributes: Document, shape: tuple[int, int], dtype: str, scratch: Path | None = None
     ) -> "RunWriter":
-        """Make an empty run, by way of a `scratch` folder that is made unless given. It appears whole or not at all."""
+        """Make an empty run for frames of this `shape` and `dtype`, and return its writer.
+
+        The run is drafted in the folder `scratch`. If that is not given, it is made beside the run.
+        """
         if scratch is None:
             scratch = path.parent / SCRATCH
             scratch.mkdir(durable.OWNERS_FOLDER, parents=True, exist_ok=True)
-        draft = scratch / f"{path.stem}.draft"
-        shutil.rmtree(draft, ignore_errors=True)
         attributes = {"format": layout.FORMAT, "format_version": layout.FORMAT_VERSION, "ending": None, **attributes}
         documents = layout.array_documents(shape, np.dtype(dtype), attributes["format_version"])
-        for folder in (draft, *(draft / name for name in documents)):
-            folder.mkdir(durable.OWNERS_FOLDER)
-        publish(draft, attributes, documents, scratch)
-        draft.rename(path)
-        durable.sync(path.parent)
+        create_run(path, scratch / f"{path.stem}.draft", attributes, documents, durable.OWNERS_FOLDER, scratch)
         return cls(path)
 
     @property
     def appended(self) -> int:
+        """The number of frames in the run, including those that are not yet committed."""
         return self.committed + len(self._records)
 
     def append(self, record: bytes, pixels: bytes | memoryview) -> None:
-        """Add a frame and its packed columns. No reader sees it before it is committed."""
+        """Add a frame, given its packed record and its raw pixels. No reader sees it before it is committed."""
         frames = self._frames
         checked_record = layout.with_checksum(record)
         if len(checked_record) != self._record_dtype.itemsize:
@@ -90,13 +124,13 @@ class RunWriter:
         self._pairings.append(layout.pairing(checked_record, chunk))
         self._shard_end += len(chunk)
         waiting = self._shard_end - self._written_back
-        if waiting >= _EARLY_WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
+        if waiting >= thresholds.EARLY_WRITEBACK_BYTES and hasattr(os, "posix_fadvise"):
             # This starts the disk while the next frames are compressed, and so shortens the commit.
             os.posix_fadvise(shard.fileno(), self._written_back, waiting, os.POSIX_FADV_DONTNEED)
             self._written_back = self._shard_end
 
     def commit(self, length: int, **attributes: Any) -> None:
-        """Make the first `length` frames, and any new attributes, durable and visible."""
+        """Make the first `length` frames and any new attributes durable, and then visible to readers."""
         count = length - self.committed
         records = np.frombuffer(b"".join(self._records[:count]), self._record_dtype)
         values: dict[str, _Slots] = {name: records[name] for name in self._record_dtype.names or ()}
@@ -105,10 +139,7 @@ class RunWriter:
             self._fill_slots(array, values[name])
         if attributes.get("ending"):
             self._finalise_files(length)
-        durable.in_parallel(lambda file: os.fsync(file.fileno()), self._dirty.values())
-        durable.in_parallel(durable.sync, self._folders_with_new_files)
-        self._folders_with_new_files.clear()
-        self.close()
+        self._unsynced.sync_and_close()
         for document in self._documents.values():
             document["shape"][0] = length
         self.attributes |= attributes
@@ -118,43 +149,36 @@ class RunWriter:
 
     def close(self) -> None:
         """Release the files without committing."""
-        while self._dirty:
-            self._dirty.popitem()[1].close()
+        self._unsynced.close()
 
     def _open(self, array: GrowingArray, number: int) -> BinaryIO:
-        path = array.file(number)
-        if path not in self._dirty:
-            is_new = not path.exists()
-            self._dirty[path] = open(path, "wb" if is_new else "r+b", buffering=0, opener=durable.owners_file)  # noqa: SIM115
-            if is_new:
-                self._folders_with_new_files.add(array.folder)
-                write_at(self._dirty[path], 0, array.blank())
-        return self._dirty[path]
+        return self._unsynced.open(array.file(number), array)
 
     def _fill_slots(self, array: GrowingArray, values: _Slots) -> None:
+        """Write the slots of the frames that follow the last commit into one array."""
         done = 0
-        while done < len(values):
-            number, slot = divmod(self.committed + done, array.per_file)
-            part = values[done : done + array.per_file - slot]
+        for number, slot, count in array.segments(self.committed, self.committed + len(values)):
+            part = values[done : done + count]
             data = part.tobytes() if isinstance(part, np.ndarray) else b"".join(part)
             write_at(self._open(array, number), slot * array.slot_size, data)
-            done += len(part)
-            if slot + len(part) == array.per_file:
+            done += count
+            if slot + count == array.per_file:
                 durable.advance_mtime(array.file(number))
 
     def _finalise_files(self, length: int) -> None:
-        """Finish an ending run's last files, and let those who may change the data folder move the run out of it."""
+        """Date the last files of a run that is ending, and let the data folder's group move the run away."""
         for array in self._arrays.values():
             number, slot = divmod(length, array.per_file)
             if slot:
-                self._open(array, number)  # so that the date is synced
+                self._open(array, number)  # Opening the file makes the commit sync its new time.
                 durable.advance_mtime(array.file(number))
         if self.path.parent.stat().st_mode & stat.S_IWGRP:
-            with contextlib.suppress(OSError):  # FAT has no modes
+            with contextlib.suppress(OSError):  # FAT has no file modes.
                 for folder in (self.path, *(array.folder for array in self._arrays.values())):
                     folder.chmod(folder.stat().st_mode | stat.S_IWGRP)
 
     def _cut_tail(self, array: GrowingArray) -> None:
+        """Remove from one array whatever was written after the last commit."""
         number, slot = divmod(self.committed, array.per_file)
         first_unused = number + bool(slot)
         for path in array.folder.glob("c.*"):
@@ -173,7 +197,10 @@ class RunWriter:
 
 
 def _end_of_frame(shard: BinaryIO, slot: int, index_size: int) -> int:
-    """Where a frame ends. A damaged entry gives the end of the file, so that no good frame is cut off."""
+    """Return the offset at which a frame ends in its shard.
+
+    If the frame or its index entry is damaged, return the end of the file, so that no good frame is cut off.
+    """
     descriptor = shard.fileno()
     file_size = os.fstat(descriptor).st_size
     index = os.pread(descriptor, index_size, 0).ljust(index_size, layout.ABSENT)
@@ -184,20 +211,39 @@ def _end_of_frame(shard: BinaryIO, slot: int, index_size: int) -> int:
 
 
 def write_at(file: BinaryIO, offset: int, data: bytes) -> None:
+    """Write all of `data` at an offset in a file, however many system calls that takes."""
     done = 0
     while done < len(data):
         done += os.pwrite(file.fileno(), memoryview(data)[done:], offset + done)
 
 
+def create_run(
+    path: Path,
+    draft: Path,
+    attributes: Document,
+    arrays: dict[str, Document],
+    folder_mode: int = 0o777,
+    scratch: Path | None = None,
+) -> None:
+    """Build an empty run in the folder `draft` and rename it to `path`, so that it appears whole or not at all."""
+    shutil.rmtree(draft, ignore_errors=True)
+    for folder in (draft, *(draft / name for name in arrays)):
+        folder.mkdir(folder_mode)
+    publish(draft, attributes, arrays, scratch)
+    draft.rename(path)
+    durable.sync(path.parent)
+
+
 def publish(run: Path, attributes: Document, arrays: dict[str, Document], scratch: Path | None = None) -> None:
-    """Replace the metadata. The rename of the root's file is the commit."""
-    folder = scratch or run / ".." / SCRATCH  # by way of the run, so that it is never made where that has gone
+    """Replace the metadata of a run's arrays, and then that of its root. Renaming the root's file is the commit."""
+    # The path leads through the run, so the scratch folder is never made where the run has disappeared.
+    folder = scratch or run / ".." / SCRATCH
     folder.mkdir(durable.OWNERS_FOLDER, exist_ok=True)
 
     def replace(array: str, document: Document) -> None:
         temporary = folder / f"{run.stem}.{array}.new"
         content = json.dumps(document).encode()
-        durable.replace(run / array / METADATA, content, temporary, settled=attributes.get("ending") is not None)
+        durable.replace(run / array / METADATA, content, temporary, advance_time=attributes.get("ending") is not None)
 
     durable.in_parallel(lambda name: replace(name, arrays[name]), arrays)
     replace("", layout.root_document(attributes, arrays))

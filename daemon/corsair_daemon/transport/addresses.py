@@ -16,7 +16,7 @@ _EVERY_INTERFACE = ("*", "0.0.0.0", "[::]")
 
 
 def resolve(address: str, folder: Path) -> str:
-    """Check an address, and make the path of an ipc address absolute."""
+    """Check an address and return it, with the path of an ipc address made absolute from `folder`."""
     if address.startswith(IPC) and address != IPC and "\0" not in address:
         return IPC + str(folder.absolute() / address.removeprefix(IPC))
     match = _TCP.fullmatch(address)
@@ -26,7 +26,7 @@ def resolve(address: str, folder: Path) -> str:
 
 
 def is_local(address: str) -> bool:
-    """Whether only this computer can use an address. Host names are never looked up, so none is local."""
+    """Return whether only this computer can use an address. A host name is never looked up, so it is not local."""
     match = _TCP.fullmatch(address)
     if not match:
         return address.startswith((IPC, "inproc://"))
@@ -37,7 +37,7 @@ def is_local(address: str) -> bool:
 
 
 def name_and_port(address: str) -> tuple[str, int] | None:
-    """The host and port of an address whose host must be looked up."""
+    """Return the host name and port of a TCP address, or None if the address has no name to look up."""
     match = _TCP.fullmatch(address)
     if not match or match["host"] == "*":
         return None
@@ -49,7 +49,7 @@ def name_and_port(address: str) -> tuple[str, int] | None:
 
 
 def require_keys(address: str, has_keys: bool, remedy: str) -> None:
-    """Refuse to control or record over a network without CURVE."""
+    """Refuse an address that other computers can reach, unless CURVE keys have been given for it."""
     if not has_keys and not is_local(address):
         raise RequestError(
             f"{address} is not a local address, so it needs CURVE keys: make them with `corsair keys`, and {remedy}"
@@ -57,7 +57,11 @@ def require_keys(address: str, has_keys: bool, remedy: str) -> None:
 
 
 def seen_from(address: str, control: str = "") -> str:
-    """Where to connect to an address that a daemon binds, given how its control address was reached."""
+    """Turn an address that a daemon listens on into one that a client can connect to.
+
+    A wildcard host such as ``*`` is replaced by the host of `control`, the address at which the client reached the
+    daemon, or else by the loopback address.
+    """
     match, reached = _TCP.fullmatch(address), _TCP.fullmatch(control)
     if not match or match["host"] not in _EVERY_INTERFACE:
         return address

@@ -12,24 +12,32 @@ from ..errors import RequestError
 
 @dataclass(frozen=True)
 class KeyPair:
+    """The public and the secret CURVE key of one party, in Z85 encoding."""
+
     public: bytes
     secret: bytes = field(repr=False)
 
 
 def write_keys(path: str | os.PathLike[str], *, overwrite: bool = False) -> tuple[Path, Path]:
-    """Make a CURVE key pair.
+    """Make a CURVE key pair, which encrypts and authenticates connections between computers.
 
     Parameters
     ----------
-    path
-        The files' name without a suffix, such as ``keys/operator``.
-    overwrite
-        Replace files that exist.
+    path : path
+        The name of the two files without their suffix, such as ``keys/operator``.
+    overwrite : bool, optional
+        Whether to replace files that exist.
 
     Returns
     -------
-    public, secret
-        ``PATH.key``, to hand out, and ``PATH.key_secret``, which only its owner can read.
+    public, secret : Path
+        ``PATH.key``, which is handed to the other side, and ``PATH.key_secret``, which only its owner can read.
+
+    Examples
+    --------
+    >>> public, secret = write_keys("keys/operator")
+    >>> print(public, secret)
+    keys/operator.key keys/operator.key_secret
     """
     files = Path(f"{os.fspath(path)}.key"), Path(f"{os.fspath(path)}.key_secret")
     for file in files:
@@ -47,10 +55,12 @@ def write_keys(path: str | os.PathLike[str], *, overwrite: bool = False) -> tupl
 
 
 def read_public(path: Path) -> bytes:
+    """Read the public key from a ``.key`` or ``.key_secret`` file."""
     return _read(path, "public")
 
 
 def read_pair(path: Path) -> KeyPair:
+    """Read both keys from a ``.key_secret`` file."""
     return KeyPair(_read(path, "public"), _read(path, "secret"))
 
 

@@ -1,4 +1,4 @@
-"""The connecting end of a connection: it looks up its host's name, dials again, and knows why it has no answer."""
+"""ZeroMQ sockets with size limits, heartbeats and CURVE, which reconnect and can say why they have no connection."""
 
 import contextlib
 import os
@@ -14,56 +14,58 @@ from typing import Self, TypeVar
 
 import zmq
 
-from .. import durable
+from .. import durable, thresholds
 from ..errors import DaemonError, RequestError
 from . import addresses
 from .addresses import IPC
 from .keys import KeyPair, read_pair, read_public
 from .wire import MAX_MESSAGE_BYTES
 
-_REDIAL_S = 2.0
-_DIAL_TIMEOUT_S = 10.0  # then a host's next address is tried
-_TEND_MS = 50
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
 
 
 class ClientSocket(zmq.Socket[bytes]):
-    """A socket that `Network.connect` makes. Its thread must keep calling `poll`, or with a `zmq.Poller`, `tend`.
+    """The connecting end of a connection, as `Network.connect` makes it.
 
-    libzmq would look a name up on the one thread that serves all sockets, and gives up on a peer that has refused it.
+    It looks up host names and reconnects by itself, because libzmq would look a name up on the one thread that serves
+    all sockets, and gives up on a peer that has refused it. For that, the thread that owns it must keep calling `poll`,
+    or `maintain` if it uses a `zmq.Poller`.
     """
 
     _connector: "_Connector"
     _monitor: zmq.Socket[bytes] | None = None
 
     def dial(self, address: str, endpoint: str, monitor: zmq.Socket[bytes]) -> None:
-        """Start connecting. `endpoint` is the `address` as libzmq is to see it, and `monitor` an unused PAIR."""
+        """Start connecting. `endpoint` is `address` in the form that libzmq is given, and `monitor` an unused PAIR
+        socket.
+        """
         events = f"inproc://monitor-{os.urandom(8).hex()}"
         self.monitor(events, _EVENTS)
         monitor.connect(events)
         self._monitor = monitor
-        self.connect_timeout = round(1000 * _DIAL_TIMEOUT_S)
+        self.connect_timeout = round(1000 * thresholds.CONNECT_TIMEOUT_S)
         self._connector = _Connector(self, monitor, address, endpoint)
 
     def close(self, linger: int | None = None) -> None:
         if self._monitor and not self.closed:
-            self.monitor(None, 0)  # libzmq would wait for ever to tell a closed monitor of an event
+            # Otherwise libzmq would block for ever when it reports an event to the closed monitor.
+            self.monitor(None, 0)
             self._monitor.close()
         super().close(linger)
 
     def maintain(self) -> None:
-        """Take note of what has become of the connection, and dial again if need be. It never waits."""
+        """Process the connection's events, and connect again if that is due. This never blocks."""
         self._connector.maintain()
 
     @property
     def breaks(self) -> int:
-        """How often an established connection has been lost, and with it any messages under way."""
+        """The number of times that an established connection has been lost, together with any messages in flight."""
         return self._connector.breaks
 
     @property
     def diagnosis(self) -> str | None:
-        """Why there was no connection when it was last tended, or None if there was one. It suits any thread."""
+        """The reason why there was no connection at the last `maintain`, or None. Any thread may read it."""
         return self._connector.diagnosis()
 
     @property
@@ -72,15 +74,23 @@ class ClientSocket(zmq.Socket[bytes]):
         return self._connector.key_is_refused
 
     def poll(self, timeout: int | None = None, flags: int = zmq.POLLIN) -> int:
+        """Wait as `zmq.Socket.poll` does, and maintain the connection meanwhile."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout / 1000)
         while True:
             self.maintain()
             left_ms = max(1000 * (deadline - time.monotonic()), 0)
-            if (ready := super().poll(round(min(left_ms, _TEND_MS)), flags)) or left_ms <= _TEND_MS:
+            if (
+                ready := super().poll(round(min(left_ms, thresholds.SOCKET_POLL_MS)), flags)
+            ) or left_ms <= thresholds.SOCKET_POLL_MS:
                 return ready
 
 
 class _Connector:
+    """Follows the state of one `ClientSocket` through ZeroMQ's monitor events, and decides when to connect again.
+
+    A peer is "reached" once the transport has connected, and this socket is "admitted" once the handshake succeeds.
+    """
+
     def __init__(self, link: ClientSocket, monitor: zmq.Socket[bytes], address: str, endpoint: str) -> None:
         self.breaks = 0
         self._link, self._monitor, self._address = link, monitor, address
@@ -89,7 +99,7 @@ class _Connector:
         self._endpoint: str | None = None
         self._dialled_at = self._retry_at = self._refused_at = 0.0
         self._reached = self._admitted = address.startswith("inproc://")
-        self._refusal = 0  # the event that ended the last handshake, if that failed
+        self._refusal = 0  # The event that ended the last handshake, if that failed.
         self._abandoned = False
         self._answers: queue.SimpleQueue[list[str] | str] = queue.SimpleQueue()
         self._looking = False
@@ -123,7 +133,7 @@ class _Connector:
             return None
         if self._named and not self._endpoint:
             return f"cannot find the host {self._named[0]}: {self._name_trouble}; check the name, or give its number"
-        refusal = self._refusal if time.monotonic() - self._refused_at < _DIAL_TIMEOUT_S else 0
+        refusal = self._refusal if time.monotonic() - self._refused_at < thresholds.CONNECT_TIMEOUT_S else 0
         if refusal == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             return f"{address} does not allow this key; add its .key file to the allowed keys there"
         if refusal and self.breaks:
@@ -141,26 +151,31 @@ class _Connector:
         return f"nothing is listening at {address}"
 
     def _note(self, event: int) -> None:
+        """Update the state of the connection for one monitor event."""
         if event in (zmq.EVENT_CONNECTED, zmq.EVENT_DISCONNECTED):
             self.breaks += self._admitted
             self._admitted, self._reached = False, event == zmq.EVENT_CONNECTED
             self._abandoned = not self._reached
-            self._retry_at = time.monotonic() + _REDIAL_S  # libzmq mostly connects again by itself
+            # Give libzmq time to reconnect by itself, as it usually does.
+            self._retry_at = time.monotonic() + thresholds.REDIAL_S
         elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self._admitted, self._refusal = True, 0
         else:
             self._refusal, self._refused_at = event, time.monotonic()
 
     def _consider(self, found: list[str] | str) -> None:
-        """Dial the best of the endpoints that were found, unless the present attempt may still succeed."""
-        self._retry_at = time.monotonic() + _REDIAL_S
+        """Connect to the next of the endpoints `found`, unless the present attempt may still succeed.
+
+        If the look-up failed, `found` is its error message, and the last known endpoint is used.
+        """
+        self._retry_at = time.monotonic() + thresholds.REDIAL_S
         if isinstance(found, str):
             self._name_trouble, found = found, [self._endpoint] if self._endpoint else []
         if self._reached or not found:
             return
         if self._endpoint not in found:
             self._dial(found[0])
-        elif self._abandoned or (len(found) > 1 and time.monotonic() - self._dialled_at > _DIAL_TIMEOUT_S):
+        elif self._abandoned or (len(found) > 1 and time.monotonic() - self._dialled_at > thresholds.CONNECT_TIMEOUT_S):
             self._dial(found[(found.index(self._endpoint) + 1) % len(found)])
 
     def _dial(self, endpoint: str) -> None:
@@ -173,7 +188,7 @@ class _Connector:
 
 
 def _look_up(name: str, port: int, answer: Callable[[list[str] | str], None]) -> None:
-    """Answer with a host's endpoints, those of IPv4 first, or else with what went wrong."""
+    """Look up a host, and call `answer` with its endpoints (those of IPv4 first) or with an error message."""
     try:
         numbers = {str(entry[4][0]) for entry in socket.getaddrinfo(name, port, type=socket.SOCK_STREAM)}
     except (OSError, UnicodeError) as error:
@@ -183,6 +198,7 @@ def _look_up(name: str, port: int, answer: Callable[[list[str] | str], None]) ->
 
 
 def _is_forbidden(path: Path) -> bool:
+    """Return whether file permissions keep this process from using an ipc socket."""
     try:
         path.stat()
     except OSError as error:
@@ -201,17 +217,19 @@ _OPTIONS = {
     # libzmq aborts if a connection with heartbeats breaks while its receiving queue is full (its issue 4364).
     # So no such queue has a limit, and each protocol bounds what it sends unanswered.
     zmq.RCVHWM: 0,
-    zmq.RECONNECT_IVL: 50,
-    zmq.RECONNECT_IVL_MAX: 1000,
-    zmq.HEARTBEAT_IVL: 5_000,  # without heartbeats, a peer that lost power is never dialled again
-    zmq.HEARTBEAT_TIMEOUT: 30_000,
+    zmq.RECONNECT_IVL: thresholds.FIRST_RECONNECT_MS,
+    zmq.RECONNECT_IVL_MAX: thresholds.LONGEST_RECONNECT_MS,
+    # Without heartbeats, a connection to a peer that has lost power would never be made again.
+    zmq.HEARTBEAT_IVL: thresholds.HEARTBEAT_INTERVAL_MS,
+    zmq.HEARTBEAT_TIMEOUT: thresholds.HEARTBEAT_TIMEOUT_MS,
 }
 
 
 class Network:
-    """Makes sockets and closes them. With a `key`, every TCP socket uses CURVE.
+    """A ZeroMQ context that makes sockets, and closes them all when it is closed.
 
-    Bound sockets then admit the holders of the `allowed` public keys, and of `key` itself.
+    With a `key`, every TCP socket uses CURVE. A listening socket then admits only the holders of the `allowed` public
+    keys and of `key` itself.
     """
 
     def __init__(self, key: KeyPair | None = None, allowed: Collection[bytes] = ()) -> None:
@@ -236,13 +254,14 @@ class Network:
         self._cleanup.close()
 
     def own(self, resource: AbstractContextManager[Resource]) -> Resource:
-        """Close something together with the sockets."""
+        """Enter a context manager now, and leave it when the network is closed."""
         return self._cleanup.enter_context(resource)
 
     def bind(self, kind: int, address: str, **options: int) -> Socket:
+        """Listen on an address with a socket of the ZeroMQ type `kind`. `options` are pyzmq's socket attributes."""
         if address.startswith(IPC):
             path = Path(address.removeprefix(IPC))
-            # ZeroMQ deletes whatever has the path, be it another daemon's socket or somebody's file.
+            # ZeroMQ would delete whatever is at the path, even another daemon's socket or an ordinary file.
             if path.exists() and not path.is_socket():
                 raise RequestError(f"{path} exists and is not a socket; choose another address")
             in_use = f"{address} is in use by another process; stop it, or choose another address"
@@ -272,7 +291,7 @@ class Network:
         return socket
 
     def callback(self, domain: str, key: bytes) -> bool:
-        """Answer the authenticator: may the holder of this public key connect?"""
+        """Tell pyzmq's authenticator whether the holder of this public key may connect."""
         return key in self._allowed
 
     def _socket(self, socket_class: type[AnySocket], kind: int, options: dict[str, int]) -> AnySocket:
@@ -285,9 +304,9 @@ class Network:
         return socket
 
     def _shorten(self, address: str) -> str:
-        """The kernel limits a socket's path to about 100 bytes, so reach a deep folder by a descriptor.
+        """Rewrite an ipc address whose path is too long or not ASCII, so that it leads through ``/proc/self/fd``.
 
-        So too a folder whose name may not be UTF-8, which pyzmq cannot pass on.
+        The kernel limits a socket's path to about 100 bytes, and pyzmq cannot pass on a name that is not UTF-8.
         """
         if not address.startswith(IPC) or (address.isascii() and len(address) <= _LONGEST_IPC_PATH):
             return address

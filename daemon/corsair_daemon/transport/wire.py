@@ -1,4 +1,4 @@
-"""Messages as versioned msgpack maps, and the limits on them. See docs/protocol.md."""
+"""The encoding of messages as versioned msgpack maps, and the limits on their size. See docs/protocol.md."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import msgpack
 from ..errors import RequestError
 
 VERSION = 1
-MAX_MESSAGE_BYTES = 2**20  # also the largest bench or plan file
+MAX_MESSAGE_BYTES = 2**20  # This is also the size of the largest bench or plan file.
 MAX_FRAME_BYTES = 128 * 2**20
 
 STATUS_TOPIC = b"status.v1"
@@ -19,22 +19,25 @@ Message = dict[str, Any]
 
 
 def pack(**fields: Any) -> bytes:
+    """Encode fields as a message, and add the protocol's version."""
     data: bytes = msgpack.packb({"v": VERSION, **fields}, default=_plain, unicode_errors="backslashreplace")
     return data
 
 
 def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
+    """Convert a NumPy value into Python's own types, and refuse anything else that msgpack cannot encode."""
+    if hasattr(value, "tolist"):  # NumPy's arrays and scalars have this method.
         return value.tolist()
     raise RequestError(f"{value!r:.60} cannot be sent; use text, ordinary numbers, lists and tables")
 
 
 def unpack(data: bytes) -> Message:
-    """The fields of a message, without its version."""
+    """Decode a message, check its version, and return its other fields."""
     try:
         message = msgpack.unpackb(data, max_ext_len=0)
     except (ValueError, TypeError):
         raise RequestError("the message is not msgpack; see docs/protocol.md") from None
-    if not isinstance(message, dict) or message.pop("v", None) != VERSION:
+    version = message.pop("v", None) if isinstance(message, dict) else None
+    if version != VERSION or isinstance(version, bool):
         raise RequestError(f'the message must be a map with "v": {VERSION}; use the same release at both ends')
-    return message
+    return dict(message)
