@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from corsair_analysis import Goal, InputError
-from corsair_analysis.calibration.model import ModelSource
+from corsair_analysis.calibration.model import ModelSource, model_path
 from corsair_analysis.design.loop import Round, calibrate_in_rounds
 from corsair_analysis.optics import ELEMENTS
 from corsair_analysis.storage import check_output, replacing, save_zarr
@@ -147,7 +147,7 @@ def autocalibrate(
     ...     result = autocalibrate(client, Goal(crosstalk=2e-3), "calibration.zarr")
     """
     if output is not None:
-        check_output(output, overwrite=overwrite)
+        check_output(output, overwrite=overwrite, inputs=model_path(model))
     runs: list[Path] = []
     ours: list[str] = []
 

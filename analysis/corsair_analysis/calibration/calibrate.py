@@ -17,7 +17,7 @@ from ..detector.lamp import run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array
-from ..runs.flight import Paths
+from ..runs.flight import Paths, runs_in
 from ..runs.periods import ALWAYS, Moment, Period, iso_utc, parse_time
 from ..storage import StrPath, check_output, paths_among, save_zarr
 from ..tables import read_table
@@ -36,7 +36,7 @@ from .exposures import split_exposures
 from .identifiability import determined_problem
 from .initial_fit import initial_fit
 from .mode_search import InitialFit, Mode, find_modes
-from .model import ModelSource, load_model
+from .model import ModelSource, load_model, model_path
 from .problem import Problem
 from .results import WavelengthFit, assemble
 from .sampling import PosteriorSample, describe, sample
@@ -137,7 +137,9 @@ def calibrate(
     if not 0 <= seed < 2**32 or not (draws is None or 100 <= draws <= 100_000):
         raise InputError("The seed must lie between 0 and 4294967295, and draws between 100 and 100000.")
     if output is not None:
-        check_output(output, overwrite=overwrite, inputs=(source, model))
+        # Of a folder only the runs are read, so an earlier calibration beside them may be replaced.
+        inputs = [runs_in(path) or path for path in paths_among(source)] or source
+        check_output(output, overwrite=overwrite, inputs=(inputs, model_path(model)))
 
     # 1. Read the model and the readings, and sort the readings into exposures at each wavelength.
     chosen = load_model(model, cu_retardance, pol_retardance, free)

@@ -77,6 +77,11 @@ class Model:
         return {*self.free, *(name for name, value in self.fixed.items() if value != PARAMETERS[name].ideal)}
 
 
+def model_path(source: ModelSource) -> Path | None:
+    """Return the file that a model is read from, or None for a built-in model or one that is given as content."""
+    return None if isinstance(source, Mapping) or source in ("lab", "paper") else Path(source)
+
+
 def load_model(
     source: ModelSource = "lab",
     cu_retardance: float | None = None,

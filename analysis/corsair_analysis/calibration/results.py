@@ -20,7 +20,7 @@ from ..errors import InputError
 from ..materials import plate_retardance
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
-from ..storage import StrPath
+from ..storage import StrPath, check_format
 from . import thresholds
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
@@ -169,13 +169,8 @@ def open_calibration(source: CalibrationSource) -> xr.DataTree:
             calibration = xr.open_datatree(Path(source), engine="zarr", consolidated=True)
         except (OSError, ValueError, KeyError):
             calibration = xr.DataTree()
-    if calibration.attrs.get("format") != FORMAT:
-        raise InputError(f"{name} is not a calibration. Give what `corsair calibrate` wrote.")
-    if (found := calibration.attrs.get("format_version")) != FORMAT_VERSION:
-        raise InputError(
-            f"{name} has format version {found}, newer than this release reads. Upgrade corsair-polarimeter."
-        )
-    return calibration
+    refusal = "is not a calibration. Give what `corsair calibrate` wrote."
+    return check_format(calibration, FORMAT, name, FORMAT_VERSION, refusal=refusal)
 
 
 def stored_measurements(calibration: CalibrationSource) -> Measurements:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..calibration.parameters import PARAMETERS
+from ..detector.linearity import linearise
 from ..optics import Array, Indices, calibration_stokes
 from ..stokes.demodulation import analysis_rows
 from . import thresholds
@@ -105,6 +106,6 @@ class CalibratedInstrument:
 
         With y = reading - dark, the solution of y = s + c s² is s = 2 y / (1 + √(1 + 4 c y)).
         """
-        signal = readings - self.values["dark"][..., None, None]
-        root = np.sqrt(np.maximum(1 + 4 * self.values["curvature"][..., None, None] * signal, 0))
-        return np.broadcast_to(2 * signal / (1 + root), (self.count, *readings.shape))
+        above_dark = readings - self.values["dark"][..., None, None]
+        signal, _ = linearise(above_dark, self.values["curvature"][..., None, None], clip=True)
+        return np.broadcast_to(signal, (self.count, *readings.shape))

@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..stokes.calibrations import Calibration
-from ..storage import StrPath, paths_among
+from ..storage import StrPath, check_output, paths_among
 from ..tables import read_table
 from .calibrated import CalibrationReader
 from .diagnostics import misfit_warnings
 from .quantities import of_light, of_sample, statistics
-from .results import as_dataset, check_target, save_measurement
+from .results import as_dataset, save_measurement
 from .series import Series, split_series
 from .solve import solve
 
@@ -87,7 +87,8 @@ def measure(
     if not 0 <= seed < 2**32 or not (dark is None or math.isfinite(dark)):
         raise InputError("The seed must lie between 0 and 4294967295, and the dark level must be a finite number.")
     if output is not None:
-        check_target(output, inputs=(source, calibration), overwrite=overwrite)
+        refusal = "is an input of this measurement, and is never replaced"
+        check_output(output, overwrite=overwrite, inputs=(source, calibration), refusal=refusal)
 
     # Read the calibration and the readings, and sort the readings into one series for each wavelength.
     calibrated = CalibrationReader(calibration, mueller=mueller, force=force, seed=seed)

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from math import inf, pi
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..storage import StrPath, check_format, check_output, open_store, paths_among, replacing, save_zarr
+from ..storage import StrPath, check_format, open_store, replacing, save_zarr
 from ..tables.text import decode, read_bytes
 
 FORMAT, FORMAT_VERSION = "corsair-measurement", 1
@@ -160,13 +160,6 @@ def _columns(kind: str) -> Iterator[_Column]:
 
 def _is_table(path: StrPath) -> bool:
     return Path(path).suffix.lower() == ".csv"
-
-
-def check_target(output: StrPath, inputs: Sequence[object], *, overwrite: bool) -> None:
-    """Refuse an output as `check_output` does, with `measure`'s own message where it is one of the `inputs`."""
-    if overwrite and Path(output).exists() and any(x.exists() and x.samefile(output) for x in paths_among(inputs)):
-        raise InputError(f"{output} is an input of this measurement, and is never replaced. Choose another name.")
-    check_output(output, overwrite=overwrite, inputs=inputs)
 
 
 def save_measurement(measurement: xr.Dataset, output: StrPath, *, overwrite: bool) -> None:

@@ -69,11 +69,11 @@ class Section:
     blocks: Sequence[Block]
 
 
-def check_page(output: StrPath, *, overwrite: bool) -> None:
+def check_page(output: StrPath, *, overwrite: bool, inputs: object = ()) -> None:
     """Refuse an output before any work is spent on it. A page never replaces a store."""
     if Path(output).is_dir():
         raise InputError(f"{output} is a folder. Name a file for the page, such as report.html.")
-    check_output(output, overwrite=overwrite)
+    check_output(output, overwrite=overwrite, inputs=inputs)
 
 
 def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool) -> Path:

@@ -17,7 +17,8 @@ from ..calibration.results import CalibrationSource, fit_index
 from ..errors import InputError
 from ..maps.products import open_products
 from ..measuring.results import MeasurementSource, open_measurement
-from ..runs.flight import Paths
+from ..runs.flight import Paths, find_runs
+from ..runs.logbook import logbook_files
 from ..stokes.demodulation import STOKES, demodulation_posterior
 from ..storage import StrPath
 from .calibration_figures import corner_figure, demodulation_figure, predictive_figure, trend_figure
@@ -97,7 +98,9 @@ def write_report(
     """
     if all(given is None for given in (calibration, products, measurement, flight)):
         raise InputError("There is nothing to report. Give a calibration, a measurement, products or runs.")
-    check_page(output, overwrite=overwrite)
+    runs = [] if flight is None else find_runs(flight)
+    logbooks = [logbook_files(folder) for folder in {run.parent for run in runs}]
+    check_page(output, overwrite=overwrite, inputs=(calibration, products, measurement, runs, logbooks))
     tree = None if calibration is None else open_calibration(calibration)
     maps = None if products is None else open_products(products)
     verdict: list[Block] = []

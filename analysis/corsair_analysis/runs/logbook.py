@@ -68,10 +68,15 @@ class LogbookEntries:
         yield from [ended(key, self.entries[-1]["time_utc"]) for key in list(still_open)]
 
 
+def logbook_files(data_folder: Path) -> list[Path]:
+    """Return the files of the logbook in a data folder, in the order in which they were begun."""
+    return sorted((data_folder / _FOLDER).glob("*.jsonl"))
+
+
 def read_logbook(data_folder: Path) -> LogbookEntries:
     """Read the logbook in a data folder. Where there is none, the result has no entries."""
     entries, damaged = [], 0
-    for file in sorted((data_folder / _FOLDER).glob("*.jsonl")):
+    for file in logbook_files(data_folder):
         lines = [_checked(line) for line in file.read_bytes().splitlines()]
         sound = [entry for entry in lines if entry]
         if any(each.get("format") == _FORMAT and each["format_version"] > _NEWEST_VERSION for each in sound[:1]):

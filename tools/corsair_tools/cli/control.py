@@ -37,12 +37,28 @@ Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret
 ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")]
 
 
+def _bench_file(config: Path | None, address: str | None) -> Path | None:
+    """Return the bench file that was given or, with neither that nor an address, the default one if it exists."""
+    return config if config or address else next(filter(os.path.isfile, (DEFAULT_CONFIG, SERVICE_CONFIG)), None)
+
+
+def bench_files(config: Path | None, address: str | None = None) -> list[Path]:
+    """Return a command's bench file, with the key and the emulated sky that it names. No output may replace them."""
+    from corsair_analysis.storage import nested_item
+    from corsair_daemon.config.toml import read_toml
+
+    if not (config := _bench_file(config, address)):
+        return []
+    bench = read_toml(config)
+    named = nested_item(bench, "daemon", "key"), nested_item(bench, "emulator", "sky")
+    return [config, *(config.parent / name for name in named if isinstance(name, str))]
+
+
 def connect(
     config: Path | None, address: str | None, key: Path | None, server_key: Path | None, timeout_s: float = 10.0
 ) -> "Client":
     """Return a client for the given address or bench file, or else for the first default bench file that exists."""
-    if not config and not address:
-        config = next(filter(os.path.isfile, (DEFAULT_CONFIG, SERVICE_CONFIG)), None)
+    config = _bench_file(config, address)
     if address and not config:
         return corsair_daemon.Client(address, key=key, server_key=server_key, timeout_s=timeout_s)
     if config and not (address or key or server_key):

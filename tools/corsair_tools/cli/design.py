@@ -56,8 +56,11 @@ def design(
 ) -> None:
     """Choose the most informative states, in the order of least travel. The analyser stays at 0 by default."""
     from corsair_analysis import design_states
+    from corsair_analysis.calibration.model import model_path
     from corsair_analysis.reports.wording import parameter_style
+    from corsair_analysis.storage import check_output
 
+    check_output(output, overwrite=overwrite, inputs=(calibration, model_path(model)))
     still = {name: math.radians(angle) for name, angle in numbers(fixed, "--fixed").items()}
     chosen = design_states(
         states,
@@ -111,10 +114,14 @@ def autocal(
 ) -> None:
     """Calibrate a running daemon's bench in a closed loop. Exit status 1 means that the cap came first."""
     from corsair_analysis import Goal, summarize
+    from corsair_analysis.calibration.model import model_path
+    from corsair_analysis.storage import check_output
 
     if precision_deg is None:
         precision_deg = math.inf if crosstalk else _DEFAULT_PRECISION_DEG
     goal = Goal(math.radians(precision_deg), _crosstalk_limits(crosstalk or []))
+    bench_files = control.bench_files(config, address)
+    check_output(output, overwrite=overwrite, inputs=(bench_files, key, server_key, model_path(model)))
     with control.connect(config, address, key, server_key) as client:
         relay_prompts(client)
         result = corsair_tools.autocalibrate(

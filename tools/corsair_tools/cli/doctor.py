@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .control import DEFAULT_CONFIG
+from .control import DEFAULT_CONFIG, bench_files
 from .status import printable
 from .terminal import EnterKey, Overwrite, say
 
@@ -58,7 +58,7 @@ def doctor(
     bench, folder = (read_bench(config), config.parent) if config else (None, Path())
     if exercise:
         output = output or Path(time.strftime("doctor-%Y%m%dT%H%M%SZ.json", time.gmtime()))
-        _check_output(output, overwrite)
+        _check_output(output, config, overwrite)
     findings: list[Finding] = []
     _show(_passive_checks(bench, folder), findings)
     if bench and output:
@@ -142,13 +142,15 @@ def _ask(instruction: str) -> None:
         time.sleep(0.05)
 
 
-def _check_output(output: Path, overwrite: bool) -> None:
+def _check_output(output: Path, config: Path | None, overwrite: bool) -> None:
+    from corsair_analysis.storage import check_output
     from corsair_daemon import RequestError
 
     if output.is_dir() or not (output.parent.is_dir() and os.access(output.parent, os.W_OK)):
         raise RequestError(f"cannot write {output}; give --output a file in a folder of yours")
     if output.exists() and not overwrite:
         raise RequestError(f"{output} exists; choose another name, or pass --overwrite")
+    check_output(output, overwrite=overwrite, inputs=bench_files(config))
 
 
 def _check_disk(folder: Path, min_free_mb: float) -> tuple[bool, str, str]:

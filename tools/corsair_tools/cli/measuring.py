@@ -54,8 +54,6 @@ def measure(
         decimal=decimal,
         encoding=encoding,
     )
-    if output is not None:
-        results.check_target(output, [source], overwrite=overwrite)
     with progress_bar("Measuring") as progress:
         measurement = analysis.measure(
             analysis.read_table(source, unit_optional=not mueller, **reading) if reading else source,

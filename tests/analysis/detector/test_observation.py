@@ -9,7 +9,7 @@ from astropy.io import fits
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, open_run, reduce, reduce_draws
-from corsair_analysis.detector import observation
+from corsair_analysis.detector import thresholds
 from corsair_analysis.detector.lamp import run_measurements
 from corsair_analysis.maps import execution
 from corsair_analysis.readings import Flag
@@ -148,8 +148,8 @@ def test_the_way_that_work_is_divided_changes_nothing(sky, bench, scene, run, mo
     for _ in range(6):
         camera.raster()
     whole = reduce(camera.save(run), sky.draws(), cadence_s=48)
-    monkeypatch.setattr(observation, "TASK_FRAMES", 5)
-    monkeypatch.setattr(observation, "BAND_VALUES", 1)
+    monkeypatch.setattr(thresholds, "TASK_FRAMES", 5)
+    monkeypatch.setattr(thresholds, "BAND_VALUES", 1)
     monkeypatch.setattr(execution, "SLAB_SAMPLES", 120)
     divided = reduce(run, sky.draws(), run.with_name("products.zarr"), cadence_s=48)
     for name in whole.variables:
