@@ -124,7 +124,7 @@ def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
 
 def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
     """Plot when each kind of frame was taken, the alarms, holds and downtime, and the housekeeping below them."""
-    lanes = {kind: (spans, BLUE) for kind in KINDS if (spans := _exposure_intervals(flight, kind)).size}
+    lanes = {kind: (taken, BLUE) for kind in KINDS if (taken := _exposure_intervals(flight, kind)).size}
     for kind, colour in _INTERRUPTION_COLOURS.items():
         if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:
             lanes[kind] = np.array(spans), colour
