@@ -14,7 +14,7 @@ from .errors import InputError as InputError
 from .maps.fits import export_fits as export_fits
 from .maps.products import open_products as open_products
 from .maps.reduce import reduce as reduce
-from .maps.reduce import reduce_draws as reduce_draws
+from .maps.regions import reduce_draws as reduce_draws
 from .maps.synthetic import modulate as modulate
 from .maps.synthetic import synthetic_corona as synthetic_corona
 from .materials import plate_retardance as plate_retardance

@@ -16,30 +16,31 @@ _RIDGE = 1e-13  # lets a term that repeats others, or is zero, do no harm
 
 
 def dot(first: Array, second: Array) -> Array:
-    """The sum over wavelength of a product."""
+    """Sum the product of two spectra over wavelength."""
     return np.asarray(np.einsum("...lp,...lp->...p", first, second))
 
 
 def weigh(weights: Array, spectra: Array) -> Array:
-    """Each of some weights (weight, wavelength, pixel), summed with the spectra: (..., weight, pixel)."""
+    """Sum each of some weights (weight, wavelength, pixel) with the spectra, to give (..., weight, pixel)."""
     if weights.shape[-1] == 1:
         return np.asarray(weights[..., 0] @ spectra)
     return np.asarray(np.einsum("klp,...lp->...kp", weights, spectra))
 
 
 def combine(terms: Array, amounts: Array) -> Array:
-    """The spectra that amounts (..., term, pixel) of some terms add up to."""
+    """Add up terms (term, wavelength, pixel), each times its amount (..., term, pixel)."""
     if terms.shape[-1] == 1:
         return np.asarray(terms[..., 0].T @ amounts)
     return np.asarray(np.einsum("klp,...kp->...lp", terms, amounts))
 
 
 def of_pixels(spectra: NDArray[Any], pixels: Indices) -> NDArray[Any]:
+    """Select some pixels of an array, unless all pixels share it."""
     return spectra if spectra.shape[-1] == 1 else spectra.take(pixels, axis=-1)
 
 
 def _inverted(matrices: Array) -> Array:
-    """Positive definite matrices (row, column, pixel), inverted in place. LAPACK is slow on many small ones."""
+    """Invert positive definite matrices (row, column, pixel) in place. LAPACK is slow on many small ones."""
     for k in range(len(matrices)):
         pivot = 1 / matrices[k, k]
         row, column = matrices[k] * pivot, matrices[:, k].copy()
@@ -50,9 +51,10 @@ def _inverted(matrices: Array) -> Array:
 
 @dataclass(frozen=True)
 class LinearFit:
-    """Some terms, fitted together with those of an `outer` fit.
+    """An unweighted least-squares fit of some terms, together with the terms of an `outer` fit.
 
-    `terms` are what the outer fit leaves of them, and `inverse` is the inverse of their products.
+    By the Frisch-Waugh theorem, that is the fit of the terms' residuals from the outer fit. Those residuals are
+    `terms`, and `inverse` is the inverse of their normal matrix.
     """
 
     terms: Array
@@ -61,7 +63,11 @@ class LinearFit:
 
     @classmethod
     def of(cls, terms: Array, outer: Self | None = None, last_penalty: Array | float = 0.0) -> Self:
-        """A `last_penalty`, the noise's variance over a prior's, holds the last term's amount near zero."""
+        """Prepare the fit of `terms` (term, wavelength, pixel).
+
+        `last_penalty` puts a Gaussian prior about zero on the last term's amount. It is the variance of the noise over
+        that of the prior.
+        """
         left = terms if outer is None else outer.residual(terms)
         count = len(left)
         products = np.empty((count, count, left.shape[-1]))
@@ -74,20 +80,21 @@ class LinearFit:
 
     @cached_property
     def weights(self) -> Array:
-        """What gives each term's amount from a spectrum."""
+        """The weights (term, wavelength, pixel) whose sums with a spectrum give the amount of each term."""
         return combine(self.terms, self.inverse)
 
     def amounts(self, spectra: Array) -> Array:
-        """(..., term, pixel)."""
+        """Return the fitted amount (..., term, pixel) of each term."""
         return weigh(self.inverse, weigh(self.terms, spectra))
 
     def residual(self, spectra: Array) -> Array:
+        """Return the spectra less their fit by these terms and the outer ones."""
         left = spectra if self.outer is None else self.outer.residual(spectra)
         fitted = combine(self.terms, self.amounts(left))
         return np.subtract(left, fitted, out=fitted)
 
     def leverage(self) -> Array:
-        """The share of each spectral pixel's noise that goes into the fit."""
+        """Return the diagonal of the hat matrix: the share of each wavelength's noise that the fit absorbs."""
         own = np.einsum("klp,klp->lp", self.terms, self.weights)
         return np.asarray(own if self.outer is None else own + self.outer.leverage())
 

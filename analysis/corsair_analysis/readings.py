@@ -172,6 +172,10 @@ class Readings:
 class ReadingRows(Protocol):
     """A source of readings that may compute them only for the rows asked for, so that the work fits the CPU cache."""
 
+    @property
+    def flags(self) -> int:
+        """The `Flag`s that hold for every pixel."""
+
     def select(self, rows: slice | Indices) -> Readings:
         """Return the readings of some rows."""
 

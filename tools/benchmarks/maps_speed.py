@@ -21,6 +21,7 @@ import xarray as xr
 
 from corsair_analysis import calibrate, modulate, reduce, synthetic_corona
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+from corsair_analysis.maps import scheduling
 from corsair_analysis.optics import Array, modulation_matrix
 from corsair_analysis.spectra.lines import LINES
 
@@ -75,7 +76,8 @@ def main() -> None:
     for name, time_s in zip(works, best, strict=True):
         print(f"{name:32} {time_s:.3f} s = {time_s / best[0]:.1f} point estimates")
     if options.profile:
-        with patch("dask.threaded.get", lambda graph, keys, **_: dask.get(graph, keys)), cProfile.Profile() as profile:
+        in_one_thread = patch.object(scheduling, "_on_threads", lambda tasks, _: dask.compute(*tasks, scheduler="sync"))
+        with in_one_thread, cProfile.Profile() as profile:
             reduce(cube, calibration)
         pstats.Stats(profile).sort_stats("cumtime").print_stats("corsair_analysis", 30)
 

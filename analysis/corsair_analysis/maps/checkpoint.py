@@ -1,4 +1,7 @@
-"""Receipts for the slabs of a series, by which a later reduction can take over those that it would only repeat."""
+"""Checkpoints of a series, by which a later reduction can copy the maps that it would only make again.
+
+A series is stored in slabs, each one chunk along time. Beside each is a record, its receipt, of what it was made from.
+"""
 
 import json
 import os
@@ -18,17 +21,19 @@ _FOLDER = Path("flags", "receipts")  # within an array's folder, where no Zarr r
 
 
 @dataclass(frozen=True)
-class Receipt:
-    """What went into a slab, and what came of it.
+class SlabRecord:
+    """What a slab was made from, and what its reduction found.
 
     Attributes
     ----------
     digest
-        Of its frames, darks, calibrations and settings.
+        A hash of its frames, darks, calibrations and settings.
     lost
-        The damaged frames that it did without, each as its run's file and its step.
+        The damaged frames that it left out, each as its run's file and its step.
+    too_bright
+        The number of its pixels that were flagged for a bright continuum.
     size
-        The bytes of its files, which a power cut may have cut short.
+        The bytes in its files, which a power cut may have cut short.
     """
 
     digest: str = ""
@@ -39,12 +44,13 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class Ledger:
-    """The receipts in one store of products. A slab is one chunk along time, and goes by its number."""
+class Checkpoint:
+    """The records in one store of products. Slabs go by their number along time."""
 
     store: Path
 
     def maps_per_slab(self) -> int | None:
+        """Return how many maps each slab of the store holds, or None if it is no series with records."""
         try:
             described = json.loads((self.store / "flags" / "zarr.json").read_bytes())
             return int(described["chunk_grid"]["configuration"]["chunk_shape"][0]) if self.has_any() else None
@@ -54,23 +60,24 @@ class Ledger:
     def has_any(self) -> bool:
         return any((self.store / _FOLDER).glob("*.json"))
 
-    def read(self, slab: int, digest: str) -> Receipt | None:
-        """The slab's receipt, if it was made from the same and its files are whole."""
+    def read(self, slab: int, digest: str) -> SlabRecord | None:
+        """Return a slab's record if it has this digest and its files are whole, and otherwise None."""
         try:
             fields = json.loads(self._file(slab).read_bytes())
-            receipt = Receipt(**fields["receipt"]) if fields["format_version"] == _VERSION else None
+            record = SlabRecord(**fields["receipt"]) if fields["format_version"] == _VERSION else None
         except (OSError, ValueError, LookupError, TypeError):
             return None
-        return receipt if receipt and (receipt.digest, receipt.size) == (digest, self._size(slab)) else None
+        return record if record and (record.digest, record.size) == (digest, self._size(slab)) else None
 
-    def write(self, slab: int, receipt: Receipt) -> Receipt:
-        receipt = replace(receipt, size=self._size(slab))
+    def write(self, slab: int, record: SlabRecord) -> SlabRecord:
+        """Store the record of a finished slab, with the present size of its files, and return it."""
+        record = replace(record, size=self._size(slab))
         self._file(slab).parent.mkdir(exist_ok=True)
-        self._file(slab).write_text(json.dumps({"format_version": _VERSION, "receipt": asdict(receipt)}))
-        return receipt
+        self._file(slab).write_text(json.dumps({"format_version": _VERSION, "receipt": asdict(record)}))
+        return record
 
-    def take_over(self, other: "Ledger", slab: int, receipt: Receipt) -> None:
-        """Give this store the other's files too. Zarr never alters a file in place, so the two may share them."""
+    def copy_slab(self, other: "Checkpoint", slab: int, record: SlabRecord) -> None:
+        """Link or copy a slab's files from another store. They can be shared: Zarr never alters a file in place."""
         for file in other._chunks(slab):
             copy = self.store / file.relative_to(other.store)
             copy.parent.mkdir(parents=True, exist_ok=True)
@@ -78,7 +85,7 @@ class Ledger:
                 os.link(file, copy)
             except OSError:
                 shutil.copyfile(file, copy)
-        self.write(slab, receipt)
+        self.write(slab, record)
 
     def _file(self, slab: int) -> Path:
         return self.store / _FOLDER / f"{slab}.json"
@@ -93,25 +100,25 @@ class Ledger:
 
 
 @dataclass(frozen=True)
-class Workshop:
-    """Where a series is built: a new store, and the earlier ones whose slabs it may take over, newest first."""
+class SeriesStores:
+    """The store in which a series is being built, and the earlier ones that it may copy slabs from, newest first."""
 
-    new: Ledger
-    unfinished: list[Ledger] = field(default_factory=list)
-    finished: list[Ledger] = field(default_factory=list)
+    new: Checkpoint
+    unfinished: list[Checkpoint] = field(default_factory=list)
+    finished: list[Checkpoint] = field(default_factory=list)
 
     @property
-    def earlier(self) -> list[Ledger]:
+    def earlier(self) -> list[Checkpoint]:
         return self.unfinished + self.finished
 
     def discard_unfinished(self) -> None:
-        for ledger in self.unfinished:
-            shutil.rmtree(ledger.store, ignore_errors=True)
+        for checkpoint in self.unfinished:
+            shutil.rmtree(checkpoint.store, ignore_errors=True)
 
 
 @contextmanager
-def workshop(output: Path, *, resume: bool) -> Iterator[Workshop]:
-    """Build beside `output`, and give the new store that name once it is whole. What is interrupted stays there."""
+def building_series(output: Path, *, resume: bool) -> Iterator[SeriesStores]:
+    """Build a series in ``OUTPUT.unfinished``, and rename it once it is whole. An interrupted one stays there."""
     folder = output.with_name(f"{output.name}.unfinished")
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -120,15 +127,17 @@ def workshop(output: Path, *, resume: bool) -> Iterator[Workshop]:
         raise InputError(f"Another reduction is writing {output}. Wait for it, or choose another name.") from None
     with lock:
         numbers = sorted((int(path.name) for path in folder.iterdir() if path.name.isdigit()), reverse=True)
-        unfinished = [Ledger(folder / str(number)) for number in numbers]
-        shop = Workshop(Ledger(folder / str(max(numbers, default=0) + 1)), unfinished, [Ledger(output)] * resume)
+        unfinished = [Checkpoint(folder / str(number)) for number in numbers]
+        stores = SeriesStores(
+            Checkpoint(folder / str(max(numbers, default=0) + 1)), unfinished, [Checkpoint(output)] * resume
+        )
         try:
-            yield shop
+            yield stores
         except BaseException:
-            if not any(ledger.has_any() for ledger in (shop.new, *unfinished)):
+            if not any(checkpoint.has_any() for checkpoint in (stores.new, *unfinished)):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
         if output.exists():  # as an earlier store, so that a kill between the two moves loses nothing
-            shutil.move(output, folder / str(int(shop.new.store.name) + 1))
-        shop.new.store.replace(output)
+            shutil.move(output, folder / str(int(stores.new.store.name) + 1))
+        stores.new.store.replace(output)
         shutil.rmtree(folder, ignore_errors=True)

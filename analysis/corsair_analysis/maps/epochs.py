@@ -1,4 +1,4 @@
-"""A few hours of a series, which share a flat field, a background and a method."""
+"""The epochs of a series: a few hours of maps that share a flat field and a reference fit."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,18 +16,14 @@ from ..readings import Observation, split
 from ..runs.columns import seconds
 from ..runs.opening import FrameName, damage_note, names_of
 from ..runs.shards import DamagedFrames
-from ..stokes.interpolation import drifted
-from ..stokes.spectra import Demodulator
-from .inputs import Job
-from .reference_fit import Method, survey
+from .inputs import Reduction
+from .reference_fit import ReferenceFit, fit_reference
 from .scheduling import Compute
-
-EPOCH_S = 3 * 3600.0
-_CHECKED_AT_ONCE = 256  # frames
+from .thresholds import CHECKED_FRAMES, EPOCH_S
 
 
 def epochs(layout: xr.Dataset, slabs: Sequence[range]) -> list[list[int]]:
-    """The numbers of the slabs in each epoch."""
+    """Group the slabs of a series into epochs, and return the numbers of the slabs in each."""
     if len(slabs) == 1:
         return [[0]]
     began = seconds(layout["time_start"].values[[maps.start for maps in slabs]])
@@ -35,7 +31,7 @@ def epochs(layout: xr.Dataset, slabs: Sequence[range]) -> list[list[int]]:
 
 
 def frame_notes(observation: Observation) -> list[str]:
-    """On the frames that proved damaged, and on the darks that are lacking."""
+    """Return notes on the frames that proved damaged, and on exposure times that have no darks."""
     notes: list[str] = []
     if isinstance(observation, Recording):
         if observation.lost.size:
@@ -48,17 +44,20 @@ def frame_notes(observation: Observation) -> list[str]:
 
 
 class Epoch:
-    """Surveys a sample of some maps. `method` is None if every cycle of them is damaged."""
+    """Makes the reference fit of some maps, and keeps track of their damaged frames.
 
-    def __init__(self, job: Job, maps: range, compute: Compute) -> None:
-        self.observation, self.compute = job.observation, compute
-        self.method: Method | None = None
+    `reference` is None if every cycle of those maps is damaged.
+    """
+
+    def __init__(self, reduction: Reduction, maps: range, compute: Compute) -> None:
+        self.observation, self.compute = reduction.observation, compute
+        self.reference: ReferenceFit | None = None
         self.notes: list[str] = []
-        self._job, self._maps = job, maps
-        self.despite_damage(maps, self._survey)
+        self._reduction, self._maps = reduction, maps
+        self.run_without_damage(maps, self._fit_reference)
 
-    def despite_damage(self, maps: range, work: Callable[[], None]) -> None:
-        """Do some work on these maps. Once it meets a damaged frame, check all of theirs, and do it without those."""
+    def run_without_damage(self, maps: range, work: Callable[[], None]) -> None:
+        """Do some work on these maps. If a frame proves damaged, check all their frames, and redo it without those."""
         while True:
             try:
                 return work()
@@ -67,16 +66,14 @@ class Epoch:
                 assert isinstance(recording, Recording)
                 used = np.setdiff1d(self._frames(recording, maps), recording.lost)
                 intact = recording.run["intact"].variable
-                tasks = [
-                    delayed(partial(np.array, intact[used[k]]))() for k in split(range(used.size), _CHECKED_AT_ONCE)
-                ]
+                tasks = [delayed(partial(np.array, intact[used[k]]))() for k in split(range(used.size), CHECKED_FRAMES)]
                 lost = used[~np.concatenate(self.compute(tasks, lambda _: None))]
                 if not lost.size:
                     raise InputError("A frame failed its checksum and then passed it. Check the disk.") from None
                 self.observation = recording.without(lost)
 
     def lost(self, maps: range) -> list[FrameName]:
-        """The damaged frames that some maps do without."""
+        """Return the names of the damaged frames that some maps leave out."""
         if not isinstance(recording := self.observation, Recording) or not recording.lost.size:
             return []
         in_a_cycle = recording.run["cycle"].values[recording.lost] >= 0
@@ -87,21 +84,16 @@ class Epoch:
     def _frames(self, recording: Recording, maps: range) -> Indices:
         return np.concatenate([frames for run, frames in recording.sources(maps, self._maps) if run is recording.run])
 
-    def _survey(self) -> None:
-        job = self._job
+    def _fit_reference(self) -> None:
+        reduction = self._reduction
         self.observation = observation = self.observation.during(self._maps)
         if not (pieces := observation.sample(self._maps)):
             return
         readings = self.compute([piece.readings for piece in pieces], lambda _: None)
         wavelengths = observation.layout["wavelength_nm"].values.astype(float), observation.last_beam_nm
-        given = replace(job.given, seen=() if job.given.is_flat else observation.seen)
-        optics = drifted(job.optics, job.drift, pieces[len(pieces) // 2].seconds)
-        is_run = isinstance(observation, Recording)
-        method = survey(pieces, readings, optics, job.line, wavelengths, given, follows_drift=is_run)
-        self.method, self.notes = replace(method, drift=job.drift), list(method.notes)
-
-        first = Demodulator(method.optics.typical, pieces[0].scheme)
-        if not first.matrices.gives_v:
-            self.notes.append("The plate is too near half a wave to give Stokes V, so there is no B_LOS.")
-        if not len(first.nulls.white):
-            self.notes.append("So few states cannot show whether the light changed. Use eight.")
+        known = replace(reduction.known, seen=() if reduction.known.is_flat else observation.seen)
+        shared = reduction.optics, reduction.calibrations, reduction.line
+        self.reference = fit_reference(
+            pieces, readings, *shared, wavelengths, known, follows_drift=isinstance(observation, Recording)
+        )
+        self.notes = list(self.reference.notes)

@@ -1,4 +1,4 @@
-"""Products as FITS files."""
+"""Writing products as FITS files."""
 
 import textwrap
 from collections.abc import Callable, Iterator
@@ -30,12 +30,12 @@ _LONGEST_VALUE = 66
 
 
 def _ascii(text: str) -> str:
-    """Headers hold only printable ASCII; anything else is written as an escape."""
+    """Escape all but printable ASCII, which is all that a header may hold."""
     return text.replace("°", " deg").encode("unicode_escape").decode()
 
 
 def _named(names: dict[str, str]) -> tuple[Cards, list[str]]:
-    """Cards for people's names of things. One that is too long for a card is cut, and given whole in a comment."""
+    """Return cards for names that users gave, and comments. A name too long for its card goes into a comment."""
     cards, comments = Cards(), []
     for key, name in names.items():
         short = _ascii(name)
@@ -127,6 +127,13 @@ def export_fits(
     -------
     list of pathlib.Path
         The files.
+
+    Examples
+    --------
+    >>> from corsair_analysis import modulate, reduce, synthetic_corona
+    >>> optics = {"pol_retardance": 2.05}
+    >>> export_fits(reduce(modulate(synthetic_corona(12), optics), optics), "fits")[0].name
+    'b_los.fits'
     """
     products, output = open_products(products), Path(output)
     held = tuple(name for name in EXPORTED if name in products.variables)

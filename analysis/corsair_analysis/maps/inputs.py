@@ -1,11 +1,11 @@
-"""What a reduction is given, checked once and brought to one form."""
+"""Checking and opening the inputs of a reduction."""
 
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,81 +23,78 @@ from ..runs.flight import Paths, holds_runs, some_of
 from ..runs.format import RUN_FORMAT
 from ..runs.opening import FrameSelection, open_frames, sky_difference
 from ..runs.periods import Moment, Period
-from ..spectra.line_fit import MIN_PIXELS
 from ..spectra.lines import choose_line, vacuum_excess_nm
-from ..stokes.calibrations import Calibrations, dated_calibrations
-from ..stokes.demodulation import Draws, Optics
-from ..stokes.interpolation import Drift, calibration_attrs, drift_through
+from ..spectra.thresholds import MIN_PIXELS
+from ..stokes.calibrations import Calibrations, DatedCalibration, dated_calibrations
+from ..stokes.demodulation import Optics
+from ..stokes.interpolation import CalibrationSeries, calibration_attrs, calibration_series
 from ..storage import StrPath, open_store, paths_among
 from ..tables.spectrum import read_spectrum
 from ..zeeman import Line
-from .reference_fit import Given
-from .telescope import telescope_matrices
+from .reference_fit import KnownSky
+from .telescope import Telescope, telescope_matrices
 
 Source = Paths | xr.Dataset
+Image = StrPath | ArrayLike
 
 RUN_OPTIONS = ("cadence_s", "start", "end", "dark", "flat", "bad_pixels")
 
 
-class Options(TypedDict, total=False):
-    """The keywords that `reduce` and `reduce_draws` share."""
+@dataclass(frozen=True)
+class ReduceOptions:
+    """The keywords that say how to reduce, which `reduce` documents."""
 
-    line: str | None
-    line_nm: float | None
-    lande: float | None
-    alignment: float
-    force: bool
-    cadence_s: float | None
-    start: Moment | None
-    end: Moment | None
-    dark: StrPath | None
-    flat: StrPath | ArrayLike | None
-    bad_pixels: StrPath | ArrayLike | None
-    background: StrPath | Sequence[StrPath] | None
-    fringe_nm: float | str | None
-    telescope: StrPath | xr.Dataset | ArrayLike | None
+    line: str | None = None
+    line_nm: float | None = None
+    lande: float | None = None
+    alignment: float = 1.0
+    force: bool = False
+    cadence_s: float | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+    dark: StrPath | None = None
+    flat: Image | None = None
+    bad_pixels: Image | None = None
+    background: Paths | None = None
+    fringe_nm: float | str | None = None
+    telescope: Telescope | None = None
 
 
-class Job(NamedTuple):
-    """A reduction that is ready to run.
-
-    With a `drift`, `optics` are those of its first calibration. `digest` stands for all that a series depends on,
-    but for its frames and its drift. It is None unless the frames can never change.
-    """
+class Reduction(NamedTuple):
+    """A reduction whose inputs have been checked and opened."""
 
     observation: Observation
     optics: Optics
-    drift: Drift | None
+    """The draws of the calibration, or of the first if there are several."""
+    calibrations: CalibrationSeries | None
     line: Line
-    given: Given
+    known: KnownSky
     digest: str | None
+    """A hash of all that a series depends on, but for its frames and calibrations. None if the frames may change."""
 
 
-def prepare(source: Source, calibration: Calibrations, options: Options) -> Job:
-    """Check the inputs, and describe in the observation's layout how they will be reduced."""
-    if unknown := options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"unexpected keyword arguments: {', '.join(sorted(unknown))}")
-    period = Period.of(options.get("start"), options.get("end"))
+def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -> Reduction:
+    """Check and open the inputs, and record in the observation's layout how they will be reduced."""
+    period = Period.of(options.start, options.end)
     opened = _opened(source, period)
     windows, medium = _windows(opened, options)
-    named = options.get("line"), options.get("line_nm"), options.get("lande")
-    line, chosen = choose_line(windows, *named, options.get("alignment", 1.0), medium)
-    window, force = windows[chosen], options.get("force", False)
+    line, chosen = choose_line(windows, options.line, options.line_nm, options.lande, options.alignment, medium)
+    middle_nm = float(windows[chosen].mean())
 
-    calibrations = dated_calibrations(calibration, float(window.mean()), force)
-    most_draws = max(each.draws["pol_retardance"].size for each in calibrations)
-    optics = _optics(calibrations[0].draws, most_draws, options.get("telescope"), float(window.mean()), force)
-    known, disc_runs = _backgrounds(options.get("background"), medium)
-    known = replace(known, fringe_nm=_fringe_nm(options.get("fringe_nm"), window))
+    calibrations = dated_calibrations(calibration, middle_nm, options.force)
+    optics = _optics(calibrations, options, middle_nm)
+    known, disc_runs = _backgrounds(options.background, medium)
+    known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]))
 
     observation: Observation
     digest, draws = None, optics.draws["pol_retardance"].size
     if not isinstance(opened, Cube):
-        camera, per_electron = Readout.all_of(opened)[chosen], optics.draws["nonlinearity_per_electron"]
-        images = options.get("flat"), options.get("bad_pixels")
+        readout, per_electron = Readout.all_of(opened)[chosen], optics.draws["nonlinearity_per_electron"]
         nonlinearity = float(per_electron.mean()) if per_electron.any() else None
-        corrections = gather_corrections(opened, camera, nonlinearity, options.get("dark"), disc_runs, *images)
-        observation = Recording(opened, camera, corrections, options.get("cadence_s"), period)
+        corrections = gather_corrections(
+            opened, readout, nonlinearity, options.dark, disc_runs, options.flat, options.bad_pixels
+        )
+        observation = Recording(opened, readout, corrections, options.cadence_s, period)
         if "time" in observation.layout.dims and paths_among(source) and corrections.are_sealed(opened):
             constants = opened.attrs["bench"], corrections.response, corrections.flat_is_given, asdict(line)
             axes = {name: axis.values for name, axis in observation.layout.coords.items() if "time" not in axis.dims}
@@ -111,14 +108,14 @@ def prepare(source: Source, calibration: Calibrations, options: Options) -> Job:
     layout = observation.layout
     attrs = calibration_attrs(calibrations, layout)
     attrs["notes"] += layout.attrs["notes"]
-    for name, value in (("source", source), ("calibration", calibration), ("telescope", options.get("telescope"))):
+    for name, value in (("source", source), ("calibration", calibration), ("telescope", options.telescope)):
         attrs[name] = some_of([path.absolute().name for path in paths_among(value)])
     layout.attrs |= attrs | {"draws": draws, "line": asdict(line), "software_version": version("corsair-polarimeter")}
-    return Job(observation, optics, drift_through(calibrations, layout, draws), line, known, digest)
+    return Reduction(observation, optics, calibration_series(calibrations, layout, draws), line, known, digest)
 
 
 def _opened(source: Source, period: Period) -> xr.Dataset | Cube:
-    """Runs as one dataset, or else a cube."""
+    """Open runs as one dataset, or else open a cube."""
     if not isinstance(source, xr.Dataset) and len(paths := paths_among(source)) == 1 and not holds_runs(paths[0]):
         return Cube(open_store(paths[0].absolute()))  # workers of a cluster have folders of their own
     if isinstance(source, xr.Dataset) and source.attrs.get("format") != RUN_FORMAT:
@@ -126,10 +123,10 @@ def _opened(source: Source, period: Period) -> xr.Dataset | Cube:
     return open_frames(source, FrameSelection(on_sky, sky_difference, period))
 
 
-def _windows(opened: xr.Dataset | Cube, options: Options) -> tuple[list[Array], str]:
-    """The wavelengths of each spectral window, and their medium."""
+def _windows(opened: xr.Dataset | Cube, options: ReduceOptions) -> tuple[list[Array], str]:
+    """Return the wavelengths of each spectral window, and whether they are in air or in vacuum."""
     if isinstance(opened, Cube):
-        if given := [name for name in RUN_OPTIONS if options.get(name) is not None]:
+        if given := [name for name in RUN_OPTIONS if getattr(options, name) is not None]:
             raise InputError(f"The input is a cube, and only a run takes {', '.join(given)}. Leave that out.")
         _check_windows([opened.last_beam_nm], "the cube's wavelength_nm")
         return [opened.last_beam_nm], opened.layout.attrs["medium"]
@@ -144,10 +141,11 @@ def _check_windows(windows: Sequence[Array], where: str) -> None:
             raise InputError(f"Field maps need at least {MIN_PIXELS} distinct wavelengths. Check {where}.")
 
 
-def _optics(draws: Draws, fewest: int, telescope: Any, wavelength_nm: float, force: bool) -> Optics:
-    """With at least so many draws."""
-    matrices = None if telescope is None else telescope_matrices(telescope, wavelength_nm, force=force)
-    count = max(fewest, 0 if matrices is None else len(matrices))
+def _optics(calibrations: Sequence[DatedCalibration], options: ReduceOptions, wavelength_nm: float) -> Optics:
+    """Pair the first calibration's draws with the telescope's, repeating each to the length of the longest input."""
+    telescope, draws = options.telescope, calibrations[0].draws
+    matrices = None if telescope is None else telescope_matrices(telescope, wavelength_nm, force=options.force)
+    count = max(0 if matrices is None else len(matrices), *(each.draws["pol_retardance"].size for each in calibrations))
     resized = {name: np.resize(values, count) for name, values in draws.items()}
     return Optics(resized, None if matrices is None else np.resize(matrices, (count, 4, 4)))
 
@@ -171,15 +169,15 @@ def _fringe_nm(given: object, window: Array) -> float | None:
     return period
 
 
-def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tuple[Given, list[StrPath]]:
-    """The tables among the sources, with their wavelengths in `medium`, and the runs."""
+def _backgrounds(sources: Paths | None, medium: str) -> tuple[KnownSky, list[StrPath]]:
+    """Read the tables among the sources, with their wavelengths converted to `medium`, and list the runs apart."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources if sources is not None else ())
     if not all(isinstance(source, str | os.PathLike) for source in listed):
         raise InputError("A background is the path of a table or of a run, or flat. A cube may hold its own.")
     if "flat" in map(str, listed):
         if len(listed) > 1:
             raise InputError("--background flat says that the sky has no lines. Give it alone.")
-        return Given(is_flat=True), []
+        return KnownSky(is_flat=True), []
     tables, runs = [], []
     for source in listed:
         if not Path(source).is_dir():
@@ -188,4 +186,4 @@ def _backgrounds(sources: StrPath | Sequence[StrPath] | None, medium: str) -> tu
             tables.append((wavelength_nm + towards_vacuum * vacuum_excess_nm(wavelength_nm), intensity))
         else:
             runs.append(source)
-    return Given(tables), runs
+    return KnownSky(tables), runs

@@ -1,4 +1,4 @@
-"""The products format: its variables and flags, and how a store of them is made and opened."""
+"""The products format: its variables and flags, how a map's estimates become them, and how they are stored."""
 
 import math
 import warnings
@@ -10,15 +10,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
+from .. import zeeman
 from ..errors import InputError
 from ..optics import Array
 from ..readings import Flag
+from ..spectra.estimators import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Q, U
+from ..spectra.excess_variance import LineEstimates
+from ..spectra.pooling import NullScatter
+from ..statistics import Variances
 from ..storage import StrPath, check_format, open_store
+from .thresholds import MEMORY_LIMIT_BYTES
+
+Arrays = dict[str, NDArray[Any]]
 
 FORMAT = "corsair-products"
-MEMORY_LIMIT_BYTES = 4e9
 REST_FRAME = (
     "Against the rest wavelength in the attribute line, in the instrument's frame. The rest wavelengths of coronal "
     "lines are uncertain by up to 20 km/s."
@@ -27,7 +35,7 @@ VAN_VLECK = "The field lies along this direction or at 90° to it (Van Vleck amb
 
 
 @dataclass(frozen=True)
-class Quantity:
+class ProductVariable:
     """One variable of the products. Its `units` are empty where they are those of the intensities."""
 
     long_name: str
@@ -42,14 +50,18 @@ class Quantity:
 
 
 MEASURED = {
-    "stokes": Quantity("Stokes I, Q, U, V of line and sky", dims=("stokes", "y", "x", "wavelength")),
-    "b_los": Quantity("line-of-sight field, positive towards the observer", "G"),
-    "azimuth": Quantity("azimuth from the analyser's axis towards +U", "rad", extra={"comment": VAN_VLECK}),
-    "dolp": Quantity("degree of linear polarisation of the line", "1"),
-    "radial_azimuth": Quantity("azimuth from the solar radial, anticlockwise", "rad", extra={"comment": VAN_VLECK}),
-    "velocity": Quantity("Doppler velocity, positive away from the observer", "km / s", extra={"comment": REST_FRAME}),
-    "line_width": Quantity("standard deviation of the line's Gaussian, as observed", "km / s"),
-    "b_los_null": Quantity("the field that a null combination of states gives", "G"),
+    "stokes": ProductVariable("Stokes I, Q, U, V of line and sky", dims=("stokes", "y", "x", "wavelength")),
+    "b_los": ProductVariable("line-of-sight field, positive towards the observer", "G"),
+    "azimuth": ProductVariable("azimuth from the analyser's axis towards +U", "rad", extra={"comment": VAN_VLECK}),
+    "dolp": ProductVariable("degree of linear polarisation of the line", "1"),
+    "radial_azimuth": ProductVariable(
+        "azimuth from the solar radial, anticlockwise", "rad", extra={"comment": VAN_VLECK}
+    ),
+    "velocity": ProductVariable(
+        "Doppler velocity, positive away from the observer", "km / s", extra={"comment": REST_FRAME}
+    ),
+    "line_width": ProductVariable("standard deviation of the line's Gaussian, as observed", "km / s"),
+    "b_los_null": ProductVariable("the field that a null combination of states gives", "G"),
 }
 ERRORS = {
     "_sd_cal": "calibration error",
@@ -64,8 +76,8 @@ QUANTITIES = {
         for name, quantity in MEASURED.items()
         for suffix, error in ERRORS.items()
     },
-    "line_intensity": Quantity("Stokes I of the line alone, summed over wavelength"),
-    "flags": Quantity(
+    "line_intensity": ProductVariable("Stokes I of the line alone, summed over wavelength"),
+    "flags": ProductVariable(
         "quality flags",
         "1",
         dtype=np.uint16,
@@ -82,13 +94,45 @@ SPECTRA = tuple(name for name, quantity in QUANTITIES.items() if "wavelength" in
 MAPS = tuple(name for name in QUANTITIES if name not in SPECTRA)
 
 
-def axes(layout: xr.Dataset, quantity: Quantity) -> dict[str, int]:
-    """The dimensions and sizes of a variable, for products with the coordinates of `layout`."""
+def map_products(estimates: LineEstimates, value: Array, variances: Variances, nulls: NullScatter) -> Arrays:
+    """Name the corrected estimates of a map, and their errors, as products. `nulls` is the scatter of B_LOS's."""
+    products = {"line_intensity": estimates.line_intensity, **_linear_polarization(value[Q], value[U], variances)}
+    products |= _with_errors("velocity", value[VELOCITY], variances.of(VELOCITY))
+    products |= _with_errors("line_width", value[WIDTH], variances.of(WIDTH))
+    if estimates.gives_v.all():
+        products |= _with_errors("b_los", value[B_LOS], variances.of(B_LOS))
+        if len(white := estimates.nulls.white):
+            noise = estimates.nulls.white_noise[B_LOS] + estimates.nulls.white_jitter[B_LOS]
+            products |= _with_errors(
+                "b_los_null", white[0, B_LOS], Variances(0 * noise, noise, nulls.own + nulls.common)
+            )
+    return products
+
+
+def _linear_polarization(q: Array, u: Array, variances: Variances) -> Arrays:
+    """Return the azimuth and the degree of linear polarisation, with errors propagated to first order."""
+    degree = np.hypot(q, u)
+
+    def propagated(by_q: Array, by_u: Array) -> Variances:
+        return Variances(*(by_q**2 * v[Q] + by_u**2 * v[U] + 2 * by_q * by_u * v[Q_WITH_U] for v in variances))
+
+    azimuth = _with_errors("azimuth", zeeman.azimuth(q, u), propagated(-u / (2 * degree**2), q / (2 * degree**2)))
+    return azimuth | _with_errors("dolp", degree, propagated(q / degree, u / degree))
+
+
+def _with_errors(name: str, value: Array, variances: Variances) -> Arrays:
+    """Name a map, the three parts of its error, and their sum in quadrature."""
+    parts = zip(ERRORS, (*variances, sum(variances)), strict=True)
+    return {name: value} | {name + suffix: np.sqrt(np.maximum(part, 0), dtype=np.float32) for suffix, part in parts}
+
+
+def axes(layout: xr.Dataset, quantity: ProductVariable) -> dict[str, int]:
+    """Return the dimensions and sizes of a variable, for products with the coordinates of `layout`."""
     dims = ("time", *quantity.dims) if "time" in layout.dims else quantity.dims
     return {dim: 4 if dim == "stokes" else layout.sizes[dim] for dim in dims}
 
 
-def _described(layout: xr.Dataset) -> Iterator[tuple[str, Quantity, dict[str, int], dict[str, Any]]]:
+def _described(layout: xr.Dataset) -> Iterator[tuple[str, ProductVariable, dict[str, int], dict[str, Any]]]:
     for name, quantity in QUANTITIES.items():
         yield name, quantity, axes(layout, quantity), quantity.attrs(layout.attrs["intensity_units"])
 
@@ -100,7 +144,7 @@ def check_memory(size: float, remedy: str) -> None:
 
 
 def blank_products(layout: xr.Dataset) -> xr.Dataset:
-    """Products in memory, whose values are yet to be set."""
+    """Allocate products in memory, whose values are yet to be set."""
     described = list(_described(layout))
     size = sum(math.prod(sizes.values()) * np.dtype(q.dtype).itemsize for _, q, sizes, _ in described)
     check_memory(size, "Give an output path.")
@@ -151,6 +195,14 @@ def open_products(products: StrPath | xr.Dataset) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
+
+    Examples
+    --------
+    >>> from corsair_analysis import modulate, reduce, synthetic_corona
+    >>> optics = {"pol_retardance": 2.05}
+    >>> _ = reduce(modulate(synthetic_corona(12), optics), optics, "products.zarr")
+    >>> open_products("products.zarr").b_los.shape
+    (12, 12)
     """
     if isinstance(products, xr.Dataset):
         return check_format(products, FORMAT, "The dataset")
@@ -158,7 +210,7 @@ def open_products(products: StrPath | xr.Dataset) -> xr.Dataset:
 
 
 def radial_direction(layout: xr.Dataset) -> Array | None:
-    """The direction (y, x) away from the Sun's centre, in radians from the analyser's axis; None if unknown."""
+    """Return the direction (y, x) away from the Sun's centre, in radians from the analyser's axis, if it is known."""
     pointing = layout.attrs["pointing"]
     if not (
         {"x_arcsec", "y_arcsec", "roll_deg", "analyser_deg"} <= set(pointing)

@@ -1,4 +1,8 @@
-"""A first look at a sample of the data, for what all its pixels have in common."""
+"""The reference fit: a fit to a sample of the data, which finds what all pixels share.
+
+That is the alignment and gain ratio of two beams, the shift and blur of the sky's spectrum, and the nuisance terms,
+such as fringes, that the spectra need.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,60 +14,69 @@ from ..detector.thresholds import SAMPLE_PIXELS
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import Flag, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
-from ..spectra.background import KNOWN_SCALE_PIXELS, Background, Template
-from ..spectra.background_match import Sample, follow_drift, match_background
+from ..spectra.background import Background, Template
+from ..spectra.background_match import SampleSpectra, follow_drift, match_background
 from ..spectra.fringes import select_terms
-from ..spectra.line_fit import FLAT_SKY, Fringe, LineFinder, SpectralFit, Terms
+from ..spectra.line_fit import FLAT_SKY, Fringe, LineFinder, NuisanceTerms, SpectralFit
 from ..spectra.lines import vacuum_excess_nm
+from ..spectra.thresholds import KNOWN_SCALE_PIXELS
 from ..stokes.demodulation import Optics, reading_matrices
-from ..stokes.interpolation import Drift, drifted
-from ..stokes.spectra import Demodulator, Spectra
+from ..stokes.interpolation import CalibrationSeries, optics_at
+from ..stokes.spectra import Demodulator
 from ..zeeman import LIGHT_KM_S, Line
-
-_SELECTION_VALUES = 2**14  # pixels × wavelengths from which terms are chosen
-_GROSS_MISFIT = 0.015  # root mean square, over the line's height
-_FEWEST_TO_MATCH, _FEWEST_ROWS = 9, 32
-_MATCHING_VALUES = 2**16
+from .thresholds import (
+    AIR_VACUUM_TOLERANCE,
+    FAINTEST_LINE,
+    FEWEST_SAMPLED,
+    FEWEST_WAVELENGTHS_TO_MATCH,
+    GROSS_SKY_MISFIT,
+    MATCHING_VALUES,
+    NOTED_STRETCH,
+    SELECTION_VALUES,
+)
 
 
 @dataclass(frozen=True)
-class Given:
-    """What the user knows of the scattered light and the fringes."""
+class KnownSky:
+    """What is known beforehand of the scattered light and the fringes."""
 
     tables: Sequence[tuple[Array, Array]] = ()
-    """Wavelengths, in the medium of the spectra, and intensities."""
+    """Atlases, each as wavelengths in the medium of the spectra, and intensities."""
     seen: Sequence[Spectrum] = ()
-    """The same as the instrument sees it, perhaps in each beam. Tables outrank it."""
+    """The sky as the instrument sees it, perhaps in each beam. Tables are preferred to it."""
     is_flat: bool = False
     fringe_nm: float | None = None
 
 
 @dataclass(frozen=True)
-class Method:
-    """How every pixel is reduced."""
+class ReferenceFit:
+    """All that the reduction of a pixel needs besides its own readings."""
 
     optics: Optics
+    calibrations: CalibrationSeries | None
     line: Line
     finder: LineFinder
     registration: Registration | None
-    background: Background | None
     sky_is_known: bool
     follows_drift: bool
-    terms: Terms
-    notes: tuple[str, ...] = ()
+    """Whether the sky's lines are located anew in each visit. A cube does not say which pixels make a visit."""
+    background: Background | None = None
+    terms: NuisanceTerms = NuisanceTerms()  # noqa: RUF009 (it is frozen)
     flags: int = 0
-    """For every pixel that holds a line."""
-    drift: Drift | None = None
+    """Flags for every pixel that holds a line."""
+    notes: tuple[str, ...] = ()
 
     def optics_of(self, piece: Piece) -> Optics:
-        return drifted(self.optics, self.drift, piece.seconds)
+        """Return the calibration's draws for the time at which a piece was exposed."""
+        return optics_at(self.optics, self.calibrations, piece.seconds)
 
     @property
     def margin(self) -> int:
+        """The number of rows that must be read on either side of a piece to align its beams."""
         return self.registration.margin if self.registration else 0
 
-    def aligned(self, readings: ReadingRows, piece: Piece) -> ReadingRows:
-        """The readings of the piece's own rows, with the second beam laid on the first."""
+    def align_beams(self, readings: ReadingRows, piece: Piece) -> ReadingRows:
+        """Resample the second beam onto the pixels of the first, and drop the rows of the margin."""
         if self.registration and piece.scheme.beams == 2:
             readings = self.registration.apply(readings.select(slice(None)), piece.scheme.second_readings)
         if piece.rows == piece.read:
@@ -71,74 +84,66 @@ class Method:
         return readings.select(slice(piece.rows.start - piece.read.start, piece.rows.stop - piece.read.start))
 
 
-def places(piece: Piece) -> tuple[Indices, Indices]:
-    """The row and the slit of each pixel of a piece, counted row by row."""
+def rows_and_slits(piece: Piece) -> tuple[Indices, Indices]:
+    """Return the detector row and the slit of each pixel of a piece, counted row by row."""
     return np.repeat(piece.rows, piece.slits.size), np.tile(piece.slits, len(piece.rows))
 
 
-def sample_of(spectra: Spectra, finder: LineFinder, rows: Indices, slits: Indices, visit: int = 0) -> Sample:
-    """Those of some spectra that are whole enough to learn from."""
-    stokes, variance, sound = spectra.in_columns(finder.columns)
-    every = Sample(stokes, variance, sound, rows, slits, np.full(rows.size, visit))
-    return every.take(np.flatnonzero((sound.mean(axis=0) >= 0.8) & (variance[0].sum(axis=0) > 0)))
-
-
 @np.errstate(all="ignore")
-def survey(
+def fit_reference(
     pieces: Sequence[Piece],
     readings: Sequence[ReadingRows],
     optics: Optics,
+    calibrations: CalibrationSeries | None,
     line: Line,
     wavelengths_nm: tuple[Array, Array],
-    given: Given,
+    known: KnownSky,
     *,
     follows_drift: bool,
-) -> Method:
-    """Settle the method from some pieces. `wavelengths_nm` are those of the first beam and of the last."""
+) -> ReferenceFit:
+    """Make the reference fit from some pieces. `wavelengths_nm` are those of the first beam and of the last."""
     window, registration, notes = wavelengths_nm[0], None, list[str]()
-    usable = np.ones(window.size, dtype=bool)
+    optics, usable = optics_at(optics, calibrations, pieces[len(pieces) // 2].seconds), np.ones(window.size, dtype=bool)
     if pieces[0].scheme.beams == 2:
         readings = images = [read.select(slice(None)) for read in readings]
-        optics, registration = _joined_beams(pieces, images, optics, wavelengths_nm, notes)
+        optics, registration = _match_beams(pieces, images, optics, wavelengths_nm, notes)
         usable = inside(registration.columns, window.size)
-    finder = LineFinder(window, line.wavelength_nm, usable)
-    is_known = bool(given.tables or given.seen or given.is_flat)
-    method = Method(optics, line, finder, registration, None, is_known, follows_drift, Terms())
+    finder, has_spectrum = LineFinder(window, line.wavelength_nm, usable), bool(known.tables or known.seen)
+    reference = ReferenceFit(
+        optics, calibrations, line, finder, registration, has_spectrum or known.is_flat, follows_drift
+    )
+    visits = [
+        _sample(reference, piece, read, visit, every_row=has_spectrum)
+        for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True))
+    ]
+    sample = SampleSpectra.join(visits)
 
-    samples = []
-    for visit, (piece, read) in enumerate(zip(pieces, readings, strict=True)):
-        # A background is matched in every row. Without one, some rows do.
-        enough = max(_FEWEST_ROWS, 2 * SAMPLE_PIXELS // piece.slits.size)
-        chosen = spread_over(len(piece.rows), len(piece.rows) if given.tables or given.seen else enough)
-        rows, slits = (each.reshape(len(piece.rows), -1)[chosen].ravel() for each in places(piece))
-        block = method.aligned(read, piece).select(chosen).block(np.arange(rows.size))
-        samples.append(sample_of(Demodulator(optics.typical, piece.scheme)(*block), finder, rows, slits, visit))
-    sample = Sample.join(samples)
-
-    background, drift = None, np.zeros(len(pieces))
-    if (given.tables or given.seen) and (not len(sample) or finder.columns.size < _FEWEST_TO_MATCH):
-        notes.append(f"The background was not used: to match it takes lit spectra of {_FEWEST_TO_MATCH} wavelengths.")
-        method = replace(method, sky_is_known=False)
-    elif given.tables or given.seen:
-        if given.tables:
-            template = Template.of_tables(given.tables, finder)
+    background, drift_nm = None, np.zeros(len(pieces))
+    if has_spectrum and (not len(sample) or finder.columns.size < FEWEST_WAVELENGTHS_TO_MATCH):
+        notes.append(
+            f"The background was not used: to match it takes lit spectra of {FEWEST_WAVELENGTHS_TO_MATCH} wavelengths."
+        )
+        reference = replace(reference, sky_is_known=False)
+    elif has_spectrum:
+        if known.tables:
+            template = Template.of_tables(known.tables, finder)
         else:
-            template = Template.as_seen(_of_both_beams(given.seen, registration), window, finder)
+            template = Template.as_seen(_mean_of_beams(known.seen, registration), window, finder)
         shape = len(pieces[0].rows), int(pieces[0].slits.max()) + 1
-        most = max(_MATCHING_VALUES // finder.columns.size, min(len(sample), 2 * shape[0] * shape[1]))
-        background = _with_scale(match_background(template, finder, _thinned(sample, most), shape), notes)
+        most = max(MATCHING_VALUES // finder.columns.size, min(len(sample), 2 * shape[0] * shape[1]))
+        background = _interpret_match(match_background(template, finder, sample.thinned(most), shape), notes)
         if follows_drift:
-            drift[:] = [follow_drift(background, each)[0] for each in samples]
+            drift_nm[:] = [follow_drift(background, each)[0] for each in visits]
 
-    sample = _thinned(sample, max(_SELECTION_VALUES // finder.columns.size, 32))
-    sky = background.sky(sample.rows, sample.slits, drift[sample.visits]) if background else FLAT_SKY
+    sample = sample.thinned(max(SELECTION_VALUES // finder.columns.size, FEWEST_SAMPLED))
+    sky = background.sky(sample.rows, sample.slits, drift_nm[sample.visits]) if background else FLAT_SKY
 
-    def fit_with(terms: Terms) -> SpectralFit:
+    def fit_with(terms: NuisanceTerms) -> SpectralFit:
         return sample.fit(finder, sky, terms)
 
-    terms = select_terms(fit_with, background is not None, given.fringe_nm) if len(sample) else Terms()
+    terms = select_terms(fit_with, background is not None, known.fringe_nm) if len(sample) else NuisanceTerms()
     for name, fitted in (("Q and U", terms.linear), ("V", terms.circular)):
-        found = [term.period_nm for term in fitted if isinstance(term, Fringe) and term.period_nm != given.fringe_nm]
+        found = [term.period_nm for term in fitted if isinstance(term, Fringe) and term.period_nm != known.fringe_nm]
         notes += [f"Fringes of period {period:.4g} nm were found in {name}, and fitted." for period in found]
     if blurred := terms.has_blurred_fringes(float(np.ptp(finder.offset_nm))):
         notes.append("The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field.")
@@ -146,21 +151,43 @@ def survey(
         notes.append(
             "The background does not match the sky in these spectra, so pixels are flagged. Check that it is right."
         )
+    notes += _scheme_notes(Demodulator(optics.typical, pieces[0].scheme))
     flags = Flag.MISFIT * (blurred or wrong)
-    return replace(method, background=background, terms=terms, flags=flags, notes=tuple(notes))
+    return replace(reference, background=background, terms=terms, flags=flags, notes=tuple(notes))
+
+
+def _sample(
+    reference: ReferenceFit, piece: Piece, readings: ReadingRows, visit: int, *, every_row: bool
+) -> SampleSpectra:
+    """Demodulate a piece. A background is matched in every row, but without one a spread of rows is enough."""
+    enough = len(piece.rows) if every_row else max(FEWEST_SAMPLED, 2 * SAMPLE_PIXELS // piece.slits.size)
+    chosen = spread_over(len(piece.rows), enough)
+    rows, slits = (each.reshape(len(piece.rows), -1)[chosen].ravel() for each in rows_and_slits(piece))
+    block = reference.align_beams(readings, piece).select(chosen).block(np.arange(rows.size))
+    spectra = Demodulator(reference.optics.typical, piece.scheme)(*block)
+    return SampleSpectra.of(spectra, reference.finder, rows, slits, visit)
+
+
+def _scheme_notes(demodulator: Demodulator) -> list[str]:
+    notes = []
+    if not demodulator.matrices.gives_v:
+        notes.append("The plate is too near half a wave to give Stokes V, so there is no B_LOS.")
+    if not len(demodulator.nulls.white):
+        notes.append("So few states cannot show whether the light changed. Use eight.")
+    return notes
 
 
 def _misses_the_sky(fit: SpectralFit) -> bool:
-    """Whether a bright sky leaves a gross misfit. Far more may then be hidden in the line."""
+    """Whether most spectra have a bright sky and a gross misfit. Far more may then be hidden in the line."""
     residual = fit.profile.with_any_shape(np.arange(fit.noise.size)).residual(fit.profile.residual)
-    height = fit.profile.height
+    height = np.maximum(fit.profile.height, FAINTEST_LINE * fit.continuum_level)
     excess = np.square(residual).sum(axis=0) - 2 * fit.variance[0].sum(axis=0)
-    gross = excess > fit.known.sum(axis=0) * (_GROSS_MISFIT * np.maximum(height, 0.1 * fit.continuum_level)) ** 2
-    return bool(np.mean(gross & (fit.continuum_level > height)) > 0.5)
+    gross = excess > fit.known.sum(axis=0) * (GROSS_SKY_MISFIT * height) ** 2
+    return bool(np.mean(gross & (fit.continuum_level > fit.profile.height)) > 0.5)
 
 
-def _of_both_beams(spectra: Sequence[Spectrum], registration: Registration | None) -> Spectrum:
-    """Their mean, with the second moved as its readings will be."""
+def _mean_of_beams(spectra: Sequence[Spectrum], registration: Registration | None) -> Spectrum:
+    """Average the disc's spectra in the two beams, with the second resampled as its readings will be."""
     if len(spectra) == 1 or registration is None:
         return spectra[0]
     both = Readings(np.array([each.seen / each.seen.mean() for each in spectra]), None)
@@ -168,24 +195,19 @@ def _of_both_beams(spectra: Sequence[Spectrum], registration: Registration | Non
     return Spectrum(np.where(np.isfinite(second), (first + second) / 2, first), spectra[0].smile)
 
 
-def _thinned(sample: Sample, most: int) -> Sample:
-    """A fixed choice that follows no pattern of rows or slits."""
-    return sample.take(np.sort(np.random.default_rng(0).permutation(len(sample))[:most]))
-
-
-def _with_scale(background: Background, notes: list[str]) -> Background:
-    """Say what the match has found. A table that is off by the difference of air and vacuum is in the other."""
+def _interpret_match(background: Background, notes: list[str]) -> Background:
+    """Note what the match has found. A table that is off by the difference of air and vacuum is in the other medium."""
     finder = background.finder
     if background.absorbing.any():
         notes.append("Lines of the background absorb the coronal line too, and were taken to be telluric.")
-    if abs(background.stretch) > 1e-3:
+    if abs(background.stretch) > NOTED_STRETCH:
         notes.append(
             f"The background shows the step in wavelength to be {background.stretch:+.2%} off. The maps allow for it."
         )
     if np.median(background.shift_sd_nm) >= KNOWN_SCALE_PIXELS * finder.step_nm or not background.template.is_table:
         return background
     shift, excess = float(np.median(background.shift_nm)), vacuum_excess_nm(finder.rest_nm)
-    if abs(abs(shift) - excess) < 0.3 * excess:
+    if abs(abs(shift) - excess) < AIR_VACUUM_TOLERANCE * excess:
         background = replace(background, scale_nm=float(np.copysign(excess, shift)))
         table, bench = ("air", "vacuum") if shift > 0 else ("vacuum", "air")
         notes.append(f"The background's wavelengths were taken to be in {table}, and those of the spectra in {bench}.")
@@ -198,14 +220,14 @@ def _with_scale(background: Background, notes: list[str]) -> Background:
     return background
 
 
-def _joined_beams(
+def _match_beams(
     pieces: Sequence[Piece],
     readings: Sequence[Readings],
     optics: Optics,
     wavelengths_nm: tuple[Array, Array],
     notes: list[str],
 ) -> tuple[Optics, Registration]:
-    """Register the beams, and measure their gain ratio, where each alone gives Stokes I."""
+    """Measure the shift and the gain ratio of two beams from their images, if each alone gives Stokes I."""
     first_nm, second_nm = wavelengths_nm
     nominal = np.arange(first_nm.size, dtype=float)
     if not np.array_equal(first_nm, second_nm):
@@ -226,7 +248,7 @@ def _joined_beams(
 
 
 def _intensity(optics: Optics, scheme: Scheme, beam: int, readings: Readings) -> Array:
-    """Stokes I and its variance (2, y, x, wavelength), from one beam alone."""
+    """Return Stokes I and its variance (2, y, x, wavelength) from one beam alone."""
     states = scheme.beam == beam
     motion = scheme.motion and type(scheme.motion)(*(values[states] for values in scheme.motion))
     alone = Scheme(scheme.angles[:, states], scheme.jitter_share[:, states], scheme.mixing[states], motion=motion)

@@ -1,54 +1,64 @@
 """Computing Dask tasks on threads or on a cluster, with progress."""
 
+import heapq
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
+from graphlib import TopologicalSorter
 from typing import Any
 
-import dask.threaded
-from dask.base import compute
+import dask.core
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
+from .thresholds import MAX_THREADS
 
 Report = Callable[[float], None]
 Compute = Callable[[list[Delayed], Report], list[Any]]
 
-MAX_THREADS = 4  # each holds its own frames, so this bounds the memory on a large machine
 
-
-def _depth_first(keys: Iterable[Any], dependencies: Mapping[Any, Iterable[Any]], places: dict[Any, int]) -> None:
-    """Number the tasks so that each comes just after all that it needs."""
+def _number_depth_first(keys: Iterable[Any], needs: Mapping[Any, Iterable[Any]], places: dict[Any, int]) -> None:
+    """Number the tasks in `places`, so that each comes just after all that it needs."""
     for key in keys:
         if key not in places:
-            _depth_first(dependencies[key], dependencies, places)
+            _number_depth_first(needs[key], needs, places)
             places[key] = len(places)
 
 
 def _on_threads(tasks: list[Delayed], report: Report) -> list[Any]:
-    places: dict[Any, int] = {}
+    """Compute tasks depth first, so that one result is finished before the frames of the next are held in memory.
 
-    def at_start(graph: Any, state: Any) -> None:
-        _depth_first([task.key for task in tasks], state["dependencies"], places)
-        put_in_order(state)
-
-    def put_in_order(state: Any) -> None:
-        # Dask takes the last task of this list. In its own order, it adds up the frames of every map that shares a
-        # dark, and holds them in memory, before it finishes one.
-        state["ready"].sort(key=places.__getitem__, reverse=True)
-
-    def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-        put_in_order(state)
-        done, *left = (len(state[stage]) for stage in ("finished", "ready", "waiting", "running"))
-        report(done / (done + sum(left)))
-
-    # Given here, and not registered, the callback hears nothing of other computations in this process.
-    callbacks = [(None, at_start, None, after_task, None)]
-    with ThreadPoolExecutor(min(CPU_COUNT, MAX_THREADS)) as pool:  # so that no task outlives the failure of another
-        return list(compute(*tasks, scheduler=dask.threaded.get, pool=pool, callbacks=callbacks))
+    Dask's own scheduler would first add up the frames of every map that shares a dark.
+    """
+    graph = {key: node for task in tasks for key, node in task.__dask_graph__().items()}
+    wanted, places = [task.key for task in tasks], dict[Any, int]()
+    needs = {key: dask.core.get_dependencies(graph, key) for key in graph}
+    _number_depth_first(wanted, needs, places)
+    keys, sorter = list(places), TopologicalSorter({key: needs[key] for key in places})
+    users = Counter([*wanted, *(needed for key in keys for needed in needs[key])])
+    threads, ready, results, done = min(CPU_COUNT, MAX_THREADS), list[int](), dict[Any, Any](), 0
+    running: dict[Future[Any], Any] = {}
+    sorter.prepare()
+    with ThreadPoolExecutor(threads) as pool:  # so that no task outlives the failure of another
+        while sorter.is_active():
+            for key in sorter.get_ready():
+                heapq.heappush(ready, places[key])
+            while ready and len(running) < threads:
+                key = keys[heapq.heappop(ready)]
+                running[pool.submit(dask.core.get, {key: graph[key]}, key, {k: results[k] for k in needs[key]})] = key
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, done = running.pop(future), done + 1
+                results[key] = future.result()
+                sorter.done(key)
+                users.subtract(needs[key])
+                for needed in (needed for needed in needs[key] if not users[needed]):
+                    del results[needed]
+                report(done / len(keys))
+    return [results[key] for key in wanted]
 
 
 def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:
@@ -62,9 +72,9 @@ def _on_cluster(client: Any, tasks: list[Delayed], report: Report) -> list[Any]:
 
 @contextmanager
 def computer(scheduler: str | None) -> Iterator[Compute]:
-    """Yield a function that computes tasks and reports the fraction done."""
+    """Yield a function that computes tasks and reports the fraction done, on threads or at a scheduler's address."""
     if scheduler is None:
-        with threadpool_limits(1, "blas"):  # its threads and Dask's would only wait for each other
+        with threadpool_limits(1, "blas"):  # its threads and ours would only wait for each other
             yield _on_threads
         return
     try:

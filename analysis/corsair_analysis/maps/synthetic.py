@@ -42,7 +42,7 @@ def synthetic_corona(
     doppler_km_s: float = 3.0,
     wavelength_nm: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Stokes spectra of a corona in the plane of the sky, 4 solar radii across, with the disc occulted.
+    """Make the Stokes spectra of a corona in the plane of the sky, 4 solar radii across, with the disc occulted.
 
     The field is that of a few buried dipoles. The line is Gaussian, Stokes V follows the weak-field law, and
     the linear polarisation follows the Van Vleck law. The analyser's axis is +x.
@@ -70,6 +70,11 @@ def synthetic_corona(
     xarray.Dataset
         ``stokes(stokes, y, x, wavelength)``, and the true ``b_los`` (gauss) and ``azimuth`` (of the linear
         polarisation, radians), which are NaN on the disc.
+
+    Examples
+    --------
+    >>> synthetic_corona(40).stokes.shape
+    (4, 40, 40, 15)
     """
     if wavelength_nm is None:
         wavelength_nm = LINES["si9"].wavelength_nm + 0.16 * np.arange(-7, 8)
@@ -125,7 +130,7 @@ def modulate(
     pol_wp: ArrayLike = CORSAIR_SCHEME,
     rng: np.random.Generator | None = None,
 ) -> xr.Dataset:
-    """The modulated cube that a polarimeter makes of a scene.
+    """Make the modulated cube that a polarimeter makes of a scene.
 
     Parameters
     ----------
@@ -144,6 +149,11 @@ def modulate(
     -------
     xarray.Dataset
         A cube for `reduce`.
+
+    Examples
+    --------
+    >>> modulate(synthetic_corona(40), {"pol_retardance": 2.05}, rng=np.random.default_rng(0)).intensity.dims
+    ('state', 'y', 'x', 'wavelength')
     """
     electrons = np.tensordot(exposure_s * modulation_matrix(values, pol_wp), scene["stokes"].values, 1)
     intensity = electrons if rng is None else rng.poisson(electrons).astype(float)

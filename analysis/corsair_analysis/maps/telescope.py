@@ -1,4 +1,4 @@
-"""The Mueller matrix of the optics before the calibration unit, as draws."""
+"""The Mueller matrix of the optics before the calibration unit, as draws from its errors."""
 
 import os
 from pathlib import Path
@@ -10,26 +10,23 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..measuring.results import MeasurementSource, is_measurement_table, open_measurement
 from ..optics import Array
-from ..stokes.demodulation import MIN_EFFICIENCY
+from ..stokes.thresholds import MIN_EFFICIENCY
 from ..storage import StrPath
 from ..tables.cells import file_grid
 from ..tables.grid import filled_width, looks_numeric
 from ..tables.header import Column, HeaderReader
 from ..tables.numbers import read_numbers
 from ..tables.text import read_bytes
+from .thresholds import LARGEST_MUELLER_ENTRY, SAME_WAVELENGTH, SINGULAR_SD, TELESCOPE_DRAWS
 
 Telescope = MeasurementSource | ArrayLike
 
-_DRAWS = 2000
-_SAME_WAVELENGTH = 1e-3  # relative, as for a calibration
-_LARGEST_ENTRY = 1.1  # no Mueller matrix has one above its first, but for noise
-
 
 def telescope_matrices(source: Telescope, wavelength_nm: float, *, force: bool = False) -> Array:
-    """Draws (draw, 4, 4), divided by their first entry. A matrix that has no errors gives one draw.
+    """Return draws (draw, 4, 4) of the matrix, divided by their first entry. A matrix without errors gives one draw.
 
-    `source` is what `measure` returned or wrote for a sample, a file with a 4 × 4 table, or a 4 × 4 array.
-    `force` takes a measurement's nearest wavelength.
+    `source` is what `measure` returned or wrote for a sample, a file with a 4 × 4 table, or a 4 × 4 array. `force`
+    accepts a measurement's nearest wavelength.
     """
     name = str(source) if isinstance(source, str | os.PathLike) else "The telescope's matrix"
     if isinstance(source, str | os.PathLike) and not Path(source).is_dir() and not is_measurement_table(source):
@@ -40,7 +37,7 @@ def telescope_matrices(source: Telescope, wavelength_nm: float, *, force: bool =
         matrices = _normalised(source, name)
     left, strengths, right = np.linalg.svd(matrices.mean(axis=0))
     spread = (left[:, -1] @ matrices @ right[-1]).std()
-    if strengths[-1] < max(MIN_EFFICIENCY, 5 * spread):
+    if strengths[-1] < max(MIN_EFFICIENCY, SINGULAR_SD * spread):
         raise InputError(
             f"{name} is too near singular to undo: it passes {strengths[-1]:.2g} ± {spread:.1g} of one Stokes vector, "
             "as a polariser or a depolariser would. Check that it is the telescope's matrix."
@@ -49,7 +46,7 @@ def telescope_matrices(source: Telescope, wavelength_nm: float, *, force: bool =
 
 
 def _typed_matrix(path: StrPath) -> Array:
-    """Four rows of four numbers, which may have a header and a column of labels."""
+    """Read a table of four rows of four numbers, which may have a header and a column of labels."""
     grid = file_grid(read_bytes(path), Path(path).name, HeaderReader({"intensity": "#1-#4"}), None, None)
     labels = int(not any(looks_numeric(cells[0]) for _, cells in grid.rows))
     width = max((filled_width(cells) for _, cells in grid.rows), default=labels) - labels
@@ -73,7 +70,7 @@ def _normalised(given: object, name: str) -> Array:
         matrix = np.empty(0)
     if matrix.shape != (4, 4) or not np.isfinite(matrix).all():
         raise InputError(f"{name} must be 4 × 4 finite numbers, with no NaN. Correct it.")
-    if matrix[0, 0] <= 0 or np.abs(matrix).max() > _LARGEST_ENTRY * matrix[0, 0]:
+    if matrix[0, 0] <= 0 or np.abs(matrix).max() > LARGEST_MUELLER_ENTRY * matrix[0, 0]:
         raise InputError(f"{name} is no Mueller matrix: its first entry must be positive, and the largest. Correct it.")
     return np.asarray(matrix[None] / matrix[0, 0])
 
@@ -83,7 +80,7 @@ def _measured(measurement: xr.Dataset, wavelength_nm: float, force: bool, name: 
         raise InputError(f"{name} holds Stokes vectors, not a Mueller matrix. Measure with --mueller.")
     known = measurement["wavelength_nm"].values
     distance = np.nan_to_num(np.abs(known / wavelength_nm - 1))  # a measurement that states none fits any
-    if distance.min() > _SAME_WAVELENGTH and not force:
+    if distance.min() > SAME_WAVELENGTH and not force:
         raise InputError(
             f"{name} is for another wavelength (the nearest is {known[distance.argmin()]:g} nm), not "
             f"{wavelength_nm:g} nm. Measure there, or pass --force to use the nearest."
@@ -96,7 +93,7 @@ def _measured(measurement: xr.Dataset, wavelength_nm: float, force: bool, name: 
     variances, directions = np.linalg.eigh(covariance[1:, 1:])
     root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
     # These have exactly the mean and covariance that they are drawn from.
-    normals = np.random.default_rng(0).standard_normal((_DRAWS, 15))
+    normals = np.random.default_rng(0).standard_normal((TELESCOPE_DRAWS, 15))
     normals -= normals.mean(axis=0)
-    normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / _DRAWS)).T
+    normals = normals @ np.linalg.inv(np.linalg.cholesky(normals.T @ normals / TELESCOPE_DRAWS)).T
     return np.asarray(mean + np.pad(normals @ root, ((0, 0), (1, 0))).reshape(-1, 4, 4))

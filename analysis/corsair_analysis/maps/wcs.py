@@ -1,4 +1,4 @@
-"""Even axes for maps whose pixels may leave gaps, as the columns of several slits do."""
+"""The FITS world coordinates of products: sky, wavelength, Stokes parameter, time and observer."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +11,16 @@ from ..optics import Array, Indices
 
 
 @dataclass(frozen=True)
-class Grid:
-    """An even axis, and the place on it of each pixel. Where pixels are absent it has gaps."""
+class EvenAxis:
+    """An even axis, and the place on it of each pixel. It has gaps where pixels are absent, as between slits."""
 
     start: float
     step: float
     places: Indices
 
     @classmethod
-    def of(cls, values: Array | None) -> "Grid | None":
-        """None if the values do not fall, each at a place of its own, on an even axis."""
+    def of(cls, values: Array | None) -> "EvenAxis | None":
+        """Return the even axis on which each value has a place of its own, or None if there is no such axis."""
         if values is None or not np.isfinite(values).all():
             return None
         if values.size == 1:
@@ -37,16 +37,17 @@ class Grid:
 COORDINATES = {"x": "x_arcsec", "y": "y_arcsec", "wavelength": "wavelength_nm"}
 
 
-def grids(products: xr.Dataset) -> dict[str, Grid]:
-    """The even axes of the products, by dimension."""
+def grids(products: xr.Dataset) -> dict[str, EvenAxis]:
+    """Return those axes of the products that are even, by the name of their dimension."""
     found = {
-        dim: Grid.of(products[name].values if name in products.coords else None) for dim, name in COORDINATES.items()
+        dim: EvenAxis.of(products[name].values if name in products.coords else None)
+        for dim, name in COORDINATES.items()
     }
     return {dim: grid for dim, grid in found.items() if grid}
 
 
-def on_grid(variable: xr.Variable, even: dict[str, Grid], fill: float) -> np.ndarray:
-    """The values (stokes, wavelength, y, x), with `fill` where an even axis has gaps."""
+def on_grid(variable: xr.Variable, even: dict[str, EvenAxis], fill: float) -> np.ndarray:
+    """Return a variable's values as (stokes, wavelength, y, x), with `fill` where an even axis has gaps."""
     variable = variable.load().transpose("stokes", "wavelength", "y", "x", missing_dims="ignore")
     places = [even[str(dim)].places if dim in even else np.arange(size) for dim, size in variable.sizes.items()]
     data = np.full([index[-1] + 1 for index in places], fill, dtype=variable.dtype)
@@ -85,7 +86,7 @@ def is_dated(products: xr.Dataset) -> bool:
 
 
 def omissions(products: xr.Dataset) -> list[str]:
-    """What the headers must leave out, because it is not known."""
+    """Return notes on what the headers must leave out because it is not known."""
     even = grids(products)
     notes = [
         f"{name} is unknown or uneven, so that axis counts pixels."
@@ -121,8 +122,8 @@ def _counted(number: int, kind: str) -> Cards:
     return _axis(number, kind, "pixel", 1.0, 0.0, 1.0)
 
 
-def sky_cards(products: xr.Dataset, even: dict[str, Grid]) -> Cards:
-    """Axes 1 and 2: helioprojective where the pointing is known, and otherwise the instrument's own."""
+def sky_cards(products: xr.Dataset, even: dict[str, EvenAxis]) -> Cards:
+    """Return the cards of axes 1 and 2: helioprojective where the pointing is known, and otherwise the instrument's."""
     pointing, cards = products.attrs["pointing"], Cards()
     on_sun = _is_pointed(products) and {"x", "y"} <= even.keys()
     for number, dim, solar in ((1, "x", "HPLN-TAN"), (2, "y", "HPLT-TAN")):
@@ -142,15 +143,15 @@ def sky_cards(products: xr.Dataset, even: dict[str, Grid]) -> Cards:
     return cards
 
 
-def spectral_cards(even: dict[str, Grid], medium: str) -> Cards:
-    """Axes 3 and 4: wavelength and Stokes parameter."""
+def spectral_cards(even: dict[str, EvenAxis], medium: str) -> Cards:
+    """Return the cards of axes 3 and 4, which are the wavelength and the Stokes parameter."""
     grid, kind = even.get("wavelength"), "AWAV" if medium == "air" else "WAVE"
     wavelength = _axis(3, kind, "nm", 1.0, grid.start, grid.step) if grid else _counted(3, "SPECTRAL")
     return wavelength | _axis(4, "STOKES", "", 1.0, 1.0, 1.0)
 
 
 def time_cards(one_map: xr.Dataset) -> Cards:
-    """When the map was taken, and where the Earth then was. Empty if the time is unknown."""
+    """Return the cards that say when a map was taken and where the Earth then was. There are none without a time."""
     if not is_dated(one_map):
         return {}
     cards: Cards = {"TIMESYS": ("UTC", ""), "DATEREF": ("1858-11-17T00:00:00", ""), "MJDREF": (0.0, "")}

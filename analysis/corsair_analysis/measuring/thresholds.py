@@ -6,7 +6,7 @@ checked together by tools/benchmarks/measure_coverage.py, whose results are in d
 the arithmetic that needs them.
 """
 
-from ..stokes.demodulation import MIN_EFFICIENCY
+from ..stokes.thresholds import MIN_EFFICIENCY
 
 # Sorting readings
 

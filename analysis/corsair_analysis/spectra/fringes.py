@@ -1,4 +1,8 @@
-"""Choosing the terms that a sample of spectra needs. Each costs noise, so none is fitted without evidence."""
+"""Choosing the nuisance terms of the spectral fit: polarised fringes, and changes of the sky from pixel to pixel.
+
+Each term adds noise to the estimates, so it is fitted only if a sample of spectra needs it. Terms are added one at a
+time, first for I, then for Q and U, then for V.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -11,32 +15,37 @@ from scipy.special import chdtri
 
 from ..least_squares import LinearFit, dot, weigh
 from ..optics import Array
-from .line_fit import Extra, Fringe, SpectralFit, Terms
-from .residuals import ROUNDING, polarized_residuals
+from .line_fit import Fringe, NuisanceTerm, NuisanceTerms, SkyTerm, SpectralFit
+from .residuals import polarized_residuals
+from .thresholds import (
+    FAINT_SKY,
+    FEWEST_DOF,
+    FEWEST_SPECTRA,
+    FRINGE_HANDICAP,
+    LEAST_EXPLAINED,
+    MOST_TERMS,
+    NOTICEABLE_SKY,
+    ROUNDING,
+    TERM_FALSE_ALARMS,
+    TERM_SD,
+    WILD_GAIN,
+    WING_ENERGY,
+    WORTH_SEARCHING_SD,
+)
 
-SIGNIFICANT = 4.5  # sd
-MOST_TERMS = 3  # for each of I, Q and U, and V
-_FEWEST_LEFT = 3  # spectral pixels that must stay free to show a misfit
-_FEWEST_SPECTRA = 4  # fewer cannot tell a fault of the instrument from the shape of their own line
-_LEAST_SHARE = 0.4  # of the misfit, which a term must explain
-_FALSE_ALARMS = 1e-6  # for each term and period
-_FRINGE_HANDICAP = 6.0  # in χ²; long fringes can imitate a plainer term, which they must clearly beat
 
-Term = Extra | Fringe
-
-
-class _Trial(NamedTuple):
-    term: Term
-    is_shown: bool
+class _TermTrial(NamedTuple):
+    term: NuisanceTerm
+    is_significant: bool
     cost: float
-    """Of two terms, the one with less fits better."""
+    """A negative log likelihood, but for a constant: of two terms, the one with the lower cost fits better."""
 
 
-Test = Callable[[Term], _Trial]
+TermTest = Callable[[NuisanceTerm], _TermTrial]
 
 
-class _Channel:
-    """The residuals (parameter, wavelength, pixel) of I, of Q and U, or of V, and what a term would take of them."""
+class _StokesResiduals:
+    """The residuals (parameter, wavelength, pixel) of I, of Q and U, or of V, with the tests of a further term."""
 
     def __init__(self, spectra: SpectralFit, name: str) -> None:
         self._spectra, profile, variance = spectra, spectra.profile, spectra.variance
@@ -45,7 +54,9 @@ class _Channel:
         self._may_share = name != "intensity" and not has_fringes
         if name == "intensity":
             # The wings of a line that is not Gaussian must not be taken for faults of a faint sky.
-            wings = 1e-3 * dot(profile.line, profile.line) * (spectra.continuum_level < 0.3 * profile.height)
+            wings = (
+                WING_ENERGY * dot(profile.line, profile.line) * (spectra.continuum_level < FAINT_SKY * profile.height)
+            )
             parts = profile.fit, profile.residual[None], variance[0], wings
         else:
             of_q_u, of_v, allowed = polarized_residuals(spectra)
@@ -55,76 +66,80 @@ class _Channel:
         self._allowed = allowed_energy + (ROUNDING**2) * dot(spectra.light, spectra.light)
 
         free = spectra.mask - self._fit.leverage()
-        self._freedom = max(float(np.median(free.sum(axis=0))), 1)
+        self._dof = max(float(np.median(free.sum(axis=0))), 1)
         self._left_noise = self._variance * free
         self._energy, self._expected = dot(self._residual, self._residual).sum(axis=0), self._left_noise.sum(axis=0)
-        self._unit = (self._expected + self._allowed) / self._freedom
+        self._unit = (self._expected + self._allowed) / self._dof
 
-    def tests(self) -> Iterator[Test]:
-        """The tests that could show a term. The second is far keener, if all spectra need the same amount of it."""
+    def tests(self) -> Iterator[TermTest]:
+        """Yield the tests for which the residuals leave room. The second is far more sensitive, where it applies."""
         ratios = self._energy / (self._expected + self._allowed)
-        if ratios.mean() > 1 + 2 * np.sqrt(2 / (self._freedom * ratios.size)):
+        if ratios.mean() > 1 + WORTH_SEARCHING_SD * np.sqrt(2 / (self._dof * ratios.size)):
             yield self._in_each
         weight = self._spectra.light.sum(axis=0) / self._unit
         shared, noise = self._residual @ weight, self._left_noise @ weight**2
         allowed = np.sqrt(self._allowed) @ weight
         excess = np.square(shared).sum() - noise.sum()
-        if self._may_share and excess > allowed**2 + 2 * np.sqrt(2 / self._freedom) * noise.sum():
+        if self._may_share and excess > allowed**2 + WORTH_SEARCHING_SD * np.sqrt(2 / self._dof) * noise.sum():
             yield partial(self._in_common, weight, excess)
 
-    def _added(self, term: Term) -> LinearFit:
+    def _added(self, term: NuisanceTerm) -> LinearFit:
         return replace(LinearFit.of(self._spectra.stack([], (term,)), self._fit), outer=None)
 
-    def _in_each(self, term: Term) -> _Trial:
+    def _in_each(self, term: NuisanceTerm) -> _TermTrial:
+        """Test a term whose amount differs from pixel to pixel, by the sum of what it takes from each spectrum's χ²."""
         added = self._added(term)
         left, count = added.residual(self._residual), len(added.terms)
         remaining, noise = dot(left, left).sum(axis=0), dot(self._variance, added.leverage())
         # Noise beyond the photons' would be taken too, in proportion.
         level = max(float(np.median(remaining / np.maximum(self._expected - noise, self._unit))), 1.0)
         gain = (self._energy - remaining - self._allowed - level * noise) / (level * self._unit)
-        gain = np.minimum(gain, 30 + 10 * np.abs(np.median(gain)))  # a few wild spectra prove nothing
-        significant = gain.sum() > SIGNIFICANT * np.sqrt(2 * count / len(self._residual) * gain.size)
-        explains = np.median(self._energy - remaining - noise) >= _LEAST_SHARE * np.median(
+        gain = np.minimum(
+            gain, WILD_GAIN[0] + WILD_GAIN[1] * np.abs(np.median(gain))
+        )  # a few wild spectra prove nothing
+        significant = gain.sum() > TERM_SD * np.sqrt(2 * count / len(self._residual) * gain.size)
+        explains = np.median(self._energy - remaining - noise) >= LEAST_EXPLAINED * np.median(
             self._energy - self._expected
         )
-        cost = self._freedom * np.log(1 + (remaining + noise) / (self._freedom * self._unit)).sum()
-        return _Trial(term, significant and explains and self._freedom - count >= _FEWEST_LEFT, float(cost))
+        cost = self._dof * np.log(1 + (remaining + noise) / (self._dof * self._unit)).sum()
+        return _TermTrial(term, significant and explains and self._dof - count >= FEWEST_DOF, float(cost))
 
-    def _in_common(self, weight: Array, excess: float, term: Term) -> _Trial:
+    def _in_common(self, weight: Array, excess: float, term: NuisanceTerm) -> _TermTrial:
+        """Test a term whose amount is the same in all pixels, by a score test."""
         added = self._added(term)
         terms = added.terms / self._unit
-        pulls = weigh(terms, self._residual)  # (parameter, term, pixel)
-        expected = np.einsum("jlp,klp->jk", terms * self._variance, terms) / len(pulls)
-        # The scatter of the pulls holds any noise beyond the photons'.
-        departures = pulls - pulls.mean(axis=-1, keepdims=True)
-        scatter = np.einsum("njp,nkp->jk", departures, departures) / len(pulls)
-        total = pulls.sum(axis=-1)
+        scores = weigh(terms, self._residual)  # (parameter, term, pixel)
+        expected = np.einsum("jlp,klp->jk", terms * self._variance, terms) / len(scores)
+        # The scatter of the scores holds any noise beyond the photons'.
+        departures = scores - scores.mean(axis=-1, keepdims=True)
+        scatter = np.einsum("njp,nkp->jk", departures, departures) / len(scores)
+        total = scores.sum(axis=-1)
         chi_square = np.vecdot(total @ np.linalg.pinv(expected), total).sum()
         level = max(np.trace(scatter) / np.trace(expected), 1)
         beyond = chi_square / level - (self._allowed / self._unit).sum()
         amounts = total @ np.linalg.pinv(np.einsum("jlp,klp->jk", terms, added.terms))
-        explains = np.square(amounts @ (added.terms @ weight)).sum() >= _LEAST_SHARE * excess
-        is_shown = (
-            beyond > chdtri(total.size, _FALSE_ALARMS) and explains and self._freedom - len(terms) >= _FEWEST_LEFT
+        explains = np.square(amounts @ (added.terms @ weight)).sum() >= LEAST_EXPLAINED * excess
+        is_significant = (
+            beyond > chdtri(total.size, TERM_FALSE_ALARMS) and explains and self._dof - len(terms) >= FEWEST_DOF
         )
-        return _Trial(term, is_shown, -float(chi_square))
+        return _TermTrial(term, is_significant, -float(chi_square))
 
-    def better_of(self, terms: Sequence[Term]) -> Term:
-        """The first, unless the data prefer another."""
+    def better_of(self, terms: Sequence[NuisanceTerm]) -> NuisanceTerm:
+        """Return the term that fits best, or the first if the residuals are only noise."""
         test = next(self.tests(), None)
         return _best([test(term) for term in terms]).term if test else terms[0]
 
 
-def _best(trials: Sequence[_Trial]) -> _Trial:
+def _best(trials: Sequence[_TermTrial]) -> _TermTrial:
     return min(trials, key=lambda trial: trial.cost)
 
 
-def _best_fringe(test: Test, offset_nm: Array, of_line_too: bool) -> _Trial:
-    """Over all periods from two pixels to twice the window."""
+def _best_fringe(test: TermTest, offset_nm: Array, of_line_too: bool) -> _TermTrial:
+    """Return the trial of the best period, among all from two pixels to twice the window."""
     step = 1 / (4 * float(np.ptp(offset_nm)))
     frequencies = step * np.arange(2, 2 * (offset_nm.size - 1))
 
-    def at(frequency: float) -> _Trial:
+    def at(frequency: float) -> _TermTrial:
         return test(Fringe(float(1 / frequency), of_line_too))
 
     near = frequencies[np.argmin([at(frequency).cost for frequency in frequencies])]
@@ -132,39 +147,46 @@ def _best_fringe(test: Test, offset_nm: Array, of_line_too: bool) -> _Trial:
     return at(minimize_scalar(lambda frequency: at(frequency).cost, bounds=bounds, options=options).x)
 
 
-def _needed(channel: _Channel, extras: Sequence[Extra], offset_nm: Array, envelopes: Sequence[bool]) -> Term | None:
-    """The best of the terms that a channel shows: one of `extras`, or fringes with one of `envelopes`."""
-    for test in channel.tests():
+def _needed(
+    residuals: _StokesResiduals, extras: Sequence[SkyTerm], offset_nm: Array, envelopes: Sequence[bool]
+) -> NuisanceTerm | None:
+    """Return the best significant term, among `extras` and fringes with each of `envelopes`, or None."""
+    for test in residuals.tests():
         fringes = [_best_fringe(test, offset_nm, envelope) for envelope in envelopes]
-        trials = [*map(test, extras), *(each._replace(cost=each.cost + _FRINGE_HANDICAP) for each in fringes)]
-        if shown := [trial for trial in trials if trial.is_shown]:
+        trials = [*map(test, extras), *(each._replace(cost=each.cost + FRINGE_HANDICAP) for each in fringes)]
+        if shown := [trial for trial in trials if trial.is_significant]:
             return _best(shown).term
     return None
 
 
-def select_terms(fit_with: Callable[[Terms], SpectralFit], has_lines: bool, fringe_nm: float | None) -> Terms:
-    """The terms that the fit of a sample asks for. A given period of fringes is fitted in any case."""
-    spectra = fit_with(Terms())
-    has_sky = np.mean(spectra.continuum_level > 0.1 * spectra.profile.height) > 0.1
+def select_terms(
+    fit_with: Callable[[NuisanceTerms], SpectralFit], has_lines: bool, fringe_nm: float | None
+) -> NuisanceTerms:
+    """Return the nuisance terms that a sample needs. Fringes of a given period are fitted in any case.
+
+    `fit_with` fits the sample with some terms, and `has_lines` says whether its sky has absorption lines.
+    """
+    spectra = fit_with(NuisanceTerms())
+    has_sky = np.mean(spectra.continuum_level > NOTICEABLE_SKY * spectra.profile.height) > NOTICEABLE_SKY
     envelopes = (True, False) if has_sky else (True,)
-    of_sky: tuple[Extra, ...] = ("shift", "blur", "offset") if has_lines else ()
-    candidates: dict[str, tuple[Extra, ...]] = {
+    of_sky: tuple[SkyTerm, ...] = ("shift", "blur", "offset") if has_lines else ()
+    candidates: dict[str, tuple[SkyTerm, ...]] = {
         "intensity": of_sky,
         "linear": of_sky[:1],
         "circular": ("tilt", *of_sky[:1]),
     }
 
-    def with_term(name: str, term: Term) -> SpectralFit:
+    def with_term(name: str, term: NuisanceTerm) -> SpectralFit:
         return fit_with(replace(spectra.terms, **{name: (*getattr(spectra.terms, name), term)}))
 
     for name, extras in candidates.items():
         its_envelopes = () if name == "intensity" else envelopes
         if its_envelopes and fringe_nm:
-            given = _Channel(spectra, name).better_of([Fringe(fringe_nm, envelope) for envelope in envelopes])
+            given = _StokesResiduals(spectra, name).better_of([Fringe(fringe_nm, envelope) for envelope in envelopes])
             spectra = with_term(name, given)
-        for _ in range(MOST_TERMS if (extras or its_envelopes) and spectra.noise.size >= _FEWEST_SPECTRA else 0):
+        for _ in range(MOST_TERMS if (extras or its_envelopes) and spectra.noise.size >= FEWEST_SPECTRA else 0):
             unused = [extra for extra in extras if extra not in getattr(spectra.terms, name)]
-            if not (term := _needed(_Channel(spectra, name), unused, spectra.finder.offset_nm, its_envelopes)):
+            if not (term := _needed(_StokesResiduals(spectra, name), unused, spectra.finder.offset_nm, its_envelopes)):
                 break
             spectra = with_term(name, term)
     return spectra.terms

@@ -1,7 +1,7 @@
-"""Finding the line in each spectrum of Stokes I, above a continuum.
+"""Fitting Stokes I with a Gaussian line on the scattered light of the sky.
 
-Each spectrum gets the Gaussian that fits it best. That gives its velocity and width, and chooses the weights
-with which Q, U and V are summed. Spectra have the shape (wavelength, pixel).
+The Gaussian gives the line's velocity and width. For the polarisation it only chooses the weights with which Q, U and
+V are summed, so a line of another shape costs precision and no accuracy. Spectra have the shape (wavelength, pixel).
 """
 
 from dataclasses import dataclass
@@ -9,61 +9,86 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from ..least_squares import LinearFit, combine, dot, of_pixels
 from ..optics import Array, Indices
 from ..stokes.spectra import Mask
 from ..zeeman import LIGHT_KM_S
-
-MIN_PIXELS = 5
-DOPPLER_RANGE_KM_S = 300.0  # how far from rest the line is sought; twice that holds its continuum
-NARROWEST_KM_S = 8.0  # σ; coronal lines are wider
-NARROWEST_PIXELS = 0.7  # σ
-WIDTH_STEP, CENTRE_STEP = 1.25, 0.25  # between the Gaussians that are tried first: a ratio, and a fraction of the width
-_MOST_STEPS, _LONGEST_STEP = 6, 0.4
+from .thresholds import (
+    CENTRE_STEP,
+    CONVERGED_SD,
+    CONVERGED_STEP,
+    CROSS_TALK_PRIOR,
+    DOPPLER_RANGE_KM_S,
+    FAINTEST_TO_REFINE,
+    FEWEST_PIXELS_EACH_SIDE,
+    LONGEST_STEP,
+    MOST_STEPS,
+    NARROWEST_KM_S,
+    NARROWEST_PIXELS,
+    WIDTH_FREEDOM,
+    WIDTH_STEP,
+)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """The line in some spectra. It is Σ amounts × shapes: a Gaussian, and its changes with centre and width."""
+    """The fitted line of each pixel: a₀ G + a₁ z G + a₂ z² G, where G = exp(-z² / 2) and z = (λ - centre) / width.
+
+    The last two terms are the derivatives of G by its centre and width. They are the fit's last Gauss-Newton step,
+    which keeps the result linear in the spectrum.
+    """
 
     z: Array
-    """The distance from the Gaussian's centre, in widths."""
     shapes: Array
+    """G, z G and z² G, as (3, wavelength, pixel), times the air's transmission."""
     fit: LinearFit
-    """Of the shapes, with the continuum as its outer fit."""
+    """The linear fit of those shapes together with the continuum."""
     amounts: Array
+    """a₀, a₁ and a₂, as (3, pixel)."""
     residual: Array
     centre_nm: Array
-    """From rest."""
+    """The Gaussian's distance from the rest wavelength."""
     width_nm: Array
-    absorbed: NDArray[np.bool_]
-    """Whether a line in absorption fits better still."""
+    absorbed: Mask
+    """True where a line in absorption would fit better than one in emission."""
 
     @property
     def height(self) -> Array:
+        """The line's peak above the continuum."""
         return np.asarray(self.amounts[0])
 
     @property
     def line(self) -> Array:
+        """The fitted line without its continuum."""
         return combine(self.shapes, self.amounts)
 
     def with_any_shape(self, pixels: Indices) -> LinearFit:
-        """The fit of some pixels, with skew and wings too, which hold most of a line that is not Gaussian."""
+        """Extend the fit of some pixels by skew and wings, z³ G and z⁴ G, which hold most of a non-Gaussian line."""
         z, widened = self.z[:, pixels], self.shapes[2][:, pixels]
         return LinearFit.of(np.array([z * widened, z * z * widened]), self.fit.of_pixels(pixels))
 
 
 class LineFinder:
-    """Fits the `columns` of a spectral window that lie near a line, in rising order of wavelength."""
+    """Fits Gaussians to the spectra of one spectral window.
 
-    def __init__(self, wavelength_nm: Array, rest_nm: float, usable: NDArray[np.bool_]) -> None:
-        order, km_s = np.argsort(wavelength_nm), rest_nm / LIGHT_KM_S
-        offset, self._reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * km_s
+    Attributes
+    ----------
+    columns, offset_nm
+        The usable spectral pixels near the line, in rising order of wavelength, and their distances from rest.
+    tilt
+        (wavelength, 1): a straight line that changes by 2 across those pixels.
+    differentiate
+        The matrix that gives the derivative of a cubic spline through a spectrum. Central differences would make
+        B_LOS 4 % too high at the paper's sampling.
+    """
+
+    def __init__(self, wavelength_nm: Array, rest_nm: float, usable: Mask) -> None:
+        order, nm_per_km_s = np.argsort(wavelength_nm), rest_nm / LIGHT_KM_S
+        offset, reach = wavelength_nm[order] - rest_nm, DOPPLER_RANGE_KM_S * nm_per_km_s
         self.step_nm = float(np.diff(offset).mean())
-        near = usable[order] & (np.abs(offset) <= max(2 * self._reach, 8 * self.step_nm))
+        near = usable[order] & (np.abs(offset) <= max(2 * reach, FEWEST_PIXELS_EACH_SIDE * self.step_nm))
         self.pixel_count = wavelength_nm.size
         self.rest_nm, self.columns, self.offset_nm = rest_nm, order[near], offset[near]
         span = float(np.ptp(self.offset_nm))
@@ -71,48 +96,58 @@ class LineFinder:
         self.differentiate = CubicSpline(self.offset_nm, np.eye(near.sum()))(self.offset_nm, 1)
 
         self.pixel_limit_nm = NARROWEST_PIXELS * self.step_nm
-        widest = max(self.pixel_limit_nm, min(span / 4, self._reach / 2))
-        narrowest = np.clip(NARROWEST_KM_S * km_s, self.pixel_limit_nm, widest)
-        self._widths = max(self.pixel_limit_nm, narrowest / 2), 1.3 * widest
-        self._centres = np.clip([-self._reach, self._reach], self.offset_nm[0], self.offset_nm[-1])
-        self._tried = self._grid(narrowest, widest)
-        z = (self.offset_nm[:, None] - self._tried[0]) / self._tried[1]
-        gaussians = np.exp(-(z**2) / 2)
+        widest = max(self.pixel_limit_nm, min(span / 4, reach / 2))
+        narrowest = np.clip(NARROWEST_KM_S * nm_per_km_s, self.pixel_limit_nm, widest)
+        self._width_range = max(self.pixel_limit_nm, WIDTH_FREEDOM[0] * narrowest), WIDTH_FREEDOM[1] * widest
+        self._centre_range = np.clip([-reach, reach], self.offset_nm[0], self.offset_nm[-1])
+        self._starts = self._starting_grid(narrowest, widest)
+        gaussians = np.exp(-(self._distances(*self._starts) ** 2) / 2)
         above_slope = LinearFit.of(np.array([np.ones_like(self.tilt), self.tilt])).residual(gaussians)
-        self._bank = (gaussians / np.linalg.norm(above_slope, axis=0)).astype(np.float32)
+        self._matched_filters = (gaussians / np.linalg.norm(above_slope, axis=0)).astype(np.float32)
 
-    def _grid(self, narrowest: float, widest: float) -> Array:
-        """The centres and widths (2, Gaussian) from which a fit may start."""
+    @cached_property
+    def near(self) -> slice | Indices:
+        """The same index as `columns`, but as a slice where that is possible, since a slice copies nothing."""
+        first, last = self.columns[[0, -1]]
+        return slice(first, last + 1) if np.array_equal(self.columns, np.arange(first, last + 1)) else self.columns
+
+    def _starting_grid(self, narrowest: float, widest: float) -> Array:
+        """Return the centres and widths (2, Gaussian) from which a fit may start."""
         widths = np.geomspace(narrowest, widest, 1 + round(np.log(widest / narrowest) / np.log(WIDTH_STEP)))
         centres = []
         for width in widths:
-            low, high = np.clip(self._centres, self.offset_nm[0] + width, self.offset_nm[-1] - width)
+            low, high = np.clip(self._centre_range, self.offset_nm[0] + width, self.offset_nm[-1] - width)
             centres.append(np.linspace(low, high, 1 + 2 * round((high - low) / (2 * CENTRE_STEP * width))))
         return np.array([np.concatenate(centres), np.repeat(widths, [len(row) for row in centres])])
 
     def find(self, intensity: Array, noise: Array, continuum: LinearFit, transmission: Array) -> Profile:
-        """Fit spectra whose `noise` is about so many electrons. Lost pixels are zero, in `transmission` too."""
+        """Fit each spectrum by least squares, with Gauss-Newton steps from the best of a grid of Gaussians.
+
+        `noise` (pixel) is a typical standard deviation of each spectrum. Wavelengths that are not to be used must be
+        zero in `intensity`, in the terms of `continuum`, and in `transmission`.
+        """
         above = continuum.residual(intensity)
-        match = above.astype(np.float32).T @ self._bank
+        match = above.astype(np.float32).T @ self._matched_filters
         peak, pixels = match.argmax(axis=1), np.arange(len(match))
         absorbed = -match[pixels, match.argmin(axis=1)] > match[pixels, peak]
-        centre, width = self._tried[:, peak]
+        centre, width = self._starts[:, peak]
 
-        def improve(chosen: Indices | slice, left: Array, outer: LinearFit, passed: Array) -> NDArray[np.bool_]:
-            """Take a Gauss-Newton step, and say where the fit's own last step would not be enough after it."""
+        def step(chosen: Indices | slice, spectra: Array, outer: LinearFit, passed: Array) -> Mask:
+            """Improve the centre and width of the chosen pixels, and return which of them need another step."""
             shapes = self.shapes(self._distances(centre[chosen], width[chosen]), passed)
-            height, *changes = LinearFit.of(shapes, outer).amounts(left)
-            shift, widening = np.nan_to_num(np.array(changes) / height).clip(-_LONGEST_STEP, _LONGEST_STEP)
-            centre[chosen] = (centre[chosen] + shift * width[chosen]).clip(*self._centres)
-            width[chosen] = (width[chosen] * (1 + widening)).clip(*self._widths)
+            height, *changes = LinearFit.of(shapes, outer).amounts(spectra)
+            shift, widening = np.nan_to_num(np.array(changes) / height).clip(-LONGEST_STEP, LONGEST_STEP)
+            centre[chosen] = (centre[chosen] + shift * width[chosen]).clip(*self._centre_range)
+            width[chosen] = (width[chosen] * (1 + widening)).clip(*self._width_range)
             size, signal_to_noise = shift**2 + widening**2, height / noise[chosen]
-            return np.asarray(((size**2 * signal_to_noise > 0.1) | (size > 0.04)) & (signal_to_noise > 2))
+            unconverged = (size**2 * signal_to_noise > CONVERGED_SD) | (size > CONVERGED_STEP**2)
+            return np.asarray(unconverged & (signal_to_noise > FAINTEST_TO_REFINE))
 
-        moving = pixels[improve(slice(None), above, continuum, transmission)]
-        for _ in range(_MOST_STEPS):
+        moving = pixels[step(slice(None), above, continuum, transmission)]
+        for _ in range(MOST_STEPS):
             if moving.size:
                 passed = of_pixels(transmission, moving)
-                moving = moving[improve(moving, above[:, moving], continuum.of_pixels(moving), passed)]
+                moving = moving[step(moving, above[:, moving], continuum.of_pixels(moving), passed)]
 
         z = self._distances(centre, width)
         shapes = self.shapes(z, transmission)
@@ -127,7 +162,7 @@ class LineFinder:
 
     @staticmethod
     def shapes(z: Array, transmission: Array | None = None) -> Array:
-        """A Gaussian, and its changes with centre and width: (3, wavelength, pixel)."""
+        """Return G, z G and z² G as (3, wavelength, pixel), where G = exp(-z² / 2) times the transmission."""
         shapes = np.empty((3, *z.shape))
         gaussian, shifted, widened = shapes
         np.square(z, out=widened)
@@ -139,44 +174,49 @@ class LineFinder:
         return shapes
 
 
-CROSS_TALK = 5e-3  # the share of I that V is expected to hold
-
-
-class Sky(NamedTuple):
-    """The scattered light, and its derivatives by wavelength, as (wavelength, pixel)."""
+class SkySpectrum(NamedTuple):
+    """The shape of the scattered light in some pixels, and its first two derivatives by wavelength."""
 
     spectrum: Array
     slope: Array
     curvature: Array
     transmission: Array
-    """Of the air, which dims the line too."""
+    """The transmission of the Earth's air, which dims the coronal line too."""
     known: Mask
+    """False at wavelengths that the background's template does not reach."""
 
-    def of_pixels(self, pixels: Indices) -> "Sky":
-        return Sky(*(of_pixels(array, pixels) for array in self))
+    def of_pixels(self, pixels: Indices) -> "SkySpectrum":
+        return SkySpectrum(*(of_pixels(array, pixels) for array in self))
 
 
-FLAT_SKY = Sky(np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1), dtype=bool))
-
-Extra = Literal["offset", "tilt", "shift", "blur"]
+FLAT_SKY = SkySpectrum(
+    np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1), dtype=bool)
+)
 
 
 class Fringe(NamedTuple):
+    """Polarised interference fringes of one period. Their amplitude and phase are fitted in each pixel."""
+
     period_nm: float
     of_line_too: bool = True
-    """Whether it ripples all the light, or only the sky's."""
+    """True if they modulate all the light, and False if they modulate only the sky's."""
+
+
+SkyTerm = Literal["offset", "tilt", "shift", "blur"]
+"""A constant, the sky times a straight line, and the sky's first and second derivatives."""
+NuisanceTerm = SkyTerm | Fringe
 
 
 @dataclass(frozen=True)
-class Terms:
-    """Further terms for I, for Q and U, and for V."""
+class NuisanceTerms:
+    """The terms that are fitted beside the line and the sky: in I, in Q and U, and in V."""
 
-    intensity: tuple[Extra | Fringe, ...] = ()
-    linear: tuple[Extra | Fringe, ...] = ()
-    circular: tuple[Extra | Fringe, ...] = ()
+    intensity: tuple[NuisanceTerm, ...] = ()
+    linear: tuple[NuisanceTerm, ...] = ()
+    circular: tuple[NuisanceTerm, ...] = ()
 
     def has_blurred_fringes(self, span_nm: float) -> bool:
-        """Whether two periods were needed that a window cannot resolve. The period then varies, and much may hide."""
+        """Whether two periods are too close for a window of this span to resolve, as when one period varies."""
         for terms in (self.linear, self.circular):
             frequencies = sorted(1 / term.period_nm for term in terms if isinstance(term, Fringe))
             if (np.diff(frequencies) < 1 / span_nm).any():
@@ -185,9 +225,18 @@ class Terms:
 
 
 class SpectralFit:
-    """Stokes spectra (4, wavelength, pixel) in the columns of `finder`, parted into line and sky."""
+    """The linear models of Stokes spectra (4, wavelength, pixel), which are given in the columns of `finder`.
 
-    def __init__(self, finder: LineFinder, stokes: Array, variance: Array, sound: Mask, sky: Sky, terms: Terms) -> None:
+        I    = line + sky × (c₀ + c₁ λ)
+        Q, U = the line's three shapes + the terms of I's continuum
+        V    = z G (the Zeeman signal) + G (cross-talk from the line) + sky × (c₀ + c₁ λ)
+
+    Each also has its nuisance `terms`. Only the wavelengths that are `sound` are used, all with equal weight.
+    """
+
+    def __init__(
+        self, finder: LineFinder, stokes: Array, variance: Array, sound: Mask, sky: SkySpectrum, terms: NuisanceTerms
+    ) -> None:
         self.finder, self.sky, self.terms, self.variance = finder, sky, terms, variance
         self.known = sound & sky.known
         self._masked = not self.known.all()  # without a mask, pixels can share the terms of their continuum
@@ -201,20 +250,48 @@ class SpectralFit:
 
     @cached_property
     def light(self) -> Array:
-        """Stokes I as it was fitted."""
+        """The fitted Stokes I of line and sky together."""
         return np.asarray(self.stokes[0] - self.profile.residual)
 
     @cached_property
     def continuum(self) -> Array:
+        """The fitted Stokes I of the sky alone."""
         return np.asarray(self.light - self.profile.line)
 
-    def stack(self, shapes: list[Array], terms: tuple[Extra | Fringe, ...]) -> Array:
-        """Some shapes, and those of some terms, as (term, wavelength, pixel)."""
+    @cached_property
+    def continuum_level(self) -> Array:
+        """The mean of each pixel's fitted continuum."""
+        return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))
+
+    @cached_property
+    def linear_continuum(self) -> LinearFit:
+        """The model of Q and U without the line."""
+        if not self.terms.linear:
+            return self._continuum_fit
+        return LinearFit.of(self.stack([], self.terms.linear), self._continuum_fit)
+
+    @cached_property
+    def linear_fit(self) -> LinearFit:
+        """The whole model of Q and U."""
+        return LinearFit.of(self.profile.shapes, self.linear_continuum) if self.terms.linear else self.profile.fit
+
+    @cached_property
+    def circular_fit(self) -> LinearFit:
+        """The whole model of V. Its first term is the Zeeman signal."""
+        gaussian, shifted, _ = self.profile.shapes
+        sky = LinearFit.of(self.stack([self.sky.spectrum], self.terms.circular))
+        # To fit a tilt costs a fifth more noise, so it is free only as far as a tilt of I could have put one there.
+        expected_tilt = CROSS_TALK_PRIOR * self._continuum_fit.amounts(self.continuum)[1]
+        penalty = self.noise**2 / (expected_tilt**2 + 1e-12 * self.noise**2)
+        return LinearFit.of(self.stack([shifted, gaussian], ("tilt",)), sky, penalty)
+
+    def stack(self, shapes: list[Array], terms: tuple[NuisanceTerm, ...]) -> Array:
+        """Stack some shapes and those of some terms as (term, wavelength, pixel), zero at unused wavelengths."""
         every = [*shapes, *(shape for term in terms for shape in self._shapes_of(term))]
         _, *every = np.broadcast_arrays(self.mask, *every)
         return np.asarray(np.array(every) * self.mask if self._masked else np.array(every))
 
-    def _shapes_of(self, term: Extra | Fringe) -> list[Array]:
+    def _shapes_of(self, term: NuisanceTerm) -> list[Array]:
         if isinstance(term, Fringe):
             phase = 2 * np.pi * self.finder.offset_nm[:, None] / term.period_nm
             envelope = self.light if term.of_line_too else self.sky.spectrum
@@ -224,28 +301,10 @@ class SpectralFit:
             return [tilt * sky.spectrum]
         return [{"offset": np.ones_like(tilt), "shift": sky.slope, "blur": sky.curvature}[term]]
 
-    @cached_property
-    def linear_continuum(self) -> LinearFit:
-        """What Q and U may hold that is not the line's."""
-        if not self.terms.linear:
-            return self._continuum_fit
-        return LinearFit.of(self.stack([], self.terms.linear), self._continuum_fit)
+    def above_air(self, spectra: Array) -> Array:
+        """Divide spectra by the air's transmission, to give them as they left the corona."""
+        return spectra if self.sky.transmission.size == 1 else spectra / self.sky.transmission
 
-    @cached_property
-    def linear_fit(self) -> LinearFit:
-        """All that Q and U are expected to hold."""
-        return LinearFit.of(self.profile.shapes, self.linear_continuum) if self.terms.linear else self.profile.fit
-
-    @cached_property
-    def circular_fit(self) -> LinearFit:
-        """All that V is expected to hold: first the line's slope, then cross-talk from line and sky."""
-        gaussian, shifted, _ = self.profile.shapes
-        sky = LinearFit.of(self.stack([self.sky.spectrum], self.terms.circular))
-        # To fit a tilt costs a fifth more noise, so it is free only as far as a tilt of I could have put one there.
-        expected_tilt = CROSS_TALK * self._continuum_fit.amounts(self.continuum)[1]
-        penalty = self.noise**2 / (expected_tilt**2 + 1e-12 * self.noise**2)
-        return LinearFit.of(self.stack([shifted, gaussian], ("tilt",)), sky, penalty)
-
-    @cached_property
-    def continuum_level(self) -> Array:
-        return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))
+    def through_air(self, spectra: Array) -> Array:
+        """Multiply spectra by the air's transmission, which is zero at unused wavelengths."""
+        return spectra if self.transmission.size == 1 else spectra * self.transmission

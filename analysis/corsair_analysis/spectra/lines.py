@@ -1,4 +1,4 @@
-"""Coronal emission lines and their Zeeman response."""
+"""The preset coronal lines, and the choice of the one that a spectral window holds."""
 
 import math
 import re
@@ -20,14 +20,14 @@ LINES = {
 
 
 def vacuum_excess_nm(wavelength_nm: Any) -> Any:
-    """How much longer a wavelength is in vacuum than in standard air (Edlén 1966)."""
+    """Return how much longer a wavelength is in vacuum than in standard air (Edlén 1966)."""
     wavenumber_squared = (1e3 / wavelength_nm) ** 2
     refractivity = 8342.13 + 2406030 / (130 - wavenumber_squared) + 15997 / (38.9 - wavenumber_squared)
     return 1e-8 * refractivity * wavelength_nm
 
 
 def _presets(name: str) -> list[Line]:
-    """The presets that a name such as ``si9``, ``Si IX`` or ``FeXIII_1074`` can mean."""
+    """Return the presets that a name such as ``si9``, ``Si IX`` or ``FeXIII_1074`` can mean."""
 
     def plain(text: str) -> str:
         return re.sub(r"[^a-z0-9.]", "", text.lower()).removesuffix("nm")
@@ -50,7 +50,7 @@ def choose_line(
     alignment: float = 1.0,
     medium: str = "air",
 ) -> tuple[Line, int]:
-    """The line that was asked for, or else the preset that lies in a spectral window; and which window that is.
+    """Return the line that was asked for, or else the preset that lies in a window, and the number of its window.
 
     The wavelengths, `line_nm` and the result are all in one `medium`.
     """

@@ -1,4 +1,4 @@
-"""Calibrations' draws at one wavelength, from any of their forms."""
+"""Opening calibrations, given as paths, folders, results or plain mappings, as posterior draws at one wavelength."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -20,8 +20,8 @@ Calibration = StrPath | xr.DataTree | Mapping[str, ArrayLike]
 Calibrations = Calibration | Sequence[Calibration]
 
 
-class Dated(NamedTuple):
-    """One calibration: its name in messages, its draws, what products are told of it, and its time if it has one."""
+class DatedCalibration(NamedTuple):
+    """One calibration: its name in messages, its draws, the attributes that products record of it, and its time."""
 
     label: str
     draws: Draws
@@ -29,12 +29,15 @@ class Dated(NamedTuple):
     time: np.datetime64 | None
 
 
-def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: bool) -> list[Dated]:
-    """In order of time, which each of several must have. Of those in a folder, the unusable are passed over."""
+def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: bool) -> list[DatedCalibration]:
+    """Open one or more calibrations, and sort them by time. Of several, each must state its time.
+
+    An unusable calibration is an error if it was named, and is left out with a note if it was found in a folder.
+    """
     given: Sequence[Any] = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
     in_folders = [_in_folder(item) for item in given]
     each = [(one, bool(inside)) for item, inside in zip(given, in_folders, strict=True) for one in inside or [item]]
-    found: dict[np.datetime64 | None, Dated] = {}
+    found: dict[np.datetime64 | None, DatedCalibration] = {}
     unusable = []
     for number, (calibration, may_be_passed_over) in enumerate(each, start=1):
         label = next((path.absolute().name for path in paths_among(calibration)), f"calibration {number}")
@@ -45,7 +48,7 @@ def dated_calibrations(calibrations: Calibrations, wavelength_nm: float, force: 
                 raise InputError(f"{label}: {error}" if len(each) > 1 else error) from None
             unusable.append(f"{label} was not used. {error}")
             continue
-        dated = Dated(label, draws, attrs, _time(calibration))
+        dated = DatedCalibration(label, draws, attrs, _time(calibration))
         if dated.time is None and len(each) > 1:
             raise InputError(f"{label} does not say when it was taken. Calibrate again with --time, or give it alone.")
         other = found.setdefault(dated.time, dated)
@@ -65,7 +68,7 @@ def _in_folder(calibration: Any) -> list[Path]:
 
 
 def _time(calibration: Any) -> np.datetime64 | None:
-    """The first release stored none, but the name of a run tells when its plan began."""
+    """Return when a calibration was taken. Release 0.1.0 stored no time, but the name of its run holds one."""
     if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
         return parse_time(calibration["time_utc"]) if "time_utc" in calibration else None
     paths = paths_among(calibration)
@@ -78,7 +81,7 @@ def _time(calibration: Any) -> np.datetime64 | None:
 def calibration_draws(
     calibration: Calibration, wavelength_nm: float, force: bool = False
 ) -> tuple[Draws, dict[str, Any]]:
-    """Every parameter's draws, and the attributes that tell products of the calibration."""
+    """Return the draws of every parameter, and the attributes by which products record the calibration."""
     attrs: dict[str, Any] = {
         "notes": ["Forced: the calibration's wavelength and convergence were not checked."] * force
     }

@@ -1,7 +1,8 @@
-"""A scheme's demodulation matrix, and how the calibration and the stages' jitter make it vary.
+"""The demodulation matrix D of a scheme (Eq. 4), and its errors from the calibration and from the stages' jitter.
 
-Stokes vectors are linear in that matrix. So its covariance over all draws carries their whole calibration
-error, and a few factors of the covariance stand in for thousands of draws.
+Stokes vectors S = D r are linear in D. So the covariance of D over the posterior carries their whole calibration error.
+It is kept as a few factors F, with cov(D) = Σ F ⊗ F, which stand in for thousands of draws: the variance of any linear
+result is the sum of the squares of what each factor gives.
 """
 
 from collections.abc import Mapping
@@ -17,10 +18,10 @@ from ..calibration.results import CalibrationSource
 from ..errors import InputError
 from ..optics import CORSAIR_SCHEME, Array, Values, demodulation_matrix, modulation_efficiency, modulation_matrix
 from ..readings import Scheme
+from .thresholds import MIN_EFFICIENCY
 
 Draws = Mapping[str, Array]
 
-MIN_EFFICIENCY = 0.02
 # Gauss-Legendre rules that are exact to 1e-9: for the scatter of a stepped plate, and for up to a quarter turn.
 _SMALL_SWEEP, _FEW_NODES, _MANY_NODES = 0.01, *map(np.polynomial.legendre.leggauss, (2, 8))
 
@@ -32,7 +33,7 @@ class Optics:
     Attributes
     ----------
     draws
-        Of the calibration.
+        The posterior draws of the calibration, by the name of each parameter.
     telescope
         Draws (draw, 4, 4) of the Mueller matrix before the calibration unit, as many as the calibration has.
     beams_differ
@@ -52,7 +53,7 @@ class Optics:
 
     @cached_property
     def typical(self) -> "Optics":
-        """As one draw."""
+        """The same optics with one draw, which has the median of each parameter."""
         if self.draws["pol_retardance"].size == 1:
             return self
         draws = {name: np.median(values, keepdims=True) for name, values in self.draws.items()}
@@ -73,7 +74,7 @@ class Demodulation:
     jitter_in_states
         (angle, state, reading): what the error of each angle adds to the intensities.
     gives_v
-        If not, the rows of V are zero.
+        False for a plate too near half a wave to measure V. The rows of V are then zero.
     """
 
     mean: Array
@@ -86,7 +87,10 @@ class Demodulation:
 def analysis_rows(
     draws: Values, pol_wp: ArrayLike, pol_lp: ArrayLike = 0.0, sweep: ArrayLike = 0.0, rate: ArrayLike = 0.0
 ) -> Array:
-    """Modulation matrices (draw, state, 4), for a plate that turns through `sweep` about each angle `pol_wp`."""
+    """Return modulation matrices (draw, state, 4), averaged over the angle `sweep` that the plate turns about `pol_wp`.
+
+    A plate that turns at `rate` radians a second is behind its stated angle by the calibration's `pol_lag` times that.
+    """
     if np.any(rate):
         pol_wp = np.subtract(pol_wp, np.multiply.outer(draws.get("pol_lag", 0.0), np.atleast_1d(rate)))
     if not np.any(sweep):
@@ -97,7 +101,7 @@ def analysis_rows(
 
 
 def determined(modulation: Array) -> NDArray[np.bool_]:
-    """Which Stokes parameters a modulation matrix (state, parameter) can give."""
+    """Return which Stokes parameters a modulation matrix (state, parameter) measures with a useful efficiency."""
     normalised = modulation / modulation[:, 0].mean()
     # The small ridge gives a singular scheme its efficiencies of zero, in place of an error.
     information = normalised.T @ normalised / len(modulation) + 1e-10 * np.eye(modulation.shape[1])
@@ -105,7 +109,7 @@ def determined(modulation: Array) -> NDArray[np.bool_]:
 
 
 def fewest_factors(factors: Array) -> Array:
-    """The shortest stack of factors that has the same sum of outer products as this one."""
+    """Return the shortest stack of factors that has the same sum of outer products as the given one."""
     flat = factors.reshape(len(factors), np.prod(factors.shape[1:]))
     _, strength, directions = np.linalg.svd(flat, full_matrices=False)
     keep = strength > 1e-8 * strength.max(initial=0)
@@ -124,15 +128,16 @@ def _polarimeter_rows(draws: Draws, scheme: Scheme) -> Array:
 
 
 def beam_scales(optics: Optics, scheme: Scheme) -> Array:
-    """What brings each state (draw, state) to the gain of the first beam."""
+    """Return the factors (draw, state) that bring each state's intensity to the gain of the first beam."""
     ratio = optics.draws.get("beam_gain_ratio", np.ones(1))
     return np.where(scheme.beam == 1, 1 / ratio[:, None], 1.0)
 
 
-def design(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tuple[Array, int]:
-    """What each unknown adds to each state (draw, state, unknown), and how many of them are Stokes parameters.
+def design_matrix(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tuple[Array, int]:
+    """Return what each unknown adds to each state (draw, state, unknown), and how many unknowns are Stokes parameters.
 
-    Those come first. A half-wave plate, which is blind to V, leaves three.
+    The Stokes parameters come first. A half-wave plate is blind to V, and leaves three. Two beams whose images differ
+    get one more unknown, the difference of their intensities.
     """
     rows = _polarimeter_rows(optics.draws, scheme)
     typical = (rows if len(rows) == 1 else _polarimeter_rows(optics.typical.draws, scheme))[0]
@@ -160,16 +165,16 @@ def _inseparable(draws: Draws, scheme: Scheme, lost: list[str]) -> InputError:
     )
 
 
-def inverse(columns: Array, count: int) -> Array:
-    """Eq. 4 for a `design`: matrices (..., 4, state)."""
+def invert_design(columns: Array, count: int) -> Array:
+    """Return the demodulation matrices (..., 4, state) of design matrices: their pseudoinverse, as in Eq. 4."""
     matrices = np.zeros((*columns.shape[:-2], 4, columns.shape[-2]))
     matrices[..., :count, :] = demodulation_matrix(columns)[..., :count, :]
     return matrices
 
 
 def reading_matrices(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> Array:
-    """Matrices (draw, 4, reading) that turn readings into Stokes vectors, one for each draw."""
-    matrices = inverse(*design(optics, scheme, need_v=need_v)) * beam_scales(optics, scheme)[:, None]
+    """Return the matrices (draw, 4, reading) that turn readings into Stokes vectors, one for each draw."""
+    matrices = invert_design(*design_matrix(optics, scheme, need_v=need_v)) * beam_scales(optics, scheme)[:, None]
     nonlinearity = optics.draws["nonlinearity_per_electron"]
     excess = (nonlinearity - nonlinearity.mean())[:, None, None]
     nonlinear = np.broadcast_to(scheme.nonlinear_mixing, scheme.mixing.shape)
@@ -177,24 +182,27 @@ def reading_matrices(optics: Optics, scheme: Scheme, *, need_v: bool = False) ->
 
 
 def demodulation_draws(draws: Draws, scheme: Scheme) -> Array:
-    """The same for a polarimeter alone, which must give all four Stokes parameters."""
+    """Return the matrices (draw, 4, reading) of a polarimeter alone, which must measure all four Stokes parameters."""
     return reading_matrices(Optics(draws), scheme, need_v=True)
 
 
 def demodulation(optics: Optics, scheme: Scheme) -> Demodulation:
-    """Summarise every draw of the calibration for one scheme."""
+    """Return the posterior mean of a scheme's demodulation matrix, and the factors of its errors."""
     matrices = reading_matrices(optics, scheme)
     mean = matrices.mean(axis=0)
     calibration = fewest_factors((matrices - mean) / np.sqrt(max(len(matrices) - 1, 1)))
 
-    (columns,), count = design(optics.typical, scheme)
+    (columns,), count = design_matrix(optics.typical, scheme)
     in_states = _jitter_in_states(optics, scheme, columns[:, :count], mean[:count])
-    jitter = fewest_factors(inverse(columns, count) @ in_states)
+    jitter = fewest_factors(invert_design(columns, count) @ in_states)
     return Demodulation(mean, calibration, jitter, in_states, gives_v=count == 4)
 
 
 def _jitter_in_states(optics: Optics, scheme: Scheme, modulation: Array, mean: Array) -> Array:
-    """An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike."""
+    """Return what a 1 sd error of each angle adds to the states' intensities, as matrices that act on readings.
+
+    An angle that is off by ε adds ε dM/dθ S to its exposure, in both beams and at every wavelength alike.
+    """
     step, (states, count) = 1e-6, modulation.shape
     jitter = np.sqrt(np.mean(optics.draws["angle_jitter"] ** 2))
     each_exposure = np.tile(np.eye(states // scheme.beams), scheme.beams)
@@ -204,7 +212,7 @@ def _jitter_in_states(optics: Optics, scheme: Scheme, modulation: Array, mean: A
     added = [np.zeros((1, *scheme.mixing.shape))]
     for element, errors in zip(np.eye(2)[..., None], (plate, analyser), strict=True):
         if errors.any():
-            (turned,), _ = design(optics.typical, replace(scheme, angles=scheme.angles + step * element))
+            (turned,), _ = design_matrix(optics.typical, replace(scheme, angles=scheme.angles + step * element))
             added.append(errors[..., None] * ((turned[:, :count] - modulation) / step @ mean))
     return np.concatenate(added)
 
@@ -244,6 +252,14 @@ def demodulation_posterior(
         ``demodulation(stokes, state)``, ``efficiency(stokes)``, and ``error_matrix(stokes, stokes_in)``. That
         is D·M*, which turns the incoming Stokes vector into the reconstructed one, and is ideally the
         identity.
+
+    Examples
+    --------
+    >>> from corsair_analysis import calibrate, demodulation_posterior
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> calibration = calibrate(simulate(PAPER_TRUTH, rng=np.random.default_rng(0)), engine="stanli")
+    >>> demodulation_posterior(calibration).efficiency.mean(["chain", "draw"]).values.round(1)
+    array([0.9, 0.5, 0.5, 0.6])
     """
     try:
         angles = np.array(np.broadcast_arrays(pol_wp, pol_lp), dtype=float)

@@ -1,7 +1,7 @@
-"""The polarimeter between its calibrations, which differ as its temperature does.
+"""The polarimeter's parameters between calibrations, which differ as its temperature does.
 
-Each parameter is interpolated in time. Where it went in between is not known, so that is taken to be a random walk
-that is tied down at both ends, with steps as large as the calibrations show.
+Each parameter is interpolated linearly in time. Its path in between is unknown, and is taken to be a Brownian bridge:
+at the fraction f of an interval over which it changed by Δ, it has the further variance f (1 - f) Δ².
 """
 
 from collections.abc import Sequence
@@ -17,17 +17,17 @@ from ..errors import InputError
 from ..optics import Array, half_turn
 from ..runs.columns import seconds
 from ..runs.periods import Times, iso_utc
-from .calibrations import Dated
+from .calibrations import DatedCalibration
 from .demodulation import Draws, Optics
+from .thresholds import FAR_FROM_CALIBRATION_H, LARGEST_DRIFT_DEG
 
-_LARGEST_CHANGE = np.radians(20)
 _CHECKED = ("pol_retardance", "pol_offset")
 _OF_THE_DETECTOR = ("nonlinearity_per_electron", "beam_gain_ratio")  # frames are corrected for one value of each
 
 
 @dataclass(frozen=True)
-class Drift:
-    """Calibrations in order of their `seconds` since 1970. `values` are (calibration, parameter, draw)."""
+class CalibrationSeries:
+    """Several calibrations, in order of their `seconds` since 1970. `values` are (calibration, parameter, draw)."""
 
     seconds: Array
     names: tuple[str, ...]
@@ -37,8 +37,10 @@ class Drift:
     def through(
         cls, seconds: Sequence[float], calibrations: Sequence[Draws], labels: Sequence[str], draws: int
     ) -> Self:
-        """For calibrations in order of time. A term that one of them lacks is ideal there."""
-        names = tuple(dict.fromkeys(name for each in calibrations for name in each))
+        """Gather calibrations that are in order of time. A term that one of them lacks takes its ideal value there."""
+        # A plate's thickness has no ideal value, and acts only through the retardance that is derived from it.
+        listed = dict.fromkeys(name for each in calibrations for name in each)
+        names = tuple(name for name in listed if name in PARAMETERS or all(name in each for each in calibrations))
         values = np.empty((len(calibrations), len(names), draws))
         for table, each, time in zip(values, calibrations, seconds, strict=True):
             order = _generator(time).permutation(draws)  # fits with one seed would share their noise
@@ -51,7 +53,7 @@ class Drift:
 
         for name in (name for name in _CHECKED if name in names):
             changes = np.abs(np.diff(values[:, names.index(name)].mean(axis=1)))
-            if changes.max() > _LARGEST_CHANGE:
+            if changes.max() > np.radians(LARGEST_DRIFT_DEG):
                 first = int(changes.argmax())
                 raise InputError(
                     f"From {labels[first]} to {labels[first + 1]}, {name} changes by "
@@ -61,13 +63,13 @@ class Drift:
         return cls(np.array(seconds), names, values)
 
     def near(self, seconds: Array) -> Self:
-        """The calibrations on which these times depend."""
+        """Return the part of the series on which exposures at these times depend."""
         first, last = self._intervals(np.array([seconds.min(), seconds.max()]))
         chosen = slice(max(first - 1, 0), last + 3)
         return type(self)(self.seconds[chosen], self.names, self.values[chosen])
 
     def at(self, seconds: Array) -> Draws:
-        """Draws for the mean of exposures at these times."""
+        """Return draws for the mean of exposures at these times, with the error of the interpolation in them."""
         weights = [np.interp(seconds, self.seconds, unit).mean() for unit in np.eye(self.seconds.size)]
         values = np.tensordot(weights, self.values, 1)
         changes, count = np.diff(self.values.mean(axis=2), axis=0), self.values.shape[2]
@@ -80,7 +82,7 @@ class Drift:
         return list((self.seconds.searchsorted(seconds) - 1).clip(0, self.seconds.size - 2))
 
     def _shares(self, seconds: Array) -> Array:
-        """The standard deviation that each interval's change adds, in units of that change."""
+        """Return the standard deviation that each interval's change adds at these times, in units of that change."""
         spans, interval = np.diff(self.seconds), np.array(self._intervals(seconds))
         passed = (seconds - self.seconds[interval]) / spans[interval]
         beyond = np.maximum(-passed, passed - 1).clip(0)  # there, a steady drift would outrun the walk
@@ -95,20 +97,17 @@ class Drift:
         return np.asarray(np.sqrt(variance))
 
 
-def drifted(optics: Optics, drift: Drift | None, seconds: Array | None) -> Optics:
-    """The optics as they were for exposures at these times."""
-    if drift is None or seconds is None:
+def optics_at(optics: Optics, series: CalibrationSeries | None, seconds: Array | None) -> Optics:
+    """Return the optics as they were for exposures at these times. With one calibration, nothing changes."""
+    if series is None or seconds is None:
         return optics
     kept = {name: optics.draws[name] for name in _OF_THE_DETECTOR if name in optics.draws}
-    return replace(optics, draws={**drift.near(seconds).at(seconds), **kept})
+    return replace(optics, draws={**series.near(seconds).at(seconds), **kept})
 
 
 def _generator(seconds: float, purpose: int = 0) -> np.random.Generator:
-    """Its numbers depend on one calibration alone, so that a later one changes no earlier map."""
+    """Return a generator that is seeded by one calibration's time, so that a later one changes no earlier map."""
     return np.random.default_rng([int(abs(seconds) * 1000), purpose])
-
-
-_FAR = np.timedelta64(12, "h")  # from a lone calibration
 
 
 def _times(layout: xr.Dataset) -> Times | None:
@@ -116,24 +115,26 @@ def _times(layout: xr.Dataset) -> Times | None:
     return None if time is None or time.dtype.kind != "M" or time.isnull().any() else np.ravel(time.values)
 
 
-def drift_through(calibrations: Sequence[Dated], layout: xr.Dataset, draws: int) -> Drift | None:
-    """None for a single calibration."""
+def calibration_series(
+    calibrations: Sequence[DatedCalibration], layout: xr.Dataset, draws: int
+) -> CalibrationSeries | None:
+    """Return the series through several calibrations, or None for a single one."""
     if len(calibrations) == 1:
         return None
     if _times(layout) is None:
         raise InputError("The cube does not say when it was taken. Give it a coordinate time, or give one calibration.")
     labels, each, _, times = zip(*calibrations, strict=True)
-    return Drift.through(list(seconds(times)), each, labels, draws)
+    return CalibrationSeries.through(list(seconds(times)), each, labels, draws)
 
 
-def calibration_attrs(calibrations: Sequence[Dated], layout: xr.Dataset) -> dict[str, Any]:
-    """What the products say of their calibrations."""
+def calibration_attrs(calibrations: Sequence[DatedCalibration], layout: xr.Dataset) -> dict[str, Any]:
+    """Return the products' attributes that record their calibrations, with notes on maps that lie far from any."""
     first, last, times = calibrations[0], calibrations[-1], _times(layout)
     notes = list(dict.fromkeys(note for each in calibrations for note in each.attrs["notes"]))
     if times is None or first.time is None or last.time is None:
         return first.attrs | {"notes": notes}
     if len(calibrations) == 1:
-        if (farthest := np.abs(times - first.time).max()) > _FAR:
+        if (farthest := np.abs(times - first.time).max()) > np.timedelta64(FAR_FROM_CALIBRATION_H, "h"):
             notes.append(
                 f"Maps lie up to {farthest / np.timedelta64(1, 'h'):.0f} hours from the calibration, and their errors "
                 "leave out its drift. Give calibrations from before and after them."

@@ -1,6 +1,7 @@
-"""Combinations of readings that steady light leaves at zero, whatever its polarisation.
+"""The nulls of a scheme: combinations of readings that are zero for steady light, whatever its polarisation.
 
-What they show beyond noise is what a changing source does to the Stokes vector, unseen.
+They span the left null space of the modulation matrix. What they show beyond noise tells how much a changing source has
+disturbed the Stokes vector, where the same change cannot be seen.
 """
 
 from dataclasses import dataclass
@@ -11,9 +12,8 @@ from scipy.linalg import null_space
 from ..errors import InputError
 from ..optics import Array
 from ..readings import Scheme
-from .demodulation import Optics, beam_scales, design, fewest_factors, inverse
-
-_FEWEST_FOR_A_TREND = 3
+from .demodulation import Optics, beam_scales, design_matrix, fewest_factors, invert_design
+from .thresholds import FEWEST_NULLS_FOR_A_TREND, LEAST_VISIBLE_TREND
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,10 @@ class Nulls:
 
 
 def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
-    """The nulls of a scheme. Four states have none, and eight have four. `jitter` is that in its states."""
+    """Return the nulls of a scheme. Four states have none, and eight have four.
+
+    `jitter` is the `jitter_in_states` of the scheme's `Demodulation`.
+    """
     stokes, white, trend, leak = _in_states(optics.typical, scheme)
     gain = np.linalg.norm(stokes, axis=1)
     gain[gain == 0] = gain[0]  # V, where it is not measured
@@ -79,13 +82,17 @@ def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
 
 
 def _mixing(typical: Optics, scheme: Scheme) -> Array:
+    """Return the matrix (state, reading) that gives each state's intensity at the gain of the first beam."""
     return np.asarray(beam_scales(typical, scheme).T * scheme.mixing)
 
 
 def _in_states(typical: Optics, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
-    """The demodulation matrix, the white nulls, the trend's null, and what a unit of that adds to the Stokes vector."""
-    (columns,), count = design(typical, scheme)
-    stokes = inverse(columns, count)
+    """Return the demodulation matrix, the white nulls and the trend null, all acting on states, and the leak.
+
+    The leak is what a slow change adds to the Stokes vector for each unit that it adds to the trend null.
+    """
+    (columns,), count = design_matrix(typical, scheme)
+    stokes = invert_design(columns, count)
     if scheme.beams == 2:  # what the two beams of an exposure share does no harm, and must not count
         columns = np.hstack([columns, np.tile(np.eye(len(columns) // 2), (2, 1))])
     space = null_space(columns.T, rcond=1e-9)
@@ -95,17 +102,18 @@ def _in_states(typical: Optics, scheme: Scheme) -> tuple[Array, Array, Array, Ar
     slowest = space.T @ np.column_stack([sign * time, sign * time**2])
     rotation, sizes = np.linalg.qr(slowest, mode="complete")
     rows = (space @ rotation).T
-    if len(rows) < _FEWEST_FOR_A_TREND or abs(sizes[0, 0]) <= 0.1 * np.linalg.norm(time):
+    if len(rows) < FEWEST_NULLS_FOR_A_TREND or abs(sizes[0, 0]) <= LEAST_VISIBLE_TREND * np.linalg.norm(time):
         return stokes, rows, rows[:0], np.zeros(4)
     shown = np.sign(sizes[0, 0]) * rows[:1]
     return stokes, rows[1:], shown, stokes @ (sign * time) / abs(sizes[0, 0])
 
 
 def _coupling(typical: Optics, scheme: Scheme) -> Array:
+    """Return the `coupling` of `Nulls`, which is empty for one beam."""
     readings = scheme.mixing.shape[1]
     if scheme.beams == 1:
         return np.zeros((0, readings, readings))
-    (columns,), _ = design(typical, scheme)
+    (columns,), _ = design_matrix(typical, scheme)
     mixing, states = _mixing(typical, scheme), len(columns)
     unexplained = np.eye(states) - columns @ np.linalg.pinv(columns)
     of_both_beams = np.tile(np.eye(states // 2), (2, 2)) / 2
@@ -115,6 +123,7 @@ def _coupling(typical: Optics, scheme: Scheme) -> Array:
 
 
 def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:
+    """Return the `repeats` and `repeats_trend` of `Nulls`: orthonormal contrasts between the sets of cycles."""
     parts, readings = len(scheme.repeats), scheme.mixing.shape[1]
     each, none = np.zeros((parts, 5, readings)), (np.zeros((0, 4, 0)), np.zeros((0, 0)))
     try:

@@ -11,16 +11,12 @@ from ..optics import Array, Indices
 from ..readings import Scheme
 from .demodulation import Optics, demodulation, fewest_factors
 from .nulls import nulls
+from .thresholds import FALSE_ALARMS, FEW_NULLS, LIT_ELECTRONS, MOST_OUTLIERS, OUTLIER_SHARPNESS
 
 Mask = NDArray[np.bool_]
 
-_FALSE_ALARMS = 1e-6  # for each spectral pixel
-_MOST_OUTLIERS = 2  # in one spectrum
-_FEW_NULLS = 2.0  # the variance that three or four of them show is itself uncertain (Student's t)
-_LIT_ELECTRONS = 25.0  # so many never give a zero by chance
 
-
-class Spectra(NamedTuple):
+class StokesSpectra(NamedTuple):
     """Stokes vectors and the parts of their variance, each (4, wavelength, pixel). Lost readings give NaN."""
 
     stokes: Array
@@ -28,26 +24,29 @@ class Spectra(NamedTuple):
     jitter: Array
     photon: Array
     excess: Array | None
-    """What the nulls show beyond the others. None is nothing."""
+    """The variance that the nulls show beyond those three, or None where no pixel has any."""
     sound: Mask
-    """(wavelength, pixel): neither lost, nor struck by a cosmic ray."""
+    """(wavelength, pixel): True where no reading is lost or struck by a cosmic ray."""
 
     def in_columns(self, columns: slice | Indices) -> tuple[Array, Array, Mask]:
-        """Stokes vectors, their photon noise, and which are sound, at some wavelengths."""
+        """Return the Stokes vectors, their photon variance, and which are sound, at some wavelengths."""
         return self.stokes[:, columns], self.photon[:, columns], self.sound[columns]
 
 
 def _isolated_zeros(zero: Mask, total: Array) -> Mask:
-    """Where a spectral pixel is zero in every state, with light on both sides: other software masks it so."""
+    """Find wavelengths that are zero in every state and have light on both sides, which is how other software masks."""
     pixels = np.flatnonzero(zero.any(axis=0) & ~zero.all(axis=0))
     isolated = np.zeros_like(zero)
-    lit = np.pad(total[:, pixels] > _LIT_ELECTRONS, ((2, 2), (0, 0)), mode="reflect")
+    lit = np.pad(total[:, pixels] > LIT_ELECTRONS, ((2, 2), (0, 0)), mode="reflect")
     isolated[:, pixels] = zero[:, pixels] & (lit[:-4] | lit[1:-3]) & (lit[3:-1] | lit[4:])
     return np.asarray(isolated)
 
 
 class Demodulator:
-    """Demodulates the readings of one scheme."""
+    """Turns the readings of one scheme into Stokes spectra S = D r, and gives the parts of their variance.
+
+    The photon variance is D² var(r). Those of the calibration and the jitter are Σ (F r)² over their factors F.
+    """
 
     def __init__(self, optics: Optics, scheme: Scheme) -> None:
         self.matrices = demodulation(optics, scheme)
@@ -62,8 +61,8 @@ class Demodulator:
         self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
 
     @np.errstate(all="ignore")
-    def __call__(self, values: Array, variance: Array) -> Spectra:
-        """For readings (reading, wavelength, pixel). Those that are lost are set to zero in place."""
+    def __call__(self, values: Array, variance: Array) -> StokesSpectra:
+        """Demodulate readings (reading, wavelength, pixel). Those that are lost are set to zero in place."""
         total = values.sum(axis=0)
         sound = np.isfinite(total)
         if not total.all():
@@ -83,8 +82,8 @@ class Demodulator:
         if count := len(self.nulls.within_cycles):
             null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
             chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
-            disturbed = chi_square.max(axis=0) > chdtri(count, _FALSE_ALARMS)
-            disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), _FALSE_ALARMS)
+            disturbed = chi_square.max(axis=0) > chdtri(count, FALSE_ALARMS)
+            disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), FALSE_ALARMS)
             if (pixels := np.flatnonzero(disturbed)).size:
                 shown = np.tensordot(self.nulls.within_cycles, values[..., pixels], 1)
                 excess, outliers = np.zeros_like(stokes), np.zeros_like(sound)
@@ -92,24 +91,27 @@ class Demodulator:
                 outliers[:, pixels] = _outliers(shown, null_noise[:, pixels], stokes[0][:, pixels], sound[:, pixels])
         if lost:
             np.copyto(stokes, np.nan, where=~sound)
-        return Spectra(stokes, calibration, jitter, noise[:4], excess, sound if outliers is None else sound & ~outliers)
+        return StokesSpectra(
+            stokes, calibration, jitter, noise[:4], excess, sound if outliers is None else sound & ~outliers
+        )
 
     def _excess(self, shown: Array, noise: Array) -> Array:
+        """Return the variance (4, wavelength, pixel) that the nulls `shown` imply beyond their `noise`."""
         white, trend = np.split(shown**2 - noise, [len(self.nulls.white)])
-        unsteady = _FEW_NULLS * np.fmax(white.mean(axis=0), 0)
+        unsteady = FEW_NULLS * np.fmax(white.mean(axis=0), 0)
         drifting = np.multiply.outer(self.nulls.leak**2, np.fmax(trend, 0).sum(axis=0))
         return np.asarray(self.nulls.gain[:, None, None] ** 2 * (unsteady + drifting))
 
 
 def _outliers(shown: Array, noise: Array, intensity: Array, sound: Mask) -> Mask:
-    """Spectral pixels whose nulls stand out alone. A source that flickers or shifts moves its neighbours too."""
+    """Find cosmic rays: wavelengths whose nulls stand out from a fit of what flicker and spectral shifts give."""
     intensity = np.where(sound, intensity, 0)
     smooth = np.array([np.ones_like(intensity), intensity, np.gradient(intensity, axis=0)])
-    limit, typical = chdtri(len(shown), [_FALSE_ALARMS, 0.5])
+    limit, typical = chdtri(len(shown), [FALSE_ALARMS, 0.5])
     outliers = np.zeros_like(sound)
     pixels: Indices = np.arange(sound.shape[1])
     weight = np.where(sound & (noise > 0), 1 / np.sqrt(noise), 0)
-    for _ in range(_MOST_OUTLIERS):
+    for _ in range(MOST_OUTLIERS):
         fit = LinearFit.of(weight * smooth)
         residual = fit.residual(weight * shown)
         score = np.einsum("nlp,nlp->lp", residual, residual) / np.maximum(1 - fit.leverage(), 0.05)
@@ -119,7 +121,7 @@ def _outliers(shown: Array, noise: Array, intensity: Array, sound: Mask) -> Mask
         padded = np.pad(score, ((1, 1), (0, 0)), mode="reflect")
         beside = (padded[worst, each] + padded[worst + 2, each]) / 2
         level = np.sort(score, axis=0)[[(len(score) - 1) // 2, len(score) // 2]].mean(axis=0) / typical
-        found = (score[worst, each] > limit * level) & (score[worst, each] > 3 * beside)
+        found = (score[worst, each] > limit * level) & (score[worst, each] > OUTLIER_SHARPNESS * beside)
         if not found.any():
             break
         # Only those spectra can hold another.

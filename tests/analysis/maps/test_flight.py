@@ -8,7 +8,7 @@ from drifting_flight import PART_S, START, Flight, covered
 
 from corsair_analysis import InputError, open_products, reduce, reduce_draws
 from corsair_analysis.maps import epochs
-from corsair_analysis.stokes.interpolation import Drift
+from corsair_analysis.stokes.interpolation import CalibrationSeries
 
 DISC = 16
 
@@ -44,7 +44,9 @@ def test_the_error_between_calibrations_holds_a_random_walk():
     rng, scores = np.random.default_rng(0), []
     for _ in range(300):
         walk = 2 + 1e-3 * rng.normal(size=31).cumsum()
-        drift = Drift.through([0, 10, 20, 30], [{"pol_retardance": walk[[k]]} for k in (0, 10, 20, 30)], "abcd", 200)
+        drift = CalibrationSeries.through(
+            [0, 10, 20, 30], [{"pol_retardance": walk[[k]]} for k in (0, 10, 20, 30)], "abcd", 200
+        )
         when = rng.integers(11, 20)
         draws = drift.at(np.array([float(when)]))["pol_retardance"]
         scores.append((draws.mean() - walk[when]) / draws.std())

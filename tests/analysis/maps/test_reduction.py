@@ -138,7 +138,7 @@ def test_two_distributed_workers_give_the_same_numbers_and_store_them(sky, bench
         shard = run / "frames/c.0.0.0"
         shard.write_bytes(shard.read_bytes()[:-1])
         expected = reduce(run, sky.draws(), cadence_s=32)
-        monkeypatch.delattr(execution.Block, "store")  # in this process, and not in the workers'
+        monkeypatch.delattr(execution.ProductBlock, "store")  # in this process, and not in the workers'
         stored = reduce(run, sky.draws(), tmp_path / "maps.zarr", cadence_s=32, scheduler=cluster.scheduler_address)
         xr.testing.assert_identical(stored.load(), expected)
         assert "damaged pixels: frame 97 of" in expected.attrs["notes"][0]
@@ -157,3 +157,26 @@ def test_the_study_has_the_photon_errors_of_table_4(calibration):
     study = paper_study(calibration, PAPER_TRUTH, 40)
     assert_allclose(study.mse_photon[:4], [2.10e-7, 3.13e-8, 3.13e-8, 3.56e-9], rtol=0.03)
     assert ((study.share > 0) & (study.share < 0.03)).all()
+
+
+def test_resume_without_an_output_is_refused(sky):
+    with pytest.raises(InputError, match="needs an output"):
+        reduce(sky.cube(sky.line()), sky.truth, resume=True)
+
+
+@pytest.mark.parametrize("option", ["telescope", "background"])
+def test_the_output_may_not_replace_a_table_that_an_option_names(sky, tmp_path, option):
+    table = tmp_path / "table.txt"
+    np.savetxt(table, np.eye(4) if option == "telescope" else np.column_stack([sky.window_nm, np.ones(15)]))
+    before = table.read_bytes()
+    with pytest.raises(InputError, match="would replace or alter an input"):
+        reduce(sky.cube(sky.line()), sky.truth, table, overwrite=True, **{option: table})
+    assert table.read_bytes() == before
+
+
+@pytest.mark.parametrize("tied", [0, 1])
+def test_a_calibration_that_is_tied_to_a_thickness_may_stand_beside_a_plain_one(sky, tied):
+    calibrations = [sky.truth | {"time_utc": f"2024-03-01T{hour}:00"} for hour in (11, 13)]
+    calibrations[tied]["pol_thickness_um"] = 1600.0
+    cube = sky.cube(sky.line(1e9)).assign_coords(time=np.datetime64("2024-03-01T12:00", "ns"))
+    assert reduce(cube, calibrations).b_los.item() == pytest.approx(10, rel=0.002)

@@ -1,0 +1,167 @@
+"""Light that changes while it is modulated: the correction of slow drifts, and the variance of what remains.
+
+A line that moves by a thousandth of its width between states looks like a field of 10 G. The nulls of the scheme
+(see `stokes.nulls`) are summed with the same weights as V, Q and U, and so show such a change in the units of B_LOS,
+q and u. The trend null measures a slow change, which is subtracted. The others measure the error that is left.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..least_squares import dot
+from ..optics import Array, Indices
+from .estimators import B_LOS, VELOCITY, LineEstimator, LineWeights, Q, U
+from .pooling import NullScatter, PixelArrays, VisitMeans, null_scatter
+from .thresholds import CYCLES_OVERRULE, DRIFT_SD
+
+
+@dataclass(frozen=True)
+class NullSignals(PixelArrays):
+    """The nulls of each pixel as apparent B_LOS, q and u.
+
+    Signals have the shape (null, 3, pixel), and their variances from photons and from jitter (3, pixel).
+    """
+
+    white: Array
+    white_noise: Array
+    white_jitter: Array
+    trend: Array
+    trend_noise: Array
+    trend_jitter: Array
+    between_cycles: Array
+    """Differences between the results of interleaved sets of cycles, scaled to be as noisy as their mean."""
+    trend_between_cycles: Array
+    """The same differences of the trend null."""
+    leak: Array
+    """(4, pixel): what a slow change adds to B_LOS, q, u and Stokes I, for each unit of the trend null."""
+    km_s_per_gauss: Array
+    """What a shift of the spectra between states adds to the velocity, for each gauss that it imitates."""
+
+
+def null_signals(estimator: LineEstimator, parts: Array | None) -> NullSignals:
+    """Evaluate the nulls of a block. `parts` (part, reading, pixel, wavelength) are its sets of cycles, if any."""
+    nulls, summed, line, count = estimator.nulls, estimator.summed_readings, estimator.line, estimator.q.size
+    scales = nulls.gain[3] * estimator.gauss_per_v, *np.multiply.outer(nulls.gain[1:3], estimator.fraction_per_q)
+
+    def apparent(circular: Array, linear: Array, power: int = 1) -> Array:
+        each = [scale**power * value for scale, value in zip(scales, (circular, linear, linear), strict=True)]
+        return np.stack(each, axis=-2, dtype=np.float32)
+
+    def of_rows(rows: Array, jitter: Array) -> tuple[Array, Array, Array]:
+        mean_square = np.square(rows).sum(axis=0) / max(len(rows), 1)
+        circular, linear = jitter @ summed.zeeman, jitter @ summed.profile
+        return (
+            apparent(rows @ summed.zeeman, rows @ summed.profile),
+            apparent(mean_square @ estimator.zeeman_noise, mean_square @ estimator.profile_noise, power=2),
+            apparent(dot(circular, circular), dot(linear, linear), power=2),
+        )
+
+    between = trend_between = np.zeros((0, 3, count))
+    if parts is not None and len(nulls.repeats):
+        profile, zeeman = (
+            np.concatenate(
+                [estimator.without_flicker(*pair) for pair in zip(sums, nulls.repeats_coupling, strict=True)]
+            )
+            for sums in _summed_parts(parts, estimator.weights)
+        )
+        # A line that only brightens from cycle to cycle changes no ratio.
+        brightening, q, u = estimator.fraction_per_q * (nulls.repeats[:, :3] @ profile).swapaxes(0, 1)
+        b_los = estimator.gauss_per_v * (nulls.repeats[:, 3] @ zeeman)
+        changes = [b_los - estimator.b_los * brightening, q - estimator.q * brightening, u - estimator.u * brightening]
+        between = np.stack(changes, axis=1, dtype=np.float32)
+        trend_between = apparent(nulls.repeats_trend @ zeeman, nulls.repeats_trend @ profile)
+
+    # By the weak-field law, a shift of the whole line by δ between states imitates a field of -δ / k.
+    km_s_per_gauss = -line.km_s_per_nm * line.shift_nm_per_gauss * nulls.gain[0] / nulls.gain[3]
+    return NullSignals(
+        *of_rows(nulls.white, nulls.white_jitter),
+        *of_rows(nulls.trend, nulls.trend_jitter),
+        between,
+        trend_between,
+        leak=np.broadcast_to(nulls.leak[[3, 1, 2, 0], None].astype(np.float32), (4, count)),
+        km_s_per_gauss=np.broadcast_to(np.float32(km_s_per_gauss), count),
+    )
+
+
+def _summed_parts(parts: Array, weights: LineWeights) -> Array:
+    """Sum each set of cycles with the profile's weights and with Zeeman's, to give (2, part, reading, pixel)."""
+    spectra = parts.reshape(-1, *parts.shape[2:]).swapaxes(0, 1)
+    both = np.stack([weights.profile.T, weights.zeeman.T], axis=-1, dtype=parts.dtype)
+    sums = spectra @ both
+    if (gapped := np.flatnonzero(~np.isfinite(sums).all(axis=(1, 2)))).size:  # what is lost has no weight
+        sums[gapped] = np.nan_to_num(spectra[gapped], posinf=0) @ both[gapped]
+    return sums.T.astype(float, order="C").reshape(2, *parts.shape[:3])
+
+
+class LightChanges(NamedTuple):
+    """What changing light does to one of B_LOS, q and u, in each pixel."""
+
+    drift: Array
+    """The part of the trend null that is taken to be a real drift. The estimate is corrected by `leak` times this."""
+    drift_variance: Array
+    """The variance that is left of slow changes, with the noise that their correction adds."""
+    fast_variance: Array
+    """The excess variance from changes between states or between cycles."""
+    uncertainty: Array
+    """Σ variance² / dof over the parts of those two variances."""
+    within_cycles: NullScatter
+    """The excess variance of the white nulls alone."""
+    outlier_z: Array
+    """By how many sd the pixel's nulls exceed those of its neighbours, where they clearly do; otherwise 0."""
+
+
+@np.errstate(all="ignore")
+def light_changes(
+    nulls: NullSignals, which: int, photon: Array, jitter: Array, visits: Indices, tiles: Indices
+) -> LightChanges:
+    """Estimate the drift, and the variance from changing light, for the row `which` of a map's estimates.
+
+    The drift is a t̄ + f (t - t̄), where t is a pixel's trend null and t̄ the mean of its visit. The factor a is 1 if
+    t̄ is significant, and otherwise 0. The factor f is the Wiener filter s / (s + n), where s is the pooled excess
+    variance of t - t̄, as from waves, and n is its noise. `photon` and `jitter` are the estimate's known variances.
+    """
+    visits = np.cumsum(np.bincount(visits) > 0)[visits] - 1  # numbered without gaps
+    leak, trend_jitter = nulls.leak[which], nulls.trend_jitter[which]
+    white = null_scatter(nulls.white[:, which], nulls.white_noise[which], nulls.white_jitter[which], visits, tiles)
+
+    drift = drift_variance = steady = wiener = np.zeros(visits.size)
+    if len(nulls.trend):
+        noise = nulls.trend_noise[which] + white.own
+        trend = VisitMeans.of(nulls.trend[:, which], noise, visits)
+        signal = trend.rest_excess(noise + trend_jitter, tiles).variance
+        signal *= signal > DRIFT_SD**2 * trend_jitter
+        mean, mean_variance = trend.mean[0, visits], trend.mean_variance(noise + signal)[visits] + trend_jitter
+        steady = mean**2 > DRIFT_SD**2 * mean_variance
+        wiener = signal / (signal + noise + trend_jitter)
+        drift = steady * mean + wiener * trend.rest[0]
+        drift_variance = leak**2 * (wiener * (noise + trend_jitter) + steady * (mean_variance + white.common))
+    uncertainty = (white.own * (1 + leak**2 * wiener)) ** 2 / white.own_dof
+    uncertainty += (white.common * (1 + leak**2 * steady)) ** 2 / white.common_dof
+    changes = LightChanges(drift, drift_variance, white.own + white.common, uncertainty, white, white.outlier_z)
+    if not len(nulls.between_cycles):
+        return changes
+
+    # Sets of cycles, each corrected in the same way, show disturbances of any speed, even at the modulation's own.
+    trends = VisitMeans.of(nulls.trend_between_cycles[:, which], photon, visits)
+    corrected = nulls.between_cycles[:, which] - leak * (steady * trends.mean[:, visits] + wiener * trends.rest)
+    added_noise = leak**2 * wiener**2 * nulls.trend_noise[which]
+    cycles = null_scatter(corrected, photon + added_noise, jitter, visits, tiles)
+    between = cycles.own + cycles.common + added_noise
+    overrule = between + photon > CYCLES_OVERRULE * (changes.fast_variance + drift_variance + photon)
+    return changes._replace(
+        fast_variance=np.where(overrule, between - drift_variance, changes.fast_variance),
+        uncertainty=np.where(overrule, cycles.uncertainty, uncertainty),
+        outlier_z=np.maximum(white.outlier_z, cycles.outlier_z),
+    )
+
+
+def subtract_drift(value: Array, nulls: NullSignals, changes: Sequence[LightChanges]) -> Array:
+    """Return the estimates (5, pixel), less what the drifts of B_LOS, q and u have added to them."""
+    corrected = value.copy()
+    for which in (B_LOS, Q, U):
+        corrected[which] -= nulls.leak[which] * changes[which].drift
+    corrected[VELOCITY] -= nulls.km_s_per_gauss * nulls.leak[-1] * changes[B_LOS].drift
+    return corrected

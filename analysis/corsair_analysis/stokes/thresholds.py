@@ -1,0 +1,23 @@
+"""Every tuned number of the demodulation, with its meaning and its origin."""
+
+MIN_EFFICIENCY = 0.02
+"""A Stokes parameter with a lower modulation efficiency is not measured. The ideal is 0.58, so its noise would be
+some 30 times the best, and small errors of the calibration would rule it. Chosen."""
+FEWEST_NULLS_FOR_A_TREND = 3
+"""One null is given to the drift only if two others are left to measure faster changes. Chosen."""
+LEAST_VISIBLE_TREND = 0.1
+"""A drift is corrected only if this share of its pattern over the states lies in the nulls. Chosen."""
+FALSE_ALARMS = 1e-6
+"""The p-value at which one wavelength's nulls count as disturbed. A large map then has a few false alarms."""
+MOST_OUTLIERS = 2
+"""The most cosmic rays that are removed from one spectrum. Chosen."""
+OUTLIER_SHARPNESS = 3.0
+"""A cosmic ray's χ² must be this many times its neighbours', since flicker and shifts raise those too. Chosen."""
+FEW_NULLS = 2.0
+"""The factor on an excess variance that rests on three or four nulls. Student's t for 94 % asks for about 2."""
+LIT_ELECTRONS = 25.0
+"""A zero between pixels with this many electrons is a mask: Poisson's chance of it is e⁻²⁵."""
+LARGEST_DRIFT_DEG = 20.0
+"""A larger change between calibrations is taken for another solution of the fit, and not for a drift. Chosen."""
+FAR_FROM_CALIBRATION_H = 12
+"""Maps that are more hours than this from a lone calibration get a note. Chosen as half a day's warming."""
