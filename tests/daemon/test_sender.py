@@ -131,10 +131,12 @@ def test_a_recorder_that_restarts_on_the_empty_mount_point_is_given_nothing(tmp_
 STALLED_RECORDER = """
 import sys, time, zmq
 from pathlib import Path
-from corsair_daemon import data_folder, network, recorder
-network._OPTIONS[zmq.HEARTBEAT_IVL] = 20
-with network.Network() as sockets:
-    recorder.Recorder(sockets, sys.argv[1], data_folder.DataFolder(Path(sys.argv[2])))
+from corsair_daemon.recording import recorder
+from corsair_daemon.store import data_folder
+from corsair_daemon.transport import sockets
+sockets._OPTIONS[zmq.HEARTBEAT_IVL] = 20
+with sockets.Network() as network:
+    recorder.Recorder(network, sys.argv[1], data_folder.DataFolder(Path(sys.argv[2])))
     print(flush=True)
     input()
 """

@@ -158,7 +158,7 @@ def test_a_silent_part_is_named_once_with_every_stack(manager):
     with capture_logs() as logs:
         supervise([part := Component(now + 1000), stuck := Stuck(now - 1000)], stop, poll)
     (hung,) = (entry for entry in logs if entry["event"] == "hung")
-    assert hung["part"] == "stuck" and list(hung["stacks"]) == ["part", "stuck"]
+    assert hung["part"] == "stuck" and list(hung["stacks"]) == ["component", "stuck"]
     assert any(re.search(r"test_systemd\.py:\d+ in serve", call) for call in hung["stacks"]["stuck"])
 
 
