@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from lab_bench import TRUTH, Bench, joined
+from lab_bench import TRUTH, Bench, joined, sample
 
 from corsair_analysis import InputError, calibrate, draws_at, predictive_check, summarize
 from corsair_analysis.calibration import thresholds
 from corsair_analysis.calibration.calibrate import default_draws
+from corsair_analysis.calibration.degeneracies import continue_sign_of_v
 from corsair_analysis.calibration.exposures import Exposures, split_exposures
+from corsair_analysis.calibration.identifiability import determined_problem
+from corsair_analysis.calibration.initial_fit import initial_fit
 from corsair_analysis.calibration.model import load_model
 from corsair_analysis.calibration.noise import held_elements
 from corsair_analysis.calibration.problem import Problem
@@ -104,3 +107,47 @@ def test_the_criteria_of_convergence(r_hat, ess, divergent, fault):
     statistics = {"r_hat": np.array([1.0, r_hat]), "ess_bulk": np.array([ess, 4000])}
     faults = PosteriorSample(np.empty(0), statistics, {"diverging": np.arange(1000) < divergent}).faults
     assert [fault in each for each in faults] == [True] * bool(fault)
+
+
+def initial_fits(table, **nominals):
+    """The least-squares stage of `calibrate`, which decides the cases below without any sampling."""
+    model, rng = load_model(**nominals), np.random.default_rng(0)
+    groups = split_exposures(table, combine=True)
+    return continue_sign_of_v([initial_fit(determined_problem(model, [group]), rng) for group in groups])
+
+
+def best(found, name):
+    return found.best[found.task.problem.where(name)[0]]
+
+
+@pytest.mark.parametrize(("error_deg", "is_found"), [(58, True), (62, False)])
+def test_a_nominal_retardance_need_only_be_right_within_60_degrees(error_deg, is_found, readings):
+    (found,) = initial_fits(readings(), pol_retardance=PAPER_TRUTH["pol_retardance"] - np.radians(error_deg))
+    assert ["beyond the priors" in failure for failure in found.failures] == [True] * (not is_found)
+    assert (abs(best(found, "pol_retardance") - PAPER_TRUTH["pol_retardance"]) < 0.01) == is_found
+
+
+@pytest.mark.parametrize(
+    ("offset_deg", "has_nominals", "is_found"),
+    [(44, False, True), (46, False, False), (74, True, True), (76, True, False)],
+)
+def test_a_zero_is_found_within_45_degrees_or_with_nominals_75(offset_deg, has_nominals, is_found, readings):
+    nominals = {name: PAPER_TRUTH[name] for name in ("cu_retardance", "pol_retardance") if has_nominals}
+    (found,) = initial_fits(readings(pol_offset=np.radians(offset_deg)), **nominals)
+    assert (not found.failures and abs(np.degrees(best(found, "pol_offset")) - offset_deg) < 0.2) == is_found
+
+
+@pytest.mark.parametrize(("second_nm", "retardance_deg"), [(599.0, 190), (601.0, 170)])
+def test_the_sign_of_v_is_continued_to_wavelengths_within_20_per_cent(second_nm, retardance_deg, readings):
+    truths = {500.0: 165, second_nm: 190}
+    table = joined([readings(wavelength_nm=nm, cu_retardance=np.radians(deg)) for nm, deg in truths.items()])
+    found = [np.degrees(best(each, "cu_retardance")) for each in initial_fits(table)]
+    assert found == pytest.approx([165, retardance_deg], abs=1)
+
+
+@pytest.mark.parametrize(("retardance_deg", "is_usable"), [(1.8, True), (2.2, False)])
+def test_a_sample_under_2_degrees_only_draws_a_warning(retardance_deg, is_usable):
+    rng = np.random.default_rng(0)
+    window = sample(np.radians(retardance_deg), (0.3, 0))
+    (found,) = initial_fits(Bench(noise=0.1).read(random_states(50, rng), rng, sample=window))
+    assert "sample left in the beam" in (found.task.warnings if is_usable else found.failures)[0]
