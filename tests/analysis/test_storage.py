@@ -83,9 +83,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(("line", "output"), [(line, out) for line, outs in COMMANDS.items() for out in outs.split()])
-def test_a_command_never_harms_an_input(folder, monkeypatch, capsys, request, line, output):
-    if line.startswith(("reduce", "export")):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="maps/ does not pass its inputs to the guard"))
+def test_a_command_never_harms_an_input(folder, monkeypatch, capsys, line, output):
     before = contents(folder)
     monkeypatch.setattr(sys, "argv", ["corsair", *shlex.split(line), "-o", output, "--overwrite"])
     with pytest.raises(SystemExit) as stop:

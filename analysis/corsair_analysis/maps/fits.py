@@ -135,7 +135,7 @@ def export_fits(
     >>> export_fits(reduce(modulate(synthetic_corona(12), optics), optics), "fits")[0].name
     'b_los.fits'
     """
-    products, output = open_products(products), Path(output)
+    source, products, output = products, open_products(products), Path(output)
     held = tuple(name for name in EXPORTED if name in products.variables)
     if radial_direction(products) is None:
         held = tuple(name for name in held if name != "radial_azimuth")
@@ -149,7 +149,7 @@ def export_fits(
     if "time" in products.dims:
         maps = {f"_{number:06d}": {"time": number} for number in range(products.sizes["time"])}
     files = {
-        check_output(path.with_stem(path.stem + tag), overwrite=overwrite): (which, quantities)
+        check_output(path.with_stem(path.stem + tag), overwrite=overwrite, inputs=source): (which, quantities)
         for tag, which in maps.items()
         for path, quantities in contents.items()
     }

@@ -111,7 +111,9 @@ def reduce(
     given = locals()
     options = ReduceOptions(**{field.name: given[field.name] for field in fields(ReduceOptions)})
     if output is not None:
-        _check_output(Path(output), [source, calibration, *vars(options).values()], overwrite, resume)
+        _check_output(
+            Path(output), [source, calibration, dark, flat, bad_pixels, background, telescope], overwrite, resume
+        )
     elif resume:
         raise InputError("resume brings a stored series up to date, so it needs an output. Give that series' path.")
     reduction = prepare(source, calibration, options)
