@@ -196,4 +196,4 @@ def test_the_example_runs_in_a_folder_too_deep_for_a_socket_path(make_rig, tmp_p
     calibration, observation = (rig.client.run(path, wait=True) for path in plans)
     assert (calibration.stored, observation.stored) == (58, 160) and verify(calibration.path).intact
     by_scan_and_slit = load(observation.path).frames[32:].values.reshape(8, 16 * 64, 8, 15).mean(axis=(1, 3))
-    np.testing.assert_allclose(by_scan_and_slit.T.ravel(), 100 + 100 * np.arange(64) / 2 / 4, atol=1)
+    np.testing.assert_allclose(by_scan_and_slit.T.ravel(), 100 + 100 * np.arange(64) / 2 / 10, atol=1)

@@ -85,7 +85,7 @@ def test_a_run_carries_its_windows_and_flags_each_light(example, tmp_path):
     assert validate(Geometry, recorded) == validate(Geometry, example["geometry"])
     disc = run.frames[1].values.mean(axis=0) - 100
     assert np.flatnonzero(disc > 10).tolist() == [*range(10), *range(20, 30)]
-    assert disc[:10] == pytest.approx(4e5 / 2 * 0.1 / 4, rel=0.01)
+    assert disc[:10] == pytest.approx(4e5 / 2 * 0.1 / 10, rel=0.01)
 
 
 def test_a_power_meter_sees_the_sample(example, tmp_path):

@@ -51,18 +51,19 @@ def window(column, start=NM[0], step=STEP, **more):
 def bench(tmp_path):
     """An `Illumination` whose plate is at `plate(time)`, with the other elements at 0."""
 
-    def make(scenes=None, slits=ONE, plate=lambda time: 0.3, shape=(ROWS, 15), **keys):
+    def make(scenes=None, slits=ONE, plate=lambda time: 0.3, shape=(ROWS, 15), rolling_s=0.0, crystal=None, **keys):
         if scenes is not None:
             scenes = scenes if isinstance(scenes, dict) else {"stokes": scenes}
             np.savez(tmp_path / "sky.npz", x_arcsec=3.0 * np.arange(-10, 11), **scenes)
             keys["sky"] = "sky.npz"
         return Illumination(
-            EmulatorSettings(truth=IDEAL, **keys),
+            EmulatorSettings(truth=IDEAL, plate=crystal, **keys),
             slits,
             tmp_path,
             shape,
             lambda name, time: plate(time) if name == "pol_wp" else 0.0,
             np.random.default_rng(1),
+            rolling_s,
         )
 
     return make
@@ -316,3 +317,105 @@ def test_a_uniform_scene_of_any_size_is_the_same_however_it_moves(tmp_path, shap
 def test_a_setting_that_cannot_work_is_refused(bench, keys, message):
     with pytest.raises(SettingError, match=message):
         bench(**keys)
+
+
+THICK = {"thickness_mm": 1.6}
+WHOLE_RETARDANCE = 2 * np.pi * 0.01162 * 1.6e6  # times 1 / λ in nm
+
+
+def test_a_thick_plates_retardance_follows_wavelength_and_temperature(bench):
+    light = bench(scene((1, 0, 0, 1)), crystal=THICK | {"warming": [[10, 0], [30, 4]]})
+    for found, kelvin in zip(frames(light, 3, every_s=19.5), (0, 2, 4), strict=True):
+        change = WHOLE_RETARDANCE * ((1 - 5.37e-5 * kelvin) / NM - 1 / CENTRE)
+        assert_close(found, PEAK * line(NM) * analysis(0.3, 120 + np.degrees(change))[[0, 3]].sum(axis=0))
+    # These are the published 17 waves, and the slopes that follow from them.
+    assert WHOLE_RETARDANCE / CENTRE / (2 * np.pi) == pytest.approx(17.3, abs=0.05)
+    assert np.gradient(change, NM) == pytest.approx(-0.1, abs=0.002)
+    assert np.degrees(change[7]) / 4 == pytest.approx(-0.33, abs=0.005)
+
+
+@pytest.mark.parametrize("reflectance", [0.001, 0.2])
+def test_an_etalon_passes_each_ray_by_airys_formula(bench, reflectance):
+    keys = {"etalon_phase_deg": 40, "etalon_gradient_deg": 90, "optical_path_per_k": 1e-5, "retardance_per_k": 0}
+    plate = THICK | keys | {"reflectance": reflectance, "warming": [[0, 3]]}
+    delta = np.radians(120) + WHOLE_RETARDANCE * (1 / NM - 1 / CENTRE)
+    phase = 4 * np.pi * 1.38 * 1.6e6 * (1 + 3e-5) / NM + np.radians(40 + 45 * ALONG)
+    finesse = 4 * reflectance / (1 - reflectance) ** 2
+    fast, slow = (1 / (1 + finesse * np.sin((phase + sign * delta) / 2) ** 2) for sign in (-1, 1))
+    for angle in (0.0, 0.3, np.pi / 2):
+        light = bench(scene((1, 0, 0.5, 0)), plate=lambda time, angle=angle: angle, crystal=plate, disc_rate_e_s=2)
+        unpolarised = fast * np.cos(angle) ** 2 + slow * np.sin(angle) ** 2
+        assert_close(light.rates("disc", 0, 1), unpolarised)
+    # The lamp's light is polarised along the analyser, and so is all in the slow ray of a plate at 90°.
+    assert_close(light.rates("lamp", 0, 1), 2e4 * slow)
+    if reflectance < 0.01:  # To first order the diattenuation d adds d U sin 2θ / 2, which looks like V.
+        light = bench(scene((1, 0, 0.5, 0)), plate=lambda time: np.pi / 4, crystal=plate)
+        d = 2 * reflectance * np.sin(phase) * np.sin(delta)
+        assert_close(light.rates("sky", 0, 1) / line(NM), PEAK * (fast + slow) / 4 * (1 + 0.5 * d), 1e-5)
+
+
+def test_the_axes_and_retardances_vary_along_the_slit(bench):
+    keys = {"gradient": {"pol_offset_deg": 2, "cu_offset_deg": 30}, "curvature": {"pol_retardance_deg": 4}}
+    light = bench(scene((1, 0.3, -0.4, 0.5)), **keys)
+    vector = analysis(0.3 + np.radians(ALONG), 120 + 4 * ALONG**2)
+    assert_close(light.rates("sky", 0, 1), PEAK * line(NM) * np.tensordot((1, 0.3, -0.4, 0.5), vector, 1))
+    # A plate between parallel polarisers passes 1 - sin² 2θ sin²(δ / 2).
+    lamp = bench(plate=lambda time: 0.0, gradient={"cu_offset_deg": 30}).rates("lamp", 0, 1)
+    half_retardance = np.radians(Truth().cu_retardance_deg / 2)
+    assert_close(lamp, 2e4 * (1 - np.sin(np.radians(30 * ALONG)) ** 2 * np.sin(half_retardance) ** 2))
+
+
+@pytest.mark.parametrize("spectrograph", [{}, {"offset_nm": 1e-12}], ids=["as stored", "interpolated"])
+def test_crosstalk_puts_i_q_and_u_into_v_of_the_sky_alone(bench, spectrograph):
+    leak = {"i_to_v": 0.01, "i_to_v_per_nm": 0.2, "q_to_v": 0.08, "u_to_v": -0.15}
+    light = bench(scene((1, 0.3, -0.4, 0)), crosstalk=leak, scattered={"rate_e_s": 5e5}, spectrograph=spectrograph)
+    i, q, u = PEAK * line(NM) + 5e5, 0.3 * PEAK * line(NM), -0.4 * PEAK * line(NM)
+    v = (0.01 + 0.2 * (NM - CENTRE)) * i + 0.08 * q - 0.15 * u
+    assert_close(light.rates("sky", 0, 1), analysis(0.3) @ [i, q, u, v])
+    for other in ("lamp", "disc"):
+        assert_close(light.rates(other, 0, 1), bench().rates(other, 0, 1))
+
+
+def plane():
+    """An image that rises by 1 % in each row and by 2 % in each column of 3 arcseconds."""
+    return 1 + 0.01 * np.arange(-10, 11)[:, None] + 0.02 * np.arange(-10, 11)
+
+
+def assert_displaced(found, pixels, rows, arcsec):
+    image = 1 + 0.01 * (10 * ALONG + rows) + 0.02 * arcsec / 3
+    assert_close(found, PEAK / 2 * image * line(NM - STEP * pixels), 2e-5)
+
+
+@pytest.mark.parametrize("angle", [0.3, 0.3 + np.pi])
+def test_a_wedge_moves_spectrum_and_image_once_a_turn(bench, angle):
+    wedge = {"spectrum_pixels": 0.1, "image_pixels": 0.5, "phase_deg": 20}
+    light = bench(scene(image=plane()), plate=lambda time: angle + 0.8 * (time - 0.5), wedge=wedge)
+    direction = np.exp(1j * (angle + np.radians(20))) * np.sin(0.4) / 0.4
+    assert_displaced(light.rates("sky", 0, 1), 0.1 * direction.imag, 0.5 * direction.real, 1.0 * direction.imag)
+
+
+@pytest.mark.parametrize("rolling_s", [0, 3])
+def test_a_gondola_swings_spectrum_and_pointing(bench, rolling_s):
+    gondola = {"spectrum_pixels": 0.1, "x_arcsec": 1.5, "y_arcsec": 0.6, "period_s": 20, "phase_deg": 30}
+    light = bench(scene(image=plane()), gondola=gondola, rolling_s=rolling_s)
+    for k, found in enumerate(frames(light, 4, every_s=7, seconds=4)):
+        begins = np.pi / 10 * (7 * k + rolling_s * (ALONG + 1) / 2) + np.pi / 6
+        swing = (np.cos(begins) - np.cos(begins + 0.4 * np.pi)) / (0.4 * np.pi)
+        assert_displaced(found, 0.1 * swing, 0.3 * swing, 1.5 * swing.mean())
+
+
+def test_a_rolling_read_out_gives_each_row_its_own_angle(bench):
+    stokes = (1, 0.3, -0.4, 0.5)
+    light = bench(scene(stokes), plate=lambda time: (6.1 + 0.2 * time) % math.tau, rolling_s=1.48)
+    times = 1.48 * (ALONG + 1) / 2 + 2 * (np.arange(2000) + 0.5) / 2000
+    expected = np.tensordot(stokes, analysis(6.1 + 0.2 * times), 1).mean(axis=1, keepdims=True)
+    assert_close(light.rates("sky", 0, 2), PEAK * line(NM) * expected, 1e-7)
+
+
+def test_settings_of_the_instrument_that_cannot_work_are_refused(bench):
+    with pytest.raises(SettingError, match="needs wavelengths for plate, crosstalk"):
+        bench(slits=Slits(), crystal=THICK, crosstalk={"i_to_v_per_nm": 0.1})
+    with pytest.raises(SettingError, match="row_arcsec"):
+        bench(slits=Slits(), gondola={"y_arcsec": 1})
+    with pytest.raises(ValueError, match="in order of time"):
+        bench(crystal=THICK | {"warming": [[5, 0], [5, 1]]})

@@ -88,6 +88,23 @@ def test_a_lag_is_what_no_reading_shows(rig):
     assert lead == pytest.approx(0.05 * shot.sweep / 2.25, rel=0.03)
 
 
+@pytest.mark.parametrize(("stated_s", "true_s"), [(1.48, None), (1.48, 1.0), (4.0, None), (None, 1.48)])
+def test_a_rolling_read_out_widens_the_angles_error_only_if_it_is_not_stated(rig, stated_s, true_s):
+    truth = {"lamp_q": 0, "cu_offset_deg": 0, "pol_offset_deg": 0, "pol_retardance_deg": 180}
+    emulator = {"rolling_readout_s": true_s, "truth": truth, "speed_ripple": 0, "lamp_rate_e_s": 5e4}
+    devices = rig(("camera", {"rolling_readout_s": stated_s}), pol_wp="k10cr1", emulator=emulator).devices
+    if stated_s is None:
+        with pytest.raises(DeviceFault, match="pol_wp"):
+            devices.take_turning({"pol_wp": 0.3}, None, 2.25, 8)
+        return
+    shot = devices.take_turning({"pol_wp": 0.3}, None, 2.25, 8)
+    assert math.degrees(shot.readback_sd) < 0.01
+    # A half-wave plate between parallel polarisers passes cos² 2θ.
+    angles = shot.readback["pol_wp"] + shot.sweep / 2.25 * np.linspace(0, true_s or stated_s, 16)
+    passed = (1 + np.cos(4 * angles) * np.sinc(2 * shot.sweep / math.pi)) / 2
+    np.testing.assert_allclose(shot.frame.pixels.mean(axis=1) - 100, 2.25 * 2.5e4 * passed, atol=250)
+
+
 def test_a_rolling_shutter_widens_the_angles_error(rig):
     plain, rolling = (
         rig(pol_wp="k10cr1", emulator={"faults": faults}).devices.take_turning({"pol_wp": 0.0}, None, 2.25, 8)

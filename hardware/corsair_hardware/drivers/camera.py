@@ -43,6 +43,8 @@ class U3vCamera:
         self._streaming_for: float | None = None
         self._temperature_c, self._temperature_due = math.nan, -math.inf
         self._readout_s: float | None = None
+        self._stated_rolling_s = settings.rolling_readout_s
+        self._timeout_s = thresholds.CAMERA_READOUT_TIMEOUT_S + (settings.rolling_readout_s or 0.0)
         self._rearm_s = self._least_rearm_s = 0.0
         self._arrived_at = -math.inf
         self._port = UsbPort(name, settings.serial, is_camera, host)
@@ -57,10 +59,8 @@ class U3vCamera:
             self.shape = self._features.get("Height"), self._features.get("Width")
             shortest, longest = self._features.limits("ExposureTime")
             self.exposure_range_s = shortest / 1e6, longest / 1e6
-        self.global_shutter = self.identity.get("SensorShutterMode", self.identity.get("ShutterMode")) in (
-            "Global",
-            "GlobalShutter",
-        )
+        shutter = self.identity.get("SensorShutterMode", self.identity.get("ShutterMode"))
+        self.global_shutter = shutter in ("Global", "GlobalShutter") and not settings.rolling_readout_s
 
     def expose(self, exposure_s: float) -> Frame:
         def take() -> Frame:
@@ -93,7 +93,7 @@ class U3vCamera:
     def collect(self) -> Frame:
         with self._rejecting_frame_on_error():
             left_s = max(self._answered_at + self._exposure_s - self._clock.now(), 0.0)
-            block = self._stream.receive(left_s + thresholds.CAMERA_READOUT_TIMEOUT_S)
+            block = self._stream.receive(left_s + self._timeout_s)
             if block is None:
                 # The trigger may have come too soon, so measure the re-arm delay again. It gets a lower bound, because
                 # a slow computer can hide a short delay from that measurement.
@@ -104,8 +104,9 @@ class U3vCamera:
         self._streaming_for = self._armed_for
 
         window_s = self._answered_at - self._asked_at
-        # Under a rolling shutter, a row begins up to a read-out later than the first.
-        skew_s = 0.0 if self.global_shutter else self._readout_s or 0.0
+        # Under a rolling shutter, a row begins up to a read-out later than the first. That is an error of the frame's
+        # time, unless the bench states the delay, in which case the analysis gives each row its own time.
+        skew_s = 0.0 if self.global_shutter or self._stated_rolling_s is not None else self._readout_s or 0.0
         time_sd_s = math.hypot(window_s / math.sqrt(12), skew_s / math.sqrt(3))
         start = self._asked_at + window_s / 2
         utc_ns = self._clock.utc_ns() - round((self._clock.now() - start) * 1e9)
@@ -143,7 +144,7 @@ class U3vCamera:
         self._restart(self.exposure_range_s[0])
         self._streaming_for = None
         before_ns, began = self._read_camera_time(), self._clock.now()
-        block = self._probe(thresholds.CAMERA_READOUT_TIMEOUT_S)
+        block = self._probe(self._timeout_s)
         if block is None:
             raise self._no_frame()
         readout_s = max(self._clock.now() - began - self._exposure_s, 0.0)

@@ -94,7 +94,9 @@ class EmulatedBench:
         }
         region = Region(width=1, height=1) if detector.driver == "pm100" else detector.region
         shape = (region.height, region.width) if region else None
-        self._illumination = Illumination(settings, slits, folder, shape, self._angle_at, self._rng)
+        true_s = settings.rolling_readout_s
+        self._rolling_s = (detector.rolling_readout_s or 0.0) if true_s is None else true_s
+        self._illumination = Illumination(settings, slits, folder, shape, self._angle_at, self._rng, self._rolling_s)
         rows, columns = self._illumination.shape
         self._region = region or Region(width=columns, height=rows)
         self._check_models()
@@ -187,7 +189,6 @@ class EmulatedBench:
             return {"detector": EmulatedPowerMeter(serial, self._watts, self.clock, faults, model)}
         if self._detector.driver == "usb3vision":
             shape = region.y + region.height, region.x + region.width
-            return {
-                "detector": EmulatedCamera(serial, shape, self._counts, self._settings.bias_count, self.clock, faults)
-            }
+            bias = self._settings.bias_count
+            return {"detector": EmulatedCamera(serial, shape, self._counts, bias, self.clock, faults, self._rolling_s)}
         return {}

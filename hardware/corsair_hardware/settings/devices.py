@@ -4,7 +4,7 @@ import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from .light import Light, LightSettings
 from .table import SettingsTable
@@ -20,7 +20,10 @@ _DIAL = {"driver", "zero_deg", "direction", "symmetry_deg", "positions_deg"}
 _MOTOR = _DIAL | {"serial", "velocity_deg_s", "tolerance_deg"}
 _STAGE_KEYS = {None: {"fixed_deg"}, "manual": _DIAL, "apt": _MOTOR | {"stage"}, "elliptec": _MOTOR | {"address"}}
 _DETECTOR = {"driver", "serial", "saturation_count"}
-_CAMERA = {"region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e", "features"}
+_CAMERA = {
+    "region", "pixel_format", "gain_db", "black_level", "electrons_per_count", "read_noise_e", "features",
+    "rolling_readout_s",
+}  # fmt: skip
 _DETECTOR_KEYS = {"usb3vision": _DETECTOR | _CAMERA, "pm100": _DETECTOR | {"wavelength_nm", "range_w"}}
 
 
@@ -125,6 +128,9 @@ class DetectorSettings(SettingsTable):
         The camera's measured gain and read noise, from which the analysis computes its errors.
     saturation_count
         Frames with a pixel at or above this value are flagged as saturated.
+    rolling_readout_s
+        The time from the start of the first row's exposure to that of the last. Row r of n starts
+        `rolling_readout_s` × r / (n - 1) after the first, whose time and angles a frame records.
     features
         GenICam features by name, which overrule the driver's own choices.
     options
@@ -148,6 +154,7 @@ class DetectorSettings(SettingsTable):
     electrons_per_count: float = Field(default=1.0, gt=0)
     read_noise_e: float = Field(default=0.0, ge=0)
     saturation_count: float | None = Field(default=None, gt=0)
+    rolling_readout_s: float | None = Field(default=None, ge=0, le=600)
     features: dict[str, Any] = Field(default={}, max_length=200)
     options: dict[str, Any] = Field(default={})
 
@@ -157,6 +164,11 @@ class DetectorSettings(SettingsTable):
         for feature, value in self.features.items():
             _check_feature(feature, value)
         return self
+
+    @model_serializer(mode="wrap")
+    def _omit_unstated_readout(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out a read-out time that is not stated, so that the table equals the one that earlier runs stored."""
+        return {key: value for key, value in serialize(self).items() if (key, value) != ("rolling_readout_s", None)}
 
 
 FaultKind = Literal[
@@ -209,6 +221,8 @@ class EmulatorSettings(LightSettings):
         The mean duration of a bulk transfer.
     speed_ripple, lag_s
         The relative ripple in the speed of a turning stage, and the time by which an element trails its encoder.
+    rolling_readout_s
+        The camera's true rolling read-out. By default it is the one that `[detector]` states.
     models
         The model to emulate, by the name of an APT stage or a power meter.
     unplug_dir
@@ -229,6 +243,7 @@ class EmulatorSettings(LightSettings):
     usb_latency_s: float = Field(default=0.0005, ge=0, le=0.1)
     speed_ripple: float = Field(default=0.01, ge=0, le=0.5)
     lag_s: float = Field(default=0.0, ge=0, le=1)
+    rolling_readout_s: float | None = Field(default=None, ge=0, le=600)
     models: dict[str, str] = Field(default={})
     unplug_dir: str | None = None
     faults: list[Fault] = Field(default=[])

@@ -5,6 +5,7 @@ docs/emulator.md explains each key, and `emulator/light/illumination.py` gives t
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
@@ -70,11 +71,67 @@ class WindowTruth(SettingsTable):
     column_shift: Pixels = 0.0
 
 
-class Gradient(SettingsTable):
-    """The change of each waveplate's retardance along the slit: its value in the last row minus that in the first."""
+class AlongSlit(SettingsTable):
+    """A change of each waveplate's retardance and axis along the slit.
+
+    As a gradient, it is the value in the last row minus that in the first. As a curvature, it is the height of a
+    parabola at both ends. The middle row keeps the true value.
+    """
 
     cu_retardance_deg: float = 0.0
     pol_retardance_deg: float = 0.0
+    cu_offset_deg: float = 0.0
+    pol_offset_deg: float = 0.0
+
+
+class ThickPlate(SettingsTable):
+    """The polarimeter's waveplate as a multi-order crystal. `emulator/light/plate.py` gives the equations.
+
+    The material's defaults are those of MgF2 near 1075 nm.
+    """
+
+    thickness_mm: float = Field(gt=0, le=100)
+    index: float = Field(default=1.38, ge=1, le=5)
+    birefringence: SignedFraction = 0.01162
+    reflectance: float = Field(default=0.0, ge=0, le=0.5)
+    etalon_phase_deg: float = 0.0
+    etalon_gradient_deg: float = 0.0
+    retardance_per_k: SignedFraction = -5.37e-5
+    optical_path_per_k: SignedFraction = 0.0
+    warming: list[Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(default=[], max_length=10_000)
+
+    @model_validator(mode="after")
+    def _has_times_in_order(self) -> Self:
+        if any(earlier[0] >= later[0] for earlier, later in pairwise(self.warming)):
+            raise ValueError("the times of warming do not rise; give pairs [seconds, kelvin] in order of time")
+        return self
+
+
+class Wedge(SettingsTable):
+    """A wedge in the polarimeter's plate, which moves the spectrum and the image by these amplitudes once a turn."""
+
+    spectrum_pixels: Pixels = 0.0
+    image_pixels: Pixels = 0.0
+    phase_deg: float = 0.0
+
+
+class Crosstalk(SettingsTable):
+    """Cross-talk into Stokes V ahead of the calibration unit, where a calibration cannot see it."""
+
+    i_to_v: SignedFraction = 0.0
+    i_to_v_per_nm: SignedFraction = 0.0
+    q_to_v: SignedFraction = 0.0
+    u_to_v: SignedFraction = 0.0
+
+
+class Gondola(SettingsTable):
+    """The pendulum motion of a balloon's gondola, which moves the spectrum and the pointing by these amplitudes."""
+
+    period_s: float = Field(default=20.0, ge=1e-3)
+    phase_deg: float = 0.0
+    spectrum_pixels: Pixels = 0.0
+    x_arcsec: float = Field(default=0.0, ge=-1e4, le=1e4)
+    y_arcsec: float = Field(default=0.0, ge=-1e4, le=1e4)
 
 
 class AbsorptionLine(SettingsTable):
@@ -157,7 +214,12 @@ class LightSettings(SettingsTable):
     truth: Truth = Truth()
     sample: SampleTruth = SampleTruth()
     windows: dict[str, WindowTruth] = Field(default={})
-    gradient: Gradient = Gradient()
+    gradient: AlongSlit = AlongSlit()
+    curvature: AlongSlit = AlongSlit()
+    plate: ThickPlate | None = None
+    wedge: Wedge | None = None
+    crosstalk: Crosstalk | None = None
+    gondola: Gondola | None = None
     scattered: Scattered = Scattered()
     spectrograph: Spectrograph = Spectrograph()
     waves: Waves = Waves()

@@ -79,7 +79,7 @@ def _register(name: str, feature: Feature, address: int) -> str:
     )
 
 
-def _features(height: int, width: int, faults: Faults) -> dict[str, Feature]:
+def _features(height: int, width: int, faults: Faults, *, is_rolling: bool) -> dict[str, Feature]:
     """Return the features as they are at power-up.
 
     The camera is then free-running, with automatic exposure and a gamma curve, all of which the driver must undo.
@@ -98,9 +98,7 @@ def _features(height: int, width: int, faults: Faults) -> dict[str, Feature]:
         "OffsetX": Feature("Integer", 0, (0, width - 1), locked=True),
         "OffsetY": Feature("Integer", 0, (0, height - 1), locked=True),
         "PixelFormat": Feature("Enumeration", FORMATS["Mono8"].code, choices=formats, locked=True),
-        "SensorShutterMode": Feature(
-            "Enumeration", "rolling_shutter" in faults, choices={"Global": 0, "Rolling": 1}, writable=False
-        ),
+        "SensorShutterMode": Feature("Enumeration", is_rolling, choices={"Global": 0, "Rolling": 1}, writable=False),
         "PayloadSize": Feature("Integer", writable=False),
         "ExposureAuto": Feature("Enumeration", 1, choices={"Off": 0, "Continuous": 1}),
         "ExposureTime": Feature("Float", 10_000, (10, 3.6e9)),
@@ -133,7 +131,8 @@ class EmulatedCamera(U3vDevice):
     """A linear camera with a bias level.
 
     It calls `collect(start, seconds)` for the sensor's counts at a gain of 0 dB. It does so only once the exposure is
-    over, so that the frame shows whatever the motors did meanwhile.
+    over, so that the frame shows whatever the motors did meanwhile. The last row ends `rolling_readout_s` after
+    the first, which delays the frame by as much.
     """
 
     def __init__(
@@ -144,8 +143,10 @@ class EmulatedCamera(U3vDevice):
         bias_count: float,
         clock: Clock,
         faults: Faults,
+        rolling_readout_s: float = 0.0,
     ) -> None:
-        self._features = _features(*shape, faults)
+        self._features = _features(*shape, faults, is_rolling=rolling_readout_s > 0 or "rolling_shutter" in faults)
+        self._rolling_readout_s = rolling_readout_s
         self._names = {FIRST_REGISTER + REGISTER_SIZE * index: name for index, name in enumerate(self._features)}
         self._collect, self._bias_count = collect, bias_count
         super().__init__(describe_camera(serial), describe(self._features), clock, faults)
@@ -229,7 +230,9 @@ class EmulatedCamera(U3vDevice):
             return
         seconds = 0.01 if self.values["ExposureAuto"] else self.values["ExposureTime"] / 1e6
         self._exposure = now, seconds
-        self._busy_until = now + seconds + READOUT_S + LATE_S * self.faults.consume("late_frame")
+        self._busy_until = (
+            now + seconds + self._rolling_readout_s + READOUT_S + LATE_S * self.faults.consume("late_frame")
+        )
 
     def _digitise(self, counts: NDArray[np.float64], top: int) -> NDArray[np.uint16]:
         """Apply the gain, any non-linearity and sharpening, the bias, clipping at `top`, and gamma; then round."""

@@ -1,4 +1,4 @@
-"""The random disturbances of the emulated light: drift, jitter, flicker, coronal waves and the sensor's defects."""
+"""The disturbances of the emulated light: drift, jitter, swing, wedge, flicker, waves and the sensor's defects."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import SettingError
-from ...settings.light import LightSettings, Sensor, Waves
+from ...settings.light import LightSettings, Sensor, Slits, Waves
+from .jones import Quadrature
 from .scene import Array
 
 _PLANE_WAVES = 12
@@ -19,11 +20,11 @@ class ExposureConditions:
     Attributes
     ----------
     middle_s, seconds
-        The time of mid-exposure since the start of the bench's first exposure, and the exposure time.
-    drift_km_s, jitter_pixels
-        The spectrograph's accumulated drift to the red, and its random shift towards higher columns.
-    pointing_x_arcsec, pointing_y_arcsec
-        The pointing error across and along the slit.
+        The time of the middle row's mid-exposure since the start of the bench's first exposure, and the exposure time.
+    drift_km_s, shift_pixels
+        The spectrograph's accumulated drift to the red, and the shift (row,) of its spectra towards higher columns.
+    pointing_x_arcsec, pointing_rows
+        The pointing error across the slit, and that along it (row,) in rows.
     sun_brightness, lamp_brightness
         The factors by which flicker multiplies the light of the Sun and of the lamp.
     """
@@ -31,9 +32,9 @@ class ExposureConditions:
     middle_s: float
     seconds: float
     drift_km_s: float
-    jitter_pixels: float
+    shift_pixels: Array
     pointing_x_arcsec: float
-    pointing_y_arcsec: float
+    pointing_rows: Array
     sun_brightness: float
     lamp_brightness: float
 
@@ -42,26 +43,49 @@ class Disturbances:
     """Draws the conditions of successive exposures.
 
     The drift grows linearly with time. Jitter and flicker are Gaussian, and independent from one exposure to the next.
+    The gondola displaces spectrum and pointing as sin(2π t / period + phase). With the plate at the angle θ, its wedge
+    displaces the spectrum and the pointing across the slit as sin(θ + phase), and the pointing along the slit as
+    cos(θ + phase). Both are averaged over the exposure of each row, which begins `row_delays_s` after the first row's.
+    Across the slit, all rows take the mean of their displacements.
     """
 
-    def __init__(self, settings: LightSettings, rng: np.random.Generator) -> None:
-        self._settings, self._rng = settings, rng
+    def __init__(self, settings: LightSettings, slits: Slits, row_delays_s: Array, rng: np.random.Generator) -> None:
+        self._settings, self._row_arcsec, self._rng = settings, slits.row_arcsec, rng
+        self._row_delays_s = row_delays_s
         self._began: float | None = None
 
-    def during(self, start: float, seconds: float) -> ExposureConditions:
-        """Draw the conditions of an exposure that begins at `start` on the emulator's clock."""
+    def during(self, start: float, seconds: float, plate: Quadrature) -> ExposureConditions:
+        """Draw the conditions of an exposure that begins at `start` on the emulator's clock.
+
+        `plate` holds the angles of `pol_wp` during the exposure.
+        """
         if self._began is None:
             self._began = start
-        settings = self._settings
-        middle_s = start - self._began + seconds / 2
+        settings, rows_per_arcsec = self._settings, 1 / (self._row_arcsec or math.inf)
+        times_s = start - self._began + seconds / 2 + self._row_delays_s
+        middle_s = float(times_s[0] + times_s[-1]) / 2
         spectral, across, along, sun, lamp = self._rng.standard_normal(5).tolist()
+        shift_pixels = np.full(times_s.shape, settings.spectrograph.jitter_pixels * spectral)
+        x_arcsec = settings.pointing_jitter_arcsec * across
+        rows = np.full(times_s.shape, settings.pointing_jitter_arcsec * along * rows_per_arcsec)
+        if gondola := settings.gondola:
+            phase = 2 * np.pi * times_s / gondola.period_s + math.radians(gondola.phase_deg)
+            swing = np.sin(phase) * np.sinc(seconds / gondola.period_s)
+            shift_pixels += gondola.spectrum_pixels * swing
+            x_arcsec += gondola.x_arcsec * float(swing.mean())
+            rows += gondola.y_arcsec * rows_per_arcsec * swing
+        if wedge := settings.wedge:
+            direction = plate.weights @ np.exp(1j * (plate.angles["pol_wp"] + math.radians(wedge.phase_deg)))
+            shift_pixels += wedge.spectrum_pixels * direction.imag
+            x_arcsec += wedge.image_pixels * (self._row_arcsec or 0.0) * float(direction.imag.mean())
+            rows += wedge.image_pixels * direction.real
         return ExposureConditions(
             middle_s=middle_s,
             seconds=seconds,
             drift_km_s=settings.spectrograph.drift_m_s_per_s * middle_s / 1000,
-            jitter_pixels=settings.spectrograph.jitter_pixels * spectral,
-            pointing_x_arcsec=settings.pointing_jitter_arcsec * across,
-            pointing_y_arcsec=settings.pointing_jitter_arcsec * along,
+            shift_pixels=shift_pixels,
+            pointing_x_arcsec=x_arcsec,
+            pointing_rows=rows,
             sun_brightness=1 + settings.flicker * sun,
             lamp_brightness=1 + settings.lamp_flicker * lamp,
         )

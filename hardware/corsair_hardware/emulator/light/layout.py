@@ -54,6 +54,8 @@ def lay_out(
             raise SettingError("emulator", f"describes the window {name}, which [geometry.windows] lacks; {known}")
     if settings.pointing_jitter_arcsec and not slits.row_arcsec:
         raise SettingError("emulator", "needs row_arcsec in [geometry] for pointing_jitter_arcsec; add it")
+    if settings.gondola and settings.gondola.y_arcsec and not slits.row_arcsec:
+        raise SettingError("emulator", "needs row_arcsec in [geometry] for gondola.y_arcsec; add it")
     sky = folder / settings.sky if settings.sky else None
     if slits.windows:
         layouts = _named_layouts(settings, slits.windows, sky)
@@ -86,6 +88,8 @@ def _refuse_what_needs_wavelengths(settings: LightSettings) -> None:
         "spectrograph.drift_m_s_per_s": settings.spectrograph.drift_m_s_per_s,
         "waves": settings.waves.speed_km_s,
         "fringes": settings.fringes,
+        "plate": settings.plate,
+        "crosstalk.i_to_v_per_nm": settings.crosstalk and settings.crosstalk.i_to_v_per_nm,
     }
     if keys := ", ".join(key for key, value in asked.items() if value):
         raise SettingError(
