@@ -1,12 +1,50 @@
 """The table of readings that every input to `calibrate` and `measure` is converted to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .optics import Array, Indices
+from .optics import ELEMENTS, Array, Indices
+
+_STAGE_KEYS = ("driver", "serial", "address", "fixed_deg", "zero_deg", "direction")
+_DETECTOR_KEYS = ("driver", "serial", "pixel_format", "gain_db", "electrons_per_count")
+
+
+@dataclass(frozen=True)
+class BenchRecord:
+    """How the angles of some readings were counted, and which devices took them.
+
+    Attributes
+    ----------
+    scale, shift_deg
+        For a table, the corrections that the user gave and that were applied to each element's angles.
+    stages
+        For a run, the settings of each element's stage in the bench file. None for a table or a cube.
+    detector
+        For a run, the settings that identify its detector and fix the unit of its readings.
+    exposure_s
+        The exposure time to which a run's readings are scaled, or None if they do not grow with it.
+    """
+
+    scale: Mapping[str, float] = field(default_factory=dict)
+    shift_deg: Mapping[str, float] = field(default_factory=dict)
+    stages: Mapping[str, Mapping[str, Any]] | None = None
+    detector: Mapping[str, Any] = field(default_factory=dict)
+    exposure_s: float | None = None
+
+    @classmethod
+    def of_run(cls, bench: Mapping[str, Any], exposure_s: float | None = None) -> Self:
+        """Make the record of a run from its attribute ``bench``."""
+
+        def chosen(table: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+            return {key: table[key] for key in keys if table.get(key) is not None}
+
+        listed = bench.get("stages") or {}
+        stages = {element: chosen(listed[element], _STAGE_KEYS) for element in ELEMENTS if listed.get(element)}
+        return cls(stages=stages, detector=chosen(bench.get("detector") or {}, _DETECTOR_KEYS), exposure_s=exposure_s)
 
 
 @dataclass(frozen=True)
@@ -43,6 +81,10 @@ class Measurements:
         The middle of the readings in ISO 8601, or empty where it is not known.
     paths
         The files or runs that were read. No result that is made from these readings may replace them.
+    bench
+        How the angles were counted, and by which devices.
+    beam_angle
+        The part of `pol_lp` that is a second beam's offset from the first, and so no angle of a stage.
     """
 
     angles: Array
@@ -60,6 +102,8 @@ class Measurements:
     rate: Array | None = None
     time_utc: str = ""
     paths: tuple[str, ...] = ()
+    bench: BenchRecord = field(default_factory=BenchRecord)
+    beam_angle: Array | None = None
 
     def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
         """Return the readings that a boolean mask or an array of indices selects."""

@@ -20,6 +20,13 @@ ELEMENTS = ("cu_lp", "cu_wp", "pol_wp", "pol_lp")
 WOBBLES = {"cu_lp": "cu_polarizer_wobble", "cu_wp": "cu_wobble", "pol_wp": "pol_wobble"}
 """The prefix of the names of each element's two wobble parameters, which end in _cos and _sin."""
 
+SIGN_CONVENTION = (
+    "Angles are taken to grow anticlockwise as seen looking into the beam, towards the source, and V > 0 is an "
+    "electric field that turns clockwise in that view. No reading can check this: if every stage turns the other way, "
+    "U, V, azimuths and B_LOS have the opposite sign."
+)
+"""What the signs of the matrices below mean on a real bench. It goes with every result that has a sign."""
+
 CORSAIR_SCHEME = np.arange(8) * np.pi / 8
 """The paper's modulation scheme: eight waveplate angles, π/8 apart."""
 

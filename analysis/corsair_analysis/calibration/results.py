@@ -5,7 +5,7 @@ docs/calibration.md describes the stored format.
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
@@ -18,8 +18,8 @@ from corsair_stan.engines import Engine
 
 from ..errors import InputError
 from ..materials import plate_retardance
-from ..measurements import Measurements
-from ..optics import ELEMENTS, Array
+from ..measurements import BenchRecord, Measurements
+from ..optics import ELEMENTS, SIGN_CONVENTION, Array
 from ..storage import StrPath, check_format
 from . import thresholds
 from .exposures import Exposures, split_exposures
@@ -116,6 +116,8 @@ def assemble(
         "input": table.source,
         "input_sha256": table.sha256,
         "time_utc": table.time_utc,
+        "bench": json.dumps(asdict(table.bench)),
+        "sign_convention": SIGN_CONVENTION,
         "seed": seed,
         "engine": engine.name,
         "versions": json.dumps({engine.name: engine.version, **_versions()}),
@@ -173,6 +175,11 @@ def open_calibration(source: CalibrationSource) -> xr.DataTree:
     return check_format(calibration, FORMAT, name, FORMAT_VERSION, refusal=refusal)
 
 
+def stored_bench(calibration: xr.DataTree) -> BenchRecord | None:
+    """Return how a calibration's angles were counted, or None if it is of a release that did not store that."""
+    return BenchRecord(**json.loads(calibration.attrs["bench"])) if "bench" in calibration.attrs else None
+
+
 def stored_measurements(calibration: CalibrationSource) -> Measurements:
     """Return the readings that a calibration was fitted to."""
     tree = open_calibration(calibration)
@@ -188,6 +195,7 @@ def stored_measurements(calibration: CalibrationSource) -> Measurements:
         sha256=tree.attrs["input_sha256"],
         unit=data["intensity"].attrs["units"],
         time_utc=tree.attrs.get("time_utc", ""),
+        bench=stored_bench(tree) or BenchRecord(),
         **optional,
     )
 
@@ -206,8 +214,8 @@ def summarize(calibration: CalibrationSource) -> dict[str, Any]:
     Returns
     -------
     dict
-        ``engine``, and ``fits`` with one entry for each wavelength. Angles are in radians, intervals are 94 %
-        HDIs, and what is unknown is None.
+        ``engine``, ``sign_convention``, and ``fits`` with one entry for each wavelength. Angles are in radians,
+        intervals are 94 % HDIs, and what is unknown is None.
 
     Examples
     --------
@@ -240,7 +248,7 @@ def summarize(calibration: CalibrationSource) -> dict[str, Any]:
         }
         for k, wavelength in enumerate(summary["wavelength_nm"].values)
     ]
-    return {"format_version": 1, "engine": tree.attrs["engine"], "fits": fits}
+    return {"format_version": 1, "engine": tree.attrs["engine"], "sign_convention": SIGN_CONVENTION, "fits": fits}
 
 
 def _number(value: float) -> float | None:

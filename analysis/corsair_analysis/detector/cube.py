@@ -149,7 +149,7 @@ class Cube:
                 raise InputError(f"The cube's {name} must hold numbers, not {cube[name].dtype}.")
         if "variance" in cube and set(cube["variance"].dims) != set(DIMS):
             raise InputError(f"The cube's variance must have the dimensions {', '.join(DIMS)}.")
-        self._cube = cube
+        self.dataset = cube
 
         self.scheme, self._cycles = _scheme(cube)
         self.seen = _background(cube)
@@ -186,20 +186,20 @@ class Cube:
     def pieces(self, maps: range, rows: range, margin: int) -> Iterator[Piece]:
         """Yield pieces of whole rows, each read with a `margin` of rows on either side."""
         for band in split(rows, self._rows):
-            yield self._piece(band, widened(band, margin, self._cube.sizes["y"]), slice(None))
+            yield self._piece(band, widened(band, margin, self.dataset.sizes["y"]), slice(None))
 
     def sample(self, maps: range) -> list[Piece]:
         """Return one piece of a few whole columns, spread across the cube."""
-        rows = range(self._cube.sizes["y"])
+        rows = range(self.dataset.sizes["y"])
         columns = max(thresholds.MIN_SAMPLE_COLUMNS, thresholds.SAMPLE_PIXELS // len(rows))
-        return [self._piece(rows, rows, spread_over(self._cube.sizes["x"], columns))]
+        return [self._piece(rows, rows, spread_over(self.dataset.sizes["x"], columns))]
 
     def _piece(self, rows: range, read: range, chosen: slice | Indices) -> Piece:
         """Return the piece whose task loads the rows `read` of the `chosen` columns."""
         region = {"y": slice(read.start, read.stop), "x": chosen}
-        intensity, variance = self._cube.variables["intensity"], self._cube.variables.get("variance")
+        intensity, variance = self.dataset.variables["intensity"], self.dataset.variables.get("variance")
         readings = delayed(partial(_load, intensity, variance, self._cycles, region))()
-        columns = np.arange(self._cube.sizes["x"])[chosen]
+        columns = np.arange(self.dataset.sizes["x"])[chosen]
         time = self.layout.coords.get("time")
         when = seconds([time.values]) if time is not None and time.dtype.kind == "M" else None
         return Piece(0, rows, read, columns, np.zeros_like(columns), self.scheme, readings, when)

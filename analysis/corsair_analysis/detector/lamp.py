@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from ..errors import InputError
-from ..measurements import Measurements
+from ..measurements import BenchRecord, Measurements
 from ..optics import ELEMENTS, Array, Indices
 from ..runs.columns import flagged, kinds_of, readback, settings, turning_plate_column
 from ..runs.flight import Paths, read_flight, some_of
@@ -130,6 +130,7 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
         rate=sweep / run["exposure_s"].values[frame] if sweep.any() else None,
         time_utc=iso_utc(middle(times[lit].min(), times[lit].max())),
         paths=tuple(run.encoding["source"]),
+        bench=BenchRecord.of_run(run.attrs["bench"], float(exposure[frame].max()) if counts_electrons else None),
     )
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from astropy.io import fits
 
 from ..errors import InputError
+from ..optics import SIGN_CONVENTION
 from ..readings import Flag
 from ..storage import StrPath, check_output, replacing
 from .products import ERRORS, QUANTITIES, open_products, radial_direction
@@ -62,6 +63,8 @@ def _common_cards(one_map: xr.Dataset) -> Cards:
         "WAVEREF": (attrs.get("medium", "air"), ""),
         "SPECSYS": ("TOPOCENT", "No correction for the observer's motion"),
         "VELOSYS": (0.0, "[m/s]"),
+        "ANGSENSE": ("anticlockwise", "Of angles, looking towards the source; assumed"),
+        "VSENSE": ("clockwise", "Of the electric field for V > 0, in that view"),
         "LANDE": (line["lande"], "Effective Lande factor"),
         "ALIGN_K": (line["alignment"], "Atomic-alignment factor"),
     }
@@ -79,7 +82,7 @@ def _hdus(
         {"FILENAME": file_name, "ORIGIN": origin, "SOURCE": attrs["source"], "CALFILE": attrs["calibration"]}
     )
     common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map) | named
-    notes = [*attrs["notes"], *omissions(one_map), *long_names]
+    notes = [SIGN_CONVENTION, *attrs["notes"], *omissions(one_map), *long_names]
     names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in one_map.variables]
     for number, name in enumerate([*names, "flags"]):
         variable = one_map.variables[name]

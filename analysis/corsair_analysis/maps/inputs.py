@@ -16,7 +16,7 @@ from ..detector.cube import Cube
 from ..detector.geometry import Readout
 from ..detector.observation import Recording, gather_corrections
 from ..errors import InputError
-from ..optics import Array
+from ..optics import SIGN_CONVENTION, Array
 from ..readings import Observation
 from ..runs.columns import on_sky, settings
 from ..runs.flight import Paths, holds_runs, some_of
@@ -25,7 +25,7 @@ from ..runs.opening import FrameSelection, open_frames, sky_difference
 from ..runs.periods import Moment, Period
 from ..spectra.lines import choose_line, vacuum_excess_nm
 from ..spectra.thresholds import MIN_PIXELS
-from ..stokes.calibrations import Calibrations, DatedCalibration, dated_calibrations
+from ..stokes.calibrations import Calibrations, DatedCalibration, dated_calibrations, with_common_angles
 from ..stokes.demodulation import Optics
 from ..stokes.interpolation import CalibrationSeries, calibration_attrs, calibration_series
 from ..storage import StrPath, open_store, paths_among
@@ -82,6 +82,10 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
     middle_nm = float(windows[chosen].mean())
 
     calibrations = dated_calibrations(calibration, middle_nm, options.force)
+    dataset, calibrations = with_common_angles(
+        opened.dataset if isinstance(opened, Cube) else opened, calibrations, options.force
+    )
+    opened = Cube(dataset) if isinstance(opened, Cube) else dataset
     optics = _optics(calibrations, options, middle_nm)
     known, disc_runs = _backgrounds(options.background, medium)
     known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]))
@@ -107,6 +111,7 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
 
     layout = observation.layout
     attrs = calibration_attrs(calibrations, layout)
+    attrs["sign_convention"] = SIGN_CONVENTION
     attrs["notes"] += layout.attrs["notes"]
     for name, value in (("source", source), ("calibration", calibration), ("telescope", options.telescope)):
         attrs[name] = some_of([path.absolute().name for path in paths_among(value)])

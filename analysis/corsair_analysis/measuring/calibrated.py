@@ -12,11 +12,13 @@ import numpy as np
 import xarray as xr
 
 from ..calibration import draws_at, open_calibration, summarize
+from ..calibration.angle_conversion import POLARIMETER, with_calibrated_angles
 from ..calibration.exposures import differ
 from ..calibration.residuals import f_ratio_p_value
-from ..calibration.results import fit_index, stored_measurements
+from ..calibration.results import fit_index, stored_bench, stored_measurements
 from ..calibration.thresholds import SAME_WAVELENGTH
 from ..errors import InputError
+from ..measurements import Measurements
 from ..optics import ELEMENTS, Array
 from ..stokes.calibrations import Calibration, calibration_draws
 from . import thresholds
@@ -56,6 +58,13 @@ class CalibrationReader:
         self._readings = split_series(stored_measurements(tree))
         self._full_scale = tree["constant_data"].dataset["full_scale"].values
         self.attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
+
+    def converted(self, table: Measurements) -> Measurements:
+        """Return readings with their angles counted as the calibration's were. Plain draws do not say how that was."""
+        if not isinstance(self._source, xr.DataTree):
+            return table
+        elements = ELEMENTS if self._mueller else POLARIMETER
+        return with_calibrated_angles(table, stored_bench(self._source), elements, force=self._force)
 
     def setup(self, series: Series) -> SeriesSetup:
         """Return the instrument at a series' wavelength, with its gain scaled by the monitor if both have one."""

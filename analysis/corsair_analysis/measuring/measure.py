@@ -11,7 +11,7 @@ from ..calibration.calibrate import Progress, Source, table_source
 from ..detector.lamp import has_darks, lights, run_measurements
 from ..errors import InputError
 from ..measurements import Measurements
-from ..optics import ELEMENTS, Array
+from ..optics import ELEMENTS, SIGN_CONVENTION, Array
 from ..stokes.calibrations import Calibration
 from ..storage import StrPath, check_output, paths_among
 from ..tables import read_table
@@ -53,7 +53,8 @@ def measure(
     dark
         The reading with no light, if it is not the calibration's.
     force
-        Accept a calibration that did not converge, and take its nearest wavelength.
+        Accept a calibration that did not converge, take its nearest wavelength, and use as they are any angles that
+        cannot be converted to its own.
     seed
         Of the draws of the noise.
     overwrite
@@ -93,6 +94,7 @@ def measure(
     # Read the calibration and the readings, and sort the readings into one series for each wavelength.
     calibrated = CalibrationReader(calibration, mueller=mueller, force=force, seed=seed)
     table, has_own_darks = _read(source, mueller)
+    table = calibrated.converted(table)
     if dark is None and has_own_darks and not mueller:
         dark = 0.0  # the calibration's remaining dark level is its lamp's stray light, which is absent here
     notes = [*table.notes, *[_SAME_EXPOSURE] * (mueller and table.unit == "electron")]
@@ -113,9 +115,8 @@ def measure(
         if progress:
             progress(len(results), len(spectrum))
     attrs = {"input": table.source, "input_sha256": table.sha256, "seed": seed, **calibrated.attrs}
-    measurement = as_dataset(
-        "mueller" if mueller else "stokes", results, attrs | {"version": version("corsair-polarimeter")}
-    )
+    attrs |= {"version": version("corsair-polarimeter"), "sign_convention": SIGN_CONVENTION}
+    measurement = as_dataset("mueller" if mueller else "stokes", results, attrs)
     if output is not None:
         save_measurement(measurement, output, overwrite=overwrite)
     return measurement

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..optics import SIGN_CONVENTION
 from ..storage import StrPath, check_format, open_store, replacing, save_zarr
 from ..tables.text import decode, read_bytes
 
@@ -120,7 +121,7 @@ def as_json(measurement: xr.Dataset) -> dict[str, Any]:
         }
         for index, wavelength in enumerate(columns["wavelength_nm"])
     ]
-    return {"format_version": FORMAT_VERSION, "results": results}
+    return {"format_version": FORMAT_VERSION, "sign_convention": SIGN_CONVENTION, "results": results}
 
 
 def _listed(values: np.ndarray) -> Any:

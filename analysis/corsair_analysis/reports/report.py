@@ -17,6 +17,7 @@ from ..calibration.results import CalibrationSource, fit_index
 from ..errors import InputError
 from ..maps.products import open_products
 from ..measuring.results import MeasurementSource, open_measurement
+from ..optics import SIGN_CONVENTION
 from ..runs.flight import Paths, find_runs
 from ..runs.logbook import logbook_files
 from ..stokes.demodulation import STOKES, demodulation_posterior
@@ -136,6 +137,8 @@ def write_report(
         verdict = [*_other_calibration("The maps were", maps, tree), *verdict, _maps_verdict(maps, flags)]
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
         sections.append(Section("Field maps", [*pictures, errors, flags]))
+    if verdict:
+        verdict.append(Text(SIGN_CONVENTION))
     if flight is not None:
         summary, timeline = flight_report(flight)
         verdict.append(summary)

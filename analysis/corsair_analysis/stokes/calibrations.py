@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, summarize
+from ..calibration.angle_conversion import POLARIMETER, angle_conversion
+from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, stored_bench, summarize
 from ..errors import InputError
-from ..runs.format import METADATA
+from ..measurements import BenchRecord
+from ..runs.format import METADATA, RUN_FORMAT
 from ..runs.periods import parse_time
 from ..storage import StrPath, nested_item, paths_among, read_json
 from .demodulation import Draws
@@ -97,5 +100,62 @@ def calibration_draws(
         fit = summarize(tree)["fits"][fit_index(tree, wavelength_nm, nearest=True)]
         attrs["notes"] += [f"Calibration: {warning}" for warning in fit["warnings"]]
         attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
+        attrs["calibration_bench"] = asdict(bench) if (bench := stored_bench(tree)) else {}
     values = np.broadcast_arrays(*(np.ravel(value).astype(float) for value in given.values()))
     return dict(zip(given, values, strict=True)), attrs | {"draws": len(values[0])}
+
+
+def with_common_angles(
+    observed: xr.Dataset, calibrations: Sequence[DatedCalibration], force: bool
+) -> tuple[xr.Dataset, list[DatedCalibration]]:
+    """Return a run or a cube, and its calibrations, with all their angles counted in one way.
+
+    That is the way of the first calibration that records it. Notes on the conversion join the calibrations' own.
+    Plain draws record nothing, and are taken as they are. So is a cube whose attribute ``angles`` is "corrected".
+    """
+    stored = {
+        k: each.attrs["calibration_bench"] for k, each in enumerate(calibrations) if "calibration_bench" in each.attrs
+    }
+    records = {k: BenchRecord(**record) for k, record in stored.items() if record}
+    is_run = observed.attrs.get("format") == RUN_FORMAT
+    present = BenchRecord.of_run(observed.attrs["bench"]) if is_run else BenchRecord()
+    is_corrected = not is_run and observed.attrs.get("angles") == "corrected"
+
+    converted, common = list(calibrations), None
+    for k in sorted(stored, key=lambda k: k not in records):
+        each, changes = calibrations[k], {}
+        if not is_corrected:
+            conversion = angle_conversion(records.get(k), present, POLARIMETER, force=force)
+            changes = conversion.changes
+            each = each._replace(attrs=each.attrs | {"notes": [*each.attrs["notes"], *conversion.notes]})
+        common = changes if common is None else common
+        converted[k] = each if changes == common else _with_other_zero(each, changes, common)
+
+    observed = observed.copy()
+    for element, (factor, shift_deg) in (common or {}).items():
+        if not is_run and element == "pol_lp" and "pol_lp_deg" not in observed.variables:
+            observed["pol_lp_deg"] = xr.zeros_like(observed["pol_wp_deg"], dtype=float)
+        for column, shift in (("deg", shift_deg), ("readback_deg", shift_deg), ("sweep_deg", 0.0)):
+            if (name := f"{element}_{column}") in observed.variables:
+                observed[name] = factor * observed.variables[name] + shift
+    return observed, converted
+
+
+def _with_other_zero(
+    calibration: DatedCalibration, own: Mapping[str, tuple[float, float]], common: Mapping[str, tuple[float, float]]
+) -> DatedCalibration:
+    """Rewrite a calibration's draws for the `common` conversion of the angles, in place of its `own`.
+
+    If its own angle of the plate is the common one plus Δ, then Δ joins `pol_offset` and turns the phase of the wobble.
+    Any other difference is refused.
+    """
+    (factor, shift_deg), (common_factor, common_shift_deg) = (x.get("pol_wp", (1, 0)) for x in (own, common))
+    if factor != common_factor or own.get("pol_lp") != common.get("pol_lp"):
+        raise InputError(
+            f"{calibration.label} counts its angles differently from the other calibrations, by more than the plate's "
+            "zero. Give only calibrations that agree."
+        )
+    draws, change = dict(calibration.draws), np.radians(shift_deg - common_shift_deg)
+    wobble = (draws["pol_wobble_cos"] + 1j * draws["pol_wobble_sin"]) * np.exp(-1j * change)
+    draws |= {"pol_offset": draws["pol_offset"] + change, "pol_wobble_cos": wobble.real, "pol_wobble_sin": wobble.imag}
+    return calibration._replace(draws=draws)

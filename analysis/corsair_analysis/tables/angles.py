@@ -26,13 +26,13 @@ class AngleOptions:
     sweeps
         The start and the step, in radians, of each element that has no column. A fixed element has a step of 0, and one
         that is out of the beam starts at NaN.
-    scales, shifts
-        The factor that an element's angles are multiplied by, and the radians that are then added.
+    scales, shifts_deg
+        The factor that an element's angles are multiplied by, and the degrees that are then added.
     """
 
     sweeps: Mapping[str, tuple[float, float]]
     scales: Mapping[str, float]
-    shifts: Mapping[str, float]
+    shifts_deg: Mapping[str, float]
 
     def option_for(self, element: str) -> str:
         """Name the option by which the user gave an element's angles, for a message."""
@@ -45,7 +45,7 @@ def angle_options(
     scale: Mapping[str, float],
     shift_deg: Mapping[str, float],
 ) -> AngleOptions:
-    """Check the options that stand in for angles or correct them, and convert them to radians."""
+    """Check the options that stand in for angles or correct them."""
     sweeps = {}
     for element, angle in _by_element(fixed_deg, "--fixed").items():
         if is_out(angle) and element not in REMOVABLE:
@@ -59,7 +59,7 @@ def angle_options(
         sweeps[element] = start, step
     scales = {name: _finite(x, f"--scale {name}", "a factor") for name, x in _by_element(scale, "--scale").items()}
     shifts = {
-        name: math.radians(_finite(x, f"--shift {name}", "an angle in degrees"))
+        name: _finite(x, f"--shift {name}", "an angle in degrees")
         for name, x in _by_element(shift_deg, "--shift").items()
     }
     return AngleOptions(sweeps, scales, shifts)
@@ -108,7 +108,8 @@ def state_angles(
         else:
             start, step = options.sweeps.get(element, (0.0, 0.0))
             written = start + step * position
-        angles[:, index] = written * options.scales.get(element, 1.0) + options.shifts.get(element, 0.0)
+        shift = math.radians(options.shifts_deg.get(element, 0.0))
+        angles[:, index] = written * options.scales.get(element, 1.0) + shift
     return angles
 
 

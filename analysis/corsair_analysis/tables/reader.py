@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..measurements import Measurements
+from ..measurements import BenchRecord, Measurements
 from ..optics import Array, Indices
 from ..storage import StrPath, paths_among
 from . import thresholds
@@ -78,7 +78,8 @@ def read_table(
         The value, or values, that a row must have in a column to be read, such as ``{"FILTER": 675}``.
     scale, shift_deg
         Corrections to an element's angles, which are multiplied and then added to: ``{"cu_wp": -1}`` for a stage
-        that turns backwards, ``{"pol_lp": 90}`` for a crossed analyser.
+        that turns backwards, ``{"pol_lp": 90}`` for a crossed analyser. A calibration stores them, and `measure`
+        takes from it those that are not given here.
     decimal
         ``"."`` or ``","``. Needed only where every number can be read both ways.
     encoding
@@ -144,6 +145,7 @@ def read_table(
         source=grid.source,
         monitor=values.get("monitor"),
         paths=tuple(str(path.absolute()) for path in paths_among(source)),
+        bench=BenchRecord(options.scales, options.shifts_deg),
     )
     if "step" in found:
         _check_beams(table, found["step"])
@@ -175,9 +177,10 @@ def _sweep_positions(row_step: Indices, wavelength: Array) -> Array:
 def _with_second_beam(table: Measurements, second: Array) -> Measurements:
     """Follow each reading with that of the `second` beam, whose analyser is 90° further."""
     both = table.subset(np.repeat(np.arange(len(second)), 2))
-    both.angles[1::2, 3] += np.pi / 2
+    beam_angle = np.tile([0, np.pi / 2], len(second))
+    both.angles[:, 3] += beam_angle
     both.intensity[1::2] = second
-    return both
+    return replace(both, beam_angle=beam_angle)
 
 
 def _take_units_row(grid: CellGrid, found: dict[str, Column]) -> dict[str, Column]:

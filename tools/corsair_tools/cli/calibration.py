@@ -204,6 +204,7 @@ def print_fits(summary: Mapping[str, Any], truth: Mapping[str, float] | None = N
     for kind in ("Warning", "Note"):
         for remark in remarks(fits, f"{kind.lower()}s"):
             print(f"{kind}: {remark}")
+    print(f"Signs: {summary['sign_convention']}")
 
 
 def exit_unless_converged(summary: Mapping[str, Any]) -> None:

@@ -92,6 +92,7 @@ def reduce(
         say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
     for table in summary_tables(products):
         print_table(table.caption, table.header, table.rows)
+    print(f"Signs: {products.attrs['sign_convention']}")
     print(f"Wrote {output}")
 
 

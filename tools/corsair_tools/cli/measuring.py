@@ -71,6 +71,7 @@ def measure(
         print(json.dumps(summary, indent=1, allow_nan=False))
     else:
         _print_results(summary["results"])
+        print(f"Signs: {summary['sign_convention']}")
     say(f"Wrote {output}" if output else "Nothing was stored. To keep the result, add -o result.zarr or -o result.csv")
 
 
