@@ -7,9 +7,15 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.io import fits
 
-from corsair_analysis import summarize
+from corsair_analysis import calibrate, open_run, reduce, summarize
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
+from corsair_analysis.runs.columns import kinds_of
+from corsair_tools import import_frames
+
+KEYWORDS = {f"{name}_readback_deg": name.upper() + "_A" for name in ("cu_lp", "cu_wp", "pol_wp", "pol_lp", "scan")}
+KEYWORDS["pol_wp_sweep_deg"] = "SWEEP"
 
 
 @pytest.fixture(scope="module")
@@ -65,3 +71,29 @@ def test_every_command_has_an_example(corsair):
     assert len(commands) >= 18
     for command in commands:
         assert f"Example: corsair {command}" in " ".join(corsair(command, "--help").stdout.split())
+
+
+def as_fits_files(run, folder):
+    """Write each frame as another instrument might: its read-backs and light in the header, and nothing of cycles."""
+    folder.mkdir()
+    lights = kinds_of(run)
+    for k, pixels in enumerate(run["frames"].values):
+        header = {key: run[name].values[k] for name, key in KEYWORDS.items()} | {"EXPTIME": run["exposure_s"].values[k]}
+        header["DATE-OBS"] = str(run["time_utc"].values[k])
+        header["LIGHT"] = next(light for light, frames in lights.items() if frames[k])
+        fits.writeto(folder / f"{k}.fits", pixels, fits.Header(header))
+    return folder
+
+
+def test_its_frames_give_the_same_results_when_imported_from_fits(demo, tmp_path):
+    folder, columns = demo[0], {name.replace("_readback", ""): key for name, key in KEYWORDS.items()}
+    files = [as_fits_files(open_run(run), tmp_path / run.stem) for run in sorted((folder / "data").glob("*.zarr"))]
+    lamp, sky = (import_frames(f, f"{f}.zarr", columns=columns, config=folder / "bench.toml") for f in files)
+    calibration = calibrate(lamp)
+    ours, theirs = (summarize(each)["fits"][0]["parameters"] for each in (calibration, folder / "calibration.zarr"))
+    for name, original in theirs.items():
+        assert ours[name]["mean"] == pytest.approx(original["mean"], abs=0.1 * original["sd"]), name
+    products, original = reduce(sky, calibration), xr.open_zarr(folder / "products.zarr")
+    assert np.array_equal(products["flags"], original["flags"])
+    for name in ("b_los", "azimuth", "velocity"):
+        assert (abs(products[name] - original[name]) / original[f"{name}_sd"]).max() < 0.1, name

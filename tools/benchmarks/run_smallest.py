@@ -27,6 +27,7 @@ ARGUMENTS = {
     "drifting_flight": "scaling --parts 3",
     "flip_drill": "--count 1",
     "hard_sky": "--seeds 1",
+    "import_speed": "--frames 16 --side 32",
     "journal_drill": "--flips 1 --truncations 1",
     "live_readers": "--opens 1",
     "maps_coverage": "--trials 1",

@@ -7,11 +7,11 @@ from typing import Annotated
 
 import typer
 
-from . import calibration, design, doctor, maps, measuring, reports, runs, services, start
+from . import calibration, design, doctor, importing, maps, measuring, reports, runs, services, start
 from .terminal import say
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (start, services, doctor, runs, calibration, design, measuring, maps, reports):
+for module in (start, services, doctor, runs, importing, calibration, design, measuring, maps, reports):
     app.add_typer(module.app)
 
 

@@ -38,11 +38,8 @@ def table_keywords(
     """Convert the table options that were given to keywords of `read_table`, and refuse them if `source` is a run."""
     keywords = {
         "columns": pairs(column, "--column"),
-        "fixed_deg": {
-            name: "out" if value.lower() == "out" else _number(value, "--fixed")
-            for name, value in pairs(fixed, "--fixed").items()
-        },
-        "sweep_deg": {name: _start_and_step(value) for name, value in pairs(sweep, "--sweep").items()},
+        "fixed_deg": fixed_angles(fixed),
+        "sweep_deg": swept_angles(sweep),
         "where": _wanted(where),
         "scale": numbers(scale, "--scale"),
         "shift_deg": numbers(shift, "--shift"),
@@ -69,6 +66,17 @@ def pairs(items: list[str] | None, option: str) -> dict[str, str]:
 def numbers(items: list[str] | None, option: str) -> dict[str, float]:
     """Parse the values of a repeated NAME=NUMBER option."""
     return {name: _number(value, option) for name, value in pairs(items, option).items()}
+
+
+def fixed_angles(items: list[str] | None) -> dict[str, float | str]:
+    """Parse the values of --fixed, each of which is a number or the word "out"."""
+    given = pairs(items, "--fixed")
+    return {name: "out" if value.lower() == "out" else _number(value, "--fixed") for name, value in given.items()}
+
+
+def swept_angles(items: list[str] | None) -> dict[str, tuple[float, float]]:
+    """Parse the values of --sweep into starts and steps."""
+    return {name: _start_and_step(value) for name, value in pairs(items, "--sweep").items()}
 
 
 def _number(text: str, option: str) -> float:
