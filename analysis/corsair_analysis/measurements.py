@@ -48,6 +48,42 @@ class BenchRecord:
 
 
 @dataclass(frozen=True)
+class FieldReadings:
+    """A camera's readings of the lamp in the regions of one spectral window.
+
+    The window is cut into bands of rows, groups of slits and parts of the spectrum. Each region is split like a
+    chessboard into two halves.
+
+    Attributes
+    ----------
+    means, pixels
+        The mean readings (frame, beam, band, slit, part, half), and the number of pixels in each, without `frame`.
+    angles, sweep, rate
+        As in `Measurements`, for the first row of each frame. `angles` has the shape (frame, beam, 4).
+    legendre
+        Each band's means (band, 2) of s and of (3 s² - 1) / 2, where s runs from -1 in the first row to 1 in the last.
+    delay_s
+        The mean time (band,) by which the rows' exposures follow the first row's.
+    offset_nm
+        The mean wavelength (part,) less that of the window, or 0 where it is unknown.
+    """
+
+    wavelength_nm: float
+    means: Array
+    pixels: Array
+    angles: Array
+    sweep: Array
+    rate: Array
+    legendre: Array
+    delay_s: Array
+    offset_nm: Array
+
+    def of_frames(self, index: Indices) -> "FieldReadings":
+        """Return the readings of the frames with these indices."""
+        return replace(self, **{name: getattr(self, name)[index] for name in ("means", "angles", "sweep", "rate")})
+
+
+@dataclass(frozen=True)
 class Measurements:
     """Intensities read at known states of the calibration unit and polarimeter, one entry per reading.
 
@@ -79,6 +115,8 @@ class Measurements:
         where it stood still.
     time_utc
         The middle of the readings in ISO 8601, or empty where it is not known.
+    fields
+        For a camera's frames of the lamp, the readings of each spectral window by region.
     paths
         The files or runs that were read. No result that is made from these readings may replace them.
     bench
@@ -104,6 +142,7 @@ class Measurements:
     paths: tuple[str, ...] = ()
     bench: BenchRecord = field(default_factory=BenchRecord)
     beam_angle: Array | None = None
+    fields: tuple[FieldReadings, ...] = ()
 
     def subset(self, keep: NDArray[np.bool_] | Indices) -> "Measurements":
         """Return the readings that a boolean mask or an array of indices selects."""

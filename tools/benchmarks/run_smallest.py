@@ -17,6 +17,7 @@ FOLDER = Path(__file__).parent
 TIMEOUT_S = 600
 
 ARGUMENTS = {
+    "along_slit": "--seeds 1",
     "bit_flips": "--count 2",
     "calibration_coverage": "--benches 1",
     "calibration_sizes": "--rows 401",

@@ -22,6 +22,7 @@ from ..runs.periods import ALWAYS, Moment, Period, iso_utc, parse_time
 from ..storage import StrPath, check_output, paths_among, save_zarr
 from ..tables import read_table
 from . import thresholds
+from .along_slit import fit_variation
 from .degeneracies import (
     axis_remarks,
     continue_sign_of_v,
@@ -162,7 +163,9 @@ def calibrate(
         initial_fits = continue_sign_of_v(initial_fits)
         # 5. Sample each posterior with Stan, and diagnose the draws and the residuals.
         fits = _sample_all(initial_fits, generators, stan, draws or default_draws(len(groups)), progress)
-        # 6. Gather the results, with all that went into them.
+        # 6. Fit how the plate varies along the slit, if the readings are a camera's.
+        fits = [_with_variation(fit, measurements, seed) for fit in fits]
+        # 7. Gather the results, with all that went into them.
         calibration = assemble(fits, measurements, chosen, stan, seed)
     if output is not None:
         save_zarr(calibration, output, overwrite=overwrite)
@@ -229,6 +232,16 @@ def _sample_and_diagnose(
         task = task._replace(notes=task.notes + remarks, warnings=task.warnings + concerns)
         converged, warnings = diagnose(density, modes, result, task)
     return _by_wavelength(density.problem, result, converged, warnings, task.notes)
+
+
+def _with_variation(fit: WavelengthFit, measurements: Measurements, seed: int) -> WavelengthFit:
+    """Add the variation across the spectral window of this fit's wavelength, with its notes and warnings."""
+    for readings in measurements.fields:
+        if np.array_equal(readings.wavelength_nm, fit.exposures.wavelength_nm, equal_nan=True):
+            found = fit_variation(readings, fit.posterior, fit.fixed, fit.converged, np.random.default_rng(seed))
+            warnings, notes = [*fit.warnings, *found.warnings], [*fit.notes, *found.notes]
+            return replace(fit, along_slit=found.draws, warnings=warnings, notes=notes)
+    return fit
 
 
 def _by_wavelength(

@@ -5,7 +5,7 @@ docs/calibration.md describes the stored format.
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
@@ -22,6 +22,7 @@ from ..measurements import BenchRecord, Measurements
 from ..optics import ELEMENTS, SIGN_CONVENTION, Array
 from ..storage import StrPath, check_format
 from . import thresholds
+from .along_slit import variation_group, with_variation
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
 from .noise import held_elements, replicate
@@ -47,6 +48,7 @@ class WavelengthFit:
     converged: bool
     warnings: Sequence[str]
     notes: Sequence[str]
+    along_slit: Mapping[str, Array] = field(default_factory=dict)
 
 
 def assemble(
@@ -100,6 +102,7 @@ def assemble(
             {"row": table.row, "term": np.array(NAMES, dtype=object), **wavelength},
         ),
     }
+    groups |= variation_group([fit.along_slit for fit in fits], groups["posterior"])
     rows = {"reading": np.concatenate([fit.exposures.row for fit in fits])}
     observed = np.concatenate([fit.exposures.observed for fit in fits])
     groups["observed_data"] = xr.Dataset({"observed": ("reading", observed)}, rows)
@@ -314,7 +317,7 @@ def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
 
 
 def draws_at(
-    calibration: CalibrationSource, wavelength_nm: float | None = None, *, force: bool = False
+    calibration: CalibrationSource, wavelength_nm: float | None = None, *, force: bool = False, along_slit: bool = True
 ) -> dict[str, Array]:
     """Return the draws of every parameter at one wavelength, including the fixed ones.
 
@@ -327,6 +330,9 @@ def draws_at(
         may be a wavelength that was never measured.
     force
         Accept a fit that did not converge, and take the nearest wavelength.
+    along_slit
+        Include any variation of the plate across the field, such as ``pol_offset_slit1``, as docs/calibration.md
+        describes it. Otherwise the parameters are those that fit the mean reading of the lit window.
 
     Returns
     -------
@@ -361,6 +367,8 @@ def draws_at(
             values[name] = plate_retardance(
                 term.material, values[name.replace("retardance", "thickness_um")], wavelength_nm
             )
+    if along_slit:
+        values = with_variation(values, tree, index, wavelength_nm)
     if values["shared_jitter"].any() and _POL_WP in held_elements(_stored_group(tree, index)):
         values["angle_jitter"] = values["shared_jitter"]  # the error of each move of a plate that is held
     constants = tree["constant_data"].variables

@@ -244,6 +244,28 @@ below this fraction of the median distance. Chosen."""
 MAX_PARETO_K = 0.7
 """The Pareto k above which PSIS-LOO is unreliable, from Vehtari, Gelman and Gabry (2017)."""
 
+# Variation across the field
+
+FIELD_TOLERANCE, FIELD_MISFIT_FACTOR = 1e-3, 2
+"""Regions whose modulation differs from the fit by this fraction of the mean reading cause a warning. Chosen: it is
+about the cross-talk that such a difference causes. The modelled differences may also be wrong by this multiple of the
+relative scatter of the window's mean, since the same jitter and flicker act on both."""
+
+FIELD_P_VALUE = 1e-4
+"""That warning, and each group of terms that is kept, needs an F-test with a smaller p-value than this. Chosen."""
+
+MIN_FIELD_FRAMES, MAX_FIELD_FRAMES = 8, 400
+"""With fewer frames the regions are not compared, and of more a random sample is used, to bound the time. Chosen."""
+
+LIT_FRACTION = 0.05
+"""A region is left out if it has less than this fraction of the brightest one's light. Chosen."""
+
+FIELD_PRIOR_SD, FIELD_UNDETERMINED_SD = 0.3, 0.01
+"""The prior sd of each term, and the sd over the field above which a variation is not excluded, in radians. Chosen."""
+
+FIELD_STEPS, FIELD_CONVERGED = 8, 1e-5
+"""The most Gauss-Newton steps, and the change of the terms at which they end. Three or four are usual."""
+
 # The UCoMP baseline
 
 BASELINE_SAME_STATE = radians(0.25)

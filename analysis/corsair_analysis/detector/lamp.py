@@ -1,7 +1,7 @@
 """From a run to `Measurements`, for a calibration or a measurement: each frame gives one reading in each beam.
 
-The light is the lamp's, the lamp's through a sample, or the sky's. The reading is a mean over the spectral window, so
-`FieldRegions` checks that the parts of the window agree.
+The light is the lamp's, the lamp's through a sample, or the sky's. The reading is a mean over the spectral window. The
+lamp's frames are also averaged in `FieldRegions`, from which the calibration finds how the optics vary across it.
 """
 
 import hashlib
@@ -10,10 +10,9 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import fdtrc
 
 from ..errors import InputError
-from ..measurements import BenchRecord, Measurements
+from ..measurements import BenchRecord, FieldReadings, Measurements
 from ..optics import ELEMENTS, Array, Indices
 from ..runs.columns import flagged, kinds_of, readback, settings, turning_plate_column
 from ..runs.flight import Paths, read_flight, some_of
@@ -25,7 +24,8 @@ from .dark import DarkLibrary, frame_sequences
 from .geometry import Readout, saturated_somewhere
 
 Light = Literal["lamp", "sample", "sky"]
-_TINY = 1e-300  # keeps a division by exactly zero finite
+_POL_WP = ELEMENTS.index("pol_wp")
+_SWEEPS = np.linspace(0, 2.2, 4001)  # Up to this sweep in radians, the amplitude of the harmonic 4θ keeps falling.
 
 Span = tuple[np.datetime64, np.datetime64]
 
@@ -95,28 +95,40 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
             f"These frames are of {len(sequences)} calibrations, begun at {began} UTC, and one fit hides any drift "
             "between them. Give --each for a calibration of each, or choose one with --start and --end."
         )
-    frames, beam_deg, intensity, wavelength_nm = [], [], [], []
-    for readout in Readout.all_of(run):
-        regions = FieldRegions(_working_pixels(run, readout, lit, notes))
-        usable, means = _region_means(run, readout, regions, lit, exposure, path, notes)
-        if light == "lamp":
-            warnings += regions.differences(means, float(readout.wavelength_nm.mean()))
-        frames.append(np.repeat(usable, len(readout.beams)))
-        beam_deg.append(np.tile([window.beam_deg for window in readout.beams], usable.size))
-        intensity.append(regions.whole(means).ravel())
-        wavelength_nm.append(np.full(frames[-1].size, readout.wavelength_nm.mean()))
-
-    frame, readings = np.concatenate(frames), np.concatenate(intensity)
-    angles = np.stack([readback(run, element)[frame] for element in ELEMENTS], axis=-1)
-    angles[:, 3] += np.radians(np.concatenate(beam_deg))
+    recorded = np.stack([readback(run, element) for element in ELEMENTS], axis=-1)
     if light == "sky":
-        angles[:, :2] = np.nan  # out of the beam
-    sweep = turning_plate_column(run, "pol_wp_sweep_deg")[frame]
+        recorded[:, :2] = np.nan  # out of the beam
+    swept = turning_plate_column(run, "pol_wp_sweep_deg")
+    rate = swept / run["exposure_s"].values
+    fields, columns = [], []
+    for readout in Readout.all_of(run):
+        regions = FieldRegions(_working_pixels(run, readout, lit, notes), rows_only=light != "lamp")
+        usable, means = _region_means(run, readout, regions, lit, exposure, path, notes)
+        beams, wavelength_nm = len(readout.beams), float(readout.wavelength_nm.mean())
+        states = np.repeat(recorded[usable, None], beams, axis=1)
+        states[..., 3] += np.radians([window.beam_deg for window in readout.beams])
+        field = FieldReadings(
+            wavelength_nm,
+            means.reshape(-1, *regions.pixels.shape),
+            regions.pixels,
+            states,
+            swept[usable],
+            rate[usable],
+            *regions.places(settings(run, "detector").get("rolling_readout_s", 0.0), readout.wavelength_nm),
+        )
+        fields.append(field)
+        mean_states, mean_sweep = _exposure_of_mean(field)
+        of_frames = usable, mean_sweep, np.full(usable.size, wavelength_nm)
+        columns.append(
+            (mean_states.reshape(-1, 4), regions.whole(means).ravel(), *(np.repeat(x, beams) for x in of_frames))
+        )
+
+    angles, readings, frame, sweep, wavelengths_nm = map(np.concatenate, zip(*columns, strict=True))
     first_steps = np.array([source["first_step"] for source in run.attrs["sources"]])
     return Measurements(
         angles=angles,
         intensity=readings,
-        wavelength_nm=np.concatenate(wavelength_nm),
+        wavelength_nm=wavelengths_nm,
         step=frame.astype(np.int64) if len(run.attrs["sources"]) > 1 else run["step"].values[frame],
         row=(run["step"].values - first_steps[run["source"].values])[frame],
         source=some_of([run.attrs["sources"][number]["file"] for number in np.unique(run["source"].values[frame])]),
@@ -127,11 +139,33 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(warnings),
         sweep=sweep if sweep.any() else None,
-        rate=sweep / run["exposure_s"].values[frame] if sweep.any() else None,
+        rate=rate[frame] if sweep.any() else None,
         time_utc=iso_utc(middle(times[lit].min(), times[lit].max())),
         paths=tuple(run.encoding["source"]),
+        fields=tuple(fields) if light == "lamp" else (),
         bench=BenchRecord.of_run(run.attrs["bench"], float(exposure[frame].max()) if counts_electrons else None),
     )
+
+
+def _exposure_of_mean(field: FieldReadings) -> tuple[Array, Array]:
+    """Return the angles (frame, beam, 4) and the sweep (frame,) that belong to the mean reading of a window.
+
+    Under a rolling read-out, a plate that turns at the rate ω is ω t further on for the rows that are delayed by t. The
+    mean reading has the angle of the mean delay t₀, in which each band counts by its light. Its sweep S' is that which
+    damps the plate's strongest harmonic, 4θ, as much as the true sweep S and the delays do together:
+
+        sin(2 S') / (2 S') = sin(2 S) / (2 S) × mean of cos(4 ω (t - t₀)).
+    """
+    light = np.sum(field.means.mean(axis=0) * field.pixels, axis=(0, 2, 3, 4)).clip(0)
+    if not (field.delay_s.any() and light.any()):
+        return field.angles, field.sweep
+    mean_delay_s = np.average(field.delay_s, weights=light)
+    angles = field.angles.copy()
+    angles[..., _POL_WP] += field.rate[:, None] * mean_delay_s
+    spread = np.average(np.cos(4 * np.outer(field.rate, field.delay_s - mean_delay_s)), axis=1, weights=light)
+    damping = np.sinc(2 * field.sweep / np.pi) * spread
+    wider = np.interp(-damping, -np.sinc(2 * _SWEEPS / np.pi), _SWEEPS)
+    return angles, np.sign(field.sweep) * np.maximum(wider, np.abs(field.sweep))
 
 
 def _working_pixels(run: xr.Dataset, readout: Readout, lit: Indices, notes: list[str]) -> NDArray[np.bool_]:
@@ -198,22 +232,40 @@ def _region_means(
 
 
 class FieldRegions:
-    """A spectral window cut into regions, to test whether one calibration serves all its pixels.
+    """A spectral window cut into the regions that `FieldReadings` describes.
 
-    Each region is split like a chessboard into two halves. Those see the same optics, so their difference is noise.
+    Attributes
+    ----------
+    pixels
+        The number of working pixels in each (beam, band, slit, part, half).
     """
 
-    def __init__(self, working: NDArray[np.bool_]) -> None:
+    def __init__(self, working: NDArray[np.bool_], *, rows_only: bool = False) -> None:
         """Assign a region and a half to each pixel that the mask `working` (row, beam, slit, wavelength) marks."""
         rows, beams, slits, wavelengths = working.shape
         row, beam, slit, wavelength = np.ogrid[:rows, :beams, :slits, :wavelengths]
         sizes = rows, slits, wavelengths
-        parts = [min(size, most) for size, most in zip(sizes, thresholds.FIELD_REGIONS.values(), strict=True)]
+        # Both halves need pixels, so a band has two rows if there is one column, and a part has at least two columns.
+        possible = rows // (1 + (wavelengths == 1)), *((1, 1) if rows_only else (slits, wavelengths // 2))
+        parts = np.clip(possible, 1, thresholds.FIELD_REGIONS).tolist()
         places = [index * part // size for index, part, size in zip((row, slit, wavelength), parts, sizes, strict=True)]
-        self._shape = (beams, *parts, 2)
+        shape = (beams, *parts, 2)
+        self._band, self._part = places[0].ravel(), places[2].ravel()
         self._working = working
-        self._region = np.ravel_multi_index((beam, *places, (row + wavelength) % 2), self._shape)[working]
-        self._pixels = np.bincount(self._region, minlength=np.prod(self._shape)).reshape(beams, -1)
+        self._region = np.ravel_multi_index((beam, *places, (row + wavelength) % 2), shape)[working]
+        self._pixels = np.bincount(self._region, minlength=np.prod(shape)).reshape(beams, -1)
+        self.pixels = self._pixels.reshape(shape).astype(float)
+
+    def places(self, rolling_readout_s: float, wavelength_nm: Array) -> tuple[Array, Array, Array]:
+        """Return the `legendre`, `delay_s` and `offset_nm` of `FieldReadings`."""
+
+        def mean_in(group: Indices, values: Array) -> Array:
+            return np.asarray(np.bincount(group, values) / np.bincount(group))
+
+        s = np.linspace(-1, 1, self._band.size)
+        legendre = np.column_stack([mean_in(self._band, s), mean_in(self._band, (3 * s**2 - 1) / 2)])
+        offset_nm = mean_in(self._part, np.nan_to_num(wavelength_nm - wavelength_nm.mean()))
+        return legendre, rolling_readout_s * (legendre[:, 0] + 1) / 2, offset_nm
 
     def means(self, frames: Array) -> Array:
         """Average frames (frame, row, beam, slit, wavelength) over each half of each region, as (frame, beam,
@@ -225,40 +277,3 @@ class FieldRegions:
     def whole(self, means: Array) -> Array:
         """Combine the regions' means into the mean (frame, beam) over all working pixels."""
         return np.asarray(np.vecdot(means, self._pixels) / self._pixels.sum(axis=1))
-
-    def differences(self, means: Array, wavelength_nm: float) -> list[str]:
-        """Return a warning if the modulation differs between the regions, and otherwise an empty list.
-
-        Each region's readings are fitted as a gain times the whole window's, plus a dark level. In each direction, the
-        variance of the relative residuals between the regions is then compared, by an F-test, with the variance that
-        the differences of their halves predict. The root of the excess is the size that the warning gives.
-        """
-        frames = len(means)
-        if frames < thresholds.MIN_FIELD_FRAMES or not self._pixels.all():
-            return []
-        relative = np.empty_like(means)
-        for beam, whole in enumerate(self.whole(means).T):
-            design = np.column_stack([np.ones(frames), whole])
-            fit = np.linalg.lstsq(design, means[:, beam])[0]
-            relative[:, beam] = (means[:, beam] - design @ fit) / (np.abs(fit[1] * whole.mean()) + _TINY)
-        regions = relative.reshape(frames, *self._shape)
-
-        found = {}
-        for axis, direction in enumerate(thresholds.FIELD_REGIONS, start=2):
-            halves = regions.mean(axis=tuple({2, 3, 4} - {axis}))  # (frame, beam, part, half)
-            if (parts := halves.shape[2]) == 1:
-                continue
-            halves = halves - halves.mean(axis=2, keepdims=True)
-            observed, noise = np.mean(halves.mean(axis=-1) ** 2), np.mean(np.diff(halves) ** 2) / 4
-            degrees_of_freedom = (frames - 2) * (parts - 1)
-            p_value = fdtrc(degrees_of_freedom, degrees_of_freedom, observed / (noise + _TINY))
-            if observed - noise > thresholds.FIELD_TOLERANCE**2 and p_value < thresholds.FIELD_P_VALUE:
-                found[direction] = np.sqrt(observed - noise)
-        if not found:
-            return []
-        listed = " and ".join(f"by {100 * size:.2g} % {direction}" for direction, size in found.items())
-        place = "" if np.isnan(wavelength_nm) else f" at {wavelength_nm:g} nm"
-        return [
-            f"The calibration differs across the field{place}: the modulation varies {listed}, and maps will have "
-            "errors of about that size, which their intervals leave out. Align the plate, or use a smaller region."
-        ]

@@ -107,15 +107,9 @@ GAP_FILLING_POINTS = 4
 
 # Whether one calibration serves the whole field
 
-FIELD_REGIONS = {"along the slit": 3, "from slit to slit": 3, "along the spectrum": 2}
-"""Into how many regions a spectral window is cut in each direction, at most. Chosen."""
-
-FIELD_TOLERANCE = 1e-3
-"""Regions whose modulation differs by this fraction of the mean reading cause a warning. Chosen: it is about the
-cross-talk that such a difference causes."""
-
-FIELD_P_VALUE, MIN_FIELD_FRAMES = 1e-4, 8
-"""The warning also needs an F-test with a smaller p-value than this, and so many frames. Chosen."""
+FIELD_REGIONS = (64, 3, 3)
+"""The most bands of rows, groups of slits and parts of the spectrum into which a window is cut. Chosen: with so many
+bands, the edge of a lamp's light is placed to 1 % of the slit."""
 
 # Modulation schemes
 

@@ -73,7 +73,7 @@ class CalibrationReader:
             bare = CalibratedInstrument.of(draws, draws["nonlinearity_per_electron"], "beam_gain_ratio" in draws)
             return SeriesSetup(replace(bare, noise=float(bare.values.get("sigma", np.nan))), 0.0, [])
         wavelength_nm = None if np.isnan(series.wavelength_nm) else series.wavelength_nm
-        draws = draws_at(self._source, wavelength_nm, force=self._force)
+        draws = draws_at(self._source, wavelength_nm, force=self._force, along_slit=False)
         index = fit_index(self._source, wavelength_nm, nearest=True)
         own, full_scale = self._readings[index], self._full_scale[index]
         instrument = CalibratedInstrument.of(draws, draws["nonlinearity"] / full_scale, own.beams == 2)

@@ -7,7 +7,6 @@ from emulated_run import record
 from numpy.testing import assert_allclose
 
 from corsair_analysis import InputError, calibrate, reduce, summarize
-from corsair_analysis.detector.lamp import run_measurements
 from corsair_analysis.detector.smile import common_spectrum
 from corsair_analysis.stokes.demodulation import analysis_rows
 
@@ -79,15 +78,14 @@ def test_a_sweep_keeps_what_its_closed_form_says_of_the_modulation(sky):
 
 
 @pytest.mark.parametrize("gradient_deg", [0, 2])
-def test_each_window_has_its_fit_and_the_verdict_tells_of_a_gradient(tmp_path, gradient_deg):
+def test_each_window_has_its_fit_and_its_gradient(tmp_path, gradient_deg):
     bench = hard_sky.bench("two lines", seed=0)
     del bench["emulator"]["sky"]
     bench["emulator"]["gradient"] = {"pol_retardance_deg": gradient_deg}
     [run] = record(bench, tmp_path, lamp=hard_sky.CALIBRATION)
-    if gradient_deg:
-        assert ["along the slit" in warning for warning in run_measurements(run).warnings] == [True, True]
     fits = summarize(calibrate(run, engine="stanli", cu_retardance=np.pi / 2))["fits"]
     for fit, (rest_nm, _, retardance_deg) in zip(fits, hard_sky.LINES.values(), strict=True):
         assert fit["wavelength_nm"] == pytest.approx(rest_nm)
         assert np.degrees(fit["parameters"]["pol_retardance"]["mean"]) == pytest.approx(retardance_deg, abs=0.3)
-        assert any("differs across the field" in warning for warning in fit["warnings"]) == bool(gradient_deg)
+        assert not any("differs across the field" in warning for warning in fit["warnings"])
+        assert any("pol_retardance_slit1" in note for note in fit["notes"]) == bool(gradient_deg)

@@ -10,7 +10,7 @@ from corsair_analysis.detector import thresholds
 from corsair_analysis.detector.beam_alignment import match_beams
 from corsair_analysis.detector.cosmic_rays import find_cosmic_rays
 from corsair_analysis.detector.dark import DarkLibrary
-from corsair_analysis.detector.lamp import FieldRegions, calibration_periods, run_measurements
+from corsair_analysis.detector.lamp import calibration_periods, run_measurements
 from corsair_analysis.detector.linearity import linearise
 from corsair_analysis.readings import in_stretches
 from corsair_analysis.runs.flight import listing, read_flight
@@ -124,17 +124,6 @@ def test_beams_are_aligned_up_to_three_pixels_apart(rows, columns, aligned):
     images = np.array([image(y, k), 0.9 * image(y - rows, k - columns)])
     found = match_beams(images, images, np.arange(25.0)).registration
     assert np.allclose([found.rows, found.columns[0]], [rows, columns], atol=0.02) == aligned
-
-
-@pytest.mark.parametrize(
-    ("frames", "size", "warns"), [(8, 0.01, True), (7, 0.01, False), (48, 1.1e-3, True), (48, 9e-4, False)]
-)
-def test_a_difference_across_the_field_needs_8_frames_and_a_thousandth(frames, size, warns):
-    phase = 2 * np.pi * np.arange(frames)[:, None] / frames
-    along_slit = np.sqrt(3) * np.cos(2 * phase) * [-1, 0, 1]  # with a root mean square of 1
-    light = (1 + 0.5 * np.cos(phase) + size * along_slit)[..., None, None, None] * np.ones(4)
-    regions = FieldRegions(np.ones(light.shape[1:], dtype=bool))
-    assert bool(regions.differences(regions.means(light), 1074.7)) == warns
 
 
 def test_a_reading_is_linearised_up_to_the_top_of_the_response():
