@@ -122,7 +122,7 @@ class TurningStage(Protocol):
         """Read the motor's angle without stopping it."""
 
     def needs_rest(self) -> bool:
-        """Return whether the stage must soon be stopped and polled, for example because its counter is filling up."""
+        """Return whether the stage must soon be stopped and polled, for example because its move is nearly over."""
 
 
 @dataclass(frozen=True)

@@ -103,8 +103,9 @@ APT_SWITCH_WIDTH_DEG = 30
 """A limit switch that is closed further from home than this is stuck. Assumed: its true width is not known."""
 APT_REZERO_COUNTS = 2**30
 """The position counter is zeroed at the next rest once it passes this. Chosen as half of its range."""
-APT_USABLE_COUNTER_FRACTION = 0.99
-"""A turning stage's counter is trusted for this fraction of the time until it would overflow. Chosen."""
+APT_TURNS_PER_MOVE = 21
+"""A continuous rotation is a move by so many turns. Derived: the most that fit into a K10CR1's counter, which holds
+43.7, from anywhere below `APT_REZERO_COUNTS`."""
 APT_SLOWEST_DEG_S = 0.01
 """The lowest speed of steady rotation. Chosen."""
 ELLIPTEC_REPLY_TIMEOUT_S = 2.0
@@ -127,6 +128,9 @@ REARM_TRIALS_S = (0.0, 0.004, 0.008, 0.016, 0.032, 0.064, 0.128)
 """The delays from a frame to the next trigger that are tried in turn, until the camera obeys the trigger. Chosen."""
 TRIAL_TIMEOUT_FACTOR = 2
 """A trial frame may take this multiple of the measured read-out time, plus the longest of those delays. Chosen."""
+START_WAITS_S: tuple[float, ...] = (0.0, 0.04, 0.2, 1.0)
+"""The waits from the start of acquisition to the first trigger that are tried in turn, one for each of the
+`FRAME_ATTEMPTS`. Chosen: Basler's samples wait until the camera is ready, but no figure for that was found."""
 REARM_AFTER_LOSS_S = 0.008
 """The least delay before a trigger, once a frame has failed to come. Chosen."""
 EARLY_FRAME_FRACTION, EARLY_FRAME_MAX_S = 0.01, 1.0

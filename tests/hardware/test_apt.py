@@ -204,7 +204,7 @@ def test_a_stage_that_was_turned_by_its_knob_is_put_back(rig):
 
 @pytest.mark.parametrize("model", SCALES)
 def test_turning_sends_what_the_outside_library_sends(rig, model):
-    _, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
+    counts, velocity, acceleration, top_speed, top_acceleration = SCALES[model]
     one = rig(pol_wp=model)
     one.move(pol_wp=0)
     stage, received = one.devices._motors.stage("pol_wp"), one.spy("pol_wp", "on_serial_data")
@@ -217,7 +217,7 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
     ramp = {"min_velocity": 0, "acceleration": round(top_acceleration * acceleration)}
     assert [data for (data,) in received] == [
         outside.mot_set_velparams(**ON_CHANNEL, **ramp, max_velocity=math.floor(7 * velocity)),
-        outside.mot_move_velocity(**ON_CHANNEL, direction=1),
+        outside.mot_move_absolute(**ON_CHANNEL, position=round(21 * 360 * counts)),
         reading,
         outside.mot_move_stop(**ON_CHANNEL, stop_mode=2),
         reading,
@@ -226,7 +226,7 @@ def test_turning_sends_what_the_outside_library_sends(rig, model):
     ]
 
 
-@pytest.mark.parametrize(("direction", "sign"), [(1, 1), (2, -1)])
+@pytest.mark.parametrize(("direction", "sign"), [(1, -1), (2, 1)])  # as pylablib has them for a K10CR1
 def test_the_outside_library_turns_the_emulator(talk, direction, sign):
     counts = SCALES["k10cr1"][0]
     send_serial = talk("k10cr1")

@@ -234,3 +234,11 @@ def test_a_model_that_the_emulator_lacks_is_refused(rig):
     for models, words in (({"pol_wp": "K10"}, "choose from KDC101"), ({"detector": "PM16"}, "no APT stage or power")):
         with pytest.raises(SettingError, match=words):
             rig(pol_wp="kdc101", emulator={"models": models})
+
+
+def test_a_camera_that_ignores_a_trigger_just_after_its_start_is_given_time(rig):
+    one = rig(emulator=having("detector", "slow_start"))
+    one.devices.expose(0.01)
+    began = one.clock.now()
+    assert one.devices.expose(0.02).exposure_s == 0.02  # A new exposure time restarts the acquisition.
+    assert 0.1 < one.clock.now() - began < 0.5

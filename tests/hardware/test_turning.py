@@ -114,23 +114,40 @@ def test_a_rolling_shutter_widens_the_angles_error(rig):
 
 
 def test_the_counter_is_zeroed_before_it_overflows(rig):
-    """After a month of turns at top speed, made here without frames. It holds 43.7, and is zeroed at half of that."""
+    """After a month of turns at top speed, made here without frames. The counter holds 43.7, and starts at 21.5."""
     one = rig(pol_wp="k10cr1")
     one.move(pol_wp=0)
-    for turn in (*range(24, 72_001, 24), 72_021):
+    for turn in (*range(24, 72_001, 24), 72_021.5):
         one.devices._motors.reach({"pol_wp": math.tau * turn}, lambda: None)
-    run = TurningRun(one).take(32)
-    assert one.clock.now() > 30 * 86400 and run.middles_deg[0] > 72_020 * 360
-    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1) and np.sum(run.gaps_s > 1) == 1
+    run = TurningRun(one).take(23 * 16)
+    assert one.clock.now() > 30 * 86400 and run.middles_deg[0] > 72_021 * 360
+    assert np.diff(run.middles_deg) == pytest.approx(STEP_DEG, abs=1)
+    assert np.flatnonzero(run.gaps_s > 1) == pytest.approx([20 * 16], abs=1) and run.gaps_s.max() < 4
 
 
-def test_a_plate_left_turning_past_the_counters_end_is_homed_again(rig):
-    one = rig(pol_wp="k10cr1")
+@pytest.mark.parametrize("stage", ["k10cr1", "kdc101"])
+def test_a_plate_that_is_left_turning_stops_by_itself_and_can_go_on(rig, stage):
+    one = rig(pol_wp=stage)
+    rotor = one.bench.devices["pol_wp"].rotor
     run = TurningRun(one).take(2)
-    one.clock.sleep(3600)
-    with pytest.raises(DeviceFault, match="past the end of its counter"):
-        run.take(1)
+    one.clock.sleep(700)
+    assert rotor.is_moving()
+    one.clock.sleep(100)  # 21 turns at just under 10°/s take 765 s.
+    assert not rotor.is_moving()
     run.take(2)
+    assert run.gaps_s[1] < 820
+
+
+@pytest.mark.parametrize("stage", ["k10cr1", "kdc101"])
+@pytest.mark.parametrize(("faults", "sign"), [([], -1), ([{"device": "pol_wp", "kind": "opposite_sense"}], 1)])
+def test_the_plate_turns_forwards_whichever_way_the_controller_takes_direction_1(rig, stage, faults, sign):
+    one = rig(pol_wp=stage, emulator={"faults": faults})
+    assert np.diff(TurningRun(one).take(4).middles_deg) == pytest.approx(STEP_DEG, abs=1)
+    one.devices.rest()
+    before_deg = one.true_deg("pol_wp")
+    one.bench.devices["pol_wp"].on_serial_data(bytes.fromhex("57 04 01 01 50 01"))
+    one.clock.sleep(10)
+    assert sign * (one.true_deg("pol_wp") - before_deg) > 90
 
 
 @pytest.mark.parametrize("kind", ["late_frame", "lost_frame", "stray_frame", "mid_frame"])

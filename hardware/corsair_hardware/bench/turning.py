@@ -153,7 +153,7 @@ class TurningPlate:
 
     The motor turns forwards, as it does at the end of every move, so that its backlash is taken up on the same side as
     at rest. It keeps turning as long as each frame asks for the next state. After a late or lost frame, for a move of
-    another stage, or when its counter is filling up, it is stopped, taken back, and run up to speed again.
+    another stage, or when its driver asks for a rest, it is stopped, taken back, and run up to speed again.
 
     The dead time is the time from the end of one exposure until the next could begin.
     """
@@ -222,11 +222,13 @@ class TurningPlate:
         stage = self._open()
         if exposed_until is None or stage is not self._stage:
             return None
-        if cadence != self._cadence or stage.needs_rest() or not self._motors.are_resting_at(others):
+        if cadence != self._cadence or not self._motors.are_resting_at(others):
             return None
         self._motors.reach(others, tick)
         self._detector.arm(cadence.exposure_s)
         reading = self._read()
+        if stage.needs_rest():
+            return None
         self._dead_times_s.append(self._clock.now() - exposed_until)
         middle = self._nearest(angle)
         if middle - reading.angle > thresholds.MOST_STEPS_AHEAD * cadence.step:

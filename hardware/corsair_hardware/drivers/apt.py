@@ -18,7 +18,7 @@ HOME_SPEED_DEG_S, HOME_OFFSET_DEG, HOME_IN_REVERSE, REVERSE_SWITCH = 10, 4, 2, 1
 FULL_COUNTS = 2**31  # The signed 32-bit position counter overflows here.
 
 ON_CHANNEL = bytes([CHANNEL, 0])
-ENABLED = ABRUPTLY = FORWARDS = bytes([CHANNEL, 1])
+ENABLED = ABRUPTLY = bytes([CHANNEL, 1])
 GENTLY = bytes([CHANNEL, 2])
 KEEP_ALIVE = apt.encode(Message(Id.KEEP_ALIVE))
 REQUEST_S = wire_time(len(KEEP_ALIVE) + apt.HEADER.size, apt.BAUD)
@@ -42,8 +42,7 @@ class AptStage:
         self._homing = False
         self._complete_by = 0.0
         self._set_speed_deg_s = 0.0
-        # The time at which the counter would overflow. It is set only during continuous rotation.
-        self._overflows_at: float | None = None
+        self._turning_to: int | None = None  # The far target of a continuous rotation, in counts from home.
         self._line = SerialLine(
             name, settings.serial, host, apt.decode, product=apt.PRODUCT, baud=apt.BAUD, handshake=True
         )
@@ -93,16 +92,20 @@ class AptStage:
             if self._homing:  # A stuck switch gives a false home, so move on and see whether it opens.
                 self.start_move(math.radians(thresholds.APT_SWITCH_WIDTH_DEG + 1))
                 return None
-        if self.needs_rest():
+        if abs(self._counts - self._origin) > thresholds.APT_REZERO_COUNTS:
             self._rezero_counter()
         return math.radians(degrees)
 
     def start_turning(self, speed: float) -> None:
+        """Start an absolute move to a target that is many turns ahead.
+
+        APT's move at constant velocity is not used. Which of its two directions raises the counter depends on the
+        model, and it would never end if this program were killed.
+        """
         self._set_speed(math.degrees(speed))
-        room_deg = (FULL_COUNTS - (self._counts - self._origin)) / self._model.counts
-        self._overflows_at = self._clock.now() + thresholds.APT_USABLE_COUNTER_FRACTION * room_deg / math.degrees(speed)
+        self._turning_to = self._counts + round(360 * thresholds.APT_TURNS_PER_MOVE * self._model.counts)
         self._homing = False
-        self._send(Id.TURN, FORWARDS)
+        self._send(Id.MOVE, apt.COUNTS.pack(CHANNEL, self._turning_to - self._origin))
 
     def read_turning(self) -> Reading:
         """Read the angle, which was sampled after the request crossed the serial line and before the reply did."""
@@ -114,18 +117,19 @@ class AptStage:
         return Reading(math.radians(self._counts / self._model.counts), earliest, latest)
 
     def needs_rest(self) -> bool:
-        return abs(self._counts - self._origin) > thresholds.APT_REZERO_COUNTS
+        """Return whether a continuous rotation was within a turn of its far target at the last reading."""
+        return self._turning_to is not None and self._turning_to - self._counts < 360 * self._model.counts
 
     def stop(self) -> None:
         # A stepper that is stopped dead from its full speed may lose steps, and has no encoder to tell.
-        self._send(Id.STOP, ABRUPTLY if self._overflows_at is None else GENTLY)
+        self._send(Id.STOP, ABRUPTLY if self._turning_to is None else GENTLY)
         self._complete_by = 0.0
         self._read_status()
-        self._overflows_at = None
+        self._turning_to = None
 
     def close(self) -> None:
         try:
-            if self._overflows_at is not None:
+            if self._turning_to is not None:
                 with suppress(DeviceError):
                     self._send(Id.STOP, GENTLY)
         finally:
@@ -198,8 +202,6 @@ class AptStage:
     def _read_status(self) -> int:
         """Update the stored position from the controller, and return its status bits."""
         position, bits = apt.decode_status(self._ask(self._model.status_request))
-        if self._overflows_at is not None and self._clock.now() > self._overflows_at:
-            raise DeviceFault(self._name, "was left turning past the end of its counter; it will be homed again")
         self._counts = self._origin + position
         return bits
 

@@ -47,6 +47,7 @@ class U3vCamera:
         self._timeout_s = thresholds.CAMERA_READOUT_TIMEOUT_S + (settings.rolling_readout_s or 0.0)
         self._rearm_s = self._least_rearm_s = 0.0
         self._arrived_at = -math.inf
+        self._start_waits_s = thresholds.START_WAITS_S  # The first is in use, and the others have yet to be tried.
         self._port = UsbPort(name, settings.serial, is_camera, host)
         with self._port.opening():
             self._control = ControlChannel(self._port)
@@ -56,6 +57,7 @@ class U3vCamera:
             self._stop()  # A killed program leaves the camera streaming, with its settings locked.
             self.identity = self._control.read_identity() | set_up(name, self._features, settings)
             self._format = u3v.FORMATS[self._features.get("PixelFormat")]
+            self.saturation_level = thresholds.SATURATION_FRACTION * (2**self._format.depth - 1)
             self.shape = self._features.get("Height"), self._features.get("Width")
             shortest, longest = self._features.limits("ExposureTime")
             self.exposure_range_s = shortest / 1e6, longest / 1e6
@@ -110,7 +112,7 @@ class U3vCamera:
         time_sd_s = math.hypot(window_s / math.sqrt(12), skew_s / math.sqrt(3))
         start = self._asked_at + window_s / 2
         utc_ns = self._clock.utc_ns() - round((self._clock.now() - start) * 1e9)
-        saturated = bool(image.max() >= thresholds.SATURATION_FRACTION * (2**self._format.depth - 1))
+        saturated = bool(image.max() >= self.saturation_level)
         return Frame(image, self._exposure_s, utc_ns, start, self._temperature_c, saturated, time_sd_s)
 
     def cut(self) -> bool:
@@ -145,7 +147,8 @@ class U3vCamera:
         self._streaming_for = None
         before_ns, began = self._read_camera_time(), self._clock.now()
         block = self._probe(self._timeout_s)
-        if block is None:
+        if block is None:  # The camera may not have been ready for a trigger so soon after its start.
+            self._start_waits_s = self._start_waits_s[1:] or self._start_waits_s
             raise self._no_frame()
         readout_s = max(self._clock.now() - began - self._exposure_s, 0.0)
         # Some cameras stamp their frames in other units than their clock's.
@@ -180,6 +183,7 @@ class U3vCamera:
         self._stream.enable()
         self._features.try_set("TLParamsLocked", 1)
         self._features.execute("AcquisitionStart")
+        self._clock.sleep(self._start_waits_s[0])
         self._streaming_for = exposure_s
 
     def _decode(self, block: StreamBlock) -> np.ndarray[Any, np.dtype[np.uint16]]:

@@ -178,14 +178,14 @@ FaultKind = Literal[
     "finishes_exposure",
     # Faults of an APT controller.
     "zero_velocity", "zero_home_velocity", "lost_completion", "far_from_home", "stuck_limit", "off_target",
-    "enable_hang", "stall", "overrun", "linear_stage", "no_stage", "sluggish",
+    "enable_hang", "stall", "overrun", "linear_stage", "no_stage", "sluggish", "opposite_sense",
     # Faults of an Elliptec unit.
     "mechanical_timeout",
     # Faults of a power meter.
     "stuck_query", "autosuspend", "left_in_delta_mode", "left_filtering",
     # Faults of a camera.
     "halted_stream", "killed_streaming", "slow_boot", "mid_frame", "usb2", "usbfs_limit", "odd_zip",
-    "stray_frame", "lost_frame", "late_frame", "slow_rearm", "odd_timestamps", "nonlinear",
+    "stray_frame", "lost_frame", "late_frame", "slow_rearm", "odd_timestamps", "nonlinear", "slow_start",
     # These change a camera's XML, and so work only if present from the start.
     "integer_nodes", "burst_trigger", "exposure_trigger", "no_mono12", "rolling_shutter", "sharpening",
     "unknown_filter",

@@ -16,24 +16,29 @@ UNACKNOWLEDGED_LIMIT = 50
 UPDATE_S = 0.1
 FORWARD, REVERSE_LIMIT, POSITION_ERROR = 0x10, 0x2, 0x4000
 ON, OFF = bytes([CHANNEL, 1]), bytes([CHANNEL, 2])
-GENTLY = BACKWARDS = 2
+GENTLY = 2
 Z825 = 9
 SLUGGISH = 0.8  # A sluggish stage reaches only this fraction of its top speed.
 
 
 class Dialect(NamedTuple):
-    """The addresses and padding that one model puts in its messages, and the model whose `Mechanics` it shares."""
+    """The addresses and padding that one model puts in its messages, and the model whose `Mechanics` it shares.
+
+    `rising_direction` is the direction of a move at constant velocity that raises the counter. It is 2 on a KDC101 by
+    pylablib and thorlabs_apt_device, on a K10CR1 by the first and on a TDC001 by the second. Others are taken to use 1.
+    """
 
     mechanics: str
     source: int = apt.UNIT
     destination: int = apt.HOST
     status_padding: int = 0
+    rising_direction: int = 1
 
 
 DIALECTS = {
-    "KDC101": Dialect("KDC101"),
-    "TDC001": Dialect("TDC001", source=0),
-    "K10CR1": Dialect("K10CR1"),
+    "KDC101": Dialect("KDC101", rising_direction=2),
+    "TDC001": Dialect("TDC001", source=0, rising_direction=2),
+    "K10CR1": Dialect("K10CR1", rising_direction=2),
     "K10CR2": Dialect("K10CR2", destination=0, status_padding=14),
     "SCC201": Dialect("K10CR1", source=1),
 }
@@ -106,7 +111,8 @@ class AptController(FtdiChip):
         elif id_ == Id.HOME:
             self._home()
         elif id_ == Id.TURN:
-            self._spin(-1 if data[1] == BACKWARDS else 1)
+            rises = (data[1] == self._dialect.rising_direction) != ("opposite_sense" in self.faults)
+            self._spin(math.inf if rises else -math.inf)
         elif id_ == Id.STOP:
             self.rotor.halt(self._acceleration() if data[1] == GENTLY else math.inf)
             self._ending = Id.STOPPED
@@ -134,6 +140,9 @@ class AptController(FtdiChip):
             target += 0.05
         if "stuck_limit" in self.faults:
             target = max(target, here)
+        if target - here > 360:  # Only a long move shows the steady speed and its ripple.
+            self._spin(target - here)
+            return
         if "stall" in self.faults:
             # The error stays latched until power-off.
             target, self._bits = (here + target) / 2, self._bits | POSITION_ERROR
@@ -141,7 +150,8 @@ class AptController(FtdiChip):
         legs = [target - here] if target >= here else [here - target + backlash, backlash]
         self._start_motion(target, legs, apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3], Id.MOVED)
 
-    def _spin(self, direction: int) -> None:
+    def _spin(self, distance_deg: float) -> None:
+        """Start rotating steadily through a signed distance, which may be infinite."""
         if self._parameters[Id.SET_ENABLE] != ON:
             return
         speed = apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[3] / self._model.velocity
@@ -150,8 +160,8 @@ class AptController(FtdiChip):
         elif speed and self._acceleration():
             if "sluggish" in self.faults:
                 speed = min(speed, SLUGGISH * self._model.top_speed_deg_s)
-            self.rotor.spin(direction * speed, self._acceleration())
-            self._ending = Id.STOPPED
+            self.rotor.spin(math.copysign(speed, distance_deg), self._acceleration(), abs(distance_deg))
+            self._ending = Id.MOVED
 
     def _acceleration(self) -> float:
         return float(apt.VELOCITY.unpack(self._parameters[Id.SET_VELOCITY])[2] / self._model.acceleration)

@@ -19,6 +19,7 @@ REGISTER_SIZE = 8
 
 
 READOUT_S, REARM_S, LATE_S = 0.005, 0.006, 0.5
+START_S = 0.1  # A camera that is slow to start ignores triggers for so long.
 NONLINEARITY = 0.03  # A non-linear sensor loses this fraction of its signal at full scale.
 SHARPENING = 0.5
 FORMATS_BY_CODE = {form.code: form for form in FORMATS.values()}
@@ -155,7 +156,7 @@ class EmulatedCamera(U3vDevice):
         super().power_up()
         self.values = {name: feature.value for name, feature in self._features.items()}
         self._acquiring = False
-        self._busy_until = 0.0
+        self._busy_until = self._ready_at = 0.0
         # The start and duration of the exposure that has not yet been read out.
         self._exposure: tuple[float, float] | None = None
 
@@ -218,6 +219,7 @@ class EmulatedCamera(U3vDevice):
         self.read_out()
         if command != "TriggerSoftware":
             self._acquiring = command == "AcquisitionStart"
+            self._ready_at = self.clock.now() + START_S * ("slow_start" in self.faults)
             if "finishes_exposure" not in self.faults:
                 self._busy_until, self._exposure = 0.0, None
         elif self._acquiring and self.values["TriggerMode"] and not self.values["TriggerSource"]:
@@ -226,7 +228,7 @@ class EmulatedCamera(U3vDevice):
     def _expose(self) -> None:
         """Begin an exposure, unless the camera is still busy, in which case it ignores the trigger."""
         now = self.clock.now()
-        if self._exposure or now < self._busy_until + REARM_S * ("slow_rearm" in self.faults):
+        if self._exposure or now < self._ready_at or now < self._busy_until + REARM_S * ("slow_rearm" in self.faults):
             return
         seconds = 0.01 if self.values["ExposureAuto"] else self.values["ExposureTime"] / 1e6
         self._exposure = now, seconds

@@ -70,21 +70,28 @@ class Rotor:
 
         self._begin(seconds, angle_deg)
 
-    def spin(self, speed: float, acceleration: float) -> None:
-        """Accelerate uniformly from rest to `speed` in °/s, and keep rotating.
+    def spin(self, speed: float, acceleration: float, distance_deg: float = math.inf) -> None:
+        """Accelerate uniformly from rest to `speed` in °/s, and keep rotating until it is time to brake.
 
-        A ripple of relative amplitude ε in the speed, with the period P, adds ε P / (2π) sin(2π θ / P) to the angle θ.
+        The rotor comes to rest after `distance_deg`, which must be long enough to reach that speed. A ripple of
+        relative amplitude ε in the speed, with the period P, adds ε P / (2π) sin(2π θ / P) to the angle θ. It fades in
+        and out with the speed.
         """
         start, error, ramp_s = self.encoder_deg(), self._error, abs(speed) / acceleration
+        brake_at_s = distance_deg / abs(speed)
+
+        def ramp(elapsed: float) -> float:
+            """Return the distance covered since an acceleration began, in seconds at full speed."""
+            return max(elapsed, 0.0) ** 2 / (2 * ramp_s) if elapsed < ramp_s else elapsed - ramp_s / 2
 
         def even(elapsed: float) -> float:
-            return start + speed * (elapsed**2 / (2 * ramp_s) if elapsed < ramp_s else elapsed - ramp_s / 2)
+            return start + speed * (ramp(elapsed) - ramp(elapsed - brake_at_s))
 
         def ripple(elapsed: float, period_deg: float) -> float:
-            return self._ripple * period_deg / math.tau * math.sin(math.tau * even(elapsed) / period_deg)
+            amplitude = self._ripple * min(elapsed, ramp_s, brake_at_s + ramp_s - elapsed) / ramp_s
+            return amplitude * period_deg / math.tau * math.sin(math.tau * even(elapsed) / period_deg)
 
-        at_first = ripple(0.0, WAVE_DEG)
-        self._begin(math.inf, lambda t: even(t) + ripple(t, WAVE_DEG) - at_first, lambda t: error + ripple(t, WORM_DEG))
+        self._begin(brake_at_s + ramp_s, lambda t: even(t) + ripple(t, WAVE_DEG), lambda t: error + ripple(t, WORM_DEG))
 
     def halt(self, deceleration: float = math.inf) -> None:
         """Brake uniformly to rest at `deceleration` in °/s². By default the rotor stops at once."""
