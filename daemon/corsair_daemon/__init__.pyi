@@ -7,6 +7,7 @@ from .mirror.dispatch import MirrorStatus as MirrorStatus
 from .mirror.server import share as share
 from .service import record as record
 from .service import serve as serve
+from .status import FrameSummary as FrameSummary
 from .status import Hold as Hold
 from .status import Run as Run
 from .status import Status as Status

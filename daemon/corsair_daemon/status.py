@@ -7,7 +7,7 @@ from .os_text import unescape
 
 State = Literal[
     "starting", "homing", "idle", "running", "prompting", "paused", "held", "degraded", "waiting", "moving",
-    "finishing", "stopping", "on_hold",
+    "finishing", "stopping", "on_hold", "previewing",
 ]  # fmt: skip
 
 
@@ -77,6 +77,41 @@ class Hold:
 
 
 @dataclass(frozen=True)
+class FrameSummary:
+    """What the detector saw in one frame. Readings are in counts with the bias, or in watts for a power meter.
+
+    Attributes
+    ----------
+    run : str or None
+        The name of its run, or None for a frame of `Client.preview`.
+    step : int
+        Its number in that run or preview, counted from 0.
+    time_utc : float
+        When it was read out, on the daemon's clock.
+    light : str or None
+        The light that was selected, or None if none has been.
+    exposure_s : float
+        Its exposure time.
+    level, peak : float
+        The mean and the highest reading of its pixels.
+    saturated_share : float
+        The fraction of its pixels that are saturated.
+    saturation_level : float or None
+        The reading from which a pixel is saturated, if that is known.
+    """
+
+    run: str | None
+    step: int
+    time_utc: float
+    light: str | None
+    exposure_s: float
+    level: float
+    peak: float
+    saturated_share: float
+    saturation_level: float | None
+
+
+@dataclass(frozen=True)
 class Status:
     """The daemon's condition at one moment. `Client` has an example.
 
@@ -112,6 +147,10 @@ class Status:
         Each active `Hold`, by its name.
     queued : int
         The number of plans in the queue.
+    frame : FrameSummary or None
+        The last frame.
+    preview_exposure_s : float or None
+        The exposure time of the preview, or None if there is no preview or its exposure is still being searched for.
     """
 
     bench: str
@@ -134,6 +173,8 @@ class Status:
     prompt_id: str | None = None
     holds: dict[str, Hold] = field(default_factory=dict)
     queued: int = 0
+    frame: FrameSummary | None = None
+    preview_exposure_s: float | None = None
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
@@ -141,10 +182,11 @@ class Status:
         values = _known(cls, message)
         values["run"] = message["run"] and Run.from_message(message["run"])
         values["holds"] = {name: Hold(**_known(Hold, hold)) for name, hold in message.get("holds", {}).items()}
+        values["frame"] = FrameSummary(**_known(FrameSummary, message["frame"])) if message.get("frame") else None
         values |= {key: unescape(message[key]) for key in ("telemetry", "images")}
         return cls(**values)
 
 
-def _known(kind: type[Run | Hold | Status], message: dict[str, Any]) -> dict[str, Any]:
+def _known(kind: type[Run | Hold | FrameSummary | Status], message: dict[str, Any]) -> dict[str, Any]:
     """Return those items of a message that are fields of the dataclass `kind`."""
     return {known.name: message[known.name] for known in fields(kind) if known.name in message}

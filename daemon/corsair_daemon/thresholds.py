@@ -50,6 +50,12 @@ MOST_QUEUED_PLANS = 100
 LONGEST_HOLD_S = 366 * 86_400
 """The longest time for which a hold may be set. Chosen to be a year."""
 
+LATEST_UTC = 253_402_300_800
+"""The latest time at which a hold may lapse, in seconds since 1970. Derived: Python's dates end with the year 9999."""
+
+LARGEST_POINTING = 1_296_000
+"""The largest size of a number in the pointing of a plan that is sent. Derived: a whole turn, in arcseconds."""
+
 REMEMBERED_COMMANDS = 1024
 """How many commands are remembered by their id, so that one that is sent again acts once. Chosen."""
 
@@ -102,6 +108,12 @@ MOST_UNPUBLISHED_EVENTS = 1_000
 
 IMAGE_QUEUE = 2
 """The most images that wait for one subscriber. Chosen to be few, so that none is stale on arrival."""
+
+VIEW_INTERVAL_S, VIEW_BYTES_PER_S = 0.08, 25e6
+"""The least time between two frames for the live view, and the most pixel data that it is sent. Chosen."""
+
+RECENT_EVENTS = 50
+"""How many past events a new subscriber can ask for. Chosen."""
 
 SYSTEMD_REPORT_S = 1.0
 """How often systemd is sent the status line and the watchdog's signal. Chosen."""
@@ -280,6 +292,62 @@ JOURNAL_HISTORY = 16
 
 MOST_NAMED_RUNS = 3
 """The most unfinished runs that the alarm for a lost journal names. Chosen."""
+
+
+# --- The preview, and the alarms about the light ---
+
+PREVIEW_PERIOD_S = 0.05
+"""The least time from one frame of the preview to the next. Chosen, as no subscriber gets more."""
+
+PREVIEW_END_POLLS = 40
+"""How often a client that has ended a preview asks whether the daemon has left that state, at most. Chosen."""
+
+OUTLIER_SHARE = 0.001
+"""The share of a frame's pixels that may be hot or hit by cosmic rays. So many may saturate without an alarm, are
+passed over in the search for an exposure, and are no sign of light. Chosen.
+"""
+
+AUTO_TARGET, AUTO_TOLERANCE = 0.7, 0.04
+"""The search for an exposure ends when the brightest pixels are this near to this share of saturation. Chosen."""
+
+AUTO_GROWTH = 100
+"""The most that the search lengthens the exposure at once. Chosen: a signal of 1 % of the range is well measured."""
+
+AUTO_SHORTEST_S, AUTO_LONGEST_S, AUTO_FRAMES = 1e-6, 60.0, 12
+"""The bounds on the search's exposures, within the detector's own, and on its number of frames. Chosen."""
+
+UNSATURATED_FRAMES = 64
+"""The saturation alarm clears after so many good frames of its light, or after all of a shorter step. Chosen."""
+
+UNLIT_FRAMES = 3
+"""The fewest frames in a row without light that raise the alarm, unless their step is shorter. Chosen."""
+
+DARK_FRAMES, DARK_EXPOSURES, SAMPLED_PIXELS = 8, 16, 2**16
+"""Frames are compared with the last so many darks, kept for so many exposure times, in so many pixels. Chosen."""
+
+FAINTEST_LAMP_SD, FAINTEST_SKY_SD = 3.0, 0.2
+"""The mean signal, in units of a dark pixel's noise, below which there is no light. Chosen: the first, for the lamp and
+the disc, leaves room for a drifting bias and stray light, and the second for a faint corona.
+"""
+
+LIGHT_SIGNIFICANCE_SD = 5
+"""The mean signal must exceed those bounds by so many of its standard errors. Chosen."""
+
+CLIP_SD, SPOT_PIXELS = 20, 12
+"""A pixel's signal is clipped at this multiple of its noise. More than so many pixels there are a spot of light, and
+not a cosmic ray. Chosen.
+"""
+
+LEAST_NOISE_COUNTS, LEAST_NOISE_SHARE = 0.5, 0.001
+"""The least noise that is assumed of a camera's pixel, and of a power meter as a share of its reading. Chosen."""
+
+CROSSED_TRANSMISSION = 0.1
+"""Optics that would ideally pass less than this may be crossed. Chosen to allow for angles that are wrong by 9°."""
+
+LEAST_RETARDANCE_DEG, RETARDANCE_STEP_DEG = 45, 5
+"""A plate on a stage is taken to be at least this far from a whole wave, on a grid of this step. Derived: between
+crossed polarisers such a plate passes up to 0.146, which is more than `CROSSED_TRANSMISSION`.
+"""
 
 
 # --- The mirror: on board ---

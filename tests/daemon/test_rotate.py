@@ -11,6 +11,7 @@ from corsair_daemon import RequestError, Status, verify
 from corsair_daemon.config.bench import Bench
 from corsair_daemon.config.plan import Plan, check_fit
 from corsair_daemon.config.validation import validate
+from corsair_tools.cli.status import describe
 
 
 def rotate(count, **options):
@@ -75,7 +76,12 @@ def test_the_status_shows_the_share_of_time_spent_exposing(rig, corsair):
     assert rig.client.status().exposing_share == pytest.approx(1 / (1 + 22.5 / 10 + 10 / 20), abs=0.002)
     rig.client.run(plan(rotate(2)), wait=True)
     assert rig.client.status().exposing_share > 0.98
-    assert "99% of the time" in corsair("ctl", "--config", rig.config, "status").stdout
+    assert "of the time" not in corsair("ctl", "--config", rig.config, "status").stdout  # It is idle now.
+    rig.client.run(plan(rotate(10**6)))
+    assert describe(rig.until_stored(9))["exposing"] in ("98% of the time", "99% of the time")
+    rig.client.hold("clouds")
+    assert "exposing" not in describe(rig.until(lambda status: status.state == "on_hold"))
+    rig.client.lift("clouds")
 
 
 def test_a_status_of_the_release_before_has_no_share(rig):

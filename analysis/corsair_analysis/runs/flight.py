@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..storage import StrPath, paths_among
-from .columns import exposure_ends, kinds_of
+from .columns import exposure_ends, flagged, kinds_of
 from .format import METADATA, DamagedRun
 from .periods import iso_utc
 from .run import RunPart, is_run, open_part
@@ -120,6 +120,7 @@ def _described(part: RunPart) -> dict[str, Any]:
         "end": iso_utc(exposure_ends(columns)[-1]) if has_frames else None,
         "frames": part.sound.size,
         **{kind: int(frames.sum()) for kind, frames in kinds_of(columns).items()},
+        "saturated": int(flagged(columns, "saturated").sum()),
         "damaged_records": int((~part.sound).sum()),
         "ending": attrs.get("ending"),
     }

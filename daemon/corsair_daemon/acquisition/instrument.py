@@ -50,6 +50,11 @@ class BenchInstrument:
         self._motors = [name for name in self.movable if stages[name].driver != "manual"]
         self._commanded_deg = dict(self.fixed_deg)
         self.readback_deg = dict(self.fixed_deg)
+        self._stopped_deg: dict[str, float] = {}  # Where an interrupted motion left the elements.
+        self.light: Light | None = None  # The light that was last selected.
+        self.sweep_deg = 0.0  # The angle through which the plate turned during the last frame.
+        self.saturation_level: float | None = None
+        self.exposure_range_s = 0.0, math.inf
         self.temperature_c = math.nan
         self.frame_bytes = 0
         # The description of the instrument that a run stores. It is None until the devices are connected.
@@ -61,11 +66,17 @@ class BenchInstrument:
         self._turning_limits: TurningLimits | None = None
         self._homed = self._was_turning = False
 
+    @property
+    def angles_deg(self) -> dict[str, float]:
+        """The angle of each element that is known, whether or not it reached the one that it was commanded to."""
+        return self._stopped_deg | self.readback_deg
+
     def connect(self) -> None:
         """Open every device and set `header`. The first call also homes the motors; a reopened one homes itself."""
         identities = self.devices.connect()
         self._turning_limits = self.devices.turning_limits()
         detector = self.devices.detector
+        self.saturation_level, self.exposure_range_s = self.devices.saturation_level, detector.exposure_range_s
         self.frame_bytes = math.prod(detector.shape) * detector.dtype.itemsize
         if self.frame_bytes > MAX_FRAME_BYTES:
             raise SettingError("detector", f"has frames over {MAX_FRAME_BYTES // 2**20} MiB; set a smaller region")
@@ -82,12 +93,12 @@ class BenchInstrument:
     def forget(self) -> None:
         """Mark the devices as disconnected and their angles as unknown, after a fault. Call `connect` next."""
         self.header = None
-        self.readback_deg = dict(self.fixed_deg)
+        self.readback_deg, self._stopped_deg = dict(self.fixed_deg), {}
 
     def home(self) -> None:
         """Home all motors, and turn their elements to 0°."""
-        self._homed = False
-        self.readback_deg = dict(self.fixed_deg)
+        self._homed, self.light = False, None
+        self.readback_deg, self._stopped_deg = dict(self.fixed_deg), {}
         self.devices.home(self._tick)
         self.move(dict.fromkeys(self._motors, 0.0))  # A motor's home position need not be its element's zero.
         self._homed = True
@@ -97,6 +108,7 @@ class BenchInstrument:
         self.rest()
         with self._moving():
             self._note(angles_deg, self.devices.move(_radians(angles_deg), light, self._tick))
+        self.light = light or self.light
 
     def check(self, plan: Plan) -> None:
         """Raise `RequestError` if this bench cannot carry out a plan. Any thread may call it.
@@ -137,7 +149,7 @@ class BenchInstrument:
         self._note(angles_deg, shot.readback)
         self._was_turning = bool(setting.turning_states)
         frame = shot.frame
-        self.temperature_c = frame.temperature_c
+        self.temperature_c, self.light, self.sweep_deg = frame.temperature_c, setting.light, math.degrees(shot.sweep)
         self._count_exposure(step, frame)
         flags = (
             _LIGHT_FLAGS[setting.light] | FrameFlag.SATURATED * frame.saturated | FrameFlag.INTERRUPTED * interrupted
@@ -157,6 +169,22 @@ class BenchInstrument:
             math.degrees(shot.readback_sd),
         )
 
+    def expose(self, exposure_s: float, watch: Watch) -> Frame:
+        """Take a frame with everything left where it is. `watch` is as for `take`."""
+        self.rest()
+        frame = self.devices.take({}, None, exposure_s, tick=self._tick, watch=watch).frame
+        self.temperature_c, self.sweep_deg = frame.temperature_c, 0.0
+        return frame
+
+    def locate(self) -> None:
+        """Read where an interrupted motion has left the elements, so that `angles_deg` can show them."""
+        self.rest()
+        if self.header and any(name not in self.readback_deg for name in self._motors):
+            try:
+                self._stopped_deg = _stopped_degrees(self.devices.locate())
+            except DeviceError:  # Reconnecting will show whether the fault persists.
+                self.forget()
+
     def rest(self) -> None:
         """Stop any motion that the last frame left under way, and note where the motors stopped."""
         try:
@@ -164,8 +192,7 @@ class BenchInstrument:
         except DeviceError:  # Reconnecting will show whether the fault persists.
             self.forget()
         else:
-            stopped_deg = {name: math.remainder(math.degrees(angle), 360) for name, angle in stopped.items()}
-            self.readback_deg = self.readback_deg | stopped_deg
+            self.readback_deg = self.readback_deg | _stopped_degrees(stopped)
 
     def _take_at_rest(
         self, angles_deg: dict[str, float], setting: Setting, following: Setting | None, watch: Watch
@@ -219,7 +246,8 @@ class BenchInstrument:
         try:
             yield
         except BaseException:
-            self.readback_deg = dict(self.fixed_deg)  # The motors have stopped at unknown angles.
+            # The motors have stopped at unknown angles, and the selector perhaps between two lights.
+            self.readback_deg, self.light = dict(self.fixed_deg), None
             raise
 
     def _note(self, angles_deg: Mapping[str, float], readback: Mapping[str, float]) -> None:
@@ -244,6 +272,10 @@ class BenchInstrument:
             table["detector"]["pixel_format"] = detector.identity["PixelFormat"]
         table["pointing"] = self._bench.pointing and self._bench.pointing.model_dump(exclude_none=True)
         return table
+
+
+def _stopped_degrees(angles: Mapping[str, float]) -> dict[str, float]:
+    return {name: math.remainder(math.degrees(angle), 360) for name, angle in angles.items()}
 
 
 def _radians(angles_deg: Mapping[str, float]) -> dict[str, float]:

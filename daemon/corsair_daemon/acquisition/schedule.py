@@ -73,6 +73,8 @@ class Schedule:
             setting,
             angles_deg={name: setting.angles_deg.get(name, 0.0) for name in movable},
             cycle=setting.cycle + earlier if setting.cycle_length else setting.cycle,
+            table=table + 1,
+            table_length=len(self.plan.steps[table]),
         )
 
     def following(self, step: int) -> Setting | None:

@@ -8,17 +8,20 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 
-from corsair_hardware import DeviceError, SettingError
+from corsair_hardware import DeviceError, Frame, SettingError
 from corsair_hardware.interfaces import LEFT_ON
 
 from .. import thresholds
 from ..config.bench import Bench
+from ..config.plan import Setting
 from ..errors import DaemonError, RequestError
 from ..recording.sender import Sender
-from ..status import State
+from ..status import FrameSummary, State
 from ..telemetry import Telemetry
 from .instrument import BenchInstrument
 from .journal import Journal, PlanJob
+from .monitor import LightAlarms, ModulationCurve, summarize_frame
+from .preview import Preview
 from .progress import Header, NextFrame, PlanTracker
 
 
@@ -92,7 +95,7 @@ class _Interrupted(Exception):
 
 
 class Sequencer:
-    """Carries out the journal's plan and manual motions, and reopens the devices after a fault.
+    """Carries out the journal's plan, manual motions and the preview, and reopens the devices after a fault.
 
     `serve` does one thing at a time, such as taking a frame, and then decides afresh what to do. Other threads never
     touch a device: they change the journal or request a motion, and set the event `wake`.
@@ -105,6 +108,9 @@ class Sequencer:
         self.state: State = "starting"
         self.prompts = Prompts()
         self.tracker = PlanTracker(bench.daemon, self.instrument, journal, sender, telemetry)
+        self.light_alarms = LightAlarms(bench)
+        self.preview: Preview | None = None
+        self._curve = ModulationCurve(bench)
         self.exposures = 0
         self.alive_at = time.monotonic()
         self._journal, self._sender, self._telemetry = journal, sender, telemetry
@@ -141,6 +147,31 @@ class Sequencer:
         motion = self._motion
         return motion is not None and motion[1].cancel()
 
+    def start_preview(self, exposure_s: float | None) -> Future[DaemonError | None]:
+        """Start a preview in place of any other, unless a plan is at work. Without an exposure, one is searched for.
+
+        The returned future is done when a frame has been taken at the final exposure, and gives any error.
+        """
+        job, (shortest_s, longest_s) = self._journal.job, self.instrument.exposure_range_s
+        if job and self.tracker.uses_motors(job):
+            raise DaemonError(f"{job.name} is using the detector; pause or abort it first")
+        if exposure_s is not None and not shortest_s <= exposure_s <= longest_s:
+            raise RequestError(
+                f"the detector cannot expose for {exposure_s:g} s; choose {shortest_s:g} to {longest_s:g} s"
+            )
+        self.end_preview()
+        self.preview = Preview(exposure_s)
+        return self.preview.outcome
+
+    def end_preview(self, cause: DaemonError | None = None) -> bool:
+        """End the preview, and return whether there was one. A command that still awaits it is told the `cause`."""
+        with self._journal.lock:
+            preview, self.preview = self.preview, None
+            if preview:
+                preview.answer(cause or DaemonError("the preview was ended by another command"))
+                self.light_alarms.check_preview(None)
+        return preview is not None
+
     def serve(self, stop: threading.Event) -> None:
         """Work until `stop` is set. Then stop the motors, and see that the buffered frames are stored or spooled."""
         self._stop = stop
@@ -153,6 +184,8 @@ class Sequencer:
                     rest = self._advance()
                 except _Interrupted:
                     rest, self._gap = None, True
+                    if not stop.is_set():
+                        self.instrument.locate()
                 except DeviceError as error:
                     rest = self._note_fault(error)
                 if rest:
@@ -172,12 +205,18 @@ class Sequencer:
             self.tracker.tell_recorder(job)
         if job and (job.ending or (sender.ack and sender.ack.ending)):
             return self._finish(job)
-        if job and job.paused:
+        if job and self.preview and self.tracker.uses_motors(job):
+            self.end_preview()
+        preview = self.preview
+        if job and job.paused and not preview:
             return "paused"
         if not (header := self.instrument.header):
             if time.monotonic() < self._retry_at:
                 return "degraded"
             self._connect()
+            return None
+        if preview:
+            self._take_preview(preview)
             return None
         if job:
             return self._work(job, header)
@@ -209,8 +248,48 @@ class Sequencer:
         self.tracker.send_frame(due, record, pixels)
         self._gap = False
         self.exposures += 1
-        self._telemetry.show(name, due.step, pixels)
+        self.light_alarms.check(pixels, self._show(frame, name, due.step, due.setting), due.setting)
         self._note_recovery()
+
+    def _take_preview(self, preview: Preview) -> None:
+        """Take one frame for the telemetry alone. A motion, a plan or the preview's end cuts the exposure short."""
+
+        def is_unwanted() -> bool:
+            job = self._journal.job
+            is_needed_elsewhere = self._motion or (job and (job.ending or self.tracker.uses_motors(job)))
+            return bool(is_needed_elsewhere or self.preview is not preview)
+
+        instrument, began = self.instrument, time.monotonic()
+        self._give_up, self._gap = is_unwanted, True
+        self._sender.flush()
+        self._enter("degraded" if self._fault else "previewing")
+        try:
+            self._exposure_s = preview.next_exposure_s(instrument.exposure_range_s, instrument.saturation_level)
+            self._mark_alive()
+            frame = instrument.expose(self._exposure_s, lambda left_s: self._tick())
+            summary = self._show(frame, None, preview.frames, None)
+            preview.note(frame)
+        except (DaemonError, SettingError) as error:
+            with self._journal.lock:
+                if self.preview is preview:
+                    self.end_preview(error if isinstance(error, DaemonError) else RequestError(error))
+            return
+        self.exposures += 1
+        self._note_recovery()
+        with self._journal.lock:
+            if self.preview is preview and preview.exposure_s is not None:
+                self._enter("previewing")
+                self.light_alarms.check_preview(summary)
+                preview.answer(None)
+        self._wake.wait(began + thresholds.PREVIEW_PERIOD_S - time.monotonic())
+
+    def _show(self, frame: Frame, run: str | None, step: int, setting: Setting | None) -> FrameSummary:
+        """Pass a frame to the telemetry, with its summary and the modulation curve, and return that summary."""
+        instrument = self.instrument
+        summary = summarize_frame(frame, instrument.saturation_level, run, step, instrument.light)
+        curve = self._curve.add(frame, instrument.light, instrument.angles_deg, instrument.sweep_deg, setting)
+        self._telemetry.show(frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False), summary, curve)
+        return summary
 
     def _finish(self, job: PlanJob) -> State | None:
         """Close a job that has ended, or return ``"finishing"`` while the recorder has yet to close its run."""
@@ -233,6 +312,8 @@ class Sequencer:
             action()
         except _Interrupted:
             failure = DaemonError("the motion was stopped")
+            if not self._stop.is_set():
+                self.instrument.locate()
         except SettingError as error:
             failure = RequestError(error)
         except DeviceError as error:
@@ -254,6 +335,9 @@ class Sequencer:
         """Raise the device alarm, and schedule a reconnection. A setting that can never work also fails the plan."""
         self._fault, while_connecting = str(error), not self.instrument.header
         self.instrument.forget()
+        with self._journal.lock:  # A preview that has begun goes on when the device is back, but no command waits.
+            if self.preview and not self.preview.outcome.done():
+                self.end_preview(DaemonError(error))
         self._retry_at = time.monotonic() + self._retry_s
         self._retry_s = min(2 * self._retry_s, thresholds.LONGEST_DEVICE_RETRY_S)
         # A mistake in the bench file would fail every queued plan in turn, so the queue is paused.

@@ -34,6 +34,10 @@ class Setting:
     place_in_cycle: int = 0
     turning_states: int = 0
     """The number of frames in half a turn if the plate turns steadily, and otherwise 0."""
+    table: int = 0
+    """The number of the plan's ``[[steps]]`` table that the frame belongs to, counted from 1, or 0 if it is extra."""
+    table_length: int = 1
+    """The number of frames in that table."""
 
     @property
     def left_in_cycle(self) -> int:

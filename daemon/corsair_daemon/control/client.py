@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
@@ -209,7 +209,7 @@ class Client:
     def pause(self) -> Status:
         """Pause the plan after the exposure under way. Return once the bench is at rest, or has been resumed."""
         status = self._request("pause")
-        while status.state != "paused" and (run := self._run_in(status)).paused:
+        while status.state not in ("paused", "previewing") and (run := self._run_in(status)).paused:
             time.sleep(thresholds.CLIENT_POLL_S)
             status = self._request("status", run=run.name)
         return status
@@ -259,9 +259,10 @@ class Client:
         return self._request("dismiss", alarm=alarm)
 
     def abort(self, run: str | None = None, *, discard: bool = False) -> Status:
-        """Stop a `home` or `move`, or else end the plan at once and keep its frames. The next queued plan follows.
+        """Stop a `home` or `move`, or else a `preview`, or else end the plan at once and keep its frames.
 
-        This returns once the run has ended, or at once while the ``recorder`` alarm keeps it from ending.
+        The next queued plan follows. This returns once the run has ended, or at once while the ``recorder`` alarm
+        keeps it from ending.
 
         Parameters
         ----------
@@ -274,6 +275,11 @@ class Client:
         while status.run and status.run.closing and (discard or "recorder" not in status.alarms):
             time.sleep(thresholds.CLIENT_POLL_S)
             status = self._request("status", run=status.run.name)
+        for _ in range(thresholds.PREVIEW_END_POLLS):  # A preview's exposure takes a moment to be cut short.
+            if status.state != "previewing" or status.preview_exposure_s:
+                break
+            time.sleep(thresholds.CLIENT_POLL_S)
+            status = self.status()
         return status
 
     def home(self) -> Status:
@@ -292,6 +298,20 @@ class Client:
         """
         return self._request("move", angles_deg=dict(angles_deg or {}), light=light)
 
+    def preview(self, exposure_s: float | None = None) -> Status:
+        """Send frames to the live view and store none, until `abort` or until a plan starts or resumes.
+
+        `move` and `home` work meanwhile. This returns after the first frame, and `Status.preview_exposure_s` then gives
+        the exposure.
+
+        Parameters
+        ----------
+        exposure_s : float, optional
+            The exposure time. By default the daemon first finds the one that puts the brightest pixels near 70 % of
+            saturation.
+        """
+        return self._request("preview", exposure_s=exposure_s)
+
     def confirm(self, prompt_id: str | None = None) -> Status:
         """Report that what `Status.prompt` asks for has been done.
 
@@ -302,8 +322,15 @@ class Client:
         """
         return self._request("confirm", **_given(prompt_id=prompt_id))
 
-    def listen(self) -> Iterator[tuple[str, dict[str, Any]] | None]:
+    def listen(self, *, past: bool = False, view: bool = False) -> Iterator[tuple[str, dict[str, Any]] | None]:
         """Subscribe to the daemon's telemetry.
+
+        Parameters
+        ----------
+        past : bool, optional
+            Whether to begin with the last 50 events and the last preview, which a daemon of 0.2.0 does not keep.
+        view : bool, optional
+            Whether to get the topic ``view.v1`` too, which has whole frames. Keep up with them, or they pile up here.
 
         Yields
         ------
@@ -312,12 +339,17 @@ class Client:
         """
         status, poller = self.status(), zmq.Poller()
         topics = {status.telemetry: [wire.STATUS_TOPIC, wire.EVENT_TOPIC], status.images: [wire.PREVIEW_TOPIC]}
+        topics[status.images] += [wire.VIEW_TOPIC] * view
+        largest = wire.MAX_MESSAGE_BYTES + wire.MAX_FRAME_BYTES * view
         with ExitStack() as sockets:
             for address in topics:
-                socket = self._network.connect(zmq.SUB, addresses.seen_from(address, self.address), self._server_key)
+                reachable = addresses.seen_from(address, self.address)
+                socket = self._network.connect(zmq.SUB, reachable, self._server_key, maxmsgsize=largest)
                 poller.register(sockets.enter_context(socket), zmq.POLLIN)
                 for topic in topics[address]:
                     socket.subscribe(topic)
+            missed = self._recent() if past else []
+            yield from missed
             while True:
                 for link, _ in poller.sockets:
                     link.maintain()
@@ -325,7 +357,16 @@ class Client:
                     yield None
                 for socket, _ in ready:
                     topic, body = socket.recv_multipart()
-                    yield topic.decode(), wire.unpack(body)
+                    if (message := (topic.decode(), wire.unpack(body))) not in missed:
+                        yield message
+
+    def _recent(self) -> list[tuple[str, wire.Message]]:
+        """Return the last events and the last preview, each with the topic under which it was published."""
+        with suppress(RequestError):  # An older daemon does not know the command.
+            reply = self._reply_to("recent")
+            previews = [(wire.PREVIEW_TOPIC.decode(), reply["preview"])] if reply["preview"] else []
+            return [(wire.EVENT_TOPIC.decode(), event) for event in reply["events"]] + previews
+        return []
 
     @staticmethod
     def _run_in(status: Status) -> Run:

@@ -77,13 +77,15 @@ class Commands:
         self._journal.amend(paused=False)
 
     def abort(self, request: messages.AbortRequest) -> None:
-        """Stop a manual motion, or else end the current plan."""
+        """Stop a manual motion, or else end the preview, or else end the current plan."""
         job = self._journal.job
         if request.run and not (job and job.name == request.run):
             raise DaemonError(f"{request.run} is not in hand, so nothing was aborted; see `corsair ctl status`")
         if request.discard and "recorder" not in self._sequencer.alarms():
             raise DaemonError("there is no recorder alarm, so no frame need be discarded; abort without --discard")
         if self._sequencer.cancel_motion() and not (request.run or request.discard):
+            return
+        if not (request.run or request.discard) and self._sequencer.end_preview():
             return
         job = self._job()
         self._journal.amend(ending=job.ending or "aborted", discard=job.discard or request.discard)
@@ -103,10 +105,15 @@ class Commands:
         self._sequencer.tracker.holds.lift(request.name)
 
     def dismiss(self, request: messages.DismissRequest) -> None:
-        if request.alarm not in self._journal.alarms:
-            lasting = ", ".join(self._journal.alarms) or "none"
+        light_alarms = self._sequencer.light_alarms
+        if request.alarm not in (alarms := self._journal.alarms | light_alarms.alarms()):
+            lasting = ", ".join(alarms) or "none"
             raise DaemonError(f"most alarms clear only with their cause; those that can be dismissed now: {lasting}")
         self._journal.dismiss(request.alarm)
+        light_alarms.dismiss(request.alarm)
+
+    def preview(self, request: messages.PreviewRequest) -> PendingMotion:
+        return self._sequencer.start_preview(request.exposure_s)
 
     def home(self, _: messages.ControlRequest) -> PendingMotion:
         return self._sequencer.start_motion(self._sequencer.instrument.home)

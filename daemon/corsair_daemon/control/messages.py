@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from .. import thresholds
 from ..config.plan import Degrees, Light
@@ -46,6 +46,10 @@ class MoveRequest(ControlRequest):
     light: Light | None = None
 
 
+class PreviewRequest(ControlRequest):
+    exposure_s: float | None = Field(None, gt=0, le=thresholds.LONGEST_EXPOSURE_S)
+
+
 class ConfirmRequest(ControlRequest):
     prompt_id: Name | None = None
 
@@ -58,6 +62,13 @@ class HoldRequest(LiftRequest):
     reason: str = Field("", max_length=thresholds.LONGEST_NAME)
     for_s: float | None = Field(None, gt=0, le=thresholds.LONGEST_HOLD_S)
     until_utc: float | None = None
+
+    @field_validator("until_utc")
+    @classmethod
+    def _is_in_seconds(cls, until_utc: float | None) -> float | None:
+        if until_utc is not None and not 0 <= until_utc <= thresholds.LATEST_UTC:
+            raise ValueError(f"{until_utc:g} is not between the years 1970 and 9999; give it in seconds since 1970")
+        return until_utc
 
 
 class DismissRequest(ControlRequest):

@@ -60,6 +60,7 @@ class ControlServer:
         self._known: dict[str, tuple[type[messages.ControlRequest], Action | None]] = {
             "status": (messages.StatusRequest, None),
             "queue": (messages.ControlRequest, None),
+            "recent": (messages.ControlRequest, None),
             "run": (messages.RunRequest, commands.run),
             "extend": (messages.ExtendRequest, commands.extend),
             "finish": (messages.ControlRequest, commands.finish),
@@ -73,6 +74,7 @@ class ControlServer:
             "dismiss": (messages.DismissRequest, commands.dismiss),
             "home": (messages.ControlRequest, commands.home),
             "move": (messages.MoveRequest, commands.move),
+            "preview": (messages.PreviewRequest, commands.preview),
             "confirm": (
                 messages.ConfirmRequest,
                 lambda request: sequencer.prompts.confirm(request.prompt_id, self._peer),
@@ -101,12 +103,13 @@ class ControlServer:
         """Return the text of every active alarm, by its name."""
         passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
         passing["mirror"] = self.mirror_process.problem if self.mirror_process else None
-        return self._sequencer.alarms() | {name: text for name, text in passing.items() if text} | self._journal.alarms
+        alarms = self._sequencer.alarms() | self._sequencer.light_alarms.alarms()
+        return alarms | {name: text for name, text in passing.items() if text} | self._journal.alarms
 
     def status(self, run_name: str | None = None) -> wire.Message:
         """Return the status message, with the run named `run_name` or by default the current or last one."""
         sequencer, sender, instrument = self._sequencer, self._sender, self._sequencer.instrument
-        readback, prompt = instrument.readback_deg, sequencer.prompts.current
+        readback, prompt, preview = instrument.angles_deg, sequencer.prompts.current, sequencer.preview
         status = Status(
             bench=self._bench.name,
             software_version=SOFTWARE_VERSION,
@@ -128,6 +131,8 @@ class ControlServer:
             prompt_id=prompt.id if prompt else None,
             holds=sequencer.tracker.holds.describe(),
             queued=len(self._journal.queue),
+            frame=self._telemetry.last_frame,
+            preview_exposure_s=preview.exposure_s if preview else None,
         )
         return asdict(status)
 
@@ -138,6 +143,8 @@ class ControlServer:
         reply: wire.Message = {"pending": _is_pending(outcome.result), "status": self.status(outcome.run)}
         if request.command == "queue":
             reply["queue"] = [asdict(_queued(job)) for job in self._journal.queue]
+        if request.command == "recent":
+            reply |= self._telemetry.recent()
         if request.command != "confirm":  # A client that sends `confirm` twice has not read the reply to the first.
             self._sequencer.prompts.note_shown(reply["status"]["prompt_id"], self._peer)
         return reply

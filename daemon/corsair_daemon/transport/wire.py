@@ -14,6 +14,7 @@ STATUS_TOPIC = b"status.v1"
 EVENT_TOPIC = b"event.v1"
 PREVIEW_TOPIC = b"preview.v1"
 FRAME_TOPIC = b"frame.v1"
+VIEW_TOPIC = b"view.v1"
 
 Message = dict[str, Any]
 

@@ -74,6 +74,12 @@ class DetectorControl:
     def global_shutter(self) -> bool:
         return self._triggered.global_shutter
 
+    @property
+    def saturation_level(self) -> float | None:
+        """The reading from which a pixel is saturated, by the bench file or the driver, or None if neither says."""
+        levels = self._settings.saturation_count, getattr(self.driver, "saturation_level", None)
+        return min((float(level) for level in levels if level), default=None)
+
     def check(self, exposure_s: float) -> None:
         """Raise a `SettingError` if the detector cannot expose for this long."""
         shortest, longest = self.driver.exposure_range_s

@@ -98,6 +98,11 @@ class Devices:
         """The detector's driver, opened if need be. It gives the `shape`, `dtype` and `exposure_range_s` of frames."""
         return self._detector.driver
 
+    @property
+    def saturation_level(self) -> float | None:
+        """The reading from which a pixel of the detector counts as saturated, or None if that is not known."""
+        return self._detector.saturation_level
+
     def home(self, tick: Tick = lambda: None) -> None:
         """Home all motors at the same time, and wait for them. `tick` is as for `move`."""
         self._plate.halt()
@@ -223,6 +228,13 @@ class Devices:
     def rest(self) -> dict[str, float]:
         """Stop what `take` or `take_turning` left moving, and return the angle of each element that was stopped."""
         return {name: self._axes[name].element_angle(self._motors.positions[name]) for name in self._plate.halt()}
+
+    def locate(self) -> dict[str, float]:
+        """Stop all motors, and return the angle in radians of each element that is homed or has been set by hand."""
+        self._plate.halt()
+        self._motors.halt(dict.fromkeys(self._motors.positions, thresholds.FIRST_POLL_PAUSE_S))
+        places = self._motors.positions | {name: math.radians(dial) for name, dial in self._dials.items()}
+        return {name: self._axes[name].element_angle(place) for name, place in places.items()}
 
     def close(self) -> None:
         """Release every device."""

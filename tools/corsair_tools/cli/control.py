@@ -12,7 +12,7 @@ import typer
 
 import corsair_daemon
 
-from .status import print_status, printable, relay_prompts
+from .status import describe, print_status, printable, relay_prompts
 from .terminal import print_path, progress_bar, say
 
 if TYPE_CHECKING:
@@ -139,6 +139,30 @@ def move(
     print_status(client.move(angles, light=light))
 
 
+@app.command()
+def preview(
+    context: typer.Context,
+    exposure_s: Annotated[
+        str, typer.Option(help="Seconds, or auto to put the brightest pixels near 70 % of saturation.", metavar="T")
+    ] = "auto",
+) -> None:
+    """Send frames to the live view and store none, until `abort`. It prints the exposure in seconds.
+
+    Example: corsair ctl --config bench.toml preview --exposure-s auto
+    """
+    try:
+        seconds = None if exposure_s.strip().lower() == "auto" else float(exposure_s)
+    except ValueError:
+        raise corsair_daemon.RequestError(f"{exposure_s!r} is no exposure; give seconds, like 0.1, or auto") from None
+    client = context.obj()
+    relay_prompts(client)
+    now = client.preview(seconds)
+    if now.preview_exposure_s is None:
+        raise corsair_daemon.DaemonError("the preview was ended by another command")
+    say(f"Previewing: {describe(now)['last frame']}. See it with `corsair watch --web`, and end it with `abort`.")
+    print(f"{now.preview_exposure_s:g}")
+
+
 @app.command("queue")
 def list_queue(context: typer.Context, as_json: AsJson = False) -> None:
     """List the plans that await their turn, the next one first. `run --queue` adds one.
@@ -173,7 +197,7 @@ def abort(
         bool, typer.Option("--discard", help="Give up the frames that await a recorder which will not come back.")
     ] = False,
 ) -> None:
-    """Stop a motion, or else end the plan at once. Its frames are kept, and the next in the queue follows.
+    """Stop a motion, or else a preview, or else the plan. Its frames are kept, and the next in the queue follows.
 
     Example: corsair ctl --config bench.toml abort
     """

@@ -21,7 +21,13 @@ from .status import describe, printable
 
 _SILENCE_S = 3.0  # after this long without a status, the view is marked as old
 _PREVIEW_COLUMNS = 32
-_STATE_STYLES = {"running": "bold green", "degraded": "bold red", "held": "bold red", "idle": "bold"}
+_STATE_STYLES = {
+    "running": "bold green",
+    "previewing": "bold cyan",
+    "degraded": "bold red",
+    "held": "bold red",
+    "idle": "bold",
+}
 
 
 @dataclass
@@ -96,7 +102,7 @@ class Dashboard:
             for y in range(0, 2 * lines_used, 2)
         )
         scale = f"black {self.preview['low']:.5g}, white {self.preview['high']:.5g}"
-        title = f"step {self.preview['step']:,}"
+        title = f"{'step' if self.preview['run'] else 'preview'} {self.preview['step']:,}"
         return Panel(picture, title=title, subtitle=scale, height=lines + 2)
 
 
@@ -115,7 +121,7 @@ def _event_line(event: dict[str, Any]) -> Text:
 def show(client: Client) -> None:
     """Redraw the dashboard until Ctrl-C. Without a terminal, print a line for each status and event instead."""
     board, console = Dashboard(client.status()), Console()
-    messages = client.listen()
+    messages = client.listen(past=True)
     with contextlib.suppress(KeyboardInterrupt), Live(console=console, screen=True, auto_refresh=False) as live:
         for message in messages:
             client.timeout_s = 1.0

@@ -25,7 +25,7 @@ def runs(inputs: Runs, as_json: Annotated[bool, typer.Option("--json", help="Pri
     if as_json:
         print(json.dumps(listed, indent=1))
         return
-    kinds = [kind for kind in KINDS if any(run[kind] for run in listed["runs"])]
+    kinds = [kind for kind in KINDS if any(run[kind] for run in listed["runs"])] + ["saturated"]
     rows = [
         [
             Path(run["path"]).name,

@@ -10,7 +10,7 @@ import corsair_daemon
 from .terminal import EnterKey, say
 
 if TYPE_CHECKING:
-    from corsair_daemon import Client, Status
+    from corsair_daemon import Client, FrameSummary, Status
 
 
 def describe(status: "Status") -> dict[str, str]:
@@ -26,12 +26,15 @@ def describe(status: "Status") -> dict[str, str]:
         total = f"of {run.steps:,}" if run.steps else "of an endless plan"
         closing = "ends when the recorder has stored its frames" if run.closing else None
         rows["run"] = ", ".join(filter(None, (run.name, run.ending, closing, run.reason)))
-        rows["frames"] = f"{run.stored:,} {total} stored, {status.rate_hz:.1f} a second"
-        if status.exposing_share is not None:
+        is_at_work = status.state == "running"
+        rows["frames"] = f"{run.stored:,} {total} stored" + f", {status.rate_hz:.1f} a second" * is_at_work
+        if status.exposing_share is not None and is_at_work:
             rows["exposing"] = f"{status.exposing_share:.0%} of the time"
         rows["store"] = run.path or "not open yet"
     if status.queued:
         rows["queue"] = f"{status.queued} more plan{'s' * (status.queued > 1)}"
+    if status.frame:
+        rows["last frame"] = _frame_in_words(status.frame)
     angles = (f"{name} {'?' if deg is None else f'{deg:z.2f}°'}" for name, deg in status.angles_deg.items())
     rows["angles"] = "  ".join(angles) or "all fixed"
     if status.temperature_c is not None:
@@ -40,6 +43,13 @@ def describe(status: "Status") -> dict[str, str]:
     if status.disk_free_bytes is not None:
         rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
     return {printable(heading): printable(text) for heading, text in rows.items()}
+
+
+def _frame_in_words(frame: "FrameSummary") -> str:
+    filled = f" ({min(frame.peak / frame.saturation_level, 1):.0%} full)" if frame.saturation_level else ""
+    parts = [frame.light, f"{frame.exposure_s:g} s", f"level {frame.level:.5g}", f"peak {frame.peak:.5g}{filled}"]
+    saturated = f"{100 * frame.saturated_share:.3g}% saturated" if frame.saturated_share else None
+    return ", ".join(filter(None, [*parts, saturated]))
 
 
 def printable(text: str) -> str:
