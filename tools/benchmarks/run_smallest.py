@@ -31,6 +31,7 @@ ARGUMENTS = {
     "import_speed": "--frames 16 --side 32",
     "journal_drill": "--flips 1 --truncations 1",
     "live_readers": "--opens 1",
+    "live_pages": "--side 64 --rounds 1 --round-s 1 --minutes 0.05",
     "maps_coverage": "--trials 1",
     "maps_reading": "--rounds 1 --maps 2 --rows 8 --cycles 2",
     "maps_scale": "--rows 8 --slits 1 --cycles 1",

@@ -88,12 +88,13 @@ class ModulationCurve:
         if light == "dark" or not {"pol_wp", "pol_lp"} <= angles_deg.keys():
             return None
         cycle = of.cycle if of else -1
-        others = [round(angle) for name, angle in sorted(angles_deg.items()) if name not in ("pol_wp", "scan")]
+        varying = ("pol_wp", "scan") if cycle >= 0 else ("pol_wp",)  # The last whole cycle outlasts a scan move.
+        others = [round(angle) % 360 for name, angle in sorted(angles_deg.items()) if name not in varying]
         if (conditions := (light, frame.exposure_s, cycle < 0, *others)) != self._conditions:
             self._conditions, self._points, self._whole_cycle = conditions, {}, []
         if cycle != self._cycle or (of and of.cycle_length and not of.place_in_cycle):
             self._cycle, self._points = cycle, {}
-        plate_deg = angles_deg["pol_wp"] % 180
+        plate_deg = (angles_deg["pol_wp"] + 2) % 180 - 2  # A state at 0° that is read back a little low stays first.
         place = of.place_in_cycle if of and of.cycle_length else round(plate_deg) % 180
         self._points[place] = [plate_deg, sweep_deg, reading]
         points = list(self._points.values())

@@ -1,4 +1,4 @@
-"""The live view of `corsair watch`."""
+"""The live view of `corsair watch` in a terminal."""
 
 import contextlib
 import time
@@ -17,7 +17,7 @@ from rich.text import Text
 
 from corsair_daemon import Client, DaemonError, Status
 
-from .status import describe, printable
+from .status import clock_time, describe, event_in_words
 
 _SILENCE_S = 3.0  # after this long without a status, the view is marked as old
 _PREVIEW_COLUMNS = 32
@@ -107,13 +107,7 @@ class Dashboard:
 
 
 def _event_line(event: dict[str, Any]) -> Text:
-    details = (
-        f"{key} {value}" if isinstance(value, int) else str(value)
-        for key, value in event.items()
-        if key not in ("event", "level", "time_utc", "run") and value is not None
-    )
-    clock = time.strftime("%H:%M:%S", time.gmtime(event["time_utc"]))
-    text = printable(f"{event['event'].replace('_', ' ')}: {', '.join(details)}")
+    clock, text = clock_time(event["time_utc"]), event_in_words(event)
     style = "" if event["level"] == "info" else "red"
     return Text.assemble((f"{clock} ", "dim"), (text, style), no_wrap=True, overflow="ellipsis")
 

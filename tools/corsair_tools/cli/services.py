@@ -54,11 +54,28 @@ def watch(
     address: control.Address = None,
     key: control.Key = None,
     server_key: control.ServerKey = None,
+    web: Annotated[bool, typer.Option("--web", help="Serve a page on 127.0.0.1, and print its address.")] = False,
+    port: Annotated[
+        int | None,
+        typer.Option(help="With --web: the port; by default 5680, or else any.", metavar="N", min=0, max=65535),
+    ] = None,
+    pol_retardance_deg: Annotated[
+        float, typer.Option(help="With --web: the plate's retardance, for the look at Q, U and V.", metavar="D")
+    ] = 127.0,
 ) -> None:
-    """Show a daemon live, until Ctrl-C.
+    """Show a daemon live, in the terminal or in a browser, until Ctrl-C.
 
-    Example: corsair watch --config bench.toml
+    Example: corsair watch --config bench.toml --web
     """
+    if port is not None and not web:
+        raise corsair_daemon.RequestError("--port is for the page; add --web")
+    if not 0 < pol_retardance_deg < 360:
+        raise corsair_daemon.RequestError("--pol-retardance-deg must be between 0 and 360; leave out whole waves")
+    if web:
+        from ..live.server import serve
+
+        serve(lambda: control.connect(config, address, key, server_key, timeout_s=5.0), port, pol_retardance_deg)
+        return
     from .dashboard import show
 
     with control.connect(config, address, key, server_key) as client:

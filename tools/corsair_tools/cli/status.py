@@ -1,9 +1,10 @@
 """A daemon's status in words, and the relaying of its alarms and prompts to the operator."""
 
 import sys
+import time
 from datetime import timedelta
 from math import ceil
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import corsair_daemon
 
@@ -50,6 +51,20 @@ def _frame_in_words(frame: "FrameSummary") -> str:
     parts = [frame.light, f"{frame.exposure_s:g} s", f"level {frame.level:.5g}", f"peak {frame.peak:.5g}{filled}"]
     saturated = f"{100 * frame.saturated_share:.3g}% saturated" if frame.saturated_share else None
     return ", ".join(filter(None, [*parts, saturated]))
+
+
+def event_in_words(event: dict[str, Any]) -> str:
+    """Return an event's name and its own fields as one line of text."""
+    details = ", ".join(
+        f"{key} {value}" if isinstance(value, int) else str(value)
+        for key, value in event.items()
+        if key not in ("event", "level", "time_utc", "run") and value is not None
+    )
+    return printable(": ".join(filter(None, (event["event"].replace("_", " "), details))))
+
+
+def clock_time(time_utc: float) -> str:
+    return time.strftime("%H:%M:%S", time.gmtime(time_utc))
 
 
 def printable(text: str) -> str:
