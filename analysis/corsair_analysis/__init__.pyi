@@ -15,6 +15,7 @@ from .maps.fits import export_fits as export_fits
 from .maps.products import open_products as open_products
 from .maps.reduce import reduce as reduce
 from .maps.regions import reduce_draws as reduce_draws
+from .maps.regions import reduce_region as reduce_region
 from .maps.synthetic import modulate as modulate
 from .maps.synthetic import synthetic_corona as synthetic_corona
 from .materials import plate_retardance as plate_retardance

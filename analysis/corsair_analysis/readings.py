@@ -33,6 +33,9 @@ class Flag(enum.IntFlag):
     MISFIT = 512
 
 
+_WHOLE_TURN = 0.05
+"""The largest mean of exp(iθ) over the states of a scheme that covers a whole turn. Half a turn gives 0.64. Chosen."""
+
 _MIN_MEAN_STRETCH = 32
 """Pixels are copied as slices if they come in stretches of this mean length. Chosen for speed; it changes no result."""
 
@@ -79,8 +82,10 @@ class Scheme:
     trend
         The pattern (state,) that a slow change of the light leaves in the intensities, on an arbitrary scale.
     repeats
-        The schemes of interleaved subsets of the cycles, each with its fraction of the exposure time. They act on
+        The schemes of interleaved subsets of the turns, each with its fraction of the exposure time. They act on
         `Readings.parts`, and their results should agree within the noise.
+    visits
+        The number of scan positions whose light has been added up. Each has its own errors of the angles.
     """
 
     angles: Array
@@ -92,6 +97,13 @@ class Scheme:
     angle_sd: Array | float = 0.0
     trend: Array | None = None
     repeats: tuple[tuple[float, "Scheme"], ...] = ()
+    visits: int = 1
+
+    @property
+    def covers_whole_turn(self) -> bool:
+        """Whether the plate's angles lie evenly around a whole turn, so that what varies once a turn cancels."""
+        sense = 1.0 if self.motion is None else 1 - 2 * self.motion.half_turned
+        return bool(abs(np.mean(sense * np.exp(1j * self.angles[0]))) < _WHOLE_TURN)
 
     @property
     def beam(self) -> Indices:
@@ -125,6 +137,15 @@ class Readings:
     variance: Array | None
     flags: int = 0
     parts: Array | None = None
+
+    @property
+    def cosmic_rays(self) -> int:
+        """Finished readings keep no record of cosmic rays, so this is 0."""
+        return 0
+
+    def with_cosmic_rays(self) -> Self:
+        """Return these readings as they are."""
+        return self
 
     def select(self, rows: slice | Indices) -> "Readings":
         """Return the readings of some rows."""
@@ -175,6 +196,13 @@ class ReadingRows(Protocol):
     @property
     def flags(self) -> int:
         """The `Flag`s that hold for every pixel."""
+
+    @property
+    def cosmic_rays(self) -> int:
+        """The number of cosmic rays that were taken out of the frames."""
+
+    def with_cosmic_rays(self) -> "ReadingRows":
+        """Return the readings with those rays put back."""
 
     def select(self, rows: slice | Indices) -> Readings:
         """Return the readings of some rows."""
@@ -237,11 +265,17 @@ class Observation(Protocol):
         The nominal wavelength of each spectral pixel of the last beam.
     seen
         The spectrum of the scattered light in each beam, as the instrument measured it. It is empty if it did not.
+    rolling_readout_s
+        How much later the last row of the detector is exposed than the first.
+    notes
+        What `during` had to do without.
     """
 
     layout: xr.Dataset
     last_beam_nm: Array
     seen: tuple[Spectrum, ...]
+    rolling_readout_s: float
+    notes: list[str]
 
     def during(self, maps: range) -> Self:
         """Return this observation with the flat field and the background that belong to the time of these maps."""

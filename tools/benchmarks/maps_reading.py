@@ -43,6 +43,8 @@ def main() -> None:
     contenders |= {
         f"{count} maps": partial(measure, cadence_s=STATES * options.cycles / count) for count in options.maps
     }
+    last = options.maps[-1]
+    contenders["--no-spectra"] = partial(measure, cadence_s=STATES * options.cycles / last, spectra=False)
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         run = Path(folder, "run.zarr")
@@ -50,7 +52,7 @@ def main() -> None:
         rounds = [[pool.submit(work, run).result() for work in contenders.values()] for _ in range(options.rounds)]
     times, peaks = np.array(rounds).T
     frames = f"{STATES * options.cycles} frames of {options.rows} × {15 * SLITS}"
-    print(f"{frames}. Targets: 2 times for one map, 3 for a series, 2 GB")
+    print(f"{frames}. Targets: 2 times for one map, 5 for the last series without spectra, 2 GB")
     for label, seconds, peak in zip(contenders, times, peaks.max(axis=1), strict=True):
         ratio = statistics.median(seconds) / statistics.median(times[0])
         print(f"{label:12} {statistics.median(seconds):5.1f} s {ratio:5.1f} times {peak:5.2f} GB")

@@ -52,12 +52,12 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def measure(run: Path, cadence_s: float | None) -> tuple[float, float]:
+def measure(run: Path, cadence_s: float | None, spectra: bool = True) -> tuple[float, float]:
     """Seconds, and this process's peak memory in GB."""
     rng = np.random.default_rng(0)
     draws = {name: rng.normal(value, 1e-3, 4000) for name, value in PAPER_TRUTH.items()}
     start = time.perf_counter()
-    reduce(run, draws, run.with_name("products.zarr"), cadence_s=cadence_s)
+    reduce(run, draws, run.with_name("products.zarr"), cadence_s=cadence_s, spectra=spectra)
     seconds = time.perf_counter() - start
     shutil.rmtree(run.with_name("products.zarr"))
     return seconds, peak_gb()

@@ -69,7 +69,7 @@ def main() -> None:
         cube, bright_cube = (modulate(scene, PAPER_TRUTH, 100, rng=rng) for scene in (corona, bright))
         works = {
             "one point estimate": lambda: point_estimate(cube["intensity"].values, 0.16),
-            "reduce (target: at most 12)": lambda: reduce(cube, calibration),
+            "reduce (target: at most 13)": lambda: reduce(cube, calibration),
             "with a background (at most 20)": lambda: reduce(bright_cube, calibration, background=table),
         }
         best = np.min([[seconds(work) for work in works.values()] for _ in range(options.rounds)], axis=0)

@@ -18,6 +18,7 @@ TIMEOUT_S = 600
 
 ARGUMENTS = {
     "along_slit": "--seeds 1",
+    "averages": "--only clean --motions turning --beams 1",
     "bit_flips": "--count 2",
     "calibration_coverage": "--benches 1",
     "calibration_sizes": "--rows 401",

@@ -10,7 +10,7 @@ arrays end in the axes (row, beam, slit, wavelength).
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,15 +57,28 @@ class FrameSums:
     nonlinear_change
         The derivative of the summed signal with respect to the non-linearity, in electrons². It carries the
         non-linearity's uncertainty into the products, and is 0.0 for a linear detector.
+    added_variance
+        The variance, in electrons², that replacing saturated pixels of single frames has added.
+    cosmic_rays
+        What was taken out as cosmic rays: pairs of an index into `counts`, and the counts there.
     """
 
     counts: Array
     saturated: NDArray[np.bool_]
     nonlinear_change: Array | float
+    added_variance: Array | float
+    cosmic_rays: list[tuple[tuple[Indices, ...], Array]]
 
     def __add__(self, other: "FrameSums") -> "FrameSums":
-        change = self.nonlinear_change + other.nonlinear_change
-        return FrameSums(self.counts + other.counts, self.saturated | other.saturated, change)
+        # For masks, + is "or".
+        return FrameSums(*(mine + its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def with_cosmic_rays(self) -> "FrameSums":
+        """Return the sum with its cosmic rays put back."""
+        counts = self.counts.copy() if self.cosmic_rays else self.counts
+        for where, removed in self.cosmic_rays:
+            counts[where] += removed
+        return replace(self, counts=counts, cosmic_rays=[])
 
 
 def frames_to_readings(detector: DetectorRows, groups: Sequence[xr.Variable], darks: Sequence[MeanDark]) -> Readings:
@@ -90,11 +103,15 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, repeat: I
     sums = np.zeros((repeat_count, *detector.response.shape), precision(frames))
     saturated = np.zeros(detector.response.shape, dtype=bool)
     nonlinear_change: Array | float = 0.0
+    added_variance: Array | float = 0.0
+    rays = []
     for chosen in _stacks(frames):
-        # 1. Cut the spectra out of the frames, and note which pixels are saturated.
+        # 1. Cut the spectra out of the frames, and replace or note the pixels that are saturated.
         stack = readout.spectra(frames[chosen, detector.rows].values)
         highest = stack.max(axis=0)
         if not highest.max() < readout.saturation_count:
+            stack, added = _replace_lost(stack, ~(highest < readout.saturation_count), readout, level, variance)
+            highest, added_variance = stack.max(axis=0), added_variance + added
             saturated |= highest >= readout.saturation_count
         # 2. Undo the non-linearity.
         if detector.nonlinearity is not None:
@@ -105,18 +122,41 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, repeat: I
             sums[number] += frame
         # 4. Take the cosmic rays out again.
         if len(stack) > 1:
-            _subtract_cosmic_rays(sums, repeat[chosen], stack, highest, readout.electrons_per_count, level, variance)
-    return FrameSums(sums, saturated, nonlinear_change)
+            where, counts = _cosmic_rays(repeat[chosen], stack, highest, readout.electrons_per_count, level, variance)
+            sums[where] -= counts
+            rays += [(where, counts)] * bool(counts.size)
+    return FrameSums(sums, saturated, nonlinear_change, added_variance, rays)
 
 
-def _apply_flat(electrons: Array, count: float, dark_variance: Array, flat: Array, into: tuple[Array, Array]) -> None:
-    """Apply the flat field to the dark-subtracted sum of `count` frames, and write the reading and its variance `into`
+def _replace_lost(
+    stack: NDArray[Any], suspect: NDArray[np.bool_], readout: Readout, level: Array, variance: Array
+) -> tuple[NDArray[Any], Array | float]:
+    """Replace a pixel that is saturated or NaN in a minority of the frames by its mean in the others.
+
+    Return the stack, and the variance n k σ² / (n - k) that replacing k of n frames adds to their sum.
+    """
+    values = stack[:, suspect]
+    lost = ~(values < readout.saturation_count)
+    count, kept = len(stack), (~lost).sum(axis=0)
+    others = np.where(lost, 0, values).sum(axis=0) / np.maximum(kept, 1)
+    lost &= (2 * kept > count) & (others < thresholds.LOST_FRAME_LEVEL * readout.saturation_count)
+    if not lost.any():
+        return stack, 0.0
+    stack, added = stack.copy(), np.zeros(suspect.shape)
+    stack[:, suspect] = np.where(lost, others if stack.dtype.kind == "f" else np.rint(others), values)
+    one_frame = np.maximum(others * readout.electrons_per_count - level[suspect], 0) + variance[suspect]
+    added[suspect] = count * lost.sum(axis=0) / np.maximum(kept, 1) * one_frame
+    return stack, added
+
+
+def _apply_flat(electrons: Array, other_variance: Array, flat: Array, into: tuple[Array, Array]) -> None:
+    """Apply the flat field to a dark-subtracted sum of frames, and write the reading and its variance `into`
     two arrays. `flat` is the inverse of the response, and `electrons` is overwritten::
 
-        reading = electrons × flat        variance = max(electrons + count × dark_variance, 0) × flat²
+        reading = electrons × flat        variance = max(electrons + other_variance, 0) × flat²
     """
     np.multiply(electrons, flat, out=into[0])
-    electrons += count * dark_variance
+    electrons += other_variance
     np.multiply(np.maximum(electrons, 0, out=electrons), flat * flat, out=into[1])
 
 
@@ -137,17 +177,18 @@ def _linear_counts(stack: NDArray[Any], level: Array, gain: float, nonlinearity:
     return (signal + level) / gain, -np.nan_to_num(signal**2 / slope).sum(axis=0)
 
 
-def _subtract_cosmic_rays(
-    sums: Array, repeat: Indices, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
-) -> None:
-    """Find the cosmic rays in a stack of counts, and subtract each from the sum that its frame was added to.
+def _cosmic_rays(
+    repeat: Indices, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
+) -> tuple[tuple[Indices, ...], Array]:
+    """Find the cosmic rays in a stack of counts. Return their places in the sums of the repeats, and their counts.
 
     `highest` is the stack's maximum. `level` and `variance` are those of one dark frame, in electrons.
     """
-    total = _subtract_dark(stack.sum(axis=0, dtype=sums.dtype), gain, len(stack) * level)
-    rays = find_cosmic_rays(_subtract_dark(highest.astype(sums.dtype), gain, level), total, len(stack), variance)
+    dtype = np.float32 if stack.dtype.kind in "iu" else np.float64
+    total = _subtract_dark(stack.sum(axis=0, dtype=dtype), gain, len(stack) * level)
+    rays = find_cosmic_rays(_subtract_dark(highest.astype(dtype), gain, level), total, len(stack), variance)
     struck_frame = np.moveaxis(stack, 0, -1)[rays.where].argmax(axis=-1)
-    sums[repeat[struck_frame], *rays.where] -= rays.electrons / gain
+    return (repeat[struck_frame], *rays.where), rays.electrons / gain
 
 
 def _subtract_dark(counts: Array, gain: float, dark: Array) -> Array:
@@ -170,6 +211,15 @@ class CoaddedRows:
     dark_of_group: Sequence[int]
     frame_counts: Sequence[float]
     flags: int = 0
+
+    @property
+    def cosmic_rays(self) -> int:
+        """The number of cosmic rays that were taken out."""
+        return sum(counts.size for sums in self.groups for _, counts in sums.cosmic_rays)
+
+    def with_cosmic_rays(self) -> "CoaddedRows":
+        """Return these sums with their cosmic rays put back."""
+        return replace(self, groups=[sums.with_cosmic_rays() for sums in self.groups])
 
     @np.errstate(invalid="ignore")
     def select(self, rows: slice | Indices) -> Readings:
@@ -199,7 +249,10 @@ class CoaddedRows:
                 # A pixel that is saturated in the dark too is stuck, and stays NaN.
                 electrons[saturated & ~np.isnan(levels[dark])] = np.inf
             # 6. Divide by the flat field.
-            _apply_flat(electrons, frames, noises[dark], flat, into=(value_of[number], variance_of[number]))
+            other_variance = frames * noises[dark]
+            if isinstance(sums.added_variance, np.ndarray):
+                other_variance = other_variance + sums.added_variance[rows]
+            _apply_flat(electrons, other_variance, flat, into=(value_of[number], variance_of[number]))
             if isinstance(sums.nonlinear_change, np.ndarray):
                 value_of[count + len(self.darks) + number] = sums.nonlinear_change[rows] * flat
         for number, (noise, mean) in enumerate(zip(noises, self.darks, strict=True), start=count):

@@ -1,8 +1,9 @@
 """The modulated cube, in which other instruments give their observations, as an `Observation`."""
 
+import unicodedata
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -13,17 +14,32 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import Piece, Readings, Scheme, Spectrum, split, spread_over, widened
 from ..runs.columns import seconds
+from ..runs.flight import some_of
 from ..storage import check_format
 from . import thresholds
-from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg
+from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg, whole_turns
 from .smile import common_spectrum
 
 FORMAT = "corsair-cube"
 DIMS = ("state", "y", "x", "wavelength")
 
+_NM_PER_UNIT = {
+    **dict.fromkeys(["å", "a", "aa", "angstrom", "ångström"], 0.1),
+    **dict.fromkeys(["μm", "um", "micron", "micrometer", "micrometre"], 1e3),
+    "m": 1e9,
+}
 
-def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices, region: dict[str, Any]) -> Readings:
-    """Read a `region` of a cube, and add up its like cycles, whose states are listed in `cycles` (cycle, reading).
+
+class _StateSums(NamedTuple):
+    """Says how a cube's states are added up: each of `states` goes into one `reading` of one `repeat`."""
+
+    states: Indices
+    reading: Indices
+    repeat: Indices
+
+
+def _load(intensity: xr.Variable, variance: xr.Variable | None, sums: _StateSums, region: dict[str, Any]) -> Readings:
+    """Read a `region` of a cube, and add up its like cycles.
 
     A value whose variance is negative or not finite becomes NaN, unless it is marked as saturated.
     """
@@ -36,12 +52,25 @@ def _load(intensity: xr.Variable, variance: xr.Variable | None, cycles: Indices,
     if noise is not None:
         values = np.where((noise >= 0) & (noise < np.inf) | (values == np.inf), values, np.nan)
         noise = np.maximum(noise, np.square(thresholds.MIN_RELATIVE_ERROR * values))
-    if len(cycles) == 1:
+    if np.array_equal(sums.reading, np.arange(len(values))):
         return Readings(values, noise)
-    repeat = repeat_of(np.arange(len(cycles)))
+    parts = np.zeros((sums.repeat.max() + 1, sums.reading.max() + 1, *values.shape[1:]))
+    total_noise = None if noise is None else np.zeros(parts.shape[1:])
     with np.errstate(invalid="ignore"):
-        parts = np.array([values[cycles[repeat == number]].sum(axis=0, dtype=float) for number in np.unique(repeat)])
-        return Readings(parts.sum(axis=0), None if noise is None else noise[cycles].sum(axis=0), parts=parts)
+        for state, reading, repeat in zip(*sums, strict=True):
+            parts[repeat, reading] += values[state]
+            if noise is not None and total_noise is not None:
+                total_noise[reading] += noise[state]
+        return Readings(parts.sum(axis=0), total_noise, parts=parts if len(parts) > 1 else None)
+
+
+def _lost_states(intensity: xr.Variable) -> NDArray[np.bool_]:
+    """Find the states that are NaN, saturated or zero wherever most others hold light, in a few rows and columns."""
+    few = {dim: spread_over(intensity.sizes[dim], thresholds.MIN_SAMPLE_COLUMNS) for dim in ("y", "x")}
+    values = intensity[few].load().transpose(*DIMS).values.reshape(intensity.sizes["state"], -1)
+    good = np.isfinite(values) & (values != 0)
+    lit = good.mean(axis=0) > 0.5
+    return np.asarray(~good[:, lit].any(axis=1) & (lit.sum() >= intensity.sizes["wavelength"]))
 
 
 def _per_state(cube: xr.Dataset, name: str, default: ArrayLike) -> Array:
@@ -76,8 +105,8 @@ def _cycles(state: Indices) -> Indices:
     return places.reshape(-1, next(n for n in lengths if np.array_equal(state[n:], state[: state.size - n])))
 
 
-def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
-    """Return the cube's modulation scheme, and the indices (cycle, reading) of the states that make up each reading."""
+def _scheme(cube: xr.Dataset, lost: NDArray[np.bool_]) -> tuple[Scheme, _StateSums]:
+    """Return the cube's modulation scheme without its `lost` states, and how the others make up the readings."""
     angles = np.radians([_per_state(cube, "pol_wp_deg", np.nan), _per_state(cube, "pol_lp_deg", 0.0)])
     visits, time = _per_state(cube, "visits", np.inf), _per_state(cube, "time_s", 0.0)
     if not (np.isfinite(angles).all() and np.isfinite(time).all() and (visits > 0).all()):
@@ -92,21 +121,30 @@ def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
     if counts.max() == 1 or np.ptp(counts):
         state = np.arange(first_beam.size)
     cycles = _cycles(state)
+    cycle, place = np.divmod(np.arange(state.size), cycles.shape[1])
+    kept = ~lost[exposures].any(axis=0)
+    exposures, state, cycle, place, time = exposures[:, kept], state[kept], cycle[kept], place[kept], time[kept]
+    turn, half = whole_turns(state, cycle, angles[0, exposures[0]])
 
     # Like cycles are added up as they are loaded, so the states at one place in all cycles make one reading.
-    members = np.concatenate(exposures[:, cycles], axis=1) if len(cycles) > 1 else np.arange(visits.size)[None]
-    reading = np.empty(visits.size, np.intp)
-    reading[members] = np.arange(members.shape[1])
+    order = exposures if len(cycles) == 1 else 2 * (place + cycles.shape[1] * np.arange(beams)[:, None]) + half
+    reading = np.unique(order, return_inverse=True)[1].reshape(exposures.shape)
+    in_order = np.argsort(exposures, axis=None)
+    sums = _StateSums(
+        *(np.broadcast_to(each, reading.shape).ravel()[in_order] for each in (exposures, reading, repeat_of(turn)))
+    )
 
-    def summation(chosen: NDArray[np.bool_], states: Indices) -> tuple[Array, float]:
-        sums = np.zeros((beams, states.size, members.shape[1]))
-        sums[np.arange(beams)[:, None], states.searchsorted(state[chosen]), reading[exposures[:, chosen]]] = 1
-        return sums.reshape(-1, members.shape[1]), 0.0
+    def summation(factor: Array, states: Indices) -> tuple[Array, float]:
+        chosen, matrix = factor > 0, np.zeros((beams, states.size, reading.max() + 1))
+        matrix[np.arange(beams)[:, None], states.searchsorted(state[chosen]), reading[:, chosen]] = factor[chosen]
+        return matrix.reshape(beams * states.size, -1), 0.0
 
     zeros = np.zeros(state.size)
     sequence = ModulationSequence(
         state=state,
-        cycle=np.repeat(np.arange(len(cycles)), cycles.shape[1]),
+        cycle=cycle,
+        turn=turn,
+        half=half,
         duration=np.ones(state.size),
         start=time,
         nominal=angles[:, exposures],
@@ -115,7 +153,16 @@ def _scheme(cube: xr.Dataset) -> tuple[Scheme, Indices]:
         sweep=zeros,
         angle_sd=zeros,
     )
-    return build_scheme(sequence, summation), members
+    return build_scheme(sequence, summation), sums
+
+
+def _in_nanometres(cube: xr.Dataset) -> xr.Dataset:
+    """Convert the cube's wavelengths, if their attribute ``units`` says that they are in another unit of length."""
+    wavelength = cube["wavelength_nm"].variable
+    unit = unicodedata.normalize("NFKC", str(wavelength.attrs.get("units", ""))).strip().lower().removesuffix("s")
+    if (factor := _NM_PER_UNIT.get(unit)) is None:
+        return cube
+    return cube.assign_coords(wavelength_nm=wavelength.copy(data=factor * wavelength.values))
 
 
 def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
@@ -149,9 +196,14 @@ class Cube:
                 raise InputError(f"The cube's {name} must hold numbers, not {cube[name].dtype}.")
         if "variance" in cube and set(cube["variance"].dims) != set(DIMS):
             raise InputError(f"The cube's variance must have the dimensions {', '.join(DIMS)}.")
-        self.dataset = cube
+        self.dataset = cube = _in_nanometres(cube)
 
-        self.scheme, self._cycles = _scheme(cube)
+        lost, notes = _lost_states(cube.variables["intensity"]), []
+        if lost.any():
+            listed = some_of([str(number) for number in np.flatnonzero(lost)])
+            notes.append(f"State {listed} of the cube is NaN, saturated or zero throughout, and was left out.")
+        self.scheme, self._sums = _scheme(cube, lost)
+        self.rolling_readout_s, self.notes = 0.0, list[str]()
         self.seen = _background(cube)
         self.last_beam_nm = cube["wavelength_nm"].values.astype(float)
 
@@ -170,7 +222,7 @@ class Cube:
         if medium not in ("air", "vacuum"):
             raise InputError(f"The cube's medium is {medium!r:.40}. Write air or vacuum.")
         pointing = cube.attrs.get("pointing", {})
-        attrs = {"intensity_units": "electron", "notes": [], "pointing": pointing, "medium": medium}
+        attrs = {"intensity_units": "electron", "notes": notes, "pointing": pointing, "medium": medium}
         self.layout = xr.Dataset(coords=coords, attrs=attrs)
 
         # A piece holds whole stored chunks unless those are huge, so that each chunk is decompressed only once.
@@ -198,7 +250,7 @@ class Cube:
         """Return the piece whose task loads the rows `read` of the `chosen` columns."""
         region = {"y": slice(read.start, read.stop), "x": chosen}
         intensity, variance = self.dataset.variables["intensity"], self.dataset.variables.get("variance")
-        readings = delayed(partial(_load, intensity, variance, self._cycles, region))()
+        readings = delayed(partial(_load, intensity, variance, self._sums, region))()
         columns = np.arange(self.dataset.sizes["x"])[chosen]
         time = self.layout.coords.get("time")
         when = seconds([time.values]) if time is not None and time.dtype.kind == "M" else None

@@ -17,7 +17,7 @@ from ..runs.periods import Period, iso_utc
 from ..runs.thresholds import CLOCK_STEP_S
 from . import thresholds
 from .geometry import Readout
-from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg
+from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg, whole_turns
 
 
 def groups(frames: Indices, key: NDArray[Any]) -> list[Indices]:
@@ -96,7 +96,8 @@ _POLARIMETER = ("pol_wp", "pol_lp")
 class FrameGrouping:
     """Says which sum each of some frames is added to.
 
-    A group is one modulation state at one exposure time. Each group has a sum for each repeat of the scheme.
+    A group is one modulation state at one exposure time, and perhaps in one half of the plate's turn. Each group
+    has a sum for each repeat of the scheme.
 
     Attributes
     ----------
@@ -104,6 +105,8 @@ class FrameGrouping:
         The frames' indices in the run.
     cycle, group
         Each frame's modulation cycle and group, numbered from 0.
+    turn, half
+        Each frame's turn of the plate and its half, as `scheme.whole_turns` gives them.
     state_of_group, exposure_of_group
         Each group's modulation state, and the index of its exposure time in `exposures`.
     exposures
@@ -113,6 +116,8 @@ class FrameGrouping:
     frames: Indices
     cycle: Indices
     group: Indices
+    turn: Indices
+    half: Indices
     state_of_group: Indices
     exposure_of_group: Indices
     exposures: Array
@@ -120,7 +125,7 @@ class FrameGrouping:
     @property
     def repeat(self) -> Indices:
         """The repeat of the scheme that each frame belongs to."""
-        return repeat_of(self.cycle)
+        return repeat_of(self.turn)
 
     @property
     def counts(self) -> Array:
@@ -154,9 +159,10 @@ class ModulationStates:
                 "Cut the run into several maps with --cadence-s."
             )
         exposures, exposure = np.unique(self._exposure[frames], return_inverse=True)
-        pairs, group = np.unique([state, exposure], axis=1, return_inverse=True)
         _, cycle = np.unique(self._cycle[frames], return_inverse=True)
-        return FrameGrouping(frames, cycle, group, pairs[0], pairs[1], exposures)
+        turn, half = whole_turns(state, cycle, self._commanded[0, frames] + self._offset[0, frames])
+        keys, group = np.unique([state, exposure, half], axis=1, return_inverse=True)
+        return FrameGrouping(frames, cycle, group, turn, half, keys[0], keys[1], exposures)
 
     def scheme(self, grouping: FrameGrouping) -> Scheme:
         """Return the scheme that turns the readings of `CoaddedRows` into intensities, in electrons per second."""
@@ -166,6 +172,8 @@ class ModulationStates:
         sequence = ModulationSequence(
             state=grouping.state_of_group[grouping.group],
             cycle=grouping.cycle,
+            turn=grouping.turn,
+            half=grouping.half,
             duration=self._exposure[frames],
             start=self._seconds[frames],
             nominal=np.array(np.broadcast_arrays(pol_wp, np.add.outer(self._beams, pol_lp))),
@@ -177,13 +185,15 @@ class ModulationStates:
         )
         return build_scheme(sequence, partial(self._summation, grouping))
 
-    def _summation(self, grouping: FrameGrouping, chosen: NDArray[np.bool_], states: Indices) -> tuple[Array, Array]:
+    def _summation(self, grouping: FrameGrouping, factor: Array, states: Indices) -> tuple[Array, Array]:
         """Return the two matrices of a `Summation`, for readings in the order of `CoaddedRows.select`.
 
         A state's total signal is the sum of its groups, less each dark's reading once for every frame that used it.
         """
-        of_groups = (states[:, None] == grouping.state_of_group).astype(float)
-        frame_counts = np.bincount(grouping.group[chosen], minlength=grouping.state_of_group.size)
+        chosen, of_group = factor > 0, np.zeros(grouping.state_of_group.size)
+        of_group[grouping.group[chosen]] = factor[chosen]
+        of_groups = (states[:, None] == grouping.state_of_group) * of_group
+        frame_counts = np.bincount(grouping.group[chosen], minlength=of_group.size)
         dark_uses = (of_groups * frame_counts) @ np.eye(grouping.exposures.size)[grouping.exposure_of_group]
         of_changes = of_groups if self._nonlinear else np.empty((states.size, 0))
         sums = np.hstack([of_groups, -dark_uses, 0 * of_changes])

@@ -81,13 +81,16 @@ def mean_dark(frames: xr.Variable, readout: Readout, response: Array) -> MeanDar
     Without any frames the level is 0. It is NaN where `response` is NaN, and at a pixel that saturates in the dark.
     """
     total, squares = np.zeros((2, *response.shape))
-    highest, count = np.full(response.shape, -np.inf), len(frames)
-    for batch in readout.read(frames, np.arange(count)):
+    highest, count = np.full(response.shape, -np.inf), 0
+    for batch in readout.read(frames, np.arange(len(frames))):
+        if not np.isfinite(batch.sum()):  # a frame that is mostly saturated is left out
+            batch = batch[np.isfinite(batch).mean(axis=(1, 2, 3, 4)) > 0.5]
+        count += len(batch)
         total += batch.sum(axis=0)
         squares += np.square(batch).sum(axis=0)
-        np.maximum(highest, batch.max(axis=0), out=highest)
+        np.maximum(highest, batch.max(axis=0, initial=-np.inf), out=highest)
     good = np.isfinite(total * response)
-    if not good.any():
+    if not good.any() or (len(frames) and not count):
         raise InputError("The dark frames are saturated. Check the detector's saturation_count, or give --dark.")
 
     # One pixel's scatter over a few frames is too noisy to use, so that of all pixels is pooled.

@@ -11,9 +11,10 @@ from ..optics import Array, Indices
 from ..readings import Spectrum
 from ..runs.columns import NO_FRAMES, flagged
 from ..storage import StrPath
+from . import thresholds
 from .coadd import DetectorRows, frames_to_readings
 from .dark import DarkLibrary, FrameSequences, mean_dark
-from .geometry import Readout
+from .geometry import Readout, saturated_somewhere
 from .smile import common_spectrum
 
 
@@ -52,6 +53,10 @@ def pixel_response(
     return np.where(good, response, np.nan)
 
 
+class UnusableDisc(InputError):
+    """The disc frames are saturated or hold no light."""
+
+
 class DiscFrames:
     """A run's frames of the Sun's disc, without those that are known to be `lost` to damage.
 
@@ -78,6 +83,8 @@ class DiscFrames:
         The frames are first divided by the `known` response (row, beam, slit, wavelength). The flat field that is
         returned has the same shape, and is the factor by which the known one must still be multiplied.
         """
+        if (unflagged := frames[~saturated_somewhere(self.run)[frames]]).size:
+            frames = unflagged
         exposures, exposure = self.exposures(frames), self.run["exposure_s"].values[frames]
         if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
             raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
@@ -85,6 +92,12 @@ class DiscFrames:
         groups = [self.run["frames"].variable[frames[exposure == seconds]] for seconds in exposures]
         readings = frames_to_readings(DetectorRows(slice(None), readout, known, nonlinearity), groups, means)
         by_beam = readings.values.reshape(len(readout.beams), -1, *readings.values.shape[1:])
-        images = by_beam[:, : len(groups)].sum(axis=1, dtype=float)
-        spectra, responses = zip(*map(common_spectrum, images), strict=True)
+        usable = np.isposinf(by_beam[:, : len(groups)]).mean(axis=(0, 2, 3, 4)) <= thresholds.MOST_SATURATED_DISC
+        if not usable.any():
+            raise UnusableDisc("The disc frames are saturated. Shorten their exposure.")
+        images = by_beam[:, np.flatnonzero(usable)].sum(axis=1, dtype=float)
+        try:
+            spectra, responses = zip(*map(common_spectrum, images), strict=True)
+        except InputError:
+            raise UnusableDisc("The disc frames hold no light. Check the pointing.") from None
         return spectra, np.stack(responses, axis=1)

@@ -24,7 +24,7 @@ from . import thresholds
 from .coadd import CoaddedRows, DetectorRows, FrameSums, coadd
 from .cycles import FrameGrouping, ModulationStates, frames_of_maps, groups, time_axes
 from .dark import DarkLibrary, MeanDark, mean_dark
-from .flat import DiscFrames, pixel_response
+from .flat import DiscFrames, UnusableDisc, pixel_response
 from .geometry import Readout, saturated_somewhere
 
 
@@ -152,6 +152,8 @@ class Recording:
     ) -> None:
         self.run, self.lost = run, NO_FRAMES
         self.seen: tuple[Spectrum, ...] = ()
+        self.notes: list[str] = []
+        self.rolling_readout_s = float(settings(run, "detector").get("rolling_readout_s") or 0.0)
         self.last_beam_nm = readout.beams[-1].wavelength_nm
         self._readout, self._corrections, self._response = readout, corrections, corrections.response
         self._states = ModulationStates(run, readout, nonlinear=corrections.nonlinearity is not None)
@@ -232,7 +234,10 @@ class Recording:
     def during(self, maps: range) -> Self:
         """Return a copy with the flat field and the background from the disc frames that serve these maps."""
         changed = copy.copy(self)
-        changed._response, changed.seen = self._corrections.from_disc(self._readout, self._span(maps))
+        try:
+            changed._response, changed.seen = self._corrections.from_disc(self._readout, self._span(maps))
+        except UnusableDisc as error:
+            changed.notes = [f"{error} The maps were made without its flat field and its spectrum of the sky."]
         changed._mean_darks = {}
         return changed
 
@@ -247,17 +252,15 @@ class Recording:
                     yield self._piece(number, grouping, part, widened(part, margin, len(self._response)))
 
     def sample(self, maps: range) -> list[Piece]:
-        """Return pieces of a few scan positions, spread over these maps, each made from a few of its cycles."""
+        """Return pieces of a few scan positions, spread over these maps, each made from a few of its turns."""
         rows, slits = range(len(self._response)), self._columns.shape[1]
         wanted = int(np.clip(thresholds.SAMPLE_PIXELS // (len(rows) * slits), 1, thresholds.MAX_SAMPLE_POSITIONS))
         sound = [number for number in maps if self._kept(number).size]
         visits = [(sound[k], frames) for k in spread_over(len(sound), wanted) for frames in self._by_position(sound[k])]
         pieces = []
         for number, frames in (visits[index] for index in spread_over(len(visits), wanted)):
-            cycles = np.unique(self._cycle[frames])
-            frames = frames[
-                np.isin(self._cycle[frames], cycles[spread_over(cycles.size, thresholds.MAX_SAMPLE_CYCLES)])
-            ]
+            turn = self._states.group(frames).turn
+            frames = frames[np.isin(turn, spread_over(turn.max() + 1, thresholds.MAX_SAMPLE_TURNS))]
             pieces.append(self._piece(number, self._states.group(frames), rows, rows))
         return pieces
 

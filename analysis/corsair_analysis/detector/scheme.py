@@ -11,9 +11,10 @@ from ..readings import Motion, Scheme
 from ..statistics import totals
 from . import thresholds
 
-Summation = Callable[[NDArray[np.bool_], Indices], tuple[Array, Array | float]]
-"""Given a mask of exposures and the states that they visit, it returns the matrix (beam and state, reading) that turns
-the readings into each state's total signal, and the derivative of that matrix with respect to the non-linearity."""
+Summation = Callable[[Array, Indices], tuple[Array, Array | float]]
+"""Given a factor for each exposure, which is 0 for those left out, and the states that the others visit, it returns the
+matrix (beam and state, reading) that turns the readings into each state's total signal, and the derivative of that
+matrix with respect to the non-linearity. Exposures of one state and `half` have the same factor."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class ModulationSequence:
     ----------
     state, cycle
         The numbers, from 0, of each exposure's modulation state and modulation cycle.
+    turn, half
+        What `whole_turns` returns for those.
     duration, start
         The exposure time, by which the exposures of a state are weighted, and when it began. Both are in seconds.
     nominal
@@ -39,6 +42,8 @@ class ModulationSequence:
 
     state: Indices
     cycle: Indices
+    turn: Indices
+    half: Indices
     duration: Array
     start: Array
     nominal: Array
@@ -48,9 +53,28 @@ class ModulationSequence:
     angle_sd: Array
 
 
-def repeat_of(cycle: Indices) -> Indices:
-    """Deal cycles, numbered from 0, into the scheme's repeats in turn, so that each repeat spans the whole time."""
-    return cycle % thresholds.MAX_REPEATS
+def whole_turns(state: Indices, cycle: Indices, pol_wp: Array) -> tuple[Indices, Indices]:
+    """Number each exposure's turn of the plate, which is the unit that repeats, and say in which half of it it lies.
+
+    The modulation repeats after half a turn, but the wobble of a wedged plate only after a whole one. So where the
+    plate shows each state in both halves about equally often, a cycle of one half and a cycle of the other make a turn,
+    and any left over join the last. Otherwise a turn is a cycle. The half, 0 or 1, is all 0 unless the two halves need
+    different weights.
+    """
+    _, first, state = np.unique(state, return_index=True, return_inverse=True)
+    half = (np.cos(pol_wp - pol_wp[first][state]) < 0).astype(np.intp)
+    (key, _), pair = np.unique([2 * state + half, cycle], axis=1, return_inverse=True)
+    cycles = np.bincount(key, minlength=2 * first.size).reshape(-1, 2)
+    if (cycles.min(axis=1) < thresholds.LEAST_HALF_TURN_RATIO * cycles.max(axis=1)).any():
+        return cycle, 0 * half
+    rank = np.arange(key.size) - key.searchsorted(key)
+    is_unbalanced = bool(totals(state, 2 * half - 1).any())
+    return np.minimum(rank[pair], cycles.min() - 1), half * is_unbalanced
+
+
+def repeat_of(turn: Indices) -> Indices:
+    """Deal turns, numbered from 0, into the scheme's repeats in rotation, so that each repeat spans the whole time."""
+    return turn % thresholds.MAX_REPEATS
 
 
 def state_angles_deg(angles_deg: Array) -> Array:
@@ -60,7 +84,7 @@ def state_angles_deg(angles_deg: Array) -> Array:
 
 def build_scheme(sequence: ModulationSequence, summation: Summation) -> Scheme:
     """Return the scheme that averages the exposures of each state, with the scheme of each repeat alone."""
-    repeat, duration = repeat_of(sequence.cycle), sequence.duration
+    repeat, duration = repeat_of(sequence.turn), sequence.duration
     masks = [repeat == number for number in range(repeat.max() + 1)] if repeat.any() else []
     repeats = tuple((duration[mask].sum() / duration.sum(), _averaged(sequence, mask, summation)) for mask in masks)
     return replace(_averaged(sequence, np.ones(repeat.size, dtype=bool), summation), repeats=repeats)
@@ -69,7 +93,8 @@ def build_scheme(sequence: ModulationSequence, summation: Summation) -> Scheme:
 def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation: Summation) -> Scheme:
     """Return the scheme of the `chosen` exposures alone.
 
-    With w each exposure's share of its state's exposure time, and δ the offset of its angle, a state has::
+    Each exposure has a weight w, its share of its state's exposure time. But the two halves of a turn get equal
+    weights in all, so that the wobble of a wedged plate cancels. With δ the offset of an angle, a state has::
 
         angle = nominal + Σ w δ        sweep² = Σ w sweep² + 12 var(δ)        jitter_share² = Σ w² jitter_variance
 
@@ -79,7 +104,11 @@ def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation
     used = ModulationSequence(**{name: values[..., chosen] for name, values in vars(sequence).items()})
     states, first, state = np.unique(used.state, return_index=True, return_inverse=True)
     total = totals(state, used.duration)
-    weight, beams = used.duration / total[state], used.nominal.shape[1]
+    of_half = 2 * state + used.half
+    halves = totals(state, 1 / np.bincount(of_half)[of_half]).round()
+    factor = np.zeros(chosen.size)
+    factor[chosen] = total[state] / (halves[state] * totals(of_half, used.duration)[of_half])
+    weight, beams = factor[chosen] * used.duration / total[state], used.nominal.shape[1]
 
     def mean(values: Array) -> Array:
         """Average values (exposure,) or (beam, exposure) over each state, and list the beams one after the other."""
@@ -95,7 +124,7 @@ def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation
     _, cycle = np.unique(used.cycle, return_inverse=True)
     time_in_cycle = used.start - (totals(cycle, used.start) / np.bincount(cycle))[cycle]
 
-    sums, nonlinear_sums = summation(chosen, states)
+    sums, nonlinear_sums = summation(factor, states)
     duration = np.tile(total, beams)[:, None]
     return Scheme(
         angles=nominal.reshape(2, -1) + mean_offset,

@@ -13,6 +13,14 @@ The camera's driver flags frames by the same rule."""
 STUCK_PIXEL_FRAMES = 16
 """A pixel is stuck if it is saturated in about this many lamp frames, spread over the run, and in a dark. Chosen."""
 
+LOST_FRAME_LEVEL = 0.8
+"""A saturated pixel of one frame is replaced by the mean of the others if that is below this fraction of saturation.
+Nearer to it, the frames that saturate are merely the brighter ones, and their mean would be too low. Chosen."""
+
+MOST_SATURATED_DISC = 0.05
+"""Disc frames in which a larger fraction of the pixels saturate are not used, since those pixels would be lost from
+every map. Chosen."""
+
 # Darks
 
 SEQUENCE_PAUSE_S = 1800.0
@@ -117,8 +125,12 @@ MAX_STATES = 256
 """The most modulation states at one scan position of a run's map. Chosen, to bound the memory of the sums."""
 
 MAX_REPEATS = 4
-"""Cycles are dealt in turn into this many repeats, whose scatter shows the noise that photons do not explain. Chosen:
-each repeat costs one more set of sums."""
+"""Turns of the plate are dealt in rotation into this many repeats, whose scatter shows the noise that photons do not
+explain. Chosen: each repeat costs one more set of sums."""
+
+LEAST_HALF_TURN_RATIO = 0.5
+"""The two halves of a turn get equal weight if the rarer has this share of the other's cycles. At that ratio, equal
+weights cost 6 % more noise."""
 
 STATE_DECIMALS = 6
 """Commanded angles that agree to this many decimals of a degree, modulo 180°, are one state. Chosen."""
@@ -138,8 +150,8 @@ MIN_RELATIVE_ERROR = 1e-9
 SAMPLE_PIXELS = 2048
 """About how many spectra the sample holds."""
 
-MAX_SAMPLE_POSITIONS, MAX_SAMPLE_CYCLES = 16, 8
-"""The most scan positions of a run in the sample, and the most cycles at each."""
+MAX_SAMPLE_POSITIONS, MAX_SAMPLE_TURNS = 16, 8
+"""The most scan positions of a run in the sample, and the most turns of the plate at each."""
 
 MIN_SAMPLE_COLUMNS = 8
 """The fewest columns of a cube in the sample, if it has so many."""

@@ -1,20 +1,22 @@
 """Cutting a piece of a map into blocks of pixels that fit the processor's cache, and gathering their results."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..optics import Array, Indices
-from ..readings import Flag, Piece, ReadingRows, Readings, in_stretches, split, spread_over
-from ..spectra.background import Background
+from ..readings import Flag, Piece, ReadingRows, Readings, Scheme, in_stretches, split, spread_over
 from ..spectra.background_match import SampleSpectra, follow_drift
 from ..spectra.estimators import WavelengthScale
 from ..spectra.excess_variance import LineEstimates
-from ..spectra.line_fit import FLAT_SKY, SkySpectrum
+from ..spectra.line_fit import FLAT_SKY, LineFinder, SkySpectrum
+from ..stokes.demodulation import Optics
+from ..stokes.modulation import LocalModulation
 from ..stokes.spectra import Demodulator, Mask, StokesSpectra
-from .products import QUANTITIES, SPECTRA, Arrays
+from .products import SPECTRA, Arrays
 from .quality import Flags, reading_flags
 from .reference_fit import ReferenceFit, rows_and_slits
 from .thresholds import BLOCK_SAMPLES, DRIFT_SPECTRA
@@ -39,33 +41,45 @@ class PixelBlock(NamedTuple):
 
 
 class PixelBlocks:
-    """The pixels of one piece. Iterating gives blocks of those that are not masked."""
+    """The pixels of one piece, at first under a flat sky. Iterating gives blocks of those that are not masked."""
 
-    def __init__(self, piece: Piece, readings: ReadingRows, demodulator: Demodulator, reference: ReferenceFit) -> None:
-        self.shape = len(piece.rows), piece.columns.size, reference.finder.pixel_count
-        self.flags, self.gives_v = readings.flags, demodulator.matrices.gives_v
-        self._readings, self._finder = readings, reference.finder
-        rows, slits = rows_and_slits(piece)
-        self._places = np.array([rows, np.tile(piece.columns, len(piece.rows)), np.full(rows.size, piece.columns[0])])
+    def __init__(
+        self,
+        piece: Piece,
+        readings: ReadingRows,
+        finder: LineFinder,
+        modulation: LocalModulation | None = None,
+        flags: Flags | None = None,
+    ) -> None:
+        self.shape = len(piece.rows), piece.columns.size, finder.pixel_count
+        self.cosmic_rays = readings.cosmic_rays
+        self._piece, self._readings, self._finder, self._modulation = piece, readings, finder, modulation
+        rows, count = np.repeat(piece.rows, piece.columns.size), self.shape[0] * self.shape[1]
+        self.flags = np.full(count, readings.flags, dtype=np.uint16) if flags is None else flags
+        self._places = np.array([rows, np.tile(piece.columns, len(piece.rows)), np.full(count, piece.columns[0])])
+        self.with_sky(FLAT_SKY, np.zeros(count, dtype=np.intp), WavelengthScale(1.0, np.zeros(count), np.zeros(count)))
 
-        # Pixels of one row and slit see the same sky, so it is evaluated once for each such pair.
-        self._sky, self._sky_of_pixel = FLAT_SKY, np.zeros(rows.size, dtype=np.intp)
-        self._scale = WavelengthScale(1.0, np.zeros(rows.size), np.zeros(rows.size))
-        if background := reference.background:
-            drift = self._drift(background, demodulator, rows, slits) if reference.follows_drift else (0.0, 0.0)
-            pairs = rows * (slits.max() + 1) + slits
-            _, first, self._sky_of_pixel = np.unique(pairs, return_index=True, return_inverse=True)
-            self._sky = background.sky(rows[first], slits[first], drift[0])
-            self._scale = background.wavelength_scale(rows, slits, *drift)
+    def with_sky(self, skies: SkySpectrum, sky_of_pixel: Indices, scale: WavelengthScale) -> Self:
+        """Give each pixel one of some `skies`, and its error of wavelength."""
+        self._sky, self._sky_of_pixel, self._scale = skies, sky_of_pixel, scale
+        return self
 
-    def _drift(
-        self, background: Background, demodulator: Demodulator, rows: Indices, slits: Indices
-    ) -> tuple[float, float]:
-        """Measure how far the sky's lines have moved since the reference fit, in nm, and the variance of that."""
-        chosen = spread_over(rows.size, DRIFT_SPECTRA)
-        block = self.select(chosen)
-        spectra = demodulator(block.readings, block.variance)
-        return follow_drift(background, SampleSpectra.of(spectra, self._finder, rows[chosen], slits[chosen]))
+    def under_sky(self, reference: ReferenceFit, target: tuple[Optics, Scheme] | None) -> Self:
+        """Give each pixel the background of its row and slit, moved by the drift that the sky's lines show."""
+        if not (background := reference.background):
+            return self
+        (rows, slits), drift = rows_and_slits(self._piece), (0.0, 0.0)
+        if reference.follows_drift:
+            block = self.select(chosen := spread_over(rows.size, DRIFT_SPECTRA))
+            optics, scheme = target or (reference.optics_of(self._piece).typical, self._piece.scheme)
+            demodulate = Demodulator(optics, replace(scheme, repeats=()), reference.skip, spectra=False)
+            sample = SampleSpectra.of(
+                demodulate, (block.readings, block.variance), self._finder, rows[chosen], slits[chosen]
+            )
+            drift = follow_drift(background, sample)
+        _, first, sky_of_pixel = np.unique(rows * (slits.max() + 1) + slits, return_index=True, return_inverse=True)
+        scale = background.wavelength_scale(rows, slits, *drift)
+        return self.with_sky(background.sky(rows[first], slits[first], drift[0]), sky_of_pixel, scale)
 
     def __iter__(self) -> Iterator[PixelBlock]:
         rows, columns, wavelengths = self.shape
@@ -88,13 +102,19 @@ class PixelBlocks:
         flags, saturated = reading_flags(values, near)
         dispersion, error_nm, error_variance = self._scale
         y, x, visit = self._places.take(pixels, axis=1)
+        parts = None if parts is None else parts[..., near]
+        if self._modulation:
+            (values, variance), parts = (
+                self._modulation.readings(values, variance, y),
+                self._modulation.repeats(parts, y),
+            )
         return PixelBlock(
             pixels,
             (y, x, visit),
             values,
             variance,
-            None if parts is None else parts[..., near],
-            flags | np.uint16(self.flags),
+            parts,
+            flags | self.flags[pixels],
             saturated,
             self._sky.of_pixels(self._sky_of_pixel[pixels]),
             WavelengthScale(dispersion, error_nm[pixels], error_variance[pixels]),
@@ -102,31 +122,31 @@ class PixelBlocks:
 
 
 class PieceResults:
-    """The results of one piece.
+    """The results of one piece. Its Stokes spectra and their errors are written into any arrays that are given.
 
     Attributes
     ----------
     spectra
-        Stokes spectra and their errors, each (4, y, x, wavelength). Empty if they went into arrays that were given.
+        Those arrays, each (4, y, x, wavelength).
     flags
         The flags of every pixel, row by row.
     estimates
         The estimates of the pixels that hold a line.
+    cosmic_rays
+        The number of rays that were left out.
     """
 
-    def __init__(self, blocks: PixelBlocks, into: Arrays | None) -> None:
-        rows, columns, wavelengths = blocks.shape
-        self.spectra: Arrays = {}
-        if not into:
-            self.spectra = {name: np.empty((4, *blocks.shape), QUANTITIES[name].dtype) for name in SPECTRA}
-        self.flags = np.full(rows * columns, blocks.flags | Flag.NO_LINE, dtype=np.uint16)
+    def __init__(self, blocks: PixelBlocks, spectra: Arrays, *, gives_v: bool) -> None:
+        self.spectra, self.flags, self.cosmic_rays = spectra, blocks.flags | Flag.NO_LINE.value, 0
         self.estimates: list[LineEstimates] = []
-        self._listed = {name: a.reshape(4, -1, wavelengths, copy=False) for name, a in (into or self.spectra).items()}
-        self._unfilled, self._gives_v = np.ones(rows * columns, dtype=bool), blocks.gives_v
+        self._listed = {name: array.reshape(4, -1, blocks.shape[2], copy=False) for name, array in spectra.items()}
+        self._unfilled, self._gives_v = np.ones(self.flags.size, dtype=bool), gives_v
 
     def add(self, block: PixelBlock, spectra: StokesSpectra, estimates: LineEstimates) -> None:
         """Keep the results of a block. A saturated pixel keeps only its flags."""
-        for (name, array), (source, target) in product(_with_errors(spectra).items(), in_stretches(block.pixels)):
+        named = _with_errors(spectra) if self._listed else {}
+        self.cosmic_rays += spectra.cosmic_rays
+        for (name, array), (source, target) in product(named.items(), in_stretches(block.pixels)):
             self._listed[name][:, target] = array[..., source].swapaxes(1, 2)
         self._unfilled[block.pixels] = False
         self.flags[block.pixels] = np.where(block.saturated, block.flags, estimates.flags)

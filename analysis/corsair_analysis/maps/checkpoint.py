@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -34,6 +35,8 @@ class SlabRecord:
         The number of its pixels that were flagged for a bright continuum.
     size
         The bytes in its files, which a power cut may have cut short.
+    cosmic_rays, corrections
+        The number of rays that it left out, and what the other corrections did in its reference fit and in each map.
     """
 
     digest: str = ""
@@ -41,6 +44,8 @@ class SlabRecord:
     lost: Sequence[tuple[str, int]] = ()
     too_bright: int = 0
     size: int = 0
+    cosmic_rays: int = 0
+    corrections: Sequence[dict[str, Any]] = ()
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,30 @@
 """The epochs of a series: a few hours of maps that share a flat field and a reference fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
 import numpy as np
 import xarray as xr
-from dask.delayed import delayed
+from dask.delayed import Delayed, delayed
 
 from ..detector.observation import Recording
 from ..errors import InputError
-from ..optics import Indices
-from ..readings import Observation, split
+from ..optics import Array, Indices
+from ..readings import Observation, Piece, ReadingRows, split, spread_over
 from ..runs.columns import seconds
 from ..runs.opening import FrameName, damage_note, names_of
 from ..runs.shards import DamagedFrames
+from ..spectra.excess_variance import join_alike
+from ..stokes.spectra import Demodulator
+from .binning import binned_pieces
+from .corrections import Correction
 from .inputs import Reduction
-from .reference_fit import ReferenceFit, fit_reference
+from .pipeline import corrected_pixels, finalize_map, reduce_pixels
+from .reference_fit import ReferenceFit, ReferenceFitter
 from .scheduling import Compute
-from .thresholds import CHECKED_FRAMES, EPOCH_S
+from .thresholds import AUDITED_VISITS, CHECKED_FRAMES, EPOCH_S
 
 
 def epochs(layout: xr.Dataset, slabs: Sequence[range]) -> list[list[int]]:
@@ -53,6 +58,7 @@ class Epoch:
         self.observation, self.compute = reduction.observation, compute
         self.reference: ReferenceFit | None = None
         self.notes: list[str] = []
+        self.corrections: dict[str, Correction] = {}
         self._reduction, self._maps = reduction, maps
         self.run_without_damage(maps, self._fit_reference)
 
@@ -90,10 +96,55 @@ class Epoch:
         if not (pieces := observation.sample(self._maps)):
             return
         readings = self.compute([piece.readings for piece in pieces], lambda _: None)
-        wavelengths = observation.layout["wavelength_nm"].values.astype(float), observation.last_beam_nm
         known = replace(reduction.known, seen=() if reduction.known.is_flat else observation.seen)
         shared = reduction.optics, reduction.calibrations, reduction.line
-        self.reference = fit_reference(
-            pieces, readings, *shared, wavelengths, known, follows_drift=isinstance(observation, Recording)
+        fitter = ReferenceFitter(
+            observation, pieces, readings, *shared, known, follows_drift=isinstance(observation, Recording)
         )
-        self.notes = list(self.reference.notes)
+        self.reference, self.notes = fitter.reference, [*observation.notes, *fitter.notes]
+        self.corrections = self._with_changes(fitter.corrections, pieces, readings)
+
+    def _with_changes(
+        self, corrections: dict[str, Correction], pieces: Sequence[Piece], readings: Sequence[ReadingRows]
+    ) -> dict[str, Correction]:
+        """Measure what each correction does to B_LOS, by reducing a part of the sample with and without it."""
+        assert self.reference
+        reference = replace(self.reference, optics=self.reference.optics.typical, calibrations=None)
+        some = [(pieces[k], readings[k]) for k in spread_over(len(pieces), AUDITED_VISITS)]
+        acting = [step for step, correction in corrections.items() if correction.acted and reference.does(step)]
+        if reference.does("cosmic_rays") and any(_has_cosmic_rays(*each, reference) for each in some):
+            acting, corrections = [*acting, "cosmic_rays"], corrections | {"cosmic_rays": Correction(True, "")}
+        if not acting:
+            return corrections
+        tasks = [delayed(partial(_sample_field, some, each))() for each in (reference, *map(reference.without, acting))]
+        (b_los, sd), *others = self.compute(tasks, lambda _: None)
+        changes = zip(acting, others, strict=True)
+        return corrections | {step: corrections[step].with_change(b_los - other, sd) for step, (other, _) in changes}
+
+    def pieces(self, maps: range, rows: range, reference: Delayed) -> Iterator[Piece]:
+        """Yield the pieces of these rows of the products. `reference` is the reference fit as a task."""
+        margin, bins = self.reference.margin if self.reference else 0, self._reduction.bins
+        if bins is None:
+            return self.observation.pieces(maps, rows, margin)
+        return binned_pieces(self.observation, bins, maps, rows, reference, margin)
+
+
+@np.errstate(all="ignore")
+def _has_cosmic_rays(piece: Piece, readings: ReadingRows, reference: ReferenceFit) -> bool:
+    demodulate = Demodulator(reference.optics_of(piece), replace(piece.scheme, repeats=()), spectra=False)
+    blocks = corrected_pixels(piece, readings, replace(reference, background=None))
+    return bool(readings.cosmic_rays or any(demodulate(each.readings, each.variance).cosmic_rays for each in blocks))
+
+
+def _sample_field(sample: Sequence[tuple[Piece, ReadingRows]], reference: ReferenceFit) -> Array:
+    """Reduce some pieces of the sample as one map, and return B_LOS and its error as (2, y, x)."""
+    width, estimates = sample[0][0].columns.size, []
+    for number, (piece, readings) in enumerate(sample):
+        piece = replace(piece, columns=number * width + np.arange(width))
+        demodulator = Demodulator(reference.optics_of(piece), piece.scheme, reference.skip, spectra=False)
+        estimates += reduce_pixels(corrected_pixels(piece, readings, reference), demodulator, reference, {}).estimates
+    field = np.full((2, reference.row_count, len(sample) * width), np.nan)
+    for alike in join_alike(estimates):
+        if "b_los" in (products := finalize_map(alike, reference)[0]):
+            field[:, alike.y, alike.x] = products["b_los"], products["b_los_sd"]
+    return field

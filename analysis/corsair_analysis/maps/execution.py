@@ -7,7 +7,7 @@ Spectra are stored band by band, and maps once all their pieces are done.
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,19 +20,20 @@ from numpy.typing import NDArray
 from ..detector.observation import Recording
 from ..errors import InputError
 from ..optics import Array, half_turn
-from ..readings import Flag, Observation, Piece, ReadingRows, split
+from ..readings import Flag, Piece, ReadingRows, split
 from ..runs.columns import seconds
 from ..runs.opening import frames_named
 from ..spectra.excess_variance import join_alike
 from ..stokes.spectra import Demodulator
-from .blocks import PieceResults
+from .blocks import PieceResults, PixelBlocks
 from .checkpoint import Checkpoint, SeriesStores, SlabRecord
+from .corrections import MapFindings, combined
 from .epochs import Epoch, epochs, frame_notes
 from .inputs import Reduction
-from .pipeline import finalize_map, reduce_piece
-from .products import ERRORS, MAPS, QUANTITIES, SPECTRA, Arrays, radial_direction
+from .pipeline import corrected_pixels, finalize_map, reduce_pixels
+from .products import ERRORS, MAPS, QUANTITIES, SPECTRA, radial_direction
 from .reference_fit import ReferenceFit
-from .scheduling import Compute
+from .scheduling import computer
 from .thresholds import FEWEST_SLABS, SLAB_MAPS, SLAB_SAMPLES, SLABS_AT_ONCE
 
 
@@ -59,9 +60,11 @@ class ProductBlock(NamedTuple):
 
 
 class SlabResult(NamedTuple):
-    """The result of a slab's tasks: how many pixels have too bright a continuum, and the blocks not yet stored."""
+    """The result of a slab's tasks: what they found, and the blocks that are not yet stored."""
 
     too_bright: int
+    cosmic_rays: int
+    findings: list[MapFindings]
     unstored: list[ProductBlock]
 
 
@@ -78,12 +81,18 @@ class ProductArrays:
     sizes: Mapping[Any, int]
     band_rows: int
     radial: Array | None
+    spectra: tuple[str, ...]
+    """The names of the spectra, if they are kept."""
 
     @classmethod
     def of(cls, arrays: Mapping[str, Any], layout: xr.Dataset, in_process: bool) -> "ProductArrays":
         within_reach = in_process or not isinstance(arrays["flags"], np.ndarray)
         return cls(
-            arrays if within_reach else None, dict(layout.sizes), slab_shape(layout)["y"], radial_direction(layout)
+            arrays if within_reach else None,
+            dict(layout.sizes),
+            slab_shape(layout)["y"],
+            radial_direction(layout),
+            SPECTRA * ("stokes" in arrays),
         )
 
     @property
@@ -111,25 +120,25 @@ class ProductArrays:
 BandResults = tuple[list[tuple[Piece, PieceResults]], list[ProductBlock]]
 
 
-def slab_task(
-    target: Delayed, layout: ProductArrays, observation: Observation, reference: Delayed, margin: int, maps: range
-) -> Delayed:
+def slab_task(target: Delayed, layout: ProductArrays, epoch: Epoch, reference: Delayed, maps: range) -> Delayed:
     """Return the task that makes and stores these maps. `target` and `reference` are shared among slabs."""
     bands = []
     for rows in split(range(layout.sizes["y"]), layout.band_rows):
         demodulators: dict[int, Delayed] = {}
         pieces, reduced = [], []
-        for piece in observation.pieces(maps, rows, margin):
+        for piece in epoch.pieces(maps, rows, reference):
             pieces.append(bare := replace(piece, readings=delayed(None)))
-            demodulator = demodulators.setdefault(id(piece.scheme), delayed(partial(_demodulator, bare))(reference))
+            demodulator = demodulators.setdefault(
+                id(piece.scheme), delayed(partial(_demodulator, bare, bool(layout.spectra)))(reference)
+            )
             reduced.append(delayed(partial(_reduced, bare))(target, reference, demodulator, piece.readings))
         bands.append(delayed(partial(_stored_spectra, maps, rows, pieces))(target, reduced))
-    stored: Delayed = delayed(partial(_stored_maps, maps))(target, bands)
+    stored: Delayed = delayed(partial(_stored_maps, maps))(target, reference, bands)
     return stored
 
 
-def _demodulator(piece: Piece, reference: ReferenceFit) -> Demodulator:
-    return Demodulator(reference.optics_of(piece), piece.scheme)
+def _demodulator(piece: Piece, spectra: bool, reference: ReferenceFit) -> Demodulator:
+    return Demodulator(reference.optics_of(piece), piece.scheme, reference.skip, spectra=spectra)
 
 
 def _has_every_column(piece: Piece, target: ProductArrays) -> bool:
@@ -137,12 +146,24 @@ def _has_every_column(piece: Piece, target: ProductArrays) -> bool:
 
 
 def _reduced(
-    piece: Piece, target: ProductArrays, reference: ReferenceFit, demodulator: Demodulator, read: ReadingRows
+    piece: Piece,
+    target: ProductArrays,
+    reference: ReferenceFit,
+    demodulator: Demodulator,
+    read: ReadingRows | PixelBlocks,
 ) -> PieceResults:
-    into: Arrays | None = None
-    if target.in_place and _has_every_column(piece, target):
-        into = {name: target.block(name, range(piece.map, piece.map + 1), piece.rows).values[0] for name in SPECTRA}
-    return reduce_piece(piece, read, demodulator, reference, into)
+    """Reduce a piece, whose readings are given either as they were read, or added up in bins."""
+    blocks = read if isinstance(read, PixelBlocks) else corrected_pixels(piece, read, reference)
+    if in_place := target.in_place and _has_every_column(piece, target):
+        into = {
+            name: target.block(name, range(piece.map, piece.map + 1), piece.rows).values[0] for name in target.spectra
+        }
+    else:
+        into = {name: np.empty((4, *blocks.shape), QUANTITIES[name].dtype) for name in target.spectra}
+    results = reduce_pixels(blocks, demodulator, reference, into)
+    results.cosmic_rays += read.cosmic_rays
+    results.spectra = {} if in_place else results.spectra
+    return results
 
 
 def _stored_spectra(
@@ -153,7 +174,7 @@ def _stored_spectra(
     if covered and len(pieces) == 1 and _has_every_column(pieces[0], target) and not target.in_place:
         blocks = [ProductBlock(name, maps, rows, values[None]) for name, values in results[0].spectra.items()]
     else:
-        blocks = [target.block(name, maps, rows) for name in SPECTRA]
+        blocks = [target.block(name, maps, rows) for name in target.spectra]
         for name, _, _, values in blocks:
             missing = np.ones((len(maps), len(rows), target.sizes["x"]), dtype=bool)
             for piece, result in zip(pieces, results, strict=True):
@@ -167,7 +188,9 @@ def _stored_spectra(
     return list(zip(pieces, results, strict=True)), target.store(blocks)
 
 
-def _stored_maps(maps: range, target: ProductArrays, bands: Sequence[BandResults]) -> SlabResult:
+def _stored_maps(
+    maps: range, target: ProductArrays, reference: ReferenceFit, bands: Sequence[BandResults]
+) -> SlabResult:
     """Finalise each map of a slab from the results of its bands, and store them."""
     done = [pair for pairs, _ in bands for pair in pairs]
     blocks = [target.block(name, maps, range(target.sizes["y"])) for name in MAPS]
@@ -177,18 +200,24 @@ def _stored_maps(maps: range, target: ProductArrays, bands: Sequence[BandResults
     for piece, result in done:
         rows = planes["flags"][piece.map - maps.start, piece.rows.start : piece.rows.stop]
         rows[:, piece.columns] = result.flags.reshape(len(rows), -1)
+    findings = []
     for number in maps:
         estimates = [part for piece, result in done if piece.map == number for part in result.estimates]
         for alike in join_alike(estimates):
             places = alike.y * target.sizes["x"] + alike.x
-            for name, values in finalize_map(alike).items():
+            products, found = finalize_map(alike, reference)
+            findings.append(found)
+            for name, values in products.items():
                 planes[name][number - maps.start].reshape(-1, copy=False)[places] = values
     if target.radial is not None:
         planes["radial_azimuth"][:] = half_turn(planes["azimuth"] - target.radial)
         for suffix in ERRORS:
             planes[f"radial_azimuth{suffix}"][:] = planes[f"azimuth{suffix}"]
     too_bright = int(np.count_nonzero(planes["flags"] & Flag.BRIGHT_CONTINUUM.value))
-    return SlabResult(too_bright, [block for _, unstored in bands for block in unstored] + target.store(blocks))
+    rays = sum(result.cosmic_rays for _, result in done)
+    return SlabResult(
+        too_bright, rays, findings, [block for _, unstored in bands for block in unstored] + target.store(blocks)
+    )
 
 
 Progress = Callable[[int, int], None]
@@ -203,26 +232,28 @@ class ProductWriter:
         self, arrays: Mapping[str, Any], reduction: Reduction, maps_per_slab: int, stores: SeriesStores | None = None
     ) -> None:
         self._arrays, self._reduction, self._stores = arrays, reduction, stores
-        self._layout = reduction.observation.layout
+        self._layout = reduction.layout
         self._slabs = split(range(self._layout.sizes.get("time", 1)), maps_per_slab)
         self._epochs = epochs(self._layout, self._slabs)
         self._records: dict[int, SlabRecord] = {}
         self._digests = dict(self._each_digest()) if stores else {}
 
-    def write(self, compute: Compute, in_process: bool, progress: Progress | None) -> xr.Dataset:
+    def write(self, scheduler: str | None, progress: Progress | None) -> xr.Dataset:
         """Make every map, and return the products' coordinates and attributes for the frames that were used."""
 
         def report(working: int, fraction: float) -> None:
             if progress:
                 progress(math.floor(100 * (len(self._records) + working * fraction)), 100 * len(self._slabs))
 
-        copied = self._copy_unchanged()
-        target = ProductArrays.of(self._arrays, self._layout, in_process)
-        for slabs in self._epochs:
-            if waiting := [slab for slab in slabs if slab not in self._records]:
-                epoch = Epoch(self._reduction, self._maps(slabs), compute)
-                for some in (waiting[k : k + SLABS_AT_ONCE] for k in range(0, len(waiting), SLABS_AT_ONCE)):
-                    epoch.run_without_damage(self._maps(some), partial(self._write_slabs, some, target, epoch, report))
+        with computer(scheduler) as compute:
+            copied = self._copy_unchanged()
+            target = ProductArrays.of(self._arrays, self._layout, in_process=scheduler is None)
+            for slabs in self._epochs:
+                if waiting := [slab for slab in slabs if slab not in self._records]:
+                    epoch = Epoch(self._reduction, self._maps(slabs), compute)
+                    for some in (waiting[k : k + SLABS_AT_ONCE] for k in range(0, len(waiting), SLABS_AT_ONCE)):
+                        write = partial(self._write_slabs, some, target, epoch, report)
+                        epoch.run_without_damage(self._maps(some), write)
         report(0, 0.0)
         return self._described(copied)
 
@@ -265,10 +296,12 @@ class ProductWriter:
             self._records |= {slab: done for slab in slabs if (done := checkpoint.read(slab, self._digests[slab]))}
         slabs = [slab for slab in slabs if slab not in self._records]
         shared_target, reference = (delayed(value, traverse=False) for value in (target, epoch.reference))
-        margin, tasks = epoch.reference.margin if epoch.reference else 0, []
+        tasks, corrections = [], [{step: asdict(each) for step, each in epoch.corrections.items()}]
         for slab in slabs:
-            stored = slab_task(shared_target, target, epoch.observation, reference, margin, self._slabs[slab])
-            record = SlabRecord(self._digests.get(slab, ""), epoch.notes, epoch.lost(self._slabs[slab]))
+            stored = slab_task(shared_target, target, epoch, reference, self._slabs[slab])
+            record = SlabRecord(
+                self._digests.get(slab, ""), epoch.notes, epoch.lost(self._slabs[slab]), corrections=corrections
+            )
             tasks.append(delayed(partial(_recorded, checkpoint, slab, record))(stored))
         for slab, (record, stored) in zip(slabs, epoch.compute(tasks, partial(report, len(slabs))), strict=True):
             for block in stored.unstored:
@@ -285,7 +318,9 @@ class ProductWriter:
         lost = [name for record in records for name in record.lost]
         if lost and isinstance(observation, Recording):
             observation = observation.without(frames_named(observation.run, lost))
-            layout = xr.Dataset(coords=observation.coords(), attrs=layout.attrs)
+            layout = layout.assign_coords(
+                {k: c for k, c in observation.coords().items() if not {"y", "x"} & set(c.dims)}
+            )
             if not layout["exposure_s"].any():
                 raise InputError(f"No whole cycle is left. {frame_notes(observation)[0]} Restore the run from a copy.")
         of_references = _once_each([note for record in records for note in record.notes])
@@ -298,13 +333,29 @@ class ProductWriter:
             )
         if copied:
             notes.append(f"{copied} of {layout.sizes['time']} maps were taken over from an earlier reduction.")
-        return layout.assign_attrs(notes=notes)
+        corrections = combined(
+            [each for record in records for each in record.corrections], frozenset(self._reduction.known.skip)
+        )
+        if "cosmic_rays" not in self._reduction.known.skip:
+            rays = sum(record.cosmic_rays for record in records)
+            found = f"{rays} samples stood out from the other frames or states." if rays else "None was found."
+            corrections["cosmic_rays"] |= {"acted": rays > 0, "evidence": found}
+        return layout.assign_attrs(notes=notes, corrections=corrections)
 
 
 def _recorded(
     checkpoint: Checkpoint | None, slab: int, record: SlabRecord, stored: SlabResult
 ) -> tuple[SlabRecord, SlabResult]:
-    record = replace(record, too_bright=stored.too_bright)
+    record = replace(
+        record,
+        notes=[*record.notes, *dict.fromkeys(note for found in stored.findings for note in found.notes)],
+        too_bright=stored.too_bright,
+        cosmic_rays=stored.cosmic_rays,
+        corrections=[
+            *record.corrections,
+            *({step: asdict(each) for step, each in found.corrections.items()} for found in stored.findings),
+        ],
+    )
     return checkpoint.write(slab, record) if checkpoint else record, stored
 
 
@@ -314,7 +365,7 @@ def _once_each(notes: Sequence[str]) -> list[str]:
     for note in dict.fromkeys(notes):
         kinds.setdefault(re.sub(r"[-+]?[\d.]+", "", note), []).append(note)
     return [
-        note if len(alike) <= 3 else f"{note} {len(alike) - 1} further reference fits found the like."
+        note if len(alike) <= 3 else f"{note} {len(alike) - 1} more times or maps showed the like."
         for alike in kinds.values()
         for note in (alike if len(alike) <= 3 else alike[:1])
     ]

@@ -25,6 +25,7 @@ EXPORTED = (
     "radial_azimuth",
     "velocity",
     "line_width",
+    "b_los_moment",
 )
 UNITS = {"electron": "count", "electron / s": "count s-1", "km / s": "km s-1", "1": ""}  # where FITS differs
 _LONGEST_VALUE = 66
@@ -83,10 +84,12 @@ def _hdus(
     )
     common = sky_cards(one_map, even) | time_cards(one_map) | _common_cards(one_map) | named
     notes = [SIGN_CONVENTION, *attrs["notes"], *omissions(one_map), *long_names]
-    names = [name + suffix for name in quantities for suffix in ("", *ERRORS) if name + suffix in one_map.variables]
-    for number, name in enumerate([*names, "flags"]):
+    names = [name + suffix for name in quantities for suffix in ("", *ERRORS)]
+    names += ["flags", *(name + suffix for name in quantities for suffix in ("_sd_alignment", "_ok"))]
+    for number, name in enumerate(name for name in names if name in one_map.variables):
         variable = one_map.variables[name]
         data = on_grid(variable, even, QUANTITIES[name].fill)
+        data = data.astype("uint8") if data.dtype == bool else data
         hdu = fits.ImageHDU(data) if number else fits.PrimaryHDU(data)
         hdu.header["EXTNAME"] = name.upper()
         hdu.header["BTYPE"] = variable.attrs["long_name"]

@@ -1,11 +1,12 @@
 """Checking and opening the inputs of a reduction."""
 
+import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -31,11 +32,14 @@ from ..stokes.interpolation import CalibrationSeries, calibration_attrs, calibra
 from ..storage import StrPath, open_store, paths_among
 from ..tables.spectrum import read_spectrum
 from ..zeeman import Line
+from .binning import Bins
+from .corrections import steps_named
 from .reference_fit import KnownSky
 from .telescope import Telescope, telescope_matrices
 
 Source = Paths | xr.Dataset
 Image = StrPath | ArrayLike
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 RUN_OPTIONS = ("cadence_s", "start", "end", "dark", "flat", "bad_pixels")
 
@@ -58,6 +62,16 @@ class ReduceOptions:
     background: Paths | None = None
     fringe_nm: float | str | None = None
     telescope: Telescope | None = None
+    skip: Sequence[str] = ()
+
+
+def takes_reduce_options(function: _Function) -> _Function:
+    """Show the keywords of `ReduceOptions` in the signature of a function that takes them as ``**options``."""
+    signature, keyword = inspect.signature(function), inspect.Parameter.KEYWORD_ONLY
+    own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    shared = [each.replace(kind=keyword) for each in inspect.signature(ReduceOptions).parameters.values()]
+    vars(function)["__signature__"] = signature.replace(parameters=own + shared)
+    return function
 
 
 class Reduction(NamedTuple):
@@ -71,11 +85,22 @@ class Reduction(NamedTuple):
     known: KnownSky
     digest: str | None
     """A hash of all that a series depends on, but for its frames and calibrations. None if the frames may change."""
+    bins: Bins | None = None
+
+    @property
+    def layout(self) -> xr.Dataset:
+        """The coordinates and attributes of the products."""
+        return self.bins.layout(self.observation.layout) if self.bins else self.observation.layout
+
+    def binned(self, bins: Bins | None, *, spectra: bool) -> "Reduction":
+        """Return this reduction with its light added up in bins, and with the choice of spectra in its digest."""
+        digest = self.digest and tokenize(self.digest, bins and vars(bins), spectra)
+        return self._replace(bins=bins, digest=digest)
 
 
 def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -> Reduction:
     """Check and open the inputs, and record in the observation's layout how they will be reduced."""
-    period = Period.of(options.start, options.end)
+    period, skip = Period.of(options.start, options.end), steps_named(options.skip)
     opened = _opened(source, period)
     windows, medium = _windows(opened, options)
     line, chosen = choose_line(windows, options.line, options.line_nm, options.lande, options.alignment, medium)
@@ -88,7 +113,7 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
     opened = Cube(dataset) if isinstance(opened, Cube) else dataset
     optics = _optics(calibrations, options, middle_nm)
     known, disc_runs = _backgrounds(options.background, medium)
-    known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]))
+    known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]), skip=tuple(sorted(skip)))
 
     observation: Observation
     digest, draws = None, optics.draws["pol_retardance"].size

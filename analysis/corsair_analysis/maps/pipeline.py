@@ -1,50 +1,39 @@
-"""The steps of a reduction, in order. Maps, series and regions all go through these functions.
+"""The steps of a reduction, in order. Maps, series, bins and regions all go through these functions.
 
 Two steps come before them. `detector.coadd` turns frames into readings: it corrects the non-linearity, subtracts the
 dark, rejects cosmic rays, adds the frames of each state, and divides by the flat field. And `reference_fit` finds,
-from a sample of the data, what all pixels share: the beams' alignment, the sky's spectrum, and any fringes.
+from a sample of the data, what all pixels share: the beams' alignment, the sky's spectrum, cross-talk and fringes.
+For bins and regions, `binning` adds up the light between `corrected_pixels` and `reduce_pixels`.
 """
 
 import numpy as np
 
-from ..readings import Piece, ReadingRows
+from ..readings import Piece, ReadingRows, Scheme
 from ..spectra.drift import light_changes, null_signals, subtract_drift
-from ..spectra.estimators import B_LOS, LineEstimator, Q, U
-from ..spectra.excess_variance import LineEstimates, excess_variance
+from ..spectra.estimators import B_LOS, LineEstimator, Q, U, without_noise_bias
+from ..spectra.excess_variance import LineEstimates, excess_variance, moment_variances
 from ..spectra.line_fit import SpectralFit
 from ..spectra.pooling import tile_labels
 from ..spectra.residuals import fit_residuals, misfit_variance
 from ..statistics import Variances
+from ..stokes.demodulation import Optics
+from ..stokes.modulation import LocalModulation
 from ..stokes.spectra import Demodulator, StokesSpectra
 from .blocks import PieceResults, PixelBlock, PixelBlocks
+from .corrections import MapFindings, map_findings
 from .products import Arrays, map_products
 from .quality import flag_map, line_flags
 from .reference_fit import ReferenceFit
 
 
-@np.errstate(all="ignore")  # pixels without signal divide by zero, and their flags drop them
-def reduce_piece(
-    piece: Piece, readings: ReadingRows, demodulator: Demodulator, reference: ReferenceFit, into: Arrays | None = None
-) -> PieceResults:
-    """Reduce pixels that were exposed together, each on its own. Their spectra are written `into` any given arrays."""
-    blocks = PixelBlocks(piece, reference.align_beams(readings, piece), demodulator, reference)
-    results = PieceResults(blocks, into)
-    for block in blocks:
-        spectra, estimator = fit_block(block, demodulator, reference)
-        estimates = LineEstimates(
-            *block.places,
-            flags=block.flags | line_flags(estimator, reference),
-            gives_v=np.full(block.flags.size, demodulator.matrices.gives_v),
-            line_intensity=estimator.line_intensity(estimator.sums),
-            value=estimator.values(block.wavelength_scale),  # B_LOS (Eq. 6), q, u, velocity and width
-            calibration=estimator.calibration_variance(block.wavelength_scale),
-            photon=estimator.photon_variance(),
-            jitter=estimator.jitter_variance(),
-            nulls=null_signals(estimator, block.parts),
-            residuals=fit_residuals(estimator),
-        )
-        results.add(block, spectra, estimates)
-    return results.finished()
+@np.errstate(all="ignore")
+def corrected_pixels(
+    piece: Piece, readings: ReadingRows, reference: ReferenceFit, target: tuple[Optics, Scheme] | None = None
+) -> PixelBlocks:
+    """Align the beams of pixels that were exposed together, give them one modulation matrix, and locate their sky."""
+    readings = reference.align_beams(readings, piece)
+    modulation = LocalModulation(reference.optics_of(piece), piece.scheme, reference.variation, piece.rows, target)
+    return PixelBlocks(piece, readings, reference.finder, modulation).under_sky(reference, target)
 
 
 def fit_block(
@@ -57,20 +46,62 @@ def fit_block(
     return spectra, LineEstimator(fit, block.readings[:, near], block.variance[:, near], demodulator, reference.line)
 
 
+@np.errstate(all="ignore")  # pixels without signal divide by zero, and their flags drop them
+def reduce_pixels(
+    blocks: PixelBlocks, demodulator: Demodulator, reference: ReferenceFit, spectra_into: Arrays
+) -> PieceResults:
+    """Estimate the field, and its known errors, in each pixel on its own."""
+    results = PieceResults(blocks, spectra_into, gives_v=demodulator.matrices.gives_v)
+    for block in blocks:
+        spectra, estimator = fit_block(block, demodulator, reference)
+        estimates = LineEstimates(
+            *block.places,
+            flags=block.flags | line_flags(estimator, reference),
+            gives_v=np.full(block.flags.size, demodulator.matrices.gives_v),
+            covers_whole_turn=np.full(block.flags.size, demodulator.covers_whole_turn),
+            line_intensity=estimator.line_intensity(estimator.sums),
+            value=estimator.values(block.wavelength_scale),  # B_LOS (Eq. 6), q, u, velocity and width
+            slope_variance=estimator.slope_variance,
+            moment=estimator.first_moment(block.wavelength_scale),
+            calibration=estimator.calibration_variance(block.wavelength_scale, reference.crosstalk),
+            photon=estimator.photon_variance(),
+            jitter=estimator.jitter_variance(),
+            nulls=null_signals(estimator, block.parts),
+            residuals=fit_residuals(estimator),
+        )
+        results.add(block, spectra, estimates)
+    return results.finished()
+
+
 @np.errstate(all="ignore")
-def finalize_map(estimates: LineEstimates) -> Arrays:
+def finalize_map(estimates: LineEstimates, reference: ReferenceFit) -> tuple[Arrays, MapFindings]:
     """Compare the pixels of one map with each other, to correct drifts and to complete their errors and flags."""
-    tiles, nulls = tile_labels(estimates.y, estimates.x), estimates.nulls
+    tiles, nulls, unbiased, moment = (
+        tile_labels(estimates.y, estimates.x),
+        estimates.nulls,
+        estimates.value,
+        estimates.moment[0],
+    )
+    if reference.does("noise_bias"):
+        unbiased, moment = without_noise_bias(
+            unbiased, estimates.slope_variance, estimates.moment, reference.noise_bias
+        )
     changes = [
-        light_changes(nulls, which, estimates.photon[which], estimates.jitter[which], estimates.visit, tiles)
-        for which in (B_LOS, Q, U)
+        light_changes(
+            nulls, k, estimates.photon[k], estimates.jitter[k], estimates.visit, tiles, correct=reference.does("drift")
+        )
+        for k in (B_LOS, Q, U)
     ]
-    value = subtract_drift(estimates.value, nulls, changes)
+    value, moment = subtract_drift(unbiased, moment, nulls, changes)
     misfit = misfit_variance(estimates.residuals, tiles)
     variances = Variances(
         calibration=estimates.calibration,
         photon=estimates.photon + estimates.jitter,
         excess=excess_variance(estimates, value[B_LOS], changes, misfit),
     )
-    products = map_products(estimates, value, variances, changes[B_LOS].within_cycles)  # with the azimuth (Eq. 5)
-    return flag_map(products, estimates.flags, changes, misfit)
+    of_moment = moment_variances(
+        estimates, moment, changes[B_LOS], misfit, with_misfit=reference.continuum_is_disturbed
+    )
+    products = map_products(estimates, value, variances, moment, of_moment, changes[B_LOS].within_cycles)  # and Eq. 5
+    products = flag_map(products, estimates.flags, changes, misfit)
+    return products, map_findings(estimates, unbiased[B_LOS], products, changes[B_LOS], tiles)

@@ -61,6 +61,7 @@ MEASURED = {
         "Doppler velocity, positive away from the observer", "km / s", extra={"comment": REST_FRAME}
     ),
     "line_width": ProductVariable("standard deviation of the line's Gaussian, as observed", "km / s"),
+    "b_los_moment": ProductVariable("emission-weighted line-of-sight field, from the first moment of V", "G"),
     "b_los_null": ProductVariable("the field that a null combination of states gives", "G"),
 }
 ERRORS = {
@@ -76,6 +77,11 @@ QUANTITIES = {
         for name, quantity in MEASURED.items()
         for suffix, error in ERRORS.items()
     },
+    "b_los_sd_alignment": ProductVariable(
+        "possible effect of atomic alignment on b_los; not in b_los_sd", "G", dtype=np.float32
+    ),
+    "b_los_ok": ProductVariable("b_los has a value, and no flag concerns it", "1", dtype=np.bool_, fill=False),
+    "azimuth_ok": ProductVariable("azimuth has a value, and no flag concerns it", "1", dtype=np.bool_, fill=False),
     "line_intensity": ProductVariable("Stokes I of the line alone, summed over wavelength"),
     "flags": ProductVariable(
         "quality flags",
@@ -94,13 +100,23 @@ SPECTRA = tuple(name for name, quantity in QUANTITIES.items() if "wavelength" in
 MAPS = tuple(name for name in QUANTITIES if name not in SPECTRA)
 
 
-def map_products(estimates: LineEstimates, value: Array, variances: Variances, nulls: NullScatter) -> Arrays:
+def map_products(
+    estimates: LineEstimates,
+    value: Array,
+    variances: Variances,
+    moment: Array,
+    of_moment: Variances,
+    nulls: NullScatter,
+) -> Arrays:
     """Name the corrected estimates of a map, and their errors, as products. `nulls` is the scatter of B_LOS's."""
     products = {"line_intensity": estimates.line_intensity, **_linear_polarization(value[Q], value[U], variances)}
     products |= _with_errors("velocity", value[VELOCITY], variances.of(VELOCITY))
     products |= _with_errors("line_width", value[WIDTH], variances.of(WIDTH))
     if estimates.gives_v.all():
         products |= _with_errors("b_los", value[B_LOS], variances.of(B_LOS))
+        products |= _with_errors("b_los_moment", moment, of_moment)
+        # For a line from J = 1 to 0, the alignment factor K is 1 ± the degree of linear polarisation.
+        products["b_los_sd_alignment"] = np.abs(value[B_LOS]) * products["dolp"]
         if len(white := estimates.nulls.white):
             noise = estimates.nulls.white_noise[B_LOS] + estimates.nulls.white_jitter[B_LOS]
             products |= _with_errors(
@@ -132,9 +148,12 @@ def axes(layout: xr.Dataset, quantity: ProductVariable) -> dict[str, int]:
     return {dim: 4 if dim == "stokes" else layout.sizes[dim] for dim in dims}
 
 
-def _described(layout: xr.Dataset) -> Iterator[tuple[str, ProductVariable, dict[str, int], dict[str, Any]]]:
+def _described(
+    layout: xr.Dataset, spectra: bool
+) -> Iterator[tuple[str, ProductVariable, dict[str, int], dict[str, Any]]]:
     for name, quantity in QUANTITIES.items():
-        yield name, quantity, axes(layout, quantity), quantity.attrs(layout.attrs["intensity_units"])
+        if spectra or name in MAPS:
+            yield name, quantity, axes(layout, quantity), quantity.attrs(layout.attrs["intensity_units"])
 
 
 def check_memory(size: float, remedy: str) -> None:
@@ -143,9 +162,9 @@ def check_memory(size: float, remedy: str) -> None:
         raise InputError(f"The result would take {size / 1e9:.0f} GB of memory. {remedy}")
 
 
-def blank_products(layout: xr.Dataset) -> xr.Dataset:
+def blank_products(layout: xr.Dataset, *, spectra: bool) -> xr.Dataset:
     """Allocate products in memory, whose values are yet to be set."""
-    described = list(_described(layout))
+    described = list(_described(layout, spectra))
     size = sum(math.prod(sizes.values()) * np.dtype(q.dtype).itemsize for _, q, sizes, _ in described)
     check_memory(size, "Give an output path.")
     return layout.assign(
@@ -156,7 +175,7 @@ def blank_products(layout: xr.Dataset) -> xr.Dataset:
     ).assign_attrs(format=FORMAT, format_version=1)
 
 
-def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> dict[str, Any]:
+def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int], *, spectra: bool) -> dict[str, Any]:
     """Create a store with every pixel missing, and return its arrays. It is not yet marked as products."""
     group, chunks = zarr.create_group(path, zarr_format=3), {"stokes": 1, **chunks}
     return {
@@ -172,7 +191,7 @@ def begin_store(path: Path, layout: xr.Dataset, chunks: Mapping[str, int]) -> di
             attributes=attrs,
             compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
         )
-        for name, quantity, sizes, attrs in _described(layout)
+        for name, quantity, sizes, attrs in _described(layout, spectra)
     }
 
 

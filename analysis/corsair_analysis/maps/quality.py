@@ -65,4 +65,7 @@ def flag_map(products: Arrays, flags: Flags, changes: Sequence[LightChanges], mi
     flags = flags.copy()
     for flag, where in marks.items():
         flags[where] |= flag.value
-    return products | {"flags": flags}
+    b_los_ok = (flags | Flag.WEAK_POLARIZATION.value == Flag.WEAK_POLARIZATION) & np.isfinite(
+        products.get("b_los", np.nan)
+    )
+    return products | {"flags": flags, "b_los_ok": b_los_ok, "azimuth_ok": flags == 0}

@@ -1,9 +1,8 @@
 """The public function that reduces runs or a cube to field maps. `pipeline.py` lists its steps."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -12,11 +11,11 @@ from ..runs.flight import Paths
 from ..runs.periods import Moment
 from ..stokes.calibrations import Calibrations
 from ..storage import StrPath, check_output, replacing
+from .binning import Bins
 from .checkpoint import Checkpoint, SeriesStores, building_series
 from .execution import ProductWriter, Progress, slab_shape
-from .inputs import Image, ReduceOptions, Source, prepare
+from .inputs import Image, ReduceOptions, Reduction, Source, prepare
 from .products import QUANTITIES, begin_store, blank_products, finish_store, open_products
-from .scheduling import computer
 from .telescope import Telescope
 
 
@@ -39,6 +38,9 @@ def reduce(
     background: Paths | None = None,
     fringe_nm: float | str | None = None,
     telescope: Telescope | None = None,
+    skip: Sequence[str] = (),
+    binning: tuple[int, int] | str | None = None,
+    spectra: bool = True,
     scheduler: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -79,6 +81,13 @@ def reduce(
         The period of polarised fringes. By default they are fitted where the data show them.
     telescope
         The Mueller matrix of the optics before the calibration unit, from `measure` or as a 4 × 4 table.
+    skip
+        Corrections to leave out, such as ``["drift", "fringes"]``. The result's ``attrs["corrections"]`` lists all.
+    binning
+        Add up the light of so many rows and columns before the fit. The errors of a bin include what its pixels
+        share, which an average of a map's pixels leaves out.
+    spectra
+        With False, keep only the maps, which is faster and far smaller.
     scheduler
         The address of a dask.distributed scheduler whose workers can read `source` and write `output`. The
         default is threads.
@@ -92,9 +101,10 @@ def reduce(
     Returns
     -------
     xarray.Dataset
-        ``stokes``, ``b_los``, ``b_los_null``, ``azimuth``, ``radial_azimuth``, ``dolp``, ``velocity`` and
-        ``line_width``, each with ``_sd_cal``, ``_sd_photon``, ``_sd_excess`` and ``_sd``; ``line_intensity``; and
-        ``flags``. ``attrs["notes"]`` says what was found, and what was left out.
+        ``stokes``, ``b_los``, ``b_los_moment``, ``b_los_null``, ``azimuth``, ``radial_azimuth``, ``dolp``,
+        ``velocity`` and ``line_width``, each with ``_sd_cal``, ``_sd_photon``, ``_sd_excess`` and ``_sd``;
+        ``b_los_sd_alignment``; ``line_intensity``; and ``flags``, ``b_los_ok`` and ``azimuth_ok``.
+        ``attrs["notes"]`` says what was found, and what was left out.
 
     References
     ----------
@@ -117,28 +127,36 @@ def reduce(
     elif resume:
         raise InputError("resume brings a stored series up to date, so it needs an output. Give that series' path.")
     reduction = prepare(source, calibration, options)
-    layout = reduction.observation.layout
-    chunks = slab_shape(layout)
-
-    def fill(arrays: Mapping[str, Any], stores: SeriesStores | None = None) -> xr.Dataset:
-        with computer(scheduler) as compute:
-            return ProductWriter(arrays, reduction, chunks["time"], stores).write(compute, scheduler is None, progress)
-
+    bins = None if binning is None else Bins.of(binning, reduction.layout)
+    reduction = reduction.binned(bins, spectra=spectra)
     if output is None:
-        products = blank_products(layout)
-        described = fill({name: products[name].values for name in QUANTITIES})
-        return products.assign_coords(described.coords).assign_attrs(described.attrs)
+        return reduce_in_memory(reduction, scheduler, progress, spectra=spectra)
+
+    chunks = slab_shape(layout := reduction.layout)
+
+    def write(store: Path, stores: SeriesStores | None = None) -> None:
+        writer = ProductWriter(begin_store(store, layout, chunks, spectra=spectra), reduction, chunks["time"], stores)
+        finish_store(store, writer.write(scheduler, progress))
+
     if reduction.digest is None:
         _check_nothing_to_resume(Path(output), overwrite)
         with replacing(output, overwrite=overwrite) as scratch:
-            finish_store(scratch, fill(begin_store(scratch, layout, chunks)))
+            write(scratch)
     else:
         with building_series(Path(output).absolute(), resume=resume) as stores:
-            chunks["time"] = next(
-                filter(None, (checkpoint.maps_per_slab() for checkpoint in stores.earlier)), chunks["time"]
-            )
-            finish_store(stores.new.store, fill(begin_store(stores.new.store, layout, chunks), stores))
+            chunks["time"] = next(filter(None, (earlier.maps_per_slab() for earlier in stores.earlier)), chunks["time"])
+            write(stores.new.store, stores)
     return open_products(output)
+
+
+def reduce_in_memory(
+    reduction: Reduction, scheduler: str | None, progress: Progress | None, *, spectra: bool
+) -> xr.Dataset:
+    """Run a reduction whose products are not stored."""
+    products = blank_products(layout := reduction.layout, spectra=spectra)
+    arrays = {name: products[name].values for name in QUANTITIES if name in products.variables}
+    described = ProductWriter(arrays, reduction, slab_shape(layout)["time"]).write(scheduler, progress)
+    return products.assign_coords(described.coords).assign_attrs(described.attrs)
 
 
 def _check_output(output: Path, inputs: object, overwrite: bool, resume: bool) -> None:

@@ -1,4 +1,4 @@
-"""The products of a region, for each draw of the calibration."""
+"""The products of a region: from its summed light, or pixel by pixel for each draw of the calibration."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..optics import Indices
@@ -14,12 +15,13 @@ from ..spectra.excess_variance import join_alike
 from ..stokes.calibrations import Calibrations
 from ..stokes.demodulation import reading_matrices
 from ..stokes.spectra import Demodulator
-from .blocks import PixelBlocks
+from .binning import Bins
 from .epochs import Epoch, epochs, frame_notes
 from .execution import slab_shape
-from .inputs import ReduceOptions, Source, prepare
-from .pipeline import finalize_map, fit_block, reduce_piece
+from .inputs import ReduceOptions, Source, prepare, takes_reduce_options
+from .pipeline import corrected_pixels, finalize_map, fit_block, reduce_pixels
 from .products import QUANTITIES, Arrays, axes, check_memory
+from .reduce import reduce_in_memory
 from .reference_fit import ReferenceFit
 from .scheduling import computer
 
@@ -46,10 +48,13 @@ def _changes_by_draw(
     With `spectra`, also return the Stokes spectra that each draw gives.
     """
     optics = reference.optics_of(piece)
-    demodulator, matrices = Demodulator(optics, piece.scheme), reading_matrices(optics, piece.scheme)
-    block = PixelBlocks(piece, reference.align_beams(readings, piece), demodulator, reference).select(pixels.ravel())
+    demodulator, matrices = Demodulator(optics, piece.scheme, reference.skip), reading_matrices(optics, piece.scheme)
+    block = corrected_pixels(piece, readings, reference).select(pixels.ravel())
     mean_spectra, estimator = fit_block(block, demodulator, reference)
     drawn, mean = estimator.polarization_with(matrices), estimator.polarization_with(demodulator.matrices.mean)
+    if len(errors := estimator.crosstalk_errors(reference.crosstalk)) and len(matrices) > 1:
+        normal = np.random.default_rng(0).standard_normal((len(matrices), len(errors)))
+        drawn["b_los"] += (normal - normal.mean(axis=0)) @ errors
     changes = {name: (drawn[name] - mean[name]).reshape(-1, *pixels.shape) for name in drawn}
     if spectra:
         stokes = np.where(np.isnan(mean_spectra.stokes), np.nan, np.tensordot(matrices, block.readings, 1))
@@ -69,8 +74,8 @@ def _drawn_pieces(
     sizes, estimates, wanted = epoch.observation.layout.sizes, [], []
     for piece in epoch.observation.pieces(range(number, number + 1), range(sizes["y"]), reference.margin):
         (readings,) = epoch.compute([piece.readings], lambda _: None)
-        demodulator = Demodulator(reference.optics_of(piece), piece.scheme)
-        estimates += reduce_piece(piece, readings, demodulator, reference).estimates
+        demodulator = Demodulator(reference.optics_of(piece), piece.scheme, reference.skip, spectra=False)
+        estimates += reduce_pixels(corrected_pixels(piece, readings, reference), demodulator, reference, {}).estimates
         inside = np.ix_(np.isin(piece.rows, rows), np.isin(piece.columns, columns))
         pixels = np.ravel_multi_index(inside, (len(piece.rows), piece.columns.size))
         if pixels.size:
@@ -79,7 +84,7 @@ def _drawn_pieces(
 
     maps = {name: np.full((sizes["y"], sizes["x"]), np.nan) for name in _DRAWN}
     for alike in join_alike(estimates):
-        products = finalize_map(alike)
+        products, _ = finalize_map(alike, reference)
         for name in maps.keys() & products.keys():
             maps[name][alike.y, alike.x] = products[name]
     for y, x, changes in wanted:
@@ -91,6 +96,43 @@ def _drawn_pieces(
         yield {"y": y - rows.start, "x": x - columns.start}, drawn
 
 
+@takes_reduce_options
+def reduce_region(
+    source: Source, calibration: Calibrations, mask: ArrayLike, *, spectra: bool = True, **options: Any
+) -> xr.Dataset:
+    """Return the products of one region, from the sum of its pixels' light.
+
+    Its errors include what the pixels share: the calibration, the cross-talk, and changes of the light such as a swing
+    of the gondola. A mean of a map's pixels, with their errors added in quadrature, leaves those out.
+
+    Parameters
+    ----------
+    source, calibration, spectra, **options
+        As for `reduce`.
+    mask
+        A boolean array with the shape (y, x) of the map, which is True in the region.
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `reduce`, without the dimensions y and x. Bright pixels count for more than faint ones.
+
+    Examples
+    --------
+    >>> from corsair_analysis import modulate, synthetic_corona
+    >>> scene, optics = synthetic_corona(20), {"pol_retardance": 2.05}
+    >>> region = reduce_region(modulate(scene, optics, exposure_s=1000), optics, scene.b_los > 10)
+    >>> 10 < float(region.b_los) < 20
+    True
+    """
+    reduction = prepare(source, calibration, ReduceOptions(**options))
+    bins, place = Bins.around(mask, reduction.layout)
+    products = reduce_in_memory(reduction.binned(bins, spectra=spectra), None, None, spectra=spectra)
+    del products.attrs["binning"]
+    return products.isel(place).drop_vars(["y", "x"]).assign_attrs(pixels=int(bins.pattern.sum()))
+
+
+@takes_reduce_options
 def reduce_draws(
     source: Source,
     calibration: Calibrations,
@@ -104,7 +146,7 @@ def reduce_draws(
 
     Calibration error is common to all pixels, so it does not average down. Compute any statistic of the
     region for each draw: its spread over draws is its calibration error. The draws hold no photon noise
-    beyond that of the data.
+    beyond that of the data. For the mean of a region with its whole error, use `reduce_region`.
 
     Parameters
     ----------

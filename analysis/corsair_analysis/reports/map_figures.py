@@ -167,16 +167,23 @@ def plot_spectra(products: StrPath | xr.Dataset, y: int, x: int) -> Figure:
     ['I', 'Q', 'U', 'V']
     """
     pixel = _one_map(products).isel(y=y, x=x)
+    if "stokes" not in pixel.variables:
+        raise InputError("These products hold no spectra. Reduce again without --no-spectra.")
     figure, [row] = panel_grid(1, 4, 2.7, shared=False)
     stokes = pixel["stokes"]
     draw_spectra(row, pixel["wavelength_nm"].values, stokes.values, pixel["stokes_sd"].values, stokes.attrs["units"])
     return figure
 
 
+def _usable(products: xr.Dataset) -> np.ndarray:
+    """Return which pixels have a B_LOS that no flag concerns. Products before release 0.3.0 lack `b_los_ok`."""
+    return np.asarray(products.get("b_los_ok", products["flags"] == 0).values)
+
+
 def _plot_null(products: xr.Dataset) -> Figure:
     """Plot the null field on the colour scale of B_LOS, its distribution, and the parts of the error of B_LOS."""
     figure, [(null_map, z_scores, parts)] = panel_grid(1, 3, 3.6, shared=False)
-    null, good = products["b_los_null"].values, products["flags"].values == 0
+    null, good = products["b_los_null"].values, _usable(products)
     scale = _scale("b_los", products["b_los"].values, products["b_los_sd"].values)
     colour_bar(draw_map(null_map, products, null, scale), null_map, "null field (G)")
     _draw_z_scores(z_scores, {"null field": (null / products["b_los_null_sd_photon"].values)[good]}, "null / photon sd")
@@ -218,7 +225,7 @@ def _plot_recovery(products: xr.Dataset, truth: xr.Dataset) -> Figure:
     """Plot the true B_LOS of a simulation, the recovered against the true values, and the errors over their SDs."""
     figure, [(true_map, scatter, z_scores)] = panel_grid(1, 3, 3.6, shared=False)
     true, found = truth["b_los"].values, products["b_los"].values
-    good = (products["flags"].values == 0) & np.isfinite(true)
+    good = _usable(products) & np.isfinite(true)
     colour_bar(draw_map(true_map, products, true, diverging(true)), true_map, "true B_LOS (G)")
     scatter.plot(true[good], found[good], ".", markersize=2, alpha=0.4, rasterized=True)
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
@@ -258,7 +265,7 @@ def report_figures(products: xr.Dataset, truth: xr.Dataset | None = None) -> Cap
     brightness = products["line_intensity"].values
     if truth is not None:
         figures.append(("Recovered against true values, in unflagged pixels.", _plot_recovery(products, truth)))
-    elif np.isfinite(brightness).any():
+    elif np.isfinite(brightness).any() and "stokes" in products.variables:
         y, x = map(int, np.unravel_index(np.nanargmax(brightness), brightness.shape))
         figures.append(
             (f"Stokes spectra of the brightest pixel (y = {y}, x = {x}), ±1 sd.", plot_spectra(products, y, x))

@@ -14,6 +14,7 @@ SHOWN = {
     "velocity": ("Velocity", "km/s", 1.0),
     "line_width": ("Line width", "km/s", 1.0),
     "radial_azimuth": ("Radial azimuth", "°", 180 / np.pi),
+    "b_los_moment": ("B_LOS by first moment", "G", 1.0),
     "b_los_null": ("Null field", "G", 1.0),
 }
 """The label and unit with which each map is shown, and the factor that converts its values to that unit."""
@@ -63,3 +64,22 @@ def summary_tables(products: xr.Dataset) -> list[ReportTable]:
             [[name, str(where.sum()), f"{where.mean():.1%}"] for name, where in marked.items() if where.any()],
         ),
     ]
+
+
+def corrections_table(products: xr.Dataset, *, only_acting: bool = False) -> list[ReportTable]:
+    """Return a table of what each correction did to B_LOS. Products of releases before 0.3.0 give none.
+
+    The short form, `only_acting`, leaves out the evidence, and the corrections that changed nothing.
+    """
+    sizes = ("median_gauss", "largest_gauss", "median_sd", "largest_sd")
+    rows = [
+        [
+            step,
+            *(f"{found[size]:.2g}" if found["acted"] else "" for size in sizes),
+            *[found["evidence"]] * (not only_acting),
+        ]
+        for step, found in products.attrs.get("corrections", {}).items()
+        if found["acted"] or not only_acting
+    ]
+    header = ["", "Median, G", "Largest, G", "Median, sd", "Largest, sd", *["Evidence"] * (not only_acting)]
+    return [ReportTable("What the corrections did to B_LOS", header, rows)] * bool(rows)

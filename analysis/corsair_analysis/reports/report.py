@@ -24,7 +24,7 @@ from ..stokes.demodulation import STOKES, demodulation_posterior
 from ..storage import StrPath
 from .calibration_figures import corner_figure, demodulation_figure, predictive_figure, trend_figure
 from .map_figures import report_figures
-from .map_summary import summary_tables
+from .map_summary import corrections_table, summary_tables
 from .measurement_report import measurement_provenance, measurement_sections, measurement_verdict, shown_index
 from .page import Block, Picture, ReportTable, Section, Text, check_page, write_page
 from .timeline import flight_report
@@ -136,7 +136,7 @@ def write_report(
         errors, flags = summary_tables(maps)
         verdict = [*_other_calibration("The maps were", maps, tree), *verdict, _maps_verdict(maps, flags)]
         pictures = [Picture(*captioned) for captioned in report_figures(maps, true_maps)]
-        sections.append(Section("Field maps", [*pictures, errors, flags]))
+        sections.append(Section("Field maps", [*pictures, errors, flags, *corrections_table(maps)]))
     if verdict:
         verdict.append(Text(SIGN_CONVENTION))
     if flight is not None:

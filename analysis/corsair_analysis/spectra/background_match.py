@@ -16,7 +16,7 @@ from ..least_squares import combine, dot, weigh
 from ..optics import Array, Indices
 from ..readings import spread_over
 from ..statistics import totals
-from ..stokes.spectra import Mask, StokesSpectra
+from ..stokes.spectra import Demodulator, Mask
 from ..zeeman import LIGHT_KM_S
 from .background import Background, Template
 from .line_fit import FLAT_SKY, LineFinder, NuisanceTerms, SkySpectrum, SpectralFit
@@ -59,6 +59,8 @@ class SampleSpectra:
     stokes: Array
     variance: Array
     sound: Mask
+    null: Array
+    """The spectrum of one white null, scaled as Stokes V is. It is zero if the scheme has none."""
     rows: Indices
     slits: Indices
     visits: Indices
@@ -67,11 +69,22 @@ class SampleSpectra:
     """Whether each line is given skew and wings of its own, so that they cannot bend the background."""
 
     @classmethod
-    def of(cls, spectra: StokesSpectra, finder: LineFinder, rows: Indices, slits: Indices, visit: int = 0) -> Self:
-        """Keep those of some demodulated spectra that hold light, and have few bad wavelengths."""
-        stokes, variance, sound = spectra.in_columns(finder.columns)
+    def of(
+        cls,
+        demodulate: Demodulator,
+        readings: tuple[Array, Array],
+        finder: LineFinder,
+        rows: Indices,
+        slits: Indices,
+        visit: int = 0,
+    ) -> Self:
+        """Demodulate readings with their variances, and keep the spectra with light and few bad wavelengths."""
+        stokes, variance, sound = demodulate(*readings).in_columns(finder.columns)
+        null = np.tensordot(
+            demodulate.nulls.gain[3] * demodulate.nulls.white[:1].sum(axis=0), readings[0][:, finder.columns], 1
+        )
         usable = (sound.mean(axis=0) >= FEWEST_GOOD_WAVELENGTHS) & (variance[0].sum(axis=0) > 0)
-        return cls(stokes, variance, sound, rows, slits, np.full(rows.size, visit)).take(np.flatnonzero(usable))
+        return cls(stokes, variance, sound, null, rows, slits, np.full(rows.size, visit)).take(np.flatnonzero(usable))
 
     def thinned(self, most: int) -> Self:
         """Keep at most this many spectra, by a fixed choice that follows no pattern of rows or slits."""
@@ -145,18 +158,18 @@ class LinearizedSample:
 
 
 def match_background(
-    template: Template, finder: LineFinder, sample: SampleSpectra, shape: tuple[int, int]
+    template: Template, finder: LineFinder, sample: SampleSpectra, shape: tuple[int, int], *, tellurics: bool
 ) -> Background:
     """Fit the template to a sample, which comes from a detector whose `shape` is its numbers of rows and slits."""
     zero = np.zeros(shape)
     start = Background(template, finder, np.ones(len(template.parts)), zero, zero, zero + np.inf, np.zeros(0))
     start = _grid_search(start, sample)
-    gaussian = _refine(start, sample)
+    gaussian = _refine(start, sample, tellurics)
     if finder.columns.size < FEWEST_PIXELS_FOR_ANY_SHAPE or _reduced_chi_square(gaussian, sample) < GOOD_CHI_SQUARE:
         return gaussian
     # The lines may not be Gaussian. To free their shape leaves little to go by, so it must fit far better.
     free = replace(sample, any_shape=True)
-    any_shape = _refine(start, free)
+    any_shape = _refine(start, free, tellurics)
     return (
         any_shape
         if _reduced_chi_square(any_shape, free) < FAR_BETTER * _reduced_chi_square(gaussian, free)
@@ -173,9 +186,10 @@ def _reduced_chi_square(background: Background, sample: SampleSpectra) -> float:
     return now.scatter if now.fit.known.sum() > LEAST_MATCHED_SHARE * sample.sound.sum() else np.inf
 
 
-def _refine(start: Background, sample: SampleSpectra) -> Background:
+def _refine(start: Background, sample: SampleSpectra, tellurics: bool) -> Background:
     """Fit shift, blur, depth and telluric lines. For a table, fit the dispersion too, and keep it if it is needed."""
-    background = _with_tellurics(_BackgroundFit(start, sample).converge().with_lines(), sample, free_stretch=False)
+    background = _BackgroundFit(start, sample).converge()
+    background = _with_tellurics(background.with_lines() if tellurics else background, sample, free_stretch=False)
     if not background.template.is_table:
         return background
     trial = _BackgroundFit(background, sample, free_stretch=True)

@@ -3,6 +3,9 @@
 A line that moves by a thousandth of its width between states looks like a field of 10 G. The nulls of the scheme
 (see `stokes.nulls`) are summed with the same weights as V, Q and U, and so show such a change in the units of B_LOS,
 q and u. The trend null measures a slow change, which is subtracted. The others measure the error that is left.
+
+A pattern that is locked to the plate can show in the trend null too. But it repeats in each turn, and a change in time
+does not. So where there are several turns, a drift is subtracted only as far as they differ.
 """
 
 from collections.abc import Sequence
@@ -10,12 +13,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ..least_squares import dot
 from ..optics import Array, Indices
+from ..statistics import totals
 from .estimators import B_LOS, VELOCITY, LineEstimator, LineWeights, Q, U
-from .pooling import NullScatter, PixelArrays, VisitMeans, null_scatter
-from .thresholds import CYCLES_OVERRULE, DRIFT_SD
+from .pooling import NullScatter, PixelArrays, VisitMeans, null_scatter, pooled_excess
+from .thresholds import CONFIRMED_DRIFT_SD, CYCLES_OVERRULE, DRIFT_SD, TURNS_ALLOW
 
 
 @dataclass(frozen=True)
@@ -32,9 +37,11 @@ class NullSignals(PixelArrays):
     trend_noise: Array
     trend_jitter: Array
     between_cycles: Array
-    """Differences between the results of interleaved sets of cycles, scaled to be as noisy as their mean."""
+    """Differences between the results of interleaved sets of turns, scaled to be as noisy as their mean."""
     trend_between_cycles: Array
     """The same differences of the trend null."""
+    level_between_cycles: Array
+    """The same differences of Stokes I, scaled to be as noisy as a null. They show the line's shift and brightening."""
     leak: Array
     """(4, pixel): what a slow change adds to B_LOS, q, u and Stokes I, for each unit of the trend null."""
     km_s_per_gauss: Array
@@ -59,7 +66,7 @@ def null_signals(estimator: LineEstimator, parts: Array | None) -> NullSignals:
             apparent(dot(circular, circular), dot(linear, linear), power=2),
         )
 
-    between = trend_between = np.zeros((0, 3, count))
+    between = trend_between = level = np.zeros((0, 3, count))
     if parts is not None and len(nulls.repeats):
         profile, zeeman = (
             np.concatenate(
@@ -73,6 +80,7 @@ def null_signals(estimator: LineEstimator, parts: Array | None) -> NullSignals:
         changes = [b_los - estimator.b_los * brightening, q - estimator.q * brightening, u - estimator.u * brightening]
         between = np.stack(changes, axis=1, dtype=np.float32)
         trend_between = apparent(nulls.repeats_trend @ zeeman, nulls.repeats_trend @ profile)
+        level = apparent(nulls.repeats[:, 0] @ zeeman, nulls.repeats[:, 0] @ profile) / np.float32(nulls.gain[0])
 
     # By the weak-field law, a shift of the whole line by δ between states imitates a field of -δ / k.
     km_s_per_gauss = -line.km_s_per_nm * line.shift_nm_per_gauss * nulls.gain[0] / nulls.gain[3]
@@ -81,6 +89,7 @@ def null_signals(estimator: LineEstimator, parts: Array | None) -> NullSignals:
         *of_rows(nulls.trend, nulls.trend_jitter),
         between,
         trend_between,
+        level,
         leak=np.broadcast_to(nulls.leak[[3, 1, 2, 0], None].astype(np.float32), (4, count)),
         km_s_per_gauss=np.broadcast_to(np.float32(km_s_per_gauss), count),
     )
@@ -115,29 +124,26 @@ class LightChanges(NamedTuple):
 
 @np.errstate(all="ignore")
 def light_changes(
-    nulls: NullSignals, which: int, photon: Array, jitter: Array, visits: Indices, tiles: Indices
+    nulls: NullSignals, which: int, photon: Array, jitter: Array, visits: Indices, tiles: Indices, *, correct: bool
 ) -> LightChanges:
     """Estimate the drift, and the variance from changing light, for the row `which` of a map's estimates.
 
-    The drift is a t̄ + f (t - t̄), where t is a pixel's trend null and t̄ the mean of its visit. The factor a is 1 if
-    t̄ is significant, and otherwise 0. The factor f is the Wiener filter s / (s + n), where s is the pooled excess
-    variance of t - t̄, as from waves, and n is its noise. `photon` and `jitter` are the estimate's known variances.
+    The drift is a t̄ + f (t - t̄), where t is a pixel's trend null and t̄ the mean of its visit. Each of a and f is a
+    Wiener filter s / (s + n), where s is the variance of the drift and n that of the null's noise. What the filter
+    leaves has the variance s n / (s + n). Unless the drift is to be `correct`ed, it is 0 and leaves all of s.
+    `photon` and `jitter` are the estimate's known variances.
     """
     visits = np.cumsum(np.bincount(visits) > 0)[visits] - 1  # numbered without gaps
-    leak, trend_jitter = nulls.leak[which], nulls.trend_jitter[which]
+    leak = nulls.leak[which]
     white = null_scatter(nulls.white[:, which], nulls.white_noise[which], nulls.white_jitter[which], visits, tiles)
 
     drift = drift_variance = steady = wiener = np.zeros(visits.size)
     if len(nulls.trend):
-        noise = nulls.trend_noise[which] + white.own
-        trend = VisitMeans.of(nulls.trend[:, which], noise, visits)
-        signal = trend.rest_excess(noise + trend_jitter, tiles).variance
-        signal *= signal > DRIFT_SD**2 * trend_jitter
-        mean, mean_variance = trend.mean[0, visits], trend.mean_variance(noise + signal)[visits] + trend_jitter
-        steady = mean**2 > DRIFT_SD**2 * mean_variance
-        wiener = signal / (signal + noise + trend_jitter)
-        drift = steady * mean + wiener * trend.rest[0]
-        drift_variance = leak**2 * (wiener * (noise + trend_jitter) + steady * (mean_variance + white.common))
+        trend = VisitMeans.of(nulls.trend[:, which], nulls.trend_noise[which] + white.own, visits)
+        (own, own_noise), (common, common_noise) = _drift_variances(nulls, which, trend, white, tiles)
+        wiener, steady = correct * own / (own + own_noise), correct * common / (common + common_noise)
+        drift = steady * trend.mean[0, visits] + wiener * trend.rest[0]
+        drift_variance = leak**2 * ((1 - wiener) * own + (1 - steady) * common)
     uncertainty = (white.own * (1 + leak**2 * wiener)) ** 2 / white.own_dof
     uncertainty += (white.common * (1 + leak**2 * steady)) ** 2 / white.common_dof
     changes = LightChanges(drift, drift_variance, white.own + white.common, uncertainty, white, white.outlier_z)
@@ -158,10 +164,38 @@ def light_changes(
     )
 
 
-def subtract_drift(value: Array, nulls: NullSignals, changes: Sequence[LightChanges]) -> Array:
-    """Return the estimates (5, pixel), less what the drifts of B_LOS, q and u have added to them."""
+def _drift_variances(
+    nulls: NullSignals, which: int, trend: VisitMeans, white: NullScatter, tiles: Indices
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Return the variances s and n of each pixel's own drift, as from waves, and those of the drift of its visit.
+
+    s is the pooled excess variance of the trend null. With several turns it is limited by the variance between them,
+    and since that is the more sensitive evidence, the null itself then need not be so significant.
+    """
+    visits, jitter, photon = trend.visits, nulls.trend_jitter[which], nulls.trend_noise[which]
+    least_z, most_own, most_common = DRIFT_SD, np.array(np.inf), np.array(np.inf)
+    if len(nulls.between_cycles):
+        changes = np.concatenate([nulls.level_between_cycles[:, which], nulls.trend_between_cycles[:, which]])
+        between = null_scatter(changes, photon, jitter, visits, tiles, coherent=False)
+        least_z, most_own, most_common = CONFIRMED_DRIFT_SD, TURNS_ALLOW * between.own, TURNS_ALLOW * between.common
+
+    own_noise = photon + white.own + jitter
+    own = np.minimum(trend.rest_excess(own_noise, tiles, least_z).variance, most_own)
+    own *= own > DRIFT_SD**2 * jitter
+    of_visit = trend.mean_variance(photon + white.own + own) + totals(visits, trend.share * (jitter + white.common))
+    common = pooled_excess(trend.mean[0] ** 2, of_visit, 1, None, least_z).variance
+    # A noise that rests on a few nulls may be far too low, and a chance flicker would then pass for a drift.
+    inverse_dof = totals(visits, trend.share * white.common**2 / white.common_dof) / of_visit**2
+    doubt = (stdtrit(1 / np.clip(inverse_dof, 1e-6, 1), ndtr(DRIFT_SD)) / DRIFT_SD) ** 2
+    return (own, own_noise), (np.minimum(common[visits], most_common), (doubt * of_visit)[visits])
+
+
+def subtract_drift(
+    value: Array, moment: Array, nulls: NullSignals, changes: Sequence[LightChanges]
+) -> tuple[Array, Array]:
+    """Return the estimates (5, pixel), and B_LOS from the first moment, less what drifts have added to them."""
     corrected = value.copy()
     for which in (B_LOS, Q, U):
         corrected[which] -= nulls.leak[which] * changes[which].drift
     corrected[VELOCITY] -= nulls.km_s_per_gauss * nulls.leak[-1] * changes[B_LOS].drift
-    return corrected
+    return corrected, moment - nulls.leak[B_LOS] * changes[B_LOS].drift

@@ -3,6 +3,7 @@
 Each is a ratio of two weighted sums over wavelength:
 
     B_LOS    = Σ w_zeeman V / (k Σ w_slope I)        where Σ w_slope I = Σ w_zeeman dI/dλ (Eq. 6)
+    moment   = the same with w = λ - centre over the whole line, which gives the emission-weighted mean field
     q, u     = Σ w_profile (Q, U) / Σ w_profile I
     velocity = c / λ × (centre + width × Σ w_shift I / Σ w_height I)
     width    = c / λ × width × (1 + Σ w_widening I / Σ w_height I)
@@ -18,9 +19,11 @@ import numpy as np
 from .. import zeeman
 from ..least_squares import combine, dot
 from ..optics import Array
+from ..readings import spread_over
 from ..stokes.spectra import Demodulator
+from .crosstalk import CrossTalk
 from .line_fit import SpectralFit
-from .thresholds import DETECTION_SD, NOISE_BIAS
+from .thresholds import BIAS_SPECTRA, BIAS_TRIALS, BIAS_VARIANCE, DETECTION_SD, NEGLIGIBLE_VARIANCE
 
 B_LOS, Q, U, VELOCITY, WIDTH, Q_WITH_U = range(6)
 """The rows of stacked results. Q and U are fractions of I. Variances have the last row too: the two's covariance."""
@@ -150,12 +153,42 @@ class LineEstimator:
         return np.asarray(summed - (self._polarization * (coupling @ summed)).sum(axis=0)) if len(coupling) else summed
 
     def values(self, scale: WavelengthScale) -> Array:
-        """Return B_LOS in gauss, q, u, and the velocity and width in km/s, as (5, pixel)."""
+        """Return B_LOS in gauss, q, u, and the velocity and width in km/s, as (5, pixel), with no corrections."""
         profile, km_s_per_nm = self.fit.profile, self.line.km_s_per_nm
-        b_los = zeeman.remove_noise_bias(self.b_los, np.minimum(self.slope_variance, DETECTION_SD**-2), NOISE_BIAS)
         centre_nm = scale.dispersion * (profile.centre_nm + self.shift * profile.width_nm) - scale.error_nm
         width_nm = scale.dispersion * profile.width_nm * (1 + self.widening)
-        return np.array([scale.dispersion * b_los, self.q, self.u, km_s_per_nm * centre_nm, km_s_per_nm * width_nm])
+        return np.array(
+            [scale.dispersion * self.b_los, self.q, self.u, km_s_per_nm * centre_nm, km_s_per_nm * width_nm]
+        )
+
+    def first_moment(self, scale: WavelengthScale) -> Array:
+        """Return B_LOS from the first moment of V, and three photon variances: its own, the relative one of its
+        denominator, and that of its difference from the least-squares estimate.
+
+        With w = λ - centre, Σ w dI/dλ is -Σ I for a line of any shape, so each plasma on the line of sight counts by
+        its emission. The weights are made orthogonal to all else that V is fitted with, as Zeeman's are.
+        """
+        fit, least_squares = self.fit, self.weights.zeeman
+        linear = fit.profile.z * fit.line_window
+        weights = fit.circular_fit.residual(linear)
+        weights *= self.squared_weights.zeeman.sum(axis=0) / dot(least_squares, linear)
+        weights += least_squares
+        of_slope = _slope_weights(fit, weights)
+        slope = dot(of_slope, fit.stokes[0])
+        gauss_per_v = scale.dispersion * zeeman.line_of_sight_field(np.ones(1), slope, self.line)
+        b_los, slope_variance = gauss_per_v * dot(weights, fit.stokes[3]), dot(of_slope**2, fit.variance[0]) / slope**2
+        photon = gauss_per_v**2 * dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance
+        difference = gauss_per_v * weights - scale.dispersion * self.gauss_per_v * least_squares
+        of_difference = dot(difference**2, fit.variance[3]) + b_los**2 * slope_variance
+        return np.array([b_los, photon, slope_variance, of_difference])
+
+    def crosstalk_errors(self, crosstalk: CrossTalk) -> Array:
+        """Return what each independent error of the measured cross-talk does to B_LOS, as (factor, pixel)."""
+        if not len(crosstalk.errors):
+            return np.zeros((0, self.q.size))
+        return np.asarray(
+            self.gauss_per_v * (crosstalk.errors @ dot(self.weights.zeeman, crosstalk.shapes(self.fit.stokes)))
+        )
 
     def line_intensity(self, sums: WeightedSums) -> Array:
         """Return the fitted line, as it would be without the air's absorption, summed over wavelength."""
@@ -163,9 +196,10 @@ class LineEstimator:
         shapes = profile.shapes if self.fit.transmission.size == 1 else self.fit.finder.shapes(profile.z)
         return np.asarray(sum(amount * area for amount, area in zip(sums[:3], shapes.sum(axis=1), strict=True)))
 
-    def calibration_variance(self, scale: WavelengthScale) -> Array:
-        """Return the variances (6, pixel) from the calibration's posterior, and from the wavelength scale."""
+    def calibration_variance(self, scale: WavelengthScale, crosstalk: CrossTalk) -> Array:
+        """Return the variances (6, pixel) from the calibration's posterior, the cross-talk and the wavelength scale."""
         variance = self._variance_from(self.matrices.calibration)
+        variance[B_LOS] += np.square(self.crosstalk_errors(crosstalk)).sum(axis=0)
         variance[VELOCITY] += self.line.km_s_per_nm**2 * scale.variance
         return variance
 
@@ -223,3 +257,42 @@ class LineEstimator:
             "u": sums.u / sums.i,
             "line_intensity": self.line_intensity(sums),
         }
+
+
+def noise_bias_coefficient(fit: SpectralFit) -> float:
+    """Return the coefficient c of `zeeman.remove_noise_bias` for spectra like those of a sample.
+
+    It runs from 0.7 for a wide window with no sky, to 2.7 for ±3σ on a bright sky. So it is found by a parametric
+    bootstrap: seeded noise is added to the fitted spectra, in pairs of opposite sign, and they are fitted again.
+    """
+
+    def slope_and_variance(fit: SpectralFit, weights: LineWeights) -> tuple[Array, Array]:
+        slope = dot(weights.slope, fit.stokes[0])
+        return slope, dot(weights.slope**2, fit.variance[0]) / slope**2
+
+    slope, relative = slope_and_variance(fit, line_weights(fit))
+    noisy = np.flatnonzero((slope < 0) & (relative > NEGLIGIBLE_VARIANCE) & (relative < DETECTION_SD**-2))
+    if not noisy.size:
+        return 1.0
+    pixels = np.tile(np.resize(noisy[spread_over(noisy.size, BIAS_SPECTRA)], BIAS_TRIALS // 2), 2)
+    gaussian, shifted = fit.profile.height[pixels] * fit.profile.shapes[:2, :, pixels]
+    variance = fit.variance[0][:, pixels] * BIAS_VARIANCE / relative[pixels]
+    noise = np.random.default_rng(0).standard_normal((len(variance), BIAS_TRIALS // 2))
+    intensity = fit.continuum[:, pixels] + gaussian + np.sqrt(variance) * np.hstack([noise, -noise])
+
+    sky = fit.sky.of_pixels(pixels)
+    trial = SpectralFit(fit.finder, intensity[None], variance[None], fit.known[:, pixels], sky, fit.terms)
+    weights = line_weights(trial)
+    slope, relative = slope_and_variance(trial, weights)
+    recovered = dot(weights.zeeman, -shifted / fit.profile.width_nm[pixels]) / slope
+    detected = (slope < 0) & (relative < DETECTION_SD**-2) & ~trial.profile.absorbed
+    return (
+        float(np.sum((1 - recovered)[detected]) / np.sum((recovered * relative)[detected])) if detected.any() else 1.0
+    )
+
+
+def without_noise_bias(value: Array, slope_variance: Array, moment: Array, coefficient: float) -> tuple[Array, Array]:
+    """Return the estimates (5, pixel), and B_LOS from the first moment, both without the noise bias."""
+    unbiased = value.copy()
+    unbiased[B_LOS] = zeeman.remove_noise_bias(value[B_LOS], slope_variance, coefficient)
+    return unbiased, zeeman.remove_noise_bias(moment[0], np.minimum(moment[2], DETECTION_SD**-2), -1.0)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
 from ..optics import Array, Indices
+from ..statistics import Variances
 from ..stokes.spectra import Mask
 from .drift import LightChanges, NullSignals
 from .estimators import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Q, U
@@ -33,8 +34,13 @@ class LineEstimates(PixelArrays):
     """A number that is the same for pixels that were exposed together."""
     flags: NDArray[np.uint16]
     gives_v: Mask
+    covers_whole_turn: Mask
     line_intensity: Array
     value: Array
+    slope_variance: Array
+    """The relative variance of the denominator of B_LOS."""
+    moment: Array
+    """(4, pixel): what `LineEstimator.first_moment` returns."""
     calibration: Array
     photon: Array
     jitter: Array
@@ -75,11 +81,27 @@ def excess_variance(
     return excess
 
 
+def moment_variances(
+    estimates: LineEstimates, moment: Array, change: LightChanges, misfit: MisfitVariance, *, with_misfit: bool
+) -> Variances:
+    """Return the variances of B_LOS from the first moment.
+
+    Errors of the calibration, and changes of the light, act on it as on the least-squares estimate. But it holds for
+    a V of any shape, so a misfit of V counts only if the continuum shows it too (`with_misfit`).
+    """
+    calibration, photon = estimates.calibration[B_LOS], estimates.moment[1] + estimates.jitter[B_LOS]
+    of_shape = with_misfit * misfit.estimates[B_LOS] * estimates.moment[1] / estimates.photon[B_LOS]
+    measured = np.maximum(change.fast_variance, of_shape) + change.drift_variance + misfit.slope * moment**2
+    return Variances(calibration, photon, widen_for_few_dof(calibration + photon, measured, change.uncertainty))
+
+
 def widen_for_few_dof(known: Array, excess: Array, uncertainty: Array) -> Array:
     """Raise an excess variance that rests on few nulls, so that ±1.88 sd still hold the truth 94 % of the time.
 
     The total variance is multiplied by (t / 1.88)², where t is Student's quantile for total² / `uncertainty` dof.
     """
+    if not uncertainty.any():
+        return excess
     total = known + excess
     inverse_dof = np.minimum(uncertainty / (total**2 + 1e-300), 1 / FEWEST_EXCESS_DOF)
     return np.asarray(excess + total * np.interp(inverse_dof, _INVERSE_DOF, _STUDENT_FACTOR - _STUDENT_FACTOR[0]))

@@ -1,10 +1,11 @@
 """Choosing the nuisance terms of the spectral fit: polarised fringes, and changes of the sky from pixel to pixel.
 
-Each term adds noise to the estimates, so it is fitted only if a sample of spectra needs it. Terms are added one at a
-time, first for I, then for Q and U, then for V.
+Each term adds noise to the estimates, and one that takes up the Sun's own polarisation gives a wrong field. So a term
+for Q and U or for V is fitted only if the continuum shows it (see `continuum.py`), and it is chosen with weights that
+discount the line. Terms are added one at a time, first for I, then for Q and U, then for V.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from scipy.special import chdtri
 
 from ..least_squares import LinearFit, dot, weigh
 from ..optics import Array
+from ..zeeman import Line
+from .continuum import Continuum, solar_bounds
 from .line_fit import Fringe, NuisanceTerm, NuisanceTerms, SkyTerm, SpectralFit
 from .residuals import polarized_residuals
 from .thresholds import (
@@ -25,7 +28,9 @@ from .thresholds import (
     LEAST_EXPLAINED,
     MOST_TERMS,
     NOTICEABLE_SKY,
+    NULL_MARGIN,
     ROUNDING,
+    SAME_FIT,
     TERM_FALSE_ALARMS,
     TERM_SD,
     WILD_GAIN,
@@ -41,29 +46,40 @@ class _TermTrial(NamedTuple):
     """A negative log likelihood, but for a constant: of two terms, the one with the lower cost fits better."""
 
 
+_ROWS = {"linear": slice(1, 3), "circular": slice(3, 4)}
+
 TermTest = Callable[[NuisanceTerm], _TermTrial]
 
 
 class _StokesResiduals:
     """The residuals (parameter, wavelength, pixel) of I, of Q and U, or of V, with the tests of a further term."""
 
-    def __init__(self, spectra: SpectralFit, name: str) -> None:
-        self._spectra, profile, variance = spectra, spectra.profile, spectra.variance
-        # In I, what all spectra share has been matched already. Once fringes are fitted, what is left is too slight.
-        has_fringes = any(isinstance(term, Fringe) for term in getattr(spectra.terms, name))
-        self._may_share = name != "intensity" and not has_fringes
+    def __init__(self, spectra: SpectralFit, name: str, continuum: Continuum | None = None) -> None:
+        """Given the `continuum` of a polarised parameter, discount the line. Otherwise weigh all wavelengths alike."""
+        self._spectra, profile, terms = spectra, spectra.profile, spectra.terms
         if name == "intensity":
+            self._weight, self._fit, self._residual = np.ones((1, 1)), profile.fit, profile.residual[None]
+            self._variance = spectra.variance[0]
             # The wings of a line that is not Gaussian must not be taken for faults of a faint sky.
-            wings = (
-                WING_ENERGY * dot(profile.line, profile.line) * (spectra.continuum_level < FAINT_SKY * profile.height)
-            )
-            parts = profile.fit, profile.residual[None], variance[0], wings
+            is_faint = spectra.continuum_level < FAINT_SKY * profile.height
+            allowed = WING_ENERGY * dot(profile.line, profile.line) * is_faint
         else:
-            of_q_u, of_v, allowed = polarized_residuals(spectra)
-            linear = spectra.linear_fit, of_q_u, variance[1] + variance[2], allowed[0]
-            parts = linear if name == "linear" else (spectra.circular_fit, of_v[None], variance[3], allowed[1])
-        self._fit, self._residual, self._variance, allowed_energy = parts
-        self._allowed = allowed_energy + (ROUNDING**2) * dot(spectra.light, spectra.light)
+            of_q_u, of_v, allowances = polarized_residuals(spectra)
+            if name == "linear":
+                left, model = (
+                    of_q_u,
+                    spectra.stack([*profile.shapes, spectra.sky.spectrum], ("tilt", *terms.intensity, *terms.linear)),
+                )
+            else:
+                left, model = of_v[None], spectra.stack([*profile.shapes[:2], spectra.sky.spectrum], terms.circular)
+            self._weight = continuum.fit_weight(left) if continuum else spectra.mask
+            self._fit = LinearFit.of(self._weight * model)
+            self._residual = self._fit.residual(self._weight * left)
+            self._variance = self._weight**2 * spectra.variance[_ROWS[name]].sum(axis=0)
+            line = np.square(profile.shapes[0])
+            allowed = allowances[int(name == "circular")] * dot(self._weight**2, line) / line.sum(axis=0)
+        light = self._weight * spectra.light
+        self._allowed = allowed + ROUNDING**2 * dot(light, light)
 
         free = spectra.mask - self._fit.leverage()
         self._dof = max(float(np.median(free.sum(axis=0))), 1)
@@ -71,20 +87,19 @@ class _StokesResiduals:
         self._energy, self._expected = dot(self._residual, self._residual).sum(axis=0), self._left_noise.sum(axis=0)
         self._unit = (self._expected + self._allowed) / self._dof
 
-    def tests(self) -> Iterator[TermTest]:
-        """Yield the tests for which the residuals leave room. The second is far more sensitive, where it applies."""
-        ratios = self._energy / (self._expected + self._allowed)
-        if ratios.mean() > 1 + WORTH_SEARCHING_SD * np.sqrt(2 / (self._dof * ratios.size)):
-            yield self._in_each
+    def test(self, *, shared: bool) -> tuple[TermTest, bool]:
+        """Return the test of a term whose amount is `shared` by all pixels, or is not, and whether any could pass."""
+        if not shared:
+            ratios = self._energy / (self._expected + self._allowed)
+            return self._in_each, ratios.mean() > 1 + WORTH_SEARCHING_SD * np.sqrt(2 / (self._dof * ratios.size))
         weight = self._spectra.light.sum(axis=0) / self._unit
-        shared, noise = self._residual @ weight, self._left_noise @ weight**2
-        allowed = np.sqrt(self._allowed) @ weight
-        excess = np.square(shared).sum() - noise.sum()
-        if self._may_share and excess > allowed**2 + WORTH_SEARCHING_SD * np.sqrt(2 / self._dof) * noise.sum():
-            yield partial(self._in_common, weight, excess)
+        common, noise = self._residual @ weight, self._left_noise @ weight**2
+        excess, allowed = np.square(common).sum() - noise.sum(), np.sqrt(self._allowed) @ weight
+        has_room = excess > allowed**2 + WORTH_SEARCHING_SD * np.sqrt(2 / self._dof) * noise.sum()
+        return partial(self._in_common, weight, excess), has_room
 
     def _added(self, term: NuisanceTerm) -> LinearFit:
-        return replace(LinearFit.of(self._spectra.stack([], (term,)), self._fit), outer=None)
+        return replace(LinearFit.of(self._weight * self._spectra.stack([], (term,)), self._fit), outer=None)
 
     def _in_each(self, term: NuisanceTerm) -> _TermTrial:
         """Test a term whose amount differs from pixel to pixel, by the sum of what it takes from each spectrum's χ²."""
@@ -94,9 +109,8 @@ class _StokesResiduals:
         # Noise beyond the photons' would be taken too, in proportion.
         level = max(float(np.median(remaining / np.maximum(self._expected - noise, self._unit))), 1.0)
         gain = (self._energy - remaining - self._allowed - level * noise) / (level * self._unit)
-        gain = np.minimum(
-            gain, WILD_GAIN[0] + WILD_GAIN[1] * np.abs(np.median(gain))
-        )  # a few wild spectra prove nothing
+        # A few wild spectra prove nothing.
+        gain = np.minimum(gain, WILD_GAIN[0] + WILD_GAIN[1] * np.abs(np.median(gain)))
         significant = gain.sum() > TERM_SD * np.sqrt(2 * count / len(self._residual) * gain.size)
         explains = np.median(self._energy - remaining - noise) >= LEAST_EXPLAINED * np.median(
             self._energy - self._expected
@@ -124,11 +138,6 @@ class _StokesResiduals:
         )
         return _TermTrial(term, is_significant, -float(chi_square))
 
-    def better_of(self, terms: Sequence[NuisanceTerm]) -> NuisanceTerm:
-        """Return the term that fits best, or the first if the residuals are only noise."""
-        test = next(self.tests(), None)
-        return _best([test(term) for term in terms]).term if test else terms[0]
-
 
 def _best(trials: Sequence[_TermTrial]) -> _TermTrial:
     return min(trials, key=lambda trial: trial.cost)
@@ -147,28 +156,93 @@ def _best_fringe(test: TermTest, offset_nm: Array, of_line_too: bool) -> _TermTr
     return at(minimize_scalar(lambda frequency: at(frequency).cost, bounds=bounds, options=options).x)
 
 
+def _continuum(spectra: SpectralFit, name: str, line: Line, *, shared: bool) -> Continuum | None:
+    """Return the continuum of Q and U, or of V. Stokes I has no bound on what the Sun may give, and so has none."""
+    if name not in _ROWS:
+        return None
+    return Continuum(spectra, _ROWS[name], solar_bounds(spectra, line)[int(name == "circular")], shared=shared)
+
+
+def _continuum_evidence(
+    continuum: Continuum, present: tuple[NuisanceTerm, ...], null: Array
+) -> Callable[[NuisanceTerm], bool] | None:
+    """Return a test of whether a further term explains what the continuum shows, or None if it shows nothing.
+
+    A continuum of a few wavelengths has no shape to show. There the evidence is that it is polarised at all, by more
+    than the changes of the light that the `null` measures; and once fringes are fitted, it can show no more.
+    """
+    before = continuum.excess(present)
+    least = TERM_SD * before.sd
+    if is_short := before.value <= least and before.dof < FEWEST_DOF:
+        if any(isinstance(term, Fringe) for term in present):
+            return lambda _: True
+        before = continuum.excess(present, with_sky=False)
+        least = TERM_SD * before.sd + NULL_MARGIN * max(continuum.excess(present, with_sky=False, of=null).value, 0)
+    if before.value <= least:
+        return None
+    most = (1 - LEAST_EXPLAINED) * before.value
+    return lambda term: continuum.excess((*present, term), with_sky=not is_short).value < most
+
+
 def _needed(
-    residuals: _StokesResiduals, extras: Sequence[SkyTerm], offset_nm: Array, envelopes: Sequence[bool]
+    spectra: SpectralFit, null: Array, name: str, line: Line, extras: Sequence[SkyTerm], envelopes: Sequence[bool]
 ) -> NuisanceTerm | None:
-    """Return the best significant term, among `extras` and fringes with each of `envelopes`, or None."""
-    for test in residuals.tests():
-        fringes = [_best_fringe(test, offset_nm, envelope) for envelope in envelopes]
-        trials = [*map(test, extras), *(each._replace(cost=each.cost + FRINGE_HANDICAP) for each in fringes)]
-        if shown := [trial for trial in trials if trial.is_significant]:
+    """Return the best term that the data show, among `extras` and fringes with each of `envelopes`, or None."""
+    present = getattr(spectra.terms, name)
+    has_fringes = any(isinstance(term, Fringe) for term in present)
+    # In I, what all spectra share has been matched already. Once fringes are fitted, what is left is too slight.
+    for shared in (False, True)[: 1 if name == "intensity" or has_fringes else 2]:
+        continuum = _continuum(spectra, name, line, shared=shared)
+        explains = _continuum_evidence(continuum, present, null) if continuum else lambda _: True
+        if explains is None:
+            continue
+        test, has_room = _StokesResiduals(spectra, name, continuum).test(shared=shared)
+        if not has_room:
+            continue
+        fringes = [_best_fringe(test, spectra.finder.offset_nm, envelope) for envelope in envelopes]
+        if continuum and envelopes:
+            # The gap between the two sides of the continuum leaves aliases. The line may choose among those alone.
+            of_line, _ = _StokesResiduals(spectra, name).test(shared=shared)
+            preferred = [test(_best_fringe(of_line, spectra.finder.offset_nm, each).term) for each in envelopes]
+            fringes += [each._replace(cost=each.cost - SAME_FIT) for each in preferred]
+        trials = [
+            *map(test, extras),
+            *(each._replace(cost=each.cost + FRINGE_HANDICAP + SAME_FIT * bool(continuum)) for each in fringes),
+        ]
+        if shown := [trial for trial in trials if trial.is_significant and explains(trial.term)]:
             return _best(shown).term
     return None
 
 
-def select_terms(
-    fit_with: Callable[[NuisanceTerms], SpectralFit], has_lines: bool, fringe_nm: float | None
-) -> NuisanceTerms:
-    """Return the nuisance terms that a sample needs. Fringes of a given period are fitted in any case.
+def _given_fringe(spectra: SpectralFit, name: str, line: Line, candidates: Sequence[Fringe]) -> NuisanceTerm:
+    """Return the candidate that fits best, or the first if the residuals are only noise."""
+    for shared in (False, True):
+        test, has_room = _StokesResiduals(spectra, name, _continuum(spectra, name, line, shared=shared)).test(
+            shared=shared
+        )
+        if has_room:
+            return _best([test(term) for term in candidates]).term
+    return candidates[0]
 
-    `fit_with` fits the sample with some terms, and `has_lines` says whether its sky has absorption lines.
+
+def select_terms(
+    fit_with: Callable[[NuisanceTerms], SpectralFit],
+    start: NuisanceTerms,
+    null: Array,
+    line: Line,
+    *,
+    has_lines: bool,
+    fringe_nm: float | None,
+    skip: Collection[str],
+) -> SpectralFit:
+    """Return the fit of a sample with the nuisance terms that it needs. Fringes of a given period are always fitted.
+
+    `fit_with` fits the sample with some terms, beginning with those of `start`, and `has_lines` says whether its
+    sky has absorption lines. `null` is the spectrum of a null in each pixel.
     """
-    spectra = fit_with(NuisanceTerms())
+    spectra = fit_with(start)
     has_sky = np.mean(spectra.continuum_level > NOTICEABLE_SKY * spectra.profile.height) > NOTICEABLE_SKY
-    envelopes = (True, False) if has_sky else (True,)
+    envelopes = () if "fringes" in skip else (True, False)[: 1 + int(has_sky)]
     of_sky: tuple[SkyTerm, ...] = ("shift", "blur", "offset") if has_lines else ()
     candidates: dict[str, tuple[SkyTerm, ...]] = {
         "intensity": of_sky,
@@ -182,11 +256,22 @@ def select_terms(
     for name, extras in candidates.items():
         its_envelopes = () if name == "intensity" else envelopes
         if its_envelopes and fringe_nm:
-            given = _StokesResiduals(spectra, name).better_of([Fringe(fringe_nm, envelope) for envelope in envelopes])
-            spectra = with_term(name, given)
-        for _ in range(MOST_TERMS if (extras or its_envelopes) and spectra.noise.size >= FEWEST_SPECTRA else 0):
-            unused = [extra for extra in extras if extra not in getattr(spectra.terms, name)]
-            if not (term := _needed(_StokesResiduals(spectra, name), unused, spectra.finder.offset_nm, its_envelopes)):
+            spectra = with_term(name, _given_fringe(spectra, name, line, [Fringe(fringe_nm, e) for e in envelopes]))
+        for _ in range(MOST_TERMS if spectra.noise.size >= FEWEST_SPECTRA else 0):
+            unused = [
+                extra for extra in extras if extra not in getattr(spectra.terms, name) and "sky_terms" not in skip
+            ]
+            if not (term := (unused or its_envelopes) and _needed(spectra, null, name, line, unused, its_envelopes)):
                 break
             spectra = with_term(name, term)
-    return spectra.terms
+    return spectra
+
+
+def continuum_is_disturbed(spectra: SpectralFit, line: Line) -> bool:
+    """Whether the continuum of V holds more than noise after the fit, or is too short to tell once it has fringes."""
+    for shared in (False, True):
+        continuum = Continuum(spectra, _ROWS["circular"], solar_bounds(spectra, line)[1], shared=shared)
+        left = continuum.excess(spectra.terms.circular)
+        if left.value > TERM_SD * left.sd or (spectra.terms.only(fringes=True).circular and left.dof < FEWEST_DOF):
+            return True
+    return False

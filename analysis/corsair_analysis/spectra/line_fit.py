@@ -23,6 +23,7 @@ from .thresholds import (
     DOPPLER_RANGE_KM_S,
     FAINTEST_TO_REFINE,
     FEWEST_PIXELS_EACH_SIDE,
+    LINE_WINDOW,
     LONGEST_STEP,
     MOST_STEPS,
     NARROWEST_KM_S,
@@ -215,6 +216,12 @@ class NuisanceTerms:
     linear: tuple[NuisanceTerm, ...] = ()
     circular: tuple[NuisanceTerm, ...] = ()
 
+    def only(self, *, fringes: bool) -> "NuisanceTerms":
+        """Keep only the fringes, or only the other terms."""
+        return NuisanceTerms(
+            *(tuple(t for t in terms if isinstance(t, Fringe) == fringes) for terms in vars(self).values())
+        )
+
     def has_blurred_fringes(self, span_nm: float) -> bool:
         """Whether two periods are too close for a window of this span to resolve, as when one period varies."""
         for terms in (self.linear, self.circular):
@@ -262,6 +269,13 @@ class SpectralFit:
     def continuum_level(self) -> Array:
         """The mean of each pixel's fitted continuum."""
         return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))
+
+    @cached_property
+    def line_window(self) -> Array:
+        """A weight that is 1 over the whole line, and falls to 0 beyond it and at unused wavelengths."""
+        inner, outer = LINE_WINDOW
+        window = np.clip((outer - np.abs(self.profile.z)) / (outer - inner), 0, 1)
+        return np.asarray(window * self.mask if self._masked else window)
 
     @cached_property
     def linear_continuum(self) -> LinearFit:

@@ -18,6 +18,9 @@ LINES = {
 }
 """Their wavelengths are in air."""
 
+_OTHERS_NM = (530.3, 637.4, 706.2, 789.2, 854.2, 991.3, 1083.0, 1252.3, 1564.9, 1935.0, 2218.3, 2584.6, 3028.5)
+"""Other lines that solar polarimeters observe. They serve only to recognise wavelengths in another unit."""
+
 
 def vacuum_excess_nm(wavelength_nm: Any) -> Any:
     """Return how much longer a wavelength is in vacuum than in standard air (Edlén 1966)."""
@@ -40,6 +43,18 @@ def _presets(name: str) -> list[Line]:
     if not found:
         raise InputError(f"There is no line {name!r}. Choose {', '.join(LINES)}, or give --line-nm and --lande.")
     return found
+
+
+def _check_unit(windows_nm: Sequence[Array]) -> None:
+    """Refuse wavelengths that are plainly in ångström, micrometres or metres, which would give a wrong field."""
+    for unit, factor in (("ångström", 0.1), ("micrometres", 1e3), ("metres", 1e9)):
+        for window in windows_nm:
+            low, high = factor * window.min(), factor * window.max()
+            if any(low - 1 <= nm <= high + 1 for nm in (*(line.wavelength_nm for line in LINES.values()), *_OTHERS_NM)):
+                raise InputError(
+                    f"The wavelengths run from {window.min():g} to {window.max():g}, so they seem to be in {unit}. "
+                    f"Give them in nm: multiply them by {factor:g}."
+                )
 
 
 def choose_line(
@@ -67,6 +82,7 @@ def choose_line(
         candidates = [Line("", line_nm)]
     else:
         raise InputError("Give either --line, or both --line-nm and --lande.")
+    _check_unit(windows_nm)
     spans = [(window.min(), window.max()) for window in windows_nm]
     inside = [
         (line, k) for line in candidates for k, (low, high) in enumerate(spans) if low <= line.wavelength_nm <= high

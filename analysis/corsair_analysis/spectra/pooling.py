@@ -50,10 +50,15 @@ class PooledExcess(NamedTuple):
     """For a pixel that differs from its tile, and so has a variance of its own, by how many sd it does; else 0."""
 
 
-def pooled_excess(observed: Array, expected: Array, dof: Array | float, tiles: Indices | None) -> PooledExcess:
-    """Estimate the variance by which mean squares of `dof` degrees of freedom exceed their expected values."""
+def pooled_excess(
+    observed: Array, expected: Array, dof: Array | float, tiles: Indices | None, least_z: float = EXCESS_SD
+) -> PooledExcess:
+    """Estimate the variance by which mean squares of `dof` degrees of freedom exceed their expected values.
+
+    An excess of the whole map needs the significance `least_z`.
+    """
     excess, each_dof = np.zeros(observed.shape), np.broadcast_to(dof, observed.shape)
-    if _group_z(observed, expected, dof, None) > EXCESS_SD:
+    if _group_z(observed, expected, dof, None) > least_z:
         excess += _group_excess(observed, expected, dof, None)
     if tiles is not None:
         z = _group_z(observed, expected + excess, dof, tiles)
@@ -120,10 +125,10 @@ class VisitMeans:
         """Return the variance of each visit's mean, if its pixels are independent and have this variance."""
         return totals(self.visits, self.share**2 * variance)
 
-    def rest_excess(self, expected: Array, tiles: Indices) -> PooledExcess:
+    def rest_excess(self, expected: Array, tiles: Indices, least_z: float = EXCESS_SD) -> PooledExcess:
         """Estimate the variance, beyond the expected one, of the pixels' differences from their visit's mean."""
         observed = np.square(self.rest).mean(axis=0) / np.maximum(1 - self.share, SMALLEST_OWN_SHARE)
-        return pooled_excess(observed, expected, len(self.rest), tiles)
+        return pooled_excess(observed, expected, len(self.rest), tiles, least_z)
 
 
 class NullScatter(NamedTuple):
@@ -141,15 +146,20 @@ class NullScatter(NamedTuple):
         return np.asarray(self.own**2 / self.own_dof + self.common**2 / self.common_dof)
 
 
-def null_scatter(nulls: Array, noise: Array, jitter: Array, visits: Indices, tiles: Indices) -> NullScatter:
-    """Estimate the variance of nulls (null, pixel) beyond the photons' `noise` and the stages' known `jitter`."""
+def null_scatter(
+    nulls: Array, noise: Array, jitter: Array, visits: Indices, tiles: Indices, *, coherent: bool = True
+) -> NullScatter:
+    """Estimate the variance of nulls (null, pixel) beyond the photons' `noise` and the stages' known `jitter`.
+
+    With `coherent`, allow for a disturbance that reaches a tile's pixels at the same moments.
+    """
     count = len(nulls)
     own, own_dof = np.zeros(visits.size), np.full(visits.size, np.inf)
     if not count:
         return NullScatter(own, own_dof, own, own_dof, own)
     split = VisitMeans.of(nulls, noise, visits)
     own, outlier_z = split.rest_excess(noise, tiles)
-    if (pixels := np.flatnonzero(own)).size:
+    if coherent and (pixels := np.flatnonzero(own)).size:
         own[pixels], own_dof[pixels] = _allow_for_coherence(
             split.rest[:, pixels], noise[pixels], own[pixels], tiles[pixels]
         )

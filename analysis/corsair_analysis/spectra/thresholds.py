@@ -40,9 +40,41 @@ UNRESOLVED, UNRESOLVED_SD = 0.12, 4.0
 """A line is unresolved if it is narrower than `NARROWEST_PIXELS` by this fraction, with this significance."""
 FEWEST_GOOD_WAVELENGTHS = 0.8
 """The share of a spectrum that must be free of bad pixels. Chosen."""
-NOISE_BIAS = 2.7
-"""The coefficient c of `zeeman.remove_noise_bias`. It was measured by Monte Carlo for 15 pixels over ±3σ, with white
-noise and a peak signal-to-noise ratio of 10, as `test_noise_in_the_profile_leaves_no_bias` does again."""
+LINE_WINDOW = 3.5, 4.5
+"""Sums over the whole line take it in full to the first number of σ, and fade out by the second. A second plasma with
+a quarter of the light, 1.5σ away, then loses under 2 % of its weight in the first moment."""
+BIAS_VARIANCE, NEGLIGIBLE_VARIANCE = 0.01, 1e-4
+"""The relative variance of the slope at which the noise bias is simulated, which is a 10 sd detection; and that below
+which the bias, under 0.03 %, needs no simulation."""
+BIAS_SPECTRA, BIAS_TRIALS = 128, 1024
+"""That simulation makes so many trials from at most so many spectra. It gives the coefficient to about 0.1."""
+
+# Telling the continuum from the line
+
+LEAST_FIELD_BOUND, LEAST_DOLP_BOUND, BOUND_MARGIN = 50.0, 0.1, 2.0
+"""The Sun is allowed at least this field in gauss and this linear polarisation at every wavelength, and this many
+times what the sample shows. Chosen as strong for the corona and for prominences."""
+BLEND_CONTRAST, BLEND_REACH_PIXELS, BLEND_SLOPE = 3.0, 2, 2.0
+"""A residual of I above this many times the median may be a blend of the Sun's. It is taken to reach so many pixels
+further, and to be as steep as a Gaussian is at this many σ. Chosen."""
+NULL_MARGIN = 10.0
+"""The polarisation of a short continuum must have this many times the power of a null's. Chosen."""
+WILD_SD = 5.0
+"""One spectrum's excess χ² in the continuum counts up to this many times the typical one. Chosen."""
+
+# Cross-talk into V
+
+CROSSTALK_PRIORS = 0.02, 0.02, 0.2, 0.2
+"""The prior sd of the cross-talk from I, of its slope per nm, and of that from Q and from U. CoMP has logged 0.07 for
+Q and -0.16 for U. The first two are chosen."""
+NET_CIRCULAR = 0.02
+"""The sum of the Sun's V over a line may be this share of the bound on |V|, as where the window cuts a wing. Chosen."""
+CROSSTALK_FALSE_ALARMS, FEWEST_FOR_CROSSTALK = 1e-3, 16
+"""The p-value that cross-talk needs, and the fewest spectra whose scatter can give its error. Chosen."""
+DETERMINED_SHARE = 0.25
+"""A coefficient counts as determined if its error is below this share of its prior's. Chosen."""
+UNDETERMINED_GAUSS = 0.1
+"""The slope counts as undetermined if its error is worth this much of B_LOS. Chosen as a tenth of a weak field."""
 
 # Matching the background
 
@@ -108,6 +140,8 @@ LEAST_EXPLAINED = 0.4
 """The share of the misfit that a term must explain. Chosen."""
 FRINGE_HANDICAP = 6.0
 """Fringes must beat a plainer term by this much in χ², since long periods can imitate it. Chosen."""
+SAME_FIT = 25.0
+"""Two periods fit the continuum alike if their χ² differ by less than this, which is 5 sd. Chosen."""
 WILD_GAIN = 30.0, 10.0
 """One spectrum's gain in χ² counts up to the first number plus the second times the median. Chosen."""
 FAINT_SKY, WING_ENERGY = 0.3, 1e-3
@@ -148,10 +182,16 @@ POOLING_STEPS = 3
 """The steps of the reweighted mean that gives a pooled excess. Chosen."""
 JITTER_SD = 2.0
 """An excess must lie this far above the stages' known jitter. Chosen."""
-DRIFT_SD = 3.0
-"""The significance that a drift needs to be subtracted. Chosen."""
+DRIFT_SD, CONFIRMED_DRIFT_SD = 3.0, 1.0
+"""The significance that a drift needs in the trend null; and that which is enough if the turns differ too. Chosen."""
+TURNS_ALLOW = 2.0
+"""The variance of a drift within the turns is at most this many times the variance between them. A random change
+gives a ratio of 1, and a steady drift a quarter or less."""
 CYCLES_OVERRULE = 1.5
 """The scatter between cycles replaces that within them where it gives this many times the variance. Chosen."""
+MOMENT_SD, MOMENT_SHARE = 5.0, 0.05
+"""A difference between the two estimates of B_LOS is noted if it has this significance, and is this share of the
+field. Chosen."""
 COVERAGE, FEWEST_EXCESS_DOF = 0.94, 2.5
 """Errors that rest on few nulls are widened to give this coverage, the paper's. Below 2.5 dof Student's t would
 widen them without bound."""

@@ -40,12 +40,15 @@ class Optics:
         Whether each beam is given an intensity of its own, since the two do not show quite the same image.
     sign_of_v_is_open
         Whether the retardance lies on both sides of half a wave. It is set from the draws, and `typical` keeps it.
+    plate_ripples
+        Whether the plate's diattenuation varies with wavelength, and is measured from the light itself.
     """
 
     draws: Draws
     telescope: Array | None = None
     beams_differ: bool = False
     sign_of_v_is_open: bool = False
+    plate_ripples: bool = False
 
     def __post_init__(self) -> None:
         sine = np.sin(self.draws["pol_retardance"])
@@ -96,8 +99,10 @@ def analysis_rows(
     if not np.any(sweep):
         return modulation_matrix(draws, pol_wp, pol_lp)
     nodes, weights = _FEW_NODES if np.abs(sweep).max() < _SMALL_SWEEP else _MANY_NODES
-    each = (modulation_matrix(draws, np.add(pol_wp, np.multiply(sweep, node / 2)), pol_lp) for node in nodes)
-    return np.asarray(sum(weight / 2 * rows for weight, rows in zip(weights, each, strict=True)))
+    pol_wp, pol_lp, sweep = np.broadcast_arrays(pol_wp, pol_lp, sweep)
+    angles = np.concatenate([pol_wp + sweep * node / 2 for node in nodes], axis=-1)
+    rows = modulation_matrix(draws, angles, np.tile(pol_lp, nodes.size))
+    return np.asarray(np.einsum("n,...nsk->...sk", weights / 2, rows.reshape(*rows.shape[:-2], nodes.size, -1, 4)))
 
 
 def determined(modulation: Array) -> NDArray[np.bool_]:
@@ -153,6 +158,21 @@ def design_matrix(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tu
     if optics.beams_differ and scheme.beams == 2 and determined(np.hstack([typical[:, :count], imbalance])).all():
         columns = np.concatenate([columns, np.broadcast_to(imbalance, (*columns.shape[:2], 1))], axis=-1)
     return columns, count
+
+
+def design_derivative(typical: Optics, scheme: Scheme, name: str) -> Array:
+    """Return the derivative (state, unknown) of the design matrix by one parameter of the calibration."""
+    step = 1e-6
+    before, after = (
+        design_matrix(replace(typical, draws={**typical.draws, name: typical.draws.get(name, np.zeros(1)) + x}), scheme)
+        for x in (-step, step)
+    )
+    return np.asarray((after[0][0] - before[0][0]) / (2 * step))
+
+
+def state_mixing(typical: Optics, scheme: Scheme) -> Array:
+    """Return the matrix (state, reading) that gives each state's intensity at the gain of the first beam."""
+    return np.asarray(beam_scales(typical, scheme).T * scheme.mixing)
 
 
 def _inseparable(draws: Draws, scheme: Scheme, lost: list[str]) -> InputError:
@@ -214,7 +234,7 @@ def _jitter_in_states(optics: Optics, scheme: Scheme, modulation: Array, mean: A
         if errors.any():
             (turned,), _ = design_matrix(optics.typical, replace(scheme, angles=scheme.angles + step * element))
             added.append(errors[..., None] * ((turned[:, :count] - modulation) / step @ mean))
-    return np.concatenate(added)
+    return np.asarray(np.concatenate(added) / np.sqrt(scheme.visits))
 
 
 STOKES = list("IQUV")

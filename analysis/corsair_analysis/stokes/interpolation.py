@@ -39,14 +39,14 @@ class CalibrationSeries:
     ) -> Self:
         """Gather calibrations that are in order of time. A term that one of them lacks takes its ideal value there."""
         # A plate's thickness has no ideal value, and acts only through the retardance that is derived from it.
-        listed = dict.fromkeys(name for each in calibrations for name in each)
-        names = tuple(name for name in listed if name in PARAMETERS or all(name in each for each in calibrations))
+        names = tuple(
+            dict.fromkeys(name for each in calibrations for name in each if not name.endswith("thickness_um"))
+        )
+        ideal = {name: PARAMETERS[name].ideal if name in PARAMETERS else 0.0 for name in names}
         values = np.empty((len(calibrations), len(names), draws))
         for table, each, time in zip(values, calibrations, seconds, strict=True):
             order = _generator(time).permutation(draws)  # fits with one seed would share their noise
-            table[:] = [
-                np.resize(each[name] if name in each else PARAMETERS[name].ideal, draws)[order] for name in names
-            ]
+            table[:] = [np.resize(each.get(name, ideal[name]), draws)[order] for name in names]
         for row in (row for row, name in enumerate(names) if name in OFFSETS):
             means = values[:, row].mean(axis=1)
             values[:, row] += (means[0] + half_turn(means - means[0]) - means)[:, None]

@@ -5,6 +5,7 @@ disturbed the Stokes vector, where the same change cannot be seen.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,8 +13,8 @@ from scipy.linalg import null_space
 from ..errors import InputError
 from ..optics import Array
 from ..readings import Scheme
-from .demodulation import Optics, beam_scales, design_matrix, fewest_factors, invert_design
-from .thresholds import FEWEST_NULLS_FOR_A_TREND, LEAST_VISIBLE_TREND
+from .demodulation import Optics, design_matrix, fewest_factors, invert_design, state_mixing
+from .thresholds import FEWEST_NULLS_FOR_A_TREND, LEAST_VISIBLE
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,10 @@ def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
 
     `jitter` is the `jitter_in_states` of the scheme's `Demodulation`.
     """
-    stokes, white, trend, leak = _in_states(optics.typical, scheme)
+    stokes, white, trend, leak, _ = state_nulls(optics.typical, scheme)
     gain = np.linalg.norm(stokes, axis=1)
     gain[gain == 0] = gain[0]  # V, where it is not measured
-    mixing = _mixing(optics.typical, scheme)
+    mixing = state_mixing(optics.typical, scheme)
     white_jitter, trend_jitter = (
         fewest_factors(np.concatenate(rows @ jitter)) / np.sqrt(max(len(rows), 1)) for rows in (white, trend)
     )
@@ -81,31 +82,45 @@ def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
     )
 
 
-def _mixing(typical: Optics, scheme: Scheme) -> Array:
-    """Return the matrix (state, reading) that gives each state's intensity at the gain of the first beam."""
-    return np.asarray(beam_scales(typical, scheme).T * scheme.mixing)
+class StateNulls(NamedTuple):
+    """The rows of `Nulls` as they act on the intensities of states, and the demodulation matrix that does so."""
+
+    stokes: Array
+    white: Array
+    trend: Array
+    leak: Array
+    ripple: Array
 
 
-def _in_states(typical: Optics, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
-    """Return the demodulation matrix, the white nulls and the trend null, all acting on states, and the leak.
+def state_nulls(typical: Optics, scheme: Scheme) -> StateNulls:
+    """Divide the null space of a scheme among a slow change, the plate's diattenuation, and all else.
 
-    The leak is what a slow change adds to the Stokes vector for each unit that it adds to the trend null.
+    A diattenuation adds a term in cos 2θ, which a steady drift has too. So the trend null is the pattern of a drift
+    less its part along that term, and the ripple null is that term less its part along a drift.
     """
     (columns,), count = design_matrix(typical, scheme)
     stokes = invert_design(columns, count)
     if scheme.beams == 2:  # what the two beams of an exposure share does no harm, and must not count
         columns = np.hstack([columns, np.tile(np.eye(len(columns) // 2), (2, 1))])
-    space = null_space(columns.T, rcond=1e-9)
-
-    sign = 1 - 2 * scheme.beam
+    space, sign = null_space(columns.T, rcond=1e-9), 1 - 2 * scheme.beam
     time = np.zeros(len(columns)) if scheme.trend is None else scheme.trend - scheme.trend.mean()
-    slowest = space.T @ np.column_stack([sign * time, sign * time**2])
-    rotation, sizes = np.linalg.qr(slowest, mode="complete")
-    rows = (space @ rotation).T
-    if len(rows) < FEWEST_NULLS_FOR_A_TREND or abs(sizes[0, 0]) <= LEAST_VISIBLE_TREND * np.linalg.norm(time):
-        return stokes, rows, rows[:0], np.zeros(4)
-    shown = np.sign(sizes[0, 0]) * rows[:1]
-    return stokes, rows[1:], shown, stokes @ (sign * time) / abs(sizes[0, 0])
+    drift, diattenuation = sign * time, np.cos(2 * (scheme.angles[0] - scheme.angles[1]))
+
+    def visible(pattern: Array, *blind_to: Array) -> Array:
+        """Return the unit null (0 or 1, state) that best shows a pattern, if enough of the pattern is left in one."""
+        others = space.T @ np.reshape(blind_to, (-1, len(space))).T
+        left = space.T @ pattern
+        left -= others @ np.linalg.lstsq(others, left, rcond=1e-9)[0]
+        size = np.linalg.norm(left)
+        return np.asarray(space @ left / (size or 1))[None][: int(size > LEAST_VISIBLE * np.linalg.norm(pattern))]
+
+    trend = visible(drift, diattenuation)[: int(space.shape[1] >= FEWEST_NULLS_FOR_A_TREND)]
+    taken = [drift] * len(trend)
+    ripple = visible(diattenuation, *taken)
+    taken += [diattenuation] * (len(ripple) * typical.plate_ripples)
+    slowest = space.T @ np.column_stack([*taken, *[drift][len(trend) :], sign * time**2])
+    white = (space @ np.linalg.qr(slowest, mode="complete")[0]).T[len(taken) :]
+    return StateNulls(stokes, white, trend, stokes @ drift / (trend[0] @ drift) if len(trend) else np.zeros(4), ripple)
 
 
 def _coupling(typical: Optics, scheme: Scheme) -> Array:
@@ -114,7 +129,7 @@ def _coupling(typical: Optics, scheme: Scheme) -> Array:
     if scheme.beams == 1:
         return np.zeros((0, readings, readings))
     (columns,), _ = design_matrix(typical, scheme)
-    mixing, states = _mixing(typical, scheme), len(columns)
+    mixing, states = state_mixing(typical, scheme), len(columns)
     unexplained = np.eye(states) - columns @ np.linalg.pinv(columns)
     of_both_beams = np.tile(np.eye(states // 2), (2, 2)) / 2
     modulation = (columns[:, 1:3] / columns[:, :1]).T
@@ -128,8 +143,8 @@ def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:
     each, none = np.zeros((parts, 5, readings)), (np.zeros((0, 4, 0)), np.zeros((0, 0)))
     try:
         for rows, (_, repeat) in zip(each, scheme.repeats, strict=True):
-            stokes, _, trend, _ = _in_states(typical, repeat)
-            rows[: 4 + len(trend)] = np.concatenate([stokes, trend]) @ _mixing(typical, repeat)
+            stokes, _, trend, _, _ = state_nulls(typical, repeat)
+            rows[: 4 + len(trend)] = np.concatenate([stokes, trend]) @ state_mixing(typical, repeat)
     except InputError:  # a part that lacks states gives no Stokes vector of its own
         return none
     if not parts:

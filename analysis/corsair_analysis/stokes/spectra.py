@@ -1,5 +1,7 @@
 """From readings to Stokes vectors at every pixel and wavelength, with their errors."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,8 @@ class StokesSpectra(NamedTuple):
     """The variance that the nulls show beyond those three, or None where no pixel has any."""
     sound: Mask
     """(wavelength, pixel): True where no reading is lost or struck by a cosmic ray."""
+    cosmic_rays: int
+    """The number of those rays."""
 
     def in_columns(self, columns: slice | Indices) -> tuple[Array, Array, Mask]:
         """Return the Stokes vectors, their photon variance, and which are sound, at some wavelengths."""
@@ -48,14 +52,19 @@ class Demodulator:
     The photon variance is D² var(r). Those of the calibration and the jitter are Σ (F r)² over their factors F.
     """
 
-    def __init__(self, optics: Optics, scheme: Scheme) -> None:
+    def __init__(self, optics: Optics, scheme: Scheme, skip: Collection[str] = (), *, spectra: bool = True) -> None:
+        """Leave out the corrections that `skip` names. Without `spectra`, their calibration variance is left at 0."""
         self.matrices = demodulation(optics, scheme)
         self.nulls = nulls(optics, scheme, self.matrices.jitter_in_states)
+        if "flicker" in skip:
+            none = self.nulls.coupling[:0]
+            self.nulls = replace(self.nulls, coupling=none, repeats_coupling=(none,) * len(scheme.repeats))
+        self.covers_whole_turn, self._finds_rays = scheme.covers_whole_turn, "cosmic_rays" not in skip
         mean, null_rows = self.matrices.mean, self.nulls.within_cycles
         # One Stokes parameter at a time needs fewer factors than all four together.
         self._factors = [
             fewest_factors(factors[:, parameter])
-            for factors in (self.matrices.calibration, self.matrices.jitter)
+            for factors in (self.matrices.calibration[: None if spectra else 0], self.matrices.jitter)
             for parameter in range(4)
         ] + [null_rows]
         self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
@@ -74,11 +83,12 @@ class Demodulator:
         stokes, noise = np.tensordot(self.matrices.mean, values, 1), np.tensordot(self._noise_rows, variance, 1)
         spread, flat = np.zeros((len(self._factors), *total.shape)), values.reshape(len(values), -1)
         for part, factors in zip(spread, self._factors, strict=True):
-            errors = factors @ flat
-            np.einsum("fs,fs->s", errors, errors, out=part.reshape(-1))
+            if len(factors):
+                errors = factors @ flat
+                np.einsum("fs,fs->s", errors, errors, out=part.reshape(-1))
         calibration, jitter, null_power = spread[:4], spread[4:8], spread[8]
 
-        excess, outliers = None, None
+        excess, outliers = None, np.zeros_like(sound)
         if count := len(self.nulls.within_cycles):
             null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
             chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
@@ -86,14 +96,15 @@ class Demodulator:
             disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), FALSE_ALARMS)
             if (pixels := np.flatnonzero(disturbed)).size:
                 shown = np.tensordot(self.nulls.within_cycles, values[..., pixels], 1)
-                excess, outliers = np.zeros_like(stokes), np.zeros_like(sound)
+                excess = np.zeros_like(stokes)
                 excess[..., pixels] = self._excess(shown, null_noise[:, pixels])
-                outliers[:, pixels] = _outliers(shown, null_noise[:, pixels], stokes[0][:, pixels], sound[:, pixels])
+                if self._finds_rays:
+                    outliers[:, pixels] = _outliers(
+                        shown, null_noise[:, pixels], stokes[0][:, pixels], sound[:, pixels]
+                    )
         if lost:
             np.copyto(stokes, np.nan, where=~sound)
-        return StokesSpectra(
-            stokes, calibration, jitter, noise[:4], excess, sound if outliers is None else sound & ~outliers
-        )
+        return StokesSpectra(stokes, calibration, jitter, noise[:4], excess, sound & ~outliers, int(outliers.sum()))
 
     def _excess(self, shown: Array, noise: Array) -> Array:
         """Return the variance (4, wavelength, pixel) that the nulls `shown` imply beyond their `noise`."""

@@ -5,8 +5,16 @@ MIN_EFFICIENCY = 0.02
 some 30 times the best, and small errors of the calibration would rule it. Chosen."""
 FEWEST_NULLS_FOR_A_TREND = 3
 """One null is given to the drift only if two others are left to measure faster changes. Chosen."""
-LEAST_VISIBLE_TREND = 0.1
-"""A drift is corrected only if this share of its pattern over the states lies in the nulls. Chosen."""
+LEAST_VISIBLE = 0.1
+"""A drift or a diattenuation is measured only if this share of its pattern lies in the nulls. Chosen."""
+RIPPLE_SD, RIPPLE_CONTRAST = 6.0, 10.0
+"""A rippling diattenuation is believed if its null has this significance, and so many times the excess of the other
+nulls, which changing light would raise as well. Chosen."""
+RIPPLE_CLIP = 5.0
+"""In that test, nulls are clipped at this many times their typical size, so that cosmic rays have no say. Chosen."""
+RIPPLE_PRIOR = 0.1
+"""The prior sd of the diattenuation. It keeps the estimate near zero at wavelengths without light. An uncoated plate
+of MgF2 has 0.05, and a coated one far less."""
 FALSE_ALARMS = 1e-6
 """The p-value at which one wavelength's nulls count as disturbed. A large map then has a few false alarms."""
 MOST_OUTLIERS = 2

@@ -54,6 +54,8 @@ def test_the_limb_is_where_it_belongs(sky, tmp_path):
         "B_LOS_SD_EXCESS",
         "B_LOS_SD",
         "FLAGS",
+        "B_LOS_SD_ALIGNMENT",
+        "B_LOS_OK",
     ]
     b_los = maps[0]
     place = sunpy.map.all_coordinates_from_map(b_los)
@@ -68,7 +70,7 @@ def test_the_limb_is_where_it_belongs(sky, tmp_path):
 
 def test_the_command_writes_valid_files_with_every_axis(corsair, sky, products, tmp_path):
     written = corsair("export", tmp_path / "products.zarr", "-o", tmp_path / "fits").stdout.splitlines()
-    assert len(written) == 18
+    assert len(written) == 20
     for path in written:
         with fits.open(path, checksum=True) as hdus:
             hdus.verify("exception")

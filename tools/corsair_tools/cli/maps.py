@@ -47,6 +47,14 @@ def reduce(
     telescope: Annotated[
         Path | None, typer.Option(help="Its Mueller matrix: what measure --mueller wrote, or a 4 × 4 table.")
     ] = None,
+    binning: Annotated[
+        str | None, typer.Option(metavar="ROWS,COLUMNS", help="Add up the light of so many pixels before the fit.")
+    ] = None,
+    skip: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STEP", help="Leave out a correction, such as drift or fringes. May be repeated."),
+    ] = None,
+    no_spectra: Annotated[bool, typer.Option("--no-spectra", help="Store only the maps.")] = False,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="A dask.distributed scheduler. Default: threads.")
     ] = None,
@@ -60,7 +68,7 @@ def reduce(
 ) -> None:
     """Make Stokes spectra and field maps, with their calibration and photon errors."""
     import corsair_analysis as analysis
-    from corsair_analysis.reports.map_summary import summary_tables
+    from corsair_analysis.reports.map_summary import corrections_table, summary_tables
 
     with progress_bar("Reducing") as progress:
         products = analysis.reduce(
@@ -80,6 +88,9 @@ def reduce(
             background=background,
             fringe_nm=fringe_nm,
             telescope=telescope,
+            skip=skip or (),
+            binning=binning,
+            spectra=not no_spectra,
             scheduler=scheduler,
             force=force,
             resume=resume,
@@ -90,7 +101,7 @@ def reduce(
         say(f"Note: {note}")
     if not products["line_intensity"].count():
         say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
-    for table in summary_tables(products):
+    for table in [*summary_tables(products), *corrections_table(products, only_acting=True)]:
         print_table(table.caption, table.header, table.rows)
     print(f"Signs: {products.attrs['sign_convention']}")
     print(f"Wrote {output}")
