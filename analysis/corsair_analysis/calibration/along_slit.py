@@ -130,11 +130,7 @@ class _FieldModel:
     def residuals(self, light: Array, ripple: Array) -> _Residuals:
         """Fit each region's own coefficients, given the model's `light` and its derivative by the diattenuation."""
         whole, level = self.whole(light), np.abs(self.mean.mean(axis=-1, keepdims=True)) + _TINY
-        scale = _slope(self.mean, whole)[..., None] / level
-        scatter = self.mean / level - scale * whole
-        scatter -= scatter.mean(axis=-1, keepdims=True)
-        if len(scale) == 2:  # The main fit then leaves the lamp's brightness open, and the sum of the beams gives it.
-            scale = scale * (1 + np.sum(scatter / (scale + _TINY), axis=0) / (whole.sum(axis=0) + _TINY))
+        scale = _scale(self.mean / level, whole)
         explained = scale * (light - whole)
         predicted = self.mean / level + explained
         gains = _slope(self.observed / level, predicted)
@@ -164,6 +160,21 @@ def _slope(y: Array, x: Array) -> Array:
     """Return the slope of the least-squares line of y against x, along the last axis."""
     x = x - x.mean(axis=-1, keepdims=True)
     return np.asarray(np.vecdot(y, x) / (np.vecdot(x, x) + _TINY))
+
+
+def _scale(mean: Array, whole: Array) -> Array:
+    """Return the factor G of the fit `mean` = G `whole` + dark, for each beam.
+
+    With two beams the main fit leaves the lamp's brightness open, so G includes that of each frame. It is found from
+    the sum of the beams, in turn with their gains.
+    """
+    gain, brightness = _slope(mean, whole)[..., None], np.ones(mean.shape[-1])
+    for _ in range(thresholds.FIELD_STEPS if len(mean) == 2 else 0):
+        scatter = mean / (gain + _TINY) - brightness * whole
+        scatter -= scatter.mean(axis=-1, keepdims=True)
+        brightness = brightness + scatter.sum(axis=0) / (whole.sum(axis=0) + _TINY)
+        gain = _slope(mean, brightness * whole)[..., None]
+    return gain * brightness
 
 
 def _project_out(basis: Array, values: Array) -> Array:
