@@ -119,3 +119,47 @@ def with_setup_error(slip, rng):
     light = np.vecdot(optics.analysis_vector(truth, pol_wp, pol_lp), stokes) * [1, 0.9][:beams]
     readings = _read(truth, recorded.reshape(-1, 4), (light + rng.normal(0, 1e-4, light.shape)).ravel())
     return truth, replace(readings, step=readings.step // beams), nominals, words
+
+
+OPTICAL_FLAWS = [f"{unit}_{x}" for unit in ("cu", "pol") for x in ("diattenuation", "ellipticity", "depolarization")]
+OPTICAL_FLAWS += ["cu_leakage", "pol_leakage", "pol_analyzer_ellipticity"]
+MISSING_TERMS = [*OPTICAL_FLAWS, "wobble", "drift", "nonlinearity", "scale", "eccentricity", "tilt", "warming"]
+MISSING_TERMS += ["window", "backlash", "ghost"]
+
+
+def with_missing_term(term, rng):
+    """An ordinary bench with one term that the default model lacks, or with none: its truth, and its readings.
+
+    The term changes the readings by 3 to 30 times their noise, in RMS. Half of the benches have 50 random states and
+    half have dual rotation, and a third have two beams. No test of the residuals looks for backlash or a ghost.
+    """
+    truth, noise, element, phase = ordinary(rng), 3e-4, rng.integers(1, 3), rng.uniform(0, 2 * np.pi)
+    truth["dark"] = abs(truth["dark"])
+    is_random = rng.random() < 0.5 or term == "backlash"  # which is only an offset if every move is forwards
+    states = 2 * random_states(50, rng) if is_random else np.radians(np.arange(61)[:, None] * [0, 6, 30, 0])
+    beams = 2 if rng.random() < 1 / 3 else 1
+    recorded = states[:, None] + np.array([[0, 0, 0, 0], [0, 0, 0, np.pi / 2]])[:beams]
+    turned, time = recorded[..., element], np.linspace(-0.5, 0.5, len(states))[:, None]
+    plate = ("cu_retardance", "pol_retardance")[element - 1]
+
+    def light(size):
+        def of(name):
+            return size * (term == name)
+
+        values, actual = truth | {name: of(name) for name in OPTICAL_FLAWS}, recorded.copy()
+        values[plate] += of("tilt") * np.cos(2 * turned - phase) + of("warming") * time
+        actual[..., element] += of("scale") * turned + of("eccentricity") * np.cos(turned - phase)
+        actual[..., element] += of("backlash") * np.sign(np.sin(np.diff(turned, axis=0, prepend=0)))
+        cu_lp, cu_wp, pol_wp, pol_lp = np.moveaxis(actual, -1, 0)
+        stokes = optics.calibration_stokes(values, cu_lp, cu_wp) @ optics.waveplate(phase, of("window")).T
+        signal = np.vecdot(optics.analysis_vector(values, pol_wp, pol_lp), stokes)
+        thrice = values | {plate: 3 * values[plate]}  # light that is reflected twice within the plate
+        signal = signal + of("ghost") * optics.intensity(thrice, actual)
+        signal = signal * (1 + of("wobble") * np.cos(turned - phase) + of("drift") * time)
+        return signal + of("nonlinearity") * signal**2
+
+    effect = np.sqrt(np.mean((light(1e-5) - light(0.0)) ** 2)) / 1e-5
+    size = 3 * 10 ** rng.random() * noise / effect if term else 0.0
+    signal = light(size) + rng.normal(0, noise, turned.shape)
+    readings = _read(truth, recorded.reshape(-1, 4), signal.ravel())
+    return truth, replace(readings, step=readings.step // beams)

@@ -31,6 +31,7 @@ ARGUMENTS = {
     "hard_sky": "--seeds 1",
     "import_speed": "--frames 16 --side 32",
     "journal_drill": "--flips 1 --truncations 1",
+    "lab_errors": "--cases 1",
     "live_readers": "--opens 1",
     "live_pages": "--side 64 --rounds 1 --round-s 1 --minutes 0.05",
     "maps_coverage": "--trials 1",

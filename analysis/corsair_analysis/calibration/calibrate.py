@@ -36,6 +36,7 @@ from .diagnostics import diagnose, misfits
 from .exposures import split_exposures
 from .identifiability import determined_problem
 from .initial_fit import initial_fit
+from .missing_terms import Misfit, examine_residuals
 from .mode_search import InitialFit, Mode, find_modes
 from .model import ModelSource, load_model, model_path
 from .problem import Problem
@@ -161,7 +162,7 @@ def calibrate(
         initial_fits = list(map(initial_fit, tasks, generators))
         # 4. Give neighbouring wavelengths the same sign of V.
         initial_fits = continue_sign_of_v(initial_fits)
-        # 5. Sample each posterior with Stan, and diagnose the draws and the residuals.
+        # 5. Sample each posterior with Stan, diagnose the draws, and widen them if the residuals show a misfit.
         fits = _sample_all(initial_fits, generators, stan, draws or default_draws(len(groups)), progress)
         # 6. Fit how the plate varies along the slit, if the readings are a camera's.
         fits = [_with_variation(fit, measurements, seed) for fit in fits]
@@ -226,12 +227,20 @@ def _sample_and_diagnose(
         if largest_offset(stated, equivalent) < offset - 1e-9:
             density, modes, failures, result = sample_about(equivalent)
     if failures:
+        misfit = Misfit(failures, [])
         converged, warnings = False, failures  # any other warning would only be a symptom of these
     else:
         remarks, concerns = axis_remarks(stated, result.statistics["mean"], result.statistics["sd"])
         task = task._replace(notes=task.notes + remarks, warnings=task.warnings + concerns)
-        converged, warnings = diagnose(density, modes, result, task)
-    return _by_wavelength(density.problem, result, converged, warnings, task.notes)
+        misfit = examine_residuals(density, modes[0])
+        converged, warnings = diagnose(density.problem, modes, result, misfit, task)
+    fits = _by_wavelength(
+        density.problem, misfit.widened(density.problem, result, rng), converged, warnings, task.notes
+    )
+    if misfit.spread is None:
+        return fits
+    sampled = _by_wavelength(density.problem, result, converged, warnings, task.notes)
+    return [replace(fit, sampled=plain.posterior) for fit, plain in zip(fits, sampled, strict=True)]
 
 
 def _with_variation(fit: WavelengthFit, measurements: Measurements, seed: int) -> WavelengthFit:

@@ -34,7 +34,9 @@ from .simulation import simulate
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
     """Replicate the readings of one fit, with its draws thinned to about `MAX_POINTWISE` values."""
     thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // thresholds.MAX_POINTWISE
-    values = {name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index).items()}
+    values = {
+        name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index, as_sampled=True).items()
+    }
     return replicate(exposures, values, np.random.default_rng(calibration.attrs["seed"]))
 
 

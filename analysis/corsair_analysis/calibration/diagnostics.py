@@ -4,24 +4,17 @@ A *failure* marks the fit as not converged. Any other warning leaves it usable.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import ndtr
 
-from ..optics import ELEMENTS, WOBBLES, Array
 from . import thresholds
 from .degeneracies import nearest_equivalent, unconstrained
-from .density import Density
-from .exposures import name_rows
-from .forward import Evaluation, Forward
 from .identifiability import IdentifiableProblem
+from .missing_terms import Misfit
 from .mode_search import Mode
-from .noise import angle_slopes, by_setting, held_elements
-from .parameters import NAMES, OFFSETS, PARAMETERS, RETARDANCES, shown_value
+from .parameters import OFFSETS, PARAMETERS, RETARDANCES, shown_value
 from .problem import Problem, Unknown
-from .residuals import f_test_p_value, inliers, orthonormal_basis, project_out, robust_sd, significant
+from .residuals import robust_sd
 from .sampling import PosteriorSample
 
 
@@ -42,16 +35,14 @@ def misfits(problem: Problem, mode: Mode) -> list[str]:
 
 
 def diagnose(
-    density: Density, modes: Sequence[Mode], sample: PosteriorSample, task: IdentifiableProblem
+    problem: Problem, modes: Sequence[Mode], sample: PosteriorSample, misfit: Misfit, task: IdentifiableProblem
 ) -> tuple[bool, list[str]]:
     """Return whether a sampled fit is usable, and its warnings, with the failures first.
 
-    The checks are for structured residuals, outliers, a second mode, the sampler's convergence, draws against a bound,
+    To those of the `misfit` it adds checks for a second mode, the sampler's convergence, draws against a bound,
     and parameters that are poorly determined.
     """
-    problem = density.problem
-    missing, concerns = examine_residuals(density, modes[0].logits)
-    failures = [*missing]
+    failures, concerns = [*misfit.failures], [*misfit.warnings]
     if competitor := next(_competing_modes(problem, task.problem, modes, sample), None):
         # Degenerate offsets get their own warning. A second mode further along their ridge is no further failure.
         k, complaint = competitor
@@ -151,130 +142,3 @@ def _inseparable(problem: Problem, sample: PosteriorSample) -> Iterator[str]:
             "element through many angles, or fix what is known. Near a half wave the offsets imitate each other: fix "
             "cu_polarizer_offset in a model file."
         )
-
-
-class Cause(NamedTuple):
-    """A possible cause of structured residuals, and the advice that goes with it."""
-
-    name: str
-    remedy: str
-
-
-_SLOW_CHANGE = Cause("a slow change with time", "Let the bench settle, or with one beam, give --free drift.")
-
-
-def examine_residuals(density: Density, logits: Array) -> tuple[list[str], list[str]]:
-    """Test the whitened residuals at these logits, and return the failures and the lesser warnings.
-
-    Outliers are set aside first. Each term that the model lacks then gets an F test, and a slow drift is sought in the
-    lag-1 autocorrelation. A significant term is a failure if fitting it would move an angle by `LARGE_SHIFT`.
-    """
-    problem, covariances = density.problem, density.covariances(logits)
-
-    def whiten(rows: Array) -> Array:
-        parts = zip(covariances, problem.split(rows), strict=True)
-        return np.concatenate([covariance.whiten(part) for covariance, part in parts], axis=-1).T
-
-    expected, slopes = problem.linearise(logits)
-    residual = problem.observed - expected
-    if np.abs(residual).max() < 1e-7 * min(group.scale for group in problem.groups):
-        return [], []  # nothing but rounding is left
-    z, fitted = whiten(residual[None])[:, 0], whiten(slopes[~problem.is_noise])
-    good = inliers(z, fitted)
-    basis = orthonormal_basis(fitted[good])
-    rest = project_out(basis, z[good])
-    outliers = []
-    if not good.all():
-        rows = np.concatenate([group.row for group in problem.groups])[~good]
-        robust = "student_dof" in problem.used
-        remedy = "The Student-t likelihood discounts them." if robust else "Check them, or give --free student_dof."
-        outliers.append(f"Outliers: {name_rows(rows)}. {remedy}")
-
-    free = problem.constrain(logits)
-    patterns = dict([*_missing_terms(problem, free, expected), *_shared_errors(problem, free)])
-    p_values = {cause: f_test_p_value(rest, basis, whiten(rows)[good]) for cause, rows in patterns.items()}
-    # For white noise, √n times the lag-1 autocorrelation is a unit normal.
-    p_values[_SLOW_CHANGE] = float(ndtr(-(rest[1:] @ rest[:-1]) / (rest @ rest + 1e-300) * np.sqrt(len(rest))))
-    causes = significant(p_values, thresholds.PATTERN_FALSE_ALARM)
-    if not causes:
-        return [], outliers
-    likeliest = f"They look most like {', or '.join(cause.name for cause in causes[:3])}. {causes[0].remedy}"
-    if causes[0] in patterns and (shift := _large_shift(problem, logits, residual, slopes, patterns[causes[0]], good)):
-        return [f"The residuals are structured, and mending that would move {shift}. {likeliest}"], outliers
-    return [], [f"The residuals are structured, so the intervals may be too narrow. {likeliest}", *outliers]
-
-
-def _large_shift(
-    problem: Problem, logits: Array, residual: Array, slopes: Array, pattern: Array, good: NDArray[np.bool_]
-) -> str | None:
-    """Describe the largest change of an angle that fitting a missing term's `pattern` would cause, to first order.
-
-    Returns None unless that change is large and the term explains most of the residuals of the `good` exposures.
-    """
-    signal = np.flatnonzero(~problem.is_noise)
-    columns = np.vstack([slopes[signal], pattern]).T[good]
-    sizes = np.linalg.norm(columns, axis=0) + 1e-300
-    step = np.linalg.lstsq(columns / sizes, residual[good], rcond=1e-4)[0] / sizes
-    if ((residual[good] - columns @ step) ** 2).sum() > (residual[good] ** 2).sum() / thresholds.DOMINANT_TERM_RATIO:
-        return None
-    shifts = dict(zip(signal, np.abs(step[: len(signal)] * problem.per_logit(logits)[signal]), strict=True))
-    k = max(problem.where(*RETARDANCES, *OFFSETS), key=shifts.__getitem__, default=None)
-    if k is None or shifts[k] < thresholds.LARGE_SHIFT:
-        return None
-    name = problem.unknowns[k].name
-    return f"{name} by some {shown_value(name, np.radians(round(np.degrees(shifts[k]))))}"
-
-
-def _missing_terms(problem: Problem, free: Array, expected: Array) -> Iterator[tuple[Cause, Array]]:
-    """Yield each term that is fixed, or shared between wavelengths, with its effect (pattern, exposure) if freed."""
-    names = [name for name in NAMES if not PARAMETERS[name].is_noise and "wobble" not in name]
-    names = [name for name in names if name in problem.fixed or problem.model.free[name].shared]
-    form = Evaluation.of(problem.groups, {*problem.used, *names})
-    effects = np.zeros((len(names), len(problem.groups), len(problem.observed)))
-    wobbles = np.zeros((len(ELEMENTS), 2, len(problem.observed)))
-    for g, (group, part) in enumerate(zip(problem.groups, problem.split(expected), strict=True)):
-        values = problem.values(free, g)
-        if group.beams == 1:  # a wobble cancels in a share
-            turn = np.nan_to_num([np.cos(group.angles[0]), np.sin(group.angles[0])]) * group.moving
-            wobbles[..., problem.group_of == g] = np.moveaxis(turn, -1, 0) * (part - values["dark"])
-        for k, name in enumerate(names):
-            step = 1e-3 * (group.full_scale if PARAMETERS[name].unit == "reading" else 1)
-            values[name] = values[name] + step * (np.arange(len(names) + 1) == k)
-        changed = np.broadcast_to(Forward(group, form)(values), (len(names) + 1, len(group)))
-        effect = changed[:-1] - changed[-1]
-        effects[:, g, problem.group_of == g] = effect * (np.abs(effect) > 1e-12 * group.scale)
-    for name, rows in zip(names, effects, strict=True):
-        if rows.any():
-            shared = name in problem.model.free
-            yield (
-                Cause(name, f"Set shared = false for {name} in the model." if shared else f"Give --free {name}."),
-                rows,
-            )
-    for element, rows in zip(ELEMENTS, wobbles, strict=True):
-        if rows.any():
-            remedy = (
-                f"Give --free {WOBBLES[element]}." if element in WOBBLES else "Check that it is square to the beam."
-            )
-            yield Cause(f"a once-per-turn wobble of {element}", remedy), rows
-
-
-def _shared_errors(problem: Problem, free: Array) -> Iterator[tuple[Cause, Array]]:
-    """Yield the effects (setting, exposure) of angle errors that exposures share but the model takes as independent."""
-    is_free = "shared_jitter" in problem.used
-    for k, element in enumerate(ELEMENTS):
-        groups = {
-            g: group
-            for g, group in enumerate(problem.groups)
-            if group.moving[k]
-            and group.settings(k).max() < len(group) / 2
-            and not (is_free and k in held_elements(group))
-        }
-        if groups and sum(group.settings(k).max() for group in groups.values()) < thresholds.MAX_TESTED_SETTINGS:
-            blocks = []
-            for g, group in groups.items():
-                columns = by_setting(group, k, angle_slopes(group, problem.form, problem.values(free, g), k))
-                blocks.append(np.zeros((columns.shape[1], len(problem.observed))))
-                blocks[-1][:, problem.group_of == g] = columns.T
-            can_be_freed = "student_dof" not in problem.used and all(k in held_elements(x) for x in groups.values())
-            remedy = "Give --free shared_jitter." if can_be_freed else "Turn every element for every row."
-            yield Cause(f"angle errors that rows share while {element} stands still", remedy), np.vstack(blocks)

@@ -33,12 +33,17 @@ FORMAT, FORMAT_VERSION = "corsair-calibration", 1
 
 _OPTIONAL = ("monitor", "sweep", "rate")  # columns of the input
 
+_SAMPLED = "sampled_posterior"
+
 CalibrationSource = StrPath | xr.DataTree
 
 
 @dataclass(frozen=True)
 class WavelengthFit:
-    """The result at one wavelength. Draws have the shape (chain, draw), and statistics the order of `STATISTICS`."""
+    """The result at one wavelength. Draws have the shape (chain, draw), and statistics the order of `STATISTICS`.
+
+    If `posterior` was widened for a misfit, `sampled` holds the sampler's own draws, by which the model is checked.
+    """
 
     exposures: Exposures
     posterior: Mapping[str, Array]
@@ -49,6 +54,7 @@ class WavelengthFit:
     warnings: Sequence[str]
     notes: Sequence[str]
     along_slit: Mapping[str, Array] = field(default_factory=dict)
+    sampled: Mapping[str, Array] | None = None
 
 
 def assemble(
@@ -62,10 +68,10 @@ def assemble(
     samples = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
     dims = (*samples, *wavelength)
 
-    def stacked(name: str) -> Array:
-        return np.stack(
-            [fit.posterior[name] if name in fit.posterior else np.full(shape, fit.fixed[name]) for fit in fits], -1
-        )
+    def draws_of(each: Sequence[Mapping[str, Array]]) -> xr.Dataset:
+        filled: list[dict[str, Any]] = [{**fit.fixed, **drawn} for fit, drawn in zip(fits, each, strict=True)]
+        stacked = {name: np.stack([np.broadcast_to(one[name], shape) for one in filled], -1) for name in names}
+        return xr.Dataset({name: (dims, x, _attributes(name)) for name, x in stacked.items()}, samples | wavelength)
 
     def per_wavelength(values: Any, dtype: type) -> tuple[str, np.ndarray]:
         return "wavelength_nm", np.array(list(values), dtype=dtype)
@@ -73,9 +79,7 @@ def assemble(
     missing = [np.nan] * len(STATISTICS)
     statistics = np.array([[fit.statistics.get(name, missing) for name in names] for fit in fits]).T
     groups = {
-        "posterior": xr.Dataset(
-            {name: (dims, stacked(name), _attributes(name)) for name in names}, samples | wavelength
-        ),
+        "posterior": draws_of([fit.posterior for fit in fits]),
         "sample_stats": xr.Dataset(
             {name: (dims, np.stack([fit.sampler[name] for fit in fits], -1)) for name in fits[0].sampler},
             samples | wavelength,
@@ -103,12 +107,15 @@ def assemble(
         ),
     }
     groups |= variation_group([fit.along_slit for fit in fits], groups["posterior"])
+    sampled = [fit.sampled or fit.posterior for fit in fits]
+    if any(fit.sampled for fit in fits):
+        groups[_SAMPLED] = draws_of(sampled)
     rows = {"reading": np.concatenate([fit.exposures.row for fit in fits])}
     observed = np.concatenate([fit.exposures.observed for fit in fits])
     groups["observed_data"] = xr.Dataset({"observed": ("reading", observed)}, rows)
     if observed.size * np.prod(shape) <= thresholds.MAX_POINTWISE:
         rng = np.random.default_rng(seed)
-        parts = [replicate(fit.exposures, {**fit.fixed, **fit.posterior}, rng) for fit in fits]
+        parts = [replicate(fit.exposures, {**fit.fixed, **x}, rng) for fit, x in zip(fits, sampled, strict=True)]
         for name in ("log_likelihood", "posterior_predictive"):
             joined = np.concatenate([getattr(part, name) for part in parts], axis=-1)
             groups[name] = xr.Dataset({"observed": ((*samples, "reading"), joined)}, samples | rows)
@@ -307,9 +314,13 @@ def fit_index(calibration: xr.DataTree, wavelength_nm: float | None, *, nearest:
     return index
 
 
-def fit_values(calibration: xr.DataTree, index: int) -> dict[str, Array]:
-    """Return every parameter of one fit: as draws (chain, draw) if it was free, and as one number if it was fixed."""
-    constants, posterior = calibration["constant_data"].variables, calibration["posterior"].variables
+def fit_values(calibration: xr.DataTree, index: int, *, as_sampled: bool = False) -> dict[str, Array]:
+    """Return every parameter of one fit: as draws (chain, draw) if it was free, and as one number if it was fixed.
+
+    With `as_sampled`, the draws are the sampler's own, without any widening for a misfit.
+    """
+    group = _SAMPLED if as_sampled and _SAMPLED in calibration.children else "posterior"
+    constants, posterior = calibration["constant_data"].variables, calibration[group].variables
     drawn = {str(name): draws[..., index].values for name, draws in posterior.items() if draws.ndim == 3}
     fixed = zip(constants["term"].values, constants["fixed"][:, index].values, strict=True)
     ideal = {name: np.asarray(value) for name, value in IDEAL.items()}  # for terms newer than the stored file

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from math import degrees, pi
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from ..optics import ELEMENTS, Array
 from . import thresholds
@@ -68,6 +69,26 @@ def _stage_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
         yield from (_exchanged(a, b) for a, b in ((0, 1), (1, 2), (0, 2)) if moving[a] or moving[b])
 
 
+def _scale_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
+    """Yield each stage for which a scale near 1 makes the free Fourier series fit far better, with the best scale."""
+    unscaled, dof = series_fit(groups)
+    moving = np.any([group.moving for group in groups], axis=0)
+    for element in map(int, np.flatnonzero(moving) if dof >= thresholds.MIN_TEST_DOF else ()):
+
+        def squares(factor: float, element: int = element) -> float:
+            return series_fit([group.turned(element, scale=factor) for group in groups])[0]
+
+        angles = np.concatenate([group.angles[0, group.inside[:, element], element] for group in groups])
+        steps = np.ceil(thresholds.MAX_SCALE_ERROR * np.ptp(angles) / thresholds.SCALE_SEARCH_STEP)
+        steps = int(min(steps, thresholds.MAX_SCALE_STEPS))
+        step = thresholds.MAX_SCALE_ERROR / steps
+        nearest = min(1 + step * np.arange(-steps, steps + 1), key=squares)
+        best = minimize_scalar(squares, bounds=(nearest - step, nearest + step), method="bounded")
+        if unscaled > thresholds.STAGE_RMS_RATIO**2 * best.fun:
+            factor = round(float(best.x), 4)
+            yield _scaled(element, factor, f"turns {factor:g} times as far as recorded")
+
+
 def solve_with(error: SetupError, problem: Problem, rng: np.random.Generator, *, wide: bool) -> LeastSquaresFit:
     """Fit the readings with a set-up error corrected. With `wide`, retardances and offsets may take any value."""
     corrected = Problem(problem.model, [error.correct(group) for group in problem.groups])
@@ -78,12 +99,13 @@ def series_fit(groups: Sequence[Exposures]) -> tuple[float, int]:
     """Fit a Fourier series with free coefficients, and return its squared residual and its degrees of freedom.
 
     The series contains every ideal bench as a special case, so this linear fit is a cheap lower bound on their
-    residuals. Residuals are in units of `Exposures.scale`, and exposures with an element out are ignored.
+    residuals. Residuals are in units of `Exposures.scale`, and exposures that lack an element which others have are
+    ignored.
     """
     squares, dof = 0.0, 0
     for group in groups:
-        whole = group.inside.all(axis=1)
-        basis = harmonics(group.angles[0, whole])
+        whole = (group.inside == group.inside.any(axis=0)).all(axis=1)
+        basis = harmonics(np.nan_to_num(group.angles[0, whole]))
         # The lamp's polarisation cancels in a beam's share, which leaves the 13 terms of the modulation.
         basis = basis * group.flux[whole, None] if group.beams == 1 else basis[:, :13]
         basis, observed = np.column_stack([basis, np.ones(len(basis))]), group.observed[whole] / group.scale
@@ -127,7 +149,9 @@ def stage_explanation(fit: LeastSquaresFit, problem: Problem, rng: np.random.Gen
     """Return the stage error that fits decisively better than `fit`, if any. Its text names equally good ones too."""
     limit = max(_squares(fit), thresholds.SERIES_MARGIN * series_fit(problem.groups)[0])
     found = []
-    for error in _stage_errors(problem.groups):
+    # A smaller error of scale needs no search: `missing_terms` finds it to first order.
+    scales = _scale_errors(problem.groups) if _relative_residual(fit) > thresholds.SMALL_RESIDUAL else ()
+    for error in (*_stage_errors(problem.groups), *scales):
         if series_fit([error.correct(group) for group in problem.groups])[0] < limit:
             solution = solve_with(error, problem, rng, wide=True)
             if is_far_better(solution, fit, thresholds.STAGE_RMS_RATIO):

@@ -117,6 +117,10 @@ SERIES_F_RATIO = 3.0
 SERIES_MARGIN = 2
 """A set-up error is tried if its series leaves less than this multiple of the uncorrected series' squares. Chosen."""
 
+MAX_SCALE_ERROR, SCALE_SEARCH_STEP, MAX_SCALE_STEPS = 0.15, 0.2, 40
+"""A stage's scale is searched within this fraction of 1, in steps that change its whole travel by so many radians, and
+in at most so many steps to either side. Chosen: the step is half the width of the minimum."""
+
 MIN_TEST_DOF = 5
 """The fewest degrees of freedom with which the series or a sample is tested. Chosen."""
 
@@ -207,8 +211,11 @@ FALSE_ALARM = 1e-4
 """The significance level of the test for outliers, and of each test of a measurement's residuals. Chosen."""
 
 PATTERN_FALSE_ALARM = 5e-4
-"""The significance level of each of some fifteen tests for a missing term. Chosen higher than `FALSE_ALARM`, since the
+"""The significance level of each of some thirty tests for a missing term. Chosen higher than `FALSE_ALARM`, since the
 several kinds of noise absorb a part of any pattern."""
+
+PLAUSIBLE_TERM_P_VALUE = 0.01
+"""Once the residuals are known to be structured, every term with a smaller p-value widens the errors. Chosen."""
 
 READINGS_PER_OUTLIER, MAX_OUTLIERS = 8, 20
 """At most one reading in so many, and so many in all, are tested as outliers. Chosen."""
@@ -222,6 +229,11 @@ MAX_TESTED_SETTINGS = 300
 LARGE_SHIFT, DOMINANT_TERM_RATIO = radians(2), 3
 """A fit is unusable if a missing term would move an angle this far, and divide the squared residuals by this much.
 Chosen."""
+
+MAX_WIDENING = radians(10)
+"""A fit is unusable if missing terms may add more to the sd of the polarimeter's retardance or offset. Chosen: an
+estimate to first order cannot be trusted much further. On the public benches, VAMPIRES has 13° at 725 nm, and 7° at
+675 nm, where the result agrees with its authors'."""
 
 MISFIT_RATIO = 0.5
 """A fit is unusable if the residuals' robust sd exceeds this fraction of the readings' sd. Chosen."""

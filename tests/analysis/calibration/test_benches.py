@@ -1,5 +1,7 @@
 """Public benches, as their authors saved them. The right answers are theirs, or those of plain least squares."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,19 @@ def test_vampires_asks_for_an_elliptical_analyser(fits):
     assert "--free pol_analyzer_ellipticity" in without["warnings"][0]
     assert within["converged"]
     assert degrees(within, "pol_retardance") == pytest.approx(117.7, abs=1)
+
+
+def test_vampires_at_725_nm_is_not_passed_off_as_precise(fits):
+    (fit,) = fits("vampires_725.csv", {"fixed_deg": {"cu_lp": 0}, "where": {"U_FLC": "A"}}, cu=180, pol=180)
+    assert not fit["converged"]
+    assert "what may be missing could move the polarimeter's angles" in fit["warnings"][0]
+    assert abs(degrees(fit, "pol_retardance") - 155) < 3 * np.degrees(fit["parameters"]["pol_retardance"]["sd"])
+
+
+def test_a_stage_that_turns_too_far_is_named(fits):
+    (fit,) = fits("angle_scale.csv", {"fixed_deg": {"cu_lp": 0, "cu_wp": "out"}})
+    assert not fit["converged"]
+    assert float(re.search(r"--scale pol_wp=(\d\.\d+)", fit["warnings"][0])[1]) == pytest.approx(1.084, abs=0.005)
 
 
 def test_a_labview_spectrum(fits):

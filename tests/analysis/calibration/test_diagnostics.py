@@ -70,7 +70,8 @@ def test_angle_errors_that_rows_share_are_fitted_or_else_found(readings, fit, re
     assert found["parameters"]["cu_offset"]["sd"] > 4e-3 / np.sqrt(8) / 2
     assert not found["warnings"]
     without = fit(table, model={"parameters": {"shared_jitter": {"fixed_deg": 0}}}, draws=500)
-    assert "share while cu_wp stands still. Give --free shared_jitter" in without["warnings"][0]
+    assert "most like angle errors that rows share while cu_wp stands still" in without["warnings"][0]
+    assert without["warnings"][0].endswith("Give --free shared_jitter.")
     assert not fit(readings(states), draws=500)["warnings"]
 
 
