@@ -112,7 +112,7 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
     )
     opened = Cube(dataset) if isinstance(opened, Cube) else dataset
     optics = _optics(calibrations, options, middle_nm)
-    known, disc_runs = _backgrounds(options.background, medium)
+    known, disc_runs, table_notes = _backgrounds(options.background, medium)
     known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]), skip=tuple(sorted(skip)))
 
     observation: Observation
@@ -137,7 +137,7 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
     layout = observation.layout
     attrs = calibration_attrs(calibrations, layout)
     attrs["sign_convention"] = SIGN_CONVENTION
-    attrs["notes"] += layout.attrs["notes"]
+    attrs["notes"] += [*table_notes, *layout.attrs["notes"]]
     for name, value in (("source", source), ("calibration", calibration), ("telescope", options.telescope)):
         attrs[name] = some_of([path.absolute().name for path in paths_among(value)])
     layout.attrs |= attrs | {"draws": draws, "line": asdict(line), "software_version": version("corsair-polarimeter")}
@@ -199,21 +199,22 @@ def _fringe_nm(given: object, window: Array) -> float | None:
     return period
 
 
-def _backgrounds(sources: Paths | None, medium: str) -> tuple[KnownSky, list[StrPath]]:
-    """Read the tables among the sources, with their wavelengths converted to `medium`, and list the runs apart."""
+def _backgrounds(sources: Paths | None, medium: str) -> tuple[KnownSky, list[StrPath], list[str]]:
+    """Read the tables among the sources, converted to `medium`. Return them, the runs, and the reader's notes."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else list(sources if sources is not None else ())
     if not all(isinstance(source, str | os.PathLike) for source in listed):
         raise InputError("A background is the path of a table or of a run, or flat. A cube may hold its own.")
     if "flat" in map(str, listed):
         if len(listed) > 1:
             raise InputError("--background flat says that the sky has no lines. Give it alone.")
-        return KnownSky(is_flat=True), []
-    tables, runs = [], []
+        return KnownSky(is_flat=True), [], []
+    tables, runs, notes = [], [], []
     for source in listed:
         if not Path(source).is_dir():
-            wavelength_nm, intensity, its_medium = read_spectrum(source)
+            wavelength_nm, intensity, its_medium, its_notes = read_spectrum(source)
+            notes += its_notes
             towards_vacuum = (medium == "vacuum") - ((its_medium or medium) == "vacuum")
             tables.append((wavelength_nm + towards_vacuum * vacuum_excess_nm(wavelength_nm), intensity))
         else:
             runs.append(source)
-    return KnownSky(tables), runs
+    return KnownSky(tables), runs, notes

@@ -1,6 +1,7 @@
 """The Mueller matrix of the optics before the calibration unit, as draws from its errors."""
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..stokes.thresholds import MIN_EFFICIENCY
 from ..storage import StrPath
 from ..tables.cells import file_grid
 from ..tables.grid import filled_width, looks_numeric
-from ..tables.header import Column, HeaderReader
+from ..tables.header import Column, NoHeader
 from ..tables.numbers import read_numbers
 from ..tables.text import read_bytes
 from .thresholds import LARGEST_MUELLER_ENTRY, SAME_WAVELENGTH, SINGULAR_SD, TELESCOPE_DRAWS
@@ -47,7 +48,7 @@ def telescope_matrices(source: Telescope, wavelength_nm: float, *, force: bool =
 
 def _typed_matrix(path: StrPath) -> Array:
     """Read a table of four rows of four numbers, which may have a header and a column of labels."""
-    grid = file_grid(read_bytes(path), Path(path).name, HeaderReader({"intensity": "#1-#4"}), None, None)
+    grid = file_grid(read_bytes(path), Path(path).name, NoHeader(), None, None)
     labels = int(not any(looks_numeric(cells[0]) for _, cells in grid.rows))
     width = max((filled_width(cells) for _, cells in grid.rows), default=labels) - labels
     if (len(grid.rows), width) != (4, 4):
@@ -56,10 +57,13 @@ def _typed_matrix(path: StrPath) -> Array:
             f"{path} has {len(grid.rows)} rows of {width} numbers, but a Mueller matrix has 4 of 4.{unread} Correct "
             "it, or give what `corsair measure --mueller` wrote."
         )
-    for names in (grid.titles[labels:], [cells[0] for _, cells in grid.rows]):
-        letters = "".join(str(name)[:1] for name in names).upper()
+    row_labels = [cells[0] for _, cells in grid.rows]
+    for names in (row_labels, *(cells for _, cells in grid.preamble)):
+        letters = "".join(re.findall(r"(?<![A-Z])[IQUV](?=(?:IN|OUT)?(?![A-Z]))", " ".join(map(str, names)).upper()))
         if sorted(letters) == sorted("IQUV") and letters != "IQUV":
             raise InputError(f"{path} is in the order {', '.join(letters)}. Put it in the order I, Q, U, V.")
+    if all(re.search(r"(?<![a-z])in(put)?(?![a-z])", str(label).lower()) for label in row_labels):
+        raise InputError(f"{path} has a row for each input. Transpose it, so that each row is an output.")
     return read_numbers(grid, {"matrix": Column(labels, "matrix", "", count=4)}, None)[0]["matrix"]
 
 

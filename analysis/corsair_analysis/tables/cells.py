@@ -1,5 +1,6 @@
 """From a text file, a workbook or arrays to a header and the rows of cells below it."""
 
+import re
 from itertools import chain
 from typing import Any
 
@@ -13,11 +14,25 @@ from .header import HeaderReader
 from .text import decode
 from .workbooks import workbook_grid
 
+_OTHER_FORMATS = {
+    "a FITS file": rb"SIMPLE  = +T",
+    "a JSON file": rb'(\xef\xbb\xbf)?[\s\[]*(\{\s*"|\[\s*\[)',
+    "a NumPy file": rb"\x93NUMPY",
+    "an HDF5 or netCDF file": rb"\x89HDF|CDF[\x01\x02]",
+    "an image": rb"\x89PNG|II\*\x00|MM\x00\*|\xff\xd8\xff",
+    "a PDF file": rb"%PDF-",
+    "a compressed file": rb"\x1f\x8b",
+}
+"""How files begin that people give in place of a table."""
+
 
 def file_grid(data: bytes, source: str, header: HeaderReader, encoding: str | None, decimal: str | None) -> CellGrid:
     """Return the table in the bytes of a file. Their content, not the file's name, tells a workbook from text."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old (.xls) or encrypted workbook. Save it as .xlsx or CSV.")
+    for kind, signature in _OTHER_FORMATS.items():
+        if re.match(signature, data):
+            raise InputError(f"{source} is {kind}, not a text file of rows and columns. Save it as CSV or .xlsx.")
     if data.startswith(b"PK\x03\x04"):
         grid = workbook_grid(data, source, header)
     else:
@@ -37,7 +52,7 @@ def _drop_margin(grid: CellGrid) -> None:
     rows = chain([grid.titles], (cells for _, cells in grid.rows))
     margin = min(next((k for k, cell in enumerate(cells) if cell != ""), thresholds.MAX_COLUMNS) for cells in rows)
     if margin:
-        grid.titles = grid.titles[margin:]
+        grid.titles, grid.margin = grid.titles[margin:], margin
         grid.rows = [(number, cells[margin:]) for number, cells in grid.rows]
 
 

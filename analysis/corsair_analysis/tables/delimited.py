@@ -114,6 +114,28 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
     ]
 
 
+def header_lines(grid: CellGrid) -> list[list[str]]:
+    """Return the lines above a table's numbers that have one title for each column, whether or not they are comments.
+
+    A comment, such as NumPy's savetxt writes, may have another separator than the numbers. A line is passed over if it
+    holds a number, and refused if it is no comment and so must be a damaged row.
+    """
+    found, first, separator = [], grid.rows[0][1], grid.separator or "\t"
+    width = filled_width(first)
+    for number, cells in grid.preamble:
+        line, own = separator.join(map(str, cells)), [str(cell) for cell in cells[grid.margin :]]
+        is_comment = COMMENT.match(line)
+        splits = [_splitter(mark)(line.lstrip("#%/ ")) for mark in (separator, _ALIGNED, _SPACES, ",", ";")]
+        if not is_comment and width <= filled_width(own) <= len(first):  # the last columns may be empty
+            splits.insert(0, own[:width])
+        titles = next((each for each in splits if filled_width(each) == width), None)
+        if titles and not any(map(looks_numeric, titles)):
+            found.append(titles[:width])
+        elif titles and not is_comment and (found or any(re.fullmatch(r"-?\d*[.,]\d\S*", x) for x in titles)):
+            raise InputError(f"{grid.source}, row {number} mixes words and numbers. Correct it, or remove the row.")
+    return found
+
+
 def _text_rows(lines: list[str], start: int, separator: str, source: str) -> Iterator[Row]:
     """Yield the numbered rows of cells below line `start`. A comment is yielded whole, as a single cell."""
     split = _splitter(separator)

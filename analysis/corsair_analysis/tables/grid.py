@@ -36,6 +36,10 @@ class CellGrid:
         What the reader has assumed or left out so far.
     skipped
         The numbers of the rows that hold numbers but were not read, being comments or above the header.
+    preamble
+        The rows that stand above the first row of numbers, or above the header if that names a quantity.
+    margin
+        How many empty columns on the left were dropped from `titles` and `rows`.
     """
 
     source: str
@@ -44,6 +48,8 @@ class CellGrid:
     separator: str = ""
     notes: list[str] = field(default_factory=list)
     skipped: list[int] = field(default_factory=list)
+    preamble: list[Row] = field(default_factory=list)
+    margin: int = 0
 
 
 def to_cell(value: object) -> Cell:
@@ -77,7 +83,7 @@ def assemble(source: str, above: list[Row], titles: list[str], below: Iterator[R
     A comment or a row `above` the header that holds numbers may have been a reading, and is recorded as skipped.
     """
     check_size(0, len(titles), source)
-    grid = CellGrid(source, titles, [], separator)
+    grid = CellGrid(source, titles, [], separator, preamble=above)
     grid.skipped += [number for number, cells in above if holds_numbers(cells)]
     for number, cells in below:
         first = next((cell for cell in cells if cell != ""), "")
@@ -118,7 +124,7 @@ def first_data_row(rows: Sequence[Row], width: int) -> int | None:
     full = {
         at: np.array([looks_numeric(cell) for cell in cells[:width]])
         for at, (_, cells) in enumerate(rows)
-        if len(cells) >= width and any(map(looks_numeric, cells))
+        if len(cells) >= width and any(map(looks_numeric, cells)) and not _is_prose(cells, width)
     }
     if not full:
         return None
@@ -128,6 +134,11 @@ def first_data_row(rows: Sequence[Row], width: int) -> int | None:
         if 2 * numeric[usual].sum() >= len(usual) and not is_labelled:
             return at
     return None
+
+
+def _is_prose(cells: Sequence[Cell], width: int) -> bool:
+    """Whether a row is wider than the table and mostly words, as a title is that happens to begin with a year."""
+    return filled_width(cells) > width and 2 * sum(map(looks_numeric, cells)) < min(filled_width(cells), 2 * width)
 
 
 def unnamed_grid(source: str, above: list[Row], width: int, below: Iterator[Row], separator: str) -> CellGrid:

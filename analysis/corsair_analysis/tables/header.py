@@ -195,6 +195,16 @@ class HeaderReader:
         return found
 
 
+class NoHeader(HeaderReader):
+    """Recognises no title, so that a table is found by its numbers and its header is left to the caller."""
+
+    def __init__(self) -> None:
+        super().__init__({"intensity": "#1-#2"})
+
+    def score(self, cells: Sequence[object]) -> int:
+        return 0
+
+
 def remedy_for(quantity: str) -> str:
     """Tell the user which options would supply a quantity that a table seems to lack."""
     name = f"Name yours with --column {NAMES[quantity]}=NAME, or by its number, as #3."

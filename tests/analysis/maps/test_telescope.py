@@ -52,6 +52,9 @@ def test_a_typed_table(separator, decimal, encoding, labelled, tmp_path):
 def test_what_cannot_be_undone_is_refused(tmp_path):
     np.savetxt(tmp_path / "short.txt", TYPED[:3])
     np.savetxt(tmp_path / "shuffled.txt", TYPED[:, [0, 2, 1, 3]], header="I U Q V", comments="")
+    np.savetxt(tmp_path / "commented.txt", TYPED[:, [0, 2, 1, 3]], header="I U Q V")
+    (tmp_path / "transposed.txt").write_text("".join(f"{name}_in,1,0,0,0\n" for name in "IQUV"))
+    (tmp_path / "matrix.json").write_text(str(TYPED.tolist()))
     light = measure(Bench().read(modulation(), np.random.default_rng(0), light=np.array([1, 0, 0, 0])), TRUTH)
     for source, wavelength_nm, cause in [
         (measured(), 3934.3, "another wavelength"),
@@ -61,6 +64,9 @@ def test_what_cannot_be_undone_is_refused(tmp_path):
         (light, 670, "--mueller"),
         (tmp_path / "short.txt", 670, "3 rows of 4"),
         (tmp_path / "shuffled.txt", 670, "order I, U, Q, V"),
+        (tmp_path / "commented.txt", 670, "order I, U, Q, V"),
+        (tmp_path / "transposed.txt", 670, "Transpose"),
+        (tmp_path / "matrix.json", 670, "a JSON file"),
         (tmp_path / "absent.txt", 670, "Cannot read"),
         (np.eye(3), 670, "4 × 4"),
         (TYPED[::-1], 670, "first entry"),
