@@ -90,8 +90,8 @@ class Measurements:
     Attributes
     ----------
     angles
-        Radians, shape (reading, 4), in the order `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`. NaN where an element of
-        the calibration unit is out of the beam. A plate that turns has its angle at mid-exposure.
+        Radians, shape (reading, 4), in the order `cu_lp`, `cu_wp`, `pol_wp`, `pol_lp`. NaN where an element is
+        out of the beam, which the analyser never is. A plate that turns has its angle at mid-exposure.
     intensity
         In `unit`.
     wavelength_nm

@@ -91,3 +91,13 @@ def joined(tables):
     """Several wavelengths as one table."""
     names = ("angles", "intensity", "wavelength_nm", "step", "row")
     return Measurements(*(np.concatenate([getattr(table, name) for table in tables]) for name in names), source="bench")
+
+
+def through_nominal_plate(rng, states=16, offset_sd_deg=1.0, diattenuation_sd=0.002, **bench):
+    """A random light, and its readings through a plate that is drawn from 90 ± 3° and the other tolerances."""
+    stokes = np.append(1, rng.uniform(0.1, 0.9) * on_sphere(rng.uniform(0, np.pi), np.arcsin(rng.uniform(-1, 1)) / 2))
+    retardance, offset = np.radians(rng.normal([90, 0], [3, offset_sd_deg]))
+    angles, diattenuation = modulation(states), rng.normal(0, diattenuation_sd)
+    light = np.array([sample(diattenuation=diattenuation, axis=(x + offset, 0)) @ stokes for x in angles[:, 2]])
+    plate = {"pol_retardance": retardance, "pol_offset": offset}
+    return stokes, Bench(plate, **bench).read(angles, rng, light=light)

@@ -16,8 +16,10 @@ import _support  # noqa: F401
 import numpy as np
 from calibration_benches import MISSING_TERMS, with_missing_term
 from changed_bench import run_trial, table_trial
+from lab_bench import through_nominal_plate
+from measure_coverage import covered
 
-from corsair_analysis import calibrate, summarize
+from corsair_analysis import calibrate, measure, summarize
 
 POLARIMETER = ("pol_retardance", "pol_offset")
 
@@ -60,8 +62,25 @@ def missing(generators):
     print(f"sound: {(growth > 1).any(axis=1).sum()} were widened, and the mean sd grew by {growth.mean() - 1:.1%}")
 
 
+def nominal(generators):
+    """Give the per cent of 94 % intervals that hold the light's Q/I, U/I, V/I and degree of polarisation."""
+    for name, options in {
+        "16 states": {"noise": 10},
+        "8 states": {"noise": 10, "states": 8},
+        "1 % flicker": {"flicker": 0.01},
+        "two beams": {"second_beam": 0.9, "flicker": 0.02, "electrons_per_unit": 100},
+        "only the retardance is off": {"noise": 10, "offset_sd_deg": 0, "diattenuation_sd": 0},
+    }.items():
+        hits = []
+        for rng in generators:
+            stokes, readings = through_nominal_plate(rng, **options)
+            truth = {"normalized_stokes": stokes, "dop": np.linalg.norm(stokes[1:])}
+            hits.append(np.concatenate([*covered(measure(readings, pol_retardance=np.pi / 2), truth).values()]))
+        print(f"{name}: {100 * np.mean(hits):.1f}, of {np.round(100 * np.mean(hits, axis=0), 1)}", flush=True)
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (angles, missing)}
+    studies = {study.__name__: study for study in (angles, missing, nominal)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", default=list(studies), metavar="|".join(studies))
     parser.add_argument("--cases", type=int, default=200)

@@ -174,6 +174,11 @@ def split_exposures(measurements: Measurements, combine: bool) -> list[Exposures
     With `combine`, beams are paired and consecutive repeats of a state are averaged. Without it, every row is an
     exposure of its own, as in the paper.
     """
+    if np.isnan(measurements.angles[:, 2]).any():
+        raise InputError(
+            "In a calibration only cu_lp and cu_wp can be out. On a bench with one plate, call it pol_wp, and give "
+            "--fixed cu_wp=out. An analyser with no plate needs no calibration: use `corsair measure`."
+        )
     members = by_wavelength(measurements)
     if len(members) > thresholds.MAX_WAVELENGTHS:
         raise InputError(

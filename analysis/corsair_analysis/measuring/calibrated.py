@@ -4,7 +4,7 @@ Those readings are of air, whose Mueller matrix is the identity. They give what 
 noise, the source of a dual-beam calibration, and a measure of the model's own error.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ from .solve import solve
 
 
 class SeriesSetup(NamedTuple):
-    """The instrument for one series, and the warnings on its use.
+    """The instrument for one series, and the warnings and notes on its use.
 
     `model_error` is an sd to add to each entry of a normalised Mueller matrix, beyond what the draws show.
     """
@@ -37,6 +37,11 @@ class SeriesSetup(NamedTuple):
     instrument: CalibratedInstrument
     model_error: float
     warnings: list[str]
+    notes: Sequence[str] = ()
+
+
+class Uncalibrated(InputError):
+    """Raised when a calibration has no usable fit at some wavelength."""
 
 
 class CalibrationReader:
@@ -45,6 +50,7 @@ class CalibrationReader:
     def __init__(self, calibration: Calibration, *, mueller: bool, force: bool, seed: int) -> None:
         self._mueller, self._force, self._seed = mueller, force, seed
         self.attrs: dict[str, Any] = {}
+        self._exposure_ratio = 1.0
         self._source: xr.DataTree | Mapping[str, Any]
         if isinstance(calibration, Mapping) and not isinstance(calibration, xr.DataTree):
             if mueller and "cu_retardance" not in calibration:
@@ -60,20 +66,34 @@ class CalibrationReader:
         self.attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
 
     def converted(self, table: Measurements) -> Measurements:
-        """Return readings with their angles counted as the calibration's were. Plain draws do not say how that was."""
-        if not isinstance(self._source, xr.DataTree):
+        """Return readings with their angles counted as the calibration's were, and compare their exposure times.
+
+        Plain draws say nothing of either.
+        """
+        bench = None
+        if isinstance(self._source, xr.DataTree):
+            bench = stored_bench(self._source)
+            table = with_calibrated_angles(table, bench, ELEMENTS if self._mueller else POLARIMETER, force=self._force)
+        now, before = table.bench.exposure_s, bench and bench.exposure_s
+        if not self._mueller or not now or now == before:
             return table
-        elements = ELEMENTS if self._mueller else POLARIMETER
-        return with_calibrated_angles(table, stored_bench(self._source), elements, force=self._force)
+        note = "The transmission holds only if the exposure time was that of the calibration."
+        if before:
+            self._exposure_ratio = now / before
+            note = f"The transmission allows for an exposure of {now:g} s, where the calibration's was {before:g} s."
+        return replace(table, notes=(*table.notes, note))
 
     def setup(self, series: Series) -> SeriesSetup:
-        """Return the instrument at a series' wavelength, with its gain scaled by the monitor if both have one."""
+        """Return the instrument at a series' wavelength, with its gain scaled to the exposure and any monitor."""
         if not isinstance(self._source, xr.DataTree):
             draws, _ = calibration_draws(self._source, series.wavelength_nm)
             bare = CalibratedInstrument.of(draws, draws["nonlinearity_per_electron"], "beam_gain_ratio" in draws)
             return SeriesSetup(replace(bare, noise=float(bare.values.get("sigma", np.nan))), 0.0, [])
         wavelength_nm = None if np.isnan(series.wavelength_nm) else series.wavelength_nm
-        draws = draws_at(self._source, wavelength_nm, force=self._force, along_slit=False)
+        try:
+            draws = draws_at(self._source, wavelength_nm, force=self._force, along_slit=False)
+        except InputError as error:
+            raise Uncalibrated(error) from None
         index = fit_index(self._source, wavelength_nm, nearest=True)
         own, full_scale = self._readings[index], self._full_scale[index]
         instrument = CalibratedInstrument.of(draws, draws["nonlinearity"] / full_scale, own.beams == 2)
@@ -92,6 +112,8 @@ class CalibrationReader:
         warnings += [*concerns, *(f"Calibration: {warning}" for warning in self._fits[index]["warnings"])]
         if np.isfinite(source := series.monitor / own.monitor):
             instrument = instrument.given(gain=source * instrument.values["gain"])
+        if self._exposure_ratio != 1:  # once a run's darks are subtracted, its dark level is the lamp's stray light
+            instrument = instrument.given(**{x: self._exposure_ratio * instrument.values[x] for x in ("gain", "dark")})
         return SeriesSetup(instrument, model_error, warnings)
 
     def _extrapolation_warnings(self, own: Series, series: Series) -> Iterator[str]:

@@ -16,7 +16,7 @@ from .series import Series
 def misfit_warnings(
     series: Series, residuals: Residuals, fits: WeightedFits, calibration_noise: float
 ) -> Iterator[str]:
-    """Yield warnings of too few states, outliers, structured residuals, and residuals far above the expected noise.
+    """Yield warnings of too few states, outliers, structured residuals, wander, and residuals far above the noise.
 
     `calibration_noise` is the RMS residual that the calibration implies for this light.
     """
@@ -30,6 +30,13 @@ def misfit_warnings(
     if np.abs(residuals.residual).max() <= 1e-7 * np.abs(residuals.light).max():
         return  # nothing but rounding is left
     yield from _outliers_and_structure(series, residuals, fits)
+    is_light_in_one_beam = series.beams == 1 and residuals.design.shape[-1] <= 4
+    is_evident = fits.wander > thresholds.EVIDENT_WANDER and residuals.spare >= thresholds.WANDER_SPARE_EXPOSURES
+    if is_light_in_one_beam and is_evident:
+        yield (
+            "The source seems to wander, which one beam can hardly tell from polarisation. The errors allow for that "
+            "roughly. Use a monitor or two beams, or take the states in random order."
+        )
     # Two beams' shares show the misfit, and their sum only the flicker.
     apart = weighted(beam_axes(residuals.light, 0), residuals.residual[..., None])[-len(series) :]
     if (misfit := robust_sd(apart)) > thresholds.MISFIT_RATIO * calibration_noise > 0:

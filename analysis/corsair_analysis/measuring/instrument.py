@@ -16,6 +16,9 @@ from . import thresholds
 from .series import Series
 
 _ABSENT = {"dark": 0.0, "gain": 1.0, "beam_gain_ratio": 1.0, "angle_jitter": 0.0}
+_NO_PLATE = {
+    f"pol_{name}": np.zeros(1) for name in ("retardance", "diattenuation", "depolarization", "wobble_cos", "wobble_sin")
+}
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,10 @@ class CalibratedInstrument:
         angles = series.angles if turns is None else series.angles + turns[:, None, None]
         cu_lp, cu_wp, pol_wp, _ = np.moveaxis(angles[..., :1, :, :], -1, 0)  # the beams differ in the analyser alone
         values = {name: value[..., None] for name, value in self.values.items()}
-        rows = analysis_rows(values, pol_wp, angles[..., 3], series.sweep, series.rate)
+        optics = values
+        if not series.has_plate:
+            optics, pol_wp = values | _NO_PLATE, np.zeros_like(pol_wp)
+        rows = analysis_rows(optics, pol_wp, angles[..., 3], series.sweep, series.rate)
         beam = np.arange(series.beams)[:, None]
         rows = rows * (series.source * values["beam_gain_ratio"][..., None] ** beam)[..., None]
         if mueller:

@@ -44,6 +44,8 @@ class WeightedFits(NamedTuple):
         The mean covariance (beam, beam, exposure) of the noise that is independent between exposures.
     shared
         The patterns (beam, exposure, column) of the noise that is correlated between exposures, each at 1 sd.
+    wander
+        The variance of the source's wander over that of the independent noise, as the median over the mixtures.
     """
 
     gain: Array
@@ -52,6 +54,7 @@ class WeightedFits(NamedTuple):
     dof: int
     covariance: Array
     shared: Array
+    wander: float
 
 
 def precision_of(covariance: Array) -> tuple[Array, Array]:
@@ -182,10 +185,14 @@ class NoiseProblem:
         return evidence, variance
 
     def _prior(self) -> tuple[Array, Array]:
-        """Return the prior mean and sd of each kind's log weight. Wander is small unless the data show it."""
+        """Return the prior mean and sd of each kind's log weight.
+
+        Wander is small unless the data show it, except for a light in one beam, where they hardly could.
+        """
         mean, sd = np.zeros(len(KINDS)), np.full(len(KINDS), thresholds.LOG_WEIGHT_SD)
         mean[_FLICKER], sd[_FLICKER] = thresholds.FLICKER_PRIOR
-        mean[_WANDER], sd[_WANDER] = thresholds.WANDER_PRIOR
+        is_light_in_one_beam = len(self.residual) == 1 and self.design.shape[-1] <= 4
+        mean[_WANDER], sd[_WANDER] = thresholds.LIGHT_WANDER_PRIOR if is_light_in_one_beam else thresholds.WANDER_PRIOR
         mean[_WANDER] -= np.log(self.residual.size)
         return mean, sd
 
@@ -244,6 +251,7 @@ class NoiseProblem:
             dof=self._dof,
             covariance=np.tensordot(variance @ weights / thresholds.MIXTURES, self.shapes.own, 1),
             shared=self.shapes.shared * np.sqrt(typical[self.shapes.kind]),
+            wander=float(np.median(weights[:, _WANDER])),
         )
 
 
@@ -384,8 +392,8 @@ def _borrowed_variance(residuals: Residuals, series: Series, instrument: Calibra
     own = instrument.noise_at(residuals.light) ** 2 if np.isnan(series.repeatability) else series.repeatability
     if np.isnan(own):
         raise InputError(
-            f"{len(series)} states leave nothing to judge the noise by, and the calibration does not tell it. "
-            "Measure more states, or add sigma to the draws."
+            f"{len(series)} states leave nothing to judge the noise by, and no calibration tells it. "
+            "Measure more states, repeat each reading, or add sigma to the draws."
         )
     jitter = instrument.values["angle_jitter"] ** 2 * sum(np.mean(slope**2) for slope in residuals.slopes.values())
     return float(own * np.mean(1 / series.repeats) + jitter) + 1e-300

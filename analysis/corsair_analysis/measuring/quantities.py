@@ -79,11 +79,12 @@ def _no_light(intensity: Array) -> list[str]:
     return []
 
 
-def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
+def of_light(stokes: Array, known: NDArray[np.bool_], *, is_nominal: bool = False) -> Derived:
     """Derive the normalised vector, the degrees of polarisation and the ellipse from Stokes vectors (4, part, draw).
 
     The degrees are the debiased lengths of (Q, U, V) / I, (Q, U) / I and V / I. A quantity is left out if it needs a
-    Stokes parameter that is not `known`.
+    Stokes parameter that is not `known`. With nominal optics, whose tolerances may excuse a degree far above 1, that
+    draws a warning too.
     """
     draws = {"stokes": stokes}
     if warnings := _no_light(stokes[0]):
@@ -100,9 +101,15 @@ def of_light(stokes: Array, known: NDArray[np.bool_]) -> Derived:
     if _exceeds(degree, 1):
         warnings.append(
             f"The Stokes vector is not physical: its degree of polarisation is {degree[0].mean():.4f} ± "
-            f"{degree[0].std():.2g}. Check the dark level (--dark), and that the bench is as it was calibrated."
+            f"{degree[0].std():.2g}. Check the dark level (--dark), and the plate's retardance and zero."
         )
-    return Derived(draws, not warnings, warnings)
+        return Derived(draws, False, warnings)
+    if is_nominal and _exceeds(degree[2:], 1):
+        warnings.append(
+            f"With the nominal plate this light is over 100 % polarised: {degree[0].mean():.3f} ± "
+            f"{degree[0].std():.2g}. So the plate is not nominal, or the dark level (--dark) is wrong."
+        )
+    return Derived(draws, True, warnings)
 
 
 def of_sample(matrix: Array, gain: Array, known: NDArray[np.bool_]) -> Derived:

@@ -63,6 +63,11 @@ class Series:
     def beams(self) -> int:
         return len(self.angles)
 
+    @property
+    def has_plate(self) -> bool:
+        """Whether the polarimeter's plate is in the beam."""
+        return bool(np.isfinite(self.angles[..., 2]).all())
+
     @cached_property
     def moving(self) -> NDArray[np.bool_]:
         """A mask (4,) that is true for the elements that turn between exposures."""
@@ -85,7 +90,7 @@ def split_series(table: Measurements) -> list[Series]:
 
 
 def _series(table: Measurements, wavelength_nm: float, index: Indices) -> Series:
-    """Check the readings at `index` for saturation, pair their beams, and average consecutive repeats."""
+    """Check the readings at `index` for saturation, pair their beams, and average repeats or a long trace."""
 
     def refusal(wrong: Indices, _cause: str) -> InputError:
         return InputError(
@@ -97,9 +102,15 @@ def _series(table: Measurements, wavelength_nm: float, index: Indices) -> Series
         refuse_clipped(table.intensity[index], table.row[index])
     index, notes = pair_beams(table, index, refusal)
     angles, readings = table.angles[index], table.intensity[index]
-    moved = _moves(angles)
-    exposure = np.cumsum(moved) - 1
-    repeats = np.bincount(exposure)
+    sweep = np.zeros(index.shape[1]) if table.sweep is None else table.sweep[index[0]]
+    moved = _moves(angles) | _moves(sweep[None, :, None])
+    if is_trace := moved.sum() > thresholds.MAX_EXPOSURES:
+        exposure, angles, sweep = _binned(angles, sweep)
+    else:
+        exposure, angles, sweep = np.cumsum(moved) - 1, angles[:, moved], sweep[moved]
+    _, first, repeats = np.unique(exposure, return_index=True, return_counts=True)
+    if is_trace and len(first) < moved.sum():
+        notes += (f"{len(exposure)} readings were averaged by angle, into {len(first)} exposures.",)
 
     def averaged(column: Array | None, absent: float) -> Array:
         return np.full(len(repeats), absent) if column is None else np.bincount(exposure, column[index[0]]) / repeats
@@ -112,17 +123,39 @@ def _series(table: Measurements, wavelength_nm: float, index: Indices) -> Series
     )
     return Series(
         wavelength_nm,
-        angles[:, moved],
+        angles,
         means,
         repeats,
-        table.row[index[0, moved]],
-        sweep=averaged(table.sweep, 0.0),
+        table.row[index[0, first]],
+        sweep=sweep,
         rate=averaged(table.rate, 0.0),
         source=averaged(table.monitor, 1.0) / np.nan_to_num(monitor, nan=1.0),
         monitor=monitor,
         repeatability=repeatability,
         notes=notes,
     )
+
+
+def _binned(angles: Array, sweep: Array) -> tuple[Indices, Array, Array]:
+    """Group a long trace's angles (beam, reading, 4) into bins, within as many stretches of time as there is room for.
+
+    Returns each reading's group, with groups numbered in order of time, and each group's mean angles and its sweep.
+    That is the even sweep with the variance that the plate's angle has in the group: √(12 var θ + mean(sweep²)).
+    """
+    bins = np.round(angles / thresholds.ANGLE_BIN)
+    states = np.nan_to_num(bins[0] % round(2 * np.pi / thresholds.ANGLE_BIN), nan=-1)
+    stretches = max(1, thresholds.MAX_EXPOSURES // len(np.unique(states, axis=0)))
+    stretch = np.arange(len(states)) * stretches // len(states)
+    _, first, group = np.unique(np.column_stack([stretch, states]), axis=0, return_index=True, return_inverse=True)
+    group, first = np.argsort(np.argsort(first))[group], np.sort(first)
+
+    def mean(values: Array) -> Array:
+        return np.asarray(np.bincount(group, values) / np.bincount(group))
+
+    within = angles[0] - bins[0] * thresholds.ANGLE_BIN
+    centre = np.apply_along_axis(mean, 0, within)
+    variance = mean(np.nan_to_num(within[:, 2] - centre[group, 2]) ** 2)
+    return group, angles[:, first] - within[first] + centre, np.sqrt(12 * variance + mean(sweep**2))
 
 
 def _ties_are_natural(readings: Array, angles: Array) -> bool:

@@ -290,7 +290,7 @@ def beam_ratio(design: Array, light: Array) -> tuple[float, Array]:
         or abs(change) > thresholds.BEAM_RATIO_TOLERANCE
     ):
         raise InputError(
-            "The calibration has one beam, and these readings cannot tell the second beam's gain from polarisation. "
+            "No calibration gives the second beam's gain, and these readings cannot tell it from polarisation. "
             "Calibrate with both beams, or turn the polarimeter's plate to more angles."
         )
     return ratio, column / size

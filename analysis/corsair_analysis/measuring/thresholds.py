@@ -6,6 +6,8 @@ checked together by tools/benchmarks/measure_coverage.py, whose results are in d
 the arithmetic that needs them.
 """
 
+from math import radians
+
 from ..stokes.thresholds import MIN_EFFICIENCY
 
 # Sorting readings
@@ -13,12 +15,30 @@ from ..stokes.thresholds import MIN_EFFICIENCY
 UNMOVED_ANGLE = 1e-5
 """A stage whose recorded angle changes by fewer radians has not moved, and keeps its angle error. Chosen."""
 
+MAX_EXPOSURES, ANGLE_BIN = 2000, radians(1)
+"""A longer series, such as an oscilloscope's trace, is averaged in bins of this angle. Chosen for speed."""
+
 MIN_REPEAT_DOF = 4
 """The fewest degrees of freedom with which repeated readings give a variance. Chosen."""
 
 SHALLOW_MODULATION, FEW_COUNTS = 0.9, 20
 """Readings may tie at their maximum through rounding alone if all exceed this fraction of it, and span no more than so
 many steps of the converter. Chosen."""
+
+# Nominal optics
+
+RETARDANCE_SD, OFFSET_SD = radians(3), radians(1)
+"""The default tolerances of a plate's retardance and zero. Chosen, for a stock plate that was mounted by hand."""
+
+DIATTENUATION_SD = 0.002
+"""The tolerance of a plate's diattenuation, which imitates V with the zero 45° off. Chosen, for a coated crystal."""
+
+FAR_ZERO_SD, KNOWN_ZERO_SD, MAX_DIATTENUATION = 3.5, radians(2.5), 0.02
+"""A zero is beyond its tolerance if the readings alone put it so many sd away. They overrule the tolerance if they give
+it to within this angle, and only a larger diattenuation than this would explain them too. Chosen."""
+
+PLATE_ITERATIONS, PLATE_MAX_STEP = 30, 0.2
+"""The most Gauss–Newton steps in the fit of a nominal plate, and the longest in radians. Chosen."""
 
 # The calibration's error
 
@@ -96,6 +116,10 @@ LOG_WEIGHT_SD, FLICKER_PRIOR, WANDER_PRIOR = 3.0, (1.0, 5.0), (-3.0, 4.5)
 """Normal priors of the mixture's log weights: the sd of most, and the mean and sd for flicker and for wander. The mean
 for wander is further lowered by the log of the number of readings. Chosen."""
 
+LIGHT_WANDER_PRIOR = (4.0, 3.0)
+"""The prior of wander for a light in one beam, whose few readings cannot tell wander from polarisation. Tuned: under
+0.3 % of wander it raises the coverage from 87 to 92 %, and it widens a steady light's V by a third."""
+
 WANDER_MODES = 15
 """The number of cosines in time that make up the source's slow wander. Chosen."""
 
@@ -106,6 +130,10 @@ FLICKER_ITERATIONS, FLICKER_GROWTH = 12, 1.1
 """The most iterations of the first estimate of flicker, and the factor of growth below which they end. Chosen."""
 
 # Diagnostics
+
+EVIDENT_WANDER, WANDER_SPARE_EXPOSURES = 2.0, 8
+"""A light in one beam draws a warning if its wander has this multiple of the other noise's variance, given so many
+spare exposures. Tuned: with 16 states, 1 % of steady lights draw it, and half of those that wander by 0.3 %."""
 
 MISFIT_RATIO = 10
 """Residuals above this multiple of the calibration's noise draw a warning. Chosen."""

@@ -74,10 +74,11 @@ def measurement_provenance(measurement: xr.Dataset) -> Text:
     """Return a list of the input, calibration, seed and software version that the measurement was made from."""
     attrs = measurement.attrs
     calibration = attrs.get("calibration_id", {})
+    without = "none, so the optics are nominal" if "nominal_optics" in attrs else "draws that were given"
     facts = [
         f"Input: {attrs.get('input', 'unknown')}",
         f"SHA-256: {attrs.get('input_sha256') or 'none'}",
-        f"Calibration: {calibration.get('input', 'draws that were given')}",
+        f"Calibration: {calibration.get('input', without)}",
         f"SHA-256 of the calibration's input: {calibration.get('input_sha256') or 'none'}",
         f"Seed {attrs.get('seed')}, corsair-polarimeter {attrs.get('version')}",
     ]

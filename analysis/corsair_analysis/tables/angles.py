@@ -12,7 +12,7 @@ from ..optics import ELEMENTS, Array
 from . import thresholds
 from .grid import CellGrid
 from .header import NAMES, SCALES, Column, letters_and_digits, listing
-from .numbers import REMOVABLE, cannot_be_out, is_out
+from .numbers import cannot_be_out, is_out, place
 
 _Value = TypeVar("_Value")
 
@@ -48,7 +48,7 @@ def angle_options(
     """Check the options that stand in for angles or correct them."""
     sweeps = {}
     for element, angle in _by_element(fixed_deg, "--fixed").items():
-        if is_out(angle) and element not in REMOVABLE:
+        if is_out(angle) and element == "pol_lp":
             raise cannot_be_out(f"--fixed {element}=out")
         start = math.nan if is_out(angle) else _finite(angle, f"--fixed {element}", "its angle in degrees, or out")
         sweeps[element] = math.radians(start), 0.0
@@ -94,7 +94,8 @@ def state_angles(
     An angle is read from its column, or else is start + step × `position`. It is then scaled and shifted.
     """
     in_beam = {element: values[element][np.isfinite(values[element])] for element in ELEMENTS if element in found}
-    _check_angle_units(grid, found, {element: x for element, x in in_beam.items() if x.size}, units)
+    converted = [name for name, factor in options.scales.items() if abs(factor) > thresholds.CONVERTING_SCALE]
+    _check_angle_units(grid, found, {name: x for name, x in in_beam.items() if x.size and name not in converted}, units)
     inside = [number for number in grid.skipped if grid.rows[0][0] < number < grid.rows[-1][0]]
     if inside and found["intensity"].count == 1 and any(step for _, step in options.sweeps.values()):
         raise InputError(
@@ -111,6 +112,25 @@ def state_angles(
         shift = math.radians(options.shifts_deg.get(element, 0.0))
         angles[:, index] = written * options.scales.get(element, 1.0) + shift
     return angles
+
+
+def plate_sweeps(
+    grid: CellGrid,
+    found: Mapping[str, Column],
+    values: Mapping[str, Array],
+    units: Mapping[str, str],
+    options: AngleOptions,
+) -> Array | None:
+    """Return the radians through which `pol_wp` turned in each state, scaled as its angles are, or else None."""
+    if (column := found.get("pol_wp_sweep")) is None:
+        return None
+    sweep = values["pol_wp_sweep"] * SCALES[units["pol_wp_sweep"] or "deg"] * options.scales.get("pol_wp", 1.0)
+    if (wide := np.flatnonzero(np.abs(sweep) > thresholds.MAX_SWEEP_RAD)).size:
+        raise InputError(
+            f"{place(grid, wide[0] * column.count // found['intensity'].count, column)}: a plate that turns more than "
+            "90° in one exposure averages its modulation away. Check the unit, or shorten the exposures."
+        )
+    return sweep
 
 
 def _multiples(values: Array, unit: float) -> bool:

@@ -17,6 +17,7 @@ NAMES = {element: f"{element}_deg" for element in ELEMENTS} | {
     "monitor": "monitor",
     "wavelength": "wavelength_nm",
     "step": "step",
+    "pol_wp_sweep": "pol_wp_sweep_deg",
 }
 """Each quantity, and the name that its column has in a clean table."""
 
@@ -34,7 +35,7 @@ _LENGTH = (
     | dict.fromkeys(("um", "μm", "micron", "microns"), "um")
     | dict.fromkeys(("a", "å", "angstrom", "angstroms"), "angstrom")
 )
-SPELLINGS = dict.fromkeys(ELEMENTS, _ANGLE) | {"wavelength": _LENGTH}
+SPELLINGS = dict.fromkeys((*ELEMENTS, "pol_wp_sweep"), _ANGLE) | {"wavelength": _LENGTH}
 """For each quantity that has a unit, the ways to write one."""
 
 # The fit has a free gain, so any linear unit of intensity will do. These are known without brackets.

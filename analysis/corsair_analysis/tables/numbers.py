@@ -68,7 +68,7 @@ def cannot_be_out(where: str) -> InputError:
     """Return the error for the word "out" where it does not concern an element of the calibration unit."""
     return InputError(
         f"{where}: only cu_lp and cu_wp can be out. On a bench with one plate, call it pol_wp, and give "
-        "--fixed cu_wp=out."
+        "--fixed cu_wp=out. To measure a light with no plate at all, give --fixed pol_wp=out."
     )
 
 

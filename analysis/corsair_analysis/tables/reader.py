@@ -16,7 +16,7 @@ from ..measurements import BenchRecord, Measurements
 from ..optics import Array, Indices
 from ..storage import StrPath, paths_among
 from . import thresholds
-from .angles import AngleOptions, angle_options, state_angles
+from .angles import AngleOptions, angle_options, plate_sweeps, state_angles
 from .cells import array_grid, file_grid
 from .grid import CellGrid
 from .header import (
@@ -41,8 +41,8 @@ if TYPE_CHECKING:
 
 TableSource: TypeAlias = "StrPath | pandas.DataFrame | Mapping[str, ArrayLike]"
 
-_EXTRA_READINGS = ("intensity_90", "monitor")
-_OPTIONAL = ("pol_lp", "wavelength", "step", *_EXTRA_READINGS)
+_EXTRAS = ("intensity_90", "monitor", "pol_wp_sweep")
+_OPTIONAL = ("pol_lp", "wavelength", "step", *_EXTRAS)
 
 
 def read_table(
@@ -65,8 +65,8 @@ def read_table(
     source
         A CSV, TSV, whitespace-separated or xlsx file, a DataFrame, or a mapping from names to arrays. Its
         columns are ``cu_lp_deg``, ``cu_wp_deg``, ``pol_wp_deg`` and ``intensity``, and optionally
-        ``pol_lp_deg``, ``intensity_90``, ``monitor``, ``wavelength_nm`` and ``step``. Angles may be ``_rad``
-        instead, and those of the calibration unit may be ``out``.
+        ``pol_lp_deg``, ``intensity_90``, ``monitor``, ``pol_wp_sweep_deg``, ``wavelength_nm`` and ``step``. Angles may
+        be ``_rad`` instead, and those of the calibration unit may be ``out``.
     columns
         Our names mapped to the table's own, such as ``{"cu_wp_deg": "Motor 2"}``, or to numbers from 1:
         ``"#1"``, or ``"#2-#62"`` for successive states in each row.
@@ -144,6 +144,7 @@ def read_table(
         row=np.repeat([number for number, _ in grid.rows], shape[1]),
         source=grid.source,
         monitor=values.get("monitor"),
+        sweep=plate_sweeps(grid, found, values, units, options),
         paths=tuple(str(path.absolute()) for path in paths_among(source)),
         bench=BenchRecord(options.scales, options.shifts_deg),
     )
@@ -209,7 +210,7 @@ def _check_columns(
         if quantity in found and quantity in options.sweeps:
             option = options.option_for(quantity)
             raise InputError(f"{grid.source} has a column for {quantity}. Remove it, or drop {option} {quantity}.")
-        if quantity in found or quantity in options.sweeps or quantity in _EXTRA_READINGS:
+        if quantity in found or quantity in options.sweeps or quantity in _EXTRAS:
             continue
         if near := misspelling_of(quantity, extra):
             raise InputError(

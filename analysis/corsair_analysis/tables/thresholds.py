@@ -73,6 +73,12 @@ MIN_RADIAN_TRAVEL = math.pi / 4 - 0.01
 ONE_TURN, FIVE_TURNS = 2 * math.pi + 0.01, 10 * math.pi + 0.01
 """Moving "degrees" are radians if they stay below the first, or if all the table's angles stay below the second."""
 
+CONVERTING_SCALE = 10
+"""A larger ``--scale`` converts a column from another unit, such as seconds, so its range says nothing."""
+
+MAX_SWEEP_RAD = math.pi / 2 + 1e-9
+"""The most that a plate may turn in one exposure. Q and U, which go as 4θ, average to nothing over a quarter turn."""
+
 SAME_ANGLE_RAD = 1e-3
 """How closely the angles of two rows must agree for them to be the two beams of one exposure."""
 

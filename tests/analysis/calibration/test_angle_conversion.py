@@ -132,3 +132,11 @@ def test_the_stated_handedness_is_that_of_the_matrices_and_is_stored(calibrated,
         assert result.attrs["sign_convention"] == optics.SIGN_CONVENTION
     header = fits.getheader(export_fits(products, folder / "all.fits")[0])
     assert (header["ANGSENSE"], header["VSENSE"]) == ("anticlockwise", "clockwise")
+
+
+def test_transmission_allows_for_another_exposure_time(calibrated, folder):
+    bench, calibration = calibrated
+    (short,) = record(bench, folder, short=rig.plan(0.04, kind="random", count=40, seed=2, sample=True))
+    result = measure(short, calibration, mueller=True)
+    assert result["transmission"].item() == pytest.approx(bench["emulator"]["sample"]["transmission"], abs=3e-3)
+    assert "exposure of 0.04 s, where the calibration's was 0.1 s" in said(result)

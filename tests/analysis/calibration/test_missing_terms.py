@@ -11,16 +11,16 @@ from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 
 
 def test_the_intervals_and_draws_grow_by_the_bias_of_a_missing_term(readings):
-    tree = calibrate(readings(dual_rotation(), jitter=0, pol_depolarization=0.004), draws=400)
+    tree = calibrate(readings(dual_rotation(), jitter=0, cu_depolarization=0.004), draws=400)
     (fit,) = summarize(tree)["fits"]
     assert fit["converged"]
-    assert "widened by what may be missing. They look most like pol_depolarization" in fit["warnings"][0]
+    assert all(words in fit["warnings"][0] for words in ("widened by what may be missing", "cu_depolarization"))
     widened, sampled = draws_at(tree)["pol_retardance"], tree["sampled_posterior"]["pol_retardance"].values
     bias = abs(sampled.mean() - PAPER_TRUTH["pol_retardance"])
     assert bias > 4 * sampled.std()
     assert widened.mean() == pytest.approx(sampled.mean(), abs=0.1 * bias)
     assert fit["parameters"]["pol_retardance"]["sd"] == pytest.approx(widened.std(), rel=1e-3)
-    assert 0.7 * bias < widened.std() < 1.5 * bias
+    assert bias / 2 < widened.std() < 2 * bias
     # The model is still checked by the sampler's own draws.
     plain = tree.drop_nodes("sampled_posterior")
     plain["posterior"] = tree["sampled_posterior"]

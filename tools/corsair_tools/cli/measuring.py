@@ -1,4 +1,4 @@
-"""The command that measures with a calibration."""
+"""The command that measures a light or a sample."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from . import table_options as tables
+from .calibration import radians
 from .terminal import Overwrite, print_table, progress_bar, say
 
 app = typer.Typer()
@@ -18,7 +19,14 @@ _MOST_REMARKS = 20  # the most warnings, and the most notes, that are printed
 @app.command(epilog="Example: corsair measure sample.csv -c calibration.zarr --mueller -o sample.zarr")
 def measure(
     source: Annotated[Path, typer.Argument(metavar="INPUT", help="A run, or a table.")],
-    calibration: Annotated[Path, typer.Option("--calibration", "-c", help="What `corsair calibrate` wrote.")],
+    calibration: Annotated[
+        Path | None, typer.Option("--calibration", "-c", help="What `corsair calibrate` wrote.")
+    ] = None,
+    pol_retardance_deg: Annotated[
+        float | None, typer.Option(help="For a light with no calibration: the plate's nominal retardance.")
+    ] = None,
+    pol_retardance_sd_deg: Annotated[float | None, typer.Option(help="Its tolerance, as 1 sd. Default: 3.")] = None,
+    pol_offset_sd_deg: Annotated[float | None, typer.Option(help="That of the plate's zero. Default: 1.")] = None,
     mueller: Annotated[
         bool, typer.Option("--mueller", help="A sample is between the calibration unit and the polarimeter.")
     ] = False,
@@ -26,7 +34,7 @@ def measure(
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON, in radians.")] = False,
     dark: Annotated[float | None, typer.Option(help="The reading with no light, if not the calibration's.")] = None,
     force: Annotated[
-        bool, typer.Option("--force", help="Accept a calibration that did not converge, or its nearest wavelength.")
+        bool, typer.Option("--force", help="Accept an unconverged fit, the nearest wavelength, or angles as recorded.")
     ] = False,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
     column: tables.Column = None,
@@ -60,6 +68,9 @@ def measure(
             calibration,
             output,
             mueller=mueller,
+            pol_retardance=radians(pol_retardance_deg),
+            pol_retardance_sd=radians(pol_retardance_sd_deg),
+            pol_offset_sd=radians(pol_offset_sd_deg),
             dark=dark,
             force=force,
             seed=seed,
