@@ -8,22 +8,23 @@ line's intensity there, and counts as continuum as far as its noise exceeds that
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d, maximum_filter1d
+from scipy.ndimage import correlate1d, maximum_filter1d
 
 from ..least_squares import LinearFit
 from ..optics import Array
 from ..zeeman import Line
 from .line_fit import NuisanceTerm, SpectralFit
 from .thresholds import (
-    BLEND_CONTRAST,
     BLEND_REACH_PIXELS,
-    BLEND_SLOPE,
+    BLEND_SD,
     BOUND_MARGIN,
     LEAST_DOLP_BOUND,
     LEAST_FIELD_BOUND,
     ROUNDING,
     WILD_SD,
 )
+
+_SMOOTH_SLOPE = np.array([-1, -2, 0, 2, 1]) / 8  # a central difference of a spectrum that is smoothed over three pixels
 
 
 def _typical_ratio(power: Array, shape: Array) -> float:
@@ -34,15 +35,18 @@ def _typical_ratio(power: Array, shape: Array) -> float:
 def solar_bounds(fit: SpectralFit, line: Line) -> tuple[Array, Array]:
     """Return bounds (wavelength, pixel) on the Sun's own linear polarisation, and on its Stokes V.
 
-    They are p I and k B |dI/dλ|, where I is the fitted line plus any blend that stands out of the residuals. p and B
-    are generous: twice what the sample shows, and no less than strong coronal values.
+    They are p I and k B |dI/dλ|. I is the fitted line, plus whatever smooth slope is left in its residuals, which may
+    be a blend, a wing or a second plasma. p and B are generous: twice what the sample shows, and no less than strong
+    coronal values.
     """
-    profile = fit.profile
-    residual = np.abs(convolve1d(profile.residual, [0.25, 0.5, 0.25], axis=0))
-    blends = np.maximum(residual - BLEND_CONTRAST * np.median(residual, axis=0), 0)
-    blends = maximum_filter1d(blends, 2 * BLEND_REACH_PIXELS + 1, axis=0)
+    profile, residual = fit.profile, fit.profile.residual
+    # The third differences of the residuals measure their roughness, from noise and from errors of the flat field.
+    roughness = np.median(np.abs(np.diff(residual, 3, axis=0)), axis=0) / (0.6745 * np.sqrt(20))
+    per_pixel = np.abs(correlate1d(residual, _SMOOTH_SLOPE, axis=0, mode="nearest"))
+    per_pixel = np.maximum(per_pixel - BLEND_SD * np.linalg.norm(_SMOOTH_SLOPE) * roughness, 0)
+    blends = maximum_filter1d(per_pixel, 2 * BLEND_REACH_PIXELS + 1, axis=0) * profile.width_nm / fit.finder.step_nm
     core = np.abs(profile.line)
-    slope = (core * np.maximum(np.abs(profile.z), 1) + BLEND_SLOPE * blends) / profile.width_nm
+    slope = (core * np.maximum(np.abs(profile.z), 1) + blends) / profile.width_nm
 
     def bound(shape: Array, rows: slice, least: float) -> Array:
         power = (np.square(fit.stokes[rows]) - fit.variance[rows]).sum(axis=0)

@@ -4,7 +4,7 @@
 
 The fit of each pixel ignores cross-talk in the line's own shape. But b Δλ I has the shape of dI/dλ, and so has a part
 of Q and U where they are shifted from I. Both look like a field. The Sun's V is zero in the continuum, which gives a
-and b. It also sums to zero over the line, so that sum gives c_Q and c_U where the azimuth varies over the map.
+and b. It also sums to zero over wavelength, so that sum gives c_Q and c_U where the azimuth varies over the map.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +62,7 @@ NO_CROSSTALK = CrossTalk(np.zeros((1, 1)), np.zeros(4), np.zeros((0, 4)), "There
 
 
 def measure_crosstalk(fit: SpectralFit, null: Array, visits: Indices, offset_nm: Array, line: Line) -> CrossTalk:
-    """Fit the cross-talk to a sample of spectra, by least squares on their continuum and on their sums over the line.
+    """Fit the cross-talk to a sample of spectra, by least squares on their continuum and on their sums over wavelength.
 
     Each visit has an a of its own, since a flicker of the light leaks I into V too. The errors come from the scatter
     between spectra (the sandwich estimate), and from wide priors where the data do not determine a coefficient.
@@ -101,19 +101,23 @@ def _regression(fit: SpectralFit, null: Array, visits: Indices, terms: CrossTalk
     """
     count, profile, variance = fit.noise.size, fit.profile, fit.variance[3]
     bound, fringes = solar_bounds(fit, line)[1], tuple(t for t in fit.terms.circular if isinstance(t, Fringe))
-    zeeman_and_fringes = fit.stack([profile.shapes[1]], fringes)
 
     # The sky's polarisation is taken from all spectra together. Noisy regressors would pull the result towards zero.
-    weight = fit.known / np.sqrt(variance + count * bound**2 + 1e-300)
-    light = weight * fit.light
+    weight = fit.known * np.sqrt(variance) / (variance + count * bound**2 + 1e-300)
+    light = weight * fit.stokes[0]
     q, u = np.sum(weight * fit.stokes[1:3] * light, axis=(1, 2)) / (np.vdot(light, light) + 1e-300)
     rows = np.array([*terms.shapes(np.array([light, q * light, u * light])), weight * fit.stokes[3]])
-    continuum = LinearFit.of(weight * zeeman_and_fringes).residual(rows)
+    continuum = LinearFit.of(weight * fit.stack([profile.shapes[1]], fringes)).residual(rows)
 
-    window = LinearFit.of(zeeman_and_fringes).residual(fit.line_window)
+    # The Sun's V is a derivative, so it reaches the sum only where the window changes, as at its ends.
+    window = 1.0 * fit.known
+    if fringes:
+        window = LinearFit.of(fit.stack([], fringes)).residual(window)
+    steps = np.abs(np.diff(np.pad(window, ((1, 1), (0, 0))), axis=0))
+    reach = NET_CIRCULAR + np.maximum(steps[1:], steps[:-1]) * profile.width_nm / fit.finder.step_nm
     changes, light = dot(window, null), dot(window, fit.stokes[0])
     changes -= light * (totals(visits, changes * light) / (totals(visits, light**2) + 1e-300))[visits]
-    systematic = (NET_CIRCULAR * dot(np.abs(window), bound)) ** 2 + np.mean(changes**2)
+    systematic = dot(reach, bound) ** 2 + np.mean(changes**2)
     sum_variance = dot(window**2, variance) + count * systematic
     sums = dot(window, np.array([*terms.shapes(fit.stokes), fit.stokes[3]])) / np.sqrt(sum_variance + 1e-300)
     both = np.nan_to_num(np.concatenate([continuum, sums[:, None]], axis=1))

@@ -23,7 +23,7 @@ from ..readings import spread_over
 from ..stokes.spectra import Demodulator
 from .crosstalk import CrossTalk
 from .line_fit import SpectralFit
-from .thresholds import BIAS_SPECTRA, BIAS_TRIALS, BIAS_VARIANCE, DETECTION_SD, NEGLIGIBLE_VARIANCE
+from .thresholds import BIAS_SPECTRA, BIAS_TRIALS, BIAS_VARIANCE, DETECTION_SD, LINE_WINDOW, NEGLIGIBLE_VARIANCE
 
 B_LOS, Q, U, VELOCITY, WIDTH, Q_WITH_U = range(6)
 """The rows of stacked results. Q and U are fractions of I. Variances have the last row too: the two's covariance."""
@@ -166,13 +166,14 @@ class LineEstimator:
         denominator, and that of its difference from the least-squares estimate.
 
         With w = λ - centre, Σ w dI/dλ is -Σ I for a line of any shape, so each plasma on the line of sight counts by
-        its emission. The weights are made orthogonal to all else that V is fitted with, as Zeeman's are.
+        its emission. The weights are made orthogonal to the sky, to any fringes, and to the line's shape.
         """
         fit, least_squares = self.fit, self.weights.zeeman
-        linear = fit.profile.z * fit.line_window
-        weights = fit.circular_fit.residual(linear)
-        weights *= self.squared_weights.zeeman.sum(axis=0) / dot(least_squares, linear)
-        weights += least_squares
+        (inner, outer), z, sky, gaussian = LINE_WINDOW, fit.profile.z, fit.circular_fit.outer, fit.circular_fit.terms[1]
+        assert sky is not None
+        weights = sky.residual(z * np.clip((outer - np.abs(z)) / (outer - inner), 0, 1) * fit.mask)
+        weights -= gaussian * (dot(weights, gaussian) / dot(gaussian, gaussian))
+        weights /= dot(weights, fit.profile.shapes[1])
         of_slope = _slope_weights(fit, weights)
         slope = dot(of_slope, fit.stokes[0])
         gauss_per_v = scale.dispersion * zeeman.line_of_sight_field(np.ones(1), slope, self.line)

@@ -23,7 +23,6 @@ from .thresholds import (
     DOPPLER_RANGE_KM_S,
     FAINTEST_TO_REFINE,
     FEWEST_PIXELS_EACH_SIDE,
-    LINE_WINDOW,
     LONGEST_STEP,
     MOST_STEPS,
     NARROWEST_KM_S,
@@ -269,13 +268,6 @@ class SpectralFit:
     def continuum_level(self) -> Array:
         """The mean of each pixel's fitted continuum."""
         return np.asarray(dot(self.mask, self.continuum) / self.mask.sum(axis=0))
-
-    @cached_property
-    def line_window(self) -> Array:
-        """A weight that is 1 over the whole line, and falls to 0 beyond it and at unused wavelengths."""
-        inner, outer = LINE_WINDOW
-        window = np.clip((outer - np.abs(self.profile.z)) / (outer - inner), 0, 1)
-        return np.asarray(window * self.mask if self._masked else window)
 
     @cached_property
     def linear_continuum(self) -> LinearFit:

@@ -41,8 +41,8 @@ UNRESOLVED, UNRESOLVED_SD = 0.12, 4.0
 FEWEST_GOOD_WAVELENGTHS = 0.8
 """The share of a spectrum that must be free of bad pixels. Chosen."""
 LINE_WINDOW = 3.5, 4.5
-"""Sums over the whole line take it in full to the first number of σ, and fade out by the second. A second plasma with
-a quarter of the light, 1.5σ away, then loses under 2 % of its weight in the first moment."""
+"""The first moment takes the line in full to the first number of σ, and fades out by the second. A second plasma with
+a quarter of the light, 1.5σ away, then loses under 2 % of its weight."""
 BIAS_VARIANCE, NEGLIGIBLE_VARIANCE = 0.01, 1e-4
 """The relative variance of the slope at which the noise bias is simulated, which is a 10 sd detection; and that below
 which the bias, under 0.03 %, needs no simulation."""
@@ -54,9 +54,9 @@ BIAS_SPECTRA, BIAS_TRIALS = 128, 1024
 LEAST_FIELD_BOUND, LEAST_DOLP_BOUND, BOUND_MARGIN = 50.0, 0.1, 2.0
 """The Sun is allowed at least this field in gauss and this linear polarisation at every wavelength, and this many
 times what the sample shows. Chosen as strong for the corona and for prominences."""
-BLEND_CONTRAST, BLEND_REACH_PIXELS, BLEND_SLOPE = 3.0, 2, 2.0
-"""A residual of I above this many times the median may be a blend of the Sun's. It is taken to reach so many pixels
-further, and to be as steep as a Gaussian is at this many σ. Chosen."""
+BLEND_SD, BLEND_REACH_PIXELS = 2.0, 3
+"""A slope in the residuals of I may be the Sun's as far as it exceeds so many times their roughness, and the light
+that has it is taken to reach so many pixels further. Chosen."""
 NULL_MARGIN = 10.0
 """The polarisation of a short continuum must have this many times the power of a null's. Chosen."""
 WILD_SD = 5.0
@@ -68,7 +68,7 @@ CROSSTALK_PRIORS = 0.02, 0.02, 0.2, 0.2
 """The prior sd of the cross-talk from I, of its slope per nm, and of that from Q and from U. CoMP has logged 0.07 for
 Q and -0.16 for U. The first two are chosen."""
 NET_CIRCULAR = 0.02
-"""The sum of the Sun's V over a line may be this share of the bound on |V|, as where the window cuts a wing. Chosen."""
+"""The sum of the Sun's V over a line may be this share of the bound on |V|, as from gradients of velocity. Chosen."""
 CROSSTALK_FALSE_ALARMS, FEWEST_FOR_CROSSTALK = 1e-3, 16
 """The p-value that cross-talk needs, and the fewest spectra whose scatter can give its error. Chosen."""
 DETERMINED_SHARE = 0.25
