@@ -65,6 +65,16 @@ def _options(scale: Mapping[str, float], shift_deg: Mapping[str, float], element
     return " ".join(f"{option} {name}={x[name]:g}" for option, x in given.items() for name in elements if name in x)
 
 
+def correction_notes(bench: BenchRecord) -> list[str]:
+    """Return the note that a calibration carries if its table's angles were corrected."""
+    options = _options(bench.scale, bench.shift_deg, ELEMENTS)
+    note = (
+        f"The angles were corrected with {options}, which `measure` and cubes inherit. If a warning advises another "
+        "factor or shift, it comes on top of that."
+    )
+    return [note] if options else []
+
+
 def _changed(before: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str]) -> str:
     """List the settings that both records have and that differ, as in "zero_deg is 10, and was 0"."""
     shared = (key for key in keys if key in before and key in now)

@@ -23,6 +23,7 @@ from ..optics import ELEMENTS, SIGN_CONVENTION, Array
 from ..storage import StrPath, check_format
 from . import thresholds
 from .along_slit import variation_group, with_variation
+from .angle_conversion import correction_notes
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
 from .noise import held_elements, replicate
@@ -76,6 +77,7 @@ def assemble(
     def per_wavelength(values: Any, dtype: type) -> tuple[str, np.ndarray]:
         return "wavelength_nm", np.array(list(values), dtype=dtype)
 
+    notes = [*table.notes, *correction_notes(table.bench)]
     missing = [np.nan] * len(STATISTICS)
     statistics = np.array([[fit.statistics.get(name, missing) for name in names] for fit in fits]).T
     groups = {
@@ -89,7 +91,7 @@ def assemble(
                 **{name: (("parameter", "wavelength_nm"), x) for name, x in zip(STATISTICS, statistics, strict=True)},
                 "converged": per_wavelength((fit.converged for fit in fits), bool),
                 "warnings": per_wavelength(("\n".join([*fit.warnings, *table.warnings]) for fit in fits), object),
-                "notes": per_wavelength(("\n".join([*table.notes, *fit.notes]) for fit in fits), object),
+                "notes": per_wavelength(("\n".join([*notes, *fit.notes]) for fit in fits), object),
             },
             {"parameter": np.array(names, dtype=object), **wavelength},
         ),

@@ -111,7 +111,8 @@ def with_common_angles(
     """Return a run or a cube, and its calibrations, with all their angles counted in one way.
 
     That is the way of the first calibration that records it. Notes on the conversion join the calibrations' own.
-    Plain draws record nothing, and are taken as they are. So is a cube whose attribute ``angles`` is "corrected".
+    Plain draws record nothing, and are taken as they are. So is a cube whose attribute ``angles`` is "corrected",
+    or that has no angles.
     """
     stored = {
         k: each.attrs["calibration_bench"] for k, each in enumerate(calibrations) if "calibration_bench" in each.attrs
@@ -119,7 +120,7 @@ def with_common_angles(
     records = {k: BenchRecord(**record) for k, record in stored.items() if record}
     is_run = observed.attrs.get("format") == RUN_FORMAT
     present = BenchRecord.of_run(observed.attrs["bench"]) if is_run else BenchRecord()
-    is_corrected = not is_run and observed.attrs.get("angles") == "corrected"
+    is_corrected = "pol_wp_deg" not in observed.variables or observed.attrs.get("angles") == "corrected"
 
     converted, common = list(calibrations), None
     for k in sorted(stored, key=lambda k: k not in records):

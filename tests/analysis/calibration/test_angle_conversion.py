@@ -34,6 +34,7 @@ def test_the_reversed_tables_need_their_option_once(outside_data):
     air, light, plate = (outside_data / f"benches/reversed_{name}.csv" for name in ("air", "light", "sample"))
     reverse = {"scale": {"pol_wp": -1}}
     calibration = calibrate(read_table(air, **reverse), cu_retardance=np.pi / 2, pol_retardance=np.pi / 2, draws=400)
+    assert "corrected with --scale pol_wp=-1" in calibration["summary"]["notes"].item()
     inherited, repeated = (measure(x, calibration) for x in (light, read_table(light, unit_optional=True, **reverse)))
     for result in (inherited, repeated):
         assert result["normalized_stokes"].values[0] == pytest.approx([1, 0.3, 0.5, 0.6], abs=0.01)
