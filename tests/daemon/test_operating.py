@@ -1,8 +1,10 @@
 """The queue, holds, aborts and prompts, as an operator meets them."""
 
 import json
+import math
 import os
 import pty
+import re
 import sys
 import time
 from dataclasses import replace
@@ -13,12 +15,12 @@ from rich.console import Console
 from rig import cycles, darks, load, plan, until
 from typer.testing import CliRunner
 
-from corsair_daemon import DaemonError
+from corsair_daemon import DaemonError, Hold, RequestError
 from corsair_daemon.acquisition import sequencer
 from corsair_daemon.acquisition.sequencer import Prompts
 from corsair_tools.cli import app, terminal
 from corsair_tools.cli.dashboard import Dashboard
-from corsair_tools.cli.status import relay_prompts
+from corsair_tools.cli.status import describe, relay_prompts
 
 ENDLESS = plan(cycles(1, pol_wp_deg=[0.0, 1.0] * 500), repeat="forever")
 HOUR = darks(1) | {"exposure_s": 3600}
@@ -185,3 +187,46 @@ def test_enter_that_is_typed_ahead_or_doubled_confirms_nothing(rig, monkeypatch)
         hear("2")
         assert confirmed == ["1", "2"]
     os.close(keyboard)
+
+
+@pytest.mark.parametrize("until_utc", [-1, 253_402_300_801, 1.9e12, 1.9e18, 1e300])
+def test_a_hold_whose_end_is_not_in_seconds_is_refused(rig, until_utc):
+    with pytest.raises(RequestError, match="give it in seconds since 1970"):
+        rig.client._request("hold", name="sunset", until_utc=until_utc)
+    assert not rig.client.status().holds
+
+
+def test_the_latest_hold_is_shown_and_so_is_one_that_an_earlier_release_accepted(rig):
+    status = rig.client._request("hold", name="sunset", until_utc=253_402_300_800)
+    rig.client.lift("sunset")
+    assert re.fullmatch(r"lapses in 29\d{5} days?, [\d:]+", describe(status)["hold sunset"])
+    for seconds in (1.9e18, 1.7e308):
+        board = Dashboard(replace(status, holds={"sunset": Hold("", seconds)}))
+        assert describe(board.status)["hold sunset"] == "until lifted" and board.render(80, 24)
+    assert describe(replace(status, holds={"sunset": Hold("", -0.5)}))["hold sunset"] == "lapses in 0:00:00"
+
+
+def test_a_pointing_beyond_a_whole_turn_is_refused(rig):
+    with pytest.raises(RequestError, match=r"pointing\.x_arcsec"):
+        rig.client.run(plan(darks(1), pointing={"x_arcsec": -1_296_001}))
+    assert rig.client.run(plan(darks(1), pointing={"x_arcsec": -1_296_000}), wait=True).stored == 1
+
+
+def test_finish_ends_an_endless_plan_after_its_pass_even_across_a_kill(make_rig):
+    rig = make_rig().start()
+    rig.client.run(plan(darks(1), cycles(5), repeat="forever"))
+    rig.until_stored(42)
+    while (taken := rig.client.pause().run.taken) % 41 == 0:
+        rig.client.resume()
+        rig.until(lambda status: status.run.taken > taken)
+    rig.until_stored(taken)
+    rig.client._request("finish")
+    rig.kill()
+    rig.start().client.resume()
+    run = rig.until(lambda status: status.run.ending or status.run.taken > taken + 82).run
+    assert (run.ending, run.stored) == ("completed", math.ceil(taken / 41) * 41)
+
+    rig.client.run(plan(darks(3), repeat="forever"))
+    printed = CliRunner().invoke(app, ["ctl", "--config", str(rig.config), "finish"]).stdout
+    run = load(printed.strip())
+    assert run.ending == "completed" and run.step.size in range(3, 10**6, 3)

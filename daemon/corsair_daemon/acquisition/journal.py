@@ -92,6 +92,7 @@ class PlanJob(StrictModel):
     name: str
     plan: Plan
     keep_open: bool = False
+    last_pass: bool = False  # Whether an endless plan is to end after the pass that is under way.
     paused: bool = False
     ending: Literal["completed", "aborted", "failed"] | None = None
     reason: str | None = None

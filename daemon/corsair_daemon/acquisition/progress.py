@@ -138,6 +138,8 @@ class PlanTracker:
         step = self._step = max(self._step, sender.next_step)
         if step == schedule.length:
             return "waiting" if job.keep_open else "finishing"
+        if job.last_pass and step and schedule.may_split(step):
+            return "finishing"
         if needs_new_part(job.header, header):
             # Buffered frames must first reach the run that describes the devices that took them.
             if sender.backlog_frames:

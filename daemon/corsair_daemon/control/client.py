@@ -202,7 +202,7 @@ class Client:
         return self._run_in(self._request("extend", steps=[dict(step) for step in steps]))
 
     def finish(self) -> Run:
-        """Let a run that is kept open end after its present steps. Wait for that, and return the run."""
+        """End a run that is kept open after its present steps, or an endless one after its pass. Return it then."""
         self._run_name = self._run_in(self._request("finish")).name
         return self.wait()
 

@@ -30,7 +30,12 @@ class Commands:
     def run(self, request: messages.RunRequest) -> None:
         if request.keep_open and request.queue:
             raise RequestError("a plan that is kept open cannot be queued; start it when the daemon is idle")
-        self.start(validate(Plan, request.plan), request.id, keep_open=request.keep_open, queue=request.queue)
+        plan = validate(Plan, request.plan)
+        # This is no rule of `Plan` itself, which must still read every journal that an earlier release wrote.
+        for key, value in plan.pointing or ():
+            if value and abs(value) > thresholds.LARGEST_POINTING:
+                raise RequestError(f"pointing.{key}: {value:g} is more than a whole turn; check its unit")
+        self.start(plan, request.id, keep_open=request.keep_open, queue=request.queue)
 
     def start(self, plan: Plan, request_id: str, *, keep_open: bool = False, queue: bool = False) -> None:
         """Start or queue a plan. Its run gets a safe file name, which is unique whatever the clock says."""
@@ -64,9 +69,8 @@ class Commands:
         self._journal.accept(job.model_copy(update={"plan": plan}), request.id)
 
     def finish(self, _: messages.ControlRequest) -> None:
-        """Let a plan that is kept open end after its present steps."""
-        self._open_job()
-        self._journal.amend(keep_open=False)
+        """Let a plan that is kept open end after its present steps, and an endless one after its present pass."""
+        self._journal.amend(keep_open=False, last_pass=self._open_job().length is None)
 
     def pause(self, _: messages.ControlRequest) -> None:
         self._job()

@@ -109,7 +109,7 @@ def run(
     client = context.obj()
     started = client.run(plan, queue=queue)
     if started.queued and (ahead := client.status().run) and ahead.steps is None and not ahead.closing:
-        say(f"It is queued behind {printable(ahead.name)}, which is endless and gives way only to `corsair ctl abort`.")
+        say(f"It is queued behind {printable(ahead.name)}, which is endless and gives way only to `finish` or `abort`.")
     if not wait:
         print(started.name)
         return
@@ -205,6 +205,17 @@ def abort(
     if everything:
         client.clear()
     print_status(client.abort(run, discard=discard))
+
+
+@app.command()
+def finish(context: typer.Context) -> None:
+    """End an endless plan after its present pass. Wait for that, and print the run's path.
+
+    Example: corsair ctl --config bench.toml finish
+    """
+    client = context.obj()
+    relay_prompts(client)
+    print_path(client.finish().path)
 
 
 @app.command()

@@ -19,8 +19,7 @@ def describe(status: "Status") -> dict[str, str]:
     rows = {"bench": status.bench, "state": status.state}
     rows |= {f"{name} alarm": text for name, text in status.alarms.items()}
     for name, hold in status.holds.items():
-        end = "until lifted" if hold.lapses_in_s is None else f"lapses in {timedelta(seconds=ceil(hold.lapses_in_s))}"
-        rows[f"hold {name}"] = ", ".join(filter(None, (hold.reason, end)))
+        rows[f"hold {name}"] = ", ".join(filter(None, (hold.reason, _end_in_words(hold.lapses_in_s))))
     if status.prompt:
         rows["please"] = f"{status.prompt}, and then run {_confirming(status)}"
     if run := status.run:
@@ -44,6 +43,13 @@ def describe(status: "Status") -> dict[str, str]:
     if status.disk_free_bytes is not None:
         rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
     return {printable(heading): printable(text) for heading, text in rows.items()}
+
+
+def _end_in_words(lapses_in_s: float | None) -> str:
+    """Say when a hold ends. A daemon of 0.2.0 may have accepted an end that is millions of years away."""
+    if lapses_in_s is None or not lapses_in_s < timedelta.max.total_seconds():
+        return "until lifted"
+    return f"lapses in {timedelta(seconds=ceil(max(lapses_in_s, 0)))}"
 
 
 def _frame_in_words(frame: "FrameSummary") -> str:
