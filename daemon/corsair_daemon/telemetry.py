@@ -109,7 +109,7 @@ class Telemetry:
         return _image_fields(small, image.summary) | {"low": low, "high": high}
 
     def _publish_image(self, topic: bytes, fields: wire.Message) -> None:
-        self._images.send_multipart([topic, wire.pack(**fields)])
+        self._images.send_multipart([topic, wire.pack(**fields)], copy=False)
 
     def _note_subscriptions(self) -> None:
         """Track the subscriptions to whole frames, so that a frame is encoded only when somebody wants it."""
@@ -126,7 +126,7 @@ class Telemetry:
 
 def _image_fields(image: Pixels, summary: FrameSummary) -> wire.Message:
     """Return the fields that all messages with an image have. `run` is always text, and is empty in a preview."""
-    layout = {"shape": image.shape, "dtype": image.dtype.str, "pixels": image.tobytes()}
+    layout = {"shape": image.shape, "dtype": image.dtype.str, "pixels": np.ascontiguousarray(image).data.cast("B")}
     return layout | {"run": summary.run or "", "step": summary.step}
 
 

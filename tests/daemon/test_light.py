@@ -154,7 +154,8 @@ def test_the_curve_of_a_dual_beam_bench_is_that_of_its_first_beam():
     windows = {"a": window | {"slit_columns": [0], "beam_deg": 90}, "b": window | {"slit_columns": [2]}}
     curve = ModulationCurve(validate(Bench, small_bench() | {"geometry": {"windows": windows}}))
     frame = Frame(np.array([[1, 1, 5, 7]], "u2"), 1, 0, 0)
-    assert curve.add(frame, "sky", {"pol_wp": 200, "pol_lp": 0}, 3, None)["points"] == [[20, 3, 6]]
+    summary = summarize_frame(frame, None, None, 0, "sky")
+    assert curve.add(frame.pixels, summary, {"pol_wp": 200, "pol_lp": 0}, 3, None)["points"] == [[20, 3, 6]]
 
 
 def search(instrument):

@@ -75,22 +75,27 @@ class ModulationCurve:
         self._whole_cycle: list[list[float]] = []
 
     def add(
-        self, frame: Frame, light: str | None, angles_deg: Mapping[str, float], sweep_deg: float, of: Setting | None
+        self,
+        pixels: Pixels,
+        summary: FrameSummary,
+        angles_deg: Mapping[str, float],
+        sweep_deg: float,
+        of: Setting | None,
     ) -> dict[str, Any] | None:
         """Add a frame, taken at these read-back angles, and return the curve as docs/protocol.md describes it.
 
         `of` is the frame's setting if it belongs to a plan. There is no curve for a dark frame.
         """
-        pixels = _finite(frame.pixels)
-        reading = float(pixels.mean(axis=0)[self._columns].mean() if self._columns else pixels.mean())
+        light, exposure_s = summary.light, summary.exposure_s
+        reading = float(_finite(pixels).mean(axis=0)[self._columns].mean()) if self._columns else summary.level
         if light == "dark":
-            _remember(self._darks, frame.exposure_s, reading, thresholds.DARK_EXPOSURES)
+            _remember(self._darks, exposure_s, reading, thresholds.DARK_EXPOSURES)
         if light == "dark" or not {"pol_wp", "pol_lp"} <= angles_deg.keys():
             return None
         cycle = of.cycle if of else -1
         varying = ("pol_wp", "scan") if cycle >= 0 else ("pol_wp",)  # The last whole cycle outlasts a scan move.
         others = [round(angle) % 360 for name, angle in sorted(angles_deg.items()) if name not in varying]
-        if (conditions := (light, frame.exposure_s, cycle < 0, *others)) != self._conditions:
+        if (conditions := (light, exposure_s, cycle < 0, *others)) != self._conditions:
             self._conditions, self._points, self._whole_cycle = conditions, {}, []
         if cycle != self._cycle or (of and of.cycle_length and not of.place_in_cycle):
             self._cycle, self._points = cycle, {}
@@ -104,7 +109,7 @@ class ModulationCurve:
             "points": points,
             "whole_cycle": self._whole_cycle if cycle >= 0 else None,
             "analyser_deg": angles_deg["pol_lp"] + self._beam_deg,
-            "dark": self._darks.get(frame.exposure_s),
+            "dark": self._darks.get(exposure_s),
         }
 
 
@@ -113,7 +118,7 @@ class _Reference:
 
     def __init__(self, samples: Sequence[Pixels]) -> None:
         stack = np.array(samples, dtype=float)
-        self._image = np.median(stack, axis=0)
+        self._image = np.median(stack, axis=0) if len(stack) > 1 else stack[0]
         # A single frame shows its noise only in the differences between its rows, which run along the slits.
         differences = np.abs(np.diff(stack if len(stack) > 1 else stack[0], axis=0))
         noise = _MAD_TO_SD * float(np.median(differences)) / math.sqrt(2) if differences.size else 0.0

@@ -155,6 +155,8 @@ class Sequencer:
         job, (shortest_s, longest_s) = self._journal.job, self.instrument.exposure_range_s
         if job and self.tracker.uses_motors(job):
             raise DaemonError(f"{job.name} is using the detector; pause or abort it first")
+        if job and job.ending:
+            raise DaemonError(f"{job.name} is waiting for the recorder; wait, or see `corsair ctl status`")
         if exposure_s is not None and not shortest_s <= exposure_s <= longest_s:
             raise RequestError(
                 f"the detector cannot expose for {exposure_s:g} s; choose {shortest_s:g} to {longest_s:g} s"
@@ -287,7 +289,7 @@ class Sequencer:
         """Pass a frame to the telemetry, with its summary and the modulation curve, and return that summary."""
         instrument = self.instrument
         summary = summarize_frame(frame, instrument.saturation_level, run, step, instrument.light)
-        curve = self._curve.add(frame, instrument.light, instrument.angles_deg, instrument.sweep_deg, setting)
+        curve = self._curve.add(frame.pixels, summary, instrument.angles_deg, instrument.sweep_deg, setting)
         self._telemetry.show(frame.pixels.astype(frame.pixels.dtype.newbyteorder("<"), copy=False), summary, curve)
         return summary
 
