@@ -50,6 +50,7 @@ ARGUMENTS = {
     "rotate_gain": "--seeds 2 --cycles 2",
     "rsync_drill": "--count 1",
     "soak": "--frames 4000",
+    "stokes_coverage": "--scenes 1 --kernels white",
     "store_speed": "--megabytes 4 --rounds 1",
 }
 NOT_RUN = {

@@ -136,11 +136,11 @@ class PieceResults:
         The number of rays that were left out.
     """
 
-    def __init__(self, blocks: PixelBlocks, spectra: Arrays, *, gives_v: bool) -> None:
+    def __init__(self, blocks: PixelBlocks, spectra: Arrays, *, measured: Mask) -> None:
         self.spectra, self.flags, self.cosmic_rays = spectra, blocks.flags | Flag.NO_LINE.value, 0
         self.estimates: list[LineEstimates] = []
         self._listed = {name: array.reshape(4, -1, blocks.shape[2], copy=False) for name, array in spectra.items()}
-        self._unfilled, self._gives_v = np.ones(self.flags.size, dtype=bool), gives_v
+        self._unfilled, self._measured = np.ones(self.flags.size, dtype=bool), measured
 
     def add(self, block: PixelBlock, spectra: StokesSpectra, estimates: LineEstimates) -> None:
         """Keep the results of a block. A saturated pixel keeps only its flags."""
@@ -155,13 +155,12 @@ class PieceResults:
             self.estimates.append(estimates if has_line.all() else estimates.take(np.flatnonzero(has_line)))
 
     def finished(self) -> Self:
-        """Set the spectra of masked pixels to NaN, and Stokes V too if it was not measured."""
+        """Set the spectra of masked pixels to NaN, and those of the Stokes parameters that were not `measured`."""
         masked = np.flatnonzero(self._unfilled)
         for array in self._listed.values():
             for _, pixels in in_stretches(masked) if masked.size else ():
                 array[:, pixels] = np.nan
-            if not self._gives_v:
-                array[3] = np.nan
+            array[~self._measured] = np.nan
         self._listed = {}
         return self
 

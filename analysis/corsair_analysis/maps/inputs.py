@@ -13,6 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 from numpy.typing import ArrayLike
 
+from ..cubes.opening import MatrixCube, open_cube
 from ..detector.cube import Cube
 from ..detector.geometry import Readout
 from ..detector.observation import Recording, gather_corrections
@@ -29,7 +30,7 @@ from ..spectra.thresholds import MIN_PIXELS
 from ..stokes.calibrations import Calibrations, DatedCalibration, dated_calibrations, with_common_angles
 from ..stokes.demodulation import Optics
 from ..stokes.interpolation import CalibrationSeries, calibration_attrs, calibration_series
-from ..storage import StrPath, open_store, paths_among
+from ..storage import StrPath, paths_among
 from ..tables.spectrum import read_spectrum
 from ..zeeman import Line
 from .binning import Bins
@@ -95,23 +96,34 @@ class Reduction(NamedTuple):
     def binned(self, bins: Bins | None, *, spectra: bool) -> "Reduction":
         """Return this reduction with its light added up in bins, and with the choice of spectra in its digest."""
         digest = self.digest and tokenize(self.digest, bins and vars(bins), spectra)
-        return self._replace(bins=bins, digest=digest)
+        observation = self.observation
+        if bins and isinstance(observation, MatrixCube):
+            observation = observation.for_sums_of(bins.pattern)
+        return self._replace(observation=observation, bins=bins, digest=digest)
 
 
-def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -> Reduction:
+def prepare(source: Source, calibration: Calibrations | None, options: ReduceOptions) -> Reduction:
     """Check and open the inputs, and record in the observation's layout how they will be reduced."""
     period, skip = Period.of(options.start, options.end), steps_named(options.skip)
-    opened = _opened(source, period)
+    opened = _opened(source, period, has_calibration=calibration is not None)
+    if isinstance(opened, MatrixCube) and options.line is None and options.line_nm is None:
+        options = _with_stated_line(options, opened.dataset.attrs.get("line"))
     windows, medium = _windows(opened, options)
     line, chosen = choose_line(windows, options.line, options.line_nm, options.lande, options.alignment, medium)
     middle_nm = float(windows[chosen].mean())
 
-    calibrations = dated_calibrations(calibration, middle_nm, options.force)
-    dataset, calibrations = with_common_angles(
-        opened.dataset if isinstance(opened, Cube) else opened, calibrations, options.force
-    )
-    opened = Cube(dataset) if isinstance(opened, Cube) else dataset
-    optics = _optics(calibrations, options, middle_nm)
+    if isinstance(opened, MatrixCube):
+        opened, calibrations = opened.near_line(line.wavelength_nm), [opened.calibration]
+        optics = opened.in_place_of_plate(_optics(calibrations, options, middle_nm))
+    elif calibration is None:
+        raise InputError("The input is modulated by a waveplate, and needs a calibration. Give one with -c.")
+    else:
+        calibrations = dated_calibrations(calibration, middle_nm, options.force)
+        dataset, calibrations = with_common_angles(
+            opened.dataset if isinstance(opened, Cube) else opened, calibrations, options.force
+        )
+        opened = Cube(dataset) if isinstance(opened, Cube) else dataset
+        optics = _optics(calibrations, options, middle_nm)
     known, disc_runs, table_notes = _backgrounds(options.background, medium)
     known = replace(known, fringe_nm=_fringe_nm(options.fringe_nm, windows[chosen]), skip=tuple(sorted(skip)))
 
@@ -144,13 +156,22 @@ def prepare(source: Source, calibration: Calibrations, options: ReduceOptions) -
     return Reduction(observation, optics, calibration_series(calibrations, layout, draws), line, known, digest)
 
 
-def _opened(source: Source, period: Period) -> xr.Dataset | Cube:
+def _opened(source: Source, period: Period, *, has_calibration: bool) -> xr.Dataset | Cube:
     """Open runs as one dataset, or else open a cube."""
     if not isinstance(source, xr.Dataset) and len(paths := paths_among(source)) == 1 and not holds_runs(paths[0]):
-        return Cube(open_store(paths[0].absolute()))  # workers of a cluster have folders of their own
+        return open_cube(paths[0].absolute(), has_calibration)  # workers of a cluster have folders of their own
     if isinstance(source, xr.Dataset) and source.attrs.get("format") != RUN_FORMAT:
-        return Cube(source)
+        return open_cube(source, has_calibration)
     return open_frames(source, FrameSelection(on_sky, sky_difference, period))
+
+
+def _with_stated_line(options: ReduceOptions, stated: object) -> ReduceOptions:
+    """Take the line from the attribute that our own products have, for whichever options are at their defaults."""
+    if not isinstance(stated, dict) or stated.keys() != asdict(Line("", 1.0)).keys():
+        return options
+    which = {"line": stated["name"]} if stated["name"] else {"line_nm": stated["wavelength_nm"]}
+    alignment = stated["alignment"] if options.alignment == 1 else options.alignment
+    return replace(options, lande=options.lande or stated["lande"], alignment=alignment, **which)
 
 
 def _windows(opened: xr.Dataset | Cube, options: ReduceOptions) -> tuple[list[Array], str]:

@@ -51,7 +51,7 @@ def reduce_pixels(
     blocks: PixelBlocks, demodulator: Demodulator, reference: ReferenceFit, spectra_into: Arrays
 ) -> PieceResults:
     """Estimate the field, and its known errors, in each pixel on its own."""
-    results = PieceResults(blocks, spectra_into, gives_v=demodulator.matrices.gives_v)
+    results = PieceResults(blocks, spectra_into, measured=demodulator.matrices.measured)
     for block in blocks:
         spectra, estimator = fit_block(block, demodulator, reference)
         estimates = LineEstimates(

@@ -127,7 +127,7 @@ def map_products(
 
 def _linear_polarization(q: Array, u: Array, variances: Variances) -> Arrays:
     """Return the azimuth and the degree of linear polarisation, with errors propagated to first order."""
-    degree = np.hypot(q, u)
+    degree = np.where(variances.photon[Q] == 0, np.nan, np.hypot(q, u))  # only what is not measured has no noise
 
     def propagated(by_q: Array, by_u: Array) -> Variances:
         return Variances(*(by_q**2 * v[Q] + by_u**2 * v[U] + 2 * by_q * by_u * v[Q_WITH_U] for v in variances))

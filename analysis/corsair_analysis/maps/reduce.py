@@ -21,7 +21,7 @@ from .telescope import Telescope
 
 def reduce(
     source: Source,
-    calibration: Calibrations,
+    calibration: Calibrations | None = None,
     output: StrPath | None = None,
     *,
     line: str | None = None,
@@ -51,10 +51,12 @@ def reduce(
     Parameters
     ----------
     source
-        A run or a modulated cube, as a path or a dataset; a folder of runs; or a list of runs and folders.
+        A run or a modulated cube, as a path or a dataset; a folder of runs; or a list of runs and folders. Or Stokes
+        spectra, as a dataset, a Zarr store or a FITS file.
     calibration
         What `calibrate` returned, or its path; or a mapping from parameter names to draws. Given a list or a
-        folder of them, each map uses those before and after it. A mapping then needs the key ``time_utc``.
+        folder of them, each map uses those before and after it. A mapping then needs the key ``time_utc``. Stokes
+        spectra need none, and nor does a cube that has its own ``modulation``.
     output
         A Zarr store to write, which appears only once it is whole. Without it the products stay in memory. An
         interrupted series goes on from where it was, in the folder ``OUTPUT.unfinished``.

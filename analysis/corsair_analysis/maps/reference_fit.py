@@ -188,7 +188,8 @@ class ReferenceFitter:
         visits = [self._demodulated(visit, *each) for visit, each in enumerate(sampled)]
         self._drift_nm = self._match_background(visits)
         self._fit_spectra(SampleSpectra.join(visits))
-        self.notes += _scheme_notes(Demodulator(self._typical(pieces[0]), replace(pieces[0].scheme, repeats=())))
+        if optics.modulation is None:
+            self.notes += _scheme_notes(Demodulator(self._typical(pieces[0]), replace(pieces[0].scheme, repeats=())))
 
     def _record(self, step: str, evidence: object, otherwise: str, *, note: bool = False) -> None:
         """Record that a step acts on some evidence, or, if that is empty, why it does not."""

@@ -58,8 +58,7 @@ def _changes_by_draw(
     changes = {name: (drawn[name] - mean[name]).reshape(-1, *pixels.shape) for name in drawn}
     if spectra:
         stokes = np.where(np.isnan(mean_spectra.stokes), np.nan, np.tensordot(matrices, block.readings, 1))
-        if not demodulator.matrices.gives_v:
-            stokes[:, 3] = np.nan
+        stokes[:, ~demodulator.matrices.measured] = np.nan
         changes["stokes"] = stokes.swapaxes(-1, -2).reshape(len(matrices), 4, *pixels.shape, -1)
     return changes
 
@@ -98,7 +97,7 @@ def _drawn_pieces(
 
 @takes_reduce_options
 def reduce_region(
-    source: Source, calibration: Calibrations, mask: ArrayLike, *, spectra: bool = True, **options: Any
+    source: Source, calibration: Calibrations | None, mask: ArrayLike, *, spectra: bool = True, **options: Any
 ) -> xr.Dataset:
     """Return the products of one region, from the sum of its pixels' light.
 
@@ -135,7 +134,7 @@ def reduce_region(
 @takes_reduce_options
 def reduce_draws(
     source: Source,
-    calibration: Calibrations,
+    calibration: Calibrations | None = None,
     *,
     y: int | slice,
     x: int | slice,

@@ -42,6 +42,9 @@ class Optics:
         Whether the retardance lies on both sides of half a wave. It is set from the draws, and `typical` keeps it.
     plate_ripples
         Whether the plate's diattenuation varies with wavelength, and is measured from the light itself.
+    modulation
+        Draws (draw, state, 4) of a modulation matrix that is given outright, and takes the place of the plate's. A
+        Stokes parameter that it does not measure has a column of zeros.
     """
 
     draws: Draws
@@ -49,6 +52,7 @@ class Optics:
     beams_differ: bool = False
     sign_of_v_is_open: bool = False
     plate_ripples: bool = False
+    modulation: Array | None = None
 
     def __post_init__(self) -> None:
         sine = np.sin(self.draws["pol_retardance"])
@@ -60,8 +64,11 @@ class Optics:
         if self.draws["pol_retardance"].size == 1:
             return self
         draws = {name: np.median(values, keepdims=True) for name, values in self.draws.items()}
-        telescope = None if self.telescope is None else self.telescope.mean(axis=0, keepdims=True)
-        return replace(self, draws=draws, telescope=telescope)
+        means = (
+            None if each is None else each.mean(axis=0, keepdims=True) for each in (self.telescope, self.modulation)
+        )
+        telescope, modulation = means
+        return replace(self, draws=draws, telescope=telescope, modulation=modulation)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,11 @@ class Demodulation:
     jitter: Array
     jitter_in_states: Array
     gives_v: bool
+
+    @property
+    def measured(self) -> NDArray[np.bool_]:
+        """Which of I, Q, U and V are measured."""
+        return np.asarray(self.mean.any(axis=1))
 
 
 def analysis_rows(
@@ -144,6 +156,12 @@ def design_matrix(optics: Optics, scheme: Scheme, *, need_v: bool = False) -> tu
     The Stokes parameters come first. A half-wave plate is blind to V, and leaves three. Two beams whose images differ
     get one more unknown, the difference of their intensities.
     """
+    if (given := optics.modulation) is not None:
+        columns = (given if optics.telescope is None else given @ optics.telescope) * given.any(axis=(0, 1))
+        count = 4 if given[..., 3].any() else 3
+        return np.broadcast_to(
+            columns[..., :count], (optics.draws["pol_retardance"].size, given.shape[1], count)
+        ), count
     rows = _polarimeter_rows(optics.draws, scheme)
     typical = (rows if len(rows) == 1 else _polarimeter_rows(optics.typical.draws, scheme))[0]
     found = determined(typical)
@@ -188,7 +206,8 @@ def _inseparable(draws: Draws, scheme: Scheme, lost: list[str]) -> InputError:
 def invert_design(columns: Array, count: int) -> Array:
     """Return the demodulation matrices (..., 4, state) of design matrices: their pseudoinverse, as in Eq. 4."""
     matrices = np.zeros((*columns.shape[:-2], 4, columns.shape[-2]))
-    matrices[..., :count, :] = demodulation_matrix(columns)[..., :count, :]
+    used = np.flatnonzero(columns.reshape(-1, columns.shape[-1]).any(axis=0))  # what is not measured keeps its zeros
+    matrices[..., used[used < count], :] = demodulation_matrix(columns[..., used])[..., used < count, :]
     return matrices
 
 

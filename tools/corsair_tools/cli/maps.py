@@ -13,13 +13,16 @@ app = typer.Typer()
 @app.command(epilog="Example: corsair reduce data -c calibrations -o products.zarr --cadence-s 600")
 def reduce(
     source: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help="Runs and folders of runs, or one modulated cube.")
-    ],
-    calibration: Annotated[
         list[Path],
-        typer.Option("--calibration", "-c", help="What corsair calibrate wrote, or a folder of such. May be repeated."),
+        typer.Argument(
+            metavar="INPUT...", help="Runs and folders of runs; or one cube, modulated or of Stokes spectra."
+        ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The Zarr store to write.")],
+    calibration: Annotated[
+        list[Path] | None,
+        typer.Option("--calibration", "-c", help="What corsair calibrate wrote, or a folder of such. May be repeated."),
+    ] = None,
     line: Annotated[
         str | None, typer.Option(help="fe13-1074, fe13-1079, si10 or si9. Default: the one in the spectra.")
     ] = None,
@@ -73,7 +76,7 @@ def reduce(
     with progress_bar("Reducing") as progress:
         products = analysis.reduce(
             source,
-            calibration,
+            calibration or None,
             output,
             line=line,
             line_nm=line_nm,
@@ -100,7 +103,7 @@ def reduce(
     for note in products.attrs["notes"]:
         say(f"Note: {note}")
     if not products["line_intensity"].count():
-        say("Note: No pixel has a field. It needs a resolved emission line, and a cube in photo-electrons.")
+        say("Note: No pixel has a field. It needs a resolved emission line, and a modulated cube in photo-electrons.")
     for table in [*summary_tables(products), *corrections_table(products, only_acting=True)]:
         print_table(table.caption, table.header, table.rows)
     print(f"Signs: {products.attrs['sign_convention']}")

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from corsair_analysis.errors import InputError
 from corsair_analysis.optics import ELEMENTS, Array
 from corsair_analysis.runs.columns import KINDS
-from corsair_analysis.runs.periods import parse_time
+from corsair_analysis.runs.periods import iso_utc, parse_time
 from corsair_analysis.tables import thresholds as table_thresholds
 from corsair_analysis.tables.numbers import is_out
 
@@ -376,11 +376,12 @@ def _start_times(times: Sequence[int | None], exposure_s: Array, notes: list[str
     """
     duration = np.round(exposure_s * 1e9).astype(np.int64)
     untimed = sum(time is None for time in times)
-    if untimed == len(times):
-        notes.append("No times were given, so the frames follow each other from 1970-01-01T00:00:00.")
-        first = 0
-    else:
-        first = (times[untimed] or 0) - int(duration[:untimed].sum())
+    first = 0 if untimed == len(times) else (times[untimed] or 0) - int(duration[:untimed].sum())
+    if untimed:
+        start = iso_utc(np.datetime64(first, "ns"))
+        notes.append(
+            f"{untimed} of {len(times)} frames have no time, and were taken to follow each other from {start}."
+        )
     stamps = np.array([first if time is None else time for time in times], np.int64)
     _, begins, stamp, counts = np.unique(stamps, return_index=True, return_inverse=True, return_counts=True)
     room = np.append(np.diff(stamps[begins]), np.iinfo(np.int64).max) // counts
