@@ -79,6 +79,23 @@ def test_the_image_is_the_stored_frame_and_a_click_gives_its_row(bench, page):
     expect(page.locator("#events")).to_contain_text("daemon started")
 
 
+def test_a_frame_larger_than_the_screen_is_averaged_and_keeps_a_lone_saturated_pixel(page):
+    pixels = np.arange(35).reshape(5, 7) * 7
+    pixels[1, 4] = 4095
+    frame = {"shape": [5, 7], "pixels": pixels.ravel().tolist(), "peak": 4095, "saturated_share": 1 / 35}
+    drawn = page.evaluate(
+        """async (frame) => {
+            const canvas = document.createElement("canvas");
+            (await import("/page/image.js")).paint(canvas, frame, [0, 255], "linear", 3, 3);
+            return Array.from(canvas.getContext("2d").getImageData(0, 0, 3, 3).data);
+        }""",
+        frame,
+    )
+    means = [[pixels[y : y + 2, x : x + 3].mean() for x in (0, 3, 6)] for y in (0, 2, 4)]
+    means[0][1] = 51  # the green of the mark
+    assert np.reshape(drawn, (3, 3, 4))[::-1, :, 1] == pytest.approx(np.array(means), abs=0.6)
+
+
 def test_a_cycle_is_plotted_against_the_plates_angle(bench, page):
     last_frame(bench, page, darks(1), cycles(2))
     readings = load(bench.client.status().run.path).frames[-8:].mean(["row", "column"]).values

@@ -57,6 +57,7 @@ class Chromium:
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         flags = ["--headless", "--disable-gpu", "--disable-quic", "--disable-background-networking", "--no-first-run"]
         flags += ["--disable-component-update", "--remote-debugging-port=0", f"--user-data-dir={folder}"]
+        flags += ["--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI"]  # Its own busy pages.
         command = [CHROMIUM, *flags, *["--no-sandbox"] * (os.geteuid() == 0)]
         service = stack.enter_context(Service(command, folder.with_suffix(".log")).start())
         stack.callback(service.stop)

@@ -32,6 +32,11 @@ function fill(id, items) {
   if (text !== $(id).textContent) $(id).replaceChildren(...items);
 }
 
+// Set an element's text only if it differs, for the same reasons and to spare the browser a layout.
+function write(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text;
+}
+
 function plot(id, series, { x = {}, xAxis = {} } = {}) {
   const rule = { stroke: colour("rule"), width: 1 };
   const axis = { stroke: colour("dim"), grid: rule, ticks: { ...rule, size: 4 }, font: "11px system-ui" };
@@ -74,17 +79,19 @@ export const charts = {
 
 export let frame = null;
 let limits = null;
+let room = $("image-box").getBoundingClientRect(); // Kept, as asking for it would lay out the page again.
 let status = null;
 
 function showImage() {
   if (!frame) return;
   const [rows, columns] = frame.shape;
   const aspect = Math.min(Math.max(columns / rows, 1 / LONGEST_ASPECT), LONGEST_ASPECT);
-  const width = Math.max(Math.min($("image-box").clientWidth, $("image-box").clientHeight * aspect), 1);
+  const width = Math.max(Math.min(room.width, room.height * aspect), 1);
   Object.assign($("image-frame").style, { width: `${width}px`, height: `${width / aspect}px` });
   if (!limits || $("range").value !== "held") limits = limitsOf(frame, $("range").value);
   paint($("image"), frame, limits, $("stretch").value, width * devicePixelRatio, (width / aspect) * devicePixelRatio);
-  [$("black").textContent, $("white").textContent] = limits.map((limit) => number(limit));
+  write("black", number(limits[0]));
+  write("white", number(limits[1]));
 }
 
 function showSpectrum() {
@@ -103,13 +110,13 @@ function showCurve({ points, quick_look: look }) {
   charts.curve.setData(uPlot.join([look ? [look.angles_deg, look.readings] : [[], []], measured]));
   ["Q", "U", "V"].forEach((name, k) => {
     const value = look?.polarisation[k] ?? null;
-    $(`name-${k}`).textContent = look?.is_fraction ? `${name} / I` : name;
-    $(`stokes-${k}`).textContent = look?.is_fraction ? `${(100 * value).toFixed(2)} %` : number(value, 4);
+    write(`name-${k}`, look?.is_fraction ? `${name} / I` : name);
+    write(`stokes-${k}`, look?.is_fraction ? `${(100 * value).toFixed(2)} %` : number(value, 4));
   });
-  $("assumed").textContent = look
+  write("assumed", look
     ? `A quick look through an ideal plate of ${look.retardance_deg}°. ` +
       (look.is_fraction ? "" : "In the detector's units: fractions need a dark of this exposure.")
-    : "Q, U and V follow once the plate has been through its angles.";
+    : "Q, U and V follow once the plate has been through its angles.");
 }
 
 function showFrame(next) {
@@ -118,11 +125,11 @@ function showFrame(next) {
   $("no-frame").hidden = true;
   $("image-frame").hidden = false;
   const name = frame.run ? `frame ${frame.step}` : `preview ${frame.step}, not stored`;
-  $("frame-name").textContent = [frame.light, name, `${frame.shape[1]} × ${frame.shape[0]}`].filter(Boolean).join(" · ");
-  $("exposure").textContent = `${number(frame.exposure_s, 4)} s`;
-  $("level").textContent = number(frame.level);
-  $("peak").textContent = number(frame.peak);
-  $("saturated").textContent = percent(frame.saturated_share, 3);
+  write("frame-name", [frame.light, name, `${frame.shape[1]} × ${frame.shape[0]}`].filter(Boolean).join(" · "));
+  write("exposure", `${number(frame.exposure_s, 4)} s`);
+  write("level", number(frame.level));
+  write("peak", number(frame.peak));
+  write("saturated", percent(frame.saturated_share, 3));
   $("saturated").className = frame.saturated_share ? "bad" : "";
   $("filled").hidden = !frame.saturation_level;
   $("filled").value = frame.peak / (frame.saturation_level || Infinity);
@@ -133,8 +140,8 @@ function showFrame(next) {
 
 function showStatus(rows) {
   const { run } = status;
-  $("bench").textContent = rows.bench;
-  $("run-text").textContent = run ? `${run.plan}: ${rows.frames}${run.ending ? `, ${run.ending}` : ""}` : "";
+  write("bench", rows.bench);
+  write("run-text", run ? `${run.plan}: ${rows.frames}${run.ending ? `, ${run.ending}` : ""}` : "");
   $("progress").hidden = !run?.steps || Boolean(run.ending);
   if (run?.steps) $("progress").value = run.stored / run.steps;
   rows.angles = rows.angles.replace(/(\S) (?=\S)/g, "$1\u00a0"); // Keep each name on one line with its angle.
@@ -150,8 +157,8 @@ function showStatus(rows) {
 function showState(problem) {
   const state = problem ? "unknown" : status.state;
   $("gone").hidden = !problem;
-  $("gone").textContent = problem ?? "";
-  $("state").textContent = problem ? "no contact" : state.replace("_", " ");
+  write("gone", problem ?? "");
+  write("state", problem ? "no contact" : state.replace("_", " "));
   $("state").className = state;
   document.body.classList.toggle("stale", Boolean(problem));
   const warning = problem || Object.keys(status.alarms).length ? "⚠ " : "";
@@ -173,10 +180,10 @@ function show(update) {
     charts.disk.setData([column(0), column(2)]);
   }
   if (update.frame) showFrame(update.frame);
-  if (update.daemon_utc) $("clock").textContent = `${utc(update.daemon_utc)} UTC`;
+  if (update.daemon_utc) write("clock", `${utc(update.daemon_utc)} UTC`);
   if (update.daemon_utc && frame) {
     const age = Math.max(update.daemon_utc - frame.time_utc, 0);
-    $("age").textContent = age < 1 ? "live" : `${duration(age)} old`;
+    write("age", age < 1 ? "live" : `${duration(age)} old`);
     $("age").className = age > frame.exposure_s + OLD_FRAME_S ? "old" : "";
   }
   const gone = `The daemon has gone, or its link has: silent for ${duration(update.silent_s ?? 0)}. What follows is old.`;
@@ -224,5 +231,8 @@ $("image").addEventListener("click", (event) => {
 $("row").addEventListener("input", showSpectrum);
 $("stretch").addEventListener("change", showImage);
 $("range").addEventListener("change", showImage);
-new ResizeObserver(showImage).observe($("image-box"));
+new ResizeObserver(([{ contentRect }]) => {
+  room = contentRect;
+  showImage();
+}).observe($("image-box"));
 connect();
