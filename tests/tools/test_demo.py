@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from astropy.io import fits
 
-from corsair_analysis import calibrate, open_run, reduce, summarize
+from corsair_analysis import calibrate, export_fits, open_run, reduce, summarize
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
 from corsair_analysis.runs.columns import kinds_of
 from corsair_tools import import_frames
@@ -97,3 +97,12 @@ def test_its_frames_give_the_same_results_when_imported_from_fits(demo, tmp_path
     assert np.array_equal(products["flags"], original["flags"])
     for name in ("b_los", "azimuth", "velocity"):
         assert (abs(products[name] - original[name]) / original[f"{name}_sd"]).max() < 0.1, name
+
+
+def test_its_exported_stokes_spectra_give_its_field_again(demo, tmp_path):
+    original = xr.open_zarr(demo[0] / "products.zarr")
+    (path,) = export_fits(original[["stokes", "stokes_sd_photon", "stokes_sd_excess"]], tmp_path / "stokes.fits")
+    again = reduce(path, spectra=False)
+    assert again["b_los_ok"].sum() > 0.98 * original["b_los_ok"].sum()
+    # The few pixels that differ had a drift corrected, which the spectra do not show.
+    assert np.nanpercentile(abs(again["b_los"] - original["b_los"]) / original["b_los_sd"], 90) < 0.1

@@ -20,6 +20,7 @@ _SPECTRAL = ("WAVE", "AWAV", "FREQ", "WAVN", "ENER", "SPEC")  # the last is an u
 _SKY_AXES = {"x": ("HPLN", "X"), "y": ("HPLT", "Y")}
 _VARIANCES, _ERRORS = ("VARIANCE", "VAR"), ("ERR", "ERROR", "SIGMA", "UNCERT")
 _OWN_ERRORS = ("STOKES_SD_PHOTON", "STOKES_SD_EXCESS")
+_OWN_TABLES = {"X_ARCSEC": "x", "Y_ARCSEC": "y", "BACKGROUND": "wavelength"}  # which `export_fits` may write
 _SOLAR_FRAME = "(+HPLT,-HPLN,+HPRZ)"
 
 
@@ -74,8 +75,9 @@ def _dataset(hdus: fits.HDUList, path: Path) -> xr.Dataset:
     wavelength_nm, medium = _wavelengths(header, hdus, world, sizes, axes["wavelength"], path)
     notes.append(f"The header gives the wavelengths in {medium}.")
     coords, pointing = _sky(header, world, sizes, axes, notes)
-    for name in {"X_ARCSEC", "Y_ARCSEC"} & {each.name for each in hdus}:  # uneven axes of `export_fits`
-        coords[name.lower()] = (name[0].lower(), np.array(hdus[name].data.field(0), float))
+    for table in (each for each in hdus if each.name in _OWN_TABLES and not each.is_image):
+        if (dim := _OWN_TABLES[table.name]) in axes and len(table.data) == sizes[axes[dim]]:
+            coords[table.name.lower()] = (dim, np.array(table.data.field(0), float))
     attrs = {"medium": medium, "pointing": pointing, "notes": notes, "instrument": str(header.get("INSTRUME", ""))}
     if header.get("CREATOR") == "corsair-polarimeter":
         keys = {"name": "LINE", "wavelength_nm": "WAVELNTH", "lande": "LANDE", "alignment": "ALIGN_K"}

@@ -45,6 +45,8 @@ class MeasuredNoise:
         Each wavelength's distance from rest, and its relative variance, which is below 1 where several were averaged.
     correlations
         ρ at the lags 0, 1, ... along ``"wavelength"``, ``"y"`` and ``"x"``.
+    independent
+        The number of independent values that a typical spectrum has beyond those that its fit takes.
     """
 
     level: Array
@@ -52,6 +54,7 @@ class MeasuredNoise:
     offset_nm: Array
     relative: Array
     correlations: dict[str, Array]
+    independent: float
 
     def within(self, rows: slice, columns: slice | Indices) -> "MeasuredNoise":
         """Return the noise of some pixels."""
@@ -145,10 +148,9 @@ def measure_noise(
     along_spectrum = np.ones(1)
     for _ in range(2):
         b = _photon_share(sample, sky, along_spectrum, len(tiles), used)
-        residuals = sample.residuals(b, sky)
-        ratios, normalised = _normalised(residuals, along_spectrum, len(tiles), used)
-        along_spectrum = _spectral_correlation(normalised, residuals)
-    ratios, normalised = _normalised(residuals, along_spectrum, len(tiles), used)
+        sampled = sample.residuals(b, sky)
+        along_spectrum = _spectral_correlation(_normalised(sampled, along_spectrum, len(tiles), used)[1], sampled)
+    ratios, normalised = _normalised(sampled, along_spectrum, len(tiles), used)
     in_tiles = normalised.reshape(-1, len(tiles), *tiles[0].shape[1:3])
     correlations = {"wavelength": along_spectrum, "y": _correlation(in_tiles, 2), "x": _correlation(in_tiles, 3)}
 
@@ -171,7 +173,9 @@ def measure_noise(
     factor = {"I": of_i, "Q": of_q_u, "U": of_q_u, "V": of_v}
     levels = [k * level * np.fmax(factor[name], 1) for name, k in zip(parameters, ratios, strict=True)]
     scaled = np.array(light) * np.array([b, b, 1, 1])[:, None, None]
-    return MeasuredNoise(np.array(levels), scaled, wavelength_nm - rest_nm, relative, correlations)
+    free = sampled.mask.sum(axis=0).max() - len(sampled.fit.terms)
+    independent = float(free / (2 * along_spectrum @ along_spectrum - 1))
+    return MeasuredNoise(np.array(levels), scaled, wavelength_nm - rest_nm, relative, correlations, independent)
 
 
 def _sample(read: Reader, shape: tuple[int, int], columns: Indices) -> list[Array]:

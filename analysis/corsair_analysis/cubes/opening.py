@@ -161,6 +161,8 @@ class StokesCube(MatrixCube):
         changed.layout.attrs["notes"].append(
             "The spectra have no variance, so their noise was measured from what the fit of continuum and line leaves. "
             + (f"Its correlation between neighbours is {', '.join(found)}." if found else "It shows no correlation.")
+            + " The spectra are too short to show it well, so errors may be too small. Give a variance."
+            * (noise.independent < thresholds.FEW_INDEPENDENT)
         )
         return changed
 

@@ -32,6 +32,10 @@ POOLED_DOF = 600
 FEWEST_DOF_EACH, FEWEST_DOF = 3, 30
 """The fewest residuals, in one spectrum and in all, from which the noise is measured. Chosen."""
 
+FEW_INDEPENDENT = 4.0
+"""A note warns if a spectrum's residuals hold fewer independent values. With 3, intervals covered 86 to 88 %, and with
+5 they covered 92 %."""
+
 OUTLIER_RATIO = 6.0
 """A spectrum with over this many times its neighbours' median variance may hold a cosmic ray, and does not count."""
 

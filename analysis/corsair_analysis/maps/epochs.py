@@ -78,6 +78,19 @@ class Epoch:
                     raise InputError("A frame failed its checksum and then passed it. Check the disk.") from None
                 self.observation = recording.without(lost)
 
+    def background(self) -> dict[str, xr.Variable]:
+        """Return the instrument's own spectrum of the sky, if that was used, as a coordinate for the products.
+
+        With it, their Stokes spectra can be reduced again. It is that of the row and slit with the least smile.
+        """
+        background = self.reference.background if self.reference else None
+        if background is None or background.template.is_table:
+            return {}
+        first = self.observation.seen[0]
+        spectrum = first.seen.reshape(first.smile.size, -1)[np.abs(first.smile).argmin()]
+        attrs = {"long_name": "relative spectrum of the scattered light", "units": "1"}
+        return {"background": xr.Variable("wavelength", spectrum / spectrum.max(), attrs)}
+
     def lost(self, maps: range) -> list[FrameName]:
         """Return the names of the damaged frames that some maps leave out."""
         if not isinstance(recording := self.observation, Recording) or not recording.lost.size:

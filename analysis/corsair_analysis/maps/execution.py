@@ -254,6 +254,8 @@ class ProductWriter:
                     for some in (waiting[k : k + SLABS_AT_ONCE] for k in range(0, len(waiting), SLABS_AT_ONCE)):
                         write = partial(self._write_slabs, some, target, epoch, report)
                         epoch.run_without_damage(self._maps(some), write)
+                    if "stokes" in self._arrays and "time" not in self._layout.dims:
+                        self._layout = self._layout.assign_coords(epoch.background())
         report(0, 0.0)
         return self._described(copied)
 

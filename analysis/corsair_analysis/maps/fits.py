@@ -101,8 +101,11 @@ def _hdus(
             for line in textwrap.wrap(_ascii(comment), 72):
                 hdu.header.add_comment(line)
         yield hdu
-    for dim, name in COORDINATES.items():
-        if name in one_map.coords and dim not in even:
+    tabulated = [name for dim, name in COORDINATES.items() if dim not in even] + ["background"] * (
+        "stokes" in quantities
+    )
+    for name in tabulated:
+        if name in one_map.coords:
             table = fits.BinTableHDU.from_columns([fits.Column(name, "D", array=one_map[name].values)], name=name)
             table.header["OBS_HDU"] = 0
             yield table

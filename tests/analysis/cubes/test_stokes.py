@@ -44,6 +44,14 @@ def test_the_correlations_are_those_of_the_kernels():
         assert np.pad(noise.correlations[axis], (0, 9))[:5] == pytest.approx(np.pad(expected, (0, 9))[:5], abs=0.06)
 
 
+@pytest.mark.parametrize(("kernel", "is_warned"), [("half a pixel", False), ("gaussian", True)])
+def test_spectra_that_are_short_for_their_correlation_get_a_note(kernel, is_warned):
+    rng = np.random.default_rng(7)
+    stokes, wavelength, _ = scene(rng, (16, 16), pixels=15, step_nm=0.07)
+    products = reduce(as_dataset(noisy(rng, stokes, kernel), wavelength), spectra=False)
+    assert ("too short" in products.attrs["notes"][1]) == is_warned
+
+
 def test_bins_allow_for_the_correlation_between_pixels():
     rng = np.random.default_rng(3)
     stokes, wavelength, _ = scene(rng, (48, 48), pixels=21, step_nm=0.06)

@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 CLEAN, WAVELENGTH, TRUTH = scene(RNG, (7, 8), pixels=21, step_nm=0.06)
 STOKES = noisy(RNG, CLEAN) * 1e-13
 VACUUM_RATIO = 1.00027396  # the refractive index of standard air at 1074.7 nm (Ciddor 1996)
+SPECTRA = ["stokes", "stokes_sd_photon", "stokes_sd_excess"]
 AXES = [
     {"CTYPE": "STOKES", "CRVAL": 1, "CRPIX": 1, "CDELT": 1},
     {"CTYPE": "HPLT-TAN", "CUNIT": "arcsec", "CRVAL": 300, "CRPIX": 2, "CDELT": 0.5},
@@ -60,7 +61,7 @@ def test_the_header_reaches_the_exported_maps(tmp_path, corsair):
         assert 0.7 < np.sqrt(np.mean(z_scores(products, TRUTH, name) ** 2)) < 1.3, name
     assert products["velocity"].values == pytest.approx(TRUTH["velocity"], abs=0.1)  # air for vacuum would be 82 km/s
 
-    header = fits.getheader(export_fits(products, tmp_path / "fits")[0])
+    header = fits.getheader(export_fits(products[["b_los"]].assign_coords(products.coords), tmp_path / "fits")[0])
     assert (header["DATE-AVG"], header["DATE-END"]) == ("2024-04-08T18:05:00.000", "2024-04-08T18:10:00.000")
     assert (header["WAVEREF"], products["line_intensity"].attrs["units"]) == ("vacuum", "ppm")
     y, x = np.indices((7, 8)).reshape(2, -1)
@@ -74,7 +75,7 @@ def test_our_own_export_is_read_back(tmp_path):
     assert first.attrs["pointing"]["analyser_deg"] == pytest.approx(120)
     uneven = first.isel(x=[0, 1, 2, 4]).assign_coords(x_arcsec=("x", [0, 1, 2.3, 9]))
     for number, products in enumerate((first, uneven)):
-        again = reduce(export_fits(products, tmp_path / f"{number}.fits")[0])
+        again = reduce(export_fits(products[SPECTRA], tmp_path / f"{number}.fits")[0])
         assert again.attrs["line"] == products.attrs["line"]
         for name in ("b_los", "b_los_sd", "x_arcsec", "y_arcsec"):
             assert again[name].values == pytest.approx(products[name].values, rel=1e-3, abs=1e-3), name
