@@ -346,9 +346,11 @@ def test_circular_light_in_two_commands(corsair, outside_data):
     folder = outside_data / "images/circular"
     result = corsair("import", folder, "--dark", folder / "Darks", "--sweep", "pol_wp=0:18", "-o", "run.zarr")
     assert "Frames: 10 sky, 4 dark.\nModulation: 10 states, 1 cycle, 1 scan position." in result.stdout
-    measured = analysis.measure("run.zarr", {"pol_retardance": np.pi / 2, "pol_offset": 0.0})
+    corsair("measure", "run.zarr", "--pol-retardance-deg", 90, "-o", "light.zarr")
+    measured = analysis.open_measurement("light.zarr")
     published = [1, -0.07, -0.10, -0.92]  # by unweighted least squares, whereas `measure` fits a model of the noise
-    assert (abs(measured["normalized_stokes"][0] - published) <= measured["normalized_stokes_sd"][0]).all()
+    low, high = (measured[f"normalized_stokes_{end}"].values[0] for end in ("low", "high"))
+    assert ((low <= published) & (published <= high)).all()
     means, angle = analysis.open_run("run.zarr")["frames"].values.mean(axis=(1, 2)), np.radians(np.arange(10) * 36)
     design = np.column_stack([np.ones(10), np.cos(angle) ** 2, np.cos(angle) * np.sin(angle), -np.sin(angle)])
     stokes = np.linalg.lstsq(design, means[4:] - means[:4].mean())[0]

@@ -219,11 +219,13 @@ def _as_states(cube: xr.Dataset) -> xr.Dataset:
         raise InputError(
             f"The spectra have {sizes['stokes']} planes, called {parameters}. Give I, and any of Q, U and V."
         )
-    order = sorted(range(len(parameters)), key=lambda plane: STOKES.index(parameters[plane]))
+    blank = {name for plane, name in enumerate(parameters) if name != "I" and _is_blank(spectra, plane, variance)}
+    blank -= set() if {"Q", "U"} <= blank else {"Q", "U"}
+    order = [parameters.index(name) for name in STOKES if name in set(parameters) - blank]
 
     def as_states(variable: xr.Variable) -> xr.Variable:
         whole = variable if variable.sizes == sizes else variable.set_dims(sizes)  # type: ignore[no-untyped-call]
-        ordered = whole.to_base_variable() if order == sorted(order) else whole.isel(stokes=order)
+        ordered = whole.to_base_variable() if order == list(range(len(parameters))) else whole.isel(stokes=order)
         ordered.dims = tuple("state" if dim == "stokes" else dim for dim in ordered.dims)
         return ordered
 
@@ -236,6 +238,16 @@ def _as_states(cube: xr.Dataset) -> xr.Dataset:
         others = others.assign_coords(wavelength_nm=others.variables["wavelength"].to_base_variable())
     attrs = cube.attrs | {"notes": list(np.atleast_1d(cube.attrs.get("notes", [])).tolist())}
     return others.assign(variables).assign_attrs(attrs)
+
+
+def _is_blank(spectra: xr.Variable, plane: int, variance: xr.Variable | None) -> bool:
+    """Whether a plane only holds a place: it is NaN throughout, or zero with no variance to say how well."""
+    few = {dim: spread_over(size, MIN_SAMPLE_COLUMNS) for dim, size in spectra.sizes.items() if dim in ("y", "x")}
+    for region in (few, {}):  # a few pixels nearly always settle it
+        values = spectra.isel(region).isel(stokes=plane).values
+        if (np.isfinite(values) & ((values != 0) | (variance is not None))).any():
+            return False
+    return True
 
 
 def _without_repeats(cube: xr.Dataset, *, are_electrons: bool) -> xr.Dataset:

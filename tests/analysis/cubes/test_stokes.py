@@ -100,6 +100,13 @@ def test_what_was_not_measured_is_missing(small, parameters):
     assert not any("plate" in note or "states" in note for note in products.attrs["notes"])
 
 
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_planes_that_only_hold_a_place_are_not_measurements(small, fill):
+    stokes, wavelength, _ = small
+    products = reduce(as_dataset(stokes * np.reshape([1, fill, fill, fill], (4, 1, 1, 1)), wavelength))
+    xr.testing.assert_equal(products, reduce(as_dataset(stokes[:1], wavelength)))
+
+
 def test_masked_pixels_and_cosmic_rays_leave_their_neighbours_alone(small):
     stokes, wavelength, _ = small
     spoilt = stokes.copy()
