@@ -166,7 +166,8 @@ def test_the_last_1024_commands_act_once(rig):
 def test_a_frame_may_have_8192_squared_pixels(tmp_path, columns):
     instrument = BenchInstrument(validate(Bench, bench()), tmp_path, lambda: None, print)
     instrument.devices = SimpleNamespace(
-        detector=SimpleNamespace(shape=(8192, columns), dtype=np.dtype("uint16"), identity={}),
+        detector=SimpleNamespace(shape=(8192, columns), dtype=np.dtype("uint16"), identity={}, exposure_range_s=(1, 1)),
+        saturation_level=None,
         connect=dict,
         turning_limits=lambda: None,
     )

@@ -154,7 +154,7 @@ def fill_disk(drill: Drill, disk: ScratchDisk, number: int) -> None:
         rig.start().until(lambda status: "disk" in status.alarms)
     drill.inspect()
     disk.make_room()
-    rig.until(lambda status: not status.alarms)
+    rig.until(lambda status: status.alarms.keys() <= {"no_light"})  # This bench has no sky.
 
 
 def replug(drill: Drill) -> None:
@@ -165,7 +165,7 @@ def replug(drill: Drill) -> None:
     drill.tally["seen degraded"] += plug.name in status.alarms.get("device", "")
     time.sleep(drill.random.uniform(0, 0.5))
     plug.unlink()
-    rig.until(lambda status: not status.alarms)
+    rig.until(lambda status: status.alarms.keys() <= {"no_light"})  # This bench has no sky.
 
 
 def run_drill(kind: str, count: int, seed: int, unsynced: bool, steps: list[str]) -> Counter[str]:

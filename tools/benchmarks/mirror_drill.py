@@ -140,7 +140,7 @@ class Inspector:
     @staticmethod
     def _note(status: Status) -> None:
         require(status.state != "held" or not status.backlog_frames, f"acquisition waits: {status}")
-        require(not status.alarms.keys() - {"mirror"}, f"the daemon has an alarm: {status.alarms}")
+        require(not status.alarms.keys() - {"mirror", "no_light"}, f"the daemon has an alarm: {status.alarms}")
 
 
 def require_no_wait(original: Path) -> int:
