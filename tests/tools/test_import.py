@@ -126,10 +126,13 @@ def test_saturation_comes_from_the_bench_and_is_suspected_without_one(tmp_path):
     run, found = imported("a.npy", **STEPPED)
     assert not run["flags"].any()
     assert "saturation_count = 4095" in found.notes[-1]
-    (tmp_path / "bench.toml").write_text("[detector]\nsaturation_count = 4095\n[pointing]\nroll_deg = 3")
+    (tmp_path / "bench.toml").write_text(
+        "[detector]\nsaturation_count = 4095\nrolling_readout_s = 0.2\n[pointing]\nroll_deg = 3"
+    )
     run, _ = imported("a.npy", "again.zarr", config="bench.toml", **STEPPED)
     assert run["flags"].values.tolist() == [0, 4]
     assert run.attrs["bench"]["pointing"] == {"roll_deg": 3}
+    assert run.attrs["bench"]["detector"]["rolling_readout_s"] == 0.2
 
 
 def png_header(rows, columns):

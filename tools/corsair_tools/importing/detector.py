@@ -25,6 +25,8 @@ from .images import SourceFrame, check_size, read_channels
 DRIVER = "files"
 """What an imported run records as its detector's driver."""
 
+_USED_BY_ANALYSIS = {"electrons_per_count", "read_noise_e", "rolling_readout_s", "wavelength_nm"}
+
 Region = str | tuple[slice, slice]
 
 
@@ -70,9 +72,7 @@ class ImportedBench(StrictModel):
                 f"The frames have {counts.shape[1]} columns, too few for [geometry]. Correct its slit_columns, which "
                 "count from the first column of --region."
             ) from None
-        detector = self.detector.model_dump(
-            mode="json", include={"electrons_per_count", "read_noise_e", "wavelength_nm"}
-        )
+        detector = self.detector.model_dump(mode="json", include=_USED_BY_ANALYSIS)
         limit = counts.saturation_count if counts.saturation_count < math.inf else None
         return {
             "format": self.format,
