@@ -329,5 +329,8 @@ class TurningPlate:
         return FrameRejected(DeviceFault(PLATE, problem))
 
     def _too_late(self) -> FrameRejected:
-        problem = "keeps passing its state before the frame begins; lighten the computer's load, or expose for longer"
+        problem = (
+            "keeps passing its state before the frame begins; lighten the computer's load, or expose for longer. "
+            "If the camera exposes its rows in turn, state [detector] rolling_readout_s"
+        )
         return FrameRejected(DeviceFault(PLATE, problem))
