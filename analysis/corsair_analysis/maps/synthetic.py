@@ -5,12 +5,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..detector.cube import DIMS, FORMAT
+from ..errors import InputError
 from ..optics import CORSAIR_SCHEME, Array, Values, modulation_matrix
 from ..spectra.lines import LINES, choose_line
 from ..zeeman import LIGHT_KM_S
 
 SOLAR_RADIUS_ARCSEC = 960.0
 OCCULTER_RSUN = 1.02
+DIFFUSE_WIDTH = 1.35  # the width of the diffuse plasma's line over that of the magnetic one; a guess
 
 # Buried dipoles as (place, moment), in solar radii, with x to the west, y to the north and z to the observer.
 _DIPOLES = (
@@ -41,6 +43,8 @@ def synthetic_corona(
     sky: float = 0.0,
     doppler_km_s: float = 3.0,
     wavelength_nm: ArrayLike | None = None,
+    width_nm: float | None = None,
+    diffuse_share: float = 0.0,
 ) -> xr.Dataset:
     """Make the Stokes spectra of a corona in the plane of the sky, 4 solar radii across, with the disc occulted.
 
@@ -52,9 +56,10 @@ def synthetic_corona(
     size
         Pixels along each side.
     field_gauss
-        The largest magnitude of B_LOS.
+        The largest magnitude of the dipoles' B_LOS.
     peak_rate
-        The line's greatest peak, in photo-electrons per second and pixel, before the polarimeter.
+        The line's greatest peak, in photo-electrons per second and pixel, before the polarimeter. A diffuse plasma
+        spreads the same emission more widely.
     contrast
         How many times fainter the line is at 2 solar radii than at the limb.
     sky
@@ -62,8 +67,14 @@ def synthetic_corona(
     doppler_km_s
         The line-of-sight speed at 2 solar radii east and west.
     wavelength_nm
-        The spectral pixels, which span ±3σ of whichever preset line they hold. The default is 15 pixels,
-        0.16 nm apart, centred on Si IX 3934.34 nm.
+        The spectral pixels, which must hold a preset line. The default is 15 pixels, 0.16 nm apart, centred on
+        Si IX 3934.34 nm.
+    width_nm
+        The line's σ. By default the spectral pixels span ±3σ.
+    diffuse_share
+        The share of the emission, from 0 to below 1, that a second plasma on each line of sight gives. Its line is
+        1.35 times as wide, has the same linear polarisation, and has no Stokes V. The true ``b_los`` is then the
+        emission-weighted mean, which is 1 - `diffuse_share` times the first plasma's field.
 
     Returns
     -------
@@ -79,7 +90,11 @@ def synthetic_corona(
     if wavelength_nm is None:
         wavelength_nm = LINES["si9"].wavelength_nm + 0.16 * np.arange(-7, 8)
     window = np.asarray(wavelength_nm, dtype=float)
-    (line, _), width = choose_line([window]), np.ptp(window) / 6
+    (line, _), width = choose_line([window]), np.ptp(window) / 6 if width_nm is None else width_nm
+    if not 0 < width < np.inf:
+        raise InputError(f"width_nm is {width}. Give the line's σ, which is above 0.")
+    if not 0 <= diffuse_share < 1:
+        raise InputError(f"diffuse_share is {diffuse_share}. Give a share of the emission, from 0 to below 1.")
 
     axis = (np.arange(size) + 0.5) * 4 / size - 2
     x, y = np.meshgrid(axis, axis)
@@ -100,18 +115,15 @@ def synthetic_corona(
 
     centre = line.wavelength_nm * (1 + doppler_km_s / LIGHT_KM_S * x / 2)
     z = (window - centre[..., None]) / width
-    fractions = (
-        np.ones_like(z),
-        linear.real[..., None],
-        linear.imag[..., None],
-        line.shift_nm_per_gauss * b_los[..., None] * -z / width,
-    )
-    stokes = np.stack(np.broadcast_arrays(*fractions)) * (peak[..., None] * np.exp(-(z**2) / 2))
+    magnetic = (1 - diffuse_share) * peak[..., None] * np.exp(-(z**2) / 2)
+    both = magnetic + diffuse_share / DIFFUSE_WIDTH * peak[..., None] * np.exp(-((z / DIFFUSE_WIDTH) ** 2) / 2)
+    circular = line.shift_nm_per_gauss * b_los[..., None] * -z / width * magnetic
+    stokes = np.stack([both, linear.real[..., None] * both, linear.imag[..., None] * both, circular])
     stokes[0] += sky * peak_rate * visible[..., None] * np.linspace(1.1, 0.9, window.size)
     return xr.Dataset(
         {
             "stokes": (("stokes", "y", "x", "wavelength"), stokes, {"units": "electron / s"}),
-            "b_los": (("y", "x"), np.where(visible, b_los, np.nan), {"units": "G"}),
+            "b_los": (("y", "x"), np.where(visible, (1 - diffuse_share) * b_los, np.nan), {"units": "G"}),
             "azimuth": (("y", "x"), np.where(visible, np.angle(linear) / 2, np.nan), {"units": "rad"}),
         },
         coords={
