@@ -13,14 +13,16 @@ observation, calibration = sys.argv[1:]
 products = corsair.reduce(observation, calibration)
 corsair.plot_map(products, "b_los").savefig("b_los.png")
 
-# The region: 5 × 5 pixels around the line's brightest point.
-brightness = products.line_intensity
+# The region: the usable pixels among the 5 × 5 around the line's brightest point.
+brightness = products.line_intensity.where(products.b_los_ok)
 y, x = np.unravel_index(np.nanargmax(brightness), brightness.shape)
-region = {"y": slice(max(y - 2, 0), y + 3), "x": slice(max(x - 2, 0), x + 3)}
-pixels = products.isel(region)
-weights = (1 / pixels.b_los_sd_photon**2).where(pixels.flags == 0, 0)
+mask = products.b_los_ok & (abs(products.y - y) <= 2) & (abs(products.x - x) <= 2)
 
-# Photon noise averages down. Calibration error is common to all pixels, so it is taken from the draws.
-photon = float(weights.sum() ** -0.5)
-means = corsair.reduce_draws(observation, calibration, **region).b_los.weighted(weights).mean(["y", "x"])
-print(f"B_LOS = {means.mean():.2f} ± {photon:.2f} (photon) ± {means.std():.2f} (calibration) G")
+# The region's light is added up before the fit, so the error includes what its pixels share. A mean of the map's
+# pixels, with their errors added in quadrature, would leave that out.
+region = corsair.reduce_region(observation, calibration, mask)
+print(f"B_LOS = {region.b_los:.2f} ± {region.b_los_sd:.2f} G in {region.pixels} pixels")
+for part in ("photon", "cal", "excess"):
+    print(f"  {part}: ± {region[f'b_los_sd_{part}']:.2f} G")
+if not region.b_los_ok:
+    print(f"Do not use it: the region has the flags {int(region.flags)}.")

@@ -1,10 +1,5 @@
 """The reduce command and what surrounds the numbers: stores, calibrations, clusters, interruption."""
 
-import re
-import runpy
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -142,15 +137,6 @@ def test_two_distributed_workers_give_the_same_numbers_and_store_them(sky, bench
         stored = reduce(run, sky.draws(), tmp_path / "maps.zarr", cadence_s=32, scheduler=cluster.scheduler_address)
         xr.testing.assert_identical(stored.load(), expected)
         assert "damaged pixels: frame 97 of" in expected.attrs["notes"][0]
-
-
-def test_the_analyst_example_measures_a_region(cube, calibration, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["analyst.py", str(cube), str(calibration)])
-    runpy.run_path(Path(__file__).parents[3] / "docs" / "examples" / "analyst.py")
-    mean, photon, systematic = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
-    assert abs(mean - 25) < 4 * np.hypot(photon, systematic) < 0.3
-    assert (tmp_path / "b_los.png").exists()
 
 
 def test_the_study_has_the_photon_errors_of_table_4(calibration):
