@@ -69,7 +69,7 @@ def test_a_value_in_an_unmarked_code_page_is_not_guessed(tmp_path):
         ("calibrate", "count = 8", "count =\N{NO-BREAK SPACE}8", r"'count =\xa08'"),
         ("observe", "22.5", '"22.5"', "steps[3].pol_wp_deg[2]: should be a valid number"),
         ("observe", "repeat = 1", 'repeat = "always"', 'repeat: should be a number of passes, or "forever"'),
-        ("observe", "cycles = 1", "cycles = 99_000_000", "more than 100,000,000 frames"),
+        ("observe", "cycles = 2", "cycles = 99_000_000", "more than 100,000,000 frames"),
     ],
 )
 def test_a_mistake_gets_its_place_and_remedy(example, file, old, new, message):
