@@ -22,6 +22,21 @@ SHOWN = {
 SAMPLED_MAPS = 8  # the most maps of a series that a summary reads, so that it stays quick
 
 
+def usable(products: xr.Dataset, name: str) -> np.ndarray:
+    """Return the pixels in which no flag concerns the map `name`.
+
+    Products before release 0.3.0 lack `b_los_ok` and `azimuth_ok`, so any flag counts against their pixels.
+    """
+    b_los, azimuth = (products.get(ok, products["flags"] == 0).values for ok in ("b_los_ok", "azimuth_ok"))
+    return np.asarray(b_los if name.startswith("b_los") else azimuth if name.endswith("azimuth") else b_los | azimuth)
+
+
+def shown_pixels(products: xr.Dataset, name: str) -> np.ndarray:
+    """Return the pixels that a figure or a median of the map `name` holds: the usable ones, or all if none is."""
+    good = usable(products, name)
+    return good if good.any() else ~good
+
+
 def error_parts(products: xr.Dataset, name: str) -> list[np.ndarray]:
     """Return the calibration, photon, excess and combined errors of a map.
 
@@ -38,6 +53,8 @@ def summary_tables(products: xr.Dataset) -> list[ReportTable]:
     """
     count, line = products.sizes.get("time", 1), products.attrs["line"]
     scope = f"{count} map{'s' * (count > 1)} of {products.sizes['y']} × {products.sizes['x']} pixels"
+    if "binning" in products.attrs:
+        scope += ", each a bin of {} × {}".format(*products.attrs["binning"])
     if "exposing_share" in products.coords:
         scope += f" (exposed for {products['exposing_share'].mean().item():.0%} of the time)"
     if count > SAMPLED_MAPS:
@@ -46,12 +63,15 @@ def summary_tables(products: xr.Dataset) -> list[ReportTable]:
 
     errors = []
     for name, (label, unit, scale) in SHOWN.items():
-        if name in products and (given := np.isfinite(products[f"{name}_sd"].values)).any():
+        if name not in products:
+            continue
+        if (given := np.isfinite(products[f"{name}_sd"].values) & shown_pixels(products, name)).any():
             medians = [f"{scale * np.median(part[given]):.3g}" for part in error_parts(products, name)]
             errors.append([f"{label} ({unit})", str(given.sum()), *medians])
 
     flags = products["flags"].values
-    marked = {"none": flags == 0} | {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
+    marked = {f"{name}_ok": usable(products, name) for name in ("b_los", "azimuth")} | {"none": flags == 0}
+    marked |= {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
     return [
         ReportTable(
             f"Median errors (1 sd) in {scope}, {line['name'] or 'line at'} {line['wavelength_nm']:g} nm",
@@ -67,19 +87,20 @@ def summary_tables(products: xr.Dataset) -> list[ReportTable]:
 
 
 def corrections_table(products: xr.Dataset, *, only_acting: bool = False) -> list[ReportTable]:
-    """Return a table of what each correction did to B_LOS. Products of releases before 0.3.0 give none.
+    """Return a table of how far the corrections that acted moved B_LOS, and one of the evidence for each correction.
 
-    The short form, `only_acting`, leaves out the evidence, and the corrections that changed nothing.
+    The short form, `only_acting`, leaves out the second. Products of releases before 0.3.0 give neither.
     """
-    sizes = ("median_gauss", "largest_gauss", "median_sd", "largest_sd")
-    rows = [
-        [
-            step,
-            *(f"{found[size]:.2g}" if found["acted"] else "" for size in sizes),
-            *[found["evidence"]] * (not only_acting),
-        ]
-        for step, found in products.attrs.get("corrections", {}).items()
-        if found["acted"] or not only_acting
+    corrections = products.attrs.get("corrections", {})
+    sizes = [
+        [step, *(f"{found[size]:.2f}" for size in ("median_gauss", "median_sd", "largest_sd"))]
+        for step, found in corrections.items()
+        if found["acted"]
     ]
-    header = ["", "Median, G", "Largest, G", "Median, sd", "Largest, sd", *["Evidence"] * (not only_acting)]
-    return [ReportTable("What the corrections did to B_LOS", header, rows)] * bool(rows)
+    evidence = [[step, "yes" if found["acted"] else "no", found["evidence"]] for step, found in corrections.items()]
+    caption = "What the corrections did to B_LOS" + " in single pixels, before binning" * ("binning" in products.attrs)
+    tables = [
+        ReportTable(caption, ["", "Median (G)", "Median (sd)", "Largest (sd)"], sizes),
+        ReportTable("Why each correction acted, or did not", ["", "Acted", "Evidence"], evidence, folded=True),
+    ]
+    return [table for table in tables[: 1 if only_acting else 2] if table.rows]

@@ -31,6 +31,16 @@ def test_scales_suit_their_quantities(sky):
     assert "against true values" in draw(report_figures(products, corona))[-1]
 
 
+def test_only_a_flag_that_concerns_a_map_hides_its_pixels(sky):
+    products = reduce(sky.cube(sky.line(np.full((2, 3), 1e7))), sky.truth)
+    products["b_los_ok"][0, 0] = products["azimuth_ok"][0, 0] = products["azimuth_ok"][1, 2] = False
+    for name, hidden in (("b_los", [0]), ("azimuth", [0, 5])):
+        assert np.flatnonzero(plot_map(products, name).axes[0].images[0].get_array().mask).tolist() == hidden
+    products["b_los_ok"][:] = False
+    axes = plot_map(products).axes[0]
+    assert (axes.get_title(), axes.images[0].get_array().count()) == ("B_LOS (all flagged)", 6)
+
+
 @pytest.mark.parametrize(("peak", "count"), [(0.0, 3), (1e5, 6)], ids=["no signal", "signal"])
 def test_a_series_of_tiny_maps_draws(sky, bench, tmp_path, peak, count):
     run = bench(sky.line(np.full((1, 4), peak))).darks().cycle(0).raster().save(tmp_path / "run.zarr")
