@@ -1,8 +1,10 @@
 """The whole chain, as a newcomer runs it."""
 
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,9 +21,16 @@ KEYWORDS["pol_wp_sweep_deg"] = "SWEEP"
 
 
 @pytest.fixture(scope="module")
-def demo(corsair, tmp_path_factory):
+def demo(tmp_path_factory):
+    """Run `make demo`, with this environment in place of the one that make would build."""
     folder = tmp_path_factory.mktemp("demo") / "a folder"
-    return folder, corsair("demo", "--out", folder)
+    folder.mkdir()
+    (folder / ".venv").symlink_to(sys.prefix)
+    command = ["make", "-f", Path(__file__).parents[2] / "Makefile", "-o", ".venv/installed", "demo"]
+    environment = os.environ | {"MAKEFLAGS": ""}
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stderr
+    return folder / "demo", result
 
 
 def test_the_demo_recovers_the_bench_and_the_field(demo):
@@ -31,19 +40,27 @@ def test_the_demo_recovers_the_bench_and_the_field(demo):
     for name, true in PAPER_TRUTH.items():
         assert abs(fit["parameters"][name]["mean"] - true) < 3 * fit["parameters"][name]["sd"], name
     assert float(re.search(r"slope (\S+)", result.stdout)[1]) == pytest.approx(1, abs=0.02)
+    listed = np.array(re.findall(r"^-?\d+, -?\d+ +(\S+) +(\S+) +(\S+)", result.stdout, re.M), dtype=float)
+    assert len(listed) == 8 and (abs(listed[:, 0] - listed[:, 2]) < 4 * listed[:, 1]).all()
     assert result.stderr.count("stanli") == 1
     assert "Warning" not in result.stderr
-    assert (folder / "report.html").read_text().count("<img") >= 4
+    report = (folder / "report.html").read_text()
+    assert report.count("<img") >= 4 and "beside the truth" in report
+    for words in ("What the corrections did", "diattenuation", "crosstalk", "Published:", "Guessed:"):
+        assert words in result.stdout and words in report
 
 
-def test_the_field_has_the_sign_of_the_weak_field_law(demo):
+def test_the_bins_hold_the_field_that_the_weak_field_law_gives(demo):
     stokes, products = np.load(demo[0] / "sky.npz")["stokes"], xr.open_zarr(demo[0] / "products.zarr")
-    good = (products["flags"].values == 0) & stokes[0].any(axis=-1)
-    slope = np.gradient(stokes[0], 0.16, axis=-1)[good]
-    field = -(stokes[3][good] * slope).sum(-1) / (slope**2).sum(-1) / (4.66864e-12 * 3934.34**2 * 1.5)
-    assert good.sum() > 2000
-    # Central differences overstate the field by about 4 %.
-    assert np.polyfit(field, products["b_los"].values[good], 1)[0] == pytest.approx(0.96, abs=0.03)
+    i, _, _, v = stokes.reshape(4, 16, 4, 16, 4, -1).sum(axis=(2, 4))
+    good = products["b_los_ok"].values
+    assert good.sum() > 0.9 * i.any(axis=-1).sum()
+    # V = -k B dI/dλ, so ∫ V Δλ dλ = k B ∫ I dλ.
+    field = v[good] @ (0.16 * np.arange(-15, 16)) / i[good].sum(axis=-1) / (4.66864e-12 * 3934.34**2 * 1.5)
+    found, sd = (products[name].values[good] for name in ("b_los", "b_los_sd"))
+    assert 3 < abs(field).max() < 10 and np.median(sd) < 0.3
+    assert np.sqrt(np.mean(((found - field) / sd) ** 2)) == pytest.approx(1, abs=0.2)
+    assert np.polyfit(field, found, 1)[0] == pytest.approx(1, abs=0.03)
 
 
 def test_no_true_value_reaches_a_store(demo):
@@ -93,7 +110,7 @@ def test_its_frames_give_the_same_results_when_imported_from_fits(demo, tmp_path
     ours, theirs = (summarize(each)["fits"][0]["parameters"] for each in (calibration, folder / "calibration.zarr"))
     for name, original in theirs.items():
         assert ours[name]["mean"] == pytest.approx(original["mean"], abs=0.1 * original["sd"]), name
-    products, original = reduce(sky, calibration), xr.open_zarr(folder / "products.zarr")
+    products, original = reduce(sky, calibration, binning=(4, 4)), xr.open_zarr(folder / "products.zarr")
     assert np.array_equal(products["flags"], original["flags"])
     for name in ("b_los", "azimuth", "velocity"):
         assert (abs(products[name] - original[name]) / original[f"{name}_sd"]).max() < 0.1, name

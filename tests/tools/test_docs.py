@@ -47,10 +47,10 @@ def test_the_readme(tmp_path):
     first, lab, steps, snippet = blocks("README.md")
     manual = (ROOT / "docs/measuring.md").read_text()  # whose commands another test runs
     assert all(line.partition("  #")[0].strip() in manual for line in lab[1].splitlines())
-    # This environment stands in for the one that make would build, and `make test` is already running.
-    make = "make() { command make -o .venv/installed-test -o .venv/installed $1 $([ $1 = demo ] || echo --dry-run); }\n"
-    assert "pytest" in run("sh", make + first[1], tmp_path)
-    assert (tmp_path / "demo/report.html").is_file()
+    # This environment stands in for the one that make would build. `make test` is already running, and test_demo.py
+    # runs `make demo`.
+    make = "make() { command make -o .venv/installed-test -o .venv/installed --dry-run $1; }\n"
+    assert re.search(r"corsair demo --out demo .*pytest", run("sh", make + first[1], tmp_path), re.S)
     run(*steps, tmp_path)
     assert re.search(r"reaches \d+ G, with errors of \d+\.\d G", run(*snippet, tmp_path / "bench"))
 

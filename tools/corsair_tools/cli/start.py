@@ -10,7 +10,7 @@ import corsair_daemon
 import corsair_tools
 
 from .calibration import exit_unless_converged, print_fits
-from .terminal import Overwrite, say
+from .terminal import Overwrite, print_table, say
 
 app = typer.Typer()
 
@@ -24,19 +24,25 @@ def demo(
 ) -> None:
     """Run the whole chain on an emulated bench: daemon, calibration, observation, field maps and report."""
     from corsair_analysis import summarize
+    from corsair_analysis.reports.map_summary import corrections_table
+
+    from ..example import DEMO_SIZES, field_table
 
     result = corsair_tools.run_demo(out, overwrite=overwrite, on_stage=lambda stage: say(f"{stage} ..."))
     summary = summarize(result.calibration)
     print_fits(summary, result.truth)
-    print("By chance alone, one true value in 17 lies outside its 94 % interval.")
+    print("By chance alone, one true value in 17 lies outside its 94 % interval.\n")
+    for table in [*corrections_table(result.products, only_acting=True), field_table(result)]:
+        print_table(table.caption, table.header, table.rows)
     print("B_LOS, recovered against true: slope {:.4f} ± {:.4f}".format(*result.b_los_slope))
+    print(*DEMO_SIZES, sep="\n")
     print(f"Report: {result.report}")
     exit_unless_converged(summary)
 
 
 @app.command(epilog="Example: corsair init bench")
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR")], overwrite: Overwrite = False) -> None:
-    """Write a commented bench file and three plans. The bench is emulated until you put in your own devices."""
+    """Write a commented bench file and four plans. The bench is emulated until you put in your own devices."""
     from corsair_daemon.example import SAMPLE_PLAN
 
     written = corsair_tools.init_bench(folder, overwrite=overwrite)
