@@ -307,7 +307,7 @@ def demodulation_posterior(
     if angles.ndim != 2 or not angles.size or not np.isfinite(angles).all():
         raise InputError("A scheme needs a list of pol_wp angles, and one pol_lp angle or as many.")
     tree = open_calibration(calibration)
-    draws = draws_at(tree, wavelength_nm, force=force)
+    draws = draws_at(tree, wavelength_nm, force=force, along_slit=False)
     modulation = modulation_matrix(draws, *angles)
     demodulation = demodulation_draws(draws, Scheme(angles, np.zeros_like(angles), np.eye(angles.shape[1])))
     actual = modulation.mean(axis=0) if truth is None else modulation_matrix(truth, *angles)
