@@ -82,8 +82,12 @@ class Scheme:
     trend
         The pattern (state,) that a slow change of the light leaves in the intensities, on an arbitrary scale.
     repeats
-        The schemes of interleaved subsets of the turns, each with its fraction of the exposure time. They act on
-        `Readings.parts`, and their results should agree within the noise.
+        The schemes of consecutive parts of the turns. They act on `Readings.parts`.
+    contrasts
+        Differences (contrast, repeat) of their results, each as noisy as the whole result. Only the last responds to
+        a steady change with time.
+    cycles
+        The number of modulation cycles that have been added up.
     visits
         The number of scan positions whose light has been added up. Each has its own errors of the angles.
     """
@@ -96,7 +100,9 @@ class Scheme:
     motion: Motion | None = None
     angle_sd: Array | float = 0.0
     trend: Array | None = None
-    repeats: tuple[tuple[float, "Scheme"], ...] = ()
+    repeats: tuple["Scheme", ...] = ()
+    contrasts: Array | None = None
+    cycles: int = 1
     visits: int = 1
 
     @property

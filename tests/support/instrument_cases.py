@@ -2,7 +2,8 @@
 
 The line is Fe XIII at 1 to 3 G, 5 % polarised, on scattered light of half its peak, in 41 pixels of 0.03 nm. Each
 frame of 2.25 s has 10⁵ electrons at the peak, for an hour. The optics are Jones matrices, which share no code
-with the reduction. A real hour has 1600 frames. Here it has 64, each the sum of every fourth turn's frame.
+with the reduction. A real hour has 1600 frames. Here they are added up in advance to 64, by the rule that the
+reduction would apply: four consecutive parts of the hour, each of which fades into the next.
 """
 
 from dataclasses import dataclass, field
@@ -124,8 +125,18 @@ def analysis_vectors(angle: np.ndarray, flaws: Flaws, rows: int, beam: int) -> n
     return np.array([abs(x) ** 2 + abs(y) ** 2, abs(x) ** 2 - abs(y) ** 2, 2 * both.real, -2 * both.imag]) / 2
 
 
-def mean_of_waves(times: np.ndarray, period_s: Any, phase: Any) -> np.ndarray:
-    return np.sin(2 * np.pi * times / np.asarray(period_s)[..., None] + np.asarray(phase)[..., None]).mean(axis=-1)
+def mean_of_waves(number: int, period_s: Any, phase: Any) -> np.ndarray:
+    """Return the mean of a sine wave over the frames that are added up to this one."""
+    frames = np.arange(number % 16, FRAMES, 16)
+    times, weights = (
+        FRAME_S * frames,
+        np.clip(1.5 - 2 * abs(np.clip(4 * frames / FRAMES, 0.5, 3.5) - 0.5 - number // 16), 0, 1),
+    )
+    return (
+        np.sin(2 * np.pi * times / np.asarray(period_s)[..., None] + np.asarray(phase)[..., None])
+        @ weights
+        / weights.sum()
+    )
 
 
 def record(path: Path, corona: Corona, flaws: Flaws, motion: str, beams: int) -> tuple[Path, dict[str, Any]]:
@@ -168,10 +179,10 @@ def record(path: Path, corona: Corona, flaws: Flaws, motion: str, beams: int) ->
     append(0, np.zeros((rows, beams * width)), flags=layout.FrameFlag.DARK)
     length = 16 if motion == "there and back" else 8
     for number, angle_deg in enumerate(angles_deg):
-        times, angle = FRAME_S * np.arange(number, FRAMES, SUMS), np.radians(angle_deg)
+        angle = np.radians(angle_deg)
         moved_nm = STEP_NM * flaws.spectrum_wobble_pixels * np.cos(angle + wedge)
-        moved_nm += STEP_NM * flaws.swing_pixels * mean_of_waves(times, swing_period_s, swing_phase)
-        moved_nm += flaws.waves_km_s / LIGHT_KM_S * REST_NM * mean_of_waves(times, wave_period_s, wave_phase)
+        moved_nm += STEP_NM * flaws.swing_pixels * mean_of_waves(number, swing_period_s, swing_phase)
+        moved_nm += flaws.waves_km_s / LIGHT_KM_S * REST_NM * mean_of_waves(number, wave_period_s, wave_phase)
         stokes = corona.stokes(moved_nm, flaws.image_wobble_pixels * np.cos(angle + wedge))
         stokes[3] += flaws.crosstalk_per_nm * (OFFSET_NM + 0.5) * stokes[0] + flaws.crosstalk_q_u * (
             stokes[1] - stokes[2]

@@ -34,7 +34,14 @@ class Score(NamedTuple):
 
 
 def score(
-    name: str, size: float, motion: str, beams: int, seeds: range, shape: tuple[int, int] = (48, 32), **options: object
+    name: str,
+    size: float,
+    motion: str,
+    beams: int,
+    seeds: range,
+    shape: tuple[int, int] = (48, 32),
+    pixels: bool = True,
+    **options: object,
 ) -> Score:
     found, is_advised = [], True
     for seed in seeds:
@@ -42,12 +49,13 @@ def score(
         corona = Corona(np.random.default_rng([seed, MOTIONS.index(motion), beams, round(3 * size)]), shape, **shifted)
         with tempfile.TemporaryDirectory() as folder:
             given = record(Path(folder, "sky.zarr"), corona, CASES[name].times(size), motion, beams)
-            pixels, bins = (reduce(*given, binning=each, spectra=False, **options) for each in (None, (8, 8)))
+            bins = reduce(*given, binning=(8, 8), spectra=False, **options)
+            maps = reduce(*given, spectra=False, **options) if pixels else bins
         truth = corona.binned(8)
         errors = bins["b_los"].values - truth["b_los"], half_turn(bins["azimuth"].values - truth["azimuth"])
         z = [np.mean((error / bins[f"{key}_sd"].values) ** 2) for key, error in zip(truth, errors, strict=True)]
-        kept = 100 * min(each["b_los_ok"].values.mean() for each in (pixels, bins))
-        found.append([kept, *z, *(np.nanmedian(each["b_los_sd"]) for each in (pixels, bins))])
+        kept = 100 * min(each["b_los_ok"].values.mean() for each in (maps, bins))
+        found.append([kept, *z, *(np.nanmedian(each["b_los_sd"]) for each in (maps, bins))])
         is_advised &= any("over a whole turn" in note for note in bins.attrs["notes"])
     kept, b_los, azimuth, pixel_sd, bin_sd = np.mean(found, axis=0)
     return Score(kept, np.sqrt(b_los), np.sqrt(azimuth), pixel_sd, bin_sd, is_advised)

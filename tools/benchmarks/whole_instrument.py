@@ -133,9 +133,8 @@ def main() -> None:
         for name in ("b_los", "azimuth"):
             z = np.array([each[name] for each in trials])
             covered = 100 * np.mean(np.abs(z) < Z_94, axis=1)
-            figures.append(
-                f"{name} covered {covered.mean():.1f} ± {covered.std() / np.sqrt(count):.1f} %, z {np.sqrt(np.mean(z**2)):.2f}"
-            )
+            spread, region_z = covered.std() / np.sqrt(count), np.sqrt(np.mean(z**2))
+            figures.append(f"{name} covered {covered.mean():.1f} ± {spread:.1f} %, z {region_z:.2f}")
         sd = np.array([each["sd"] for each in trials])
         figures.append(f"error {np.median(sd):.2f} G, at most {sd.max():.2f} G")
         print(f"{'swinging' if swinging else 'still':8} {count} seeds: {'; '.join(figures)}", flush=True)

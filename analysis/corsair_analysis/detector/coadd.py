@@ -60,7 +60,7 @@ class FrameSums:
     added_variance
         The variance, in electrons², that replacing saturated pixels of single frames has added.
     cosmic_rays
-        What was taken out as cosmic rays: pairs of an index into `counts`, and the counts there.
+        What was taken out as cosmic rays: pairs of some pixels, and their counts (repeat, pixel).
     """
 
     counts: Array
@@ -77,7 +77,7 @@ class FrameSums:
         """Return the sum with its cosmic rays put back."""
         counts = self.counts.copy() if self.cosmic_rays else self.counts
         for where, removed in self.cosmic_rays:
-            counts[where] += removed
+            counts[:, *where] += removed
         return replace(self, counts=counts, cosmic_rays=[])
 
 
@@ -85,7 +85,7 @@ def frames_to_readings(detector: DetectorRows, groups: Sequence[xr.Variable], da
     """Turn groups of raw frames (frame, row, column), each with its own mean dark, into readings."""
     # Linearity, cosmic rays and co-adding.
     sums = [
-        coadd(detector, frames, dark, repeat=np.zeros(len(frames), np.intp), repeat_count=1)
+        coadd(detector, frames, dark, shares=np.ones((len(frames), 1)))
         for frames, dark in zip(groups, darks, strict=True)
     ]
     # Dark and flat field.
@@ -94,13 +94,13 @@ def frames_to_readings(detector: DetectorRows, groups: Sequence[xr.Variable], da
 
 
 @np.errstate(invalid="ignore")
-def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, repeat: Indices, repeat_count: int) -> FrameSums:
+def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: Array) -> FrameSums:
     """Linearise one group's raw frames (frame, row, column), and add them up without their cosmic rays.
 
-    Each frame is added to the sum of its `repeat`, a number below `repeat_count`.
+    There is a sum for each repeat of the scheme, in which the frames have these `shares` (frame, repeat).
     """
     readout, level, variance = detector.readout, dark.level[detector.rows], dark.variance[detector.rows]
-    sums = np.zeros((repeat_count, *detector.response.shape), precision(frames))
+    sums = np.zeros((shares.shape[1], *detector.response.shape), precision(frames))
     saturated = np.zeros(detector.response.shape, dtype=bool)
     nonlinear_change: Array | float = 0.0
     added_variance: Array | float = 0.0
@@ -118,12 +118,13 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, repeat: I
             stack, change = _linear_counts(stack, level, readout.electrons_per_count, detector.nonlinearity)
             highest, nonlinear_change = stack.max(axis=0), nonlinear_change + change
         # 3. Add the frames up.
-        for frame, number in zip(stack, repeat[chosen], strict=True):
-            sums[number] += frame
+        for frame, its_shares in zip(stack, shares[chosen].astype(sums.dtype), strict=True):
+            for number in np.flatnonzero(its_shares):
+                sums[number] += frame if its_shares[number] == 1 else its_shares[number] * frame
         # 4. Take the cosmic rays out again.
         if len(stack) > 1:
-            where, counts = _cosmic_rays(repeat[chosen], stack, highest, readout.electrons_per_count, level, variance)
-            sums[where] -= counts
+            where, counts = _cosmic_rays(shares[chosen], stack, highest, readout.electrons_per_count, level, variance)
+            sums[:, *where] -= counts
             rays += [(where, counts)] * bool(counts.size)
     return FrameSums(sums, saturated, nonlinear_change, added_variance, rays)
 
@@ -178,9 +179,9 @@ def _linear_counts(stack: NDArray[Any], level: Array, gain: float, nonlinearity:
 
 
 def _cosmic_rays(
-    repeat: Indices, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
+    shares: Array, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
 ) -> tuple[tuple[Indices, ...], Array]:
-    """Find the cosmic rays in a stack of counts. Return their places in the sums of the repeats, and their counts.
+    """Find the cosmic rays in a stack of counts. Return their pixels, and their counts (repeat, ray) in the sums.
 
     `highest` is the stack's maximum. `level` and `variance` are those of one dark frame, in electrons.
     """
@@ -188,7 +189,7 @@ def _cosmic_rays(
     total = _subtract_dark(stack.sum(axis=0, dtype=dtype), gain, len(stack) * level)
     rays = find_cosmic_rays(_subtract_dark(highest.astype(dtype), gain, level), total, len(stack), variance)
     struck_frame = np.moveaxis(stack, 0, -1)[rays.where].argmax(axis=-1)
-    return (repeat[struck_frame], *rays.where), rays.electrons / gain
+    return rays.where, shares[struck_frame].T * rays.electrons / gain
 
 
 def _subtract_dark(counts: Array, gain: float, dark: Array) -> Array:
@@ -215,7 +216,7 @@ class CoaddedRows:
     @property
     def cosmic_rays(self) -> int:
         """The number of cosmic rays that were taken out."""
-        return sum(counts.size for sums in self.groups for _, counts in sums.cosmic_rays)
+        return sum(counts.shape[1] for sums in self.groups for _, counts in sums.cosmic_rays)
 
     def with_cosmic_rays(self) -> "CoaddedRows":
         """Return these sums with their cosmic rays put back."""

@@ -17,7 +17,7 @@ from ..runs.columns import seconds
 from ..runs.flight import some_of
 from ..storage import check_format
 from . import thresholds
-from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg, whole_turns
+from .scheme import ModulationSequence, build_scheme, repeat_shares, state_angles_deg, whole_turns
 from .smile import common_spectrum
 
 FORMAT = "corsair-cube"
@@ -31,11 +31,11 @@ _NM_PER_UNIT = {
 
 
 class _StateSums(NamedTuple):
-    """Says how a cube's states are added up: each of `states` goes into one `reading` of one `repeat`."""
+    """How a cube's states are added up: each of `states` goes into one `reading`, with `shares` in the repeats."""
 
     states: Indices
     reading: Indices
-    repeat: Indices
+    shares: Array
 
 
 def _load(intensity: xr.Variable, variance: xr.Variable | None, sums: _StateSums, region: dict[str, Any]) -> Readings:
@@ -54,11 +54,12 @@ def _load(intensity: xr.Variable, variance: xr.Variable | None, sums: _StateSums
         noise = np.maximum(noise, np.square(thresholds.MIN_RELATIVE_ERROR * values))
     if np.array_equal(sums.reading, np.arange(len(values))):
         return Readings(values, noise)
-    parts = np.zeros((sums.repeat.max() + 1, sums.reading.max() + 1, *values.shape[1:]))
+    parts = np.zeros((sums.shares.shape[1], sums.reading.max() + 1, *values.shape[1:]))
     total_noise = None if noise is None else np.zeros(parts.shape[1:])
     with np.errstate(invalid="ignore"):
-        for state, reading, repeat in zip(*sums, strict=True):
-            parts[repeat, reading] += values[state]
+        for state, reading, shares in zip(*sums, strict=True):
+            for repeat in np.flatnonzero(shares):
+                parts[repeat, reading] += shares[repeat] * values[state].astype(float)
             if noise is not None and total_noise is not None:
                 total_noise[reading] += noise[state]
         return Readings(parts.sum(axis=0), total_noise, parts=parts if len(parts) > 1 else None)
@@ -130,12 +131,11 @@ def _scheme(cube: xr.Dataset, lost: NDArray[np.bool_]) -> tuple[Scheme, _StateSu
     order = exposures if len(cycles) == 1 else 2 * (place + cycles.shape[1] * np.arange(beams)[:, None]) + half
     reading = np.unique(order, return_inverse=True)[1].reshape(exposures.shape)
     in_order = np.argsort(exposures, axis=None)
-    sums = _StateSums(
-        *(np.broadcast_to(each, reading.shape).ravel()[in_order] for each in (exposures, reading, repeat_of(turn)))
-    )
+    shares = np.tile(repeat_shares(turn), (beams, 1))
+    sums = _StateSums(exposures.ravel()[in_order], reading.ravel()[in_order], shares[in_order])
 
-    def summation(factor: Array, states: Indices) -> tuple[Array, float]:
-        chosen, matrix = factor > 0, np.zeros((beams, states.size, reading.max() + 1))
+    def summation(share: Array, factor: Array, states: Indices) -> tuple[Array, float]:
+        chosen, matrix = share > 0, np.zeros((beams, states.size, reading.max() + 1))
         matrix[np.arange(beams)[:, None], states.searchsorted(state[chosen]), reading[:, chosen]] = factor[chosen]
         return matrix.reshape(beams * states.size, -1), 0.0
 
@@ -162,7 +162,9 @@ def _in_nanometres(cube: xr.Dataset) -> xr.Dataset:
     unit = unicodedata.normalize("NFKC", str(wavelength.attrs.get("units", ""))).strip().lower().removesuffix("s")
     if (factor := _NM_PER_UNIT.get(unit)) is None:
         return cube
-    return cube.assign_coords(wavelength_nm=wavelength.copy(data=factor * wavelength.values))
+    return cube.assign_coords(
+        wavelength_nm=(wavelength.dims, factor * wavelength.values, wavelength.attrs | {"units": "nm"})
+    )
 
 
 def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:

@@ -1,7 +1,7 @@
 """Sorting a run's frames: whole modulation cycles into maps, and the frames of a map into modulation states."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..runs.periods import Period, iso_utc
 from ..runs.thresholds import CLOCK_STEP_S
 from . import thresholds
 from .geometry import Readout
-from .scheme import ModulationSequence, build_scheme, repeat_of, state_angles_deg, whole_turns
+from .scheme import ModulationSequence, build_scheme, repeat_shares, state_angles_deg, whole_turns
 
 
 def groups(frames: Indices, key: NDArray[Any]) -> list[Indices]:
@@ -122,17 +122,10 @@ class FrameGrouping:
     exposure_of_group: Indices
     exposures: Array
 
-    @property
-    def repeat(self) -> Indices:
-        """The repeat of the scheme that each frame belongs to."""
-        return repeat_of(self.turn)
-
-    @property
-    def counts(self) -> Array:
-        """The number of frames in each sum (repeat, group)."""
-        counts = np.zeros((self.repeat.max() + 1, self.state_of_group.size))
-        np.add.at(counts, (self.repeat, self.group), 1)
-        return counts
+    @cached_property
+    def shares(self) -> Array:
+        """The share (frame, repeat) of each frame in each repeat of the scheme."""
+        return repeat_shares(self.turn)
 
 
 class ModulationStates:
@@ -185,7 +178,7 @@ class ModulationStates:
         )
         return build_scheme(sequence, partial(self._summation, grouping))
 
-    def _summation(self, grouping: FrameGrouping, factor: Array, states: Indices) -> tuple[Array, Array]:
+    def _summation(self, grouping: FrameGrouping, share: Array, factor: Array, states: Indices) -> tuple[Array, Array]:
         """Return the two matrices of a `Summation`, for readings in the order of `CoaddedRows.select`.
 
         A state's total signal is the sum of its groups, less each dark's reading once for every frame that used it.
@@ -193,7 +186,7 @@ class ModulationStates:
         chosen, of_group = factor > 0, np.zeros(grouping.state_of_group.size)
         of_group[grouping.group[chosen]] = factor[chosen]
         of_groups = (states[:, None] == grouping.state_of_group) * of_group
-        frame_counts = np.bincount(grouping.group[chosen], minlength=of_group.size)
+        frame_counts = np.bincount(grouping.group, share)
         dark_uses = (of_groups * frame_counts) @ np.eye(grouping.exposures.size)[grouping.exposure_of_group]
         of_changes = of_groups if self._nonlinear else np.empty((states.size, 0))
         sums = np.hstack([of_groups, -dark_uses, 0 * of_changes])

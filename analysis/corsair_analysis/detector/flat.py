@@ -96,8 +96,9 @@ class DiscFrames:
         if not usable.any():
             raise UnusableDisc("The disc frames are saturated. Shorten their exposure.")
         images = by_beam[:, np.flatnonzero(usable)].sum(axis=1, dtype=float)
-        try:
-            spectra, responses = zip(*map(common_spectrum, images), strict=True)
-        except InputError:
-            raise UnusableDisc("The disc frames hold no light. Check the pointing.") from None
+        noise = np.sqrt(len(frames) * max(float(np.median(mean.variance)) for mean in means))
+        brightest = np.percentile(np.nan_to_num(images, posinf=0), thresholds.BRIGHT_PERCENTILE, axis=(1, 2, 3))
+        if (brightest <= thresholds.DISC_SD * noise).any():
+            raise UnusableDisc("The disc frames hold no light. Check the pointing.")
+        spectra, responses = zip(*map(common_spectrum, images), strict=True)
         return spectra, np.stack(responses, axis=1)

@@ -247,7 +247,12 @@ class Recording:
             for frames in self._by_position(number):
                 grouping = self._states.group(frames)
                 for part in split(
-                    rows, max(1, thresholds.BAND_VALUES // (grouping.counts.size * self._readout.columns.size))
+                    rows,
+                    max(
+                        1,
+                        thresholds.BAND_VALUES
+                        // (grouping.shares.shape[1] * grouping.state_of_group.size * self._readout.columns.size),
+                    ),
                 ):
                     yield self._piece(number, grouping, part, widened(part, margin, len(self._response)))
 
@@ -288,7 +293,7 @@ class Recording:
 
     def _piece(self, number: int, grouping: FrameGrouping, rows: range, read: range) -> Piece:
         """Return the piece whose tasks co-add the rows `read` of some grouped frames of map `number`."""
-        within, counts, frames = slice(read.start, read.stop), grouping.counts, self.run["frames"].variable
+        within, counts, frames = slice(read.start, read.stop), np.bincount(grouping.group), self.run["frames"].variable
         detector = delayed(
             DetectorRows(within, self._readout, self._response[within], self._corrections.nonlinearity), traverse=False
         )
@@ -297,10 +302,10 @@ class Recording:
 
         def summed(group: int) -> Delayed:
             """Co-add one group's frames in tasks of limited size, and add the tasks' sums in pairs."""
-            indices, repeat = grouping.frames[grouping.group == group], grouping.repeat[grouping.group == group]
+            indices, shares = grouping.frames[grouping.group == group], grouping.shares[grouping.group == group]
             dark = darks[grouping.exposure_of_group[group]]
             sums: list[Delayed] = [
-                delayed(partial(_coadd_task, frames[indices[some]], repeat[some], len(counts)))(detector, dark)
+                delayed(partial(_coadd_task, frames[indices[some]], shares[some]))(detector, dark)
                 for some in split(range(indices.size), size)
             ]
             while len(sums) > 1:
@@ -312,17 +317,15 @@ class Recording:
         gather = partial(
             CoaddedRows,
             dark_of_group=grouping.exposure_of_group.tolist(),
-            frame_counts=counts.sum(axis=0).tolist(),
+            frame_counts=counts.tolist(),
             flags=int(flags),
         )
-        readings = delayed(gather)(detector, [summed(group) for group in range(counts.shape[1])], darks)
+        readings = delayed(gather)(detector, [summed(group) for group in range(counts.size)], darks)
         columns = self._columns[self._positions.searchsorted(self._scan[grouping.frames[0]])]
         scheme, when = self._states.scheme(grouping), seconds(self._time[grouping.frames])
         return Piece(number, rows, read, columns, np.arange(columns.size), scheme, readings, when)
 
 
-def _coadd_task(
-    frames: xr.Variable, repeat: Indices, repeat_count: int, detector: DetectorRows, dark: MeanDark
-) -> FrameSums:
+def _coadd_task(frames: xr.Variable, shares: Array, detector: DetectorRows, dark: MeanDark) -> FrameSums:
     """Call `coadd`. The lazy frames come first so that `partial` can hide them from Dask, which would read them."""
-    return coadd(detector, frames, dark, repeat, repeat_count)
+    return coadd(detector, frames, dark, shares)

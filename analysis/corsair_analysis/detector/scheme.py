@@ -4,17 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..optics import Array, Indices, half_turn
 from ..readings import Motion, Scheme
 from ..statistics import totals
 from . import thresholds
 
-Summation = Callable[[Array, Indices], tuple[Array, Array | float]]
-"""Given a factor for each exposure, which is 0 for those left out, and the states that the others visit, it returns the
-matrix (beam and state, reading) that turns the readings into each state's total signal, and the derivative of that
-matrix with respect to the non-linearity. Exposures of one state and `half` have the same factor."""
+Summation = Callable[[Array, Array, Indices], tuple[Array, Array | float]]
+"""Given each exposure's share in some readings, a factor for each exposure, and the states that those visit, it returns
+the matrix (beam and state, reading) that turns the readings into each state's total signal, with those factors; and the
+derivative of that matrix with respect to the non-linearity. Exposures of one state and `half` have one factor."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,18 @@ def whole_turns(state: Indices, cycle: Indices, pol_wp: Array) -> tuple[Indices,
     return np.minimum(rank[pair], cycles.min() - 1), half * is_unbalanced
 
 
-def repeat_of(turn: Indices) -> Indices:
-    """Deal turns, numbered from 0, into the scheme's repeats in rotation, so that each repeat spans the whole time."""
-    return turn % thresholds.MAX_REPEATS
+def repeat_shares(turn: Indices) -> Array:
+    """Return the share (exposure, repeat) of each exposure, given its turn, in each of a few consecutive repeats.
+
+    Consecutive repeats differ by the disturbances nearest to the modulation's own frequency, which are those that reach
+    the result. In a long series each fades into the next. An abrupt change would let in all the slow disturbances too.
+    """
+    turns = int(turn.max()) + 1
+    count = min(turns, thresholds.MAX_REPEATS)
+    beyond = (turn[:, None] + 0.5) * count / turns - np.arange(1, count)
+    fade = thresholds.REPEAT_FADE if turns >= thresholds.FEWEST_TURNS_TO_FADE else 1e-9
+    passed = np.clip(0.5 + (beyond + 1e-6) / fade, 0, 1)
+    return -np.diff(passed, axis=1, prepend=1, append=0) + 0.0
 
 
 def state_angles_deg(angles_deg: Array) -> Array:
@@ -84,14 +92,27 @@ def state_angles_deg(angles_deg: Array) -> Array:
 
 def build_scheme(sequence: ModulationSequence, summation: Summation) -> Scheme:
     """Return the scheme that averages the exposures of each state, with the scheme of each repeat alone."""
-    repeat, duration = repeat_of(sequence.turn), sequence.duration
-    masks = [repeat == number for number in range(repeat.max() + 1)] if repeat.any() else []
-    repeats = tuple((duration[mask].sum() / duration.sum(), _averaged(sequence, mask, summation)) for mask in masks)
-    return replace(_averaged(sequence, np.ones(repeat.size, dtype=bool), summation), repeats=repeats)
+    shares = repeat_shares(sequence.turn)
+    scheme = _averaged(sequence, np.ones(len(shares)), summation)
+    if shares.shape[1] == 1:
+        return scheme
+    repeats = tuple(_averaged(sequence, share, summation) for share in shares.T)
+    return replace(scheme, repeats=repeats, contrasts=_contrasts(shares, sequence.duration, sequence.turn))
 
 
-def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation: Summation) -> Scheme:
-    """Return the scheme of the `chosen` exposures alone.
+def _contrasts(shares: Array, duration: Array, turn: Indices) -> Array:
+    """Return independent differences (contrast, repeat) of the repeats' means, each as noisy as the mean of all.
+
+    Only the last responds to a steady change with time.
+    """
+    weights = duration[:, None] * shares / (duration @ shares)
+    covariance = duration.sum() * (weights.T / duration) @ weights
+    polynomials = np.linalg.qr(np.vander(turn @ weights / turn.max(), increasing=True))[0].T[:0:-1]
+    return np.asarray(np.linalg.solve(np.linalg.cholesky(polynomials @ covariance @ polynomials.T), polynomials))
+
+
+def _averaged(sequence: ModulationSequence, share: Array, summation: Summation) -> Scheme:
+    """Return the scheme of the readings in which each exposure has this `share`.
 
     Each exposure has a weight w, its share of its state's exposure time. But the two halves of a turn get equal
     weights in all, so that the wobble of a wedged plate cancels. With δ the offset of an angle, a state has::
@@ -101,6 +122,7 @@ def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation
     The second holds because, to second order, exposures at slightly different angles act as one exposure that is
     swept evenly over a range with the same variance.
     """
+    chosen, sequence = share > 0, replace(sequence, duration=share * sequence.duration)
     used = ModulationSequence(**{name: values[..., chosen] for name, values in vars(sequence).items()})
     states, first, state = np.unique(used.state, return_index=True, return_inverse=True)
     total = totals(state, used.duration)
@@ -124,7 +146,7 @@ def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation
     _, cycle = np.unique(used.cycle, return_inverse=True)
     time_in_cycle = used.start - (totals(cycle, used.start) / np.bincount(cycle))[cycle]
 
-    sums, nonlinear_sums = summation(factor, states)
+    sums, nonlinear_sums = summation(share, factor, states)
     duration = np.tile(total, beams)[:, None]
     return Scheme(
         angles=nominal.reshape(2, -1) + mean_offset,
@@ -132,9 +154,14 @@ def _averaged(sequence: ModulationSequence, chosen: NDArray[np.bool_], summation
         mixing=sums / duration,
         nonlinear_mixing=nonlinear_sums / duration if np.ndim(nonlinear_sums) else 0.0,
         beams=beams,
-        motion=Motion(np.sqrt(mean(used.sweep**2) + 12 * scatter), mean(used.sweep / used.duration), mean(half_turned)),
+        motion=Motion(
+            np.sqrt(mean(used.sweep**2) + 12 * scatter),
+            mean(used.sweep * share[chosen] / used.duration),
+            mean(half_turned),
+        ),
         angle_sd=mean(used.angle_sd),
         trend=np.tile(slow_trend(time_in_cycle, state), beams),
+        cycles=int(cycle.max()) + 1,
     )
 
 

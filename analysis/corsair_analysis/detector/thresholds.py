@@ -17,6 +17,9 @@ LOST_FRAME_LEVEL = 0.8
 """A saturated pixel of one frame is replaced by the mean of the others if that is below this fraction of saturation.
 Nearer to it, the frames that saturate are merely the brighter ones, and their mean would be too low. Chosen."""
 
+DISC_SD = 5.0
+"""Disc frames hold light if their brighter pixels exceed the dark by this many times its noise. Chosen."""
+
 MOST_SATURATED_DISC = 0.05
 """Disc frames in which a larger fraction of the pixels saturate are not used, since those pixels would be lost from
 every map. Chosen."""
@@ -125,8 +128,12 @@ MAX_STATES = 256
 """The most modulation states at one scan position of a run's map. Chosen, to bound the memory of the sums."""
 
 MAX_REPEATS = 4
-"""Turns of the plate are dealt in rotation into this many repeats, whose scatter shows the noise that photons do not
+"""The turns of the plate are divided into this many repeats, whose scatter shows the noise that photons do not
 explain. Chosen: each repeat costs one more set of sums."""
+
+REPEAT_FADE, FEWEST_TURNS_TO_FADE = 0.5, 16
+"""One repeat fades into the next over this fraction of its length, if there are so many turns. Chosen: a longer fade
+would weigh the two ends of the series more than the mean does."""
 
 LEAST_HALF_TURN_RATIO = 0.5
 """The two halves of a turn get equal weight if the rarer has this share of the other's cycles. At that ratio, equal

@@ -153,10 +153,10 @@ def _scheme_of_sum(schemes: Sequence[Scheme], visits: int) -> Scheme:
     mixing = np.hstack([np.eye(count), -darks, 0 * derivatives])
     nonlinear_mixing = np.hstack([np.zeros((count, count + first.beams)), derivatives])
     summed = replace(first, mixing=mixing, nonlinear_mixing=nonlinear_mixing, repeats=(), visits=visits)
-    states = {tuple(len(repeat.mixing) for _, repeat in scheme.repeats) for scheme in schemes}
+    states = {tuple(len(repeat.mixing) for repeat in scheme.repeats) for scheme in schemes}
     if states != {(count,) * len(first.repeats)}:
         return summed
-    return replace(summed, repeats=tuple((share, summed) for share, _ in first.repeats))
+    return replace(summed, repeats=(summed,) * len(first.repeats))
 
 
 @np.errstate(all="ignore")
@@ -205,7 +205,7 @@ def _summands(block: PixelBlock, sound: Mask, scheme: Scheme, summed: Scheme, re
         each["nonlinear"] = filled(np.asarray(scheme.nonlinear_mixing), block.readings)
     if summed.repeats and block.parts is not None:
         parts = zip(scheme.repeats, block.parts.swapaxes(2, 3), strict=True)
-        each["parts"] = np.array([filled(repeat.mixing, part, near) for (_, repeat), part in parts])
+        each["parts"] = np.array([filled(repeat.mixing, part, near) for repeat, part in parts])
     if reference.background:  # each pixel's sky counts by its brightness
         weight = each["weight"] = used * np.median(each["states"].sum(axis=0), axis=0).clip(1e-300)
         each["sky"] = weight * np.array(np.broadcast_arrays(*block.sky[:4], ~block.sky.known))

@@ -32,12 +32,12 @@ def _typical_ratio(power: Array, shape: Array) -> float:
     return float(np.sqrt(max(np.sum(power * shape**2) / (np.sum(shape**4) + 1e-300), 0)))
 
 
-def solar_bounds(fit: SpectralFit, line: Line) -> tuple[Array, Array]:
+def solar_bounds(fit: SpectralFit, line: Line, stokes: Array | None = None) -> tuple[Array, Array]:
     """Return bounds (wavelength, pixel) on the Sun's own linear polarisation, and on its Stokes V.
 
     They are p I and k B |dI/dλ|. I is the fitted line, plus whatever smooth slope is left in its residuals, which may
     be a blend, a wing or a second plasma. p and B are generous: twice what the sample shows, and no less than strong
-    coronal values.
+    coronal values. What it shows is taken from `stokes`, if those are better corrected than the fitted spectra.
     """
     profile, residual = fit.profile, fit.profile.residual
     # The third differences of the residuals measure their roughness, from noise and from errors of the flat field.
@@ -49,7 +49,7 @@ def solar_bounds(fit: SpectralFit, line: Line) -> tuple[Array, Array]:
     slope = (core * np.maximum(np.abs(profile.z), 1) + blends) / profile.width_nm
 
     def bound(shape: Array, rows: slice, least: float) -> Array:
-        power = (np.square(fit.stokes[rows]) - fit.variance[rows]).sum(axis=0)
+        power = (np.square((fit.stokes if stokes is None else stokes)[rows]) - fit.variance[rows]).sum(axis=0)
         return np.asarray(
             max(BOUND_MARGIN * _typical_ratio(power, shape), least) * shape + ROUNDING * np.abs(profile.height)
         )

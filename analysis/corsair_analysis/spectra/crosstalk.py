@@ -70,7 +70,14 @@ def measure_crosstalk(fit: SpectralFit, null: Array, visits: Indices, offset_nm:
     if fit.noise.size < FEWEST_FOR_CROSSTALK:
         return NO_CROSSTALK
     _, visits = np.unique(visits, return_inverse=True)
-    design, observed = _regression(fit, null, visits, replace(NO_CROSSTALK, offset_nm=offset_nm), line)
+    first = _measured(fit, null, visits, replace(NO_CROSSTALK, offset_nm=offset_nm), line)
+    # Cross-talk inflates the bound on the Sun's own V, and with it the errors, so the fit is repeated without it.
+    return _measured(fit, null, visits, first, line) if first.coefficients.any() else first
+
+
+def _measured(fit: SpectralFit, null: Array, visits: Indices, earlier: CrossTalk, line: Line) -> CrossTalk:
+    """Fit the cross-talk, keep what is significant, and say what was found. `earlier` is a first estimate of it."""
+    design, observed = _regression(fit, null, visits, earlier, line)
 
     mean, covariance, tested = _solve(design, observed, visits, CROSSTALK_PRIORS)
     slope_gauss = np.sqrt(tested[1, 1]) * np.median(fit.profile.width_nm) ** 2 / abs(line.shift_nm_per_gauss)
@@ -90,23 +97,26 @@ def measure_crosstalk(fit: SpectralFit, null: Array, visits: Indices, offset_nm:
         evidence += " The linear polarisation varies too little to determine the cross-talk from Q and from U."
     variances, directions = np.linalg.eigh(covariance * np.outer(used, used))
     errors = (directions * np.sqrt(variances.clip(0))).T[4 - len(found) :]
-    return CrossTalk(offset_nm, mean * used, errors, evidence)
+    return CrossTalk(earlier.offset_nm, mean * used, errors, evidence)
 
 
-def _regression(fit: SpectralFit, null: Array, visits: Indices, terms: CrossTalk, line: Line) -> tuple[Array, Array]:
+def _regression(fit: SpectralFit, null: Array, visits: Indices, earlier: CrossTalk, line: Line) -> tuple[Array, Array]:
     """Return the weighted design (4, row, pixel) and V (row, pixel): a row for each wavelength, and one for their sum.
 
     The weights allow for the Sun's own V, which does not average down over the N spectra of the sample. Nor does
     the effect of changing light, which moves Q, U and V together and so could pass for cross-talk. The `null` shows it.
     """
     count, profile, variance = fit.noise.size, fit.profile, fit.variance[3]
-    bound, fringes = solar_bounds(fit, line)[1], tuple(t for t in fit.terms.circular if isinstance(t, Fringe))
+    bound, fringes = (
+        solar_bounds(fit, line, earlier.removed_from(fit.stokes))[1],
+        tuple(t for t in fit.terms.circular if isinstance(t, Fringe)),
+    )
 
     # The sky's polarisation is taken from all spectra together. Noisy regressors would pull the result towards zero.
     weight = fit.known * np.sqrt(variance) / (variance + count * bound**2 + 1e-300)
     light = weight * fit.stokes[0]
     q, u = np.sum(weight * fit.stokes[1:3] * light, axis=(1, 2)) / (np.vdot(light, light) + 1e-300)
-    rows = np.array([*terms.shapes(np.array([light, q * light, u * light])), weight * fit.stokes[3]])
+    rows = np.array([*earlier.shapes(np.array([light, q * light, u * light])), weight * fit.stokes[3]])
     continuum = LinearFit.of(weight * fit.stack([profile.shapes[1]], fringes)).residual(rows)
 
     # The Sun's V is a derivative, so it reaches the sum only where the window changes, as at its ends.
@@ -119,7 +129,7 @@ def _regression(fit: SpectralFit, null: Array, visits: Indices, terms: CrossTalk
     changes -= light * (totals(visits, changes * light) / (totals(visits, light**2) + 1e-300))[visits]
     systematic = dot(reach, bound) ** 2 + np.mean(changes**2)
     sum_variance = dot(window**2, variance) + count * systematic
-    sums = dot(window, np.array([*terms.shapes(fit.stokes), fit.stokes[3]])) / np.sqrt(sum_variance + 1e-300)
+    sums = dot(window, np.array([*earlier.shapes(fit.stokes), fit.stokes[3]])) / np.sqrt(sum_variance + 1e-300)
     both = np.nan_to_num(np.concatenate([continuum, sums[:, None]], axis=1))
     return both[:4], both[4]
 

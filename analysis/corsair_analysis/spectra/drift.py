@@ -20,7 +20,7 @@ from ..optics import Array, Indices
 from ..statistics import totals
 from .estimators import B_LOS, VELOCITY, LineEstimator, LineWeights, Q, U
 from .pooling import NullScatter, PixelArrays, VisitMeans, null_scatter, pooled_excess
-from .thresholds import CONFIRMED_DRIFT_SD, CYCLES_OVERRULE, DRIFT_SD, TURNS_ALLOW
+from .thresholds import CONFIRMED_DRIFT_SD, CYCLES_OVERRULE, CYCLES_SD, DRIFT_SD, TURNS_ALLOW
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,13 @@ class NullSignals(PixelArrays):
     trend_noise: Array
     trend_jitter: Array
     between_cycles: Array
-    """Differences between the results of interleaved sets of turns, scaled to be as noisy as their mean."""
+    """Differences between the results of consecutive sets of turns, scaled to be as noisy as their mean."""
     trend_between_cycles: Array
     """The same differences of the trend null."""
     level_between_cycles: Array
     """The same differences of Stokes I, scaled to be as noisy as a null. They show the line's shift and brightening."""
+    cycles: Array
+    """The number of modulation cycles."""
     leak: Array
     """(4, pixel): what a slow change adds to B_LOS, q, u and Stokes I, for each unit of the trend null."""
     km_s_per_gauss: Array
@@ -90,6 +92,7 @@ def null_signals(estimator: LineEstimator, parts: Array | None) -> NullSignals:
         between,
         trend_between,
         level,
+        cycles=np.broadcast_to(np.float32(nulls.cycles), count),
         leak=np.broadcast_to(nulls.leak[[3, 1, 2, 0], None].astype(np.float32), (4, count)),
         km_s_per_gauss=np.broadcast_to(np.float32(km_s_per_gauss), count),
     )
@@ -151,10 +154,12 @@ def light_changes(
         return changes
 
     # Sets of cycles, each corrected in the same way, show disturbances of any speed, even at the modulation's own.
-    trends = VisitMeans.of(nulls.trend_between_cycles[:, which], photon, visits)
-    corrected = nulls.between_cycles[:, which] - leak * (steady * trends.mean[:, visits] + wiener * trends.rest)
+    # The linear polarisation is measured so well that the Sun's own evolution shows, and that is no error of its mean.
+    used = slice(-1 if which != B_LOS and len(nulls.between_cycles) > 2 else None)
+    trends = VisitMeans.of(nulls.trend_between_cycles[used, which], photon, visits)
+    corrected = nulls.between_cycles[used, which] - leak * (steady * trends.mean[:, visits] + wiener * trends.rest)
     added_noise = leak**2 * wiener**2 * nulls.trend_noise[which]
-    cycles = null_scatter(corrected, photon + added_noise, jitter, visits, tiles)
+    cycles = null_scatter(corrected, photon + added_noise, jitter, visits, tiles, CYCLES_SD)
     between = cycles.own + cycles.common + added_noise
     overrule = between + photon > CYCLES_OVERRULE * (changes.fast_variance + drift_variance + photon)
     return changes._replace(
@@ -175,9 +180,17 @@ def _drift_variances(
     visits, jitter, photon = trend.visits, nulls.trend_jitter[which], nulls.trend_noise[which]
     least_z, most_own, most_common = DRIFT_SD, np.array(np.inf), np.array(np.inf)
     if len(nulls.between_cycles):
-        changes = np.concatenate([nulls.level_between_cycles[:, which], nulls.trend_between_cycles[:, which]])
-        between = null_scatter(changes, photon, jitter, visits, tiles, coherent=False)
-        least_z, most_own, most_common = CONFIRMED_DRIFT_SD, TURNS_ALLOW * between.own, TURNS_ALLOW * between.common
+        least_z, most_own, most_common = CONFIRMED_DRIFT_SD, np.zeros(1), np.zeros(1)
+        # A steady drift moves the level between repeats further than within a cycle, by about the number of cycles.
+        for changes, scale in (nulls.trend_between_cycles, 1.0), (nulls.level_between_cycles, nulls.cycles**-2.0):
+            split = VisitMeans.of(changes[:, which], photon, visits)
+            own = split.rest_excess(photon + jitter, tiles, CYCLES_SD).variance
+            expected = split.mean_variance(photon + own) + totals(visits, split.share * jitter)
+            common = pooled_excess(np.square(split.mean).mean(axis=0), expected, len(changes), None, CYCLES_SD).variance
+            most_own, most_common = (
+                most_own + TURNS_ALLOW * scale * own,
+                most_common + TURNS_ALLOW * scale * common[visits],
+            )
 
     own_noise = photon + white.own + jitter
     own = np.minimum(trend.rest_excess(own_noise, tiles, least_z).variance, most_own)

@@ -181,6 +181,7 @@ class LineEstimator:
         photon = gauss_per_v**2 * dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance
         difference = gauss_per_v * weights - scale.dispersion * self.gauss_per_v * least_squares
         of_difference = dot(difference**2, fit.variance[3]) + b_los**2 * slope_variance
+        b_los[~(slope_variance < DETECTION_SD**-2)] = np.nan  # it needs more light than least squares does
         return np.array([b_los, photon, slope_variance, of_difference])
 
     def crosstalk_errors(self, crosstalk: CrossTalk) -> Array:
@@ -296,4 +297,4 @@ def without_noise_bias(value: Array, slope_variance: Array, moment: Array, coeff
     """Return the estimates (5, pixel), and B_LOS from the first moment, both without the noise bias."""
     unbiased = value.copy()
     unbiased[B_LOS] = zeeman.remove_noise_bias(value[B_LOS], slope_variance, coefficient)
-    return unbiased, zeeman.remove_noise_bias(moment[0], np.minimum(moment[2], DETECTION_SD**-2), -1.0)
+    return unbiased, zeeman.remove_noise_bias(moment[0], moment[2], -1.0)

@@ -147,26 +147,26 @@ class NullScatter(NamedTuple):
 
 
 def null_scatter(
-    nulls: Array, noise: Array, jitter: Array, visits: Indices, tiles: Indices, *, coherent: bool = True
+    nulls: Array, noise: Array, jitter: Array, visits: Indices, tiles: Indices, least_z: float = EXCESS_SD
 ) -> NullScatter:
     """Estimate the variance of nulls (null, pixel) beyond the photons' `noise` and the stages' known `jitter`.
 
-    With `coherent`, allow for a disturbance that reaches a tile's pixels at the same moments.
+    An excess of the whole map needs the significance `least_z`.
     """
     count = len(nulls)
     own, own_dof = np.zeros(visits.size), np.full(visits.size, np.inf)
     if not count:
         return NullScatter(own, own_dof, own, own_dof, own)
     split = VisitMeans.of(nulls, noise, visits)
-    own, outlier_z = split.rest_excess(noise, tiles)
-    if coherent and (pixels := np.flatnonzero(own)).size:
+    own, outlier_z = split.rest_excess(noise, tiles, least_z)
+    if (pixels := np.flatnonzero(own)).size:
         own[pixels], own_dof[pixels] = _allow_for_coherence(
             split.rest[:, pixels], noise[pixels], own[pixels], tiles[pixels]
         )
         own_dof[outlier_z > 0] = count
 
     expected = split.mean_variance(noise + own) + 1e-300
-    common, alone = pooled_excess(np.square(split.mean).mean(axis=0), expected, count, None)
+    common, alone = pooled_excess(np.square(split.mean).mean(axis=0), expected, count, None, least_z)
     common, common_dof = common[visits], np.where(alone > 0, count, count * np.unique(visits).size)[visits]
     # Jitter is the same for all pixels of a visit, so a few nulls may show several times its variance by chance.
     total = own + common

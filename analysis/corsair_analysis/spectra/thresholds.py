@@ -185,10 +185,11 @@ JITTER_SD = 2.0
 DRIFT_SD, CONFIRMED_DRIFT_SD = 3.0, 1.0
 """The significance that a drift needs in the trend null; and that which is enough if the turns differ too. Chosen."""
 TURNS_ALLOW = 2.0
-"""The variance of a drift within the turns is at most this many times the variance between them. A random change
-gives a ratio of 1, and a steady drift a quarter or less."""
-CYCLES_OVERRULE = 1.5
-"""The scatter between cycles replaces that within them where it gives this many times the variance. Chosen."""
+"""The variance of a drift is at most this many times what the differences between turns imply. Chosen."""
+CYCLES_SD, CYCLES_OVERRULE = 1.5, 1.2
+"""The scatter between turns replaces that within them where it has this significance, and gives this many times the
+variance. Both are low, because a few bins have few degrees of freedom, and could hide an excess as large as their
+photon noise. Chosen."""
 MOMENT_SD, MOMENT_SHARE = 5.0, 0.05
 """A difference between the two estimates of B_LOS is noted if it has this significance, and is this share of the
 field. Chosen."""

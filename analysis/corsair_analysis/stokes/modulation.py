@@ -101,7 +101,7 @@ class LocalModulation:
         self._slope: Array | None = None
         self._ripple: tuple[Array, Array, Array] | None = None
         if variation.by_row or target:
-            of_rows, schemes = variation.optics_of_rows(optics, rows), [scheme, *(each for _, each in scheme.repeats)]
+            of_rows, schemes = variation.optics_of_rows(optics, rows), [scheme, *scheme.repeats]
             self._by_row = [
                 _conversion(of_rows, each, *(target or (typical, each)))
                 for each in schemes

@@ -37,6 +37,8 @@ class Nulls:
         reaches their difference in light that is wholly polarised in Q, and in U.
     repeats_coupling
         The same for each part.
+    cycles
+        The number of modulation cycles in the readings.
     """
 
     white: Array
@@ -49,6 +51,7 @@ class Nulls:
     repeats_trend: Array
     coupling: Array
     repeats_coupling: tuple[Array, ...]
+    cycles: int
 
     @property
     def within_cycles(self) -> Array:
@@ -72,13 +75,14 @@ def nulls(optics: Optics, scheme: Scheme, jitter: Array) -> Nulls:
         white=white @ mixing,
         trend=trend @ mixing,
         gain=gain,
+        cycles=scheme.cycles,
         leak=leak / gain,
         white_jitter=white_jitter,
         trend_jitter=trend_jitter,
         repeats=repeats,
         repeats_trend=repeats_trend,
         coupling=_coupling(optics.typical, scheme),
-        repeats_coupling=tuple(_coupling(optics.typical, part) for _, part in scheme.repeats if len(repeats)),
+        repeats_coupling=tuple(_coupling(optics.typical, part) for part in scheme.repeats if len(repeats)),
     )
 
 
@@ -138,17 +142,16 @@ def _coupling(typical: Optics, scheme: Scheme) -> Array:
 
 
 def _contrasts(typical: Optics, scheme: Scheme) -> tuple[Array, Array]:
-    """Return the `repeats` and `repeats_trend` of `Nulls`: orthonormal contrasts between the sets of cycles."""
+    """Return the `repeats` and `repeats_trend` of `Nulls`: the contrasts between the repeats of the scheme."""
     parts, readings = len(scheme.repeats), scheme.mixing.shape[1]
     each, none = np.zeros((parts, 5, readings)), (np.zeros((0, 4, 0)), np.zeros((0, 0)))
     try:
-        for rows, (_, repeat) in zip(each, scheme.repeats, strict=True):
+        for rows, repeat in zip(each, scheme.repeats, strict=True):
             stokes, _, trend, _, _ = state_nulls(typical, repeat)
             rows[: 4 + len(trend)] = np.concatenate([stokes, trend]) @ state_mixing(typical, repeat)
     except InputError:  # a part that lacks states gives no Stokes vector of its own
         return none
-    if not parts:
+    if not parts or scheme.contrasts is None:
         return none
-    roots = np.sqrt([share for share, _ in scheme.repeats])
-    contrasts = np.einsum("cp,psr->cspr", null_space(roots[None]).T * roots, each).reshape(parts - 1, 5, -1)
+    contrasts = np.einsum("cp,psr->cspr", scheme.contrasts, each).reshape(parts - 1, 5, -1)
     return contrasts[:, :4], contrasts[:, 4]
