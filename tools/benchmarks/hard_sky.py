@@ -15,6 +15,7 @@ from typing import Any
 import _support  # noqa: F401
 import numpy as np
 from emulated_run import record
+from scipy.interpolate import CubicSpline
 
 from corsair_analysis import InputError, calibrate, reduce
 from corsair_analysis.optics import half_turn
@@ -100,7 +101,14 @@ def bench(name: str, seed: int) -> dict[str, Any]:
     }
 
 
-def trial(name: str, seed: int) -> dict[str, dict[str, np.ndarray]]:
+def binned_field(line: str) -> np.ndarray:
+    """The paper's least squares on the true spectra, summed over 8 × 8 pixels."""
+    intensity, _, _, circular = scene(line).reshape(4, ROWS // 8, 8, -1, 8, PIXELS).sum(axis=(2, 4))
+    slope = CubicSpline(LINES[line][1] * np.arange(PIXELS), intensity, axis=-1)(LINES[line][1] * np.arange(PIXELS), 1)
+    return -np.vecdot(circular, slope) / np.vecdot(slope, slope) / (4.66864e-12 * LINES[line][0] ** 2 * 1.5)
+
+
+def trial(name: str, seed: int, regions: bool = False) -> dict[str, dict[str, np.ndarray]]:
     """For each line: which pixels are unflagged, and their errors in units of their stated sd."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -115,6 +123,10 @@ def trial(name: str, seed: int) -> dict[str, dict[str, np.ndarray]]:
             errors["azimuth"] = half_turn(errors["azimuth"])
             results[line] = {key: (error / products[f"{key}_sd"].values)[good] for key, error in errors.items()}
             results[line] |= {"unflagged": good.ravel(), "b_los_sd": products["b_los_sd"].values[good]}
+            bins = reduce(sky, calibration, line=line, binning=(8, 8), spectra=False) if regions else None
+            if bins is not None:
+                error = bins["b_los"].values - binned_field(line)
+                results[line]["region_z"] = (error / bins["b_los_sd"].values)[bins["b_los_ok"].values]
         return results
 
 
@@ -128,7 +140,7 @@ def main() -> None:
         trials, refused = defaultdict(list), 0
         for seed in range(options.seeds):
             try:
-                for line, result in trial(name, seed).items():
+                for line, result in trial(name, seed, regions=True).items():
                     trials[line].append(result)
             except InputError as error:
                 refused += 1
@@ -139,6 +151,9 @@ def main() -> None:
                 covered = [100 * np.mean(np.abs(each[key]) < Z_94) for each in results]
                 figures.append(f"{key} {np.mean(covered):.1f} ± {np.std(covered) / np.sqrt(len(covered)):.1f} %")
             sd = np.median(np.concatenate([each["b_los_sd"] for each in results]))
+            figures.append(
+                f"region z {np.sqrt(np.mean(np.concatenate([each['region_z'] for each in results]) ** 2)):.2f}"
+            )
             print(f"{name:10} {line:10} {', '.join(figures)}; error {sd:.0f} G; {refused} refused")
 
 

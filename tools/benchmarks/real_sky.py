@@ -2,6 +2,7 @@
 
 Each case of sky_cases.py is run at a third, one and three times its size: once given what a user could know, and
 once given nothing. Targets: given, 90 % unflagged and 90 to 98 % covered; given nothing, at least 88 % covered.
+Region z, the RMS of error over stated error of B_LOS in 8 × 8 bins, should be 0.6 to 1.5 for what is given.
 
 Example: python tools/benchmarks/real_sky.py --data ../shared/data
 """
@@ -21,21 +22,25 @@ Z_94 = 1.8808
 
 
 class Score(NamedTuple):
-    """Percentages, and the median error of B_LOS in gauss."""
+    """Percentages, the median error of B_LOS in gauss, and the region z."""
 
     unflagged: float
     b_los: float
     azimuth: float
     velocity: float
     b_los_sd: float
+    region_z: float
 
 
-def score(name: str, size: float, informed: bool, scene: Scene, cubes: int = 1) -> Score:
-    unflagged, found = [], []
+def score(name: str, size: float, informed: bool, scene: Scene, cubes: int = 1, bins: bool = False) -> Score:
+    unflagged, found, in_bins = [], [], []
     for _ in range(cubes):
         case = CASES[name](scene, size)
         options = case.given if informed else {}
-        products = reduce(case.cube, case.calibration, line_nm=case.rest_nm, lande=1.5, **options)
+        products = reduce(case.cube, case.calibration, line_nm=case.rest_nm, lande=1.5, spectra=False, **options)
+        if bins:
+            summed = reduce(case.cube, case.calibration, line_nm=case.rest_nm, lande=1.5, binning=(8, 8), **options)
+            in_bins += ((summed["b_los"] - B_LOS) / summed["b_los_sd"]).values[summed["b_los_ok"].values].tolist()
         good = products["flags"].values == 0
         unflagged.append(good.mean())
         truths = {"b_los": B_LOS, "azimuth": AZIMUTH, "velocity": case.velocity_km_s}
@@ -45,15 +50,17 @@ def score(name: str, size: float, informed: bool, scene: Scene, cubes: int = 1) 
         found.append(np.array([*covered, products["b_los_sd"].values])[:, good])
     *covered, sd = np.concatenate(found, axis=1)
     if not sd.size:
-        return Score(0.0, *[np.nan] * 4)
-    return Score(100 * np.mean(unflagged), *(100 * each.mean() for each in covered), np.median(sd))
+        return Score(0.0, *[np.nan] * 5)
+    region_z = np.sqrt(np.mean(np.square(in_bins))) if in_bins else np.nan
+    return Score(100 * np.mean(unflagged), *(100 * each.mean() for each in covered), np.median(sd), region_z)
 
 
 def meets_target(name: str, informed: bool, found: Score) -> bool:
     if "no line" in name:
         return found.unflagged == 0
     if informed:
-        return found.unflagged >= 90 and 90 <= found.b_los <= 98 and 90 <= found.azimuth <= 98
+        regions_hold = not (found.region_z < 0.6 or found.region_z > 1.5)
+        return regions_hold and found.unflagged >= 90 and 90 <= found.b_los <= 98 and 90 <= found.azimuth <= 98
     return name == "telescope" or found.unflagged == 0 or min(found.b_los, found.azimuth) >= 88
 
 
@@ -65,7 +72,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the cases whose names hold this")
     options = parser.parse_args()
 
-    print(f"{'case':30} size given   unflagged  B_LOS azimuth velocity  sd (G)")
+    print(f"{'case':30} size given   unflagged  B_LOS azimuth velocity  sd (G) region z")
     missed = 0
     with tempfile.TemporaryDirectory() as folder:
         for name in (name for name in CASES if options.only in name):
@@ -73,9 +80,9 @@ def main() -> None:
             scene = Scene(np.random.default_rng(0), options.data, Path(folder), shape)
             for size in (1 / 3, 1, 3):
                 for informed in (True, False)[: 1 + bool(CASES[name](scene, size).given)]:
-                    found = score(name, size, informed, scene, cubes)
+                    found = score(name, size, informed, scene, cubes, bins=informed)
                     missed += not (met := meets_target(name, informed, found))
-                    figures = "{:8.1f} % {:6.1f} {:7.1f} {:8.1f} {:7.2f}".format(*found)
+                    figures = "{:8.1f} % {:6.1f} {:7.1f} {:8.1f} {:7.2f} {:8.2f}".format(*found)
                     print(f"{name:30} {size:4.1f} {'yes' if informed else 'no':5} {figures} {'' if met else 'MISSED'}")
     print(f"{missed} targets missed")
 

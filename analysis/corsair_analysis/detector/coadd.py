@@ -77,7 +77,7 @@ class FrameSums:
         """Return the sum with its cosmic rays put back."""
         counts = self.counts.copy() if self.cosmic_rays else self.counts
         for where, removed in self.cosmic_rays:
-            counts[:, *where] += removed
+            np.moveaxis(counts, 0, -1)[where] += removed.T
         return replace(self, counts=counts, cosmic_rays=[])
 
 
@@ -124,7 +124,7 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: A
         # 4. Take the cosmic rays out again.
         if len(stack) > 1:
             where, counts = _cosmic_rays(shares[chosen], stack, highest, readout.electrons_per_count, level, variance)
-            sums[:, *where] -= counts
+            np.moveaxis(sums, 0, -1)[where] -= counts.T
             rays += [(where, counts)] * bool(counts.size)
     return FrameSums(sums, saturated, nonlinear_change, added_variance, rays)
 

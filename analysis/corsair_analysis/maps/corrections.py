@@ -92,7 +92,7 @@ def map_findings(
         drift = replace(drift, evidence="These states have no null that shows a drift.")
     if "b_los" not in products:
         return MapFindings({"drift": drift}, [])
-    b_los, sd = products["b_los"], products["b_los_sd"]
+    b_los, sd = products["b_los"], np.where(products["b_los_ok"], products["b_los_sd"], np.nan)
     corrections = {
         "noise_bias": Correction(True, "It follows from the noise of Stokes I.").with_change(
             unbiased - estimates.value[B_LOS], sd

@@ -150,7 +150,7 @@ def _has_cosmic_rays(piece: Piece, readings: ReadingRows, reference: ReferenceFi
 
 
 def _sample_field(sample: Sequence[tuple[Piece, ReadingRows]], reference: ReferenceFit) -> Array:
-    """Reduce some pieces of the sample as one map, and return B_LOS and its error as (2, y, x)."""
+    """Reduce some pieces of the sample as one map, and return B_LOS and its error, where usable, as (2, y, x)."""
     width, estimates = sample[0][0].columns.size, []
     for number, (piece, readings) in enumerate(sample):
         piece = replace(piece, columns=number * width + np.arange(width))
@@ -159,5 +159,5 @@ def _sample_field(sample: Sequence[tuple[Piece, ReadingRows]], reference: Refere
     field = np.full((2, reference.row_count, len(sample) * width), np.nan)
     for alike in join_alike(estimates):
         if "b_los" in (products := finalize_map(alike, reference)[0]):
-            field[:, alike.y, alike.x] = products["b_los"], products["b_los_sd"]
+            field[:, alike.y, alike.x] = products["b_los"], np.where(products["b_los_ok"], products["b_los_sd"], np.nan)
     return field

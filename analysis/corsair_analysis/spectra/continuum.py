@@ -32,7 +32,9 @@ def _typical_ratio(power: Array, shape: Array) -> float:
     return float(np.sqrt(max(np.sum(power * shape**2) / (np.sum(shape**4) + 1e-300), 0)))
 
 
-def solar_bounds(fit: SpectralFit, line: Line, stokes: Array | None = None) -> tuple[Array, Array]:
+def solar_bounds(
+    fit: SpectralFit, line: Line, stokes: Array | None = None, least_gauss: float = LEAST_FIELD_BOUND
+) -> tuple[Array, Array]:
     """Return bounds (wavelength, pixel) on the Sun's own linear polarisation, and on its Stokes V.
 
     They are p I and k B |dI/dλ|. I is the fitted line, plus whatever smooth slope is left in its residuals, which may
@@ -54,7 +56,7 @@ def solar_bounds(fit: SpectralFit, line: Line, stokes: Array | None = None) -> t
             max(BOUND_MARGIN * _typical_ratio(power, shape), least) * shape + ROUNDING * np.abs(profile.height)
         )
 
-    least_shift_nm = abs(line.shift_nm_per_gauss) * LEAST_FIELD_BOUND
+    least_shift_nm = abs(line.shift_nm_per_gauss) * least_gauss
     return bound(core + blends, slice(1, 3), LEAST_DOLP_BOUND), bound(slope, slice(3, 4), least_shift_nm)
 
 

@@ -120,7 +120,7 @@ def _regression(fit: SpectralFit, null: Array, visits: Indices, earlier: CrossTa
     continuum = LinearFit.of(weight * fit.stack([profile.shapes[1]], fringes)).residual(rows)
 
     # The Sun's V is a derivative, so it reaches the sum only where the window changes, as at its ends.
-    window = 1.0 * fit.known
+    window = fit.known.astype(float)
     if fringes:
         window = LinearFit.of(fit.stack([], fringes)).residual(window)
     steps = np.abs(np.diff(np.pad(window, ((1, 1), (0, 0))), axis=0))

@@ -26,11 +26,13 @@ from .thresholds import (
     FEWEST_SPECTRA,
     FRINGE_HANDICAP,
     LEAST_EXPLAINED,
+    LEAST_FIELD_BOUND,
     MOST_TERMS,
     NOTICEABLE_SKY,
     NULL_MARGIN,
     ROUNDING,
     SAME_FIT,
+    SHORT_FIELD_BOUND,
     TERM_FALSE_ALARMS,
     TERM_SD,
     WILD_GAIN,
@@ -156,26 +158,29 @@ def _best_fringe(test: TermTest, offset_nm: Array, of_line_too: bool) -> _TermTr
     return at(minimize_scalar(lambda frequency: at(frequency).cost, bounds=bounds, options=options).x)
 
 
-def _continuum(spectra: SpectralFit, name: str, line: Line, *, shared: bool) -> Continuum | None:
-    """Return the continuum of Q and U, or of V. Stokes I has no bound on what the Sun may give, and so has none."""
-    if name not in _ROWS:
-        return None
-    return Continuum(spectra, _ROWS[name], solar_bounds(spectra, line)[int(name == "circular")], shared=shared)
+def _continuum(
+    spectra: SpectralFit, name: str, line: Line, least_gauss: float = LEAST_FIELD_BOUND, *, shared: bool
+) -> Continuum:
+    """Return the continuum of Q and U, or of V."""
+    bound = solar_bounds(spectra, line, least_gauss=least_gauss)[int(name == "circular")]
+    return Continuum(spectra, _ROWS[name], bound, shared=shared)
 
 
 def _continuum_evidence(
-    continuum: Continuum, present: tuple[NuisanceTerm, ...], null: Array
+    continuum: Continuum, if_short: Callable[[], Continuum], present: tuple[NuisanceTerm, ...], null: Array
 ) -> Callable[[NuisanceTerm], bool] | None:
     """Return a test of whether a further term explains what the continuum shows, or None if it shows nothing.
 
-    A continuum of a few wavelengths has no shape to show. There the evidence is that it is polarised at all, by more
-    than the changes of the light that the `null` measures; and once fringes are fitted, it can show no more.
+    A continuum of a few wavelengths has no shape to show. There the evidence is that it is polarised at all: by more
+    than the tighter bound of `if_short`, and than the changes of the light that the `null` measures. Once fringes
+    are fitted, it can show no more.
     """
     before = continuum.excess(present)
     least = TERM_SD * before.sd
     if is_short := before.value <= least and before.dof < FEWEST_DOF:
         if any(isinstance(term, Fringe) for term in present):
             return lambda _: True
+        continuum = if_short()
         before = continuum.excess(present, with_sky=False)
         least = TERM_SD * before.sd + NULL_MARGIN * max(continuum.excess(present, with_sky=False, of=null).value, 0)
     if before.value <= least:
@@ -192,8 +197,10 @@ def _needed(
     has_fringes = any(isinstance(term, Fringe) for term in present)
     # In I, what all spectra share has been matched already. Once fringes are fitted, what is left is too slight.
     for shared in (False, True)[: 1 if name == "intensity" or has_fringes else 2]:
-        continuum = _continuum(spectra, name, line, shared=shared)
-        explains = _continuum_evidence(continuum, present, null) if continuum else lambda _: True
+        # Stokes I has no bound on what the Sun may give, and so no continuum in this sense.
+        continuum = None if name == "intensity" else _continuum(spectra, name, line, shared=shared)
+        if_short = partial(_continuum, spectra, name, line, SHORT_FIELD_BOUND, shared=shared)
+        explains = _continuum_evidence(continuum, if_short, present, null) if continuum else lambda _: True
         if explains is None:
             continue
         test, has_room = _StokesResiduals(spectra, name, continuum).test(shared=shared)

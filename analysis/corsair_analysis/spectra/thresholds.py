@@ -57,6 +57,9 @@ times what the sample shows. Chosen as strong for the corona and for prominences
 BLEND_SD, BLEND_REACH_PIXELS = 2.0, 3
 """A slope in the residuals of I may be the Sun's as far as it exceeds so many times their roughness, and the light
 that has it is taken to reach so many pixels further. Chosen."""
+SHORT_FIELD_BOUND = 15.0
+"""The least field that is allowed for where the window ends within the line's wings. With the larger one, fringes
+that matter would go unseen there. Chosen."""
 NULL_MARGIN = 10.0
 """The polarisation of a short continuum must have this many times the power of a null's. Chosen."""
 WILD_SD = 5.0

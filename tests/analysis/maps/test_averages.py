@@ -73,7 +73,8 @@ def test_a_sawtooth_is_a_drift_only_if_the_cycles_differ(corona):
     angles_deg, steps = np.tile(22.5 * np.arange(8), 4), np.arange(32)
     drifting, locked = (reduce(modulated(corona, angles_deg, 1e-5 * each), PLATE) for each in (steps, steps % 8))
     assert drifting.attrs["corrections"]["drift"]["median_gauss"] > 3
-    assert abs(float((drifting.b_los - corona.b_los).mean())) < 0.15
+    region = reduce_region(modulated(corona, angles_deg, 1e-5 * steps), PLATE, np.ones((16, 16), bool))
+    assert abs(region.b_los - corona.binned(16)["b_los"].item()) < 3 * region.b_los_sd < 0.5
     assert locked.attrs["corrections"]["drift"]["median_gauss"] < 0.1
     assert "over a whole turn" in " ".join(locked.attrs["notes"])
 
@@ -153,12 +154,11 @@ def test_the_noise_bias_is_removed_in_any_window(sky, pixels, continuum):
     """Its coefficient is 2.7 in the narrow window, and about 1 in the wide one."""
     window = 3934.34 + 0.16 * (np.arange(pixels) - pixels // 2)
     stokes = sky.line(np.full((60, 60), 14.0 + 45 * continuum * (1 + (pixels < 20))), b_los=2000, window=window)
-    stokes[0] += continuum * stokes[0].max() + 0.1
+    stokes[0] += continuum * stokes[0].max()
     cube = sky.cube(stokes, window=window)
-    noise = np.random.default_rng(0).normal(0, np.sqrt(cube.intensity))
-    cube = xr.concat(
-        [cube.assign(intensity=cube.intensity + sign * noise, variance=cube.intensity) for sign in (1, -1)], "y"
-    )
+    cube["variance"] = cube.intensity.clip(0.01)
+    noise = np.random.default_rng(0).normal(0, np.sqrt(cube.variance))
+    cube = xr.concat([cube.assign(intensity=cube.intensity + sign * noise) for sign in (1, -1)], "y")
     products, biased = (reduce(cube, sky.truth, background="flat", skip=skip) for skip in ([], ["noise_bias"]))
     assert float(products.b_los.mean()) == pytest.approx(2000, rel=0.003)
     if pixels > 20:
