@@ -132,8 +132,8 @@ def light_changes(
     """Estimate the drift, and the variance from changing light, for the row `which` of a map's estimates.
 
     The drift is a t̄ + f (t - t̄), where t is a pixel's trend null and t̄ the mean of its visit. Each of a and f is a
-    Wiener filter s / (s + n), where s is the variance of the drift and n that of the null's noise. What the filter
-    leaves has the variance s n / (s + n). Unless the drift is to be `correct`ed, it is 0 and leaves all of s.
+    Wiener filter s / (s + n), where s is the variance of the drift and n that of the null's noise. A filter f
+    leaves the variance (1 - f)² s + f² n. Unless the drift is to be `correct`ed, it is 0 and leaves all of s.
     `photon` and `jitter` are the estimate's known variances.
     """
     visits = np.cumsum(np.bincount(visits) > 0)[visits] - 1  # numbered without gaps
@@ -144,9 +144,12 @@ def light_changes(
     if len(nulls.trend):
         trend = VisitMeans.of(nulls.trend[:, which], nulls.trend_noise[which] + white.own, visits)
         (own, own_noise), (common, common_noise) = _drift_variances(nulls, which, trend, white, tiles)
-        wiener, steady = correct * own / (own + own_noise), correct * common / (common + common_noise)
+        # A noise that rests on a few nulls may be far too low, and a chance flicker would then pass for a drift.
+        inverse_dof = totals(visits, trend.share * white.common**2 / white.common_dof / common_noise**2)
+        doubt = (stdtrit(1 / np.clip(inverse_dof, 1e-6, 1), ndtr(DRIFT_SD)) / DRIFT_SD)[visits] ** 2
+        wiener, steady = correct * own / (own + own_noise), correct * common / (common + doubt * common_noise)
         drift = steady * trend.mean[0, visits] + wiener * trend.rest[0]
-        drift_variance = leak**2 * ((1 - wiener) * own + (1 - steady) * common)
+        drift_variance = leak**2 * ((1 - wiener) * own + (1 - steady) ** 2 * common + steady**2 * common_noise)
     uncertainty = (white.own * (1 + leak**2 * wiener)) ** 2 / white.own_dof
     uncertainty += (white.common * (1 + leak**2 * steady)) ** 2 / white.common_dof
     changes = LightChanges(drift, drift_variance, white.own + white.common, uncertainty, white, white.outlier_z)
@@ -197,10 +200,7 @@ def _drift_variances(
     own *= own > DRIFT_SD**2 * jitter
     of_visit = trend.mean_variance(photon + white.own + own) + totals(visits, trend.share * (jitter + white.common))
     common = pooled_excess(trend.mean[0] ** 2, of_visit, 1, None, least_z).variance
-    # A noise that rests on a few nulls may be far too low, and a chance flicker would then pass for a drift.
-    inverse_dof = totals(visits, trend.share * white.common**2 / white.common_dof) / of_visit**2
-    doubt = (stdtrit(1 / np.clip(inverse_dof, 1e-6, 1), ndtr(DRIFT_SD)) / DRIFT_SD) ** 2
-    return (own, own_noise), (np.minimum(common[visits], most_common), (doubt * of_visit)[visits])
+    return (own, own_noise), (np.minimum(common[visits], most_common), of_visit[visits])
 
 
 def subtract_drift(
