@@ -118,7 +118,7 @@ for wander is further lowered by the log of the number of readings. Chosen."""
 
 LIGHT_WANDER_PRIOR = (4.0, 3.0)
 """The prior of wander for a light in one beam, whose few readings cannot tell wander from polarisation. Tuned: under
-0.3 % of wander it raises the coverage from 87 to 92 %, and it widens a steady light's V by a third."""
+0.3 % of wander it raises the worst coverage from 75 to 84 %, and it widens a steady light's V by a third."""
 
 WANDER_MODES = 15
 """The number of cosines in time that make up the source's slow wander. Chosen."""
