@@ -79,9 +79,9 @@ class MapFindings(NamedTuple):
 
 
 def map_findings(
-    estimates: LineEstimates, unbiased: Array, products: dict[str, Array], change: LightChanges, tiles: Indices
+    estimates: LineEstimates, before_drift: Array, products: dict[str, Array], change: LightChanges, tiles: Indices
 ) -> MapFindings:
-    """Record what the noise bias and the drift did to a map, whose B_LOS after the first of them is `unbiased`."""
+    """Record what the noise bias and the drift did to a map, whose B_LOS after the first of them is `before_drift`."""
     evidence = (
         "The trend null, and the differences between turns,"
         if len(estimates.nulls.between_cycles)
@@ -95,9 +95,9 @@ def map_findings(
     b_los, sd = products["b_los"], np.where(products["b_los_ok"], products["b_los_sd"], np.nan)
     corrections = {
         "noise_bias": Correction(True, "It follows from the noise of Stokes I.").with_change(
-            unbiased - estimates.value[B_LOS], sd
+            before_drift - estimates.value[B_LOS], sd
         ),
-        "drift": drift.with_change(b_los - unbiased, sd),
+        "drift": drift.with_change(b_los - before_drift, sd),
     }
 
     notes, nulls = [], change.within_cycles
@@ -110,7 +110,8 @@ def map_findings(
     if difference := _moment_difference(estimates, products, tiles):
         notes.append(
             f"b_los and b_los_moment differ by {difference:.2g} G (RMS), beyond their errors. Unlike plasmas on one "
-            "line of sight do that, and b_los_moment is then their emission-weighted field. So do polarised fringes "
+            "line of sight do that, and b_los_moment is then the emission-weighted field of those within the "
+            "window. So do polarised fringes "
             "that the continuum is too faint to show."
         )
     return MapFindings(corrections, notes)
@@ -119,7 +120,9 @@ def map_findings(
 def _moment_difference(estimates: LineEstimates, products: dict[str, Array], tiles: Indices) -> float:
     """Return the RMS over tiles of the mean of b_los - b_los_moment, less its noise; or 0 if it is not significant."""
     difference = products["b_los"] - products["b_los_moment"]
-    weight = np.nan_to_num(1 / estimates.moment[3], posinf=0) * np.isfinite(difference)
+    weight = (
+        np.nan_to_num(1 / estimates.moment.of_difference, posinf=0) * np.isfinite(difference) * products["b_los_ok"]
+    )
     weights, sums, fields = (totals(tiles, weight * np.nan_to_num(x)) for x in (1.0, difference, products["b_los"]))
     used = weights > 0
     chi_square, field_power = ((each[used] ** 2 / weights[used]).sum() for each in (sums, fields))

@@ -12,7 +12,7 @@ from dask.delayed import Delayed, delayed
 from ..detector.observation import Recording
 from ..errors import InputError
 from ..optics import Array, Indices
-from ..readings import Observation, Piece, ReadingRows, split, spread_over
+from ..readings import Observation, Piece, ReadingRows, split, spread_over, widened
 from ..runs.columns import seconds
 from ..runs.opening import FrameName, damage_note, names_of
 from ..runs.shards import DamagedFrames
@@ -24,7 +24,7 @@ from .inputs import Reduction
 from .pipeline import corrected_pixels, finalize_map, reduce_pixels
 from .reference_fit import ReferenceFit, ReferenceFitter
 from .scheduling import Compute
-from .thresholds import AUDITED_VISITS, CHECKED_FRAMES, EPOCH_S
+from .thresholds import AUDITED_PIXELS, AUDITED_VISITS, CHECKED_FRAMES, EPOCH_S
 
 
 def epochs(layout: xr.Dataset, slabs: Sequence[range]) -> list[list[int]]:
@@ -125,8 +125,6 @@ class Epoch:
         reference = replace(self.reference, optics=self.reference.optics.typical, calibrations=None)
         some = [(pieces[k], readings[k]) for k in spread_over(len(pieces), AUDITED_VISITS)]
         acting = [step for step, correction in corrections.items() if correction.acted and reference.does(step)]
-        if reference.does("cosmic_rays") and any(_has_cosmic_rays(*each, reference) for each in some):
-            acting, corrections = [*acting, "cosmic_rays"], corrections | {"cosmic_rays": Correction(True, "")}
         if not acting:
             return corrections
         tasks = [delayed(partial(_sample_field, some, each))() for each in (reference, *map(reference.without, acting))]
@@ -142,18 +140,17 @@ class Epoch:
         return binned_pieces(self.observation, bins, maps, rows, reference, margin)
 
 
-@np.errstate(all="ignore")
-def _has_cosmic_rays(piece: Piece, readings: ReadingRows, reference: ReferenceFit) -> bool:
-    demodulate = Demodulator(reference.optics_of(piece), replace(piece.scheme, repeats=()), spectra=False)
-    blocks = corrected_pixels(piece, readings, replace(reference, background=None))
-    return bool(readings.cosmic_rays or any(demodulate(each.readings, each.variance).cosmic_rays for each in blocks))
-
-
 def _sample_field(sample: Sequence[tuple[Piece, ReadingRows]], reference: ReferenceFit) -> Array:
-    """Reduce some pieces of the sample as one map, and return B_LOS and its error, where usable, as (2, y, x)."""
+    """Reduce the middle rows of some pieces as one map, and return B_LOS and its error, where usable, as (2, y, x)."""
     width, estimates = sample[0][0].columns.size, []
+    count = min(reference.row_count, max(1, AUDITED_PIXELS // width))
+    rows = range(first := (reference.row_count - count) // 2, first + count)
+    read = widened(rows, reference.margin, reference.row_count)
     for number, (piece, readings) in enumerate(sample):
-        piece = replace(piece, columns=number * width + np.arange(width))
+        piece = replace(piece, rows=rows, read=read, columns=number * width + np.arange(width))
+        readings = (readings if reference.does("cosmic_rays") else readings.with_cosmic_rays()).select(
+            slice(read.start, read.stop)
+        )
         demodulator = Demodulator(reference.optics_of(piece), piece.scheme, reference.skip, spectra=False)
         estimates += reduce_pixels(corrected_pixels(piece, readings, reference), demodulator, reference, {}).estimates
     field = np.full((2, reference.row_count, len(sample) * width), np.nan)

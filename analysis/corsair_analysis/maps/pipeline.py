@@ -62,7 +62,7 @@ def reduce_pixels(
             line_intensity=estimator.line_intensity(estimator.sums),
             value=estimator.values(block.wavelength_scale),  # B_LOS (Eq. 6), q, u, velocity and width
             slope_variance=estimator.slope_variance,
-            moment=estimator.first_moment(block.wavelength_scale),
+            moment=estimator.first_moment(block.wavelength_scale, reference.line_reach),
             calibration=estimator.calibration_variance(block.wavelength_scale, reference.crosstalk),
             photon=estimator.photon_variance(),
             jitter=estimator.jitter_variance(),
@@ -76,23 +76,18 @@ def reduce_pixels(
 @np.errstate(all="ignore")
 def finalize_map(estimates: LineEstimates, reference: ReferenceFit) -> tuple[Arrays, MapFindings]:
     """Compare the pixels of one map with each other, to correct drifts and to complete their errors and flags."""
-    tiles, nulls, unbiased, moment = (
-        tile_labels(estimates.y, estimates.x),
-        estimates.nulls,
-        estimates.value,
-        estimates.moment[0],
-    )
+    tiles, nulls = tile_labels(estimates.y, estimates.x), estimates.nulls
+    value, moment = estimates.value, estimates.moment.b_los
     if reference.does("noise_bias"):
-        unbiased, moment = without_noise_bias(
-            unbiased, estimates.slope_variance, estimates.moment, reference.noise_bias
-        )
+        value, moment = without_noise_bias(value, estimates.slope_variance, estimates.moment, reference.noise_bias)
     changes = [
         light_changes(
             nulls, k, estimates.photon[k], estimates.jitter[k], estimates.visit, tiles, correct=reference.does("drift")
         )
         for k in (B_LOS, Q, U)
     ]
-    value, moment = subtract_drift(unbiased, moment, nulls, changes)
+    before_drift = value[B_LOS]
+    value, moment = subtract_drift(value, moment, nulls, changes)
     misfit = misfit_variance(estimates.residuals, tiles)
     variances = Variances(
         calibration=estimates.calibration,
@@ -104,4 +99,4 @@ def finalize_map(estimates: LineEstimates, reference: ReferenceFit) -> tuple[Arr
     )
     products = map_products(estimates, value, variances, moment, of_moment, changes[B_LOS].within_cycles)  # and Eq. 5
     products = flag_map(products, estimates.flags, changes, misfit)
-    return products, map_findings(estimates, unbiased[B_LOS], products, changes[B_LOS], tiles)
+    return products, map_findings(estimates, before_drift, products, changes[B_LOS], tiles)

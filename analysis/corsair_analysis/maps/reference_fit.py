@@ -19,9 +19,10 @@ from ..optics import Array, Indices
 from ..readings import Flag, Observation, Piece, ReadingRows, Readings, Scheme, Spectrum, spread_over
 from ..spectra.background import Background, Template
 from ..spectra.background_match import SampleSpectra, follow_drift, match_background
+from ..spectra.continuum import line_reach
 from ..spectra.crosstalk import NO_CROSSTALK, CrossTalk, measure_crosstalk
 from ..spectra.estimators import noise_bias_coefficient
-from ..spectra.fringes import continuum_is_disturbed, select_terms
+from ..spectra.fringes import continuum_is_disturbed, select_terms, short_continuum_is_polarized
 from ..spectra.line_fit import FLAT_SKY, Fringe, LineFinder, NuisanceTerms, SkyTerm, SpectralFit
 from ..spectra.lines import vacuum_excess_nm
 from ..spectra.thresholds import KNOWN_SCALE_PIXELS
@@ -80,6 +81,8 @@ class ReferenceFit:
     terms: NuisanceTerms = NuisanceTerms()  # noqa: RUF009 (it is frozen)
     continuum_is_disturbed: bool = False
     noise_bias: float = 1.0
+    line_reach: float = np.inf
+    """How many σ from its centre the line still has light."""
     flags: int = 0
     """Flags for every pixel that holds a line."""
 
@@ -186,6 +189,9 @@ class ReferenceFitter:
         sampled = [self._sampled(piece, read) for piece, read in zip(pieces, readings, strict=True)]
         self._find_ripple(sampled)
         visits = [self._demodulated(visit, *each) for visit, each in enumerate(sampled)]
+        struck = any((~each.sound & np.isfinite(each.stokes[0])).any() for each in visits)
+        struck |= any(read.cosmic_rays for read in readings)
+        self._record("cosmic_rays", struck and "The sample holds some.", "The sample holds none.")
         self._drift_nm = self._match_background(visits)
         self._fit_spectra(SampleSpectra.join(visits))
         if optics.modulation is None:
@@ -326,9 +332,7 @@ class ReferenceFitter:
 
         def select(crosstalk: CrossTalk, start: NuisanceTerms, skip: frozenset[str]) -> SpectralFit:
             fit_with = partial(self._fit, replace(few, stokes=crosstalk.removed_from(few.stokes)))
-            return select_terms(
-                fit_with, start, few.null, reference.line, has_lines=has_lines, fringe_nm=fringe_nm, skip=skip
-            )
+            return select_terms(fit_with, start, reference.line, has_lines=has_lines, fringe_nm=fringe_nm, skip=skip)
 
         # Fringes can pass for a slope of the cross-talk, so they are sought with a free tilt, and it is measured again.
         crosstalk = self._crosstalk(sample, NuisanceTerms())
@@ -367,6 +371,11 @@ class ReferenceFitter:
             self.notes.append(
                 "The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field."
             )
+        if suspect := reference.does("fringes") and short_continuum_is_polarized(fit, few.null, reference.line):
+            self.notes.append(
+                "The ends of the spectra are polarised as by fringes, but so short a continuum gives no single period, "
+                "so pixels are flagged. Give --fringe-nm, or --skip fringes if there are none, or use a wider window."
+            )
         if wrong := has_lines and _misses_the_sky(fit):
             self.notes.append(
                 "The background does not match the sky in these spectra, so pixels are flagged. Check that it is right."
@@ -377,7 +386,8 @@ class ReferenceFitter:
             terms=fit.terms,
             continuum_is_disturbed=continuum_is_disturbed(fit, reference.line),
             noise_bias=noise_bias_coefficient(fit),
-            flags=Flag.MISFIT * (blurred or wrong),
+            line_reach=line_reach(fit),
+            flags=Flag.MISFIT * (blurred or suspect or wrong),
         )
 
 

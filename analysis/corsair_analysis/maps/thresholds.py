@@ -37,9 +37,9 @@ AIR_VACUUM_TOLERANCE = 0.3
 DRIFT_SPECTRA = 256
 """The spectra from which the spectrograph's drift is measured in each visit. Chosen for speed."""
 
-AUDITED_VISITS, MEDIAN_PIXELS = 2, 10_000
-"""The scan positions of the sample that are reduced again without each correction, to measure what it does; and the
-most pixels from which a median change is taken. Chosen for speed."""
+AUDITED_VISITS, AUDITED_PIXELS, MEDIAN_PIXELS = 2, 2048, 10_000
+"""The scan positions of the sample that are reduced again without each correction, to measure what it does; the
+most pixels of each; and the most pixels from which a median change is taken. Chosen for speed."""
 REGION_TILES = 4
 """A region's shape is repeated up to so many times on each side of it, for the sake of their nulls. Chosen."""
 

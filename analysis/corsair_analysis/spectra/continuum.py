@@ -20,8 +20,12 @@ from .thresholds import (
     BOUND_MARGIN,
     LEAST_DOLP_BOUND,
     LEAST_FIELD_BOUND,
+    LEAST_LINE_REACH,
+    LEAST_WING_SLOPE,
+    RARE_WINGS,
     ROUNDING,
     WILD_SD,
+    WING_SD,
 )
 
 _SMOOTH_SLOPE = np.array([-1, -2, 0, 2, 1]) / 8  # a central difference of a spectrum that is smoothed over three pixels
@@ -30,6 +34,23 @@ _SMOOTH_SLOPE = np.array([-1, -2, 0, 2, 1]) / 8  # a central difference of a spe
 def _typical_ratio(power: Array, shape: Array) -> float:
     """Return the a that best fits power = (a × shape)², by least squares."""
     return float(np.sqrt(max(np.sum(power * shape**2) / (np.sum(shape**4) + 1e-300), 0)))
+
+
+def _unfitted_slope(fit: SpectralFit) -> Array:
+    """Return |dI/dz| (wavelength, pixel) of the residuals of I, as far as it is smooth and so may be the Sun's."""
+    residual = fit.profile.residual
+    # The third differences measure the roughness, from noise and from errors of the flat field.
+    roughness = np.median(np.abs(np.diff(residual, 3, axis=0)), axis=0) / (0.6745 * np.sqrt(20))
+    per_pixel = np.abs(correlate1d(residual, _SMOOTH_SLOPE, axis=0, mode="nearest"))
+    per_pixel = np.maximum(per_pixel - BLEND_SD * np.linalg.norm(_SMOOTH_SLOPE) * roughness, 0)
+    return np.asarray(per_pixel * fit.profile.width_nm / fit.finder.step_nm)
+
+
+def line_reach(fit: SpectralFit) -> float:
+    """Return how many σ from its centre the line still has light, in all but a few of a sample's spectra."""
+    has_light = _unfitted_slope(fit) > LEAST_WING_SLOPE * fit.profile.height + WING_SD * fit.noise
+    farthest = np.max(np.abs(fit.profile.z) * has_light, axis=0)[fit.profile.height > 0]
+    return max(LEAST_LINE_REACH, float(np.quantile(farthest, 1 - RARE_WINGS)) + 1 if farthest.size else 0)
 
 
 def solar_bounds(
@@ -41,12 +62,7 @@ def solar_bounds(
     be a blend, a wing or a second plasma. p and B are generous: twice what the sample shows, and no less than strong
     coronal values. What it shows is taken from `stokes`, if those are better corrected than the fitted spectra.
     """
-    profile, residual = fit.profile, fit.profile.residual
-    # The third differences of the residuals measure their roughness, from noise and from errors of the flat field.
-    roughness = np.median(np.abs(np.diff(residual, 3, axis=0)), axis=0) / (0.6745 * np.sqrt(20))
-    per_pixel = np.abs(correlate1d(residual, _SMOOTH_SLOPE, axis=0, mode="nearest"))
-    per_pixel = np.maximum(per_pixel - BLEND_SD * np.linalg.norm(_SMOOTH_SLOPE) * roughness, 0)
-    blends = maximum_filter1d(per_pixel, 2 * BLEND_REACH_PIXELS + 1, axis=0) * profile.width_nm / fit.finder.step_nm
+    profile, blends = fit.profile, maximum_filter1d(_unfitted_slope(fit), 2 * BLEND_REACH_PIXELS + 1, axis=0)
     core = np.abs(profile.line)
     slope = (core * np.maximum(np.abs(profile.z), 1) + blends) / profile.width_nm
 

@@ -6,10 +6,16 @@ q and u. The trend null measures a slow change, which is subtracted. The others 
 
 A pattern that is locked to the plate can show in the trend null too. But it repeats in each turn, and a change in time
 does not. So where there are several turns, a drift is subtracted only as far as they differ.
+
+The terms are these. A *cycle* is one pass through the states, and a *turn* is the one or two cycles after which the
+plate is back where it was. The turns are divided into up to four *repeats*, whose readings are called parts. A *white*
+null is one that a slow change leaves at zero, and so shows only changes from state to state. The *leak* is the error
+that a slow change gives an estimate, over what it gives the trend null.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +140,10 @@ def light_changes(
     The drift is a t̄ + f (t - t̄), where t is a pixel's trend null and t̄ the mean of its visit. Each of a and f is a
     Wiener filter s / (s + n), where s is the variance of the drift and n that of the null's noise. A filter f
     leaves the variance (1 - f)² s + f² n. Unless the drift is to be `correct`ed, it is 0 and leaves all of s.
-    `photon` and `jitter` are the estimate's known variances.
+    In a, n is raised as far as it rests on few nulls.
+
+    The variance from fast changes is the excess of the white nulls. But where the repeats scatter by clearly more than
+    that and the drift explain, their scatter is used. `photon` and `jitter` are the estimate's known variances.
     """
     visits = np.cumsum(np.bincount(visits) > 0)[visits] - 1  # numbered without gaps
     leak = nulls.leak[which]
@@ -149,7 +158,8 @@ def light_changes(
         doubt = (stdtrit(1 / np.clip(inverse_dof, 1e-6, 1), ndtr(DRIFT_SD)) / DRIFT_SD)[visits] ** 2
         wiener, steady = correct * own / (own + own_noise), correct * common / (common + doubt * common_noise)
         drift = steady * trend.mean[0, visits] + wiener * trend.rest[0]
-        drift_variance = leak**2 * ((1 - wiener) * own + (1 - steady) ** 2 * common + steady**2 * common_noise)
+        # The power is 1.5, and not 2, for the chance that a doubtful drift is none: Student's tail for three nulls.
+        drift_variance = leak**2 * ((1 - wiener) * own + (1 - steady) ** 1.5 * common + steady**2 * common_noise)
     uncertainty = (white.own * (1 + leak**2 * wiener)) ** 2 / white.own_dof
     uncertainty += (white.common * (1 + leak**2 * steady)) ** 2 / white.common_dof
     changes = LightChanges(drift, drift_variance, white.own + white.common, uncertainty, white, white.outlier_z)
@@ -181,26 +191,34 @@ def _drift_variances(
     and since that is the more sensitive evidence, the null itself then need not be so significant.
     """
     visits, jitter, photon = trend.visits, nulls.trend_jitter[which], nulls.trend_noise[which]
-    least_z, most_own, most_common = DRIFT_SD, np.array(np.inf), np.array(np.inf)
-    if len(nulls.between_cycles):
-        least_z, most_own, most_common = CONFIRMED_DRIFT_SD, np.zeros(1), np.zeros(1)
-        # A steady drift moves the level between repeats further than within a cycle, by about the number of cycles.
-        for changes, scale in (nulls.trend_between_cycles, 1.0), (nulls.level_between_cycles, nulls.cycles**-2.0):
-            split = VisitMeans.of(changes[:, which], photon, visits)
-            own = split.rest_excess(photon + jitter, tiles, CYCLES_SD).variance
-            expected = split.mean_variance(photon + own) + totals(visits, split.share * jitter)
-            common = pooled_excess(np.square(split.mean).mean(axis=0), expected, len(changes), None, CYCLES_SD).variance
-            most_own, most_common = (
-                most_own + TURNS_ALLOW * scale * own,
-                most_common + TURNS_ALLOW * scale * common[visits],
-            )
-
-    own_noise = photon + white.own + jitter
-    own = np.minimum(trend.rest_excess(own_noise, tiles, least_z).variance, most_own)
+    has_turns = len(nulls.between_cycles) > 0
+    least_z, own_noise = CONFIRMED_DRIFT_SD if has_turns else DRIFT_SD, photon + white.own + jitter
+    own = trend.rest_excess(own_noise, tiles, least_z).variance
     own *= own > DRIFT_SD**2 * jitter
+    allowed = cache(partial(_drift_between_turns, nulls, which, visits, tiles))
+    if has_turns and own.any():
+        own = np.minimum(own, allowed()[0])
     of_visit = trend.mean_variance(photon + white.own + own) + totals(visits, trend.share * (jitter + white.common))
-    common = pooled_excess(trend.mean[0] ** 2, of_visit, 1, None, least_z).variance
-    return (own, own_noise), (np.minimum(common[visits], most_common), of_visit[visits])
+    common = pooled_excess(trend.mean[0] ** 2, of_visit, 1, None, least_z).variance[visits]
+    if has_turns and common.any():
+        common = np.minimum(common, allowed()[1])
+    return (own, own_noise), (common, of_visit[visits])
+
+
+def _drift_between_turns(nulls: NullSignals, which: int, visits: Indices, tiles: Indices) -> Array:
+    """Return the largest variances (2, pixel) of a pixel's own drift, and of its visit's, that the turns allow.
+
+    A drift that comes and goes makes the trend null differ between the repeats. A steady one moves their level, and
+    further than within one cycle by about the number of cycles.
+    """
+    jitter, photon, allowed = nulls.trend_jitter[which], nulls.trend_noise[which], np.zeros((2, visits.size))
+    for changes, scale in (nulls.trend_between_cycles, 1.0), (nulls.level_between_cycles, nulls.cycles**-2.0):
+        split = VisitMeans.of(changes[:, which], photon, visits)
+        own = split.rest_excess(photon + jitter, tiles, CYCLES_SD).variance
+        expected = split.mean_variance(photon + own) + totals(visits, split.share * jitter)
+        common = pooled_excess(np.square(split.mean).mean(axis=0), expected, len(changes), None, CYCLES_SD).variance
+        allowed += TURNS_ALLOW * scale * np.array([own, common[visits]])
+    return allowed
 
 
 def subtract_drift(

@@ -12,18 +12,20 @@ The Stokes vector is D r, for the demodulation matrix D and the readings r. So e
 and the errors of a ratio follow to first order from the covariance of D and from the variances of r.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import zeeman
-from ..least_squares import combine, dot
+from ..least_squares import LinearFit, combine, dot
 from ..optics import Array
 from ..readings import spread_over
 from ..stokes.spectra import Demodulator
 from .crosstalk import CrossTalk
 from .line_fit import SpectralFit
-from .thresholds import BIAS_SPECTRA, BIAS_TRIALS, BIAS_VARIANCE, DETECTION_SD, LINE_WINDOW, NEGLIGIBLE_VARIANCE
+from .pooling import PixelArrays
+from .thresholds import BIAS_SPECTRA, BIAS_TRIALS, BIAS_VARIANCE, DETECTION_SD, NEGLIGIBLE_VARIANCE
 
 B_LOS, Q, U, VELOCITY, WIDTH, Q_WITH_U = range(6)
 """The rows of stacked results. Q and U are fractions of I. Variances have the last row too: the two's covariance."""
@@ -54,13 +56,15 @@ def line_weights(fit: SpectralFit) -> LineWeights:
 
 
 def _slope_weights(fit: SpectralFit, weights: Array) -> Array:
-    """Return s such that Σ s I = Σ w dI/dλ of the line, for weights w with Σ w z G = 1 and Σ w G = 0.
+    """Return s such that Σ s I = Σ w dI/dλ of the line, for weights w that are scaled to Σ w z G = 1.
 
-    The derivative of the fitted shapes G, z G and z² G is exact. A cubic spline differentiates what they leave, so
-    the result holds for any line that the pixels resolve.
+    The derivative of the fitted shapes is exact: by z, G gives -z G, z G gives G - z² G, and z² G gives 2 z G - z³ G.
+    A cubic spline differentiates what they leave, so the result holds for any line that the pixels resolve.
     """
-    profile, widened = fit.profile, fit.profile.shapes[2]
-    of_shapes = np.array([-np.ones_like(profile.height), -dot(weights, widened), 2 - dot(weights, profile.z * widened)])
+    profile, (gaussian, _, widened) = fit.profile, fit.profile.shapes
+    of_shapes = np.array(
+        [-np.ones_like(profile.height), dot(weights, gaussian - widened), 2 - dot(weights, profile.z * widened)]
+    )
     of_residual = fit.above_air(fit.finder.differentiate.T @ fit.through_air(weights))
     return profile.fit.residual(fit.mask * of_residual) + combine(profile.fit.weights, of_shapes / profile.width_nm)
 
@@ -87,6 +91,18 @@ class WavelengthScale(NamedTuple):
     """By how much the stated wavelengths are too long."""
     variance: Array
     """The variance of `error_nm`."""
+
+
+@dataclass(frozen=True)
+class FirstMoment(PixelArrays):
+    """B_LOS from the first moment of V in each pixel, with the variances that photon noise gives."""
+
+    b_los: Array
+    photon: Array
+    slope_variance: Array
+    """The relative variance of its denominator."""
+    of_difference: Array
+    """The variance of its difference from the least-squares estimate."""
 
 
 class LineEstimator:
@@ -126,7 +142,7 @@ class LineEstimator:
         self.fraction_per_q = 1 / sums.i
         self.km_s_per_shift = line.km_s_per_nm * fit.profile.width_nm / sums.height
 
-        # The relative variances of the slope and of the width.
+        # The relative variances that photon noise gives the slope and the width.
         self.slope_variance = dot(self.squared_weights.slope, fit.variance[0]) / sums.slope**2
         self.widening_variance = dot(self.squared_weights.widening, fit.variance[0]) / sums.height**2
 
@@ -161,28 +177,28 @@ class LineEstimator:
             [scale.dispersion * self.b_los, self.q, self.u, km_s_per_nm * centre_nm, km_s_per_nm * width_nm]
         )
 
-    def first_moment(self, scale: WavelengthScale) -> Array:
-        """Return B_LOS from the first moment of V, and three photon variances: its own, the relative one of its
-        denominator, and that of its difference from the least-squares estimate.
+    def first_moment(self, scale: WavelengthScale, reach: float) -> FirstMoment:
+        """Return B_LOS from the first moment of V, taken over ± `reach` σ and fading out over one more.
 
-        With w = λ - centre, Σ w dI/dλ is -Σ I for a line of any shape, so each plasma on the line of sight counts by
-        its emission. The weights are made orthogonal to the sky, to any fringes, and to the line's shape.
+        With w = λ - λ₀, Σ w dI/dλ is -Σ I for a line of any shape, so each plasma within that reach counts by its
+        emission. λ₀ is the centroid of all the light there, which makes w blind to a leak of I into V.
         """
-        fit, least_squares = self.fit, self.weights.zeeman
-        (inner, outer), z, sky, gaussian = LINE_WINDOW, fit.profile.z, fit.circular_fit.outer, fit.circular_fit.terms[1]
-        assert sky is not None
-        weights = sky.residual(z * np.clip((outer - np.abs(z)) / (outer - inner), 0, 1) * fit.mask)
-        weights -= gaussian * (dot(weights, gaussian) / dot(gaussian, gaussian))
+        fit, z = self.fit, self.fit.profile.z
+        window = np.clip(reach + 1 - np.abs(z), 0, 1) * fit.mask
+        light = window * fit.light
+        weights = window * (z - dot(z, light) / light.sum(axis=0))
+        if fit.terms.circular:
+            weights = LinearFit.of(fit.stack([], fit.terms.circular)).residual(weights)
         weights /= dot(weights, fit.profile.shapes[1])
         of_slope = _slope_weights(fit, weights)
         slope = dot(of_slope, fit.stokes[0])
         gauss_per_v = scale.dispersion * zeeman.line_of_sight_field(np.ones(1), slope, self.line)
         b_los, slope_variance = gauss_per_v * dot(weights, fit.stokes[3]), dot(of_slope**2, fit.variance[0]) / slope**2
-        photon = gauss_per_v**2 * dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance
-        difference = gauss_per_v * weights - scale.dispersion * self.gauss_per_v * least_squares
-        of_difference = dot(difference**2, fit.variance[3]) + b_los**2 * slope_variance
         b_los[~(slope_variance < DETECTION_SD**-2)] = np.nan  # it needs more light than least squares does
-        return np.array([b_los, photon, slope_variance, of_difference])
+        weights *= gauss_per_v
+        photon = dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance
+        weights -= scale.dispersion * self.gauss_per_v * self.weights.zeeman
+        return FirstMoment(b_los, photon, slope_variance, dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance)
 
     def crosstalk_errors(self, crosstalk: CrossTalk) -> Array:
         """Return what each independent error of the measured cross-talk does to B_LOS, as (factor, pixel)."""
@@ -206,7 +222,10 @@ class LineEstimator:
         return variance
 
     def jitter_variance(self) -> Array:
-        """Return the variances (6, pixel) from the random errors of the stages' angles."""
+        """Return the variances (6, pixel) from the random errors of the stages' angles.
+
+        They are part of ``_sd_photon`` in the products, although all pixels of a visit share them.
+        """
         return self._variance_from(self.matrices.jitter)
 
     def _variance_from(self, factors: Array) -> Array:
@@ -293,8 +312,10 @@ def noise_bias_coefficient(fit: SpectralFit) -> float:
     )
 
 
-def without_noise_bias(value: Array, slope_variance: Array, moment: Array, coefficient: float) -> tuple[Array, Array]:
+def without_noise_bias(
+    value: Array, slope_variance: Array, moment: FirstMoment, coefficient: float
+) -> tuple[Array, Array]:
     """Return the estimates (5, pixel), and B_LOS from the first moment, both without the noise bias."""
     unbiased = value.copy()
     unbiased[B_LOS] = zeeman.remove_noise_bias(value[B_LOS], slope_variance, coefficient)
-    return unbiased, zeeman.remove_noise_bias(moment[0], moment[2], -1.0)
+    return unbiased, zeeman.remove_noise_bias(moment.b_los, moment.slope_variance, -1.0)

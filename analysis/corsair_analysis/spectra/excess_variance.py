@@ -11,7 +11,7 @@ from ..optics import Array, Indices
 from ..statistics import Variances
 from ..stokes.spectra import Mask
 from .drift import LightChanges, NullSignals
-from .estimators import B_LOS, Q_WITH_U, VELOCITY, WIDTH, Q, U
+from .estimators import B_LOS, Q_WITH_U, VELOCITY, WIDTH, FirstMoment, Q, U
 from .pooling import PixelArrays
 from .residuals import FitResiduals, MisfitVariance
 from .thresholds import COVERAGE, FEWEST_EXCESS_DOF
@@ -31,7 +31,7 @@ class LineEstimates(PixelArrays):
     y: Indices
     x: Indices
     visit: Indices
-    """A number that is the same for pixels that were exposed together."""
+    """A number that is the same for pixels that were exposed together, such as those of one scan position."""
     flags: NDArray[np.uint16]
     gives_v: Mask
     covers_whole_turn: Mask
@@ -39,8 +39,7 @@ class LineEstimates(PixelArrays):
     value: Array
     slope_variance: Array
     """The relative variance of the denominator of B_LOS."""
-    moment: Array
-    """(4, pixel): what `LineEstimator.first_moment` returns."""
+    moment: FirstMoment
     calibration: Array
     photon: Array
     jitter: Array
@@ -59,7 +58,8 @@ def excess_variance(
     """Return the excess variances (6, pixel), given the `changes` of B_LOS, q and u.
 
     For those three it is max(fast changes, misfit) + drift, since the nulls and the residuals may show the same noise.
-    B_LOS also gets B_LOS² times the relative variance of the line's slope.
+    B_LOS also gets B_LOS² times the relative variance that a misfit of the sky gives the line's slope. Each sum is then
+    widened by Student's t, as far as it rests on few nulls.
     """
     known = estimates.calibration + estimates.photon + estimates.jitter
     excess = np.zeros(known.shape)
@@ -89,8 +89,8 @@ def moment_variances(
     Errors of the calibration, and changes of the light, act on it as on the least-squares estimate. But it holds for
     a V of any shape, so a misfit of V counts only if the continuum shows it too (`with_misfit`).
     """
-    calibration, photon = estimates.calibration[B_LOS], estimates.moment[1] + estimates.jitter[B_LOS]
-    of_shape = with_misfit * misfit.estimates[B_LOS] * estimates.moment[1] / estimates.photon[B_LOS]
+    calibration, photon = estimates.calibration[B_LOS], estimates.moment.photon + estimates.jitter[B_LOS]
+    of_shape = with_misfit * misfit.estimates[B_LOS] * estimates.moment.photon / estimates.photon[B_LOS]
     measured = np.maximum(change.fast_variance, of_shape) + change.drift_variance + misfit.slope * moment**2
     return Variances(calibration, photon, widen_for_few_dof(calibration + photon, measured, change.uncertainty))
 

@@ -166,59 +166,62 @@ def _continuum(
     return Continuum(spectra, _ROWS[name], bound, shared=shared)
 
 
-def _continuum_evidence(
-    continuum: Continuum, if_short: Callable[[], Continuum], present: tuple[NuisanceTerm, ...], null: Array
-) -> Callable[[NuisanceTerm], bool] | None:
-    """Return a test of whether a further term explains what the continuum shows, or None if it shows nothing.
+def _significant_terms(
+    spectra: SpectralFit,
+    name: str,
+    continuum: Continuum | None,
+    extras: Sequence[SkyTerm],
+    envelopes: Sequence[bool],
+    *,
+    shared: bool,
+) -> list[NuisanceTerm]:
+    """Return the significant terms, best first, among `extras` and the best fringes with each of `envelopes`."""
+    test, has_room = _StokesResiduals(spectra, name, continuum).test(shared=shared)
+    if not has_room:
+        return []
+    trials = list(map(test, extras))
+    for envelope in envelopes:
+        # The gap between the two sides of the continuum leaves aliases. The line may choose among those alone.
+        of_line, _ = _StokesResiduals(spectra, name).test(shared=shared)
+        best, preferred = (_best_fringe(each, spectra.finder.offset_nm, envelope).term for each in (test, of_line))
+        for trial, handicap in (test(best), FRINGE_HANDICAP + SAME_FIT), (test(preferred), FRINGE_HANDICAP):
+            trials.append(trial._replace(cost=trial.cost + handicap))
+    return [trial.term for trial in sorted(trials, key=lambda trial: trial.cost) if trial.is_significant]
 
-    A continuum of a few wavelengths has no shape to show. There the evidence is that it is polarised at all: by more
-    than the tighter bound of `if_short`, and than the changes of the light that the `null` measures. Once fringes
-    are fitted, it can show no more.
-    """
-    before = continuum.excess(present)
-    least = TERM_SD * before.sd
-    if is_short := before.value <= least and before.dof < FEWEST_DOF:
-        if any(isinstance(term, Fringe) for term in present):
-            return lambda _: True
-        continuum = if_short()
-        before = continuum.excess(present, with_sky=False)
-        least = TERM_SD * before.sd + NULL_MARGIN * max(continuum.excess(present, with_sky=False, of=null).value, 0)
-    if before.value <= least:
-        return None
-    most = (1 - LEAST_EXPLAINED) * before.value
-    return lambda term: continuum.excess((*present, term), with_sky=not is_short).value < most
 
-
-def _needed(
-    spectra: SpectralFit, null: Array, name: str, line: Line, extras: Sequence[SkyTerm], envelopes: Sequence[bool]
+def _polarized_term(
+    spectra: SpectralFit, name: str, line: Line, extras: Sequence[SkyTerm], envelopes: Sequence[bool]
 ) -> NuisanceTerm | None:
-    """Return the best term that the data show, among `extras` and fringes with each of `envelopes`, or None."""
+    """Return the best further term for Q and U or for V, if the continuum shows a pattern that it explains."""
     present = getattr(spectra.terms, name)
-    has_fringes = any(isinstance(term, Fringe) for term in present)
-    # In I, what all spectra share has been matched already. Once fringes are fitted, what is left is too slight.
-    for shared in (False, True)[: 1 if name == "intensity" or has_fringes else 2]:
-        # Stokes I has no bound on what the Sun may give, and so no continuum in this sense.
-        continuum = None if name == "intensity" else _continuum(spectra, name, line, shared=shared)
-        if_short = partial(_continuum, spectra, name, line, SHORT_FIELD_BOUND, shared=shared)
-        explains = _continuum_evidence(continuum, if_short, present, null) if continuum else lambda _: True
-        if explains is None:
-            continue
-        test, has_room = _StokesResiduals(spectra, name, continuum).test(shared=shared)
-        if not has_room:
-            continue
-        fringes = [_best_fringe(test, spectra.finder.offset_nm, envelope) for envelope in envelopes]
-        if continuum and envelopes:
-            # The gap between the two sides of the continuum leaves aliases. The line may choose among those alone.
-            of_line, _ = _StokesResiduals(spectra, name).test(shared=shared)
-            preferred = [test(_best_fringe(of_line, spectra.finder.offset_nm, each).term) for each in envelopes]
-            fringes += [each._replace(cost=each.cost - SAME_FIT) for each in preferred]
-        trials = [
-            *map(test, extras),
-            *(each._replace(cost=each.cost + FRINGE_HANDICAP + SAME_FIT * bool(continuum)) for each in fringes),
-        ]
-        if shown := [trial for trial in trials if trial.is_significant and explains(trial.term)]:
-            return _best(shown).term
+    # Once fringes are fitted, what all spectra still share is too slight to seek.
+    for shared in (False, True)[: 1 if any(isinstance(term, Fringe) for term in present) else 2]:
+        continuum = _continuum(spectra, name, line, shared=shared)
+        before = continuum.excess(present)
+        if before.value > TERM_SD * before.sd:
+            for term in _significant_terms(spectra, name, continuum, extras, envelopes, shared=shared):
+                if continuum.excess((*present, term)).value < (1 - LEAST_EXPLAINED) * before.value:
+                    return term
     return None
+
+
+def short_continuum_is_polarized(spectra: SpectralFit, null: Array, line: Line) -> bool:
+    """Whether V may hold fringes that cannot be told from the Sun, because the window ends within the line's wings.
+
+    That is so if fringes fit the residuals, and the few outer wavelengths hold more V than a weak field could give,
+    and than the changes of the light that the spectra of a `null` show.
+    """
+    if any(isinstance(term, Fringe) for term in spectra.terms.circular) or spectra.noise.size < FEWEST_SPECTRA:
+        return False
+    for shared in (False, True):
+        if _continuum(spectra, "circular", line, shared=shared).excess(()).dof >= FEWEST_DOF:
+            continue
+        continuum = _continuum(spectra, "circular", line, SHORT_FIELD_BOUND, shared=shared)
+        of_v, of_null = (continuum.excess((), with_sky=False, of=each) for each in (None, null))
+        is_polarized = of_v.value > TERM_SD * of_v.sd + NULL_MARGIN * max(of_null.value, 0)
+        if is_polarized and _significant_terms(spectra, "circular", continuum, (), (True,), shared=shared):
+            return True
+    return False
 
 
 def _given_fringe(spectra: SpectralFit, name: str, line: Line, candidates: Sequence[Fringe]) -> NuisanceTerm:
@@ -235,7 +238,6 @@ def _given_fringe(spectra: SpectralFit, name: str, line: Line, candidates: Seque
 def select_terms(
     fit_with: Callable[[NuisanceTerms], SpectralFit],
     start: NuisanceTerms,
-    null: Array,
     line: Line,
     *,
     has_lines: bool,
@@ -245,7 +247,7 @@ def select_terms(
     """Return the fit of a sample with the nuisance terms that it needs. Fringes of a given period are always fitted.
 
     `fit_with` fits the sample with some terms, beginning with those of `start`, and `has_lines` says whether its
-    sky has absorption lines. `null` is the spectrum of a null in each pixel.
+    sky has absorption lines.
     """
     spectra = fit_with(start)
     has_sky = np.mean(spectra.continuum_level > NOTICEABLE_SKY * spectra.profile.height) > NOTICEABLE_SKY
@@ -268,7 +270,11 @@ def select_terms(
             unused = [
                 extra for extra in extras if extra not in getattr(spectra.terms, name) and "sky_terms" not in skip
             ]
-            if not (term := (unused or its_envelopes) and _needed(spectra, null, name, line, unused, its_envelopes)):
+            if name == "intensity":  # the Sun may give it any shape, and what all spectra share is matched already
+                term = next(iter(_significant_terms(spectra, name, None, unused, (), shared=False)), None)
+            else:
+                term = _polarized_term(spectra, name, line, unused, its_envelopes)
+            if term is None:
                 break
             spectra = with_term(name, term)
     return spectra

@@ -94,7 +94,11 @@ def polarized_residuals(fit: SpectralFit) -> tuple[Array, Array, Array]:
     """Return the residuals of Q and U (2, wavelength, pixel) and of V, and the sums of squares (2, pixel) to expect.
 
     Where I departs from a Gaussian, the departure may be the line's own. Q and U then hold it too, and V holds its
-    derivative, so as much of it as they show is removed. The expected sums leave out photon noise.
+    derivative, so as much of it as they show is removed.
+
+    The expected sums are what the Sun may still leave, without photon noise. Their shape may differ from I's by
+    `SHAPE_ALLOWANCE`, and by `HIDDEN_MISFIT` times the excess residual of I. V also gets the noise and the error of the
+    spline derivative, times the square of the Zeeman shift.
     """
     profile, differentiate = fit.profile, fit.finder.differentiate
     heights = dot(fit.linear_fit.weights[0], fit.stokes[1:3])
@@ -170,6 +174,9 @@ def misfit_variance(residuals: FitResiduals, tiles: Indices) -> MisfitVariance:
 
     A rough misfit acts as white noise of the variance E / dof. A smooth one acts as white noise of the variance E,
     since as much again may lie hidden in the fitted terms. The correlation of neighbouring residuals tells which it is.
+
+    The slope's relative variance follows in the same way from the part of I's misfit that is no skew or wing of the
+    line. It is at most (`SKY_STRUCTURE` × sky / line)², since only the sky's lines can have made it.
     """
     white, energy = np.zeros((2, 3, tiles.size))
     for channel in range(3):

@@ -40,9 +40,12 @@ UNRESOLVED, UNRESOLVED_SD = 0.12, 4.0
 """A line is unresolved if it is narrower than `NARROWEST_PIXELS` by this fraction, with this significance."""
 FEWEST_GOOD_WAVELENGTHS = 0.8
 """The share of a spectrum that must be free of bad pixels. Chosen."""
-LINE_WINDOW = 3.5, 4.5
-"""The first moment takes the line in full to the first number of σ, and fades out by the second. A second plasma with
-a quarter of the light, 1.5σ away, then loses under 2 % of its weight."""
+LEAST_LINE_REACH = 3.5
+"""The first moment takes the line in full to at least so many σ, and fades out over one more. A second plasma with a
+quarter of the light, 1.5σ away, then loses under 2 % of its weight."""
+LEAST_WING_SLOPE, WING_SD, RARE_WINGS = 0.02, 3.0, 0.02
+"""It reaches one σ beyond any residual whose slope is this share of the height for each σ, plus so many times the
+noise, in all but the last share of the spectra. Chosen."""
 BIAS_VARIANCE, NEGLIGIBLE_VARIANCE = 0.01, 1e-4
 """The relative variance of the slope at which the noise bias is simulated, which is a 10 sd detection; and that below
 which the bias, under 0.03 %, needs no simulation."""
