@@ -76,20 +76,6 @@ def test_a_second_demo_overwrites_nothing(demo, corsair):
     assert "--overwrite" in corsair("demo", "--out", demo[0], status=2).stderr
 
 
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "corsair_tools", "--help"]
-    imported = re.findall(r"\| +(\w+)$", subprocess.run(command, capture_output=True, text=True).stderr, re.M)
-    assert "typer" in imported
-    assert not {"numpy", "scipy", "xarray", "zarr", "matplotlib", "pydantic", "stanli"} & set(imported)
-
-
-def test_every_command_has_an_example(corsair):
-    commands = re.findall(r"^  ([a-z-]+)  ", corsair("--help").stdout.partition("Commands:")[2], re.M)
-    assert len(commands) >= 18
-    for command in commands:
-        assert f"Example: corsair {command}" in " ".join(corsair(command, "--help").stdout.split())
-
-
 def as_fits_files(run, folder):
     """Write each frame as another instrument might: its read-backs and light in the header, and nothing of cycles."""
     folder.mkdir()

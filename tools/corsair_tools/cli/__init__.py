@@ -7,12 +7,20 @@ from typing import Annotated
 
 import typer
 
-from . import calibration, design, doctor, importing, maps, measuring, reports, runs, services, start
+from . import calibration, control, design, doctor, importing, maps, measuring, reports, runs, services, start
+from .help_pages import Command, Group
 from .terminal import say
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for module in (start, services, doctor, runs, importing, calibration, design, measuring, maps, reports):
-    app.add_typer(module.app)
+app = typer.Typer(
+    cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for module in (start, services, control, doctor, runs, importing, calibration, design, measuring, maps, reports):
+    for command in module.app.registered_commands:
+        command.cls = Command
+    if module is control:
+        app.add_typer(module.app, name="ctl", cls=Group)
+    else:
+        app.add_typer(module.app)
 
 
 def _print_version(wanted: bool) -> None:
@@ -27,7 +35,12 @@ def _print_version(wanted: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
 ) -> None:
-    """Run, calibrate and reduce a rotating-waveplate polarimeter. Try: corsair demo"""
+    """Run and calibrate a rotating-waveplate polarimeter, and map coronal magnetic fields from its data.
+
+    Each command has its own help: `corsair COMMAND --help`.
+
+    Example: corsair demo
+    """
 
 
 class _Say(logging.Handler):

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -20,21 +21,23 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
+_connection_option = partial(typer.Option, rich_help_panel="Connecting to the daemon")
+
 DEFAULT_CONFIG = Path("bench.toml")
 SERVICE_CONFIG = Path("/etc/corsair/bench.toml")
 
 Config = Annotated[
     Path | None,
-    typer.Option(
+    _connection_option(
         help=f"The daemon's bench file; by default {DEFAULT_CONFIG}, or else {SERVICE_CONFIG}.", metavar="FILE"
     ),
 ]
 Address = Annotated[
-    str | None, typer.Option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
+    str | None, _connection_option(help="The daemon's control address, in place of --config.", metavar="SOCKET")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Key = Annotated[Path | None, typer.Option(help="With --address: your .key_secret file.", metavar="FILE")]
-ServerKey = Annotated[Path | None, typer.Option(help="With --address: the daemon's .key file.", metavar="FILE")]
+Key = Annotated[Path | None, _connection_option(help="With --address: your .key_secret file.", metavar="FILE")]
+ServerKey = Annotated[Path | None, _connection_option(help="With --address: the daemon's .key file.", metavar="FILE")]
 
 
 def _bench_file(config: Path | None, address: str | None) -> Path | None:
@@ -73,9 +76,13 @@ def ctl(
     address: Address = None,
     key: Key = None,
     server_key: ServerKey = None,
-    timeout: Annotated[float, typer.Option(help="How long to wait for an answer.", metavar="SECONDS", min=0.1)] = 10.0,
+    timeout: Annotated[
+        float, _connection_option(help="How long to wait for an answer.", metavar="SECONDS", min=0.1)
+    ] = 10.0,
 ) -> None:
-    """Command a running daemon.
+    """Send a command to a running daemon.
+
+    The options for connecting come before the command.
 
     Example: corsair ctl --config bench.toml run plans/calibrate.toml --wait
     """
@@ -100,7 +107,7 @@ def run(
     context: typer.Context,
     plan: Annotated[Path, typer.Argument(help="The plan file.")],
     wait: Annotated[bool, typer.Option("--wait", help="Wait for the end, and print the run's path.")] = False,
-    queue: Annotated[bool, typer.Option("--queue", help="If a plan is in hand, take a place behind it.")] = False,
+    queue: Annotated[bool, typer.Option("--queue", help="If a plan is running, queue this one behind it.")] = False,
 ) -> None:
     """Start a plan, and print the run's name. Ctrl-C ends only the waiting.
 
@@ -122,7 +129,9 @@ def run(
 @app.command()
 def move(
     context: typer.Context,
-    targets: Annotated[list[str], typer.Argument(help="ELEMENT=DEGREES, or light=lamp, light=sky or light=dark.")],
+    targets: Annotated[
+        list[str], typer.Argument(metavar="TARGET", help="ELEMENT=DEGREES, or light=lamp, light=sky or light=dark.")
+    ],
 ) -> None:
     """Turn elements, while no plan is using them.
 
@@ -143,7 +152,10 @@ def move(
 def preview(
     context: typer.Context,
     exposure_s: Annotated[
-        str, typer.Option(help="Seconds, or auto to put the brightest pixels near 70 % of saturation.", metavar="T")
+        str,
+        typer.Option(
+            help="The exposure time; auto puts the brightest pixels near 70 % of saturation.", metavar="SECONDS|auto"
+        ),
     ] = "auto",
 ) -> None:
     """Send frames to the live view and store none, until `abort`. It prints the exposure in seconds.
@@ -165,7 +177,7 @@ def preview(
 
 @app.command("queue")
 def list_queue(context: typer.Context, as_json: AsJson = False) -> None:
-    """List the plans that await their turn, the next one first. `run --queue` adds one.
+    """List the queued plans, the next one first. `run --queue` adds one.
 
     Example: corsair ctl --config bench.toml queue
     """
@@ -180,7 +192,9 @@ def list_queue(context: typer.Context, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def remove(context: typer.Context, run: Annotated[str, typer.Argument(help="Its name, as `queue` lists it.")]) -> None:
+def remove(
+    context: typer.Context, run: Annotated[str, typer.Argument(help="The run's name, as `queue` lists it.")]
+) -> None:
     """Take a plan out of the queue.
 
     Example: corsair ctl --config bench.toml remove observe-20270104T093000Z-5f3a9c1e
@@ -191,10 +205,11 @@ def remove(context: typer.Context, run: Annotated[str, typer.Argument(help="Its 
 @app.command()
 def abort(
     context: typer.Context,
-    run: Annotated[str | None, typer.Argument(help="Abort only if the run of this name is in hand.")] = None,
+    run: Annotated[str | None, typer.Argument(help="Abort only if the current run has this name.")] = None,
     everything: Annotated[bool, typer.Option("--all", help="First empty the queue, so that no plan follows.")] = False,
     discard: Annotated[
-        bool, typer.Option("--discard", help="Give up the frames that await a recorder which will not come back.")
+        bool,
+        typer.Option("--discard", help="Discard the frames that are waiting for a recorder which will not come back."),
     ] = False,
 ) -> None:
     """Stop a motion, or else a preview, or else the plan. Its frames are kept, and the next in the queue follows.
@@ -221,12 +236,20 @@ def finish(context: typer.Context) -> None:
 @app.command()
 def hold(
     context: typer.Context,
-    name: Annotated[str, typer.Argument(help="What `lift` knows it by. Giving it again renews the hold.")],
+    name: Annotated[
+        str, typer.Argument(help="A name for the hold, which `lift` takes. Giving it again renews the hold.")
+    ],
     reason: Annotated[str, typer.Option(help="A few words for the operator.", metavar="TEXT")] = "",
-    for_s: Annotated[float | None, typer.Option("--for", help="Lapse after so long.", metavar="SECONDS")] = None,
-    until: Annotated[str | None, typer.Option(help="Lapse at 2030-01-31T06:00 (UTC).", metavar="TIME")] = None,
+    for_s: Annotated[
+        float | None, typer.Option("--for", help="End the hold after this time.", metavar="SECONDS")
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(help="End the hold at this UTC time: 2030-01-31T06:00.", metavar="TIME")
+    ] = None,
 ) -> None:
-    """Expose nothing until this hold and all others have been lifted or have lapsed.
+    """Suspend exposures, for example while the pointing is lost.
+
+    They resume when every hold has been lifted or has expired.
 
     Example: corsair ctl --config bench.toml hold pointing --reason "off the Sun" --for 30
     """
@@ -251,7 +274,7 @@ def lift(context: typer.Context, name: Annotated[str, typer.Argument(help="The h
 
 @app.command()
 def dismiss(context: typer.Context, alarm: Annotated[str, typer.Argument(help="The alarm's name.")]) -> None:
-    """Clear an alarm that tells of something past, such as a damaged journal.
+    """Clear an alarm about a past event. A damaged journal is one.
 
     Example: corsair ctl --config bench.toml dismiss journal
     """
@@ -263,7 +286,7 @@ def confirm(
     context: typer.Context,
     prompt: Annotated[str | None, typer.Argument(help="The prompt's number. With it, no other is answered.")] = None,
 ) -> None:
-    """Say that the hand-turned stages are set as asked.
+    """Confirm that the hand-turned stages are set as asked.
 
     Example: corsair ctl --config bench.toml confirm 4711
     """
@@ -281,8 +304,8 @@ def _plain_command(name: str) -> Callable[[typer.Context], None]:
 
 for _name, _purpose in {
     "pause": "Stop after the exposure under way, until `resume`.",
-    "resume": "Go on after `pause`.",
-    "clear": "Empty the queue. The plan in hand goes on.",
+    "resume": "Continue after `pause`.",
+    "clear": "Empty the queue. The current plan goes on.",
     "home": "Home all motors, while no plan is using them.",
 }.items():
     _help = f"{_purpose}\n\nExample: corsair ctl --config bench.toml {_name}"

@@ -1,6 +1,7 @@
 """The commands that choose which calibration states to measure: `design` and `autocal`."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -28,33 +29,45 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Fixed = Annotated[
-    list[str] | None, typer.Option(metavar="ELEMENT=DEGREES", help="An element that never moves. May be repeated.")
-]
-Exposure = Annotated[float, typer.Option(help="Of every frame.")]
+_earlier_option = partial(typer.Option, rich_help_panel="Starting from a calibration")
+_noise_option = partial(typer.Option, rich_help_panel="Expected noise")
+_goal_option = partial(typer.Option, rich_help_panel="When to stop")
+
+Fixed = Annotated[list[str] | None, typer.Option(metavar="ELEMENT=DEGREES", help="An element that never turns.")]
+Exposure = Annotated[float, typer.Option(help="The exposure time of each frame.")]
 _DEFAULT_PRECISION_DEG = 0.05
 
 
 @app.command(epilog="Example: corsair design -o plans/designed.toml --states 30 -c calibration.zarr")
 def design(
     output: Annotated[Path, typer.Option("--output", "-o", help="A plan (.toml), or a table to fill in (.csv).")],
-    states: Annotated[int, typer.Option(help="How many to choose.")] = 50,
+    states: Annotated[int, typer.Option(help="How many calibration states to choose.")] = 50,
     calibration: Annotated[
-        Path | None, typer.Option("--calibration", "-c", help="An earlier one, for its model, values and noise.")
+        Path | None,
+        _earlier_option(
+            "--calibration", "-c", help="An earlier calibration, which gives the model, its values and the noise."
+        ),
     ] = None,
-    extend: Annotated[bool, typer.Option("--extend", help="Choose what adds most to that one's states.")] = False,
-    wavelength_nm: Annotated[float | None, typer.Option(help="Which of its fits.")] = None,
+    extend: Annotated[
+        bool, _earlier_option("--extend", help="Choose the states that add most to that calibration's.")
+    ] = False,
+    wavelength_nm: Annotated[float | None, _earlier_option(help="Which wavelength of that calibration to use.")] = None,
     model: Model = "lab",
     cu_retardance_deg: CuRetardance = None,
     pol_retardance_deg: PolRetardance = None,
-    jitter_deg: Annotated[float, typer.Option(help="The expected error of an angle.")] = 0.057,
-    noise: Annotated[float, typer.Option(help="That of a reading, as a fraction of the lamp's intensity.")] = 1e-4,
+    jitter_deg: Annotated[float, _noise_option(help="The standard deviation of an angle's setting error.")] = 0.057,
+    noise: Annotated[
+        float, _noise_option(help="The standard deviation of a reading, as a fraction of the lamp's intensity.")
+    ] = 1e-4,
     fixed: Fixed = None,
     exposure_s: Exposure = 0.1,
-    seed: Seed = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed. The same seed gives the same states.")] = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Choose the most informative states, in the order of least travel. The analyser stays at 0 by default."""
+    """Choose the most informative calibration states.
+
+    They are put in the order in which the stages travel least. The analyser stays at 0 by default.
+    """
     from corsair_analysis import design_states
     from corsair_analysis.calibration.model import model_path
     from corsair_analysis.reports.wording import parameter_style
@@ -95,13 +108,15 @@ def autocal(
     server_key: control.ServerKey = None,
     precision_deg: Annotated[
         float | None,
-        typer.Option(help=f"The SD that every retardance and offset must reach. Default: {_DEFAULT_PRECISION_DEG}."),
+        _goal_option(
+            help=f"The standard deviation to reach in each retardance and offset. Default: {_DEFAULT_PRECISION_DEG}."
+        ),
     ] = None,
     crosstalk: Annotated[
         list[str] | None,
-        typer.Option(metavar="[QU=]LIMIT", help="A limit on all cross-talk terms, or on Q into U. May be repeated."),
+        _goal_option(metavar="[QU=]LIMIT", help="A limit on all cross-talk terms, or on Q into U."),
     ] = None,
-    max_states: Annotated[int, typer.Option(help="Stop here, whatever has been reached.")] = 100,
+    max_states: Annotated[int, _goal_option(help="Stop after this many states, whatever the precision.")] = 100,
     batch: Annotated[int, typer.Option(help="States in each round after the first.")] = 6,
     exposure_s: Exposure = 0.1,
     darks: Annotated[int, typer.Option(min=0, help="Dark frames to take first.")] = 8,
@@ -112,7 +127,11 @@ def autocal(
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
-    """Calibrate a running daemon's bench in a closed loop. Exit status 1 means that the cap came first."""
+    """Take calibration data until a given precision is reached.
+
+    A running daemon measures a few states, the model is fitted, and the next states are chosen from that fit. Exit
+    status 1 means that --max-states was reached before the goal.
+    """
     from corsair_analysis import Goal, summarize
     from corsair_analysis.calibration.model import model_path
     from corsair_analysis.storage import check_output

@@ -42,7 +42,7 @@ def doctor(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """List the USB devices, and check permissions, the disk and Stan. A problem gives exit status 1.
+    """Check the USB devices, their permissions, the disk and Stan. A problem gives exit status 1.
 
     Example: corsair doctor --config bench.toml --exercise
     """

@@ -1,5 +1,6 @@
 """The command that makes a run from other software's image files."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,22 +11,27 @@ from .terminal import progress_bar, say
 
 app = typer.Typer()
 
+_frame_option = partial(typer.Option, rich_help_panel="Describing the frames")
+_pixel_option = partial(typer.Option, rich_help_panel="Selecting pixels")
+
 
 @app.command(
     "import", epilog="Example: corsair import frames/*.fits --column pol_wp_deg=HWPANG --dark darks -o run.zarr"
 )
 def import_files(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The run to make.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The run to write, as a Zarr store.")],
     files: Annotated[
-        list[Path] | None, typer.Argument(metavar="FILE...", help="FITS, TIFF, PNG or .npy files, or folders of them.")
+        list[Path] | None, typer.Argument(metavar="FILE", help="FITS, TIFF, PNG or .npy files, or folders of them.")
     ] = None,
     table: Annotated[
         Path | None,
-        typer.Option(help="A row for each frame: its file, and any angles, light, exposure_s and time_utc."),
+        _frame_option(
+            help="A table with a row for each frame: its file, and any angles, light, exposure_s and time_utc."
+        ),
     ] = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=KEY", help="A field from a header's keyword or a table's column. May be repeated."),
+        _frame_option(metavar="NAME=KEY", help="Take a quantity from this FITS keyword, or this column of the table."),
     ] = None,
     fixed: tables.Fixed = None,
     sweep: tables.Sweep = None,
@@ -33,18 +39,28 @@ def import_files(
     shift: tables.Shift = None,
     light: Annotated[
         str | None,
-        typer.Option(help="sky, lamp, sample, disc or dark. Default: lamp if the calibration unit has angles, or sky."),
+        _frame_option(
+            metavar="sky|lamp|sample|disc|dark",
+            help="What the frames show. Default: lamp if the calibration unit has angles, or else sky.",
+        ),
     ] = None,
-    dark: Annotated[list[Path] | None, typer.Option(help="A file or a folder of dark frames. May be repeated.")] = None,
-    region: Annotated[str | None, typer.Option(metavar="R0:R1,C0:C1", help="Keep only these rows and columns.")] = None,
-    extension: Annotated[str | None, typer.Option(help="Read only the FITS extensions of this name or number.")] = None,
+    dark: Annotated[list[Path] | None, _frame_option(help="A file or a folder of dark frames.")] = None,
+    region: Annotated[
+        str | None, _pixel_option(metavar="R0:R1,C0:C1", help="Keep only these rows and columns.")
+    ] = None,
+    extension: Annotated[
+        str | None, _pixel_option(metavar="NAME", help="Read only the FITS extensions of this name or number.")
+    ] = None,
     config: Annotated[
-        Path | None, typer.Option(help="A bench file, for its [detector], [geometry] and [pointing].")
+        Path | None, _frame_option(help="A bench file, for its [detector], [geometry] and [pointing].")
     ] = None,
     decimal: tables.Decimal = None,
     encoding: tables.Encoding = None,
 ) -> None:
-    """Make a run from image files, which calibrate, measure and reduce then take like any other."""
+    """Make a run from FITS or other image files.
+
+    `calibrate`, `measure` and `reduce` then read it like a run that the daemon stored.
+    """
     from corsair_analysis.runs.flight import some_of
 
     from ..importing.pipeline import import_frames

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,8 @@ from .terminal import Overwrite, print_table, progress_bar, say
 
 app = typer.Typer()
 
+_nominal_option = partial(typer.Option, rich_help_panel="Nominal optics, for a Stokes vector without a calibration")
+
 _MOST_REMARKS = 20  # the most warnings, and the most notes, that are printed
 
 
@@ -23,20 +26,27 @@ def measure(
         Path | None, typer.Option("--calibration", "-c", help="What `corsair calibrate` wrote.")
     ] = None,
     pol_retardance_deg: Annotated[
-        float | None, typer.Option(help="For a light with no calibration: the plate's nominal retardance.")
+        float | None, _nominal_option(help="The nominal retardance of the polarimeter's waveplate.")
     ] = None,
-    pol_retardance_sd_deg: Annotated[float | None, typer.Option(help="Its tolerance, as 1 sd. Default: 3.")] = None,
-    pol_offset_sd_deg: Annotated[float | None, typer.Option(help="That of the plate's zero. Default: 1.")] = None,
+    pol_retardance_sd_deg: Annotated[
+        float | None, _nominal_option(help="The standard deviation of that retardance. Default: 3.")
+    ] = None,
+    pol_offset_sd_deg: Annotated[
+        float | None, _nominal_option(help="The standard deviation of the fast axis's zero. Default: 1.")
+    ] = None,
     mueller: Annotated[
-        bool, typer.Option("--mueller", help="A sample is between the calibration unit and the polarimeter.")
+        bool,
+        typer.Option("--mueller", help="Measure a sample that is between the calibration unit and the polarimeter."),
     ] = False,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="A Zarr store, or a .csv table.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The result to write: a Zarr store, or a .csv table.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as JSON, in radians.")] = False,
     dark: Annotated[float | None, typer.Option(help="The reading with no light, if not the calibration's.")] = None,
     force: Annotated[
         bool, typer.Option("--force", help="Accept an unconverged fit, the nearest wavelength, or angles as recorded.")
     ] = False,
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The random seed. The same seed gives the same result.")] = 0,
     column: tables.Column = None,
     fixed: tables.Fixed = None,
     sweep: tables.Sweep = None,
@@ -47,7 +57,10 @@ def measure(
     encoding: tables.Encoding = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Measure the Stokes vector of a light, or the Mueller matrix of a sample, with their errors."""
+    """Measure a Stokes vector, or a sample's Mueller matrix.
+
+    The uncertainties include the noise of the readings and that of the calibration.
+    """
     import corsair_analysis as analysis
     from corsair_analysis.measuring import results
 

@@ -1,6 +1,7 @@
 """Commands that write reports and budgets."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,6 +11,10 @@ from .terminal import Overwrite, print_table, progress_bar
 
 app = typer.Typer()
 
+_plate_option = partial(typer.Option, rich_help_panel="Waveplate and filter")
+_bench_option = partial(typer.Option, rich_help_panel="Calibration set-up")
+_comparison_option = partial(typer.Option, rich_help_panel="Comparing with a measurement")
+
 _EXPLAINED_Z = 2  # a budget explains a difference of up to this many SD, as 95 % of chance differences are
 
 Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
@@ -18,7 +23,10 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to w
 @app.command()
 def report(
     inputs: Annotated[
-        list[Path], typer.Argument(help="A calibration, a measurement, products, a folder of runs, or one of each.")
+        list[Path],
+        typer.Argument(
+            metavar="INPUT", help="A calibration, a measurement, products, a folder of runs, or one of each."
+        ),
     ],
     output: Output = Path("report.html"),
     wavelength_nm: Annotated[float | None, typer.Option(help="Which wavelength to show in detail.")] = None,
@@ -29,11 +37,11 @@ def report(
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a calibration, a measurement, field maps or a flight's timeline as one HTML file that works offline.
+    """Write an HTML report with figures.
 
-    \b
-    Example:
-      corsair report calibration.zarr products.zarr -o report.html
+    It shows a calibration, a measurement, field maps or a flight's timeline, in one file that works offline.
+
+    Example: corsair report calibration.zarr products.zarr -o report.html
     """
     from corsair_analysis import InputError, write_report
     from corsair_analysis.maps import products
@@ -66,32 +74,36 @@ def report(
 
 @app.command()
 def budget(
-    wavelength_nm: Annotated[float, typer.Option(help="The centre of the filter's band.")],
-    material: Annotated[str | None, typer.Option(help="quartz, mgf2 or sapphire.")] = None,
-    thickness_um: Annotated[float | None, typer.Option(help="The plate's net thickness.")] = None,
+    wavelength_nm: Annotated[float, _plate_option(help="The centre of the filter's band.")],
+    material: Annotated[str | None, _plate_option(metavar="quartz|mgf2|sapphire", help="The plate's crystal.")] = None,
+    thickness_um: Annotated[float | None, _plate_option(help="The plate's net thickness.")] = None,
     retardance_deg: Annotated[
-        float | None, typer.Option(help="In place of a thickness: the vendor's whole retardance.")
+        float | None, _plate_option(help="In place of a thickness: the vendor's retardance, with its whole waves.")
     ] = None,
-    bandwidth_nm: Annotated[float, typer.Option(help="The filter's full width.")] = 0,
-    tolerance_waves: Annotated[float, typer.Option(help="The vendor's tolerance: 0.01 for λ/100.")] = 0,
-    birefringence_sd: Annotated[float, typer.Option(help="The error of the Sellmeier formulae.")] = 1e-6,
-    angle_sd_deg: Annotated[float, typer.Option(help="The error of setting each angle.")] = 0,
-    states: Annotated[int, typer.Option(help="The number of random states, for that error.")] = 100,
-    plate: Annotated[Literal["cu", "pol"], typer.Option(help="Which plate of the bench this is.")] = "pol",
-    other_retardance_deg: Annotated[float, typer.Option(help="That of the bench's other plate.")] = 90,
+    bandwidth_nm: Annotated[float, _plate_option(help="The filter's full width.")] = 0,
+    tolerance_waves: Annotated[float, _plate_option(help="The vendor's tolerance: 0.01 for λ/100.")] = 0,
+    birefringence_sd: Annotated[
+        float, _plate_option(help="The uncertainty of the birefringence from the Sellmeier equations.")
+    ] = 1e-6,
+    angle_sd_deg: Annotated[float, _bench_option(help="The standard deviation of an angle's setting error.")] = 0,
+    states: Annotated[int, _bench_option(help="The number of random calibration states.")] = 100,
+    plate: Annotated[
+        Literal["cu", "pol"], _bench_option(help="Whether this is the calibration unit's plate or the polarimeter's.")
+    ] = "pol",
+    other_retardance_deg: Annotated[float, _bench_option(help="The retardance of the bench's other plate.")] = 90,
     calibration: Annotated[
-        Path | None, typer.Option("--calibration", "-c", help="Compare with this plate's fitted retardance.")
+        Path | None,
+        _comparison_option("--calibration", "-c", help="Compare with the retardance that this calibration found."),
     ] = None,
     measured_deg: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="VALUE SD", help="Compare with this retardance.")
+        tuple[float, float] | None,
+        _comparison_option(metavar="VALUE SD", help="Compare with this retardance and its standard deviation."),
     ] = None,
 ) -> None:
-    """Predict a waveplate's retardance and its error budget, and compare a measurement with them.
+    """Predict a waveplate's retardance and its error budget. A measured retardance can be compared with them.
 
-    \b
-    Example:
-      corsair budget --wavelength-nm 670 --material quartz --thickness-um 996.11 \\
-        --bandwidth-nm 10 --angle-sd-deg 0.5 --measured-deg 148.24 2.9
+    Example: corsair budget --wavelength-nm 670 --material quartz --thickness-um 996.11
+    --bandwidth-nm 10 --angle-sd-deg 0.5 --measured-deg 148.24 2.9
     """
     import corsair_analysis as analysis
 
@@ -131,11 +143,9 @@ def reproduce(
     engine: Annotated[Literal["auto", "cmdstan", "stanli"], typer.Option(help="What runs Stan.")] = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Run the paper's analyses again, and set the results beside its printed values.
+    """Repeat the analyses of the CORSAIR paper. The results are set beside its printed values.
 
-    \b
-    Example:
-      corsair reproduce -o reproduction.html
+    Example: corsair reproduce -o reproduction.html
     """
     import corsair_analysis as analysis
     from corsair_analysis.paper.comparison import comparison_table

@@ -12,12 +12,12 @@ from .terminal import print_table, progress_bar, say
 
 app = typer.Typer()
 
-Runs = Annotated[list[Path], typer.Argument(metavar="INPUT...", help="Runs, and folders of runs.")]
+Runs = Annotated[list[Path], typer.Argument(metavar="INPUT", help="Runs, and folders of runs.")]
 
 
 @app.command(epilog="Example: corsair runs data")
 def runs(inputs: Runs, as_json: Annotated[bool, typer.Option("--json", help="Print it as JSON.")] = False) -> None:
-    """List a flight's runs in the order in which they were taken, and the gaps in and between them."""
+    """List a flight's runs in order of time. Gaps in and between them are listed too."""
     from corsair_analysis.runs.columns import KINDS
     from corsair_analysis.runs.flight import gap_in_words, listing, read_flight
 
@@ -48,7 +48,7 @@ def runs(inputs: Runs, as_json: Annotated[bool, typer.Option("--json", help="Pri
 
 @app.command(epilog="Example: corsair verify data")
 def verify(run: Runs) -> None:
-    """Check runs against their checksums, and name each damaged frame. Damage gives exit status 1."""
+    """Check runs against their checksums. Each damaged frame is named, and gives exit status 1."""
     paths, remarks = _in_order(run)
     damaged = [path for path in paths if not _is_intact(path)]
     for remark in remarks:

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,12 +19,14 @@ from .status import printable
 from .terminal import Overwrite, say
 
 app = typer.Typer()
-app.add_typer(control.app, name="ctl")
+
+_browser_option = partial(typer.Option, rich_help_panel="In a browser")
+_link_option = partial(typer.Option, rich_help_panel="The link to the daemon")
 
 
 @app.command()
 def daemon(config: Annotated[Path, typer.Option(help="The bench file.", metavar="FILE")]) -> None:
-    """Run the bench: carry out plans, store their frames, and publish telemetry.
+    """Drive the devices and store their frames. The daemon carries out plans, and publishes telemetry.
 
     Example: corsair daemon --config bench.toml
     """
@@ -36,11 +39,9 @@ def record(
     address: Annotated[str, typer.Option(help="Where to listen: ipc://PATH or tcp://HOST:PORT.", metavar="SOCKET")],
     data_dir: Annotated[Path, typer.Option(help="The folder for the runs.", metavar="DIR")],
     key: Annotated[Path | None, typer.Option(help="This recorder's .key_secret file.", metavar="FILE")] = None,
-    allow: Annotated[
-        list[Path] | None, typer.Option(help="A daemon's .key file. May be repeated.", metavar="FILE")
-    ] = None,
+    allow: Annotated[list[Path] | None, typer.Option(help="A daemon's .key file.", metavar="FILE")] = None,
 ) -> None:
-    """Store the frames of a daemon whose bench file names this address as its recorder.
+    """Store the frames that a daemon sends. Its bench file must name this address as its recorder.
 
     Example: corsair record --address tcp://*:5603 --data-dir data --key ground.key_secret --allow daemon.key
     """
@@ -54,16 +55,16 @@ def watch(
     address: control.Address = None,
     key: control.Key = None,
     server_key: control.ServerKey = None,
-    web: Annotated[bool, typer.Option("--web", help="Serve a page on 127.0.0.1, and print its address.")] = False,
+    web: Annotated[bool, _browser_option("--web", help="Serve a page on 127.0.0.1, and print its address.")] = False,
     port: Annotated[
         int | None,
-        typer.Option(help="With --web: the port; by default 5680, or else any.", metavar="N", min=0, max=65535),
+        _browser_option(help="The port; by default 5680, or else any.", metavar="N", min=0, max=65535),
     ] = None,
     pol_retardance_deg: Annotated[
-        float, typer.Option(help="With --web: the plate's retardance, for the look at Q, U and V.", metavar="D")
+        float, _browser_option(help="The waveplate's retardance, for the quick look at Q, U and V.")
     ] = 127.0,
 ) -> None:
-    """Show a daemon live, in the terminal or in a browser, until Ctrl-C.
+    """Show a daemon live, in the terminal or in a browser. Ctrl-C ends it.
 
     Example: corsair watch --config bench.toml --web
     """
@@ -84,10 +85,12 @@ def watch(
 
 @app.command()
 def keys(
-    names: Annotated[list[Path], typer.Argument(help="For each, NAME.key and NAME.key_secret are written.")],
+    names: Annotated[
+        list[Path], typer.Argument(metavar="NAME", help="For each, NAME.key and NAME.key_secret are written.")
+    ],
     overwrite: Overwrite = False,
 ) -> None:
-    """Make CURVE key pairs, which control and recording need on any address that is not local.
+    """Make key pairs for encrypted connections. These CURVE keys are needed on any address that is not local.
 
     Example: corsair keys keys/daemon keys/operator
     """
@@ -107,26 +110,28 @@ _LOG_INTERVAL_S = 60.0  # the time between entries on a mirror's progress in the
 @app.command()
 def mirror(
     folder: Annotated[Path, typer.Argument(help="The folder for the copy.")],
-    address: Annotated[str, typer.Option(help="The bench file's mirror address, seen from here.", metavar="SOCKET")],
-    key: Annotated[Path | None, typer.Option(help="Your .key_secret file.", metavar="FILE")] = None,
-    server_key: Annotated[Path | None, typer.Option(help="The daemon's .key file.", metavar="FILE")] = None,
-    rate: Annotated[float, typer.Option(help="The most to take of the link; 0 for all.", metavar="KBIT/S", min=0)] = 0,
+    address: Annotated[str, _link_option(help="The bench file's mirror address, seen from here.", metavar="SOCKET")],
+    key: Annotated[Path | None, _link_option(help="Your .key_secret file.", metavar="FILE")] = None,
+    server_key: Annotated[Path | None, _link_option(help="The daemon's .key file.", metavar="FILE")] = None,
+    rate: Annotated[
+        float, _link_option(help="The highest data rate to use; 0 for no limit.", metavar="KBIT/S", min=0)
+    ] = 0,
     run: Annotated[
         list[str] | None,
-        typer.Option(help="Only this plan's or run's parts. May hold * and ?, and be repeated.", metavar="NAME"),
+        typer.Option(help="Copy only this plan's or run's parts. The name may hold * and ?.", metavar="NAME"),
     ] = None,
     once: Annotated[bool, typer.Option("--once", help="Stop when all that is there now has been copied.")] = False,
     mend: Annotated[bool, typer.Option("--mend", help="Verify the copy, and fetch again what is damaged.")] = False,
     timeout: Annotated[
         float | None,
-        typer.Option(
+        _link_option(
             help=f"Give up after so long without an answer; 0 for never. By default {_ONCE_TIMEOUT_S:g} with --once.",
             metavar="SECONDS",
             min=0,
         ),
     ] = None,
 ) -> None:
-    """Keep a copy of a daemon's runs and logbook, over any link, until Ctrl-C. It resumes after any break.
+    """Keep a copy of a daemon's runs and logbook. It runs until Ctrl-C, and resumes after any break in the link.
 
     Example: corsair mirror flight --address tcp://gondola:5604 --key ground.key_secret --server-key daemon.key
     """
@@ -158,11 +163,9 @@ def share(
     address: Annotated[str | None, typer.Option(help="Where to listen.", metavar="SOCKET")] = None,
     data_dir: Annotated[Path | None, typer.Option(help="The folder with the runs.", metavar="DIR")] = None,
     key: Annotated[Path | None, typer.Option(help="This machine's .key_secret file.", metavar="FILE")] = None,
-    allow: Annotated[
-        list[Path] | None, typer.Option(help="A mirror's .key file. May be repeated.", metavar="FILE")
-    ] = None,
+    allow: Annotated[list[Path] | None, typer.Option(help="A mirror's .key file.", metavar="FILE")] = None,
 ) -> None:
-    """Let `corsair mirror` read a data folder, where no daemon does so. Nothing is written.
+    """Serve a data folder to `corsair mirror`. This is for a folder that no daemon serves. Nothing is written.
 
     Example: corsair share --address tcp://*:5604 --data-dir data --key daemon.key_secret --allow ground.key
     """

@@ -22,7 +22,11 @@ def demo(
     ),
     overwrite: Overwrite = False,
 ) -> None:
-    """Run the whole chain on an emulated bench: daemon, calibration, observation, field maps and report."""
+    """Run everything once, on an emulated instrument.
+
+    A daemon takes calibration data and observes a synthetic corona. The calibration, the field maps and a report
+    follow, and are compared with the true values.
+    """
     from corsair_analysis import summarize
     from corsair_analysis.reports.map_summary import corrections_table
 
@@ -41,7 +45,10 @@ def demo(
 
 
 @app.command(epilog="Example: corsair init bench")
-def init(folder: Annotated[Path, typer.Argument(metavar="DIR")], overwrite: Overwrite = False) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write them in.")],
+    overwrite: Overwrite = False,
+) -> None:
     """Write a commented bench file and four plans. The bench is emulated until you put in your own devices."""
     from corsair_daemon.example import SAMPLE_PLAN
 
@@ -53,12 +60,14 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR")], overwrite: Over
 @app.command(epilog="Example: corsair install --dry-run")
 def install(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and make none.")] = False,
-    root: Annotated[Path, typer.Option(metavar="DIR", help="Install into this image of a computer.")] = Path("/"),
+    root: Annotated[
+        Path, typer.Option(metavar="DIR", help="Install into the system image that is mounted here.")
+    ] = Path("/"),
 ) -> None:
-    """Set up the systemd services, with their account, udev rules, bench file and keys.
+    """Set up the systemd services.
 
-    Run it again after an upgrade, or after changing data_dir. It never replaces a bench file, plan or key, and it
-    starts and stops nothing.
+    That includes their account, udev rules, bench file and keys. Run it again after an upgrade, or after changing
+    data_dir. It never replaces a bench file, plan or key, and it starts and stops nothing.
     """
     from ..installing.changes import System
     from ..installing.installer import CONFIG, Installation

@@ -7,20 +7,32 @@ from typing import Annotated, Any
 import typer
 
 
-def _repeated(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, help=f"{description} May be repeated.")
+def _option(metavar: str, description: str, group: str = "Reading a table") -> Any:
+    return typer.Option(metavar=metavar, help=description, rich_help_panel=group)
+
+
+def _angle_option(metavar: str, description: str) -> Any:
+    return _option(metavar, description, "Angles of the elements (cu_lp, cu_wp, pol_wp, pol_lp)")
 
 
 Column = Annotated[
-    list[str] | None, _repeated("OURS=THEIRS", "A table's own name for a column, or its number: #1, or #2-#62.")
+    list[str] | None, _option("OURS=THEIRS", "The table's own name for a column, or its number: #1, or #2-#62.")
 ]
-Fixed = Annotated[list[str] | None, _repeated("ELEMENT=DEGREES|out", "An element that never moves, or is absent.")]
-Sweep = Annotated[list[str] | None, _repeated("ELEMENT=START:STEP", "An element that moves evenly, in degrees.")]
-Where = Annotated[list[str] | None, _repeated("COLUMN=VALUE", "Read only the rows with this value.")]
-Scale = Annotated[list[str] | None, _repeated("ELEMENT=FACTOR", "Multiply its angles: -1 if it turns backwards.")]
-Shift = Annotated[list[str] | None, _repeated("ELEMENT=DEGREES", "Add to its angles: pol_lp=90 if it is crossed.")]
-Decimal = Annotated[str | None, typer.Option(help="A table's decimal sign, if it is ambiguous.")]
-Encoding = Annotated[str | None, typer.Option(help="A table's code page, if it is unusual.")]
+Fixed = Annotated[
+    list[str] | None, _angle_option("ELEMENT=DEGREES|out", "An element that never turns, or is out of the beam.")
+]
+Sweep = Annotated[
+    list[str] | None, _angle_option("ELEMENT=START:STEP", "An element that turns in equal steps, in degrees.")
+]
+Where = Annotated[list[str] | None, _option("COLUMN=VALUE", "Read only the rows with this value.")]
+Scale = Annotated[
+    list[str] | None, _angle_option("ELEMENT=FACTOR", "Multiply an element's angles: -1 if it turns backwards.")
+]
+Shift = Annotated[
+    list[str] | None, _angle_option("ELEMENT=DEGREES", "Add to an element's angles: pol_lp=90 if it is crossed.")
+]
+Decimal = Annotated[str | None, _option("SIGN", "The table's decimal separator, if it is ambiguous.")]
+Encoding = Annotated[str | None, _option("NAME", "The table's text encoding, if it is unusual.")]
 
 
 def table_keywords(
