@@ -77,6 +77,22 @@ class Hold:
 
 
 @dataclass(frozen=True)
+class LoggedValue:
+    """The newest value of a housekeeping quantity, as given to `Client.log`.
+
+    Attributes
+    ----------
+    value : float
+        The value.
+    age_s : float
+        The seconds since it was logged.
+    """
+
+    value: float
+    age_s: float
+
+
+@dataclass(frozen=True)
 class FrameSummary:
     """What the detector saw in one frame. Readings are in counts with the bias, or in watts for a power meter.
 
@@ -151,6 +167,8 @@ class Status:
         The last frame.
     preview_exposure_s : float or None
         The exposure time of the preview, or None if there is no preview or its exposure is still being searched for.
+    housekeeping : dict
+        The newest `LoggedValue` of each name that has been logged since the daemon started.
     """
 
     bench: str
@@ -175,18 +193,20 @@ class Status:
     queued: int = 0
     frame: FrameSummary | None = None
     preview_exposure_s: float | None = None
+    housekeeping: dict[str, LoggedValue] = field(default_factory=dict)
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
         """Build a `Status` from a status message. Fields that this release does not know are ignored."""
         values = _known(cls, message)
         values["run"] = message["run"] and Run.from_message(message["run"])
-        values["holds"] = {name: Hold(**_known(Hold, hold)) for name, hold in message.get("holds", {}).items()}
+        for key, kind in (("holds", Hold), ("housekeeping", LoggedValue)):
+            values[key] = {name: kind(**_known(kind, each)) for name, each in message.get(key, {}).items()}
         values["frame"] = FrameSummary(**_known(FrameSummary, message["frame"])) if message.get("frame") else None
         values |= {key: unescape(message[key]) for key in ("telemetry", "images")}
         return cls(**values)
 
 
-def _known(kind: type[Run | Hold | FrameSummary | Status], message: dict[str, Any]) -> dict[str, Any]:
+def _known(kind: type[Run | Hold | LoggedValue | FrameSummary | Status], message: dict[str, Any]) -> dict[str, Any]:
     """Return those items of a message that are fields of the dataclass `kind`."""
     return {known.name: message[known.name] for known in fields(kind) if known.name in message}

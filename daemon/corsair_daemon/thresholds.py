@@ -188,6 +188,24 @@ HOUSEKEEPING_S = 10.0
 IDLE_HOUSEKEEPING_S = 60.0
 """How often housekeeping values are entered in the logbook while there is no plan. Chosen."""
 
+MOST_LOGGED_NAMES = 32
+"""How many names other programs may log values under at one time. Chosen, since the status carries them all."""
+
+LOGGED_NAME_S = 600.0
+"""How long a name must have been unused before it gives way to a new one. Chosen."""
+
+LARGEST_LOGGED = 1e30
+"""The largest magnitude of a logged value. Chosen to hold any reading, and to overflow no sum of squares."""
+
+LOG_BURST, LOG_INTERVAL_S = 600, 1.0
+"""How many values of one name are accepted at once, and the time for each further one. Chosen."""
+
+LONGEST_NOTE = 1_000
+"""The most characters in a note. Chosen."""
+
+NOTE_BURST, NOTE_INTERVAL_S = 60, 10.0
+"""How many notes are accepted at once, and the time for each further one. Chosen."""
+
 
 # --- Recording ---
 

@@ -33,6 +33,11 @@ class Clock:
         self._deferred_sleep_s = 0.0
         self._lock = threading.Lock()
 
+    @property
+    def ahead_s(self) -> float:
+        """How far this clock is ahead of the computer's. Reading it changes nothing, so any thread may do so."""
+        return self._skipped_s
+
     def now(self) -> float:
         """Return the time in seconds on a monotonic scale whose origin is arbitrary."""
         return time.monotonic() + self._skipped_s

@@ -23,7 +23,8 @@ from .panels import WIDTH_INCHES
 
 _INTERRUPTION_COLOURS = {"down": GREY, "hold": "tab:orange", "alarm": "tab:red"}
 _HOUSEKEEPING = {"temperature_c": ("Detector, °C", 1.0), "disk_free_bytes": ("Free disk, GB", 1e-9)}
-_MOST_ROWS, _MOST_POINTS = 200, 20_000  # in a table and in a curve, so that the page of a long flight stays small
+_MOST_ROWS, _MOST_NOTES, _MOST_POINTS = 200, 2_000, 20_000  # so that the page of a long flight stays small
+_MOST_LOGGED_CURVES = 32  # as many names as a daemon takes at one time; the table lists them all
 _OWN_LOGBOOK_S = 60.0  # for runs that are named one by one, the logbook is shown this long before and after them
 
 
@@ -51,8 +52,8 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
         blocks.append(Picture(f"{caption}.", timeline_figure(flight, logbook, intervals)))
     interruptions = [
         [
-            iso_utc(np.datetime64(int(interval.start), "s")),
-            duration_in_words(interval.end - interval.start),
+            _in_utc(interval.start),
+            duration_in_words(interval.end - interval.start) if interval.end >= interval.start else "clock set back",
             f"{interval.kind}: {interval.name}",
             interval.text,
         ]
@@ -62,17 +63,30 @@ def flight_report(paths: Paths) -> tuple[Text, Section]:
         [Path(run["path"]).name, run["start"] or "", *(str(run[kind]) for kind in KINDS), run["ending"] or "open"]
         for run in runs
     ]
+    logged = [
+        [name, str(len(pairs)), *(f"{pick(value for _, value in pairs):.6g}" for pick in (min, max))]
+        for name, pairs in logbook.logged().items()
+    ]
+    notes = [[_in_utc(time), text] for time, text in logbook.notes()]
+    blocks += _table("Notes", ["UTC", "Note"], notes, most_rows=_MOST_NOTES)
+    blocks += _table("Logged values", ["Name", "Values", "Lowest", "Highest"], logged)
     blocks += _table("Alarms, holds and restarts", ["From, UTC", "For", "What", "Why"], interruptions)
     blocks += _table("Gaps", [""], [[gap] for gap in gaps])
     blocks += _table("Runs", ["Run", "From, UTC", *map(str.title, KINDS), "Ending"], each_run)
     return verdict, Section("Timeline", blocks)
 
 
-def _table(caption: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[Block]:
-    """Return a table of at most `_MOST_ROWS` rows, which is folded if it is long, or nothing if it is empty."""
-    if len(rows) > _MOST_ROWS:
-        caption += f": the first {_MOST_ROWS} of {len(rows)}"
-    return [ReportTable(caption, header, rows[:_MOST_ROWS], folded=len(rows) > 12)] if rows else []
+def _in_utc(seconds_since_1970: float) -> str:
+    return iso_utc(np.datetime64(int(seconds_since_1970), "s"))
+
+
+def _table(
+    caption: str, header: Sequence[str], rows: Sequence[Sequence[str]], most_rows: int = _MOST_ROWS
+) -> list[Block]:
+    """Return a table of at most `most_rows` rows, which is folded if it is long, or nothing if it is empty."""
+    if len(rows) > most_rows:
+        caption += f": the first {most_rows} of {len(rows)}"
+    return [ReportTable(caption, header, rows[:most_rows], folded=len(rows) > 12)] if rows else []
 
 
 def _logbook(paths: Sequence[Path], flight: Flight) -> LogbookEntries:
@@ -108,8 +122,15 @@ def _readings(flight: Flight, logbook: LogbookEntries, key: str) -> Array:
     runs = [part.intact_columns for part in flight.parts if key in part.columns]
     with_frames = [np.array([seconds(run["time_utc"].values), run[key].values]) for run in runs]
     points = np.concatenate([np.array(logbook.housekeeping(key), dtype=float), *with_frames], axis=1)
-    known = points[:, np.isfinite(points[1])]
-    return known[:, :: 1 + known.shape[1] // _MOST_POINTS]
+    return points[:, np.isfinite(points[1])]
+
+
+def _curves(flight: Flight, logbook: LogbookEntries) -> list[tuple[str, Array]]:
+    """Return a title and the times and values (2, point) for each of the daemon's quantities, and each logged one."""
+    own = [(title, _readings(flight, logbook, key) * [[1], [scale]]) for key, (title, scale) in _HOUSEKEEPING.items()]
+    logged = [(name, np.transpose(pairs)) for name, pairs in logbook.logged().items()]
+    curves = [(title, points) for title, points in own if points.shape[1] > 1] + logged[:_MOST_LOGGED_CURVES]
+    return [(title, points[:, :: 1 + points.shape[1] // _MOST_POINTS]) for title, points in curves]
 
 
 def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
@@ -123,21 +144,22 @@ def _draw_lanes(axes: Axes, lanes: dict[str, tuple[Array, str]]) -> None:
 
 
 def timeline_figure(flight: Flight, logbook: LogbookEntries, intervals: Sequence[LoggedInterval]) -> Figure:
-    """Plot when each kind of frame was taken, the alarms, holds and downtime, and the housekeeping below them."""
+    """Plot when each kind of frame was taken, the alarms, holds, downtime and notes, and the housekeeping below."""
     lanes = {kind: (taken, BLUE) for kind in KINDS if (taken := _exposure_intervals(flight, kind)).size}
     for kind, colour in _INTERRUPTION_COLOURS.items():
         if spans := [(interval.start, interval.end) for interval in intervals if interval.kind == kind]:
             lanes[kind] = np.array(spans), colour
-    curves = {key: curve for key in _HOUSEKEEPING if (curve := _readings(flight, logbook, key)).shape[1] > 1}
+    if notes := logbook.notes():
+        lanes["note"] = np.array([(time, time) for time, _ in notes]), "black"
+    curves = _curves(flight, logbook)
 
-    heights = [0.3 * len(lanes) + 0.2, *[1.2] * len(curves)]
+    heights = [0.3 * len(lanes) + 0.2, *[1.4] * len(curves)]
     figure = Figure(figsize=(WIDTH_INCHES, sum(heights) + 0.6), layout="constrained")
     top, *others = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     _draw_lanes(top, lanes)
-    for axes, (key, (times, values)) in zip(others, curves.items(), strict=True):
-        label, scale = _HOUSEKEEPING[key]
-        axes.plot(date2num(_dates(times)), scale * values, ".", color=BLUE, markersize=2)
-        axes.set_ylabel(label)
+    for axes, (title, (times, values)) in zip(others, curves, strict=True):
+        axes.plot(date2num(_dates(times)), values, ".", color=BLUE, markersize=2)
+        axes.set_title(title, loc="left", fontsize="medium", parse_math=False)
         axes.ticklabel_format(axis="y", useOffset=False)
     locator = AutoDateLocator(minticks=3, tz="UTC")
     top.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz="UTC"))

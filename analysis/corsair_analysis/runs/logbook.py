@@ -7,7 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..errors import InputError
+from ..optics import Array
+from ..storage import StrPath
+from .periods import Times
 
 Entry = dict[str, Any]
 
@@ -31,15 +36,30 @@ class LoggedInterval(NamedTuple):
 
 @dataclass(frozen=True)
 class LogbookEntries:
-    """The entries of a logbook that pass their checksum, in order, and the number of `damaged` lines that do not."""
+    """The entries of a logbook that pass their checksum, and the number of `damaged` lines that do not.
+
+    The entries are in the order of writing, which holds whatever the clock did.
+    """
 
     entries: list[Entry]
     damaged: int
 
     def housekeeping(self, key: str) -> tuple[list[float], list[float]]:
-        """Return the times, in seconds since 1970, and the values of one housekeeping quantity."""
+        """Return the times, in seconds since 1970, and the values of one quantity that the daemon measures itself."""
         known = [each for each in self.entries if each["kind"] == "housekeeping" and each.get(key) is not None]
         return [each["time_utc"] for each in known], [each[key] for each in known]
+
+    def logged(self) -> dict[str, list[tuple[float, float]]]:
+        """Return the pairs of time, in seconds since 1970, and value that other programs logged under each name."""
+        series: dict[str, list[tuple[float, float]]] = {}
+        for entry in self.entries:
+            for name, value in entry["values"].items() if entry["kind"] == "log" else ():
+                series.setdefault(name, []).append((entry["time_utc"], value))
+        return series
+
+    def notes(self) -> list[tuple[float, str]]:
+        """Return the time, in seconds since 1970, and the text of each note."""
+        return [(each["time_utc"], each["text"]) for each in self.entries if each.get("event") == "note"]
 
     def intervals(self) -> Iterator[LoggedInterval]:
         """Yield the alarms, the holds, and the times when no daemon ran.
@@ -52,7 +72,9 @@ class LogbookEntries:
         def ended(key: tuple[str, str], time: float) -> LoggedInterval:
             return LoggedInterval(*key, *still_open.pop(key), time)
 
-        for entry in (each for each in self.entries if each["kind"] != "header"):
+        for entry in self.entries:
+            if entry["kind"] in ("header", "log") or entry.get("event") == "note":
+                continue
             event, time = entry.get("event"), entry["time_utc"]
             if event == "daemon_started" and before:
                 yield from [ended(key, before["time_utc"]) for key in list(still_open) if key[0] == "alarm"]
@@ -64,7 +86,9 @@ class LogbookEntries:
                     still_open.setdefault(key, (str(entry.get(text) or ""), time))
                 elif event == ending and key in still_open:
                     yield ended(key, time)
-            before = entry
+            # An event that was held back for coming too often may be written after the daemon's last one.
+            if event == "daemon_started" or not (before and before.get("event") == "daemon_stopped"):
+                before = entry
         yield from [ended(key, self.entries[-1]["time_utc"]) for key in list(still_open)]
 
 
@@ -81,9 +105,20 @@ def read_logbook(data_folder: Path) -> LogbookEntries:
         sound = [entry for entry in lines if entry]
         if any(each.get("format") == _FORMAT and each["format_version"] > _NEWEST_VERSION for each in sound[:1]):
             raise InputError(f"{file} was written by newer software. Upgrade corsair-polarimeter.")
-        entries += sorted(sound, key=lambda entry: entry["time_utc"])  # a repeating event may be written late
+        entries += sound
         damaged += len(lines) - len(sound)
     return LogbookEntries(entries, damaged)
+
+
+def housekeeping(source: StrPath | LogbookEntries, name: str) -> tuple[Times, Array]:
+    """Return the times and the values that ``corsair ctl log`` entered under `name`. Both are empty if there are none.
+
+    `source` is a data folder, or its logbook. The times have the type and the clock of the frames' ``time_utc``. They
+    are in the order of writing, so they go back wherever the clock was set back.
+    """
+    logbook = source if isinstance(source, LogbookEntries) else read_logbook(Path(source))
+    seconds, values = np.array(logbook.logged().get(name, []), dtype=float).reshape(-1, 2).T
+    return np.rint(seconds * 1e6).astype("datetime64[us]").astype("datetime64[ns]"), values
 
 
 def _checked(line: bytes) -> Entry | None:

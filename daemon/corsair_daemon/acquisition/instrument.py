@@ -1,6 +1,7 @@
 """Taking one frame: moving the stages to a setting, exposing, and packing the frame's record."""
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -70,6 +71,10 @@ class BenchInstrument:
     def angles_deg(self) -> dict[str, float]:
         """The angle of each element that is known, whether or not it reached the one that it was commanded to."""
         return self._stopped_deg | self.readback_deg
+
+    def utc(self) -> float:
+        """Return the seconds since 1970 on the clock that stamps the frames. Any thread may call it."""
+        return time.time() + self.devices.clock.ahead_s
 
     def connect(self) -> None:
         """Open every device and set `header`. The first call also homes the motors; a reopened one homes itself."""

@@ -254,6 +254,22 @@ class Client:
         """End the hold of this name. It is no error if there is none."""
         return self._request("lift", name=name)
 
+    def log(self, values: Mapping[str, float]) -> Status:
+        """Enter housekeeping values in the logbook, with the present time, and show them in the status.
+
+        Up to 32 names may be in use. Each is accepted 600 times at once, and then once a second.
+
+        Parameters
+        ----------
+        values : mapping
+            Finite numbers by name, such as ``{"plate_temperature_c": 21.5}``. If one is refused, none is logged.
+        """
+        return self._request("log", values=dict(values))
+
+    def note(self, text: str) -> Status:
+        """Enter a remark of up to 1,000 characters in the logbook, and publish it as an event."""
+        return self._request("note", text=text)
+
     def dismiss(self, alarm: str) -> Status:
         """Clear an alarm that reports a past event, such as a damaged journal."""
         return self._request("dismiss", alarm=alarm)

@@ -1,5 +1,6 @@
 """The fields of each control request. docs/protocol.md gives their meaning."""
 
+import re
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator
@@ -69,6 +70,24 @@ class HoldRequest(LiftRequest):
         if until_utc is not None and not 0 <= until_utc <= thresholds.LATEST_UTC:
             raise ValueError(f"{until_utc:g} is not between the years 1970 and 9999; give it in seconds since 1970")
         return until_utc
+
+
+class LogRequest(ControlRequest):
+    values: dict[str, float] = Field(min_length=1, max_length=thresholds.MOST_LOGGED_NAMES)
+
+    @field_validator("values")
+    @classmethod
+    def _are_named_readings(cls, values: dict[str, float]) -> dict[str, float]:
+        for name, value in values.items():
+            if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_.-]{0,63}", name):
+                raise ValueError(f"{name!r:.70} is no name; use a letter and up to 63 more letters, digits, _ . or -")
+            if abs(value) > thresholds.LARGEST_LOGGED:
+                raise ValueError(f"{name} is beyond ±{thresholds.LARGEST_LOGGED:g}; check the reading and its unit")
+        return values
+
+
+class NoteRequest(ControlRequest):
+    text: str = Field(min_length=1, max_length=thresholds.LONGEST_NOTE)
 
 
 class DismissRequest(ControlRequest):

@@ -24,6 +24,7 @@ from ..telemetry import Telemetry
 from ..transport import wire
 from . import messages
 from .commands import Commands, PendingMotion
+from .outside_entries import OutsideEntries
 
 Action = Callable[[Any], PendingMotion | None]
 
@@ -55,7 +56,9 @@ class ControlServer:
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
         self._data = data
+        self._entries = entries = OutsideEntries(logbook, telemetry, sequencer.instrument.utc)
         self._outcomes: dict[str, _Outcome] = {}
+        self._entry_outcomes: dict[str, _Outcome] = {}  # Kept apart, so that a stream of entries displaces no command.
         self._peer = b""  # The connection whose request is being answered.
         self._known: dict[str, tuple[type[messages.ControlRequest], Action | None]] = {
             "status": (messages.StatusRequest, None),
@@ -72,6 +75,8 @@ class ControlServer:
             "hold": (messages.HoldRequest, commands.hold),
             "lift": (messages.LiftRequest, commands.lift),
             "dismiss": (messages.DismissRequest, commands.dismiss),
+            "log": (messages.LogRequest, entries.log),
+            "note": (messages.NoteRequest, entries.note),
             "home": (messages.ControlRequest, commands.home),
             "move": (messages.MoveRequest, commands.move),
             "preview": (messages.PreviewRequest, commands.preview),
@@ -133,6 +138,7 @@ class ControlServer:
             queued=len(self._journal.queue),
             frame=self._telemetry.last_frame,
             preview_exposure_s=preview.exposure_s if preview else None,
+            housekeeping=self._entries.newest(),
         )
         return asdict(status)
 
@@ -151,24 +157,26 @@ class ControlServer:
 
     def _once(self, request: messages.ControlRequest, action: Action) -> _Outcome:
         """Run a command unless its id has been seen before, and return its first outcome in either case."""
-        journal = self._journal
-        if request.id not in self._outcomes and not journal.job_of(request.id):
+        journal, is_entry = self._journal, isinstance(request, messages.LogRequest | messages.NoteRequest)
+        outcomes = self._entry_outcomes if is_entry else self._outcomes
+        if request.id not in outcomes and not journal.job_of(request.id):
             try:
                 with journal.lock:
                     result = action(request)
                     run = journal.job_of(request.id) or (journal.job.name if journal.job else None)
-                self._outcomes[request.id] = _Outcome(result, run)
-                self._telemetry.event("command", command=request.command)
+                outcomes[request.id] = _Outcome(result, run)
+                if not is_entry:
+                    self._telemetry.event("command", command=request.command)
             except RequestError:
                 # Bad input is not remembered: it would be refused again, and a flood of it must not displace real
                 # commands.
                 raise
             except DaemonError as refusal:
-                self._outcomes[request.id] = _Outcome(DaemonError(str(refusal)), None)
-            if len(self._outcomes) > thresholds.REMEMBERED_COMMANDS:
-                del self._outcomes[next(iter(self._outcomes))]
+                outcomes[request.id] = _Outcome(DaemonError(str(refusal)), None)
+            if len(outcomes) > thresholds.REMEMBERED_COMMANDS:
+                del outcomes[next(iter(outcomes))]
             self._wake.set()
-        return self._outcomes.get(request.id) or _Outcome(None, journal.job_of(request.id))
+        return outcomes.get(request.id) or _Outcome(None, journal.job_of(request.id))
 
     def _find_run(self, name: str | None) -> Run | None:
         """Return the ended, current or queued run of this name. Without a name, return the current or last one."""

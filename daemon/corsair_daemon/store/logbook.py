@@ -165,8 +165,15 @@ class Logbook:
         return cause and f"cannot write the logbook: {cause}; its newest {waiting:,} lines wait in memory"
 
     def note_event(self, event: Entry) -> None:
+        """Queue an event, unless its subject comes too often. A note has passed a limit of its own already."""
+        entry = {"time_utc": event["time_utc"], "kind": "event", **event}
         with self._lock:
-            self._queue(self._throttle.admit({"time_utc": event["time_utc"], "kind": "event", **event}))
+            self._queue([entry] if event["event"] == "note" else self._throttle.admit(entry))
+
+    def enter(self, entry: Entry) -> None:
+        """Queue an entry as it is. It must have the keys ``time_utc`` and ``kind``."""
+        with self._lock:
+            self._queue([entry])
 
     def note_status(self, status: Mapping[str, Any]) -> None:
         """Queue the housekeeping values of a status message, if an entry is due."""
@@ -176,8 +183,7 @@ class Logbook:
         ):
             self._housekept_at = time.monotonic()
             values = {key: status[key] for key in _HOUSEKEEPING}
-            with self._lock:
-                self._queue([{"time_utc": status["time_utc"], "kind": "housekeeping", "run": run, **values}])
+            self.enter({"time_utc": status["time_utc"], "kind": "housekeeping", "run": run, **values})
 
     def _queue(self, entries: list[Entry]) -> None:
         """Add entries to those that wait for the disk. If there are too many, drop the oldest and count them."""

@@ -42,6 +42,10 @@ class SimulatedClock(Clock):
         self._now = 0.0
         self._began_at = self._last_read_at = time.monotonic()
 
+    @property
+    def ahead_s(self) -> float:
+        return self._now - (self._last_read_at - self._began_at)
+
     def now(self) -> float:
         before, self._last_read_at = self._last_read_at, time.monotonic()
         idle_s = self._last_read_at - before

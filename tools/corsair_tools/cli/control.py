@@ -17,7 +17,7 @@ from .status import describe, print_status, printable, relay_prompts
 from .terminal import print_path, progress_bar, say
 
 if TYPE_CHECKING:
-    from corsair_daemon import Client
+    from corsair_daemon import Client, Status
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
@@ -270,6 +270,46 @@ def lift(context: typer.Context, name: Annotated[str, typer.Argument(help="The h
     if name not in client.status().holds:
         say(f"No hold named {name!r} was standing.")
     print_status(client.lift(name))
+
+
+@app.command()
+def log(
+    context: typer.Context,
+    readings: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...", help="Each value is a number.")],
+) -> None:
+    """Enter housekeeping values in the logbook. It prints nothing if they are accepted.
+
+    Example: corsair ctl --config bench.toml log plate_temperature_c=21.5 pressure_hpa=4.2
+    """
+    values: dict[str, float] = {}
+    for reading in readings:
+        name, _, value = map(str.strip, reading.partition("="))
+        if name in values:
+            raise corsair_daemon.RequestError(f"{name!r} is given twice; give each name one value")
+        try:
+            values[name] = float(value)
+        except ValueError:
+            raise corsair_daemon.RequestError(
+                f"{reading!r:.80} is not NAME=NUMBER, like plate_temperature_c=21.5; for words, use `note`"
+            ) from None
+    _warn_unless_stored(context.obj().log(values))
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # A note may begin with a minus sign.
+def note(
+    context: typer.Context,
+    words: Annotated[list[str], typer.Argument(metavar="TEXT", help="Up to 1,000 characters.")],
+) -> None:
+    """Enter a remark in the logbook. It prints nothing if that is accepted.
+
+    Example: corsair ctl --config bench.toml note "refocused by 0.2 mm"
+    """
+    _warn_unless_stored(context.obj().note(" ".join(words)))
+
+
+def _warn_unless_stored(now: "Status") -> None:
+    if problem := now.alarms.get("logbook"):
+        say(printable(f"Alarm: {problem}"))
 
 
 @app.command()

@@ -39,6 +39,8 @@ def describe(status: "Status") -> dict[str, str]:
     rows["angles"] = "  ".join(angles) or "all fixed"
     if status.temperature_c is not None:
         rows["detector"] = f"{status.temperature_c:.1f} °C"
+    for name, logged in status.housekeeping.items():
+        rows[f"log {name}"] = f"{logged.value:.10g}, {logged.age_s:,.0f} s ago"
     rows["backlog"] = f"{status.backlog_frames:,} frames, {status.backlog_bytes / 1e6:.1f} MB"
     if status.disk_free_bytes is not None:
         rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
