@@ -199,6 +199,7 @@ class _Daemon:
             peer, *envelope, request = self._socket.recv_multipart()
             self._socket.send_multipart([peer, *envelope[:2], self._control.answer(request, peer)])
         self._sequencer.tracker.holds.maintain()
+        self._sequencer.tracker.save_timers()
         self._check_store()
         self._announce_alarms()
         self.telemetry.publish_news()

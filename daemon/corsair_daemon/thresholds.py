@@ -50,6 +50,9 @@ MOST_QUEUED_PLANS = 100
 LONGEST_HOLD_S = 366 * 86_400
 """The longest time for which a hold may be set. Chosen to be a year."""
 
+LONGEST_EVERY_S = 366 * 86_400
+"""The longest ``every_s`` of a step. Chosen to be a year."""
+
 LATEST_UTC = 253_402_300_800
 """The latest time at which a hold may lapse, in seconds since 1970. Derived: Python's dates end with the year 9999."""
 
@@ -296,8 +299,8 @@ EXPOSING_SHARE_FRAMES = 64
 MOST_HOLDS = 32
 """The most holds that may be set at once. Chosen."""
 
-HOLD_SAVE_S = 60.0
-"""How often the time left of a hold is saved in the journal. Chosen."""
+COUNTDOWN_SAVE_S = 60.0
+"""How often the time left of a hold, or until a step with ``every_s`` is due, is saved in the journal. Chosen."""
 
 CLOCK_STEP_S = 2.0
 """The system clock is taken to have stepped when it departs from the uptime by more than this. Chosen."""

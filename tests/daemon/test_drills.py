@@ -1,5 +1,6 @@
 """Short versions of the drills in tools/benchmarks."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -37,6 +38,12 @@ def test_a_folder_that_is_not_the_scratch_disk_is_refused(tmp_path):
     unmounted = scratch_disk.ScratchDisk(tmp_path / "disk", 8)
     with pytest.raises(RuntimeError, match="is not mounted from"):
         unmounted._open_mount_point()
+
+
+def test_an_endless_plan_calibrates_on_time_through_kills_and_steps_of_the_clock():
+    result = drill("clock_drill.py", "--kills", "3", "--every-s", "1")
+    assert result.returncode == 0, result.stderr
+    assert int(re.search(r"^on time; .*kills: 3, .*calibrations: (\d+)", result.stdout)[1]) > 1
 
 
 def test_readers_agree_during_writing():

@@ -11,7 +11,7 @@ from journal_drill import MAIN, SPARE
 from rig import cycles, plan, until
 
 from corsair_daemon import DaemonError, RequestError, durable, thresholds
-from corsair_daemon.acquisition import holds
+from corsair_daemon.acquisition import countdown
 from corsair_daemon.acquisition.holds import Holds
 from corsair_daemon.acquisition.journal import Journal, PlanJob
 from corsair_daemon.config.plan import Plan
@@ -83,8 +83,8 @@ def computer(reopen, monkeypatch):
     state = SimpleNamespace(utc=2e9, uptime_s=100.0, boot="first")
     state.start = lambda: Holds(reopen(), SimpleNamespace(event=lambda *_, **__: None))
     clocks = {"time": lambda: state.utc, "clock_gettime": lambda _: state.uptime_s}
-    monkeypatch.setattr(holds, "time", SimpleNamespace(CLOCK_BOOTTIME=time.CLOCK_BOOTTIME, **clocks))
-    monkeypatch.setattr(holds, "_boot_id", lambda: state.boot)
+    monkeypatch.setattr(countdown, "time", SimpleNamespace(CLOCK_BOOTTIME=time.CLOCK_BOOTTIME, **clocks))
+    monkeypatch.setattr(countdown, "_boot_id", lambda: state.boot)
     return state
 
 

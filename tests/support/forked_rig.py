@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import sys
+from collections.abc import Callable
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, Self
@@ -24,9 +25,11 @@ _FORKS.set_forkserver_preload(
 )
 
 
-def _daemon(config: Path, log: Path) -> None:
+def _daemon(config: Path, log: Path, prepare: Callable[[Path], None] | None) -> None:
     from corsair_tools.cli import main
 
+    if prepare:
+        prepare(config.parent)
     multiprocessing.set_start_method("fork", force=True)  # or Blosc's lock gets a name, which a kill leaves behind
     with log.open("ab") as file:
         os.dup2(file.fileno(), sys.stderr.fileno())
@@ -35,12 +38,13 @@ def _daemon(config: Path, log: Path) -> None:
 
 
 class ForkedRig(Rig):
-    """Its daemon can be started and killed, but not stopped."""
+    """Its daemon can be started and killed, but not stopped. Its process first calls `prepare` with the folder."""
 
+    prepare: Callable[[Path], None] | None = None
     _fork: BaseProcess | None = None
 
     def start(self, **_: Any) -> Self:
-        self._fork = _FORKS.Process(target=_daemon, args=(self.config, self.log))
+        self._fork = _FORKS.Process(target=_daemon, args=(self.config, self.log, self.prepare))
         self._fork.start()
         return self
 

@@ -21,6 +21,7 @@ from ..config.validation import StrictModel
 from ..errors import DaemonError
 from ..os_text import escape
 from ..status import Run
+from .countdown import ClockReading, Countdown
 from .holds import StoredHold
 from .schedule import Detour, count_steps
 
@@ -86,6 +87,12 @@ class RedundantFile:
 FORMAT = 2
 
 
+class StepTimer(Countdown):
+    """The time until a table with ``every_s`` is due again. It last began at `step`."""
+
+    step: int
+
+
 class PlanJob(StrictModel):
     """A current or queued plan, with the operator's commands for it, such as a pause or an abort."""
 
@@ -99,10 +106,16 @@ class PlanJob(StrictModel):
     discard: bool = False  # Whether to end the plan without waiting for the recorder.
     header: dict[str, Any] | None = None  # The description of the bench and devices that the recorder was last given.
     detours: tuple[Detour, ...] = ()
+    timers: dict[int, StepTimer] = {}  # By the table's index. A table without one is due.  # noqa: RUF012
 
     @property
     def length(self) -> int | None:
         return count_steps(self.plan, self.detours)
+
+    def is_due(self, table: int) -> bool:
+        """Return whether the ``every_s`` of the table with this index has gone by since it last began."""
+        timer = self.timers.get(table)
+        return timer is None or (timer.at(ClockReading.now()).left_s or 0) <= 0
 
 
 class _JournalState(StrictModel):

@@ -15,9 +15,10 @@ from ..recording.sender import Sender
 from ..recording.spool import FramePacket
 from ..status import Run, State
 from ..telemetry import Pixels, Telemetry
+from .countdown import ClockReading
 from .holds import Holds
 from .instrument import BenchInstrument
-from .journal import Journal, PlanJob
+from .journal import Journal, PlanJob, StepTimer
 from .schedule import Schedule
 
 Header = dict[str, Any]
@@ -63,8 +64,8 @@ class NextFrame(NamedTuple):
 class PlanTracker:
     """Keeps the current plan's position, decides whether a frame may be taken, and passes frames to the sender.
 
-    It belongs to the sequencer's thread. Others may call `progress` and `uses_motors` while they hold the journal's
-    lock.
+    It belongs to the sequencer's thread. Others may call `save_timers`, and `progress` and `uses_motors` while they
+    hold the journal's lock.
     """
 
     def __init__(
@@ -136,6 +137,14 @@ class PlanTracker:
         if not (ack := sender.ack):
             return "held"
         step = self._step = max(self._step, sender.next_step)
+        if schedule.is_timed:
+            if self._forget_unstored(job, step):
+                return None
+            if (detours := schedule.to_due_table(step, ack.stored, job.is_due)) is None:
+                return "finishing" if job.last_pass else "waiting"
+            if detours is not schedule.detours:
+                self._journal.amend(detours=detours)
+                return None
         if step == schedule.length:
             return "waiting" if job.keep_open else "finishing"
         if job.last_pass and step and schedule.may_split(step):
@@ -155,7 +164,18 @@ class PlanTracker:
             return "on_hold" if self.holds.any_set else None
         if not self._has_room(setting):
             return "held"
+        if schedule.is_timed and (table := schedule.timed_table_begun_by(step)) is not None:
+            timer = StepTimer(noted=ClockReading.now(), left_s=job.plan.steps[table].every_s, step=step)
+            self._journal.amend(timers=job.timers | {table: timer})
         return NextFrame(step, setting, schedule.following(step), schedule.may_split(step))
+
+    def save_timers(self) -> None:
+        """Save the time until each table with ``every_s`` is due, if the last saving is stale. Call it often."""
+        job, now = self._journal.job, ClockReading.now()
+        if job and any(timer.is_stale(now) for timer in job.timers.values()):
+            with self._journal.lock:
+                if job is self._journal.job:
+                    self._journal.amend(timers={table: timer.at(now) for table, timer in job.timers.items()})
 
     def send_frame(self, due: NextFrame, record: bytes, pixels: Pixels) -> None:
         """Pass a frame that has been taken to the sender, and advance to the next step."""
@@ -209,10 +229,22 @@ class PlanTracker:
             self._schedule = Schedule(job.plan, self._instrument.fixed_deg, job.detours)
         return self._schedule
 
+    def _forget_unstored(self, job: PlanJob, step: int) -> bool:
+        """Forget the detours and timers after `step`, whose frames a crash has lost. Return whether there were any.
+
+        A table whose first frame was lost has not begun, and is due.
+        """
+        detours = tuple(detour for detour in job.detours if detour.step <= step)
+        timers = {table: timer for table, timer in job.timers.items() if timer.step <= step}
+        if found := (len(detours), len(timers)) != (len(job.detours), len(job.timers)):
+            self._journal.amend(detours=detours, timers=timers)
+        return found
+
     def _begin_part(self, name: str, before: Header, now: Header, schedule: Schedule) -> None:
         """Start a new run after a change of the instrument, since a run's attributes must hold for all its frames.
 
-        An unfinished cycle is taken again there, and so are the darks if the detector has changed.
+        An unfinished cycle is taken again there, and so are the darks if the detector has changed. A new detector also
+        makes every table with ``every_s`` due, since those may hold its darks and its calibration.
         """
         step, new_detector = self._step, needs_new_darks(before, now)
         if new_detector and (lacking := schedule.exposures_without_darks(step)):
@@ -222,7 +254,7 @@ class PlanTracker:
                 f"{', '.join(f'{seconds:g}' for seconds in lacking)} s; see that there are darks for either setting",
             )
         detours = schedule.begin_afresh(step, stored=step, with_darks=new_detector)
-        self._journal.amend(header=now, detours=detours)
+        self._journal.amend(header=now, detours=detours, **({"timers": {}} if new_detector else {}))
         self._telemetry.event("setup_changed", run=name, step=step, detector=new_detector)
 
     def _has_room(self, setting: Setting) -> bool:

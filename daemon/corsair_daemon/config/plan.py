@@ -49,6 +49,7 @@ class _Step(StrictModel):
     """One ``[[steps]]`` table. Its length is its number of frames, and ``setting(index)`` describes each of them."""
 
     exposure_s: float = Field(gt=0, le=thresholds.LONGEST_EXPOSURE_S)
+    every_s: float | None = Field(None, gt=0, le=thresholds.LONGEST_EVERY_S)
 
     def cycle_count(self) -> int:
         return 0
@@ -245,8 +246,13 @@ class Plan(StrictModel):
 
     @property
     def length(self) -> int | None:
-        """The number of frames in all passes, or None if the plan is endless."""
+        """The number of frames in all passes if no step is passed over, or None if the plan is endless."""
         return None if self.repeat == "forever" else self.repeat * self.pass_length
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether any step has ``every_s``."""
+        return any(step.every_s for step in self.steps)
 
     def as_table(self) -> dict[str, Any]:
         """Return the plan as plain dictionaries and lists, with the keys of a plan file."""
