@@ -10,6 +10,7 @@ from .service import serve as serve
 from .status import FrameSummary as FrameSummary
 from .status import Hold as Hold
 from .status import LoggedValue as LoggedValue
+from .status import OnGround as OnGround
 from .status import Run as Run
 from .status import Status as Status
 from .store.reader import Verification as Verification

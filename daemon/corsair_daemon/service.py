@@ -22,7 +22,7 @@ from .config.toml import read_toml
 from .config.validation import validate
 from .control.server import ControlServer
 from .errors import RequestError
-from .mirror.server import MirrorProcess
+from .mirror.server import mirror_process
 from .os_text import StrPath, plan_name
 from .recording.recorder import Recorder
 from .recording.sender import Sender
@@ -174,8 +174,8 @@ class _Daemon:
         # They are stopped in this order, so that frames can still drain towards the recorder.
         self.components: list[Component] = [self._sequencer, sender, *recorders]
         if settings.mirror:
-            self._control.mirror_process = MirrorProcess(settings, folder, self.telemetry.event)
-            self.components.append(self._control.mirror_process)
+            self._control.children.append(mirror_process(settings, folder, self.telemetry.event))
+        self.components += self._control.children
 
         self._alarms: dict[str, str] = {}
         self._damage: str | None = None

@@ -128,6 +128,23 @@ class FrameSummary:
 
 
 @dataclass(frozen=True)
+class OnGround:
+    """The runs on board that a mirror has reported as ended and copied whole.
+
+    Attributes
+    ----------
+    whole, on_board : int
+        Their number, and that of all the runs on board. Both include quick-looks.
+    runs : list of str
+        The folder names of the first 16, with quick-looks last. The data folder's file ``.on-ground`` lists them all.
+    """
+
+    whole: int
+    on_board: int
+    runs: list[str]
+
+
+@dataclass(frozen=True)
 class Status:
     """The daemon's condition at one moment. `Client` has an example.
 
@@ -169,6 +186,8 @@ class Status:
         The exposure time of the preview, or None if there is no preview or its exposure is still being searched for.
     housekeeping : dict
         The newest `LoggedValue` of each name that has been logged since the daemon started.
+    on_ground : OnGround or None
+        The runs that have reached the ground whole, or None if the daemon does not share its folder.
     """
 
     bench: str
@@ -194,6 +213,7 @@ class Status:
     frame: FrameSummary | None = None
     preview_exposure_s: float | None = None
     housekeeping: dict[str, LoggedValue] = field(default_factory=dict)
+    on_ground: OnGround | None = None
 
     @classmethod
     def from_message(cls, message: dict[str, Any]) -> Self:
@@ -202,11 +222,14 @@ class Status:
         values["run"] = message["run"] and Run.from_message(message["run"])
         for key, kind in (("holds", Hold), ("housekeeping", LoggedValue)):
             values[key] = {name: kind(**_known(kind, each)) for name, each in message.get(key, {}).items()}
-        values["frame"] = FrameSummary(**_known(FrameSummary, message["frame"])) if message.get("frame") else None
+        for key, part in (("frame", FrameSummary), ("on_ground", OnGround)):
+            values[key] = part(**_known(part, message[key])) if message.get(key) else None
         values |= {key: unescape(message[key]) for key in ("telemetry", "images")}
         return cls(**values)
 
 
-def _known(kind: type[Run | Hold | LoggedValue | FrameSummary | Status], message: dict[str, Any]) -> dict[str, Any]:
+def _known(
+    kind: type[Run | Hold | LoggedValue | FrameSummary | OnGround | Status], message: dict[str, Any]
+) -> dict[str, Any]:
     """Return those items of a message that are fields of the dataclass `kind`."""
     return {known.name: message[known.name] for known in fields(kind) if known.name in message}

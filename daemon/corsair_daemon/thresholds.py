@@ -86,6 +86,9 @@ FIRST_RECONNECT_MS = 50
 LONGEST_RECONNECT_MS = 1_000
 """The longest that libzmq waits between attempts to reconnect. Chosen."""
 
+SLOWEST_REFUSAL_S = 5.0
+"""A peer refuses a key at once. A handshake that fails later than this has stalled instead. Chosen."""
+
 HEARTBEAT_INTERVAL_MS = 5_000
 """How often ZeroMQ sends a heartbeat on a connection. Chosen."""
 
@@ -379,20 +382,32 @@ MOST_UNFINISHED_ANSWERS = 256
 MOST_BUCKETS = 10_000
 """The most buckets into which a client may have the listing divided. Chosen; it suffices for 10⁸ runs."""
 
-MIRROR_NICENESS = 10
-"""How far the priority of the sharing process is lowered. It is the default of the ``nice`` command."""
+MOST_NAMED_ON_GROUND = 16
+"""The most runs on the ground that a status lists by name. Chosen, since a status may cross a thin link each second."""
 
-FIRST_MIRROR_RESTART_S = 0.1
-"""The wait before the sharing process is started again. It doubles while that keeps failing. Chosen."""
 
-LONGEST_MIRROR_RESTART_S = 60.0
-"""The longest wait before the sharing process is started again. Chosen."""
+# --- Child processes: sharing, and making quick-looks ---
 
-MIRROR_HEALTHY_S = 10.0
-"""A sharing process that has run for this long counts as having started well. Chosen."""
+CHILD_NICENESS = 10
+"""How far the priority of a child process is lowered. It is the default of the ``nice`` command."""
 
-MIRROR_STOP_S = 2.0
-"""How long a stopping daemon waits for the sharing process to end. Chosen."""
+FIRST_CHILD_RESTART_S = 0.1
+"""The wait before a child is started again. It doubles while that keeps failing. Chosen."""
+
+LONGEST_CHILD_RESTART_S = 60.0
+"""The longest wait before a child is started again. Chosen."""
+
+CHILD_HEALTHY_S = 10.0
+"""A child that has run for this long counts as having started well. Chosen."""
+
+CHILD_STOP_S = 2.0
+"""How long a stopping daemon waits for a child to end. Chosen."""
+
+CHILD_REPORT_S = 1.0
+"""How often a child reports to the daemon. Chosen."""
+
+CHILD_SILENCE_S = 30.0
+"""A child that has not reported for this long has hung. Chosen, to let it start on a small, busy computer."""
 
 
 # --- The mirror: on the ground ---
@@ -411,6 +426,12 @@ MIRROR_STATUS_S = 0.05
 
 RUNS_AT_ONCE = 6
 """How many runs are copied at once. Later runs use the link only while earlier ones wait for an answer. Chosen."""
+
+MOST_STRETCHES = 500
+"""The most stretches of runs, held and not held in turn, that the ground reports. They fit into one request."""
+
+ROOM_TO_RESUME_BYTES = 16 * 2**20
+"""Once the ground's disk has been full, fetching goes on only when this much is free. Chosen."""
 
 LOGBOOK_FILES_AT_ONCE = 2
 """How many files of the logbook are copied at once. Chosen."""

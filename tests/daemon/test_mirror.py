@@ -1,17 +1,27 @@
 """The mirror, against a folder that the tests write and a real socket."""
 
+import errno
+import itertools
 import json
 import shutil
+import signal
 import tarfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from mirror_drill import differences
 from mirror_rig import Board, flip
 from rig import load
 
-from corsair_daemon import DaemonError, RequestError, durable, verify
+from corsair_daemon import DaemonError, RequestError, durable, thresholds, verify
+from corsair_daemon.mirror.catalogue import ListingEntry
+from corsair_daemon.mirror.channel import MirrorChannel
+from corsair_daemon.mirror.receipts import read_receipt, write_receipt
+from corsair_daemon.mirror.replica import Replica
 from corsair_daemon.store.logbook import encode_line
 from corsair_daemon.store.writer import RunWriter
 
@@ -226,3 +236,91 @@ def test_bad_arguments_are_refused(board):
         board.pull(rate_kbit_s=float("nan"))
     with durable.lock(board.copy / ".recorder.lock", ""), pytest.raises(DaemonError, match="is writing to"):
         board.pull()
+
+
+def test_quick_looks_come_newest_first_and_before_the_frames(board, monkeypatch):
+    first, second = (f"sky-2027010{day}T093000Z-5f3a9c1e" for day in (4, 5))
+    parts = [(first, 0), (first, 9), (f"{first}-000002", 10), (second, 0)]
+    looks = [f"{part}-quicklook-{step:09}" for part, step in parts]
+    for name in looks:
+        board.record(name, 0)
+    board.record(first, 0)
+    asked, open_download = [], MirrorChannel.open
+
+    def noting(channel, rank, ask, *span, **options):
+        asked.extend([(rank, ask[1].removesuffix(".zarr"))] if ask[0] == "template" else [])
+        return open_download(channel, rank, ask, *span, **options)
+
+    monkeypatch.setattr(MirrorChannel, "open", noting)
+    monkeypatch.setattr(thresholds, "RUNS_AT_ONCE", 1)
+    assert not board.pull().problems
+    assert [name for _, name in asked if name in looks] == looks[::-1]
+    assert max(asked)[1] == first  # its requests wait for all others
+
+
+def test_a_run_that_was_archived_is_fetched_again_only_by_name(board):
+    board.record("ended", 8), board.record("open", 8, ending=None)
+    board.pull()
+    for name in ("ended.zarr", "open.zarr"):
+        shutil.rmtree(board.copy / name)
+    assert str(board.pull()) == "up to date"
+    assert [path.name for path in board.copy.glob("*.zarr")] == ["open.zarr"]
+    assert board.receipts[-1] == {"ended.zarr"}
+    board.pull(runs=["ended.zarr"])
+    assert differences(board.data, board.copy) == []
+
+    shutil.rmtree(board.copy / "ended.zarr"), shutil.rmtree(board.data / "ended.zarr")
+    assert not board.pull().problems  # it did not leave the board too early
+    board.record("ended", 16)  # another run of that name
+    board.pull()
+    assert differences(board.data, board.copy) == []
+
+
+def test_the_board_hears_only_of_runs_that_are_whole(board):
+    for name in "abcd":
+        board.record(name, 8)
+    board.record("open", 8, ending=None)
+    board.pull(runs=["b", "c", "open"])
+    assert board.receipts[-1] == {"b.zarr", "c.zarr"}
+    shutil.rmtree(board.data / "c.zarr")
+    board.record("c", 16)
+    board.pull()
+    assert board.receipts[-1] == {"a.zarr", "b.zarr", "d.zarr"}
+    assert "listing has changed" in board.ask("receipt", "00", "5")["error"]
+
+
+@given(held=st.lists(st.booleans(), max_size=30), repeats=st.sampled_from([1, 1, 100]))
+@settings(max_examples=25)
+def test_a_receipt_fits_a_request_and_never_names_a_run_that_is_lacking(held, repeats):
+    listing = {f"{number}.zarr": ListingEntry(1, "completed") for number in range(len(held) * repeats)}
+    names = set(itertools.compress(listing, held * repeats))
+    receipt = write_receipt(listing, names)
+    assert len("".join(receipt)) < 4000
+    assert read_receipt(listing, *receipt) == names if repeats == 1 else read_receipt(listing, *receipt) <= names
+
+
+def test_a_full_disk_stops_the_fetching_until_there_is_room(board, monkeypatch):
+    for number in range(thresholds.RUNS_AT_ONCE + 1):
+        board.record(f"run{number}", 8)
+    disk, tried, create, statuses = SimpleNamespace(free=0), [], Replica.create, []
+
+    def create_if_there_is_room(files, name, template):
+        tried.append(name)
+        if not disk.free:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return create(files, name, template)
+
+    def watch(status):
+        statuses.append(str(status))
+        if sum("the disk is full" in text for text in statuses) == 20 and not disk.free:
+            disk.tried_while_full, disk.free = len(tried), thresholds.ROOM_TO_RESUME_BYTES
+        if str(status) == "up to date":
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Replica, "create", create_if_there_is_room)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: disk)
+    for name in ("FIRST_COPY_RETRY_S", "LONGEST_COPY_RETRY_S", "LISTING_POLL_S"):
+        monkeypatch.setattr(thresholds, name, 0.01)
+    board.pull(once=False, on_status=watch)
+    assert disk.tried_while_full == thresholds.RUNS_AT_ONCE
+    assert differences(board.data, board.copy) == []

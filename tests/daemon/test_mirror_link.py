@@ -2,9 +2,14 @@
 
 import heapq
 import math
+import os
+import signal
 import socket
+import sys
+from pathlib import Path
 
 import pytest
+import zmq
 from bad_link import BadLink, free_address
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,9 +17,21 @@ from mirror_drill import differences
 from mirror_rig import Board
 from rig import CORSAIR, Service, darks, plan, until
 
-from corsair_daemon import DaemonError, MirrorStatus, RequestError, keep_mirror, verify, write_keys
+from corsair_daemon import (
+    DaemonError,
+    MirrorStatus,
+    OnGround,
+    RequestError,
+    keep_mirror,
+    thresholds,
+    verify,
+    write_keys,
+)
 from corsair_daemon.mirror.flow_control import FlowControl
 from corsair_daemon.mirror.replica import Replica
+from corsair_daemon.transport.keys import read_public
+from corsair_daemon.transport.sockets import Network
+from corsair_tools.cli.status import describe
 
 
 @pytest.fixture
@@ -131,3 +148,46 @@ def test_the_status_says_how_far_behind_the_copy_is():
     status = MirrorStatus(2, 1500, 12_000_000, 320.0, problems={"a.zarr": "damaged"})
     assert str(status) == "1,500 frames of 2 runs behind (12.0 MB); 5 min at 320 kbit/s; 1 problem"
     assert str(MirrorStatus(0, 0, 0, link="it has stalled")) == "up to date when last heard; it has stalled"
+
+
+def test_a_peer_that_stalls_in_the_handshake_is_not_blamed_on_the_key(board, monkeypatch):
+    monkeypatch.setattr(thresholds, "SLOWEST_REFUSAL_S", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as hung, Network.with_key_files(board.key, []) as network:
+        address = f"tcp://127.0.0.1:{hung.getsockname()[1]}"
+        link = network.connect(zmq.DEALER, address, read_public(board.server_key), handshake_ivl=400)
+        link.poll(1000)
+        assert "says nothing" in link.diagnosis
+
+
+IMPATIENT_DAEMON = """
+import signal, corsair_daemon.thresholds as thresholds, corsair_tools.cli as cli
+signal.signal(signal.SIGUSR1, lambda *_: setattr(thresholds, "CHILD_SILENCE_S", 2))
+cli.main()
+"""
+
+
+def test_a_hung_sharing_process_raises_an_alarm_and_is_replaced(make_rig, tmp_path, monkeypatch):
+    address = free_address()
+    rig = make_rig({"daemon": {"mirror": address}}, launcher=[sys.executable, "-c", IMPATIENT_DAEMON]).start()
+    run = Path(rig.client.run(plan(darks(3)), wait=True).path).name
+    rig.until(lambda status: status.on_ground == OnGround(0, 1, []))
+    monkeypatch.setattr(thresholds, "LINK_SILENCE_S", 0.5)
+    stopped, silent = [], []
+
+    def watch(status):
+        if not stopped and rig.client.status().on_ground.whole:
+            tasks = Path(f"/proc/{rig.process.pid}/task")
+            stopped.extend(int(pid) for file in tasks.glob("*/children") for pid in file.read_text().split())
+            os.kill(stopped[0], signal.SIGSTOP)
+            rig.process.send_signal(signal.SIGUSR1)
+        elif stopped and status.link:
+            silent.append(status)
+        elif silent and not Path(f"/proc/{stopped[0]}").exists():
+            signal.raise_signal(signal.SIGTERM)
+
+    keep_mirror(address, tmp_path / "copy", on_status=watch, timeout_s=120)
+    assert not any("key is wrong" in status.link or status.frames_behind == 0 for status in silent)
+    status = rig.client.status()
+    assert "its process hung" in status.alarms["mirror"]
+    assert (status.on_ground, (tmp_path / "data/.on-ground").read_text()) == (OnGround(1, 1, [run]), f"{run}\n")
+    assert describe(status)["on the ground"] == f"1 of 1 runs, whole: {run}"

@@ -47,6 +47,7 @@ class Board:
         self.data.mkdir()
         self.server_key, self._own_key = write_keys(folder / "daemon")
         self._allowed, self.key = write_keys(folder / "ground")
+        self.receipts: list[set[str]] = []
         self._noise = np.random.default_rng(0)
         self._shapes: dict[Path, tuple[int, int]] = {}
         self._cleanup = ExitStack()
@@ -56,7 +57,8 @@ class Board:
             self._cleanup.enter_context(mock.patch.object(module, name, quicker))
         network = self._cleanup.enter_context(Network.with_key_files(self._own_key, [self._allowed]))
         stop = threading.Event()
-        thread = threading.Thread(target=MirrorServer(network, self.address, self.data).serve, args=(stop,))
+        server = MirrorServer(network, self.address, self.data, on_receipt=self.receipts.append)
+        thread = threading.Thread(target=server.serve, args=(stop,))
         thread.start()
         self._cleanup.callback(thread.join)
         self._cleanup.callback(stop.set)

@@ -12,12 +12,12 @@ from .. import thresholds
 from ..acquisition.instrument import SOFTWARE_VERSION
 from ..acquisition.journal import Journal, PlanJob
 from ..acquisition.sequencer import Sequencer
+from ..children import ChildProcess
 from ..config.bench import Bench
 from ..config.validation import suggestion, validate
 from ..errors import DaemonError, RequestError
-from ..mirror.server import MirrorProcess
 from ..recording.sender import Sender
-from ..status import Run, Status
+from ..status import OnGround, Run, Status
 from ..store.data_folder import DataFolder
 from ..store.logbook import Logbook
 from ..telemetry import Telemetry
@@ -51,7 +51,7 @@ class ControlServer:
         wake: threading.Event,
     ) -> None:
         self.rate_hz = 0.0
-        self.mirror_process: MirrorProcess | None = None
+        self.children: list[ChildProcess] = []
         self.commands = commands = Commands(bench, journal, sequencer, telemetry)
         self._bench, self._journal, self._sequencer = bench, journal, sequencer
         self._sender, self._telemetry, self._logbook, self._wake = sender, telemetry, logbook, wake
@@ -107,7 +107,7 @@ class ControlServer:
     def alarms(self) -> dict[str, str]:
         """Return the text of every active alarm, by its name."""
         passing = {"folder": self._data.problem, "unsaved": self._journal.problem, "logbook": self._logbook.problem}
-        passing["mirror"] = self.mirror_process.problem if self.mirror_process else None
+        passing |= {child.name: child.problem for child in self.children}
         alarms = self._sequencer.alarms() | self._sequencer.light_alarms.alarms()
         return alarms | {name: text for name, text in passing.items() if text} | self._journal.alarms
 
@@ -139,6 +139,9 @@ class ControlServer:
             frame=self._telemetry.last_frame,
             preview_exposure_s=preview.exposure_s if preview else None,
             housekeeping=self._entries.newest(),
+            on_ground=next(
+                (OnGround(**told) for each in self.children if (told := each.report.get("on_ground"))), None
+            ),
         )
         return asdict(status)
 

@@ -8,11 +8,15 @@ import hashlib
 import math
 import zlib
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
 
+from .. import durable
+from ..errors import DaemonError
 from ..store.layout import FRAMES, METADATA
+from ..transport import wire
 from .files import SharedFiles, Unavailable, is_logbook_file, is_run
 from .stored_run import NotARun, StoredRun
 
@@ -39,6 +43,19 @@ Listing = dict[str, ListingEntry]
 def read_listing(rows: Iterable[Any]) -> Listing:
     """Build a listing from the rows of a message. Names become paths here, so any improper name is dropped."""
     return {name: ListingEntry(*fields) for name, fields in rows if is_run(name) or is_logbook_file(name)}
+
+
+def load_listing(file: Path) -> Listing:
+    """Read a listing that `save_listing` wrote. If the file is missing or damaged, the listing is empty."""
+    with contextlib.suppress(
+        OSError, ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException, DaemonError
+    ):
+        return read_listing(wire.unpack(file.read_bytes())["listing"])
+    return {}
+
+
+def save_listing(file: Path, listing: Listing) -> None:
+    durable.replace(file, wire.pack(listing=list(listing.items())), advance_time=False)
 
 
 def digest(listing: Mapping[str, ListingEntry]) -> bytes:

@@ -53,6 +53,7 @@ def keep_mirror(
         The highest rate to use, including all headers. By default there is no limit.
     runs : iterable of str, optional
         The names of the plans or runs to copy, which may contain ``*`` and ``?``. By default all are copied.
+        A run that arrived whole and has been moved away is fetched again only if it is named as ``NAME.zarr``.
     once : bool, optional
         Whether to return when all that was there at the start has been copied or reported as a problem.
     mend : bool, optional
@@ -158,7 +159,10 @@ class MirrorClient:
         self._rate_kbit_s = 0.0
 
     def status(self) -> MirrorStatus:
-        return replace(self._dispatcher.status, rate_kbit_s=self._rate_kbit_s, link=self._trouble)
+        known = self._dispatcher.status
+        if self._trouble and not known.runs_behind:  # The board may have recorded any amount since it was last heard.
+            known = replace(known, runs_behind=None, frames_behind=None, bytes_behind=None)
+        return replace(known, rate_kbit_s=self._rate_kbit_s, link=self._trouble)
 
     def serve(self, stop: threading.Event) -> None:
         def unless_stopped(*_: int) -> None:
@@ -180,6 +184,8 @@ class MirrorClient:
     def _connection(self, stop: threading.Event) -> None:
         """Copy over one connection until the work is done. Raise `ConnectionEnded` if it breaks or `stop` is set."""
         network, link = self._dial()
+        if self._received_before:
+            link.note_earlier_answer()
         with network, ThreadPoolExecutor(1, thread_name_prefix="dispatch") as pool:
             channel = MirrorChannel(link, self._flow)
             work = pool.submit(self._dispatcher.work, channel)

@@ -1,30 +1,33 @@
 """Choosing what the mirror copies next, and reporting how far behind the copy is.
 
-The logbook comes first, and then the chosen runs from the oldest on. A problem with one never holds up another.
+The logbook comes first, then the quick-looks from the newest back, and then the other runs from the oldest on. A
+problem with one never holds up another.
 """
 
 import contextlib
+import errno
 import fnmatch
 import math
 import re
+import shutil
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import msgpack
 import structlog
 
-from .. import durable, thresholds
+from .. import thresholds
 from ..errors import DaemonError
+from ..store.layout import quicklook_step
 from ..store.reader import verify
-from ..transport import wire
-from .catalogue import Catalogue, Listing, ListingEntry, buckets, digest, read_listing
+from .catalogue import Catalogue, Listing, ListingEntry, buckets, digest, load_listing, read_listing, save_listing
 from .channel import ConnectionEnded, MirrorChannel, Rank, RequestGroup
 from .files import SharedFiles, Unavailable, is_logbook_file, is_run
 from .flow_control import LARGEST_PIECE
+from .receipts import write_receipt
 from .repair import extend_logbook_file, repair_logbook_file
 from .transfer import RunCopy
 
@@ -36,10 +39,7 @@ class RemoteListing:
     """
 
     def __init__(self, file: Path) -> None:
-        self.listing: Listing = {}
-        self._file = file
-        with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException):
-            self.listing = read_listing(wire.unpack(file.read_bytes())["listing"])
+        self.listing, self._file = load_listing(file), file
 
     def refresh(self, requests: RequestGroup) -> None:
         """Fetch the entries that changed last. If the digests still differ, fetch the buckets that differ."""
@@ -63,7 +63,7 @@ class RemoteListing:
 
     def save(self) -> None:
         with contextlib.suppress(OSError):
-            durable.replace(self._file, wire.pack(listing=list(self.listing.items())), advance_time=False)
+            save_listing(self._file, self.listing)
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class MirrorStatus:
     Attributes
     ----------
     runs_behind, frames_behind, bytes_behind : int or None
-        What has yet to be copied of the chosen runs, or None before the server has answered. The bytes include those of
-        the logbook.
+        What has yet to be copied of the chosen runs, or None if that is not known: before the server has answered, and
+        while it is silent after the copy had caught up. The bytes include those of the logbook.
     rate_kbit_s : float
         The rate at which data has arrived in the last 10 s.
     link : str or None
@@ -102,7 +102,7 @@ class MirrorStatus:
         if self.verifying:
             return f"verifying {self.verifying}"
         if self.runs_behind is None or self.frames_behind is None or self.bytes_behind is None:
-            parts = [] if self.link else ["asking what there is"]
+            parts = ["not known how far behind" if self.link else "asking what there is"]
         elif self.runs_behind:
             behind = f"{_count(self.frames_behind, 'frame')} of {_count(self.runs_behind, 'run')} behind"
             parts = [f"{behind} ({self.bytes_behind / 1e6:,.1f} MB)"]
@@ -112,6 +112,7 @@ class MirrorStatus:
         else:
             parts = ["up to date when last heard" if self.link else "up to date"]
         parts += [self.link] if self.link else []
+        parts += ["stopped, as the disk is full"] if _THIS_DISK in self.problems else []
         parts += [_count(len(self.problems), "problem")] if self.problems else []
         return "; ".join(parts)
 
@@ -141,7 +142,8 @@ def _duration(seconds: float) -> str:
 log = structlog.get_logger()
 
 _NEWS_RANK = (0,)
-_WHOLE_FOLDER = "the folder on board"
+_LOGBOOK, _QUICKLOOK, _FRAMES = 1, 2, 3  # The priorities of what is copied.
+_WHOLE_FOLDER, _THIS_DISK = "the folder on board", "the disk of the copy"
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,9 @@ class Dispatcher:
         self._files, self._patterns, self._once = SharedFiles(folder), patterns, once
         self._here, self._on_board = Catalogue(self._files), RemoteListing(folder / ".mirror-listing")
         self._has_heard = False
+        self._arrived_file = folder / ".mirror-arrived"
+        self._arrived = load_listing(self._arrived_file)  # The runs that have come whole, even if moved away since.
+        self._receipt: tuple[str, str] | None = None  # The last one that was sent over this connection.
         self._to_repair: dict[str, deque[int]] = {}
         self._settled: dict[
             str, tuple[ListingEntry, ListingEntry | None]
@@ -186,10 +191,8 @@ class Dispatcher:
     def work(self, channel: MirrorChannel) -> None:
         """Copy until the connection breaks or, with `once`, until there is no more to do."""
         running: dict[str, tuple[ListingEntry, Future[None]]] = {}
-        poll_at = 0.0
-        with ThreadPoolExecutor(
-            thresholds.RUNS_AT_ONCE + thresholds.LOGBOOK_FILES_AT_ONCE, thread_name_prefix="copy"
-        ) as pool:
+        poll_at, self._receipt = 0.0, None
+        with ThreadPoolExecutor(sum(_at_once().values()), thread_name_prefix="copy") as pool:
             try:
                 while True:
                     if time.monotonic() >= poll_at and not (self._once and self._has_heard):
@@ -199,13 +202,14 @@ class Dispatcher:
                             thresholds.LISTING_POLL_S, thresholds.BYTES_BETWEEN_POLLS / bytes_s
                         )
                     waiting = self._review(running)
-                    if self._once and not (running or waiting):
-                        return
                     for name in _next(waiting, running):
                         entry = self._on_board.listing[name]
                         requests = RequestGroup(channel, _rank(name))
                         running[name] = entry, pool.submit(self._copy, requests, name, entry)
                         running[name][1].add_done_callback(lambda _: channel.notify())
+                    self._send_receipt(channel)
+                    if self._once and not (running or waiting):
+                        return
                     channel.pause(
                         thresholds.LISTING_POLL_S, until=lambda: any(task.done() for _, task in running.values())
                     )
@@ -227,11 +231,37 @@ class Dispatcher:
         finally:
             self._note_departures(before, self._on_board.listing)
 
+    def _send_receipt(self, channel: MirrorChannel) -> None:
+        """Tell the server which of its runs have arrived whole, if that has changed. Release 0.2.0 refuses this."""
+        on_board, here = self._on_board.listing, self._here.listing
+        held = {
+            name
+            for name, entry in on_board.items()
+            if entry.matches(here.get(name, self._arrived.get(name))) and name not in self._to_repair
+        }
+        if self._has_heard and (receipt := write_receipt(on_board, held)) != self._receipt:
+            with contextlib.suppress(Unavailable), RequestGroup(channel, _NEWS_RANK) as requests:
+                requests.ask("receipt", *receipt).answer()
+            self._receipt = receipt
+
+    def _note_arrivals(self, on_board: Listing, here: Listing) -> None:
+        """Remember the runs that have ended and are equal at both ends."""
+        whole = {name: entry for name, entry in on_board.items() if entry.ending and entry.matches(here.get(name))}
+        if not whole.items() <= self._arrived.items():
+            with contextlib.suppress(OSError):  # It is tried again at the next review.
+                save_listing(self._arrived_file, self._arrived | whole)
+                self._arrived = self._arrived | whole
+
+    def _is_archived(self, name: str, original: ListingEntry) -> bool:
+        """Return whether a run arrived whole and has been moved away, and the user has not asked for it by name."""
+        is_named = any(Path(pattern).name == name for pattern in self._patterns)
+        return original.matches(self._arrived.get(name)) and not (is_named or (self._files.path / name).exists())
+
     def _note_departures(self, before: Listing, now: Listing) -> None:
         """Report runs that left the server before they were fully copied, which would otherwise seem up to date."""
         self._departed = {name: text for name, text in self._departed.items() if name not in now}
         if departed := [name for name in before.keys() - now.keys() if is_run(name) and self._is_chosen(name)]:
-            here = self._here.scan()
+            here = self._arrived | self._here.scan()
             for name in departed:
                 if (held := here.get(name, ListingEntry(0)).length) < before[name].length:
                     self._departed[name] = f"it left the board when {held:,} of {before[name].length:,} frames had come"
@@ -246,6 +276,11 @@ class Dispatcher:
             self._damaged[name].add(frame)
 
         with requests:
+            if entry.matches(self._arrived.get(name)) and name not in self._to_repair and self._here.listing.get(name):
+                # A copy that was whole and is so no longer may be in the middle of being moved away.
+                requests.channel.pause(thresholds.MISSING_FILE_GRACE_S)
+            if self._is_archived(name, entry):
+                return
             if is_run(name):
                 RunCopy(requests, self._files, name, entry, on_damage, on_fault).update(self._to_repair.get(name))
             elif entry.stamp is None:
@@ -263,7 +298,10 @@ class Dispatcher:
             try:
                 task.result()
             except (Unavailable, OSError) as error:
-                self._fail(name, str(error))
+                if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+                    self._fail(_THIS_DISK, "it is full, so nothing is fetched; move runs that have ended elsewhere")
+                else:
+                    self._fail(name, str(error))
             except ConnectionEnded:
                 raise
             except Exception as error:  # A failure with one run must not keep the others from being copied.
@@ -273,18 +311,34 @@ class Dispatcher:
                 self._settled[name] = entry, here.get(name)
                 self._failures.pop(name, None)
                 self._to_repair.pop(name, None)
-        for name in self._failures.keys() - on_board.keys() - {_WHOLE_FOLDER}:
+        for name in self._failures.keys() - on_board.keys() - {_WHOLE_FOLDER, _THIS_DISK}:
             del self._failures[name]
+        self._note_arrivals(on_board, here)
         behind = [name for name in on_board if self._is_behind(name, on_board[name], here.get(name))]
         self._update_status(behind, on_board, here)
+        if self._disk_is_full():
+            return []
         now = time.monotonic()
         due = [name for name in behind if name not in self._failures or self._failures[name].retry_at <= now]
         return [name for name in due if name not in running]
 
+    def _disk_is_full(self) -> bool:
+        """Return whether a write has failed for lack of room, and none has been made since."""
+        if (failure := self._failures.get(_THIS_DISK)) is None:
+            return False
+        # A quota does not show in the free space, and is only found to have been raised by trying again.
+        free = shutil.disk_usage(self._files.path).free
+        if time.monotonic() < failure.retry_at or free < thresholds.ROOM_TO_RESUME_BYTES:
+            return True
+        del self._failures[_THIS_DISK]
+        return False
+
     def _is_behind(self, name: str, original: ListingEntry, copy: ListingEntry | None) -> bool:
         if name in self._to_repair:
             return True
-        return not original.matches(copy) and self._settled.get(name) != (original, copy) and self._is_chosen(name)
+        if original.matches(copy) or self._settled.get(name) == (original, copy):
+            return False
+        return self._is_chosen(name) and not self._is_archived(name, original)
 
     def _is_chosen(self, name: str) -> bool:
         """Return whether the user has asked for this run. The logbook is always chosen."""
@@ -331,16 +385,28 @@ def _matches(name: str, pattern: str) -> bool:
     return is_run(name) and any(fnmatch.fnmatchcase(name, form) for form in forms)
 
 
+def _at_once() -> dict[int, int]:
+    """Return how many tasks of each priority may run together.
+
+    A quick-look is finished before the next is begun. Otherwise, over a link too thin for them all, each would be
+    overtaken by a newer one and none would arrive.
+    """
+    return {_LOGBOOK: thresholds.LOGBOOK_FILES_AT_ONCE, _QUICKLOOK: 1, _FRAMES: thresholds.RUNS_AT_ONCE}
+
+
 def _next(waiting: list[str], running: Collection[str]) -> list[str]:
-    """Choose the tasks to start, as far as there is room: the newest logbook files and the oldest runs."""
-    logbook_files = sorted(filter(is_logbook_file, waiting), reverse=True)[
-        : thresholds.LOGBOOK_FILES_AT_ONCE - sum(map(is_logbook_file, running))
-    ]
-    runs = sorted(filter(is_run, waiting), key=_rank)[: thresholds.RUNS_AT_ONCE - sum(map(is_run, running))]
-    return logbook_files + runs
+    """Choose the tasks to start, as far as there is room: the newest logbook files and quick-looks, the oldest runs."""
+    ranks, busy = sorted((_rank(name), name) for name in waiting), Counter(_rank(name)[0] for name in running)
+    chosen = []
+    for priority, most in _at_once().items():
+        names = [name for rank, name in ranks if rank[0] == priority]
+        chosen += (names if priority == _FRAMES else names[::-1])[: most - busy[priority]]
+    return chosen
 
 
 def _rank(name: str) -> Rank:
-    """Return a sort key that puts the logbook first, and then runs by their plan's start time and their part."""
-    start = re.search(r"\d{8}T\d{6}Z", name)
-    return (1,) if is_logbook_file(name) else (2, start[0] if start else "", name.removesuffix(".zarr"))
+    """Return a sort key: the priority, and for a run its plan's start time and its place in the plan."""
+    if is_logbook_file(name):
+        return (_LOGBOOK,)
+    start, step = "".join(re.findall(r"\d{8}T\d{6}Z", name)[-1:]), quicklook_step(name)
+    return (_FRAMES, start, name.removesuffix(".zarr")) if step is None else (_QUICKLOOK, start, step)

@@ -7,7 +7,7 @@ import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .. import durable
@@ -44,10 +44,13 @@ def is_shared(path: str) -> bool:
 
 
 class SharedFiles:
-    """Reads the shared files of a data folder by their relative paths. It follows no symbolic link below the folder."""
+    """Reads the shared files of a data folder by their relative paths. It follows no symbolic link below the folder.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    `progress` is called for each file that is opened, which tells a long scan from a hung one.
+    """
+
+    def __init__(self, path: Path, progress: Callable[[], None] = lambda: None) -> None:
+        self.path, self._progress = path, progress
 
     def names(self) -> Iterator[str]:
         """Yield the names of the folders that may be runs, and the paths of the logbook's files."""
@@ -96,6 +99,7 @@ class SharedFiles:
         """Open a shared regular file one path component at a time, so that a symbolic link counts as a missing file."""
         if not is_shared(path):
             raise Unavailable(f"{path!r:.80} is not shared")
+        self._progress()
         with contextlib.ExitStack() as opened:
             descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
             opened.callback(os.close, descriptor)

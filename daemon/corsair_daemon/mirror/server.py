@@ -1,16 +1,12 @@
-"""The mirror's server, which answers requests about a data folder and writes nothing.
+"""The mirror's server, which answers requests about a data folder and changes no run.
 
-It runs on its own (`share`) or as a child process of the daemon (`MirrorProcess`), so that no fault in it can affect
+It runs on its own (`share`) or as a child process of the daemon (`mirror_process`), so that no fault in it can affect
 the acquisition. docs/mirror.md has the protocol.
 """
 
-import contextlib
-import json
 import math
 import os
-import signal
-import subprocess
-import sys
+import re
 import threading
 import time
 import zlib
@@ -24,16 +20,17 @@ import zmq
 from pydantic import Field
 
 from .. import thresholds
+from ..children import ChildProcess, Heartbeat, run_as_child
 from ..config.validation import StrictModel, validate
 from ..errors import DaemonError, RequestError
 from ..os_text import StrPath
 from ..supervision import stop_on_signals, supervise
-from ..systemd import configure_logs
 from ..transport import addresses, wire
 from ..transport.sockets import Network
 from .catalogue import Catalogue, buckets, digest
 from .files import LONGEST_COMPARISON, SharedFiles, Unavailable, is_logbook_file
 from .flow_control import LARGEST_PIECE
+from .receipts import GroundRecord, read_receipt
 from .stored_run import DamagedMetadata, StoredRun
 
 log = structlog.get_logger()
@@ -52,20 +49,32 @@ class _PieceRequest(StrictModel):
 
 
 class MirrorServer:
-    """Listens on `address`, and serves the runs and the logbook in `folder`."""
+    """Listens on `address`, and serves the runs and the logbook in `folder`.
+
+    `progress` is called again and again unless it hangs, and `on_receipt` with the runs that a client holds whole.
+    """
 
     # The watchdog ignores this thread: it waits only for the disk, which a restart would not hurry.
     alive_at = math.inf
 
-    def __init__(self, network: Network, address: str, folder: Path) -> None:
+    def __init__(
+        self,
+        network: Network,
+        address: str,
+        folder: Path,
+        progress: Callable[[], None] = lambda: None,
+        on_receipt: Callable[[set[str]], None] = lambda held: None,
+    ) -> None:
         self._socket = network.bind(zmq.ROUTER, address, maxmsgsize=4096, sndhwm=4 * thresholds.MOST_PIECES_IN_FLIGHT)
-        self._files = SharedFiles(folder.absolute())
+        self._progress, self._on_receipt = progress, on_receipt
+        self._files = SharedFiles(folder.absolute(), progress)
         self._catalogue = Catalogue(self._files)
         # The answers that have been sent only in part, by connection and request id.
         self._unfinished: dict[tuple[bytes, int], bytes] = {}
 
     def serve(self, stop: threading.Event) -> None:
         while not stop.is_set():
+            self._progress()
             if self._socket.poll(thresholds.SOCKET_POLL_MS):
                 peer, *_, request = self._socket.recv_multipart()
                 self._socket.send_multipart([peer, self._reply(peer, request)])
@@ -116,6 +125,8 @@ class MirrorServer:
                 return [digest(bucket) for bucket in buckets(catalogue.listing)]
             case ["bucket", int(number), int(count)] if number < count <= thresholds.MOST_BUCKETS:
                 return sorted(buckets(catalogue.listing, count)[number].items())
+            case ["receipt", str(checksum), str(lengths)] if re.fullmatch(r"[0-9]{1,9}( [0-9]{1,9})*", lengths):
+                return self._on_receipt(read_receipt(catalogue.listing, checksum, lengths))
             case ["template", str(name)]:
                 run = StoredRun.read(files, name)
                 return run.template.text, run.faults()
@@ -198,94 +209,20 @@ def share_settings(settings: "DaemonSettings", folder: Path) -> ShareSettings:
     )
 
 
-class MirrorProcess:
-    """Runs the mirror's server as a child process, and restarts it whenever it ends.
-
-    If it keeps failing, `problem` gives the reason. Any thread may read that.
-    """
-
-    alive_at = math.inf  # The daemon counts as healthy, whatever becomes of the child.
-
-    def __init__(self, settings: "DaemonSettings", folder: Path, event: Callable[..., None]) -> None:
-        self.problem: str | None = None
-        self._settings_line = json.dumps(share_settings(settings, folder), default=os.fspath).encode() + b"\n"
-        self._event = event
-
-    def serve(self, stop: threading.Event) -> None:
-        # Even starting a process can hang on a bad disk, and the daemon's stop must not wait for that.
-        keeper = threading.Thread(target=self._keep, args=(stop,), name="mirror", daemon=True)
-        keeper.start()
-        stop.wait()
-        keeper.join(thresholds.MIRROR_STOP_S)
-
-    def _keep(self, stop: threading.Event) -> None:
-        """Start the child again and again until `stop` is set, waiting ever longer while it keeps failing."""
-        wait_s = 0.0
-        while not stop.wait(wait_s):
-            started_at = time.monotonic()
-            try:
-                cause = self._run_once(stop)
-            except OSError as error:
-                cause = str(error)
-            if stop.is_set():
-                return
-            self._event("mirror_restarted", "warning", cause=cause)
-            if wait_s and time.monotonic() - started_at < thresholds.MIRROR_HEALTHY_S:
-                self.problem = f"the data folder is not being shared: {cause}"
-                wait_s = min(2 * wait_s, thresholds.LONGEST_MIRROR_RESTART_S)
-            else:
-                wait_s = thresholds.FIRST_MIRROR_RESTART_S
-
-    def _run_once(self, stop: threading.Event) -> str:
-        """Run one child process until it ends or `stop` is set, and return the cause of its end."""
-        environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
-        with subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=environment,
-            start_new_session=True,  # Ctrl-C must reach only the daemon.
-        ) as child:
-            assert child.stdin and child.stdout
-            try:
-                child.stdin.write(self._settings_line)
-                child.stdin.flush()
-                healthy_at = time.monotonic() + thresholds.MIRROR_HEALTHY_S
-                while child.poll() is None and not stop.wait(thresholds.IDLE_POLL_S):
-                    if time.monotonic() > healthy_at:
-                        self.problem = None
-            finally:
-                child.kill()
-            return child.stdout.read().decode(errors="replace").strip() or f"it ended with status {child.wait()}"
+def mirror_process(settings: "DaemonSettings", folder: Path, event: Callable[..., None]) -> ChildProcess:
+    """Return the daemon's child process that shares its data folder."""
+    return ChildProcess(
+        "mirror", __name__, share_settings(settings, folder), "the data folder is not being shared", event
+    )
 
 
-def _run_child() -> None:
-    """Serve as the daemon's child process.
-
-    The settings arrive as one line on stdin, and the end of stdin means that the daemon has gone. Only the message of a
-    fatal error is written to stdout.
-    """
-    address, folder, key, allowed = json.loads(sys.stdin.buffer.readline())
-    configure_logs()
-    # systemd signals both processes, but sharing should last until the daemon has stopped.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    with contextlib.suppress(OSError):
-        os.nice(thresholds.MIRROR_NICENESS)
-    with contextlib.suppress(OSError):  # When memory runs out, the kernel is to kill this process first.
-        Path("/proc/self/oom_score_adj").write_text("1000")
-
-    def end_with_the_daemon() -> None:
-        os.read(sys.stdin.fileno(), 1)
-        os._exit(0)
-
-    threading.Thread(target=end_with_the_daemon, daemon=True).start()
-    try:
-        with Network.with_key_files(key, allowed) as network:
-            MirrorServer(network, address, Path(folder)).serve(threading.Event())
-    except (DaemonError, OSError) as error:
-        print(error)
-        sys.exit(1)
+def _share_as_child(settings: list[Any], heartbeat: Heartbeat) -> None:
+    address, folder, key, allowed = settings
+    record = GroundRecord(Path(folder))
+    heartbeat.describe = record.report
+    with Network.with_key_files(key, allowed) as network:
+        MirrorServer(network, address, Path(folder), heartbeat, record.note).serve(threading.Event())
 
 
 if __name__ == "__main__":
-    _run_child()
+    run_as_child(_share_as_child)

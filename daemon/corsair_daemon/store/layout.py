@@ -7,6 +7,7 @@ is its value in a column's file, or its entry in a shard's index. A *document* i
 
 import enum
 import json
+import re
 import struct
 import zlib
 from collections.abc import Iterator, Mapping
@@ -75,6 +76,17 @@ COLUMNS: dict[str, tuple[str, Document]] = {
 }
 _SINCE_VERSION = {"pol_wp_sweep_deg": 2, "pol_wp_readback_sd_deg": 2}
 RECORD = struct.Struct("<" + "".join(code for code, _ in COLUMNS.values()))
+
+
+def quicklook_name(run: str, first_step: int) -> str:
+    """Return the folder name of the quick-look that condenses the run in the folder `run`, from `first_step` on."""
+    return f"{run.removesuffix('.zarr')}-quicklook-{first_step:09}.zarr"
+
+
+def quicklook_step(name: str) -> int | None:
+    """Return the first step in a quick-look's folder name, or None if the name is not that of a quick-look."""
+    found = re.search(r"-quicklook-([0-9]{9,18})\.zarr$", name)
+    return int(found[1]) if found else None
 
 
 def record_dtype(version: int) -> np.dtype[np.void]:

@@ -22,6 +22,7 @@ from .keys import KeyPair, read_pair, read_public
 from .wire import MAX_MESSAGE_BYTES
 
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+_STALLED = -1  # In place of one of those events, for a handshake that the peer left unanswered.
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
 
 
@@ -58,6 +59,10 @@ class ClientSocket(zmq.Socket[bytes]):
         """Process the connection's events, and connect again if that is due. This never blocks."""
         self._connector.maintain()
 
+    def note_earlier_answer(self) -> None:
+        """Say that this peer has admitted these keys on another socket, so that no diagnosis calls them wrong."""
+        self._connector.has_answered = True
+
     @property
     def breaks(self) -> int:
         """The number of times that an established connection has been lost, together with any messages in flight."""
@@ -93,11 +98,12 @@ class _Connector:
 
     def __init__(self, link: ClientSocket, monitor: zmq.Socket[bytes], address: str, endpoint: str) -> None:
         self.breaks = 0
+        self.has_answered = False
         self._link, self._monitor, self._address = link, monitor, address
         self._has_keys = link.mechanism == zmq.CURVE
         self._named = addresses.name_and_port(address)
         self._endpoint: str | None = None
-        self._dialled_at = self._retry_at = self._refused_at = 0.0
+        self._dialled_at = self._retry_at = self._refused_at = self._reached_at = 0.0
         self._reached = self._admitted = address.startswith("inproc://")
         self._refusal = 0  # The event that ended the last handshake, if that failed.
         self._abandoned = False
@@ -136,14 +142,14 @@ class _Connector:
         refusal = self._refusal if time.monotonic() - self._refused_at < thresholds.CONNECT_TIMEOUT_S else 0
         if refusal == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             return f"{address} does not allow this key; add its .key file to the allowed keys there"
-        if refusal and self.breaks:
+        if refusal == _STALLED or (self._reached and not refusal):
+            return f"{address} takes the connection but says nothing; it is suspended, or the link has stalled"
+        if refusal and self.has_answered:
             return f"{address} has answered before, but breaks off the handshake: the link fails, or a key has changed"
         if refusal and self._has_keys:
             return f"{address} breaks off the handshake: the server key is wrong, or it uses none; check that key"
         if refusal:
             return f"{address} breaks off the handshake: it needs keys, or is another program; give both keys"
-        if self._reached:
-            return f"{address} takes the connection but says nothing; it is suspended, or the link has stalled"
         if not address.startswith(addresses.IPC):
             return f"nothing is listening at {address}, or it cannot be reached"
         if _is_forbidden(Path(address.removeprefix(addresses.IPC))):
@@ -156,12 +162,16 @@ class _Connector:
             self.breaks += self._admitted
             self._admitted, self._reached = False, event == zmq.EVENT_CONNECTED
             self._abandoned = not self._reached
+            if self._reached:
+                self._reached_at = time.monotonic()
             # Give libzmq time to reconnect by itself, as it usually does.
             self._retry_at = time.monotonic() + thresholds.REDIAL_S
         elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._admitted, self._refusal = True, 0
+            self._admitted, self._refusal, self.has_answered = True, 0, True
         else:
-            self._refusal, self._refused_at = event, time.monotonic()
+            self._refused_at = time.monotonic()
+            is_late = self._refused_at - self._reached_at > thresholds.SLOWEST_REFUSAL_S
+            self._refusal = _STALLED if is_late and event == zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL else event
 
     def _consider(self, found: list[str] | str) -> None:
         """Connect to the next of the endpoints `found`, unless the present attempt may still succeed.

@@ -196,7 +196,7 @@ def _mirror_progress() -> Iterator[Callable[["MirrorStatus"], None]]:
         if is_watched:
             line = printable(str(status))[: shutil.get_terminal_size().columns - 1]
             print(f"\x1b[K{line}", end="\r", file=sys.stderr, flush=True)
-        elif status.runs_behind is not None and time.monotonic() >= due_at:
+        elif (status.runs_behind is not None or status.link) and time.monotonic() >= due_at:
             due_at = time.monotonic() + _LOG_INTERVAL_S
             fields = asdict(status) | {"problems": len(status.problems), "rate_kbit_s": round(status.rate_kbit_s, 1)}
             structlog.get_logger().info("mirror_progress", **fields)

@@ -44,6 +44,9 @@ def describe(status: "Status") -> dict[str, str]:
     rows["backlog"] = f"{status.backlog_frames:,} frames, {status.backlog_bytes / 1e6:.1f} MB"
     if status.disk_free_bytes is not None:
         rows["disk"] = f"{status.disk_free_bytes / 1e9:,.2f} GB free"
+    if ground := status.on_ground:
+        names = ", ".join(ground.runs) + ", ..." * (ground.whole > len(ground.runs))
+        rows["on the ground"] = f"{ground.whole:,} of {ground.on_board:,} runs" + f", whole: {names}" * bool(names)
     return {printable(heading): printable(text) for heading, text in rows.items()}
 
 
