@@ -6,6 +6,9 @@ from a sample of the data, what all pixels share: the beams' alignment, the sky'
 For bins and regions, `binning` adds up the light between `corrected_pixels` and `reduce_pixels`.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 
 from ..readings import Piece, ReadingRows, Scheme
@@ -80,15 +83,14 @@ def finalize_map(estimates: LineEstimates, reference: ReferenceFit) -> tuple[Arr
     value, moment = estimates.value, estimates.moment.b_los
     if reference.does("noise_bias"):
         value, moment = without_noise_bias(value, estimates.slope_variance, estimates.moment, reference.noise_bias)
-    changes = [
-        light_changes(
-            nulls, k, estimates.photon[k], estimates.jitter[k], estimates.visit, tiles, correct=reference.does("drift")
-        )
-        for k in (B_LOS, Q, U)
-    ]
+    changes_of = partial(
+        light_changes, nulls, estimates.photon, estimates.jitter, estimates.visit, tiles, reference.does("drift")
+    )
+    with ThreadPoolExecutor(2) as pool:
+        pending = pool.submit(misfit_variance, estimates.residuals, tiles)
+        changes, misfit = list(pool.map(changes_of, (B_LOS, Q, U))), pending.result()
     before_drift = value[B_LOS]
     value, moment = subtract_drift(value, moment, nulls, changes)
-    misfit = misfit_variance(estimates.residuals, tiles)
     variances = Variances(
         calibration=estimates.calibration,
         photon=estimates.photon + estimates.jitter,

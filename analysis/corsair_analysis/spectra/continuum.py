@@ -5,6 +5,7 @@ Sun polarises no light where it emits none. So each wavelength gets a bound on t
 line's intensity there, and counts as continuum as far as its noise exceeds that bound.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ def _typical_ratio(power: Array, shape: Array) -> float:
     return float(np.sqrt(max(np.sum(power * shape**2) / (np.sum(shape**4) + 1e-300), 0)))
 
 
+@lru_cache(maxsize=1)  # several tests of one fit ask for it
 def _unfitted_slope(fit: SpectralFit) -> Array:
     """Return |dI/dz| (wavelength, pixel) of the residuals of I, as far as it is smooth and so may be the Sun's."""
     residual = fit.profile.residual

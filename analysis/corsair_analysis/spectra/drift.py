@@ -133,7 +133,7 @@ class LightChanges(NamedTuple):
 
 @np.errstate(all="ignore")
 def light_changes(
-    nulls: NullSignals, which: int, photon: Array, jitter: Array, visits: Indices, tiles: Indices, *, correct: bool
+    nulls: NullSignals, photon: Array, jitter: Array, visits: Indices, tiles: Indices, correct: bool, which: int
 ) -> LightChanges:
     """Estimate the drift, and the variance from changing light, for the row `which` of a map's estimates.
 
@@ -143,10 +143,10 @@ def light_changes(
     In a, n is raised as far as it rests on few nulls.
 
     The variance from fast changes is the excess of the white nulls. But where the repeats scatter by clearly more than
-    that and the drift explain, their scatter is used. `photon` and `jitter` are the estimate's known variances.
+    that and the drift explain, their scatter is used. `photon` and `jitter` are the estimates' known variances.
     """
     visits = np.cumsum(np.bincount(visits) > 0)[visits] - 1  # numbered without gaps
-    leak = nulls.leak[which]
+    leak, photon, jitter = nulls.leak[which], photon[which], jitter[which]
     white = null_scatter(nulls.white[:, which], nulls.white_noise[which], nulls.white_jitter[which], visits, tiles)
 
     drift = drift_variance = steady = wiener = np.zeros(visits.size)

@@ -195,11 +195,13 @@ def ripple_significance(nulls: Array, groupings: Sequence[Indices]) -> float:
     """
     if not len(nulls) or not nulls.any():
         return 0.0
-    limit = RIPPLE_CLIP * max(1.0, float(np.median(np.abs(nulls[0]))))
+    limit = RIPPLE_CLIP * max(1.0, float(np.median(np.abs(nulls[0, :, ::4]))))
     nulls, found = nulls.clip(-limit, limit), [0.0]
     for groups in groupings:
         _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-        sums = np.add.reduceat(nulls[..., np.argsort(groups)], np.cumsum(sizes) - sizes, axis=-1)
+        sums = nulls
+        if sizes.max() > 1:
+            sums = np.add.reduceat(nulls[..., np.argsort(groups)], np.cumsum(sizes) - sizes, axis=-1)
         ripple, *white = np.mean(sums**2 / sizes, axis=(1, 2))
         others = (sum(white) - ripple) / (len(white) - 1) if len(white) > 1 else 1.0  # the ripple null is among them
         z = float(chi_square_z(ripple, sums[0].size))

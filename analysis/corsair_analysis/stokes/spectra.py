@@ -22,8 +22,8 @@ class StokesSpectra(NamedTuple):
     """Stokes vectors and the parts of their variance, each (4, wavelength, pixel). Lost readings give NaN."""
 
     stokes: Array
-    calibration: Array
-    jitter: Array
+    calibration: NDArray[np.float32]
+    jitter: NDArray[np.float32]
     photon: Array
     excess: Array | None
     """The variance that the nulls show beyond those three, or None where no pixel has any."""
@@ -63,10 +63,10 @@ class Demodulator:
         mean, null_rows = self.matrices.mean, self.nulls.within_cycles
         # One Stokes parameter at a time needs fewer factors than all four together.
         self._factors = [
-            fewest_factors(factors[:, parameter])
+            fewest_factors(factors[:, parameter]).astype(np.float32)
             for factors in (self.matrices.calibration[: None if spectra else 0], self.matrices.jitter)
             for parameter in range(4)
-        ] + [null_rows]
+        ]
         self._noise_rows = np.vstack([mean**2, np.square(null_rows).sum(axis=0) / max(len(null_rows), 1)])
 
     @np.errstate(all="ignore")
@@ -81,21 +81,26 @@ class Demodulator:
             np.copyto(values, 0, where=~sound)
             np.copyto(variance, 0, where=~sound)
         stokes, noise = np.tensordot(self.matrices.mean, values, 1), np.tensordot(self._noise_rows, variance, 1)
-        spread, flat = np.zeros((len(self._factors), *total.shape)), values.reshape(len(values), -1)
+        # Single precision is ample for these errors, and twice as fast.
+        spread = np.zeros((len(self._factors), *total.shape), np.float32)
+        flat = values.reshape(len(values), -1).astype(np.float32)
         for part, factors in zip(spread, self._factors, strict=True):
             if len(factors):
                 errors = factors @ flat
                 np.einsum("fs,fs->s", errors, errors, out=part.reshape(-1))
-        calibration, jitter, null_power = spread[:4], spread[4:8], spread[8]
+        calibration, jitter = spread[:4], spread[4:]
 
         excess, outliers = None, np.zeros_like(sound)
         if count := len(self.nulls.within_cycles):
-            null_noise = noise[4] + np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1) + 1e-20 * total**2
+            shown, null_noise = np.tensordot(self.nulls.within_cycles, values, 1), noise[4] + 1e-20 * total**2
+            if len(self.matrices.jitter):
+                null_noise += np.tensordot(self.nulls.gain[1:] ** -2.0, jitter[1:], 1)
+            null_power = np.einsum("nlp,nlp->lp", shown, shown)
             chi_square = np.divide(null_power, null_noise, out=np.zeros_like(total), where=null_noise > 0)
             disturbed = chi_square.max(axis=0) > chdtri(count, FALSE_ALARMS)
             disturbed |= chi_square.sum(axis=0) > chdtri(count * len(total), FALSE_ALARMS)
             if (pixels := np.flatnonzero(disturbed)).size:
-                shown = np.tensordot(self.nulls.within_cycles, values[..., pixels], 1)
+                shown = shown[..., pixels]
                 excess = np.zeros_like(stokes)
                 excess[..., pixels] = self._excess(shown, null_noise[:, pixels])
                 if self._finds_rays:
@@ -104,7 +109,9 @@ class Demodulator:
                     )
         if lost:
             np.copyto(stokes, np.nan, where=~sound)
-        return StokesSpectra(stokes, calibration, jitter, noise[:4], excess, sound & ~outliers, int(outliers.sum()))
+        return StokesSpectra(
+            stokes, calibration, jitter, noise[:4], excess, sound & ~outliers, int(np.count_nonzero(outliers))
+        )
 
     def _excess(self, shown: Array, noise: Array) -> Array:
         """Return the variance (4, wavelength, pixel) that the nulls `shown` imply beyond their `noise`."""
