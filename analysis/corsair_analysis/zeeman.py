@@ -53,7 +53,7 @@ def remove_noise_bias(b_los: Array, slope_variance: Array, coefficient: float) -
     v is the variance of Σ w dI/dλ over the square of its value. Dividing by this noisy sum raises B_LOS by the
     fraction v. But noise also draws the fitted centre and width, and with them the weights, towards itself, and by
     Stein's lemma each of the two raises the sum by v. So c is 1 for white noise on a known continuum. It is larger
-    where the continuum has to be fitted in a narrow window, and -1 for weights that do not depend on the fit.
+    where the continuum has to be fitted in a narrow window.
     """
     return b_los * (1 + coefficient * slope_variance)
 

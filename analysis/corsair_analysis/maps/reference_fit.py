@@ -371,7 +371,8 @@ class ReferenceFitter:
             self.notes.append(
                 "The fringes have no single period, so pixels are flagged. Reduce a smaller part of the field."
             )
-        if suspect := reference.does("fringes") and short_continuum_is_polarized(fit, few.null, reference.line):
+        searched = reference.does("fringes") and not fringe_nm
+        if suspect := searched and short_continuum_is_polarized(fit, few.null, reference.line):
             self.notes.append(
                 "The ends of the spectra are polarised as by fringes, but so short a continuum gives no single period, "
                 "so pixels are flagged. Give --fringe-nm, or --skip fringes if there are none, or use a wider window."

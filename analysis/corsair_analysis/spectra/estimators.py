@@ -99,8 +99,8 @@ class FirstMoment(PixelArrays):
 
     b_los: Array
     photon: Array
-    slope_variance: Array
-    """The relative variance of its denominator."""
+    noise_bias: Array
+    """By how many gauss the noise raises it on average."""
     of_difference: Array
     """The variance of its difference from the least-squares estimate."""
 
@@ -116,6 +116,7 @@ class LineEstimator:
     ) -> None:
         self.fit, self.line, self.matrices, self.nulls = fit, line, demodulator.matrices, demodulator.nulls
         self._variance = variance
+        self._v_with_i = np.tensordot(self.matrices.mean[0] * self.matrices.mean[3], variance, 1)  # their covariance
         self.weights = line_weights(fit)
         self.squared_weights = LineWeights(*map(np.square, self.weights))
 
@@ -182,6 +183,8 @@ class LineEstimator:
 
         With w = λ - λ₀, Σ w dI/dλ is -Σ I for a line of any shape, so each plasma within that reach counts by its
         emission. λ₀ is the centroid of all the light there, which makes w blind to a leak of I into V.
+
+        A ratio R = N / M is biased by R var M / M² - cov(N, M) / M². Here N also follows the noise of λ₀.
         """
         fit, z = self.fit, self.fit.profile.z
         window = np.clip(reach + 1 - np.abs(z), 0, 1) * fit.mask
@@ -197,8 +200,9 @@ class LineEstimator:
         b_los[~(slope_variance < DETECTION_SD**-2)] = np.nan  # it needs more light than least squares does
         weights *= gauss_per_v
         photon = dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance
+        bias = b_los * slope_variance - dot(weights * (of_slope / slope + window / light.sum(axis=0)), self._v_with_i)
         weights -= scale.dispersion * self.gauss_per_v * self.weights.zeeman
-        return FirstMoment(b_los, photon, slope_variance, dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance)
+        return FirstMoment(b_los, photon, bias, dot(weights**2, fit.variance[3]) + b_los**2 * slope_variance)
 
     def crosstalk_errors(self, crosstalk: CrossTalk) -> Array:
         """Return what each independent error of the measured cross-talk does to B_LOS, as (factor, pixel)."""
@@ -252,7 +256,7 @@ class LineEstimator:
         the demodulation matrix has the variance Σ w² d² var(r), over wavelengths and readings.
         """
         to_i, to_q, to_u, to_v = self.matrices.mean
-        v_with_slope = dot(np.tensordot(to_i * to_v, self._variance, 1), self.weights.zeeman * self.weights.slope)
+        v_with_slope = dot(self._v_with_i, self.weights.zeeman * self.weights.slope)
         v_variance = to_v**2 @ self.zeeman_noise - 2 * v_with_slope * self.sums.v / self.sums.slope
         pairs = np.array([to_i**2, to_q**2, to_u**2, to_i * to_q, to_i * to_u, to_q * to_u])
         ii, qq, uu, iq, iu, qu = pairs @ self.profile_noise * self.fraction_per_q**2
@@ -318,4 +322,4 @@ def without_noise_bias(
     """Return the estimates (5, pixel), and B_LOS from the first moment, both without the noise bias."""
     unbiased = value.copy()
     unbiased[B_LOS] = zeeman.remove_noise_bias(value[B_LOS], slope_variance, coefficient)
-    return unbiased, zeeman.remove_noise_bias(moment.b_los, moment.slope_variance, -1.0)
+    return unbiased, moment.b_los - moment.noise_bias

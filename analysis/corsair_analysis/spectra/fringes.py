@@ -209,13 +209,18 @@ def short_continuum_is_polarized(spectra: SpectralFit, null: Array, line: Line) 
     """Whether V may hold fringes that cannot be told from the Sun, because the window ends within the line's wings.
 
     That is so if fringes fit the residuals, and the few outer wavelengths hold more V than a weak field could give,
-    and than the changes of the light that the spectra of a `null` show.
+    and than the changes of the light that the spectra of a `null` show. It is also so if fringes were found in such a
+    window, and leave a misfit.
     """
-    if any(isinstance(term, Fringe) for term in spectra.terms.circular) or spectra.noise.size < FEWEST_SPECTRA:
+    if spectra.noise.size < FEWEST_SPECTRA:
         return False
     for shared in (False, True):
-        if _continuum(spectra, "circular", line, shared=shared).excess(()).dof >= FEWEST_DOF:
+        is_long = _continuum(spectra, "circular", line, shared=shared).excess(()).dof >= FEWEST_DOF
+        _, has_misfit = _StokesResiduals(spectra, "circular").test(shared=shared)
+        if is_long or not has_misfit:
             continue
+        if spectra.terms.only(fringes=True).circular:
+            return True
         continuum = _continuum(spectra, "circular", line, SHORT_FIELD_BOUND, shared=shared)
         of_v, of_null = (continuum.excess((), with_sky=False, of=each) for each in (None, null))
         is_polarized = of_v.value > TERM_SD * of_v.sd + NULL_MARGIN * max(of_null.value, 0)

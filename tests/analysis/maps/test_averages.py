@@ -74,7 +74,9 @@ def test_a_sawtooth_is_a_drift_only_if_the_cycles_differ(corona):
     drifting, locked = (reduce(modulated(corona, angles_deg, 1e-5 * each), PLATE) for each in (steps, steps % 8))
     assert drifting.attrs["corrections"]["drift"]["median_gauss"] > 3
     region = reduce_region(modulated(corona, angles_deg, 1e-5 * steps), PLATE, np.ones((16, 16), bool))
-    assert abs(region.b_los - corona.binned(16)["b_los"].item()) < 3 * region.b_los_sd < 0.5
+    assert abs(region.b_los - corona.binned(16)["b_los"].item()) < 3 * region.b_los_sd
+    # A drift of polarised light shows a little in the other nulls too, which leaves an error above the photons'.
+    assert region.b_los_sd < region.attrs["corrections"]["drift"]["median_gauss"] / 10
     assert locked.attrs["corrections"]["drift"]["median_gauss"] < 0.1
     assert "over a whole turn" in " ".join(locked.attrs["notes"])
 
