@@ -1,6 +1,7 @@
 """The blocks that a report is made of, and the writing of them as one self-contained HTML file."""
 
 import base64
+import contextlib
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from ..storage import StrPath, check_output, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_HEAD_BYTES = 1024  # the template's meta elements lie within these
 
 
 @dataclass(frozen=True)
@@ -76,15 +79,27 @@ def check_page(output: StrPath, *, overwrite: bool, inputs: object = ()) -> None
     check_output(output, overwrite=overwrite, inputs=inputs)
 
 
-def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool) -> Path:
-    """Write the sections as one HTML file, and return its path. All text is escaped, whoever wrote it."""
+def has_recipe(output: StrPath, recipe: str) -> bool:
+    """Return whether `output` is a page that `write_page` wrote with this `recipe`."""
+    if not (recipe and Path(output).is_file()):
+        return False
+    with contextlib.suppress(OSError), Path(output).open("rb") as page:
+        return f'<meta name="corsair-recipe" content="{recipe}">'.encode() in page.read(_HEAD_BYTES)
+    return False
+
+
+def write_page(output: StrPath, title: str, sections: Sequence[Section], *, overwrite: bool, recipe: str = "") -> Path:
+    """Write the sections as one HTML file, and return its path. All text is escaped, whoever wrote it.
+
+    `recipe` is a hash of how the page was asked for, by which `has_recipe` knows it again.
+    """
     import jinja2
 
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string((files(__package__) / "page.html").read_text(encoding="utf-8"))
-    html = template.render(title=title, sections=sections, version=version("corsair-polarimeter"))
+    html = template.render(title=title, sections=sections, recipe=recipe, version=version("corsair-polarimeter"))
     with replacing(output, overwrite=overwrite) as scratch:
         scratch.write_text(html, encoding="utf-8", errors="replace")  # a file's name need not be Unicode
     return Path(output)

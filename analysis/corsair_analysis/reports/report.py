@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,12 +22,12 @@ from ..optics import SIGN_CONVENTION
 from ..runs.flight import Paths, find_runs
 from ..runs.logbook import logbook_files
 from ..stokes.demodulation import STOKES, demodulation_posterior
-from ..storage import StrPath
+from ..storage import StrPath, paths_among
 from .calibration_figures import corner_figure, demodulation_figure, predictive_figure, trend_figure
 from .map_figures import report_figures
 from .map_summary import corrections_table, summary_tables
 from .measurement_report import measurement_provenance, measurement_sections, measurement_verdict, shown_index
-from .page import Block, Picture, ReportTable, Section, Text, check_page, write_page
+from .page import Block, Picture, ReportTable, Section, Text, check_page, has_recipe, write_page
 from .timeline import flight_report
 from .wording import (
     Fit,
@@ -82,7 +83,8 @@ def write_report(
     title : str, optional
         The page's heading. The default names the input.
     overwrite : bool
-        Replace `output` if it exists.
+        Replace `output` if it exists. A flight's report is brought up to date without this, if it was made from the
+        same paths with the same options.
 
     Returns
     -------
@@ -101,6 +103,8 @@ def write_report(
         raise InputError("There is nothing to report. Give a calibration, a measurement, products or runs.")
     runs = [] if flight is None else find_runs(flight)
     logbooks = [logbook_files(folder) for folder in {run.parent for run in runs}]
+    recipe = _recipe([flight, calibration, products, measurement], wavelength_nm, truth, true_maps, baseline, title)
+    overwrite = overwrite or has_recipe(output, recipe)
     check_page(output, overwrite=overwrite, inputs=(calibration, products, measurement, runs, logbooks))
     tree = None if calibration is None else open_calibration(calibration)
     maps = None if products is None else open_products(products)
@@ -147,7 +151,15 @@ def write_report(
     title = title or (uncalibrated if tree is None else f"Calibration of {tree.attrs['input']}")
     if sources:
         sections.append(Section("Provenance", sources))
-    return write_page(output, title, [Section("Verdict", verdict), *sections], overwrite=overwrite)
+    return write_page(output, title, [Section("Verdict", verdict), *sections], overwrite=overwrite, recipe=recipe)
+
+
+def _recipe(inputs: Sequence[object], *options: object) -> str:
+    """Return a hash of a report's paths and options, or "" unless its inputs are paths and the first is a flight."""
+    if inputs[0] is None or any(given is not None and not paths_among(given) for given in inputs):
+        return ""
+    paths = [sorted(str(path.resolve()) for path in paths_among(given)) for given in inputs]
+    return hashlib.sha256(ascii((paths, options)).encode()).hexdigest()
 
 
 def _other_calibration(subject: str, result: xr.Dataset, tree: xr.DataTree | None) -> list[Block]:
