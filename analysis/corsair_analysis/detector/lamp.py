@@ -5,7 +5,7 @@ lamp's frames are also averaged in `FieldRegions`, from which the calibration fi
 """
 
 import hashlib
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -27,13 +27,27 @@ Light = Literal["lamp", "sample", "sky"]
 _POL_WP = ELEMENTS.index("pol_wp")
 _SWEEPS = np.linspace(0, 2.2, 4001)  # Up to this sweep in radians, the amplitude of the harmonic 4θ keeps falling.
 
-Span = tuple[np.datetime64, np.datetime64]
-
 _LACKING: dict[Light, str] = {
     "lamp": "with the calibration unit in the beam. Run a calibration plan.",
     "sample": "of a sample. Run a plan whose steps have sample = true.",
     "sky": "with the calibration unit out of the beam. Run a plan with a modulate step.",
 }
+
+
+class CalibrationSequence(NamedTuple):
+    """The lamp frames of one calibration: the times of the `first` and the `last`, and their `steps` in each plan.
+
+    Only the steps tell it from another, since a clock that is set back passes the same times twice.
+    """
+
+    first: np.datetime64
+    last: np.datetime64
+    steps: dict[str, Indices]
+
+    def holds(self, run: xr.Dataset) -> NDArray[np.bool_]:
+        """Return a mask of its frames, in runs that have been joined."""
+        plans, steps = _plans_of(run), run["step"].values
+        return np.asarray(np.any([(plans == name) & np.isin(steps, own) for name, own in self.steps.items()], axis=0))
 
 
 def lights(paths: Paths) -> list[Light]:
@@ -47,37 +61,64 @@ def has_darks(paths: Paths) -> bool:
     return any(flagged(part.intact_columns, "dark").any() for part in read_flight(paths).parts)
 
 
-def _calibration_sequences(lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times) -> list[Span]:
-    """Return the first and last time of each sequence of `lamp` frames. A `sky` frame or a long pause ends one."""
+def _calibration_frames(
+    lamp: NDArray[np.bool_], sky: NDArray[np.bool_], times: Times, plans: NDArray[np.str_]
+) -> list[Indices]:
+    """Cut the `lamp` frames, in their order, into calibration sequences. `plans` names each frame's plan.
+
+    A `sky` frame or a long pause ends a sequence. So does a new plan that begins at an earlier time, since the clock
+    was then set back, and the pause is unknown.
+    """
     frames = np.flatnonzero(lamp)
-    stretches = np.split(frames, np.flatnonzero(np.diff(np.cumsum(sky)[frames])) + 1)
-    each = [sequence for stretch in stretches for sequence in frame_sequences(stretch, times[stretch], apart=lamp.size)]
-    return [(times[sequence].min(), times[sequence].max()) for sequence in each]
+    before, after = frames[:-1], frames[1:]
+    ends = (np.diff(np.cumsum(sky)[frames]) > 0) | ((plans[after] != plans[before]) & (times[after] < times[before]))
+    stretches = np.split(frames, np.flatnonzero(ends) + 1)
+    return [sequence for stretch in stretches for sequence in frame_sequences(stretch, times[stretch], apart=lamp.size)]
 
 
-def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[Span]:
-    """Return the times of the first and the last frame of each calibration sequence in some runs."""
-    parts = [part.intact_columns for part in read_flight(paths).parts]
-    lamp, sky = (np.concatenate([kinds_of(part)[light] for part in parts]) for light in ("lamp", "sky"))
-    times = np.concatenate([part["time_utc"].values for part in parts])
-    if not (periods := _calibration_sequences(lamp & period.holds(times), sky, times)):
+def calibration_sequences(paths: Paths, period: Period = ALWAYS) -> list[CalibrationSequence]:
+    """Return the calibration sequences in some runs, in the order in which they were taken."""
+    parts = read_flight(paths).parts
+    each = [part.intact_columns for part in parts]
+    lamp, sky = (np.concatenate([kinds_of(columns)[light] for columns in each]) for light in ("lamp", "sky"))
+    times, steps = (np.concatenate([columns[name].values for columns in each]) for name in ("time_utc", "step"))
+    plans = np.repeat(np.array([part.name for part in parts], dtype=object), [part.sound.sum() for part in parts])
+    sequences = []
+    for frames in _calibration_frames(lamp & period.holds(times), sky, times, plans):
+        by_plan = {name: steps[frames[plans[frames] == name]] for name in set(plans[frames])}
+        sequences.append(CalibrationSequence(times[frames].min(), times[frames].max(), by_plan))
+    if not sequences:
         raise InputError(f"There are no frames {_LACKING['lamp']}")
-    return periods
+    return sequences
 
 
-def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAYS) -> Measurements:
-    """Return one reading for each frame of this light, each spectral window and each beam.
+def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[tuple[np.datetime64, np.datetime64]]:
+    """Return the times of the first and the last frame of each calibration sequence in some runs."""
+    return [(sequence.first, sequence.last) for sequence in calibration_sequences(paths, period)]
+
+
+def _plans_of(run: xr.Dataset) -> NDArray[np.str_]:
+    """Return the name of each frame's plan, in runs that have been joined."""
+    return np.array([source["name"] for source in run.attrs["sources"]], dtype=object).take(run["source"].values)
+
+
+def run_measurements(
+    paths: Paths, light: Light = "lamp", period: Period = ALWAYS, sequence: CalibrationSequence | None = None
+) -> Measurements:
+    """Return one reading for each frame of this light in a `period` or a `sequence`, each window and each beam.
 
     A reading is the mean of the window's dark-subtracted pixels, in photo-electrons, at the angles that were read back.
     Stuck pixels, saturated frames and damaged frames are left out, with notes. The non-linearity is not undone here,
     because the calibration fits it.
     """
     path = some_of([each.absolute().name for each in paths_among(paths)])
+    period = Period.through(sequence.first, sequence.last) if sequence else period
 
     def wanted(run: xr.Dataset) -> NDArray[np.bool_]:
-        return kinds_of(run)[light] & period.holds(run["time_utc"].values)
+        return kinds_of(run)[light] & period.holds(run["time_utc"].values) & (not sequence or sequence.holds(run))
 
-    run = open_frames(paths, FrameSelection(wanted, lamp_difference))
+    plans = sequence.steps if sequence else None
+    run = open_frames(paths, FrameSelection(lambda columns: kinds_of(columns)[light], lamp_difference, period, plans))
     run = without_damage(run, wanted(run) | flagged(run, "dark"))
     lit, times = np.flatnonzero(wanted(run)), run["time_utc"].values
     if not lit.size:
@@ -89,8 +130,9 @@ def run_measurements(paths: Paths, light: Light = "lamp", period: Period = ALWAY
 
     notes: list[str] = list(run.attrs["notes"])
     warnings: list[str] = []
-    if light == "lamp" and len(sequences := _calibration_sequences(wanted(run), kinds_of(run)["sky"], times)) > 1:
-        began = some_of([iso_utc(first) for first, _ in sequences])
+    sequences = _calibration_frames(wanted(run), kinds_of(run)["sky"], times, _plans_of(run)) if light == "lamp" else []
+    if len(sequences) > 1:
+        began = some_of([iso_utc(times[frames[0]]) for frames in sequences])
         warnings.append(
             f"These frames are of {len(sequences)} calibrations, begun at {began} UTC, and one fit hides any drift "
             "between them. Give --each for a calibration of each, or choose one with --start and --end."

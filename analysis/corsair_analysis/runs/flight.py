@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..storage import StrPath, paths_among
 from .columns import exposure_ends, flagged, kinds_of
 from .format import METADATA, DamagedRun
+from .logbook import plans_in_order
 from .periods import iso_utc
 from .run import RunPart, is_run, open_part
 from .thresholds import CLOCK_STEP_S, MAX_NAMED, PAUSE_S
@@ -85,8 +86,14 @@ def read_flight(paths: Paths) -> Flight:
         if part.sound.any():
             began.setdefault(name, part.intact_columns["time_utc"].values[0])
     never = np.datetime64("2262-01-01", "ns")
-    order = sorted(newest, key=lambda key: (began.get(key[0], never), key))
-    return Flight([newest[key] for key in order], unreadable)
+    plans = sorted({name for name, _ in newest}, key=lambda name: (began.get(name, never), name))
+    # Between plans, the logbook knows better than the clock. Those that it does not name keep their places.
+    for folder in sorted({part.path.parent for part in newest.values()}) if len(began) > 1 else ():
+        logged = dict.fromkeys(name for name in plans_in_order(folder) if name in began)
+        in_order = iter(logged)
+        plans = [next(in_order) if name in logged else name for name in plans]
+    place = {name: number for number, name in enumerate(plans)}
+    return Flight([newest[key] for key in sorted(newest, key=lambda key: (place[key[0]], key))], unreadable)
 
 
 def some_of(names: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """Reading the logbook that the daemon keeps beside a flight's runs. Its format is in docs/logbook.md."""
 
+import contextlib
 import json
 import zlib
 from collections.abc import Iterator
@@ -108,6 +109,16 @@ def read_logbook(data_folder: Path) -> LogbookEntries:
         entries += sound
         damaged += len(lines) - len(sound)
     return LogbookEntries(entries, damaged)
+
+
+def plans_in_order(data_folder: Path) -> Iterator[str]:
+    """Yield a plan's name each time that the logbook says that it started or resumed. No other line is parsed."""
+    for file in logbook_files(data_folder):
+        with contextlib.suppress(OSError):  # The runs can do without their logbook.
+            lines = file.read_bytes().splitlines()
+            for entry in (_checked(line) for line in lines if b'"run_started"' in line or b'"run_resumed"' in line):
+                if entry and entry.get("event") in ("run_started", "run_resumed"):
+                    yield entry["run"]
 
 
 def housekeeping(source: StrPath | LogbookEntries, name: str) -> tuple[Times, Array]:

@@ -3,7 +3,7 @@
 Frames whose columns are damaged are left out at once. Damaged pixels are found only when they are read.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -92,17 +92,21 @@ class FrameSelection(NamedTuple):
         A function that names the settings in which two runs differ too much, such as `sky_difference`.
     period
         When the frames must have been taken.
+    plans
+        The names of the plans that they must belong to, or None for any.
     """
 
     frames: Callable[[xr.Dataset], NDArray[np.bool_]]
     difference: Callable[[RunPart, RunPart], str | None]
     period: Period = ALWAYS
+    plans: Container[str] | None = None
 
     def times(self, part: RunPart) -> NDArray[np.datetime64]:
         """Return the times of the selected frames of one run."""
         columns = part.intact_columns
         times = columns["time_utc"].values
-        return np.asarray(times[self.frames(columns) & self.period.holds(times)])
+        is_wanted = self.plans is None or part.name in self.plans
+        return np.asarray(times[self.frames(columns) & self.period.holds(times) & is_wanted])
 
 
 EVERY_FRAME = FrameSelection(lambda columns: np.ones(columns.sizes["frame"], dtype=bool), frame_difference)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -96,10 +97,10 @@ def calibrate(
     if reading and len(source) > 1:
         raise typer.BadParameter("give one table at a time.", param_hint="INPUT")
 
-    def fit(store: Path | None, start: Any, end: Any, replace: bool) -> dict[str, Any]:
+    def fit(readings: Any, store: Path | None, start: str | None, end: str | None, replace: bool) -> dict[str, Any]:
         with progress_bar("Calibrating") as progress:
             calibration = analysis.calibrate(
-                analysis.read_table(source[0], **reading) if reading else source,
+                analysis.read_table(source[0], **reading) if reading else readings,
                 store,
                 model=model,
                 cu_retardance=radians(cu_retardance_deg),
@@ -129,7 +130,7 @@ def calibrate(
         printed = {"format_version": 1, "calibrations": summaries}
         fits = [one for summary in summaries.values() for one in summary["fits"]]
     else:
-        printed = fit(output, start, end, overwrite)
+        printed = fit(source, output, start, end, overwrite)
         fits = cast(list[Any], printed["fits"])
     if as_json:
         print(json.dumps(printed, indent=1, allow_nan=False))
@@ -144,21 +145,31 @@ def _fit_each(
     A store that exists is kept, unless it was fitted to a sequence that has since grown.
     """
     import corsair_analysis as analysis
-    from corsair_analysis.detector.lamp import calibration_periods
+    from corsair_analysis.detector.lamp import calibration_sequences, run_measurements
     from corsair_analysis.runs.periods import Period, iso_utc, middle
 
     if folder.is_file() or (folder / "zarr.json").exists():
         raise analysis.InputError(f"With --each, -o names a folder for the calibrations, and {folder} is none.")
-    summaries, refusals = {}, []
-    for first, last in calibration_periods(runs, Period.of(start, end)):
-        store = folder / f"calibration-{iso_utc(first).replace('-', '').replace(':', '')}Z.zarr"
+    summaries, refusals, stamps = {}, [], Counter[str]()
+    sequences = calibration_sequences(runs, Period.of(start, end))
+    for sequence in sequences:
+        first, last = sequence.first, sequence.last
+        stamps[stamp := iso_utc(first).replace("-", "").replace(":", "")] += 1
+        store = folder / f"calibration-{stamp}Z{f'-{stamps[stamp]}' * (stamps[stamp] > 1)}.zarr"
+        read = partial(run_measurements, runs, sequence=sequence)
         kept = analysis.open_calibration(store) if store.exists() and not overwrite else None
-        if kept is not None and kept.attrs.get("time_utc") == iso_utc(middle(first, last)):
-            say(f"Kept {store}")
-            summaries[store.name] = analysis.summarize(kept)
-            continue
+        # Where the clock passed the same times twice, the time does not prove which frames a store was fitted to.
+        is_ambiguous = sum(other.first <= last and first <= other.last for other in sequences) > 1
         try:
-            summaries[store.name] = fit(store, *Period.through(first, last), True)
+            if (
+                kept is not None
+                and kept.attrs.get("time_utc") == iso_utc(middle(first, last))
+                and not (is_ambiguous and kept.attrs["input_sha256"] != read().sha256)
+            ):
+                say(f"Kept {store}")
+                summaries[store.name] = analysis.summarize(kept)
+            else:
+                summaries[store.name] = fit(read(), store, None, None, True)
         except analysis.InputError as error:
             refusals.append(error)
             say(f"Passed over the calibration from {iso_utc(first)}: {error}")
