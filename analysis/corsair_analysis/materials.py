@@ -25,12 +25,17 @@ class Sellmeier:
 
 @dataclass(frozen=True)
 class Material:
-    """A uniaxial crystal at room temperature, and the wavelengths over which its formulae were fitted."""
+    """A uniaxial crystal at room temperature, and the wavelengths over which its formulae were fitted.
+
+    `retardance_per_k` is the relative change of a plate's retardance for each kelvin, or 0 if it is not known. The
+    values are from Etzel, Rose and Wang 2000, Applied Optics, who measured from 24 to 80 °C and from 633 to 1539 nm.
+    """
 
     ordinary: Sellmeier
     extraordinary: Sellmeier
     range_nm: tuple[float, float]
     reference: str
+    retardance_per_k: float = 0.0
 
 
 def _resonances(*terms: tuple[float, float]) -> Sellmeier:
@@ -44,12 +49,14 @@ MATERIALS = {
         Sellmeier(1.28851804, ((1.09509924, 0.0102101864), (1.15662475, 100))),
         (198, 2053),
         "Ghosh 1999",
+        -1.23e-4,
     ),
     "mgf2": Material(
         _resonances((0.48755108, 0.04338408), (0.39875031, 0.09461442), (2.3120353, 23.793604)),
         _resonances((0.41344023, 0.03684262), (0.50497499, 0.09076162), (2.4904862, 23.771995)),
         (200, 7000),
         "Dodge 1984",
+        -5.37e-5,
     ),
     "sapphire": Material(
         _resonances((1.4313493, 0.0726631), (0.65054713, 0.1193242), (5.3414021, 18.028251)),

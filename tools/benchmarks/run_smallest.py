@@ -39,6 +39,7 @@ ARGUMENTS = {
     "maps_reading": "--rounds 1 --maps 2 --rows 8 --cycles 2",
     "maps_scale": "--rows 8 --slits 1 --cycles 1",
     "no_harm": "--size 8 --only blend",
+    "warming_flight": "sensors --seeds 1",
     "whole_instrument": "--seeds 1 --rows 8 --seconds 150",
     "maps_speed": "--size 32 --rounds 1",
     "measure_coverage": "constant --cases 1",

@@ -16,8 +16,8 @@ from ..statistics import chi_square_z, totals
 from .thresholds import MEDIAN_PIXELS
 
 STEPS = (
-    "cosmic_rays", "beam_alignment", "rolling_readout", "plate_variation", "diattenuation", "crosstalk", "tellurics",
-    "sky_terms", "fringes", "flicker", "noise_bias", "drift",
+    "cosmic_rays", "beam_alignment", "rolling_readout", "plate_temperature", "plate_variation", "diattenuation",
+    "crosstalk", "tellurics", "sky_terms", "fringes", "flicker", "noise_bias", "drift",
 )  # fmt: skip
 """The corrections that can be left out, in the order in which they act. docs/corrections.md explains each."""
 

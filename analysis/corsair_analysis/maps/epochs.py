@@ -127,10 +127,17 @@ class Epoch:
         acting = [step for step, correction in corrections.items() if correction.acted and reference.does(step)]
         if not acting:
             return corrections
-        tasks = [delayed(partial(_sample_field, some, each))() for each in (reference, *map(reference.without, acting))]
-        (b_los, sd), *others = self.compute(tasks, lambda _: None)
-        changes = zip(acting, others, strict=True)
-        return corrections | {step: corrections[step].with_change(b_los - other, sd) for step, (other, _) in changes}
+        # One draw is quicker, and serves every step but the one that acts through the series of calibrations.
+        fits = {step: self.reference if step == "plate_temperature" else reference for step in acting}
+        with_all = {id(fit): delayed(partial(_sample_field, some, fit))() for fit in fits.values()}
+        tasks = [
+            delayed((with_all[id(fit)], delayed(partial(_sample_field, some, fit.without(step)))()))
+            for step, fit in fits.items()
+        ]
+        changes = zip(acting, self.compute(tasks, lambda _: None), strict=True)
+        return corrections | {
+            step: corrections[step].with_change(b_los - other, sd) for step, ((b_los, sd), (other, _)) in changes
+        }
 
     def pieces(self, maps: range, rows: range, reference: Delayed) -> Iterator[Piece]:
         """Yield the pieces of these rows of the products. `reference` is the reference fit as a task."""

@@ -271,9 +271,11 @@ class ProductWriter:
                 maps = self._slabs[slab]
                 sources = recording.sources(maps, self._maps(slabs))
                 frames = [(run["time_utc"].values[some], run["step"].values[some]) for run, some in sources]
-                near = series and series.near(seconds(recording.times(maps)))
+                times = seconds(recording.times(maps))
+                near = series and series.near(times)
                 calibrations = near and (near.seconds, near.values[..., :_DRAWS_DIGESTED])
-                yield slab, tokenize(self._reduction.digest, len(maps), frames, calibrations)
+                thermal = near and near.thermal and near.at(times)["pol_retardance"]
+                yield slab, tokenize(self._reduction.digest, len(maps), frames, calibrations, thermal)
 
     def _copy_unchanged(self) -> int:
         """Copy unchanged maps from earlier stores, and return how many were copied."""

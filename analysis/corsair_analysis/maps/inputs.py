@@ -20,7 +20,7 @@ from ..detector.observation import Recording, gather_corrections
 from ..errors import InputError
 from ..optics import SIGN_CONVENTION, Array
 from ..readings import Observation
-from ..runs.columns import on_sky, settings
+from ..runs.columns import on_sky, seconds, settings
 from ..runs.flight import Paths, holds_runs, some_of
 from ..runs.format import RUN_FORMAT
 from ..runs.opening import FrameSelection, open_frames, sky_difference
@@ -30,6 +30,7 @@ from ..spectra.thresholds import MIN_PIXELS
 from ..stokes.calibrations import Calibrations, DatedCalibration, dated_calibrations, with_common_angles
 from ..stokes.demodulation import Optics
 from ..stokes.interpolation import CalibrationSeries, calibration_attrs, calibration_series
+from ..stokes.temperature import logged_temperature
 from ..storage import StrPath, paths_among
 from ..tables.spectrum import read_spectrum
 from ..zeeman import Line
@@ -148,12 +149,31 @@ def prepare(source: Source, calibration: Calibrations | None, options: ReduceOpt
 
     layout = observation.layout
     attrs = calibration_attrs(calibrations, layout)
+    series, temperature_notes = _series(calibrations, observation, draws, skip)
     attrs["sign_convention"] = SIGN_CONVENTION
-    attrs["notes"] += [*table_notes, *layout.attrs["notes"]]
+    attrs["notes"] += [*temperature_notes, *table_notes, *layout.attrs["notes"]]
     for name, value in (("source", source), ("calibration", calibration), ("telescope", options.telescope)):
         attrs[name] = some_of([path.absolute().name for path in paths_among(value)])
     layout.attrs |= attrs | {"draws": draws, "line": asdict(line), "software_version": version("corsair-polarimeter")}
-    return Reduction(observation, optics, calibration_series(calibrations, layout, draws), line, known, digest)
+    return Reduction(observation, optics, series, line, known, digest)
+
+
+def _series(
+    calibrations: Sequence[DatedCalibration], observation: Observation, draws: int, skip: frozenset[str]
+) -> tuple[CalibrationSeries | None, list[str]]:
+    """Return the series through the calibrations, with any temperature that is logged beside the runs, and notes."""
+    layout = observation.layout
+    if not isinstance(observation, Recording) or "plate_temperature" in skip:
+        return calibration_series(calibrations, layout, draws, None), []
+    folders = dict.fromkeys(run.absolute().parent for run in paths_among(observation.run.encoding.get("source")))
+    record, notes = logged_temperature(folders)
+    series = calibration_series(calibrations, layout, draws, record)
+    if series and series.thermal:
+        maps = range(layout.sizes.get("time", 1))
+        notes += series.thermal.notes([seconds(observation.times(maps[k : k + 1])) for k in maps])
+    elif record:
+        notes.append("The calibration has no time, so plate_temperature_c was not used. Calibrate again with --time.")
+    return series, notes
 
 
 def _opened(source: Source, period: Period, *, has_calibration: bool) -> xr.Dataset | Cube:

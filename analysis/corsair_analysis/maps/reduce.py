@@ -56,7 +56,9 @@ def reduce(
     calibration
         What `calibrate` returned, or its path; or a mapping from parameter names to draws. Given a list or a
         folder of them, each map uses those before and after it. A mapping then needs the key ``time_utc``. Stokes
-        spectra need none, and nor does a cube that has its own ``modulation``.
+        spectra need none, and nor does a cube that has its own ``modulation``. If the runs' logbook holds
+        ``plate_temperature_c``, the retardance follows it. A mapping may then give the plate's expected coefficient,
+        in radians per kelvin, as ``pol_retardance_per_k``.
     output
         A Zarr store to write, which appears only once it is whole. Without it the products stay in memory. An
         interrupted series goes on from where it was, in the folder ``OUTPUT.unfinished``.

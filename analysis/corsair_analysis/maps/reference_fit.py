@@ -95,6 +95,7 @@ class ReferenceFit:
         background = self.background and replace(self.background, absorbing=0 * self.background.absorbing)
         changes: dict[str, dict[str, Any]] = {
             "beam_alignment": {"registration": Registration(0.0, self.nominal_columns)},
+            "plate_temperature": {"calibrations": self.calibrations and replace(self.calibrations, thermal=None)},
             "diattenuation": {"optics": replace(self.optics, plate_ripples=False)},
             "crosstalk": {"crosstalk": NO_CROSSTALK},
             "tellurics": {"background": background},
@@ -210,6 +211,10 @@ class ReferenceFitter:
         rolls = "pol_lag" in variation.by_row and scheme.motion is not None and scheme.motion.rate.any()
         stated = f"The bench file states a read-out of {self.reference.rolling_readout_s:g} s, and the plate turned."
         self._record("rolling_readout", rolls and stated, "No read-out time is stated, or the plate stood still.")
+        thermal = self.reference.calibrations and self.reference.calibrations.thermal
+        timed = (piece.seconds for piece in self._pieces if piece.seconds is not None)
+        follows = thermal and any(thermal.covers(seconds).any() for seconds in timed) and thermal.evidence()
+        self._record("plate_temperature", follows, "No plate_temperature_c is known for the maps and calibrations.")
         varies = bool(variation.by_row.keys() - {"pol_lag"} or variation.retardance_per_nm)
         found = "The calibration found that the plate varies along the slit or the spectrum."
         self._record("plate_variation", varies and found, "The calibration holds one plate for all pixels.")

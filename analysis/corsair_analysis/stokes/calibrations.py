@@ -11,8 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..calibration.angle_conversion import POLARIMETER, angle_conversion
-from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, stored_bench, summarize
+from ..calibration.results import FORMAT, draws_at, fit_index, open_calibration, stored_bench, stored_model, summarize
 from ..errors import InputError
+from ..materials import MATERIALS
 from ..measurements import BenchRecord
 from ..runs.format import METADATA, RUN_FORMAT
 from ..runs.periods import parse_time
@@ -97,6 +98,9 @@ def calibration_draws(
     else:
         tree = open_calibration(calibration)
         given = draws_at(tree, wavelength_nm, force=force)
+        if (plate := stored_model(tree).free.get("pol_retardance")) and plate.material:  # so whole waves are included
+            relative = MATERIALS[plate.material.casefold()].retardance_per_k
+            given = {**given, "pol_retardance_per_k": relative * given["pol_retardance"]}
         fit = summarize(tree)["fits"][fit_index(tree, wavelength_nm, nearest=True)]
         attrs["notes"] += [f"Calibration: {warning}" for warning in fit["warnings"]]
         attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}

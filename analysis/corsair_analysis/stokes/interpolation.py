@@ -1,7 +1,8 @@
 """The polarimeter's parameters between calibrations, which differ as its temperature does.
 
 Each parameter is interpolated linearly in time. Its path in between is unknown, and is taken to be a Brownian bridge:
-at the fraction f of an interval over which it changed by Δ, it has the further variance f (1 - f) Δ².
+at the fraction f of an interval over which it changed by Δ, it has the further variance f (1 - f) Δ². Where the plate's
+temperature was logged, `temperature.py` adds its effect on the retardance, and Δ is only what that leaves unexplained.
 """
 
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from ..runs.columns import seconds
 from ..runs.periods import Times, iso_utc
 from .calibrations import DatedCalibration
 from .demodulation import Draws, Optics
+from .temperature import TemperatureRecord, ThermalFit
 from .thresholds import FAR_FROM_CALIBRATION_H, LARGEST_DRIFT_DEG
 
 _CHECKED = ("pol_retardance", "pol_offset")
@@ -27,15 +29,24 @@ _OF_THE_DETECTOR = ("nonlinearity_per_electron", "beam_gain_ratio")  # frames ar
 
 @dataclass(frozen=True)
 class CalibrationSeries:
-    """Several calibrations, in order of their `seconds` since 1970. `values` are (calibration, parameter, draw)."""
+    """Several calibrations, in order of their `seconds` since 1970. `values` are (calibration, parameter, draw).
+
+    With a `thermal` fit, one calibration is enough to make a series.
+    """
 
     seconds: Array
     names: tuple[str, ...]
     values: Array
+    thermal: ThermalFit | None = None
 
     @classmethod
     def through(
-        cls, seconds: Sequence[float], calibrations: Sequence[Draws], labels: Sequence[str], draws: int
+        cls,
+        seconds: Sequence[float],
+        calibrations: Sequence[Draws],
+        labels: Sequence[str],
+        draws: int,
+        record: TemperatureRecord | None = None,
     ) -> Self:
         """Gather calibrations that are in order of time. A term that one of them lacks takes its ideal value there."""
         # A plate's thickness has no ideal value, and acts only through the retardance that is derived from it.
@@ -50,23 +61,29 @@ class CalibrationSeries:
         for row in (row for row, name in enumerate(names) if name in OFFSETS):
             means = values[:, row].mean(axis=1)
             values[:, row] += (means[0] + half_turn(means - means[0]) - means)[:, None]
+        retardance = values[:, names.index("pol_retardance")]  # a view, from which whole waves of change are taken
+        retardance -= 2 * np.pi * np.round((retardance - retardance[0].mean()).mean(axis=1, keepdims=True) / 2 / np.pi)
 
+        stated = [float(each["pol_retardance_per_k"].mean()) for each in calibrations if "pol_retardance_per_k" in each]
+        thermal = ThermalFit.of(record, np.array(seconds), retardance, next(iter(stated), None)) if record else None
         for name in (name for name in _CHECKED if name in names):
             changes = np.abs(np.diff(values[:, names.index(name)].mean(axis=1)))
-            if changes.max() > np.radians(LARGEST_DRIFT_DEG):
+            if name == "pol_retardance" and thermal and thermal.uses_crystal:  # a free coefficient explains anything
+                changes = np.where(thermal.unexplained < np.radians(LARGEST_DRIFT_DEG), 0, changes)
+            if changes.max(initial=0) > np.radians(LARGEST_DRIFT_DEG):
                 first = int(changes.argmax())
                 raise InputError(
                     f"From {labels[first]} to {labels[first + 1]}, {name} changes by "
                     f"{np.degrees(changes[first]):.0f}°, which is no drift. Calibrate both with the same nominal "
                     "retardances, or reduce their times apart."
                 )
-        return cls(np.array(seconds), names, values)
+        return cls(np.array(seconds), names, values, thermal)
 
     def near(self, seconds: Array) -> Self:
         """Return the part of the series on which exposures at these times depend."""
         first, last = self._intervals(np.array([seconds.min(), seconds.max()]))
         chosen = slice(max(first - 1, 0), last + 3)
-        return type(self)(self.seconds[chosen], self.names, self.values[chosen])
+        return replace(self, seconds=self.seconds[chosen], values=self.values[chosen])
 
     def at(self, seconds: Array) -> Draws:
         """Return draws for the mean of exposures at these times, with the error of the interpolation in them."""
@@ -74,15 +91,23 @@ class CalibrationSeries:
         values = np.tensordot(weights, self.values, 1)
         changes, count = np.diff(self.values.mean(axis=2), axis=0), self.values.shape[2]
         scores = ndtri((np.arange(count) + 0.5) / count)
+        if self.thermal:
+            row, known = self.names.index("pol_retardance"), self.thermal.covers(seconds).mean()
+            unexplained = self.thermal.unexplained[self.thermal.seconds.searchsorted(self.seconds[:-1])]
+            changes[:, row] = np.copysign(known * unexplained + (1 - known) * np.abs(changes[:, row]), changes[:, row])
+            added, sd = self.thermal.departure(seconds)
+            values[row] += added + np.copysign(sd, added) * _generator(self.thermal.seconds[0], 2).permutation(scores)
         for time, change, share in zip(self.seconds, changes, self._shares(seconds), strict=False):
             values += share * np.outer(change, _generator(time, 1).permutation(scores))
         return dict(zip(self.names, values, strict=True))
 
     def _intervals(self, seconds: Array) -> list[int]:
-        return list((self.seconds.searchsorted(seconds) - 1).clip(0, self.seconds.size - 2))
+        return list((self.seconds.searchsorted(seconds) - 1).clip(0, max(self.seconds.size - 2, 0)))
 
     def _shares(self, seconds: Array) -> Array:
         """Return the standard deviation that each interval's change adds at these times, in units of that change."""
+        if self.seconds.size == 1:
+            return np.empty(0)
         spans, interval = np.diff(self.seconds), np.array(self._intervals(seconds))
         passed = (seconds - self.seconds[interval]) / spans[interval]
         beyond = np.maximum(-passed, passed - 1).clip(0)  # there, a steady drift would outrun the walk
@@ -116,15 +141,15 @@ def _times(layout: xr.Dataset) -> Times | None:
 
 
 def calibration_series(
-    calibrations: Sequence[DatedCalibration], layout: xr.Dataset, draws: int
+    calibrations: Sequence[DatedCalibration], layout: xr.Dataset, draws: int, record: TemperatureRecord | None
 ) -> CalibrationSeries | None:
-    """Return the series through several calibrations, or None for a single one."""
-    if len(calibrations) == 1:
+    """Return the series through several calibrations, or None for a single one that no temperature goes with."""
+    if len(calibrations) == 1 and (record is None or calibrations[0].time is None):
         return None
     if _times(layout) is None:
         raise InputError("The cube does not say when it was taken. Give it a coordinate time, or give one calibration.")
     labels, each, _, times = zip(*calibrations, strict=True)
-    return CalibrationSeries.through(list(seconds(times)), each, labels, draws)
+    return CalibrationSeries.through(list(seconds(times)), each, labels, draws, record)
 
 
 def calibration_attrs(calibrations: Sequence[DatedCalibration], layout: xr.Dataset) -> dict[str, Any]:

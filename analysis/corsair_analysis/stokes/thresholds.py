@@ -29,3 +29,31 @@ LARGEST_DRIFT_DEG = 20.0
 """A larger change between calibrations is taken for another solution of the fit, and not for a drift. Chosen."""
 FAR_FROM_CALIBRATION_H = 12
 """Maps that are more hours than this from a lone calibration get a note. Chosen as half a day's warming."""
+
+# The plate's temperature
+TEMPERATURE_BIN_S, NOISE_BINS = 60.0, 11
+"""Readings are condensed to their median over this time, and their noise is judged over so many such bins. Chosen:
+a plate in its mount takes minutes to change its temperature."""
+LONGEST_GAP_S = 900.0
+"""The record is interpolated over this time at most, and a reading that is still for longer may be stuck. Chosen."""
+LARGEST_TEMPERATURE_SD = 1.0
+"""Where the record's error is more kelvin than this, it counts as a gap. That is 0.3° for CORSAIR's plate. Chosen."""
+WIDEST_RECORD_K = 150.0
+"""A record that spans more has changed its unit, or holds an error code. Ground and float differ by under 100 K."""
+TYPICAL_LAG_S, LONGEST_LAG_S = 40.0, 900.0
+"""The scale and the limit of the prior on the lag between sensor and plate, whose sd is then about a minute. A guess
+for a sensor on the plate's mount. The prior has heavy tails, so that the calibrations can show a longer lag."""
+ANY_PLATE_DEG_PER_K = 1e-3, 0.5
+"""The prior sd of an unknown plate's coefficient, if it is athermal and if it is thick, which are taken as equally
+likely. At 1074.7 nm, 1.6 mm of MgF2 has 0.33, and as much quartz 0.58."""
+CRYSTAL_RELATIVE_SD = 0.1
+"""The prior sd of a crystal's coefficient, as a share of it. The published values are good to 2 or 3 %, but only from
+24 to 80 °C and from 633 to 1539 nm. Chosen."""
+CONTRADICTING_ODDS = 10.0
+"""The crystal's coefficient is dropped if the Bayes factor against it is larger. Jeffreys calls this strong."""
+WALK_RANGE = 1e-3, 3.0
+"""The range of the prior on the random walk's sd, in units of the fastest change between two calibrations. Chosen."""
+LEAST_WARMING_SD = 3.0
+"""The calibrations say something of k only if their temperatures differ by this many times their errors. Chosen."""
+NOTED_STANDSTILL_S, NOTED_DEG_PER_K = 3600.0, 0.1
+"""A reading that stands still for longer, or a coefficient with a larger error, gets a note. Chosen."""
