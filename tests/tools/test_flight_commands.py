@@ -44,7 +44,7 @@ def test_each_calibration_is_fitted_once_and_the_flight_reduces_with_them_all(fl
     assert list(fitted) == ["calibration-20300131T000002Z.zarr", "calibration-20300131T013002Z.zarr"]
     found = [summary["fits"][0]["parameters"]["pol_retardance"]["mean"] for summary in fitted.values()]
     assert np.degrees(found) == pytest.approx([127, 129], abs=0.01)
-    assert corsair(*each).stderr.count("Kept") == 2
+    assert [line.split()[0] for line in corsair(*each).stderr.splitlines()] == ["Kept", "Kept"]
 
     corsair("reduce", flight.folder, "-c", tmp_path / "cal", "-o", tmp_path / "maps.zarr", "--cadence-s", PART_S)
     assert min(covered(tmp_path / "maps.zarr", 24).values()) > 0.88
@@ -75,7 +75,8 @@ def test_calibrations_stay_apart_when_the_clock_passes_their_times_twice(tmp_pat
     if not new_plan:  # Release 0.2.0 left a mixture of the two under the name of the first.
         calibrate(flight.folder, tmp_path / "cal/calibration-20300131T000002Z.zarr", engine="stanli", draws=100)
     assert retardances_deg(corsair(*each)) == pytest.approx([127, 130], abs=0.02)
-    assert corsair(*each).stderr.count("Kept") == 2
+    again = corsair(*each).stderr
+    assert again.count("Kept") == 2 and "the clock was set back" in again
 
 
 def test_the_logbook_orders_plans_and_holds_after_the_clock_was_set_back(tmp_path, monkeypatch):

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from corsair_analysis import calibrate, open_products, reduce
-from corsair_analysis.detector.lamp import calibration_periods
+from corsair_analysis.detector.lamp import calibration_sequences
 from corsair_daemon.store.layout import COLUMNS, RECORD, FrameFlag
 from corsair_daemon.store.writer import RunWriter
 
@@ -159,7 +159,7 @@ def coverage(seeds: int) -> None:
                 fly((folder := Path(scratch)) / "data", drift, seed=seed)
                 fitted = [
                     calibrate(folder / "data", start=first, end=last + np.timedelta64(1, "s"), **FITTING)
-                    for first, last in calibration_periods(folder / "data")
+                    for first, last, _ in calibration_sequences(folder / "data")
                 ]
                 each = (reduce(folder / "data", given, cadence_s=PART_S) for given in (fitted, fitted[0]))
                 found.append([list(covered(products, 24).values()) for products in each])

@@ -34,7 +34,7 @@ from drifting_flight import (
 from scipy.signal import lfilter
 
 from corsair_analysis import calibrate, reduce
-from corsair_analysis.detector.lamp import calibration_periods
+from corsair_analysis.detector.lamp import calibration_sequences
 from corsair_analysis.maps.inputs import ReduceOptions, prepare
 from corsair_analysis.stokes.interpolation import CalibrationSeries
 from corsair_analysis.stokes.temperature import TemperatureRecord
@@ -212,7 +212,7 @@ def maps(case: Case, seeds: range, *, compare: bool) -> None:
             true = fly(folder := Path(scratch, "data"), case, seed, hours)
             fitted = [
                 calibrate(folder, start=first, end=last + np.timedelta64(1, "s"), **FITTING)
-                for first, last in calibration_periods(folder)
+                for first, last, _ in calibration_sequences(folder)
             ]
             found.append([scores(folder, fitted, skip=skip) for skip in ([], ["plate_temperature"])[: 1 + compare]])
             series = prepare(folder, fitted, ReduceOptions(cadence_s=MAP_S)).calibrations

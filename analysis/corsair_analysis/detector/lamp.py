@@ -92,11 +92,6 @@ def calibration_sequences(paths: Paths, period: Period = ALWAYS) -> list[Calibra
     return sequences
 
 
-def calibration_periods(paths: Paths, period: Period = ALWAYS) -> list[tuple[np.datetime64, np.datetime64]]:
-    """Return the times of the first and the last frame of each calibration sequence in some runs."""
-    return [(sequence.first, sequence.last) for sequence in calibration_sequences(paths, period)]
-
-
 def _plans_of(run: xr.Dataset) -> NDArray[np.str_]:
     """Return the name of each frame's plan, in runs that have been joined."""
     return np.array([source["name"] for source in run.attrs["sources"]], dtype=object).take(run["source"].values)

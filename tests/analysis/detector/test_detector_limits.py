@@ -10,7 +10,7 @@ from corsair_analysis.detector import thresholds
 from corsair_analysis.detector.beam_alignment import match_beams
 from corsair_analysis.detector.cosmic_rays import find_cosmic_rays
 from corsair_analysis.detector.dark import DarkLibrary
-from corsair_analysis.detector.lamp import calibration_periods, run_measurements
+from corsair_analysis.detector.lamp import calibration_sequences, run_measurements
 from corsair_analysis.detector.linearity import linearise
 from corsair_analysis.readings import in_stretches
 from corsair_analysis.runs.flight import listing, read_flight
@@ -96,7 +96,7 @@ def test_darks_match_an_exposure_time_within_a_thousandth(bench, scene, run):
 def test_half_an_hours_pause_ends_a_calibration(bench, scene, run, pause_s, calibrations):
     camera = bench(scene).expose(1e3, 1.0, flags=CU_IN)
     camera.seconds = pause_s
-    assert len(calibration_periods(camera.expose(1e3, 1.0, flags=CU_IN).save(run))) == calibrations
+    assert len(calibration_sequences(camera.expose(1e3, 1.0, flags=CU_IN).save(run))) == calibrations
 
 
 @pytest.mark.parametrize(("start_s", "gaps"), [(30.9, []), (31.1, ["pause"]), (-0.9, []), (-1.1, ["clock"])])

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
@@ -152,6 +153,11 @@ def _fit_each(
         raise analysis.InputError(f"With --each, -o names a folder for the calibrations, and {folder} is none.")
     summaries, refusals, stamps = {}, [], Counter[str]()
     sequences = calibration_sequences(runs, Period.of(start, end))
+    if any(later.first <= earlier.last for earlier, later in pairwise(sequences)):
+        say(
+            "Warning: the clock was set back between these calibrations, and `reduce` chooses among them by time. "
+            "Reduce the runs from before and after that apart, each with its own calibrations."
+        )
     for sequence in sequences:
         first, last = sequence.first, sequence.last
         stamps[stamp := iso_utc(first).replace("-", "").replace(":", "")] += 1
