@@ -111,6 +111,11 @@ def test_a_holds_length_is_kept_through_a_restart_a_step_of_the_clock_and_a_boot
     assert left(kept) == {"sunset": None}
 
 
+def test_an_end_in_nanoseconds_that_an_old_journal_holds_is_reported_as_none(computer):
+    computer.start().set("sunset", "", None, 1.9e18)
+    assert left(computer.start()) == {"sunset": None}
+
+
 def test_a_hold_until_a_time_follows_the_clock(computer):
     kept = computer.start()
     with pytest.raises(RequestError, match="passed 5 s ago"):

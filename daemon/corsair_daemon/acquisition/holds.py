@@ -19,7 +19,9 @@ class StoredHold(Countdown):
     until_utc: float | None
 
     def lapses_in_s(self, now: ClockReading) -> float | None:
-        limits = [self.at(now).left_s, self.until_utc and self.until_utc - now.utc]
+        # Release 0.2.0 accepted an end in nanoseconds. That never comes, and its clients crash if they are told it.
+        until_utc = self.until_utc if self.until_utc and self.until_utc <= thresholds.LATEST_UTC else None
+        limits = [self.at(now).left_s, until_utc and until_utc - now.utc]
         return min((seconds for seconds in limits if seconds is not None), default=None)
 
 

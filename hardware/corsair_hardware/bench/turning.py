@@ -64,7 +64,7 @@ class TurningLimits:
         step = math.pi / states
         shortest_s = math.ceil(1000 * step / self.fastest - 1e-6) / 1000
         if gapless and exposure_s < shortest_s:
-            enough = math.ceil(math.pi / self.fastest / exposure_s - 1e-6)
+            enough = math.ceil(min(math.pi / self.fastest / exposure_s - 1e-6, MOST_STATES + 1))
             other_way = f", or states = {enough} or more" if enough <= MOST_STATES else ""
             raise SettingError(
                 PLATE,

@@ -52,7 +52,7 @@ def describe(status: "Status") -> dict[str, str]:
 
 def _end_in_words(lapses_in_s: float | None) -> str:
     """Say when a hold ends. A daemon of 0.2.0 may have accepted an end that is millions of years away."""
-    if lapses_in_s is None or not lapses_in_s < timedelta.max.total_seconds():
+    if lapses_in_s is None or not lapses_in_s < timedelta(timedelta.max.days).total_seconds():
         return "until lifted"
     return f"lapses in {timedelta(seconds=ceil(max(lapses_in_s, 0)))}"
 
