@@ -275,7 +275,7 @@ def lift(context: typer.Context, name: Annotated[str, typer.Argument(help="The h
 @app.command()
 def log(
     context: typer.Context,
-    readings: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...", help="Each value is a number.")],
+    readings: Annotated[list[str], typer.Argument(metavar="NAME=VALUE", help="Each value is a number.")],
 ) -> None:
     """Enter housekeeping values in the logbook. It prints nothing if they are accepted.
 
