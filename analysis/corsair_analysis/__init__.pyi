@@ -8,6 +8,7 @@ from .calibration.baseline import ucomp_baseline as ucomp_baseline
 from .calibration.budget import retardance_budget as retardance_budget
 from .calibration.checks import noise_recovery as noise_recovery
 from .calibration.checks import precision_by_states as precision_by_states
+from .calibration.checks import to_arviz as to_arviz
 from .design.loop import Goal as Goal
 from .design.states import design_states as design_states
 from .errors import InputError as InputError

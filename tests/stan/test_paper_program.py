@@ -12,7 +12,7 @@ import stanli
 from cmdstanpy import CmdStanModel
 
 from corsair_analysis import calibrate, modulate, summarize, synthetic_corona
-from corsair_analysis.calibration.sampling import describe
+from corsair_analysis.calibration.convergence import describe
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
 from corsair_analysis.optics import ELEMENTS
 from corsair_stan import installation

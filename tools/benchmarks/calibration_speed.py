@@ -17,7 +17,7 @@ import numpy as np
 import peers
 
 from corsair_analysis import calibrate
-from corsair_analysis.calibration.sampling import describe
+from corsair_analysis.calibration.convergence import describe
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
 from corsair_stan.engines import open_engine
 

@@ -24,6 +24,7 @@ ARGUMENTS = {
     "calibration_sizes": "--rows 401",
     "calibration_speed": "tables --wavelengths 10 --rows 61",
     "clock_drill": "--kills 1 --every-s 1",
+    "calibration_startup": "--rounds 1",
     "closed_loop": "--benches 1",
     "crash_drill": "kill --count 1",
     "ctl_speed": "--rounds 1",

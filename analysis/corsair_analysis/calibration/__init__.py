@@ -2,9 +2,9 @@
 
 `calibrate.py` lists the steps. The model is declared in `parameters`, `model` and `model_file`. Its likelihood is built
 from `exposures`, `forward`, `noise`, `problem` and `density`. A fit then passes through `identifiability`,
-`initial_fit` (which uses `mode_search` and `setup_errors`), `degeneracies`, `sampling`, `missing_terms`, `diagnostics`
-and `results`. `angle_conversion` brings later readings to the angles of a stored calibration. All tuned numbers are in
-`thresholds`.
+`initial_fit` (which uses `mode_search` and `setup_errors`), `degeneracies`, `sampling` (with `convergence`),
+`missing_terms`, `diagnostics` and `results`. `angle_conversion` brings later readings to the angles of a stored
+calibration. All tuned numbers are in `thresholds`.
 
 Throughout, `cu` is the calibration unit and `pol` the polarimeter. A *group* is the exposures at one wavelength, `free`
 is a vector of the K unknown parameters in physical units, and `logits` is that vector mapped from its bounds to the

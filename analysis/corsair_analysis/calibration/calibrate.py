@@ -23,6 +23,7 @@ from ..storage import StrPath, check_output, paths_among, save_zarr
 from ..tables import read_table
 from . import thresholds
 from .along_slit import fit_variation
+from .convergence import describe
 from .degeneracies import (
     axis_remarks,
     continue_sign_of_v,
@@ -41,7 +42,7 @@ from .mode_search import InitialFit, Mode, find_modes
 from .model import ModelSource, load_model, model_path
 from .problem import Problem
 from .results import WavelengthFit, assemble
-from .sampling import PosteriorSample, describe, sample
+from .sampling import PosteriorSample, sample
 
 Source = Paths | Measurements | Mapping[str, Any]
 Progress = Callable[[int, int], None]

@@ -1,7 +1,7 @@
 """Checks of a finished calibration.
 
 They are the posterior predictive check, the comparison of models by PSIS-LOO, and the refits with fewer states and with
-known noise of the paper's Appendices B and C.
+known noise of the paper's Appendices B and C. `to_arviz` hands a fit to ArviZ for any other check.
 """
 
 import json
@@ -14,12 +14,14 @@ import xarray as xr
 
 from ..errors import InputError
 from ..measurements import Measurements
+from ..optics import ELEMENTS
 from . import thresholds
 from .calibrate import Progress, calibrate
 from .exposures import Exposures
 from .noise import Replication, replicate
 from .parameters import PARAMETERS
 from .results import (
+    SAMPLED,
     CalibrationSource,
     draws_at,
     fit_index,
@@ -31,13 +33,73 @@ from .results import (
 from .simulation import simulate
 
 
+def _thinning(calibration: xr.DataTree, exposures: Exposures) -> int:
+    """Return the step between draws that leaves at most about `MAX_POINTWISE` draws × exposures."""
+    return 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // thresholds.MAX_POINTWISE
+
+
 def _replicate(calibration: xr.DataTree, exposures: Exposures, index: int) -> Replication:
-    """Replicate the readings of one fit, with its draws thinned to about `MAX_POINTWISE` values."""
-    thin = 1 + calibration["sample_stats"].dataset["lp"][..., 0].size * len(exposures) // thresholds.MAX_POINTWISE
+    """Replicate the readings of one fit, from its thinned draws."""
+    thin = _thinning(calibration, exposures)
     values = {
         name: x[:, ::thin] if x.ndim else x for name, x in fit_values(calibration, index, as_sampled=True).items()
     }
     return replicate(exposures, values, np.random.default_rng(calibration.attrs["seed"]))
+
+
+def to_arviz(calibration: CalibrationSource, wavelength_nm: float | None = None) -> xr.DataTree:
+    """Return the fit at one wavelength in the form that ArviZ's plots and statistics expect.
+
+    A calibration has a wavelength axis even for a single wavelength, and some of ArviZ's plots cannot take that.
+
+    Parameters
+    ----------
+    calibration
+        What `calibrate` returned, or its path.
+    wavelength_nm
+        Needed where the calibration has several.
+
+    Returns
+    -------
+    xarray.DataTree
+        ``posterior``, with the parameters that are free at this wavelength, and ``sample_stats``, over chain and
+        draw. ``observed_data``, ``log_likelihood``, ``posterior_predictive`` and the angles in ``constant_data`` have
+        this wavelength's readings. Angles are in radians. If the posterior was widened for a misfit, the sampler's own
+        draws are in ``sampled_posterior``. The draws of a very long table are thinned. There are no prior draws.
+
+    Examples
+    --------
+    >>> import arviz_plots
+    >>> import numpy as np
+    >>> import corsair_analysis as corsair
+    >>> from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
+    >>> readings = simulate(PAPER_TRUTH, 50, rng=np.random.default_rng(0))
+    >>> fit = corsair.to_arviz(corsair.calibrate(readings, model="paper", engine="stanli", draws=400))
+    >>> fit["posterior"]["pol_retardance"].dims
+    ('chain', 'draw')
+    >>> plot = arviz_plots.plot_energy(fit, backend="none")
+    """
+    tree = open_calibration(calibration)
+    index = fit_index(tree, wavelength_nm)
+    exposures = stored_groups(tree)[index]
+    chosen = {"wavelength_nm": index, "draw": slice(None, None, _thinning(tree, exposures))}
+    groups = {
+        name: tree[name].to_dataset().isel(chosen, drop=True).compute()
+        for name in ("posterior", SAMPLED, "sample_stats")
+        if name in tree.children
+    }
+    fixed = [name for name, values in fit_values(tree, index).items() if not values.ndim]
+    groups = {name: group.drop_vars(fixed, errors="ignore") for name, group in groups.items()}
+
+    rows = {"reading": exposures.row}
+    angles = np.where(exposures.inside, exposures.angles[0], np.nan)
+    groups["constant_data"] = xr.Dataset({name: ("reading", angles[:, k]) for k, name in enumerate(ELEMENTS)}, rows)
+    groups["observed_data"] = xr.Dataset({"observed": ("reading", exposures.observed)}, rows)
+    replicated, samples = _replicate(tree, exposures, index), groups["posterior"].coords
+    for name in ("log_likelihood", "posterior_predictive"):
+        pointwise = (("chain", "draw", "reading"), getattr(replicated, name))
+        groups[name] = xr.Dataset({"observed": pointwise}, rows).assign_coords(samples)
+    return xr.DataTree.from_dict(groups)
 
 
 def predictive_check(calibration: CalibrationSource, wavelength_nm: float | None = None) -> xr.Dataset:

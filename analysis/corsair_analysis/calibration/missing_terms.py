@@ -14,6 +14,7 @@ from scipy.special import ndtr
 
 from ..optics import ELEMENTS, WOBBLES, Array
 from . import thresholds
+from .convergence import describe
 from .density import Density
 from .exposures import name_rows
 from .forward import Evaluation, Forward
@@ -22,7 +23,7 @@ from .noise import angle_slopes, by_setting, held_elements
 from .parameters import NAMES, OFFSETS, PARAMETERS, RETARDANCES, shown_value
 from .problem import Problem
 from .residuals import f_test_p_value, inliers, orthonormal_basis, project_out, significant
-from .sampling import PosteriorSample, describe
+from .sampling import PosteriorSample
 
 _STEP = 1e-6
 _POLARIMETER = ("pol_retardance", "pol_offset")

@@ -24,17 +24,17 @@ from ..storage import StrPath, check_format
 from . import thresholds
 from .along_slit import variation_group, with_variation
 from .angle_conversion import correction_notes
+from .convergence import STATISTICS
 from .exposures import Exposures, split_exposures
 from .model import Model, load_model
 from .noise import held_elements, replicate
 from .parameters import IDEAL, NAMES, PARAMETERS
-from .sampling import STATISTICS
 
 FORMAT, FORMAT_VERSION = "corsair-calibration", 1
 
 _OPTIONAL = ("monitor", "sweep", "rate")  # columns of the input
 
-_SAMPLED = "sampled_posterior"
+SAMPLED = "sampled_posterior"  # the group with the sampler's own draws, where the posterior was widened
 
 CalibrationSource = StrPath | xr.DataTree
 
@@ -111,7 +111,7 @@ def assemble(
     groups |= variation_group([fit.along_slit for fit in fits], groups["posterior"])
     sampled = [fit.sampled or fit.posterior for fit in fits]
     if any(fit.sampled for fit in fits):
-        groups[_SAMPLED] = draws_of(sampled)
+        groups[SAMPLED] = draws_of(sampled)
     rows = {"reading": np.concatenate([fit.exposures.row for fit in fits])}
     observed = np.concatenate([fit.exposures.observed for fit in fits])
     groups["observed_data"] = xr.Dataset({"observed": ("reading", observed)}, rows)
@@ -321,7 +321,7 @@ def fit_values(calibration: xr.DataTree, index: int, *, as_sampled: bool = False
 
     With `as_sampled`, the draws are the sampler's own, without any widening for a misfit.
     """
-    group = _SAMPLED if as_sampled and _SAMPLED in calibration.children else "posterior"
+    group = SAMPLED if as_sampled and SAMPLED in calibration.children else "posterior"
     constants, posterior = calibration["constant_data"].variables, calibration[group].variables
     drawn = {str(name): draws[..., index].values for name, draws in posterior.items() if draws.ndim == 3}
     fixed = zip(constants["term"].values, constants["fixed"][:, index].values, strict=True)

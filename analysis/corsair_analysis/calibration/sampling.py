@@ -1,25 +1,23 @@
-"""Sampling a posterior with Stan's NUTS, and the convergence diagnostics of the draws."""
+"""Sampling a posterior with Stan's NUTS."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from corsair_stan.engines import Engine, Nuts
 
 from ..optics import Array
 from . import thresholds
+from .convergence import describe
 from .density import Density
 from .mode_search import Mode
 from .noise import INDEPENDENT_NOISES
 
-STATISTICS = ("mean", "sd", "hdi_low", "hdi_high", "r_hat", "ess_bulk")
-
 
 @dataclass(frozen=True)
 class PosteriorSample:
-    """The draws (chain, draw, K), their `STATISTICS` (K,), and the sampler's own columns under ArviZ's names."""
+    """The draws (chain, draw, K), their statistics (K,), and the sampler's own columns under ArviZ's names."""
 
     draws: Array
     statistics: dict[str, Array]
@@ -121,34 +119,3 @@ def sample(
         if result.statistics["ess_bulk"].min() < thresholds.MIN_ESS / 4:
             attempts = attempts[-1:]  # shorter steps alone will not do, so go to the full warm-up
     return result
-
-
-def describe(draws: Array) -> dict[str, Array]:
-    """Return the `STATISTICS` of draws (chain, draw, K), each of shape (K,).
-
-    R-hat and the bulk effective sample size are the rank-normalised ones of Vehtari et al. (2021).
-    """
-    from arviz_stats.base import array_stats  # imported late, since it takes a second
-
-    chains = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
-    pooled = chains.reshape(len(chains), -1)
-    low, high = array_stats.hdi(pooled, thresholds.HDI_PROBABILITY).T
-    bulk, tails = (_normal_scores(chains), _normal_scores(np.abs(chains - np.median(pooled, axis=1)[:, None, None])))
-    with np.errstate(all="ignore"):  # a stuck chain gives NaN, which fails the checks
-        r_hat = np.maximum(array_stats.rhat(bulk, method="split"), array_stats.rhat(tails, method="split"))
-        ess = array_stats.ess(bulk, method="mean")
-    statistics = (pooled.mean(axis=1), pooled.std(axis=1, ddof=1), low, high, r_hat, ess)
-    return dict(zip(STATISTICS, statistics, strict=True))
-
-
-def _normal_scores(chains: Array) -> Array:
-    """Replace the n draws of each unknown by their normal scores, Φ⁻¹((rank - 3/8) / (n + 1/4)).
-
-    ArviZ would rank them anew for each statistic, which takes a third of the time of a quick fit.
-    """
-    scores = np.empty_like(chains)
-    for k, draws in enumerate(chains):
-        _, level, counts = np.unique(draws, return_inverse=True, return_counts=True)
-        ranks = np.cumsum(counts) - (counts - 1) / 2
-        scores[k] = ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[level].reshape(draws.shape)
-    return scores

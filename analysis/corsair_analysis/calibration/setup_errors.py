@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from math import degrees, pi
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from ..optics import ELEMENTS, Array
 from . import thresholds
@@ -71,6 +70,8 @@ def _stage_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
 
 def _scale_errors(groups: Sequence[Exposures]) -> Iterator[SetupError]:
     """Yield each stage for which a scale near 1 makes the free Fourier series fit far better, with the best scale."""
+    from scipy.optimize import minimize_scalar  # slow to import, and a table that fits never gets here
+
     unscaled, dof = series_fit(groups)
     moving = np.any([group.moving for group in groups], axis=0)
     for element in map(int, np.flatnonzero(moving) if dof >= thresholds.MIN_TEST_DOF else ()):

@@ -5,12 +5,10 @@ import arviz_stats
 import numpy as np
 import pytest
 import xarray as xr
-from arviz_stats.base import array_stats
 from calibration_coverage import coverage, jitter_gain, simulation_based_calibration, whole_range
 from scipy import optimize, stats
 
 from corsair_analysis import InputError, calibrate, draws_at, open_calibration, optics, predictive_check, summarize
-from corsair_analysis.calibration.sampling import describe
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, random_states
 from corsair_analysis.measurements import Measurements
 
@@ -75,14 +73,6 @@ def test_what_a_still_polariser_hides_is_fixed_and_named(readings, fit, recovers
     recovers(found, {"pol_retardance": 2.05, "gain": 1 + PAPER_TRUTH["lamp_q"]})
     assert "lamp_q" not in found["parameters"]
     assert "cannot determine them: lamp_q = 0, lamp_u = 0" in found["said"]
-
-
-def test_diagnostics_are_arvizs_rank_normalised_ones():
-    draws = np.random.default_rng(0).exponential(size=(4, 300, 3)).cumsum(axis=1) % 5
-    draws[:, 1::3] = draws[:, ::3]  # ties, as rejected proposals leave them
-    found, chains = describe(draws), np.moveaxis(draws, -1, 0)
-    assert found["r_hat"] == pytest.approx(array_stats.rhat(chains, method="rank"))
-    assert found["ess_bulk"] == pytest.approx(array_stats.ess(chains, method="bulk"))
 
 
 def test_predictive_intervals_hold_the_readings(readings):

@@ -1,10 +1,12 @@
 """Commands that calibrate a polarimeter from measurements, and set up Stan."""
 
+import gc
+import importlib
 import json
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
@@ -82,6 +84,7 @@ def calibrate(
     It samples the posterior of the retardances, angle offsets and other parameters with Stan, at each wavelength.
     Exit status 3 means that a fit did not converge.
     """
+    _import_libraries()
     import corsair_analysis as analysis
 
     reading = tables.table_keywords(
@@ -136,6 +139,21 @@ def calibrate(
     if as_json:
         print(json.dumps(printed, indent=1, allow_nan=False))
     exit_unless_converged({"fits": fits})
+
+
+@cache
+def _import_libraries() -> None:
+    """Import what a calibration needs, and keep Python's garbage collector away from it.
+
+    Modules are never garbage, yet searching them during their import and at exit is a sixth of a small fit's time.
+    """
+    gc.disable()
+    try:
+        for name in ("corsair_analysis.calibration", "dask.array", "zarr"):  # xarray would import the last two later
+            importlib.import_module(name)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _fit_each(
