@@ -273,6 +273,8 @@ class Observation(Protocol):
         The spectrum of the scattered light in each beam, as the instrument measured it. It is empty if it did not.
     rolling_readout_s
         How much later the last row of the detector is exposed than the first.
+    slit_span
+        Where the first and the last row lie, if the detector's run from -1 to 1. Binned rows lie further in.
     notes
         What `during` had to do without.
     """
@@ -281,6 +283,7 @@ class Observation(Protocol):
     last_beam_nm: Array
     seen: tuple[Spectrum, ...]
     rolling_readout_s: float
+    slit_span: tuple[float, float]
     notes: list[str]
 
     def during(self, maps: range) -> Self:

@@ -24,6 +24,7 @@ from .control.server import ControlServer
 from .errors import RequestError
 from .mirror.server import mirror_process
 from .os_text import StrPath, plan_name
+from .quicklook.maker import quicklook_process
 from .recording.recorder import Recorder
 from .recording.sender import Sender
 from .recording.spool import Spool
@@ -175,6 +176,8 @@ class _Daemon:
         self.components: list[Component] = [self._sequencer, sender, *recorders]
         if settings.mirror:
             self._control.children.append(mirror_process(settings, folder, self.telemetry.event))
+        if settings.quicklook_s:
+            self._control.children.append(quicklook_process(settings, folder, self.telemetry.event))
         self.components += self._control.children
 
         self._alarms: dict[str, str] = {}

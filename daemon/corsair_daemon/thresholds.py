@@ -386,6 +386,28 @@ MOST_NAMED_ON_GROUND = 16
 """The most runs on the ground that a status lists by name. Chosen, since a status may cross a thin link each second."""
 
 
+# --- Quick-looks ---
+
+QUICKLOOK_POLL_S = 1.0
+"""How often the runs are looked at for an interval that is complete. It is how often the recorder commits."""
+
+QUICKLOOK_CLOCK_STEP_S = 1.0
+"""The clock has stepped if it gains or loses this much on the monotonic one between two cycles. Chosen."""
+
+QUICKLOOK_SAME_ANGLE_DEG = 1.0
+"""Cycles are averaged only if their read-backs are this near to those of the first. Chosen: such a spread weakens the
+modulation by less than 0.1 %."""
+
+QUICKLOOK_REPEATS = 2
+"""Like cycles are averaged into so many consecutive repeats. Two are the fewest that show the darks' noise, and a
+disturbance at the modulation's own frequency. With one, a swinging gondola left the stated errors unchanged."""
+
+QUICKLOOK_STACK_FRAMES = 12
+QUICKLOOK_RAY_SD, QUICKLOOK_RAY_SHARPNESS = 5.5, 3.0
+"""Cosmic rays are sought in stacks of at most so many frames. A ray exceeds the mean of the others by so many standard
+deviations, and the excess of the columns beside it by this factor. All three are the analysis's values."""
+
+
 # --- Child processes: sharing, and making quick-looks ---
 
 CHILD_NICENESS = 10

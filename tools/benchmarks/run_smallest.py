@@ -49,6 +49,7 @@ ARGUMENTS = {
     "mirror_drill": "breaks --kills 1 --pause 0.4 --long-stall 0 --large 0 --small 32 --speed 100 --link 3200 --rate 0",
     "mirror_scale": "--parts 10 --frames 1",
     "month_of_turns": "--days 0.02",
+    "quicklook_errors": "--seeds 1 --cases stepped --rows 8 --cycles 2",
     "real_sky": "--only clean --cubes 1",
     "recorder_drill": "--side 32 --frames 1",
     "rotate_gain": "--seeds 2 --cycles 2",
@@ -56,6 +57,7 @@ ARGUMENTS = {
     "soak": "--frames 4000",
     "stokes_coverage": "--scenes 1 --kernels white",
     "store_speed": "--megabytes 4 --rounds 1",
+    "thin_link": "--intervals 2 --interval-s 4 --share 1",
 }
 NOT_RUN = {
     "systemd_drill": "it builds a Debian disk from the network, and boots it in qemu for many minutes",

@@ -81,24 +81,28 @@ class FrameSums:
         return replace(self, counts=counts, cosmic_rays=[])
 
 
-def frames_to_readings(detector: DetectorRows, groups: Sequence[xr.Variable], darks: Sequence[MeanDark]) -> Readings:
-    """Turn groups of raw frames (frame, row, column), each with its own mean dark, into readings."""
+def frames_to_readings(
+    detector: DetectorRows, groups: Sequence[xr.Variable], weights: Sequence[Array], darks: Sequence[MeanDark]
+) -> Readings:
+    """Turn groups of raw frames (frame, row, column), each with its own weights and mean dark, into readings."""
     # Linearity, cosmic rays and co-adding.
     sums = [
-        coadd(detector, frames, dark, shares=np.ones((len(frames), 1)))
-        for frames, dark in zip(groups, darks, strict=True)
+        coadd(detector, frames, dark, shares=np.ones((len(frames), 1)), weights=its_weights)
+        for frames, its_weights, dark in zip(groups, weights, darks, strict=True)
     ]
     # Dark and flat field.
-    coadded = CoaddedRows(detector, sums, darks, range(len(groups)), [len(frames) for frames in groups])
+    coadded = CoaddedRows(detector, sums, darks, range(len(groups)), [each.sum() for each in weights])
     return coadded.select(slice(None))
 
 
 @np.errstate(invalid="ignore")
-def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: Array) -> FrameSums:
+def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: Array, weights: Array) -> FrameSums:
     """Linearise one group's raw frames (frame, row, column), and add them up without their cosmic rays.
 
-    There is a sum for each repeat of the scheme, in which the frames have these `shares` (frame, repeat).
+    There is a sum for each repeat of the scheme, in which the frames have these `shares` (frame, repeat). A frame of
+    a quick-look is multiplied by its weight, which gives the sum of the raw values in it, with their photon noise.
     """
+    shares, are_raw = shares * weights[:, None], (weights == 1).all()
     readout, level, variance = detector.readout, dark.level[detector.rows], dark.variance[detector.rows]
     sums = np.zeros((shares.shape[1], *detector.response.shape), precision(frames))
     saturated = np.zeros(detector.response.shape, dtype=bool)
@@ -110,12 +114,15 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: A
         stack = readout.spectra(frames[chosen, detector.rows].values)
         highest = stack.max(axis=0)
         if not highest.max() < readout.saturation_count:
-            stack, added = _replace_lost(stack, ~(highest < readout.saturation_count), readout, level, variance)
-            highest, added_variance = stack.max(axis=0), added_variance + added
+            if are_raw:
+                stack, added = _replace_lost(stack, ~(highest < readout.saturation_count), readout, level, variance)
+                highest, added_variance = stack.max(axis=0), added_variance + added
             saturated |= highest >= readout.saturation_count
         # 2. Undo the non-linearity.
         if detector.nonlinearity is not None:
-            stack, change = _linear_counts(stack, level, readout.electrons_per_count, detector.nonlinearity)
+            stack, change = _linear_counts(
+                stack, weights[chosen], level, readout.electrons_per_count, detector.nonlinearity
+            )
             highest, nonlinear_change = stack.max(axis=0), nonlinear_change + change
         # 3. Add the frames up.
         for frame, its_shares in zip(stack, shares[chosen].astype(sums.dtype), strict=True):
@@ -123,7 +130,8 @@ def coadd(detector: DetectorRows, frames: xr.Variable, dark: MeanDark, shares: A
                 sums[number] += frame if its_shares[number] == 1 else its_shares[number] * frame
         # 4. Take the cosmic rays out again.
         if len(stack) > 1:
-            where, counts = _cosmic_rays(shares[chosen], stack, highest, readout.electrons_per_count, level, variance)
+            gain, least = readout.electrons_per_count, float(weights[chosen].min())
+            where, counts = _cosmic_rays(shares[chosen], stack, highest, gain, level, variance, least)
             np.moveaxis(sums, 0, -1)[where] -= counts.T
             rays += [(where, counts)] * bool(counts.size)
     return FrameSums(sums, saturated, nonlinear_change, added_variance, rays)
@@ -169,25 +177,28 @@ def _stacks(frames: xr.Variable) -> list[slice]:
     return [slice(stack[0], stack[-1] + 1) for stack in stacks]
 
 
-def _linear_counts(stack: NDArray[Any], level: Array, gain: float, nonlinearity: float) -> tuple[Array, Array]:
+def _linear_counts(
+    stack: NDArray[Any], weights: Array, level: Array, gain: float, nonlinearity: float
+) -> tuple[Array, Array]:
     """Return the counts that a linear detector would have given, and Σ ds/da = −Σ s² / slope over the frames.
 
     The non-linearity a acts on the signal s above the dark `level`, which stays in the counts.
     """
     signal, slope = linearise(stack * float(gain) - level, nonlinearity)
-    return (signal + level) / gain, -np.nan_to_num(signal**2 / slope).sum(axis=0)
+    return (signal + level) / gain, -np.einsum("f,f...->...", weights, np.nan_to_num(signal**2 / slope))
 
 
 def _cosmic_rays(
-    shares: Array, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array
+    shares: Array, stack: NDArray[Any], highest: NDArray[Any], gain: float, level: Array, variance: Array, weight: float
 ) -> tuple[tuple[Indices, ...], Array]:
     """Find the cosmic rays in a stack of counts. Return their pixels, and their counts (repeat, ray) in the sums.
 
-    `highest` is the stack's maximum. `level` and `variance` are those of one dark frame, in electrons.
+    `highest` is the stack's maximum. `level` and `variance` are those of one dark frame, in electrons. `weight` is
+    the least of the frames' weights.
     """
     dtype = np.float32 if stack.dtype.kind in "iu" else np.float64
     total = _subtract_dark(stack.sum(axis=0, dtype=dtype), gain, len(stack) * level)
-    rays = find_cosmic_rays(_subtract_dark(highest.astype(dtype), gain, level), total, len(stack), variance)
+    rays = find_cosmic_rays(_subtract_dark(highest.astype(dtype), gain, level), total, len(stack), variance, weight)
     struck_frame = np.moveaxis(stack, 0, -1)[rays.where].argmax(axis=-1)
     return rays.where, shares[struck_frame].T * rays.electrons / gain
 
@@ -203,7 +214,8 @@ def _subtract_dark(counts: Array, gain: float, dark: Array) -> Array:
 class CoaddedRows:
     """The sums of all groups of frames in some rows, from which `select` makes readings.
 
-    For each group, `dark_of_group` gives the index of its dark in `darks`, and `frame_counts` its number of frames.
+    For each group, `dark_of_group` gives the index of its dark in `darks`, and `frame_counts` its number of frames,
+    or the sum of their weights.
     """
 
     detector: DetectorRows

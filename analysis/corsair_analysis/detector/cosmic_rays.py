@@ -16,7 +16,9 @@ class CosmicRays(NamedTuple):
 
 
 @np.errstate(invalid="ignore")
-def find_cosmic_rays(highest: Array, total: Array, count: int, dark_variance: Array | float) -> CosmicRays:
+def find_cosmic_rays(
+    highest: Array, total: Array, count: int, dark_variance: Array | float, weight: float = 1.0
+) -> CosmicRays:
     """Find the pixels whose highest value in a stack of n = `count` frames was raised by a cosmic ray.
 
     `highest` and `total` (..., wavelength) are each pixel's maximum and sum over the stack, in dark-subtracted
@@ -26,13 +28,15 @@ def find_cosmic_rays(highest: Array, total: Array, count: int, dark_variance: Ar
 
     and if it is sharp. Flicker, pointing and waves also make one frame stand out, but alike in neighbouring spectral
     pixels. So e must exceed COSMIC_RAY_SHARPNESS times the second largest |e| of the two pixels on either side.
+
+    For the frames of a quick-look, the limit on e² is divided by the least `weight` among them.
     """
     others = total - highest
     others /= count - 1
     excess = highest - others
     limit = np.maximum(others, 0, out=others)
     limit += dark_variance + thresholds.POISSON_TAIL_E2
-    limit *= thresholds.COSMIC_RAY_SD**2 * count / (count - 1)
+    limit *= thresholds.COSMIC_RAY_SD**2 * count / (count - 1) / weight
     *spectrum, column = np.unravel_index(np.flatnonzero(excess * excess > limit), excess.shape)
 
     last = excess.shape[-1] - 1

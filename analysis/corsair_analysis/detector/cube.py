@@ -152,6 +152,8 @@ def _scheme(cube: xr.Dataset, lost: NDArray[np.bool_]) -> tuple[Scheme, _StateSu
         jitter_variance=np.array([1 / visits[exposures]] * 2),
         sweep=zeros,
         angle_sd=zeros,
+        rate=zeros,
+        count=np.ones(state.size),
     )
     return build_scheme(sequence, summation), sums
 
@@ -205,7 +207,7 @@ class Cube:
             listed = some_of([str(number) for number in np.flatnonzero(lost)])
             notes.append(f"State {listed} of the cube is NaN, saturated or zero throughout, and was left out.")
         self.scheme, self._sums = _scheme(cube, lost)
-        self.rolling_readout_s, self.notes = 0.0, list[str]()
+        self.rolling_readout_s, self.slit_span, self.notes = 0.0, (-1.0, 1.0), list[str]()
         self.seen = _background(cube)
         self.last_beam_nm = cube["wavelength_nm"].values.astype(float)
 

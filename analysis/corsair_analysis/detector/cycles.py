@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import Scheme
 from ..runs.columns import exposure_ends, flagged, on_sky, readback, turning_plate_column
-from ..runs.periods import Period, iso_utc
+from ..runs.periods import Period, Times, iso_utc
+from ..runs.quicklook import binned_rows, coadded, is_quicklook, plate_motion
 from ..runs.thresholds import CLOCK_STEP_S
 from . import thresholds
 from .geometry import Readout
@@ -31,13 +32,14 @@ def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> 
 
     Only whole cycles that begin in the `period` are used. There is one map for each interval of `cadence_s` in which a
     cycle begins, or a single map without a cadence. In a series, a new map also begins where the clock goes back.
+    The cycles of a quick-look stay together, and count as beginning with its interval.
     """
     if cadence_s is not None and not 0 < cadence_s < np.inf:
         raise InputError(f"The cadence is {cadence_s:g} s. Give a positive number of seconds.")
     sky = np.flatnonzero(on_sky(run))
     numbers = run["cycle"].values[sky]
     _, first, cycle, length = np.unique(numbers, return_index=True, return_inverse=True, return_counts=True)
-    whole, began = length == run["cycle_length"].values[sky[first]], run["time_utc"].values[sky[first]]
+    whole, began = length == run["cycle_length"].values[sky[first]], _extents(run)[0][sky[first]]
     if not whole.any():
         reasons = " ".join(run.attrs["notes"]) or "Record a plan with a modulate step."
         raise InputError(f"The run has no whole modulation cycle on the sky. {reasons}")
@@ -68,14 +70,20 @@ def frames_of_maps(run: xr.Dataset, cadence_s: float | None, period: Period) -> 
     return np.split(sky[used], np.flatnonzero(begins_a_map) + 1), notes
 
 
+def _extents(run: xr.Dataset) -> tuple[Times, Times]:
+    """Return when each frame's exposure began and ended, or for a quick-look its interval."""
+    if is_quicklook(run):
+        return run["interval_start"].values, run["interval_end"].values
+    return run["time_utc"].values, exposure_ends(run)
+
+
 def time_axes(run: xr.Dataset, planned: list[Indices], kept: list[Indices]) -> dict[str, Any]:
     """Return the time coordinates of some maps, from each map's `planned` frames and the undamaged ones it has `kept`.
 
     ``exposure_s`` is the exposure at one scan position, and ``exposing_share`` the fraction of the map's time that was
     spent exposing. A map that has kept no frames takes the times of those that were planned.
     """
-    time, exposure, scan = (run[name].values for name in ("time_utc", "exposure_s", "scan_deg"))
-    ends = exposure_ends(run)
+    (time, ends), exposure, scan = _extents(run), run["exposure_s"].values * coadded(run), run["scan_deg"].values
     spans = [frames if frames.size else whole for frames, whole in zip(kept, planned, strict=True)]
     start, end = np.array([time[frames].min() for frames in spans]), np.array([ends[frames].max() for frames in spans])
     exposed = np.array([exposure[frames].sum() for frames in kept])
@@ -138,10 +146,9 @@ class ModulationStates:
         self._seconds = (run["time_utc"].values - run["time_utc"].values[0]) / np.timedelta64(1, "s")
         self._commanded = np.radians(state_angles_deg(np.array([run[f"{name}_deg"].values for name in _POLARIMETER])))
         self._offset = np.array([readback(run, name) for name in _POLARIMETER]) - self._commanded
-        self._sweep, self._angle_sd = (
-            turning_plate_column(run, "pol_wp_sweep_deg"),
-            turning_plate_column(run, "pol_wp_readback_sd_deg"),
-        )
+        self._sweep, self._rate = plate_motion(run)
+        self._angle_sd = turning_plate_column(run, "pol_wp_readback_sd_deg")
+        self._coadded, self._rows = coadded(run), binned_rows(run.attrs)
 
     def group(self, frames: Indices) -> FrameGrouping:
         """Group the frames of one scan position by their commanded angles and their exposure time."""
@@ -153,7 +160,8 @@ class ModulationStates:
             )
         exposures, exposure = np.unique(self._exposure[frames], return_inverse=True)
         _, cycle = np.unique(self._cycle[frames], return_inverse=True)
-        turn, half = whole_turns(state, cycle, self._commanded[0, frames] + self._offset[0, frames])
+        pol_wp = self._commanded[0, frames] + self._offset[0, frames]
+        turn, half = whole_turns(state, cycle, pol_wp, self._coadded[frames])
         keys, group = np.unique([state, exposure, half], axis=1, return_inverse=True)
         return FrameGrouping(frames, cycle, group, turn, half, keys[0], keys[1], exposures)
 
@@ -161,19 +169,21 @@ class ModulationStates:
         """Return the scheme that turns the readings of `CoaddedRows` into intensities, in electrons per second."""
         frames = grouping.frames
         pol_wp, pol_lp = self._commanded[:, frames]
-        sweep = self._sweep[frames]
+        sweep, count = self._sweep[frames], self._coadded[frames]
         sequence = ModulationSequence(
             state=grouping.state_of_group[grouping.group],
             cycle=grouping.cycle,
             turn=grouping.turn,
             half=grouping.half,
-            duration=self._exposure[frames],
+            duration=self._exposure[frames] * count * self._rows,
             start=self._seconds[frames],
             nominal=np.array(np.broadcast_arrays(pol_wp, np.add.outer(self._beams, pol_lp))),
             offset=self._offset[:, frames],
             # A stage that steps errs afresh in each frame. A turning plate errs once for all, which `angle_sd` holds.
-            jitter_variance=np.array([sweep == 0, np.ones_like(sweep)])[:, None],
+            jitter_variance=np.array([sweep == 0, np.ones_like(sweep)])[:, None] / count,
             sweep=sweep,
+            rate=self._rate[frames],
+            count=count,
             angle_sd=self._angle_sd[frames],
         )
         return build_scheme(sequence, partial(self._summation, grouping))
@@ -186,7 +196,7 @@ class ModulationStates:
         chosen, of_group = factor > 0, np.zeros(grouping.state_of_group.size)
         of_group[grouping.group[chosen]] = factor[chosen]
         of_groups = (states[:, None] == grouping.state_of_group) * of_group
-        frame_counts = np.bincount(grouping.group, share)
+        frame_counts = np.bincount(grouping.group, share * self._coadded[grouping.frames] * self._rows)
         dark_uses = (of_groups * frame_counts) @ np.eye(grouping.exposures.size)[grouping.exposure_of_group]
         of_changes = of_groups if self._nonlinear else np.empty((states.size, 0))
         sums = np.hstack([of_groups, -dark_uses, 0 * of_changes])

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from ..runs.columns import NO_FRAMES, flagged, seconds
 from ..runs.periods import Times
+from ..runs.quicklook import frame_weights
 from . import thresholds
 from .cosmic_rays import find_cosmic_rays
 from .geometry import Readout, precision
@@ -62,7 +63,8 @@ class MeanDark:
     variance
         The variance of a single dark frame, in electrons². That of the mean is `variance` / `count`.
     count
-        The number of frames. It is infinite if there were none, so that the level of 0 has no error.
+        The number of frames, or the sum of their weights. It is infinite if there were none, so that the level of 0 has
+        no error.
     """
 
     level: Array
@@ -71,24 +73,33 @@ class MeanDark:
 
 
 @np.errstate(invalid="ignore")
-def mean_dark(frames: xr.Variable, readout: Readout, response: Array) -> MeanDark:
+def mean_dark(frames: xr.Variable, weights: Array, readout: Readout, response: Array) -> MeanDark:
     """Average n dark frames without their cosmic rays, and estimate the noise of one.
 
     The variance of a frame is the greater of `read_noise_e`² and the pixels' sample variances s², averaged over all
     pixels. That average leaves out those whose s² is an outlier of the χ² distribution with n − 1 degrees of freedom,
     which is scaled to the median s². A hot pixel also has the shot noise of its excess over the median level.
 
+    A quick-look's frames have `weights` w above 1. The mean is weighted, and s² = Σ w (x − mean)² / (n − 1) is still
+    the variance of a raw pixel.
+
     Without any frames the level is 0. It is NaN where `response` is NaN, and at a pixel that saturates in the dark.
     """
-    total, squares = np.zeros((2, *response.shape))
-    highest, count = np.full(response.shape, -np.inf), 0
+    total, squares, unweighted, weight_of_highest = np.zeros((4, *response.shape))
+    highest, count, weight = np.full(response.shape, -np.inf), 0, 0.0
+    unread = weights
     for batch in readout.read(frames, np.arange(len(frames))):
+        its_weights, unread = np.split(unread, [len(batch)])
         if not np.isfinite(batch.sum()):  # a frame that is mostly saturated is left out
-            batch = batch[np.isfinite(batch).mean(axis=(1, 2, 3, 4)) > 0.5]
-        count += len(batch)
-        total += batch.sum(axis=0)
-        squares += np.square(batch).sum(axis=0)
-        np.maximum(highest, batch.max(axis=0, initial=-np.inf), out=highest)
+            usable = np.isfinite(batch).mean(axis=(1, 2, 3, 4)) > 0.5
+            batch, its_weights = batch[usable], its_weights[usable]
+        count, weight = count + len(batch), weight + its_weights.sum()
+        total += np.einsum("f,f...->...", its_weights, batch)
+        squares += np.einsum("f,f...,f...->...", its_weights, batch, batch)
+        unweighted += batch.sum(axis=0)
+        for frame, its_weight in zip(batch, its_weights, strict=True):
+            weight_of_highest[frame > highest] = its_weight
+            np.maximum(highest, frame, out=highest)
     good = np.isfinite(total * response)
     if not good.any() or (len(frames) and not count):
         raise InputError("The dark frames are saturated. Check the detector's saturation_count, or give --dark.")
@@ -96,18 +107,18 @@ def mean_dark(frames: xr.Variable, readout: Readout, response: Array) -> MeanDar
     # One pixel's scatter over a few frames is too noisy to use, so that of all pixels is pooled.
     variance = readout.read_noise_e**2
     if count > 1:
-        scatter = (squares - total**2 / count)[good] / (count - 1)
+        scatter = (squares - total**2 / weight)[good] / (count - 1)
         typical = np.median(scatter) / (chdtri(count - 1, 0.5) / (count - 1))
         outlying = chdtri(count - 1, thresholds.DARK_OUTLIER_P_VALUE)
         limit = max(typical, variance, readout.electrons_per_count**2) * outlying / (count - 1)
         variance = max(variance, scatter[scatter <= limit].mean())  # without the pixels that cosmic rays have struck
-        bias = np.median(total[good]) / count
-        rays = find_cosmic_rays(highest - bias, total - count * bias, count, variance)
-        total[rays.where] -= rays.electrons
-    level = np.where(good, total / max(count, 1), np.nan)
+        bias = np.median(total[good]) / weight
+        rays = find_cosmic_rays(highest - bias, unweighted - count * bias, count, variance, float(weights.min()))
+        total[rays.where] -= weight_of_highest[rays.where] * rays.electrons
+    level = np.where(good, total / max(weight, 1), np.nan)
     excess = level - np.median(level[good])
     variances = variance + np.where(excess > thresholds.HOT_PIXEL_SD * np.sqrt(variance), excess, 0)
-    return MeanDark(level.astype(precision(frames)), variances.astype(precision(frames)), count or np.inf)
+    return MeanDark(level.astype(precision(frames)), variances.astype(precision(frames)), weight or np.inf)
 
 
 class DarkLibrary:
@@ -117,7 +128,7 @@ class DarkLibrary:
     """
 
     def __init__(self, run: xr.Dataset, lost: Indices = NO_FRAMES, exposure: Array | None = None) -> None:
-        self.run, self.frames = run, run["frames"].variable
+        self.run, self.frames, self.weights = run, run["frames"].variable, frame_weights(run)
         darks = np.setdiff1d(np.flatnonzero(flagged(run, "dark")), lost)
         exposure = run["exposure_s"].values if exposure is None else exposure
         self._by_exposure = {

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..optics import Array, Indices
 from ..readings import Spectrum
 from ..runs.columns import NO_FRAMES, flagged
+from ..runs.quicklook import binned_rows, detector_rows, frame_weights
 from ..storage import StrPath
 from . import thresholds
 from .coadd import DetectorRows, frames_to_readings
@@ -37,20 +38,20 @@ def _read_image(image: StrPath | ArrayLike, what: str, shape: tuple[int, ...]) -
     return values
 
 
-def pixel_response(
-    flat: StrPath | ArrayLike | None, bad_pixels: StrPath | ArrayLike | None, shape: tuple[int, ...]
-) -> Array:
+def pixel_response(flat: StrPath | ArrayLike | None, bad_pixels: StrPath | ArrayLike | None, run: xr.Dataset) -> Array:
     """Return each pixel's relative response: the `flat`, or else 1.
 
-    It is NaN where the flat is not a positive number, and where `bad_pixels` is not zero.
+    It is NaN where the flat is not a positive number, and where `bad_pixels` is not zero. Both are images of a whole
+    raw frame. For a quick-look their rows are binned alike, and one bad pixel spoils its bin.
     """
+    shape, rows, size = (detector_rows(run), run.sizes["column"]), run.sizes["row"], binned_rows(run.attrs)
     response = np.ones(shape) if flat is None else _read_image(flat, "flat field", shape)
     good = np.isfinite(response) & (response > 0)
     if bad_pixels is not None:
         good &= _read_image(bad_pixels, "bad-pixel mask", shape) == 0
     if not good.any():
         raise InputError("No pixel is left. The flat must be positive, and the mask zero, at good pixels.")
-    return np.where(good, response, np.nan)
+    return np.asarray(np.where(good, response, np.nan)[: rows * size].reshape(rows, size, -1).mean(axis=1))
 
 
 class UnusableDisc(InputError):
@@ -88,15 +89,19 @@ class DiscFrames:
         exposures, exposure = self.exposures(frames), self.run["exposure_s"].values[frames]
         if lacking := [f"{time:g} s" for time in exposures if not darks.match(time)]:
             raise InputError(f"The disc frames have no darks of {', '.join(lacking)}. Give some with --dark.")
-        means = [mean_dark(darks.frames[chosen], readout, known) for chosen in self.darks(frames, darks)]
+        means = [
+            mean_dark(darks.frames[chosen], darks.weights[chosen], readout, known)
+            for chosen in self.darks(frames, darks)
+        ]
         groups = [self.run["frames"].variable[frames[exposure == seconds]] for seconds in exposures]
-        readings = frames_to_readings(DetectorRows(slice(None), readout, known, nonlinearity), groups, means)
+        weights = [frame_weights(self.run)[frames[exposure == seconds]] for seconds in exposures]
+        readings = frames_to_readings(DetectorRows(slice(None), readout, known, nonlinearity), groups, weights, means)
         by_beam = readings.values.reshape(len(readout.beams), -1, *readings.values.shape[1:])
         usable = np.isposinf(by_beam[:, : len(groups)]).mean(axis=(0, 2, 3, 4)) <= thresholds.MOST_SATURATED_DISC
         if not usable.any():
             raise UnusableDisc("The disc frames are saturated. Shorten their exposure.")
         images = by_beam[:, np.flatnonzero(usable)].sum(axis=1, dtype=float)
-        noise = np.sqrt(len(frames) * max(float(np.median(mean.variance)) for mean in means))
+        noise = np.sqrt(sum(map(np.sum, weights)) * max(float(np.median(mean.variance)) for mean in means))
         brightest = np.percentile(np.nan_to_num(images, posinf=0), thresholds.BRIGHT_PERCENTILE, axis=(1, 2, 3))
         if (brightest <= thresholds.DISC_SD * noise).any():
             raise UnusableDisc("The disc frames hold no light. Check the pointing.")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..optics import Array, Indices
 from ..runs.columns import flagged, settings
+from ..runs.quicklook import is_quicklook
 from . import thresholds
 
 
@@ -28,8 +29,9 @@ def saturated_somewhere(run: xr.Dataset) -> NDArray[np.bool_]:
     """Return a mask of the frames that the detector flagged as saturated without showing in which pixels.
 
     Where the counts are integers with a known limit, saturation is judged pixel by pixel, and the mask is all False.
+    So it is in a quick-look of such counts, whose saturated pixels are infinite.
     """
-    counts_show = _saturation_count(run) is not None and run["frames"].dtype.kind in "iu"
+    counts_show = _saturation_count(run) is not None and (run["frames"].dtype.kind in "iu" or is_quicklook(run))
     return flagged(run, "saturated") & (not counts_show)
 
 

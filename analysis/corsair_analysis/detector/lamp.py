@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..measurements import BenchRecord, FieldReadings, Measurements
 from ..optics import ELEMENTS, Array, Indices
-from ..runs.columns import flagged, kinds_of, readback, settings, turning_plate_column
+from ..runs.columns import flagged, kinds_of, readback, settings
 from ..runs.flight import Paths, read_flight, some_of
 from ..runs.opening import FrameSelection, lamp_difference, open_frames, without_damage
 from ..runs.periods import ALWAYS, Period, Times, iso_utc, middle
+from ..runs.quicklook import plate_motion, slit_span
 from ..storage import paths_among
 from . import thresholds
 from .dark import DarkLibrary, frame_sequences
@@ -78,7 +79,8 @@ def _calibration_frames(
 
 def calibration_sequences(paths: Paths, period: Period = ALWAYS) -> list[CalibrationSequence]:
     """Return the calibration sequences in some runs, in the order in which they were taken."""
-    parts = read_flight(paths).parts
+    selection = FrameSelection(lambda columns: kinds_of(columns)["lamp"], lamp_difference, period)
+    parts = read_flight(paths, selection.mask).parts
     each = [part.intact_columns for part in parts]
     lamp, sky = (np.concatenate([kinds_of(columns)[light] for columns in each]) for light in ("lamp", "sky"))
     times, steps = (np.concatenate([columns[name].values for columns in each]) for name in ("time_utc", "step"))
@@ -135,8 +137,7 @@ def run_measurements(
     recorded = np.stack([readback(run, element) for element in ELEMENTS], axis=-1)
     if light == "sky":
         recorded[:, :2] = np.nan  # out of the beam
-    swept = turning_plate_column(run, "pol_wp_sweep_deg")
-    rate = swept / run["exposure_s"].values
+    swept, rate = plate_motion(run)
     fields, columns = [], []
     for readout in Readout.all_of(run):
         regions = FieldRegions(_working_pixels(run, readout, lit, notes), rows_only=light != "lamp")
@@ -151,7 +152,9 @@ def run_measurements(
             states,
             swept[usable],
             rate[usable],
-            *regions.places(settings(run, "detector").get("rolling_readout_s", 0.0), readout.wavelength_nm),
+            *regions.places(
+                settings(run, "detector").get("rolling_readout_s", 0.0), readout.wavelength_nm, slit_span(run)
+            ),
         )
         fields.append(field)
         mean_states, mean_sweep = _exposure_of_mean(field)
@@ -254,7 +257,7 @@ def _region_means(
         darks = library.around(time, run["time_utc"].values[lit[exposure[lit] == time]])
         levels, sound = means_of(darks) if library.match(time) else (means[:0], usable[:0])
         if sound.any():
-            means[exposure[lit] == time] -= levels[sound].mean(axis=0)
+            means[exposure[lit] == time] -= np.average(levels[sound], axis=0, weights=library.weights[darks[sound]])
         elif times.size > 1:
             raise InputError(
                 f"{path} mixes exposure times and has no dark of {time:g} s, so its frames cannot be put on "
@@ -293,13 +296,15 @@ class FieldRegions:
         self._pixels = np.bincount(self._region, minlength=np.prod(shape)).reshape(beams, -1)
         self.pixels = self._pixels.reshape(shape).astype(float)
 
-    def places(self, rolling_readout_s: float, wavelength_nm: Array) -> tuple[Array, Array, Array]:
-        """Return the `legendre`, `delay_s` and `offset_nm` of `FieldReadings`."""
+    def places(
+        self, rolling_readout_s: float, wavelength_nm: Array, span: tuple[float, float] = (-1, 1)
+    ) -> tuple[Array, Array, Array]:
+        """Return the `legendre`, `delay_s` and `offset_nm` of `FieldReadings`, for rows that `span` this range of s."""
 
         def mean_in(group: Indices, values: Array) -> Array:
             return np.asarray(np.bincount(group, values) / np.bincount(group))
 
-        s = np.linspace(-1, 1, self._band.size)
+        s = np.linspace(*span, self._band.size)
         legendre = np.column_stack([mean_in(self._band, s), mean_in(self._band, (3 * s**2 - 1) / 2)])
         offset_nm = mean_in(self._part, np.nan_to_num(wavelength_nm - wavelength_nm.mean()))
         return legendre, rolling_readout_s * (legendre[:, 0] + 1) / 2, offset_nm

@@ -19,6 +19,7 @@ from ..runs.columns import NO_FRAMES, flagged, seconds, settings
 from ..runs.flight import Paths
 from ..runs.opening import FrameSelection, frame_difference, open_frames, other_detector, without_damage
 from ..runs.periods import Period, Times
+from ..runs.quicklook import binned_rows, binning_notes, frame_weights, row_offsets, slit_span
 from ..storage import StrPath
 from . import thresholds
 from .coadd import CoaddedRows, DetectorRows, FrameSums, coadd
@@ -109,7 +110,7 @@ def gather_corrections(
     those are added to the notes of `run`.
     """
     darks = DarkLibrary(run if dark is None else _open_for_corrections(dark, run, "dark"))
-    response = pixel_response(flat, bad_pixels, run["frames"].shape[1:])[:, readout.columns]
+    response = pixel_response(flat, bad_pixels, run)[:, readout.columns]
     corrections = Corrections(darks, response, flat is not None, nonlinearity)
 
     disc_run = _open_for_corrections(disc_runs, run, "disc") if disc_runs else run
@@ -130,6 +131,10 @@ def _open_for_corrections(paths: Paths, run: xr.Dataset, kind: str) -> xr.Datase
     of `run`.
     """
     other = open_frames(paths, FrameSelection(partial(flagged, meaning=kind), frame_difference))
+    if binned_rows(other.attrs) != binned_rows(run.attrs):
+        raise InputError(
+            f"The {kind} frames are not binned as the sky's are. Give quick-looks for both, or raw frames."
+        )
     if other_detector(other.attrs, run.attrs) or other["frames"].shape[1:] != run["frames"].shape[1:]:
         name = other.attrs["sources"][0]["file"]
         raise InputError(f"{name} was taken with other [detector] settings. Give {kind} frames of the same settings.")
@@ -154,6 +159,7 @@ class Recording:
         self.seen: tuple[Spectrum, ...] = ()
         self.notes: list[str] = []
         self.rolling_readout_s = float(settings(run, "detector").get("rolling_readout_s") or 0.0)
+        self.slit_span, self._weights = slit_span(run), frame_weights(run)
         self.last_beam_nm = readout.beams[-1].wavelength_nm
         self._readout, self._corrections, self._response = readout, corrections, corrections.response
         self._states = ModulationStates(run, readout, nonlinear=corrections.nonlinearity is not None)
@@ -169,7 +175,7 @@ class Recording:
         self._columns, self._sky_coords = self._sky_axes(geometry)
         self._attrs = {
             "intensity_units": "electron / s",
-            "notes": run.attrs["notes"] + notes,
+            "notes": run.attrs["notes"] + binning_notes(run) + notes,
             "pointing": settings(run, "pointing") | settings(run, "pointing", "plan"),
             "medium": geometry.get("medium", "air"),
             "instrument": run.attrs["bench"].get("name", ""),
@@ -196,7 +202,7 @@ class Recording:
             order = np.add.outer(positions * scale, slit_x)
             coords["x_arcsec"] = ("x", np.sort(order, axis=None))
         if geometry.get("row_arcsec"):
-            coords["y_arcsec"] = ("y", (coords["y"] - (rows - 1) / 2) * geometry["row_arcsec"])
+            coords["y_arcsec"] = ("y", row_offsets(self.run) / binned_rows(self.run.attrs) * geometry["row_arcsec"])
         return order.argsort(axis=None, kind="stable").argsort().reshape(order.shape), coords
 
     def coords(self) -> xr.Coordinates:
@@ -288,12 +294,14 @@ class Recording:
         darks = self._corrections.darks
         chosen = darks.around(exposure_s, self._time[self._maps[number]])
         if (key := chosen.tobytes()) not in self._mean_darks:
-            self._mean_darks[key] = delayed(partial(mean_dark, darks.frames[chosen], self._readout, self._response))()
+            task = partial(mean_dark, darks.frames[chosen], darks.weights[chosen], self._readout, self._response)
+            self._mean_darks[key] = delayed(task)()
         return self._mean_darks[key]
 
     def _piece(self, number: int, grouping: FrameGrouping, rows: range, read: range) -> Piece:
         """Return the piece whose tasks co-add the rows `read` of some grouped frames of map `number`."""
-        within, counts, frames = slice(read.start, read.stop), np.bincount(grouping.group), self.run["frames"].variable
+        within, frames = slice(read.start, read.stop), self.run["frames"].variable
+        counts = np.bincount(grouping.group, self._weights[grouping.frames])
         detector = delayed(
             DetectorRows(within, self._readout, self._response[within], self._corrections.nonlinearity), traverse=False
         )
@@ -305,7 +313,9 @@ class Recording:
             indices, shares = grouping.frames[grouping.group == group], grouping.shares[grouping.group == group]
             dark = darks[grouping.exposure_of_group[group]]
             sums: list[Delayed] = [
-                delayed(partial(_coadd_task, frames[indices[some]], shares[some]))(detector, dark)
+                delayed(partial(_coadd_task, frames[indices[some]], shares[some], self._weights[indices[some]]))(
+                    detector, dark
+                )
                 for some in split(range(indices.size), size)
             ]
             while len(sums) > 1:
@@ -326,6 +336,8 @@ class Recording:
         return Piece(number, rows, read, columns, np.arange(columns.size), scheme, readings, when)
 
 
-def _coadd_task(frames: xr.Variable, shares: Array, detector: DetectorRows, dark: MeanDark) -> FrameSums:
+def _coadd_task(
+    frames: xr.Variable, shares: Array, weights: Array, detector: DetectorRows, dark: MeanDark
+) -> FrameSums:
     """Call `coadd`. The lazy frames come first so that `partial` can hide them from Dask, which would read them."""
-    return coadd(detector, frames, dark, shares)
+    return coadd(detector, frames, dark, shares, weights)

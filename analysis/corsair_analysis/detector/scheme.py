@@ -28,6 +28,7 @@ class ModulationSequence:
         What `whole_turns` returns for those.
     duration, start
         The exposure time, by which the exposures of a state are weighted, and when it began. Both are in seconds.
+        For a frame of a quick-look, the first is summed over all the raw values in it.
     nominal
         The angles (element, beam, exposure) that `pol_wp` and `pol_lp` were set to, in radians. Those of one state
         are equal, modulo π.
@@ -37,6 +38,10 @@ class ModulationSequence:
         The variance (element, beam, exposure) of an angle that was moved, in units of `angle_jitter` squared.
     sweep, angle_sd
         The angle through which a turning plate went during the exposure, and the error of its mean angle, in radians.
+    rate
+        How fast it turned, in radians per second.
+    count
+        The number of raw frames that the exposure is the mean of.
     """
 
     state: Indices
@@ -50,15 +55,17 @@ class ModulationSequence:
     jitter_variance: Array
     sweep: Array
     angle_sd: Array
+    rate: Array
+    count: Array
 
 
-def whole_turns(state: Indices, cycle: Indices, pol_wp: Array) -> tuple[Indices, Indices]:
+def whole_turns(state: Indices, cycle: Indices, pol_wp: Array, count: Array | int = 1) -> tuple[Indices, Indices]:
     """Number each exposure's turn of the plate, which is the unit that repeats, and say in which half of it it lies.
 
     The modulation repeats after half a turn, but the wobble of a wedged plate only after a whole one. So where the
     plate shows each state in both halves about equally often, a cycle of one half and a cycle of the other make a turn,
     and any left over join the last. Otherwise a turn is a cycle. The half, 0 or 1, is all 0 unless the two halves need
-    different weights.
+    different weights. Each exposure stands for `count` raw frames.
     """
     _, first, state = np.unique(state, return_index=True, return_inverse=True)
     half = (np.cos(pol_wp - pol_wp[first][state]) < 0).astype(np.intp)
@@ -67,7 +74,7 @@ def whole_turns(state: Indices, cycle: Indices, pol_wp: Array) -> tuple[Indices,
     if (cycles.min(axis=1) < thresholds.LEAST_HALF_TURN_RATIO * cycles.max(axis=1)).any():
         return cycle, 0 * half
     rank = np.arange(key.size) - key.searchsorted(key)
-    is_unbalanced = bool(totals(state, 2 * half - 1).any())
+    is_unbalanced = bool(totals(state, (2 * half - 1) * count).any())
     return np.minimum(rank[pair], cycles.min() - 1), half * is_unbalanced
 
 
@@ -156,12 +163,12 @@ def _averaged(sequence: ModulationSequence, share: Array, summation: Summation) 
         beams=beams,
         motion=Motion(
             np.sqrt(mean(used.sweep**2) + 12 * scatter),
-            mean(used.sweep * share[chosen] / used.duration),
+            mean(used.rate),
             mean(half_turned),
         ),
         angle_sd=mean(used.angle_sd),
         trend=np.tile(slow_trend(time_in_cycle, state), beams),
-        cycles=int(cycle.max()) + 1,
+        cycles=round(np.sum(totals(cycle, used.count) / np.bincount(cycle))),
     )
 
 

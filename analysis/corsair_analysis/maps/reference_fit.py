@@ -70,6 +70,7 @@ class ReferenceFit:
     nominal_columns: Array
     """Where the bench file says that the second beam has the first one's wavelengths."""
     rolling_readout_s: float
+    slit_span: tuple[float, float]
     row_count: int
     wavelength_nm: Array
     sky_is_known: bool
@@ -115,7 +116,7 @@ class ReferenceFit:
         """How the modulation of other rows and wavelengths differs from that of `optics_of`."""
         return ModulationVariation.of(
             self.optics.typical.draws if self.does("plate_variation") else {},
-            self.row_count,
+            np.linspace(*self.slit_span, self.row_count) * (self.row_count > 1),
             self.wavelength_nm,
             rolling_readout_s=self.rolling_readout_s * self.does("rolling_readout"),
             crosstalk_per_nm=float(self.crosstalk.coefficients[1]),
@@ -179,6 +180,7 @@ class ReferenceFitter:
             registration=None,
             nominal_columns=nominal,
             rolling_readout_s=observation.rolling_readout_s,
+            slit_span=observation.slit_span,
             row_count=len(pieces[0].rows),
             wavelength_nm=window,
             sky_is_known=bool(known.tables or known.seen or known.is_flat),

@@ -1,12 +1,13 @@
 """A flight: the runs among some paths, in the order in which they were taken, and the gaps in and between them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..storage import StrPath, paths_among
@@ -14,18 +15,27 @@ from .columns import exposure_ends, flagged, kinds_of
 from .format import METADATA, DamagedRun
 from .logbook import plans_in_order
 from .periods import iso_utc
+from .quicklook import coadded
 from .run import RunPart, is_run, open_part
 from .thresholds import CLOCK_STEP_S, MAX_NAMED, PAUSE_S
 
 Paths = StrPath | Sequence[StrPath]
+FrameMask = Callable[[RunPart], NDArray[np.bool_]]
+"""A function that chooses among a run's `intact_columns`."""
 
 
 @dataclass(frozen=True)
 class Flight:
-    """The runs of a flight in order, and the paths of those that are too damaged to open, each with the reason."""
+    """The runs of a flight in order, and the paths of those that are too damaged to open, each with the reason.
+
+    The `parts` are all runs of raw frames, or all quick-looks. Those of the other kind hold the same photons, and are
+    `set_aside`. The `notes` say what that choice means for the results.
+    """
 
     parts: list[RunPart]
     unreadable: dict[Path, str]
+    set_aside: list[RunPart] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def plans(self) -> list[list[RunPart]]:
@@ -65,8 +75,11 @@ def find_runs(paths: Paths) -> list[Path]:
     return list(found.values())
 
 
-def read_flight(paths: Paths) -> Flight:
-    """Open runs and folders of runs, in order. Of two copies of a run, the one with more sound frames is used."""
+def read_flight(paths: Paths, wanted: FrameMask | None = None) -> Flight:
+    """Open runs and folders of runs, in order. Of two copies of a run, the one with more sound frames is used.
+
+    Of raw frames and quick-looks, that kind is used which holds more of the `wanted` frames, or by default of all.
+    """
     newest: dict[tuple[str, int], RunPart] = {}
     unreadable: dict[Path, str] = {}
     for path in find_runs(paths):
@@ -80,20 +93,50 @@ def read_flight(paths: Paths) -> Flight:
     if not newest:
         raise DamagedRun(next(iter(unreadable.values())))
 
+    return _of_one_kind(_in_order([newest[key] for key in sorted(newest)]), unreadable, wanted)
+
+
+def _in_order(parts: list[RunPart]) -> list[RunPart]:
+    """Put runs in the order of their plans, given them sorted by name and number. A quick-look goes with its plan."""
     # Within a plan the parts' numbers give the order, whatever the clock did.
     began: dict[str, np.datetime64] = {}
-    for (name, _), part in sorted(newest.items()):
+    for part in parts:
         if part.sound.any():
-            began.setdefault(name, part.intact_columns["time_utc"].values[0])
+            began.setdefault(part.origin[0], part.intact_columns["time_utc"].values[0])
     never = np.datetime64("2262-01-01", "ns")
-    plans = sorted({name for name, _ in newest}, key=lambda name: (began.get(name, never), name))
+    plans = sorted({part.origin[0] for part in parts}, key=lambda name: (began.get(name, never), name))
     # Between plans, the logbook knows better than the clock. Those that it does not name keep their places.
-    for folder in sorted({part.path.parent for part in newest.values()}) if len(began) > 1 else ():
+    for folder in sorted({part.path.parent for part in parts}) if len(began) > 1 else ():
         logged = dict.fromkeys(name for name in plans_in_order(folder) if name in began)
         in_order = iter(logged)
         plans = [next(in_order) if name in logged else name for name in plans]
     place = {name: number for number, name in enumerate(plans)}
-    return Flight([newest[key] for key in sorted(newest, key=lambda key: (place[key[0]], key))], unreadable)
+    return sorted(parts, key=lambda part: place[part.origin[0]])
+
+
+def _of_one_kind(parts: list[RunPart], unreadable: dict[Path, str], wanted: FrameMask | None) -> Flight:
+    """Choose between the raw frames and the quick-looks among some ordered runs, so that no photon counts twice."""
+    raw, looks = [part for part in parts if not part.is_quicklook], list[RunPart]()
+    for part in parts:
+        # Quick-looks overlap if the daemon has lost both its record of them and the quick-looks themselves.
+        overlaps = looks and looks[-1].origin == part.origin and part.steps.start < looks[-1].steps.stop
+        if part.is_quicklook and not overlaps:
+            looks.append(part)
+    if not looks:
+        return Flight(raw, unreadable)
+
+    def count(runs: Sequence[RunPart]) -> int:
+        """Return the number of wanted raw frames that some runs hold or condense."""
+        return round(sum(coadded(run.intact_columns)[wanted(run) if wanted else slice(None)].sum() for run in runs))
+
+    stored_until = {part.origin: part.steps.stop for part in raw}
+    ahead = count([look for look in looks if stored_until.get(look.origin, 0) < look.steps.stop])
+    in_raw, in_looks = count(raw), count(looks)
+    if raw and (in_raw >= in_looks or (in_raw and not ahead)):
+        note = f"Quick-looks of {ahead} frames that are not all here were left out. Give them alone to use them."
+        return Flight(raw, unreadable, looks, [note] * bool(ahead))
+    note = f"Quick-looks were used, which condense {in_looks} frames."
+    return Flight(looks, unreadable, raw, [note + f" The {in_raw} raw frames here were left out." * bool(in_raw)])
 
 
 def some_of(names: Sequence[str]) -> str:
@@ -105,7 +148,7 @@ def some_of(names: Sequence[str]) -> str:
 def listing(flight: Flight) -> dict[str, Any]:
     """Describe a flight's runs and gaps, as ``corsair runs --json`` prints them. No pixels are read."""
     unreadable = [{"path": str(path), "reason": reason} for path, reason in flight.unreadable.items()]
-    runs = [_described(part) for part in flight.parts]
+    runs = [_described(part) for part in (*flight.parts, *flight.set_aside)]
     return {
         "format_version": 1,
         "runs": runs,
@@ -130,6 +173,7 @@ def _described(part: RunPart) -> dict[str, Any]:
         "saturated": int(flagged(columns, "saturated").sum()),
         "damaged_records": int((~part.sound).sum()),
         "ending": attrs.get("ending"),
+        "quicklook": part.is_quicklook,
     }
 
 
@@ -155,6 +199,8 @@ def missing_parts(flight: Flight) -> Iterator[dict[str, Any]]:
 
 def _pauses(flight: Flight) -> Iterator[dict[str, Any]]:
     """Yield a gap for each long wait between two exposures, and for each place where the clock went back."""
+    if flight.parts[0].is_quicklook:  # Its times are means, which show neither.
+        return
     parts = [part.intact_columns for part in flight.parts]
     files = np.repeat([part.path.name for part in flight.parts], [part.sizes["frame"] for part in parts])
     starts = np.concatenate([part["time_utc"].values for part in parts])

@@ -18,6 +18,7 @@ from .columns import NO_FRAMES
 from .flight import Flight, Paths, read_flight, some_of
 from .format import FLAG_ATTRIBUTES
 from .periods import ALWAYS, Period, iso_utc
+from .quicklook import binned_rows
 from .run import RunPart, part_of
 from .shards import Shards, lazy_frames
 
@@ -54,6 +55,8 @@ def _zeros(attrs: Mapping[str, Any], stages: tuple[str, ...]) -> list[Any]:
 def frame_difference(first: RunPart, second: RunPart) -> str | None:
     """Name the table of the bench file by which two runs' pixels mean different things, or return None."""
     ours, theirs = first.columns.attrs, second.columns.attrs
+    if binned_rows(ours) != binned_rows(theirs):
+        return "[daemon] quicklook_rows"
     if (first.shape, first.dtype) != (second.shape, second.dtype) or other_detector(ours, theirs):
         return "[detector]"
     return (
@@ -103,10 +106,12 @@ class FrameSelection(NamedTuple):
 
     def times(self, part: RunPart) -> NDArray[np.datetime64]:
         """Return the times of the selected frames of one run."""
-        columns = part.intact_columns
-        times = columns["time_utc"].values
-        is_wanted = self.plans is None or part.name in self.plans
-        return np.asarray(times[self.frames(columns) & self.period.holds(times) & is_wanted])
+        return np.asarray(part.intact_columns["time_utc"].values[self.mask(part)])
+
+    def mask(self, part: RunPart) -> NDArray[np.bool_]:
+        """Return a mask of the selected frames among the `intact_columns` of one run."""
+        columns, is_wanted = part.intact_columns, self.plans is None or part.name in self.plans
+        return self.frames(columns) & self.period.holds(columns["time_utc"].values) & is_wanted
 
 
 EVERY_FRAME = FrameSelection(lambda columns: np.ones(columns.sizes["frame"], dtype=bool), frame_difference)
@@ -125,7 +130,9 @@ def open_run(path: Paths) -> xr.Dataset:
     xarray.Dataset
         ``frames(frame, row, column)`` in raw counts, with times, angles and flags for each frame. Frames whose
         columns are damaged are left out, and ``attrs["notes"]`` says so. Reading damaged pixels raises `InputError`:
-        ``intact`` marks the sound ones. ``source`` gives each frame's place in ``attrs["sources"]``.
+        ``intact`` marks the sound ones. ``source`` gives each frame's place in ``attrs["sources"]``. Of raw frames
+        and quick-looks, only the kind that holds more frames is opened. For quick-looks, ``coadded`` is the number of
+        raw frames in each.
 
     Raises
     ------
@@ -161,7 +168,7 @@ def open_frames(source: Paths | xr.Dataset, wanted: FrameSelection) -> xr.Datase
     if isinstance(source, xr.Dataset):
         is_ours = "sources" in source.attrs and {"source", "intact"} <= source.variables.keys()
         return source.copy() if is_ours else _joined([part := part_of(source)], part, [])
-    flight = read_flight(source)
+    flight = read_flight(source, wanted.mask)
     holding = [part for part in flight.parts if wanted.times(part).size] or flight.parts[:1]
     first = holding[0]
     for part in holding:
@@ -172,7 +179,7 @@ def open_frames(source: Paths | xr.Dataset, wanted: FrameSelection) -> xr.Datase
             )
     parts = [part for part in flight.parts if not frame_difference(first, part)]
     run = _joined(parts, first, _loss_notes(flight, parts))
-    run.encoding["source"] = [str(part.path) for part in flight.parts]  # which `check_output` then protects
+    run.encoding["source"] = [str(part.path) for part in (*flight.parts, *flight.set_aside)]  # for `check_output`
     return run
 
 
@@ -180,7 +187,7 @@ def _loss_notes(flight: Flight, parts: Sequence[RunPart]) -> list[str]:
     """Return the notes on all that is damaged, unreadable or missing, as far as that is known without reading
     pixels.
     """
-    notes = [note for part in parts for note in part.notes]
+    notes = flight.notes + [note for part in parts for note in part.notes]
     notes += [f"{path.name} was left out. {reason}" for path, reason in flight.unreadable.items()]
     if gaps := [f"{len(steps)} before {after.path.name}" for _, after, steps in flight.missing()]:
         notes.append(f"Frames are missing between the parts of a plan: {some_of(gaps)}.")

@@ -21,6 +21,7 @@ from .format import (
     read_column,
     read_metadata,
 )
+from .quicklook import is_quicklook, with_quicklook_columns
 from .shards import FrameSource, PlainFrames, Shards
 from .thresholds import LAYOUT_TRIAL_FRAMES
 
@@ -61,9 +62,21 @@ class RunPart:
 
     @property
     def steps(self) -> range:
-        """The steps of the plan that this run holds. Each frame is one step."""
+        """The steps of the plan that this run holds, or that a quick-look condenses. Each raw frame is one step."""
         first = int(self.columns.attrs.get("first_step", 0))
-        return range(first, first + self.sound.size)
+        return range(
+            first, self.columns.attrs["quicklook"]["end_step"] if self.is_quicklook else first + self.sound.size
+        )
+
+    @property
+    def is_quicklook(self) -> bool:
+        return is_quicklook(self.columns)
+
+    @property
+    def origin(self) -> tuple[str, int]:
+        """The plan's name and the part's number of the run in which these photons were first stored."""
+        name, number = self.columns.attrs["quicklook"]["of"] if self.is_quicklook else (self.name, self.number)
+        return name, number
 
     @property
     def intact_columns(self) -> xr.Dataset:
@@ -105,7 +118,9 @@ def open_part(path: Path) -> RunPart:
         shards = max(shards, *others, key=lambda each: each.read(some, None).sum())
     sound = intact_records(values, version, metadata.attributes.get("first_step", 0))
     notes = [f"The metadata of {path.name} are damaged, and were put right from what is sound in them."]
-    return RunPart(path, columns, sound, shards, shards.shape, shards.dtype, notes * metadata.is_damaged)
+    return RunPart(
+        path, with_quicklook_columns(columns), sound, shards, shards.shape, shards.dtype, notes * metadata.is_damaged
+    )
 
 
 def part_of(run: xr.Dataset, path: Path | None = None) -> RunPart:
@@ -115,6 +130,7 @@ def part_of(run: xr.Dataset, path: Path | None = None) -> RunPart:
     """
     check_format(run, RUN_FORMAT, path or "The run", NEWEST_VERSION)
     columns = run[[name for name, variable in run.variables.items() if variable.dims == ("frame",)]].load()
+    columns = with_quicklook_columns(columns)
     frames, version = run["frames"].variable, run.attrs["format_version"]
     sound, notes = np.ones(len(frames), dtype=bool), []
     if path and {CHECKSUM, *RECORDS[version]} <= columns.variables.keys():

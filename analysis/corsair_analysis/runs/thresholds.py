@@ -14,3 +14,7 @@ LAYOUT_TRIAL_FRAMES = 8
 
 MAX_NAMED = 6
 """A message names this many files or frames, and counts the rest. Chosen."""
+
+NOTED_BIN_TURN_DEG = 0.1
+"""A note is given if the plate turns by this much across the rows of a quick-look's bin. Chosen: below it the azimuth
+is off by less than 0.01°."""

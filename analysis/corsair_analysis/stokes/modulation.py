@@ -43,13 +43,12 @@ class ModulationVariation:
 
     @classmethod
     def of(
-        cls, draws: Draws, rows: int, wavelength_nm: Array, *, rolling_readout_s: float, crosstalk_per_nm: float
+        cls, draws: Draws, s: Array, wavelength_nm: Array, *, rolling_readout_s: float, crosstalk_per_nm: float
     ) -> Self:
-        """Gather the variation from one draw of a calibration, for a detector with this many rows.
+        """Gather the variation from one draw of a calibration, for rows at the places `s` on the slit.
 
         Along the slit, a parameter p gains p_slit1 s + p_slit2 (3 s² - 1) / 2, where s runs from -1 to 1.
         """
-        s = np.linspace(-1, 1, rows) * (rows > 1)
         by_row = {
             name: draws.get(f"{name}_slit1", 0.0) * s + draws.get(f"{name}_slit2", 0.0) * (3 * s**2 - 1) / 2
             for name in _ALONG_SLIT

@@ -150,6 +150,8 @@ class DaemonSettings(StrictModel):
     buffer_mb: float = Field(default=256.0, gt=0, le=1e6)
     min_free_mb: float = Field(default=500.0, ge=0, le=1e12)
     frames_per_run: int = Field(default=100_000, gt=0, le=10**9)
+    quicklook_s: float | None = Field(default=None, ge=1, le=86_400)
+    quicklook_rows: int = Field(default=8, ge=1, le=2**16)
     preview_pixels: int = Field(default=32, ge=1, le=512)
     preview_interval_s: float = Field(default=1.0, ge=0.05)
 
@@ -212,6 +214,12 @@ class Bench(StrictModel):
     geometry: Geometry = Geometry()
     pointing: Pointing | None = None
     emulator: EmulatorSettings | None = None
+
+    @model_validator(mode="after")
+    def _can_make_quicklooks(self) -> Self:
+        if self.daemon.quicklook_s and (self.daemon.recorder or self.detector.driver == "pm100"):
+            raise ValueError("quick-looks need a camera, and runs that no other recorder stores; delete quicklook_s")
+        return self
 
     @property
     def fixed_deg(self) -> dict[str, float]:

@@ -235,6 +235,11 @@ def encode_frame(pixels: np.ndarray[Any, Any]) -> bytes:
     return compressed + _crc32c(compressed)
 
 
+def decode_frame(chunk: bytes, array: GrowingArray) -> np.ndarray[Any, Any]:
+    """Return the pixels of an intact chunk. This is the inverse of `encode_frame`."""
+    return np.frombuffer(blosc.decompress(chunk[:-4]), array.dtype).reshape(array.shape)
+
+
 def frame_is_intact(chunk: bytes) -> bool:
     return len(chunk) > 4 and _crc32c(chunk[:-4]) == chunk[-4:]
 

@@ -208,13 +208,16 @@ def verify(run: str | os.PathLike[str], progress: Callable[[int, int], None] | N
 
 
 class RunReader:
-    """Checks the frames of a run whose metadata is usable. `shards` holds the range of frames in each shard."""
+    """Reads and checks the frames of a run whose metadata is usable.
+
+    `shape` is that of a frame, and `shards` holds the range of frames in each shard.
+    """
 
     def __init__(self, run: Path, found: CheckedMetadata) -> None:
         self._length = found.length
         self._arrays = {name: GrowingArray.described_by(run / name, found.documents[name]) for name in found.documents}
         self._record = layout.record_dtype(found.version)
-        per_shard = self._arrays[FRAMES].per_file
+        per_shard, self.shape = self._arrays[FRAMES].per_file, self._arrays[FRAMES].shape
         self.shards = [
             range(start, min(start + per_shard, found.length)) for start in range(0, found.length, per_shard)
         ]
@@ -236,7 +239,7 @@ class RunReader:
         pairings = np.frombuffer(self._slots(PAIRING, shard), "<u4") if PAIRING in self._arrays else None
         # Frames lie end to end, so checking the offset also catches an entry that points at another valid frame.
         expected_offset: int | None = len(frames.blank())
-        for frame, record, (offset, size) in zip(shard, self._records(shard), entries, strict=True):
+        for frame, record, (offset, size) in zip(shard, self.records(shard), entries, strict=True):
             chunk = _read(file, offset, size) if expected_offset in (offset, None) else b""
             expected_offset = offset + size
             if len(chunk) != size or not layout.frame_is_intact(chunk):
@@ -253,12 +256,21 @@ class RunReader:
     def _infer_start(self) -> int | None:
         """Work out the run's first step from its first intact record, for a run whose attributes are damaged."""
         for shard in self.shards:
-            for frame, record in zip(shard, self._records(shard), strict=True):
+            for frame, record in zip(shard, self.records(shard), strict=True):
                 if layout.record_is_intact(record.tobytes()):
                     return int(record["step"]) - frame
         return None
 
-    def _records(self, frames: range) -> np.ndarray[Any, np.dtype[np.void]]:
+    def pixels(self, frame: int) -> np.ndarray[Any, Any] | None:
+        """Return a frame's pixels, or None if they are damaged or do not belong with its record."""
+        frames, one = self._arrays[FRAMES], range(frame, frame + 1)
+        chunk = _read(frames.file(frame // frames.per_file), *INDEX_ENTRY.unpack(self._slots(FRAMES, one)))
+        pairing = layout.pairing(self._slots(layout.CHECKSUM, one), chunk).to_bytes(4, "little")
+        is_paired = PAIRING not in self._arrays or pairing == self._slots(PAIRING, one)
+        return layout.decode_frame(chunk, frames) if layout.frame_is_intact(chunk) and is_paired else None
+
+    def records(self, frames: range) -> np.ndarray[Any, np.dtype[np.void]]:
+        """Return some frames' records, each with its checksum. They may be damaged."""
         columns = {name: self._slots(name, frames) for name in self._record.names or ()}
         return layout.records_from_columns(columns, self._record, len(frames))
 
