@@ -110,7 +110,7 @@ def shows_its_state_and_alarms(guest: Guest) -> None:
     warnings = guest.run("journalctl -u corsair-daemon -p warning -o cat")
     assert '"alarm": "disk"' in warnings and '"level": "info"' not in warnings, warnings
     guest.run("rm /ballast")
-    guest.until("systemctl status corsair-daemon | grep 'Status: \"running' | grep -v alarm")
+    guest.until("systemctl status corsair-daemon | grep 'Status: \"running' | grep -v 'disk alarm'")
 
 
 def backs_off_on_a_broken_bench_file(guest: Guest) -> None:
