@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint try-benchmarks
+.PHONY: demo test docs lint try-benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
@@ -14,6 +14,10 @@ test: $(VENV)/installed-test
 
 try-benchmarks: $(VENV)/installed-test
 	$(BIN)/python tools/benchmarks/run_smallest.py
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+	@echo "Open docs/_build/index.html"
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

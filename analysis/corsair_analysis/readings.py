@@ -19,7 +19,7 @@ from .optics import Array, Indices
 
 
 class Flag(enum.IntFlag):
-    """The reasons why a pixel of a map is missing or suspect. docs/field-maps.md explains each."""
+    """The reasons why a pixel of a map is missing or suspect. docs/reference/products.md explains each."""
 
     MISSING = 1
     NO_LINE = 2

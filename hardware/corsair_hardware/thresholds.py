@@ -74,7 +74,7 @@ DIFFUSION_FRAMES = 16
 """The plate's wander between readings is estimated from so many of the latest frames. Chosen."""
 RIPPLE_FACTOR = 2
 """Multiplies the error of interpolating between readings, since a ripple with about their spacing escapes them more
-than a random walk would. Chosen; docs/turning-plate.md compares stated and actual errors on the emulator."""
+than a random walk would. Chosen; docs/validation.md compares stated and actual errors on the emulator."""
 
 # ---- USB and serial links
 

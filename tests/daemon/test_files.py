@@ -106,7 +106,8 @@ def test_the_example_is_not_overwritten_unasked(example):
 
 
 def test_the_manuals_examples_are_valid_and_it_lists_every_setting():
-    manual = (Path(__file__).parents[2] / "docs" / "daemon.md").read_text()
+    pages = "reference/plans", "reference/bench-file", "how-to/daemon"
+    manual = "".join((Path(__file__).parents[2] / f"docs/{page}.md").read_text() for page in pages)
     flight, *benches = map(tomllib.loads, re.findall(r"```toml\n(.*?)```", manual, re.DOTALL))
     assert validate(Plan, flight).pass_length == 16 + 3 * 8
     assert all(validate(DaemonSettings, bench["daemon"]).control for bench in benches)

@@ -1,4 +1,4 @@
-"""The recorder's side of the frame protocol, spoken by hand as docs/protocol.md gives it."""
+"""The recorder's side of the frame protocol, spoken by hand as recording/messages.py gives it."""
 
 import shutil
 import struct

@@ -191,7 +191,7 @@ def test_bad_tables_are_refused():
 
 
 def test_the_detector_of_the_manual_plugs_in_by_its_entry_point(tmp_path, monkeypatch):
-    manual = (Path(__file__).parents[2] / "docs/hardware.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/how-to/devices.md").read_text()
     (source,) = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     (group, entry) = re.search(r'entry-points."(.*)"\]\n(.*)', manual).groups()
     (tmp_path / "flight_detector.py").write_text(source)

@@ -25,7 +25,7 @@ MOTIONS = ("turning", "stepped", "there and back")
 
 @dataclass(frozen=True)
 class Flaws:
-    """The sizes are those of docs/corrections.md."""
+    """The sizes are those of docs/reference/emulator.md."""
 
     reflectance: float = 0.0
     crosstalk_per_nm: float = 0.0

@@ -2,62 +2,63 @@
 
 import csv
 import importlib
-import os
 import re
-import signal
-import subprocess
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
+from manual import ROOT, blocks, follow_tutorial, run
 from rig import CORSAIR, Service
+from scipy.interpolate import CubicSpline
 
 from corsair_analysis import optics, summarize
 from corsair_analysis.calibration.model import load_model
 from corsair_analysis.calibration.simulation import PAPER_TRUTH, simulate
 from corsair_tools import init_bench
 
-ROOT = Path(__file__).parents[2]
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
-
-
-def run(language, code, folder):
-    command = {"sh": ["bash", "-e", "-c"], "python": [sys.executable, "-c"]}[language]
-    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "MAKEFLAGS": ""}
-    log = folder / "output.txt"
-    with log.open("w") as output:
-        options = {"stdout": output, "stderr": output, "start_new_session": True}
-        process = subprocess.Popen([*command, code], cwd=folder, env=environment, **options)
-    try:
-        assert process.wait(300) == 0, log.read_text()
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGTERM)  # a daemon that a failing block left behind
-    return log.read_text()
-
 
 def test_the_readme(tmp_path):
     (tmp_path / "Makefile").symlink_to(ROOT / "Makefile")
     (tmp_path / ".venv").symlink_to(sys.prefix)
-    first, lab, steps, snippet = blocks("README.md")
-    manual = (ROOT / "docs/measuring.md").read_text()  # whose commands another test runs
-    assert all(line.partition("  #")[0].strip() in manual for line in lab[1].splitlines())
+    first, lab = blocks("README.md")
+    tutorial = (ROOT / "docs/tutorials/retardance.md").read_text()
+    assert all(line.partition("  #")[0].strip() in tutorial for line in lab[1].splitlines())
     # This environment stands in for the one that make would build. `make test` is already running, and test_demo.py
     # runs `make demo`.
     make = "make() { command make -o .venv/installed-test -o .venv/installed --dry-run $1; }\n"
     assert re.search(r"corsair demo --out demo .*pytest", run("sh", make + first[1], tmp_path), re.S)
-    run(*steps, tmp_path)
-    assert re.search(r"reaches \d+ G, with errors of \d+\.\d G", run(*snippet, tmp_path / "bench"))
 
 
-def test_the_calibration_page(tmp_path):
+def test_the_tutorial_from_two_files_to_a_retardance(tmp_path):
+    printed = follow_tutorial("retardance", tmp_path)
+    mean, sd = map(float, re.search(r"retardance \(°\) +(\S+) ± (\S+)", printed).groups())
+    assert abs(mean - 85) < 4 * sd < 0.1
+    assert [float(word) for word in printed.split()[-2:]] == pytest.approx([mean, sd], abs=1e-3)
+    assert "Warning" not in printed
+    assert "polarisation ellipse" in (tmp_path / "tutorial/lab/report.html").read_text()
+
+
+def test_the_tutorial_from_a_flight_to_a_map(tmp_path):
+    printed = follow_tutorial("flight", tmp_path)
+    i, _, _, v = np.load(tmp_path / "tutorial/flight/sky.npz")["stokes"][:, 28:36, 50:56].sum(axis=(1, 2))
+    slope = -4.66864e-12 * 3934.34**2 * 1.5 * CubicSpline(0.16 * np.arange(15), i)(0.16 * np.arange(15), 1)
+    true = v @ slope / (slope @ slope)
+    assert true == pytest.approx(20.7, abs=0.1)
+    mean, sd = map(float, re.search(r"B_LOS = (\S+) ± (\S+) G", printed).groups())
+    assert abs(mean - true) < 4 * sd < 1.2
+
+
+def test_the_tutorial_from_fits_files_to_a_map(tmp_path):
+    printed = follow_tutorial("fits", tmp_path)
+    assert "8 states, 64 cycles, 32 scan positions" in printed
+    pixels, z = map(float, re.search(r"(\d+) pixels, with errors of (\S+) times", printed).groups())
+    assert pixels > 800 and z == pytest.approx(1, abs=0.1)
+    assert (tmp_path / "tutorial/fits/maps/b_los.fits").exists()
+
+
+def test_the_pages_on_calibrating(tmp_path):
     config = init_bench(tmp_path)[0]
-    design, *others = blocks("docs/calibration.md")
+    design, *others = blocks("docs/how-to/calibrate.md") + blocks("docs/reference/models.md")[:2]
     run(*design, tmp_path)
     with (tmp_path / "states.csv").open() as blank, (tmp_path / "readings.csv").open("w") as filled:
         rows = list(csv.DictReader(blank))
@@ -89,6 +90,6 @@ def test_the_api_page_lists_the_public_names_and_no_others():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

@@ -18,7 +18,7 @@ from corsair_analysis import calibrate, measure, write_report
 from corsair_tools import init_bench
 from corsair_tools.cli import main
 
-PAGE = Path(__file__).parents[2] / "docs/measuring.md"
+PAGE = Path(__file__).parents[2] / "docs/tutorials/retardance.md"
 BENCH = Bench(TRUTH | {"pol_retardance": 1.6}, dark=20)
 PLATE = sample(np.radians(85), (np.radians(30), 0), 0.05, (np.radians(30), 0), transmission=0.9)
 

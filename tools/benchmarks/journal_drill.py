@@ -1,4 +1,4 @@
-"""Damage a journal in many ways, and start a daemon on each. See docs/operating.md.
+"""Damage a journal in many ways, and start a daemon on each. See docs/how-to/failures.md.
 
 python tools/benchmarks/journal_drill.py --flips 200 --truncations 30
 """

@@ -1,4 +1,4 @@
-"""Run the commands of docs/service.md on a minimal Debian 12 under a real systemd, and check what that page promises.
+"""Run the commands of docs/how-to/service.md on a minimal Debian 12 under a real systemd, and check what that page promises.
 
 It needs root, debootstrap and qemu-system-x86 on a Debian 12. Only building the cached disk uses the network.
 
@@ -29,7 +29,7 @@ LONG = '[[steps]]\nkind = "dark"\ncount = 1\nexposure_s = 3000'
 
 def manual(heading: str) -> str:
     """The commands under a heading of the page."""
-    page = (CHECKOUT / "docs/service.md").read_text()
+    page = (CHECKOUT / "docs/how-to/service.md").read_text()
     section = page.split(f"\n## {heading}\n")[1].split("\n## ")[0]
     (commands,) = re.findall(r"^```sh\n(.*?)^```", section, re.M | re.S)
     return commands

@@ -1,6 +1,6 @@
 """The result of a calibration, an xarray DataTree with ArviZ's groups: assembling it, opening it, and reading it.
 
-docs/calibration.md describes the stored format.
+docs/reference/results.md describes the stored format.
 """
 
 import json
@@ -344,7 +344,7 @@ def draws_at(
     force
         Accept a fit that did not converge, and take the nearest wavelength.
     along_slit
-        Include any variation of the plate across the field, such as ``pol_offset_slit1``, as docs/calibration.md
+        Include any variation of the plate across the field, such as ``pol_offset_slit1``, as docs/method/calibration.md
         describes it. Otherwise the parameters are those that fit the mean reading of the lit window.
 
     Returns

@@ -1,7 +1,7 @@
 """Every tuned number of the calibration, with its meaning and its origin.
 
 "Chosen" means that a value was set by judgement, and was neither derived nor optimised on its own. The values are
-checked together by tools/benchmarks/calibration_coverage.py, whose results are in docs/method.md. Angles are in
+checked together by tools/benchmarks/calibration_coverage.py, whose results are in docs/validation.md. Angles are in
 radians. Default priors are in `parameters` and `model`. Finite-difference steps and guards against rounding stay beside
 the arithmetic that needs them.
 """

@@ -184,7 +184,7 @@ def _background(cube: xr.Dataset) -> tuple[Spectrum, ...]:
 class Cube:
     """A modulated cube, ``intensity(state, y, x, wavelength)`` in photo-electrons, as an `Observation` of one map.
 
-    docs/field-maps.md lists its other variables. Its pixels are read only when a piece is computed.
+    docs/reference/cubes.md lists its other variables. Its pixels are read only when a piece is computed.
     """
 
     def __init__(self, cube: xr.Dataset) -> None:

@@ -19,7 +19,7 @@ STEPS = (
     "cosmic_rays", "beam_alignment", "rolling_readout", "plate_temperature", "plate_variation", "diattenuation",
     "crosstalk", "tellurics", "sky_terms", "fringes", "flicker", "noise_bias", "drift",
 )  # fmt: skip
-"""The corrections that can be left out, in the order in which they act. docs/corrections.md explains each."""
+"""The corrections that can be left out, in the order in which they act. docs/method/corrections.md explains each."""
 
 
 def steps_named(names: str | Iterable[str] | None) -> frozenset[str]:

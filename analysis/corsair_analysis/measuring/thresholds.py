@@ -1,7 +1,7 @@
 """Every tuned number of `measure`, with its meaning and its origin.
 
 "Chosen" means that a value was set by judgement, and was neither derived nor optimised on its own. The values are
-checked together by tools/benchmarks/measure_coverage.py, whose results are in docs/measurement-errors.md. Numbers that
+checked together by tools/benchmarks/measure_coverage.py, whose results are in docs/validation.md. Numbers that
 `calibrate` uses too are in `calibration.thresholds`. Finite-difference steps and guards against rounding stay beside
 the arithmetic that needs them.
 """

@@ -1,4 +1,4 @@
-"""The run format of docs/run-format.md: its columns and its metadata, and the checksums that cover them.
+"""The run format of docs/reference/run-format.md: its columns and its metadata, and the checksums that cover them.
 
 This reader shares no code with the daemon's, so that each checks the other.
 """

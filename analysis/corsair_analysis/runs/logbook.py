@@ -1,4 +1,4 @@
-"""Reading the logbook that the daemon keeps beside a flight's runs. Its format is in docs/logbook.md."""
+"""Reading the logbook that the daemon keeps beside a flight's runs. Its format is in docs/reference/logbook.md."""
 
 import contextlib
 import json

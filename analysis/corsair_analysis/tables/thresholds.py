@@ -6,7 +6,7 @@ header and separators are. None of them changes a number that is read.
 
 import math
 
-# The limits that docs/tables.md states. They were chosen, to bound the time and memory that a wrong file can take.
+# The limits that docs/reference/tables.md states. They were chosen, to bound the time and memory that a wrong file can take.
 
 MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 200_000_000
@@ -58,7 +58,7 @@ SUMMARY_ROWS = 3
 MIN_ROWS_PER_FILTER = 4
 """A column named like a filter is taken to name set-ups if its values have so many rows each, on average."""
 
-# Telling degrees from radians. All were chosen; docs/tables.md states the rules.
+# Telling degrees from radians. All were chosen; docs/reference/tables.md states the rules.
 
 MAX_RADIANS = 20 * math.pi
 """No stage is taken to go beyond ten turns, so larger "radians" are degrees."""

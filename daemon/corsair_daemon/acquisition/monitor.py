@@ -1,6 +1,6 @@
 """Looking at each frame as it is taken: its level, the modulation curve, and the alarms for too much or no light.
 
-Nothing here changes a frame or stops a plan. docs/live-view.md describes the alarms for operators.
+Nothing here changes a frame or stops a plan. docs/how-to/align.md describes the alarms for operators.
 """
 
 import math

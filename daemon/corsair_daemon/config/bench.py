@@ -1,6 +1,6 @@
 """The bench file: the daemon's settings, the devices, and how a frame maps to the sky and to wavelength.
 
-docs/daemon.md describes each key.
+docs/reference/bench-file.md describes each key.
 """
 
 import re

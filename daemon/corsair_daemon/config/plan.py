@@ -1,4 +1,4 @@
-"""Plan files, and the setting of the bench for each frame of a plan. docs/daemon.md describes each key.
+"""Plan files, and the setting of the bench for each frame of a plan. docs/reference/plans.md describes each key.
 
 A `Step` here is one ``[[steps]]`` table, which makes many frames. Elsewhere "step" is a frame's sequence number.
 """

@@ -1,1 +1,1 @@
-"""The acknowledged stream that carries frames from the sequencer to the store. See docs/protocol.md."""
+"""The acknowledged stream that carries frames from the sequencer to the store. See `messages`."""

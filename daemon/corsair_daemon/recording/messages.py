@@ -1,4 +1,22 @@
-"""The messages that a sender sends to a recorder. See docs/protocol.md."""
+"""The stream of frames from the daemon's DEALER socket to the recorder's ROUTER, and the messages that it sends.
+
+A frame's sequence number is its `step`. The sender keeps every frame until it is acknowledged, up to `buffer_mb`. Each
+message has a `kind`, and a `session` token that the sender chooses. Pixels are little-endian, and are a second part of
+their message. Over TCP they go in pieces of 64 KiB, so that no message outlasts the heartbeat's 30 s.
+
+The sender polls twice a second. The recorder replies to each open and poll, after each commit, and every 2 s while
+pixels arrive. A reply has `session`, `folder`, `disk_free_bytes`, a `problem` if nothing can be stored, and `run`:
+
+    path, stored, ending        every step before `stored` is durable
+    received, received_bytes    the step and offset that must come next, from which the sender goes on after a break
+    damage                      the plan's parts that were found damaged or missing, as text
+
+`run` is nil if the recorder does not know the session, as after its restart, a gap in the steps or a failed write. The
+sender then opens a new session, and sends again from `stored`.
+
+No socket limits its receiving queue, because libzmq 4.3 aborts when a connection with heartbeats breaks while that
+queue is full. A recorder whose disk stalls therefore holds up to `buffer_mb` for each daemon.
+"""
 
 from typing import Annotated, Literal
 
@@ -13,7 +31,11 @@ FolderId = Annotated[str, Field(pattern=r"^\w{1,64}$")]
 
 
 class OpenMessage(StrictModel):
-    """Starts a session, and asks the recorder to create or resume the runs of a plan."""
+    """Starts a session, and asks the recorder to create or resume the runs of a plan.
+
+    The recorder cuts an open run back to its last commit. It starts the next part if `setup` or the version has
+    changed, if steps before `oldest` are gone, or if the last part is damaged or missing.
+    """
 
     kind: Literal["open"]
     session: str
@@ -44,8 +66,8 @@ class FrameMessage(StrictModel):
     session: str
     step: Step
     record: bytes
-    may_commit: bool
-    may_split: bool
+    may_commit: bool  # It completes a cycle. The recorder commits up to the last such frame, twice a second.
+    may_split: bool  # A new part may start with it.
     offset: Offset = 0
 
 

@@ -1,4 +1,4 @@
-"""The logbook, which stores events and slow housekeeping values beside the runs. See docs/logbook.md."""
+"""The logbook, which stores events and slow housekeeping values beside the runs. See docs/reference/logbook.md."""
 
 import calendar
 import contextlib

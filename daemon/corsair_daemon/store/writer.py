@@ -1,4 +1,10 @@
-"""Appending to a run, so that a crash at any moment leaves exactly the frames of the last commit."""
+"""Appending to a run, so that a crash at any moment leaves exactly the frames of the last commit.
+
+A commit syncs the data, replaces each array's `zarr.json`, and last replaces the root's. Each replacement is a
+temporary file, an fsync, a rename and an fsync of the folder. A shard's index has no checksum, so that its entries can
+be filled in one by one. Whenever an open run is taken up again, and after a failed write, it is repaired: every slot
+after the root's length is blanked, and the last shard's tail is cut off.
+"""
 
 import contextlib
 import json

@@ -1,7 +1,7 @@
 """Continuous rotation of the modulating waveplate, with frames triggered in phase with it.
 
 `TurningPlate` keeps the frames in phase, and `SweepFitter` estimates the angles through which the plate turned during
-each of them. docs/turning-plate.md describes both for users.
+each of them. docs/how-to/turning-plate.md describes both for users.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""The driver of USB3 Vision cameras, which triggers one frame at a time by software."""
+"""The driver of USB3 Vision cameras, which triggers one frame at a time by software.
+
+A few frames before the first are thrown away. They measure the read-out, how soon after a frame a trigger is obeyed,
+and whether a frame's time stamp agrees with the camera's clock. If it does not, the stream is restarted for each frame.
+After an exposure is cut short, a trial frame shows whether the camera is free again.
+"""
 
 import math
 from collections.abc import Iterator

@@ -193,7 +193,28 @@ FaultKind = Literal[
 
 
 class Fault(SettingsTable):
-    """A fault of an emulated device, which sets in after that device has seen `after` USB transfers."""
+    """A fault of an emulated device, which sets in after that device has seen `after` USB transfers.
+
+    Most kinds were reported by users of other software. With each is what our drivers do about it.
+
+    - Any device: `unplug`, `silence`, `permission` and `claimed`. With `overrun`, a serial line loses a byte.
+    - An APT stage stays put (`zero_velocity`), never ends homing (`zero_home_velocity`) or hangs when it is enabled
+      (`enable_hang`), which are all avoided. It sends no message when a move ends (`lost_completion`), which costs 1 s,
+      or homes by a whole turn (`far_from_home`). A `stuck_limit` switch, a latched `stall`, and a move that ends
+      `off_target` beyond the tolerance are faults. It may reach only 80 % of its speed (`sluggish`), swap its two
+      directions (`opposite_sense`), or name a `linear_stage` or `no_stage`.
+    - An ELL14 stops short (`mechanical_timeout`), and is moved again.
+    - A power meter is stuck after a timeout (`stuck_query`), and is asked again. It is silent after idling
+      (`autosuspend`), which the udev rules prevent. It may have been `left_in_delta_mode` or `left_filtering`.
+    - A camera gives no frames after a replug (`halted_stream`), begins in `mid_frame`, or gives incomplete frames
+      (`usb2`), a `stray_frame`, a `lost_frame` or a `late_frame`; the frame is then taken again. It is opened as it
+      starts (`slow_boot`), or needs a power cycle (`killed_streaming`). Transfers shrink under a `usbfs_limit`, and XML
+      in an `odd_zip` is read all the same. It may be 3 % `nonlinear`, have `odd_timestamps`, or ignore a trigger just
+      after a frame (`slow_rearm`) or after the start (`slow_start`).
+    - With `finishes_exposure`, nothing ends an exposure early.
+    - These change a camera's XML, and so must be present from the start: `integer_nodes`, `burst_trigger`,
+      `exposure_trigger`, `no_mono12`, `rolling_shutter`, `sharpening` and `unknown_filter`.
+    """
 
     device: str
     kind: FaultKind
@@ -205,12 +226,11 @@ class Fault(SettingsTable):
 class EmulatorSettings(LightSettings):
     """The table `[emulator]`, which replaces the USB bus with emulated devices.
 
-    It also has the keys that describe the light, which are listed in docs/emulator.md.
-
     Attributes
     ----------
     speed
-        Waits are this many times shorter than in real time, and infinity skips them.
+        Waits are this many times shorter than in real time, and infinity skips them. Stored times follow this clock.
+        Above 1, computing takes no time on it, and only 5 s or more of idleness count.
     seed
         The seed of the noise, jitter and latency, and of the motors' starting angles.
     bias_count
@@ -224,7 +244,8 @@ class EmulatorSettings(LightSettings):
     rolling_readout_s
         The camera's true rolling read-out. By default it is the one that `[detector]` states.
     models
-        The model to emulate, by the name of an APT stage or a power meter.
+        The model to emulate, by the name of an APT stage (KDC101, TDC001, K10CR1, K10CR2 or SCC201) or of a power meter
+        (PM100D, PM100A, PM101, PM102, PM103, PM400 or PM16).
     unplug_dir
         A device is unplugged while this folder holds a file of its name.
     faults

@@ -1,6 +1,6 @@
 """The keys of [emulator] that describe the light, and the geometry that places it on a frame.
 
-docs/emulator.md explains each key, and `emulator/light/illumination.py` gives the equations in which they stand.
+`emulator/light/illumination.py` gives the equations in which they stand. The manual prints these docstrings.
 """
 
 from collections.abc import Mapping
@@ -39,7 +39,8 @@ class Truth(SettingsTable):
 class SampleTruth(SettingsTable):
     """The emulated sample: a linear retarder and diattenuator whose fast axis is also the more transparent one.
 
-    The defaults describe an empty beam.
+    `transmission` is that of unpolarised light, and `depolarization` the share of the light that then leaves
+    unpolarised. The sample is the same at all wavelengths, and the defaults describe an empty beam.
     """
 
     retardance_deg: float = 0.0
@@ -61,6 +62,7 @@ class WindowTruth(SettingsTable):
     """The true properties of one spectral window, where they differ from those of the whole instrument.
 
     A value of None falls back on the first beam's window of the same line, and then on the instrument's value.
+    `gain` multiplies all its light, and its image lies by the two shifts towards higher rows and columns, in pixels.
     """
 
     cu_retardance_deg: float | None = None
@@ -87,7 +89,13 @@ class AlongSlit(SettingsTable):
 class ThickPlate(SettingsTable):
     """The polarimeter's waveplate as a multi-order crystal. `emulator/light/plate.py` gives the equations.
 
-    The material's defaults are those of MgF2 near 1075 nm.
+    Its retardance is the true one at each window's middle, and changes by 2π Δn t (1/λ - 1/λ₀). With a `reflectance`
+    of each face it is an etalon, whose diattenuation 2 r sin(4π n t / λ + phase) sin δ ripples with wavelength. The
+    phase is that of the middle row, and its gradient the last row's less the first's.
+
+    `warming` has pairs [seconds, kelvin], which are joined by straight lines and constant outside them. The two keys
+    that end in `_per_k` are the relative changes of the whole retardance and of n t. The material's defaults are those
+    of MgF2 near 1075 nm.
     """
 
     thickness_mm: float = Field(gt=0, le=100)
@@ -108,7 +116,11 @@ class ThickPlate(SettingsTable):
 
 
 class Wedge(SettingsTable):
-    """A wedge in the polarimeter's plate, which moves the spectrum and the image by these amplitudes once a turn."""
+    """A wedge in the polarimeter's plate, which moves the spectrum and the image by these amplitudes once a turn.
+
+    With the plate at θ, spectra move by sin(θ + phase). The pointing moves by the cosine along the slit and, given
+    `row_arcsec`, by the sine across it.
+    """
 
     spectrum_pixels: Pixels = 0.0
     image_pixels: Pixels = 0.0
@@ -116,7 +128,10 @@ class Wedge(SettingsTable):
 
 
 class Crosstalk(SettingsTable):
-    """Cross-talk into Stokes V ahead of the calibration unit, where a calibration cannot see it."""
+    """Cross-talk into Stokes V ahead of the calibration unit, where a calibration cannot see it.
+
+    V gains these shares of the sky's I, Q and U. The slope is about each window's middle.
+    """
 
     i_to_v: SignedFraction = 0.0
     i_to_v_per_nm: SignedFraction = 0.0
@@ -125,7 +140,10 @@ class Crosstalk(SettingsTable):
 
 
 class Gondola(SettingsTable):
-    """The pendulum motion of a balloon's gondola, which moves the spectrum and the pointing by these amplitudes."""
+    """The pendulum motion of a balloon's gondola, which moves the spectrum and the pointing by these amplitudes.
+
+    It goes as sin(2π t / period + phase). x is across the slit, and y along it.
+    """
 
     period_s: float = Field(default=20.0, ge=1e-3)
     phase_deg: float = 0.0
@@ -143,7 +161,11 @@ class AbsorptionLine(SettingsTable):
 
 
 class Scattered(SettingsTable):
-    """Light of the solar disc that is scattered into the slits, and so adds to the light of the corona."""
+    """Light of the solar disc that is scattered into the slits, and so adds to the light of the corona.
+
+    Its continuum is the same in every row and slit, and rises by the fraction `slope` from a window's blue end to its
+    red end. Its `lines` multiply. Its linear polarisation has the azimuth 0 along +Q.
+    """
 
     rate_e_s: Rate = 0.0
     slope: SignedFraction = 0.0
@@ -153,7 +175,12 @@ class Scattered(SettingsTable):
 
 
 class Spectrograph(SettingsTable):
-    """The errors of the wavelength scale, by which a pixel's true wavelength differs from that in [geometry]."""
+    """The errors of the wavelength scale, by which a pixel's true wavelength differs from that in [geometry].
+
+    The smile is a parabola, by which the first and last rows' spectra lie so far towards higher columns. A pixel's
+    wavelength gains `offset_nm`, plus `stretch` times its distance from the window's middle. The drift moves all
+    spectra steadily to the red, and the jitter is the standard deviation of a shift that is drawn for each frame.
+    """
 
     smile_pixels: Pixels = 0.0
     offset_nm: float = Field(default=0.0, ge=-100, le=100)
@@ -163,7 +190,10 @@ class Spectrograph(SettingsTable):
 
 
 class Waves(SettingsTable):
-    """Waves in the corona, which Doppler-shift its lines. `speed_km_s` is the rms line-of-sight velocity."""
+    """Waves in the corona, which Doppler-shift its lines. `speed_km_s` is the rms line-of-sight velocity.
+
+    There are 12 plane waves, with periods spread evenly and lengths of once to twice `length_pixels` of the scene.
+    """
 
     speed_km_s: float = Field(default=0.0, ge=0, le=1e3)
     shortest_period_s: float = Field(default=180.0, ge=1e-3)
@@ -188,7 +218,10 @@ class Fringes(SettingsTable):
 
 
 class Sensor(SettingsTable):
-    """The defects of the sensor: its flat field, its dead and hot pixels, and cosmic-ray hits."""
+    """The defects of the sensor: its flat field, its dead and hot pixels, and cosmic-ray hits.
+
+    The hits are counted over the whole frame. Each is in one pixel, with an exponential charge of mean `cosmic_ray_e`.
+    """
 
     flat_sd: float = Field(default=0.0, ge=0, le=0.3)
     dead_pixels: int = Field(default=0, ge=0)
@@ -199,7 +232,31 @@ class Sensor(SettingsTable):
 
 
 class LightSettings(SettingsTable):
-    """The keys of [emulator] that describe the light sources, the optics and the sensor."""
+    """The keys of [emulator] that describe the light sources, the optics and the sensor.
+
+    An exposure sees the spectrum and the image at their mean shift, which is made by a quintic spline. Under a rolling
+    read-out each row has its own angles and shifts, but flicker, waves and temperature are common to all rows.
+
+    Attributes
+    ----------
+    sky
+        An `.npz` file with `stokes` (4, y, x, wavelength) and `x_arcsec` (x). Its rows fall on the frame's rows and
+        its wavelengths on a slit's pixels, and each slit sees the nearest column. A window takes `stokes_NAME` if
+        there is one, and a second beam sees its first beam's scene.
+    light
+        What a bench without a selector sees.
+    lamp_rate_e_s, disc_rate_e_s, dark_rate_e_s
+        The lamp before the calibration unit, the disc's continuum, and the dark current. The disc has the scattered
+        light's spectrum and the telluric lines, and is unpolarised.
+    flicker, lamp_flicker
+        The relative standard deviation from frame to frame, of the sky and disc, and of the lamp.
+    pointing_jitter_arcsec
+        The standard deviation on each axis, drawn for each frame. It needs `row_arcsec`.
+    telluric_lines
+        Lines that absorb the corona as well as the scattered light.
+    telescope
+        The Mueller matrix of the optics before the calibration unit, as four rows of four numbers.
+    """
 
     sky: str | None = None
     light: Light = "lamp"

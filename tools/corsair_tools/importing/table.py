@@ -49,7 +49,7 @@ class _FrameHeader(HeaderReader):
 def read_frame_table(
     path: Path, columns: Mapping[str, str], decimal: str | None, encoding: str | None
 ) -> tuple[list[TableRow], list[str]]:
-    """Read a table in any of the forms of docs/tables.md, and return its rows and any notes on it.
+    """Read a table in any of the forms of docs/reference/tables.md, and return its rows and any notes on it.
 
     The field ``file`` becomes a path. Numeric fields become floats, which are NaN for an element that is ``out``.
     """
