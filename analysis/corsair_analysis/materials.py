@@ -86,7 +86,7 @@ def birefringence(material: str, wavelength_nm: ArrayLike) -> Array:
 
 
 def plate_retardance(material: str, thickness_um: ArrayLike, wavelength_nm: ArrayLike) -> Array:
-    """Return the retardance of a crystal plate, δ = 2π |nₑ - nₒ| t / λ (the paper's Eq. 11).
+    """Return the retardance of a crystal plate, δ = 2π abs(nₑ - nₒ) t / λ (the paper's Eq. 11).
 
     Parameters
     ----------

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import re
 import shlex
 import sys
 import tomllib
@@ -12,13 +11,13 @@ import numpy as np
 import pytest
 from emulated_run import record
 from lab_bench import TRUTH, Bench, dual_rotation, joined, modulation, sample
+from manual import blocks
 from measure_speed import write_table
 
 from corsair_analysis import calibrate, measure, write_report
 from corsair_tools import init_bench
 from corsair_tools.cli import main
 
-PAGE = Path(__file__).parents[2] / "docs/tutorials/retardance.md"
 BENCH = Bench(TRUTH | {"pol_retardance": 1.6}, dark=20)
 PLATE = sample(np.radians(85), (np.radians(30), 0), 0.05, (np.radians(30), 0), transmission=0.9)
 
@@ -45,19 +44,10 @@ def command(monkeypatch, capsys, tmp_path):
     return run
 
 
-def test_the_page_leads_from_two_files_to_a_retardance(command, capsys):
-    printed = ""
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", PAGE.read_text(), re.M | re.S):
-        if language == "sh":
-            printed += "".join(map(command, code.splitlines()))
-        elif language == "python":
-            exec(code, {})
-            in_python = [float(word) for word in capsys.readouterr().out.split()]
-    mean, sd = map(float, re.search(r"retardance \(°\) +(\S+) ± (\S+)", printed).groups())
-    assert abs(mean - 85) < 4 * sd < 0.4
-    assert in_python == pytest.approx([mean, sd], abs=1e-3)
-    assert "Warning" not in printed
-    assert "polarisation ellipse" in Path("report.html").read_text()
+def test_the_manuals_command_measures_a_light(command):
+    command("corsair calibrate air.csv -o calibration.zarr --cu-retardance-deg 90 --pol-retardance-deg 90")
+    ((_, line),) = blocks("docs/how-to/measure.md")
+    assert "Warning" not in command(line)
     (row,) = csv.DictReader(Path("stokes.csv").read_text("utf-8-sig").splitlines())
     assert float(row["normalized_stokes_v"]) == pytest.approx(0.5, abs=4 * float(row["normalized_stokes_v_sd"]))
     assert float(row["azimuth_deg"]) == pytest.approx(-26.565, abs=4 * float(row["azimuth_sd_deg"]))

@@ -42,7 +42,7 @@ class Goal:
     precision : float
         The largest posterior standard deviation allowed for any fitted retardance or offset, in radians.
     crosstalk : array_like
-        A limit that each entry of |D·M - 1| must stay below with 94 % probability, for CORSAIR's eight modulation
+        A limit that each entry of abs(D·M - 1) must stay below with 94 % probability, for CORSAIR's eight modulation
         states. D is a draw of the demodulation matrix, and M is the mean modulation matrix. Give one number for all
         entries, or a 4 × 4 matrix (out, in) with infinity where there is no limit.
 
