@@ -155,7 +155,7 @@ class Status:
     time_utc : float
         The daemon's clock, in seconds since 1970.
     state : str
-        What it is doing, such as ``"idle"`` or ``"running"``. docs/reference/states.md defines the states and the alarms.
+        What it is doing, such as ``"idle"`` or ``"running"``. docs/reference/states.md defines states and alarms.
     alarms : dict
         The text of each active alarm, by its name.
     prompt, prompt_id : str or None

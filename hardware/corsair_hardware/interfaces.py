@@ -165,7 +165,7 @@ class Detector(Protocol):
     """The driver of a camera or a power meter.
 
     It is constructed as `driver(name, settings, host)`, with a `DetectorSettings`. The section "Adding a device" of
-    docs/how-to/devices.md has a complete example. It may also have `saturation_level`, the reading from which it flags a
+    docs/how-to/devices.md has an example. It may also have `saturation_level`, the reading from which it flags a
     frame as saturated.
     """
 

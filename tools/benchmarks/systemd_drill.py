@@ -1,4 +1,4 @@
-"""Run the commands of docs/how-to/service.md on a minimal Debian 12 under a real systemd, and check what that page promises.
+"""Run the commands of docs/how-to/service.md on a minimal Debian 12 under a real systemd, and check its promises.
 
 It needs root, debootstrap and qemu-system-x86 on a Debian 12. Only building the cached disk uses the network.
 

@@ -61,7 +61,7 @@ def _emulator_keys(table=EmulatorSettings, name="emulator"):
 
 
 def _source_page(page, link):
-    """Return the name and the text of the page that shows a linked file, or the function or class that the link names."""
+    """Return the name and the text of the page that shows a linked file, or the definition that the link names."""
     path = (page.parent / link[2]).resolve()
     name = link[1].strip("`") if re.fullmatch(r"`\w+`", link[1]) else None
     place = path.relative_to(ROOT)

@@ -6,7 +6,8 @@ header and separators are. None of them changes a number that is read.
 
 import math
 
-# The limits that docs/reference/tables.md states. They were chosen, to bound the time and memory that a wrong file can take.
+# The limits that docs/reference/tables.md states. They were chosen, to bound the time and memory that a wrong file
+# can take.
 
 MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 200_000_000

@@ -1,4 +1,4 @@
-"""Both sides of each limit that docs/reference/tables.md states. Limits on size are lowered, to keep the tests quick."""
+"""Both sides of each limit that docs/reference/tables.md states. Limits on size are lowered, for speed."""
 
 import contextlib
 import zipfile
