@@ -15,7 +15,7 @@ from filelock import FileLock
 from numpy.typing import NDArray
 
 from .errors import EngineError
-from .installation import cache_folder, find_cmdstan
+from .installation import cache_folder, conda_compiler, find_cmdstan
 
 PROGRAM = Path(__file__).with_name("polarimeter.stan")
 CHAINS = 4
@@ -99,7 +99,7 @@ class CmdStan:
         with FileLock(executable.parent / "lock"):
             if not executable.exists():
                 _say("Compiling the Stan program, once. This takes about a minute.")
-                _compile(sources, executable)
+                _compile(sources, executable, conda_compiler(home))
         self._model = cmdstanpy.CmdStanModel(exe_file=executable)
 
     def sample(self, data: Mapping[str, Any], nuts: Nuts) -> Columns:
@@ -130,7 +130,7 @@ class CmdStan:
         return {"z": table[..., names.index("z[1]") :]} | {name: table[..., names.index(name)] for name in _STATISTICS}
 
 
-def _compile(sources: list[Path], executable: Path) -> None:
+def _compile(sources: list[Path], executable: Path, compiler: Path | None) -> None:
     """Compile the program in a temporary folder, and move the result to `executable` only once it is complete."""
     import cmdstanpy
 
@@ -138,7 +138,11 @@ def _compile(sources: list[Path], executable: Path) -> None:
         for source in sources:
             shutil.copy(source, folder)
         try:
-            built = cmdstanpy.compile_stan_file(Path(folder, PROGRAM.name), stanc_options={"include-paths": [folder]})
+            built = cmdstanpy.compile_stan_file(
+                Path(folder, PROGRAM.name),
+                stanc_options={"include-paths": [folder]},
+                cpp_options={"CXX": str(compiler)} if compiler else None,
+            )
         except (ValueError, RuntimeError) as error:
             log = executable.with_suffix(".log")
             log.write_text(str(error))

@@ -32,17 +32,30 @@ def cache_folder() -> Path:
 def find_cmdstan() -> Path:
     """Return the folder of a usable CmdStan, or raise `EngineError` with the reason why there is none.
 
-    If `$CMDSTAN` is set, only that is tried. Otherwise our cache comes first, and then `~/.cmdstan`, newest first.
+    If `$CMDSTAN` is set, only that is tried. Otherwise our cache comes first, then `~/.cmdstan`, newest first, and
+    then the PATH.
     """
     if chosen := os.environ.get("CMDSTAN"):
         candidates = [Path(chosen)]
     else:
         candidates = [path for path in [cache_folder() / "cmdstan"] if path.exists()]
         candidates += sorted(Path.home().glob(".cmdstan/cmdstan-*/"), key=_version, reverse=True)
+        candidates += _on_path()
     faults = [_fault(path) for path in candidates]
     if None in faults:
         return candidates[faults.index(None)].absolute()
     raise EngineError(faults[0] if faults else "no CmdStan is installed; `corsair install-cmdstan` sets one up")
+
+
+def _on_path() -> list[Path]:
+    """Return the CmdStan folders that the PATH leads to.
+
+    An entry may be such a folder itself, hold its `stanc` or a link to that, or be the `bin` of a conda environment,
+    which has CmdStan in a subfolder. Relative entries are ignored, so that the working folder never decides.
+    """
+    entries = [Path(entry) for entry in os.get_exec_path() if Path(entry).is_absolute()]
+    nearby = [(entry, Path(os.path.realpath(entry / "stanc")).parent.parent, entry / "cmdstan") for entry in entries]
+    return [tree for trees in nearby for tree in trees if os.access(tree / "src/cmdstan/main.cpp", os.F_OK)]
 
 
 def install_cmdstan(source: str | os.PathLike[str] = "release", *, overwrite: bool = False) -> Path:
@@ -66,7 +79,7 @@ def install_cmdstan(source: str | os.PathLike[str] = "release", *, overwrite: bo
     with FileLock(f"{target}.lock"):
         if _fault(target) is None and not overwrite:
             return target
-        if fault := _toolchain_fault():
+        if fault := _toolchain_fault(target):
             raise EngineError(fault)
         with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
             tree = _fetch(os.fspath(source), Path(scratch))
@@ -149,9 +162,20 @@ def _version_fault(found: tuple[int, ...]) -> str | None:
     return None
 
 
-def _toolchain_fault() -> str | None:
-    """Return a message if make or a C++ compiler is missing, and otherwise None."""
-    if shutil.which("make") and (os.environ.get("CXX") or shutil.which("g++") or shutil.which("clang++")):
+def conda_compiler(tree: Path) -> Path | None:
+    """Return the C++ compiler that conda installed beside this CmdStan, unless `$CXX` names a compiler.
+
+    Only an activated environment sets `$CXX`, and the system's compiler may be too old to link with conda's libraries.
+    """
+    if os.environ.get("CXX"):
+        return None
+    return next(tree.parent.glob("*-conda-*-c++"), None)
+
+
+def _toolchain_fault(tree: Path) -> str | None:
+    """Return a message if make or a C++ compiler for this CmdStan is missing, and otherwise None."""
+    compiler = os.environ.get("CXX") or conda_compiler(tree) or shutil.which("g++") or shutil.which("clang++")
+    if shutil.which("make") and compiler:
         return None
     return "CmdStan needs make and a C++ compiler; on Debian, `apt install build-essential`"
 
@@ -160,4 +184,4 @@ def _fault(tree: Path) -> str | None:
     """Return why the CmdStan in this folder cannot be used, or None if it can."""
     if not (tree / "bin/stanc").exists() or (tree / "unfinished").exists():
         return f"{tree} holds no finished CmdStan build; run `corsair install-cmdstan`"
-    return _version_fault(_version(tree)) or _toolchain_fault()
+    return _version_fault(_version(tree)) or _toolchain_fault(tree)

@@ -136,3 +136,35 @@ def test_without_cmdstan_auto_takes_stanli_and_cmdstan_says_what_to_do(tmp_path,
 def test_install_refuses_a_folder_without_cmdstan(tmp_path, corsair):
     environment = os.environ | {"CORSAIR_CACHE": str(tmp_path / "cache")}
     assert "holds no CmdStan" in corsair("install-cmdstan", "--from", tmp_path, status=1, env=environment).stderr
+
+
+@pytest.mark.parametrize("entry", ["conda/bin", "conda/bin/cmdstan", "conda/bin/cmdstan/bin", "links"])
+def test_a_cmdstan_is_found_on_the_path_unless_another_is_chosen(entry, tmp_path, monkeypatch):
+    tree = tmp_path / "conda/bin/cmdstan"
+    for file in (tree / "bin/stanc", tree / "src/cmdstan/main.cpp", tree / "makefile"):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text("CMDSTAN_VERSION := 2.39.0")
+    (tmp_path / "links").mkdir()
+    (tmp_path / "links/stanc").symlink_to(tree / "bin/stanc")
+    monkeypatch.setattr(installation, "_toolchain_fault", lambda tree: None)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("CMDSTAN")
+    for name, value in {"HOME": tmp_path, "CORSAIR_CACHE": tmp_path / "cache", "PATH": entry}.items():
+        monkeypatch.setenv(name, str(value))
+    with pytest.raises(EngineError, match="no CmdStan is installed"):
+        installation.find_cmdstan()  # a relative entry does not count
+    monkeypatch.setenv("PATH", f"{tmp_path / 'missing'}{os.pathsep}{tmp_path / entry}")
+    assert installation.find_cmdstan() == tree
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "chosen"))
+    with pytest.raises(EngineError, match="chosen holds no"):
+        installation.find_cmdstan()
+
+
+def test_condas_cmdstan_gets_condas_compiler_unless_one_is_chosen(tmp_path, monkeypatch):
+    monkeypatch.delenv("CXX", raising=False)
+    (tmp_path / "x86_64-conda-linux-gnu-c++filt").touch()
+    assert installation.conda_compiler(tmp_path / "cmdstan") is None
+    (tmp_path / "x86_64-conda-linux-gnu-c++").touch()
+    assert installation.conda_compiler(tmp_path / "cmdstan") == tmp_path / "x86_64-conda-linux-gnu-c++"
+    monkeypatch.setenv("CXX", "clang++")
+    assert installation.conda_compiler(tmp_path / "cmdstan") is None
