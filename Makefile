@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test docs lint try-benchmarks
+.PHONY: demo test docs lint try-benchmarks try-installs
 
 demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
@@ -18,6 +18,10 @@ try-benchmarks: $(VENV)/installed-test
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
 	@echo "Open docs/_build/index.html"
+
+# These make environments of their own, from the wheel.
+try-installs:
+	$(PYTHON) tools/try_installs.py least newest cmdstan
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
