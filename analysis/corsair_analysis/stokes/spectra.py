@@ -22,8 +22,8 @@ class StokesSpectra(NamedTuple):
     """Stokes vectors and the parts of their variance, each (4, wavelength, pixel). Lost readings give NaN."""
 
     stokes: Array
-    calibration: NDArray[np.float32]
-    jitter: NDArray[np.float32]
+    calibration: Array
+    jitter: Array
     photon: Array
     excess: Array | None
     """The variance that the nulls show beyond those three, or None where no pixel has any."""
@@ -63,7 +63,7 @@ class Demodulator:
         mean, null_rows = self.matrices.mean, self.nulls.within_cycles
         # One Stokes parameter at a time needs fewer factors than all four together.
         self._factors = [
-            fewest_factors(factors[:, parameter]).astype(np.float32)
+            fewest_factors(factors[:, parameter])
             for factors in (self.matrices.calibration[: None if spectra else 0], self.matrices.jitter)
             for parameter in range(4)
         ]
@@ -81,9 +81,8 @@ class Demodulator:
             np.copyto(values, 0, where=~sound)
             np.copyto(variance, 0, where=~sound)
         stokes, noise = np.tensordot(self.matrices.mean, values, 1), np.tensordot(self._noise_rows, variance, 1)
-        # Single precision is ample for these errors, and twice as fast.
-        spread = np.zeros((len(self._factors), *total.shape), np.float32)
-        flat = values.reshape(len(values), -1).astype(np.float32)
+        spread = np.zeros((len(self._factors), *total.shape))
+        flat = values.reshape(len(values), -1)
         for part, factors in zip(spread, self._factors, strict=True):
             if len(factors):
                 errors = factors @ flat
