@@ -47,8 +47,8 @@ def trial(seed: int, kind: str, swinging: bool, rows: int, cycles: int) -> np.nd
         raw = record(bench(rng, swinging=swinging), folder, flight={"steps": steps})
         assert QuicklookMaker(folder, 86_400, ROWS).catch_up()
         for runs, binning in ((list(folder.glob("*-quicklook-*")), (1, ROWS)), (raw, (ROWS, ROWS))):
-            calibration = calibrate(runs, engine="stanli", seed=seed, cu_retardance=np.pi / 2, draws=250)
-            bins = reduce(runs, calibration, binning=binning, spectra=False, force=True)
+            calibration = calibrate(runs, engine="stanli", seed=seed, cu_retardance=np.pi / 2)
+            bins = reduce(runs, calibration, binning=binning, spectra=False)
             errors = bins["b_los"].values - truth["b_los"], half_turn(bins["azimuth"].values - truth["azimuth"])
             results.append([(errors[0], bins["b_los_sd"].values), (errors[1], bins["azimuth_sd"].values)])
     return np.reshape(results, (2, 2, 2, -1))
