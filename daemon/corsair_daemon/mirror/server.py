@@ -1,7 +1,45 @@
 """The mirror's server, which answers requests about a data folder and changes no run.
 
 It runs on its own (`share`) or as a child process of the daemon (`mirror_process`), so that no fault in it can affect
-the acquisition. docs/mirror.md has the protocol.
+the acquisition.
+
+The ground's DEALER socket asks, and this ROUTER answers each request in order. Messages are msgpack maps with "v": 1.
+When a connection breaks nothing is sent again, because the ground starts over from what is on its disk.
+
+A request has an `id`, a question `ask`, and the offset `at` and `size` of the piece that is wanted, up to 256 KiB. A
+piece of a file has `id` and `data`, or for the logbook `deflated` (zlib). Any other answer is deflated msgpack, and its
+pieces have `id`, `data` and `total`. A refusal has `id`, `error`, and `damaged`, which is true if the run's metadata is
+at fault. These are the questions and their answers:
+
+["news"]
+    The listing's digest, and the four entries that changed last.
+["buckets"]
+    A digest for each bucket. There are about √N of them for N entries.
+["bucket", number, count]
+    The entries whose name has a CRC-32 of `number` modulo `count`.
+["receipt", digest, lengths]
+    This one tells the board what the ground has. It gives the hexadecimal digest of the entries that have ended, and
+    the lengths of the stretches of them, in the order of their names, that are held and lacking in turn.
+["template", run]
+    As JSON text, the run's attributes and its arrays' metadata, with no frames and no ending; and any faults in the
+    arrays' own metadata.
+["witness", run, frame]
+    The checksums of a frame's record and pixels as one number, or nil if the frame is damaged.
+["slots", run, first, end]
+    Each array's index entries or values for those frames, the shard's size, and any missing files.
+["files", run]
+    Each file's size, by its path.
+["sums", path, start, size]
+    The CRC-32 of each 16 KiB of a file, for up to 16 MiB.
+["read", path]
+    The file.
+
+An entry is [name, [length, ending, stamp, mark, size]]. Those are a run's frames or a logbook file's bytes, the run's
+ending, the CRC-32 of its template or nil, a checksum of its last frame, and its shards' bytes. A digest is 6 bytes of
+BLAKE2b over the msgpack of the sorted entries.
+
+The ground asks for buckets only if the news does not explain the digest, and for a template only when the stamp
+changes. So neither a growing run nor a long flight spends the link on metadata.
 """
 
 import math
@@ -143,7 +181,7 @@ class MirrorServer:
                 return files.files_of(name)
             case ["sums", str(path), int(start), int(size)] if size <= LONGEST_COMPARISON:
                 return files.block_sums(path, start, size)
-        raise RequestError(f"{ask!r:.100} is not a question that this release answers; see docs/mirror.md")
+        raise RequestError(f"{ask!r:.100} is not a question that this release answers; see docs/protocol.md")
 
 
 if TYPE_CHECKING:
