@@ -33,7 +33,10 @@ frames = corsair.modulate(corona, plate, EXPOSURE_S, pol_wp=np.radians(angles_de
 
 for column, x_arcsec in enumerate(corona["x_arcsec"].values):
     for state, angle in enumerate(angles_deg):
-        write(f"sky/frame{16 * column + state}.fits", frames[state, :, column], PLATE=angle, MIRROR=x_arcsec / 60)
+        number = 16 * column + state
+        start = np.datetime64("2025-06-21T12:00:00") + np.timedelta64(3 * number, "s")
+        keywords = {"PLATE": angle, "MIRROR": x_arcsec / 60, "DATE-OBS": str(start)}
+        write(f"sky/frame{number}.fits", frames[state, :, column], **keywords)
 for number in range(16):
     write(f"darks/dark{number}.fits", np.zeros((32, 31)))
 np.save("true_b_los.npy", corona["b_los"].values)

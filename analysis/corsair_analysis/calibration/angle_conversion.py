@@ -146,7 +146,7 @@ def _without_common_record(calibrated: BenchRecord, present: BenchRecord, elemen
     if options := _options(scale, shift, elements):
         obstacle = f"The calibration was made from a table with {options}, and a run may or may not need the same."
         return AngleConversion(obstacles=[obstacle])
-    return AngleConversion(notes=[f"{_UNCHECKED}, since they are not both of runs that name their stages."])
+    return AngleConversion(notes=[f"{_UNCHECKED}, since only the daemon's runs record that. Count them alike."])
 
 
 def with_calibrated_angles(

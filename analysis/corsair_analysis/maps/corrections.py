@@ -13,7 +13,7 @@ from ..spectra.estimators import B_LOS
 from ..spectra.excess_variance import LineEstimates
 from ..spectra.thresholds import MOMENT_SD, MOMENT_SHARE
 from ..statistics import chi_square_z, totals
-from .thresholds import MEDIAN_PIXELS
+from .thresholds import MEDIAN_PIXELS, NOTED_EXCESS
 
 STEPS = (
     "cosmic_rays", "beam_alignment", "rolling_readout", "plate_temperature", "plate_variation", "diattenuation",
@@ -106,6 +106,12 @@ def map_findings(
             "The light changes from state to state, and the plate covered only half a turn. If the change comes once "
             "a turn, as from a wedge, it repeats in every cycle and averages of B_LOS are wrong. Step the plate over "
             "a whole turn, or turn it steadily."
+        )
+    excess_share = (products["b_los_sd_excess"] / sd)[products["b_los_ok"]]
+    if excess_share.size and np.median(excess_share) > NOTED_EXCESS:
+        notes.append(
+            "Nearly all of the error of B_LOS is excess: the frames that were added disagree, or the spectra do not "
+            "fit. Check that the pointing was steady, and that imported frames were given their scan_deg."
         )
     if difference := _moment_difference(estimates, products, tiles):
         notes.append(

@@ -202,7 +202,10 @@ def _windows(opened: xr.Dataset | Cube, options: ReduceOptions) -> tuple[list[Ar
         _check_windows([opened.last_beam_nm], "the cube's wavelength_nm")
         return [opened.last_beam_nm], opened.layout.attrs["medium"]
     windows = [camera.wavelength_nm for camera in Readout.all_of(opened)]
-    _check_windows(windows, "wavelength_start_nm and wavelength_step_nm in the bench's [geometry]")
+    _check_windows(
+        windows,
+        "wavelength_start_nm and wavelength_step_nm in the bench's [geometry], which `import` takes from --config",
+    )
     return windows, settings(opened, "geometry").get("medium", "air")
 
 

@@ -14,6 +14,8 @@ GROSS_CHANGE = 0.1
 """A pixel is flagged if the line changes by this fraction between states, since errors are of first order. Chosen."""
 GROSS_SLOPE_ERROR = 0.2
 """A pixel is flagged if a misfit of the sky could change the line's slope by this fraction. Chosen."""
+NOTED_EXCESS = 0.98
+"""A map gets a note if the excess is this share of its median error, and so five times the other parts. Chosen."""
 LARGEST_CONTINUUM = 1e9
 """A line fainter than its continuum by this factor is rounding error."""
 

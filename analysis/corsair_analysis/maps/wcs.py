@@ -80,9 +80,10 @@ def _is_oriented(products: xr.Dataset) -> bool:
 
 
 def is_dated(products: xr.Dataset) -> bool:
-    return (
-        "time" in products.coords and products["time"].dtype.kind == "M" and not np.isnat(products["time"].values).any()
-    )
+    """Whether the products have real times. Those in 1970 are of frames imported without any, or of an unset clock."""
+    if "time" not in products.coords or products["time"].dtype.kind != "M":
+        return False
+    return not (products["time"].isnull() | (products["time"].dt.year == 1970)).any()
 
 
 def omissions(products: xr.Dataset) -> list[str]:
@@ -100,7 +101,7 @@ def omissions(products: xr.Dataset) -> list[str]:
     if not is_dated(products):
         notes.append(
             "The cube has no time, so the files claim no SOLARNET compliance, and sunpy will take them to be of "
-            "now. Give the cube a time, and reduce it again."
+            "now. Give the cube a time, or import the frames with theirs, and reduce it again."
         )
     if "medium" not in products.attrs:
         notes.append("The products do not say whether their wavelengths are in air or vacuum. Air is assumed.")

@@ -99,6 +99,7 @@ def corrections_table(products: xr.Dataset, *, only_acting: bool = False) -> lis
     ]
     evidence = [[step, "yes" if found["acted"] else "no", found["evidence"]] for step, found in corrections.items()]
     caption = "What the corrections did to B_LOS" + " in single pixels, before binning" * ("binning" in products.attrs)
+    caption += f" ({len(sizes)} of {len(corrections)} acted)"
     tables = [
         ReportTable(caption, ["", "Median (G)", "Median (sd)", "Largest (sd)"], sizes),
         ReportTable("Why each correction acted, or did not", ["", "Acted", "Evidence"], evidence, folded=True),

@@ -103,6 +103,11 @@ def calibration_draws(
             given = {**given, "pol_retardance_per_k": relative * given["pol_retardance"]}
         fit = summarize(tree)["fits"][fit_index(tree, wavelength_nm, nearest=True)]
         attrs["notes"] += [f"Calibration: {warning}" for warning in fit["warnings"]]
+        if np.isnan(tree["summary"].variables["wavelength_nm"].values).all():
+            attrs["notes"].append(
+                f"The calibration states no wavelength, and was taken to hold at {wavelength_nm:g} nm. If it is of "
+                "another wavelength or plate, the maps are wrong. Give its table a column wavelength_nm."
+            )
         attrs["calibration_id"] = {key: tree.attrs[key] for key in ("input", "input_sha256", "model", "seed")}
         attrs["calibration_bench"] = asdict(bench) if (bench := stored_bench(tree)) else {}
     values = np.broadcast_arrays(*(np.ravel(value).astype(float) for value in given.values()))

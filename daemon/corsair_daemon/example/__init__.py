@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ..errors import RequestError
 
-SAMPLE_PLAN = "plans/sample.toml"
-_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", "plans/rotate.toml", SAMPLE_PLAN)
+FURTHER_PLANS = ("plans/rotate.toml", "plans/sample.toml")
+_FILES = ("bench.toml", "plans/calibrate.toml", "plans/observe.toml", *FURTHER_PLANS)
 
 
 def write_example(folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:

@@ -112,6 +112,13 @@ def test_no_pointing_time_or_even_axis_is_invented(sky, tmp_path):
             assert "no [pointing]" in str(header["COMMENT"])
 
 
+@pytest.mark.parametrize(("time", "is_real"), [("1970-01-01T00:00:32", False), ("1971-01-01T00:00:32", True)])
+def test_the_times_of_frames_that_had_none_are_not_exported(sky, tmp_path, time, is_real):
+    cube = sky.cube(sky.line(np.full((2, 3), 1e6))).assign_coords(time=np.datetime64(time, "ns"))
+    [path] = export_fits(reduce(cube, sky.truth), tmp_path / "all.fits")
+    assert fits.getheader(path, "B_LOS").get("DATE-OBS") == (f"{time}.000" if is_real else None)
+
+
 def test_outside_checkers_find_no_fault(sky, products, tmp_path, unavailable):
     try:
         from solarnet_metadata.validation import validate_file

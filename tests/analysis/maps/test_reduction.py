@@ -166,3 +166,20 @@ def test_a_calibration_that_is_tied_to_a_thickness_may_stand_beside_a_plain_one(
     calibrations[tied]["pol_thickness_um"] = 1600.0
     cube = sky.cube(sky.line(1e9)).assign_coords(time=np.datetime64("2024-03-01T12:00", "ns"))
     assert reduce(cube, calibrations).b_los.item() == pytest.approx(10, rel=0.002)
+
+
+def test_a_calibration_without_a_wavelength_is_noted(sky, calibration):
+    cube = sky.cube(sky.line(np.full((2, 3), 1e6)))
+    bare = calibrate(simulate(PAPER_TRUTH, rng=np.random.default_rng(0)), model="paper", engine="stanli")
+    assert "states no wavelength, and was taken to hold at 3934.34 nm" in str(reduce(cube, bare).attrs["notes"])
+    assert "no wavelength" not in str(reduce(cube, calibration).attrs["notes"])
+
+
+@pytest.mark.parametrize("fields_gauss", [(10, 10, 10, 10), (-300, 200, 10, -40)])
+def test_cycles_of_unlike_places_that_were_added_are_noted(sky, bench, tmp_path, fields_gauss):
+    camera = bench(sky.line(np.full((16, 2), 2e5)), np.random.default_rng(0), gain=4.0).darks(8)
+    for field in fields_gauss:
+        camera.scene = sky.line(np.full((16, 2), 2e5), b_los=field)
+        camera.cycle().cycle(states=180 + 22.5 * np.arange(8))
+    notes = reduce(camera.save(tmp_path / "run.zarr"), sky.truth).attrs["notes"]
+    assert ("Nearly all of the error" in str(notes)) == (len(set(fields_gauss)) > 1)

@@ -50,10 +50,10 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented bench file and four plans. The bench is emulated until you put in your own devices."""
-    from corsair_daemon.example import SAMPLE_PLAN
+    from corsair_daemon.example import FURTHER_PLANS
 
     written = corsair_tools.init_bench(folder, overwrite=overwrite)
-    print(*written, folder / SAMPLE_PLAN, sep="\n")
+    print(*written, *(folder / plan for plan in FURTHER_PLANS), sep="\n")
     say(f"Next: corsair daemon --config {written[0]}")
 
 
