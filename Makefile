@@ -9,8 +9,9 @@ demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m compileall -q hardware daemon stan analysis tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q hardware daemon stan analysis tools tests/support
+	@# Three workers keep two cores busy, since many tests wait for a daemon.
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 try-benchmarks: $(VENV)/installed-test
 	$(BIN)/python tools/benchmarks/run_smallest.py

@@ -1,6 +1,7 @@
 """Run every benchmark at its smallest size, to show that it still runs. The figures at these sizes mean nothing.
 
-A script in this folder that is in neither table below is a failure, so that a new benchmark cannot be forgotten.
+A drill also fails here if its promise is broken. A script in this folder that is in neither table below is a failure,
+so that a new benchmark cannot be forgotten. Semicolons part the arguments of several runs of one script.
 
 Example: python tools/benchmarks/run_smallest.py store_speed soak
 """
@@ -23,10 +24,10 @@ ARGUMENTS = {
     "calibration_coverage": "--benches 1",
     "calibration_sizes": "--rows 401",
     "calibration_speed": "tables --wavelengths 10 --rows 61",
-    "clock_drill": "--kills 1 --every-s 1",
+    "clock_drill": "--kills 3 --every-s 1",
     "calibration_startup": "--rounds 1",
     "closed_loop": "--benches 1",
-    "crash_drill": "kill --count 1",
+    "crash_drill": "recorder --count 2; replug --count 3",
     "ctl_speed": "--rounds 1",
     "drifting_flight": "scaling --parts 3",
     "flip_drill": "--count 1",
@@ -34,7 +35,7 @@ ARGUMENTS = {
     "import_speed": "--frames 16 --side 32",
     "journal_drill": "--flips 1 --truncations 1",
     "lab_errors": "--cases 1",
-    "live_readers": "--opens 1",
+    "live_readers": "--opens 15",
     "live_pages": "--side 64 --rounds 1 --round-s 1 --minutes 0.05",
     "maps_coverage": "--trials 1",
     "maps_reading": "--rounds 1 --maps 2 --rows 8 --cycles 2",
@@ -46,7 +47,7 @@ ARGUMENTS = {
     "measure_coverage": "constant --cases 1",
     "measure_daemon": "--benches 1",
     "measure_speed": "--wavelengths 2",
-    "mirror_drill": "breaks --kills 1 --pause 0.4 --long-stall 0 --large 0 --small 32 --speed 100 --link 3200 --rate 0",
+    "mirror_drill": "breaks --kills 2 --pause 0.4 --long-stall 0 --large 0 --small 32 --speed 100 --link 3200 --rate 0",
     "mirror_scale": "--parts 10 --frames 1",
     "month_of_turns": "--days 0.02",
     "quicklook_errors": "--seeds 1 --cases stepped --rows 8 --cycles 2",
@@ -66,16 +67,16 @@ NOT_RUN = {
 }
 
 
-def runs(name: str) -> bool:
+def runs(name: str, arguments: str) -> bool:
     """Run one benchmark, print its time, and print its output too if it fails."""
-    command = [sys.executable, FOLDER / f"{name}.py", *ARGUMENTS[name].split()]
+    command = [sys.executable, FOLDER / f"{name}.py", *arguments.split()]
     environment, start = os.environ | {"OPENBLAS_NUM_THREADS": "1"}, time.monotonic()
     try:
         result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=TIMEOUT_S)
         failure = f"FAILED\n{result.stdout}{result.stderr}" if result.returncode else ""
     except subprocess.TimeoutExpired:
         failure = "FAILED: it did not finish"
-    print(f"{time.monotonic() - start:4.0f} s  {name} {ARGUMENTS[name]}  {failure}", flush=True)
+    print(f"{time.monotonic() - start:4.0f} s  {name} {arguments}  {failure}", flush=True)
     return not failure
 
 
@@ -89,7 +90,8 @@ def main() -> None:
     for name, reason in NOT_RUN.items():
         print(f"not run  {name}: {reason}", flush=True)
     with ThreadPoolExecutor(2) as pool:
-        failed = [name for name, ran in zip(names, pool.map(runs, names), strict=True) if not ran]
+        pending = [(name, pool.submit(runs, name, each)) for name in names for each in ARGUMENTS[name].split("; ")]
+    failed = [name for name, run in pending if not run.result()]
     if failed:
         sys.exit(f"These benchmarks failed: {', '.join(failed)}")
 
