@@ -110,8 +110,9 @@ def map_findings(
     excess_share = (products["b_los_sd_excess"] / sd)[products["b_los_ok"]]
     if excess_share.size and np.median(excess_share) > NOTED_EXCESS:
         notes.append(
-            "Nearly all of the error of B_LOS is excess: the frames that were added disagree, or the spectra do not "
-            "fit. Check that the pointing was steady, and that imported frames were given their scan_deg."
+            "Nearly all of the error of B_LOS is excess: the frames that were added disagree, or V does not have the "
+            "shape of dI/dλ. Check that the pointing was steady, that imported frames were given their scan_deg, and "
+            "that no bin holds very unlike fields."
         )
     if difference := _moment_difference(estimates, products, tiles):
         notes.append(
