@@ -57,6 +57,7 @@ def _emulator_keys(table=EmulatorSettings, name="emulator"):
             keys.append(f"`{key}` ({default:.5g})" if isinstance(default, float) else f"`{key}` ({default})")
     bases = table.__mro__[: table.__mro__.index(SettingsTable)]
     text = "\n\n".join(str(NumpyDocstring(inspect.getdoc(base), Config(napoleon_use_ivar=True))) for base in bases)
+    text = re.sub(r"^:ivar ([\w, ]+):", r":``\1``:", text, flags=re.M)  # only a class's own page understands ivar
     return [f"## `[{name}]`", f"```{{eval-rst}}\n{text}\n```", f"Keys and defaults: {', '.join(keys)}.", *inner]
 
 
