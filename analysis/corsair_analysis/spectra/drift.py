@@ -214,9 +214,9 @@ def _drift_between_turns(nulls: NullSignals, which: int, visits: Indices, tiles:
     jitter, photon, allowed = nulls.trend_jitter[which], nulls.trend_noise[which], np.zeros((2, visits.size))
     for changes, scale in (nulls.trend_between_cycles, 1.0), (nulls.level_between_cycles, nulls.cycles**-2.0):
         split = VisitMeans.of(changes[:, which], photon, visits)
-        own = split.rest_excess(photon + jitter, tiles, CYCLES_SD).variance
+        own = split.rest_excess(photon + jitter, tiles).variance
         expected = split.mean_variance(photon + own) + totals(visits, split.share * jitter)
-        common = pooled_excess(np.square(split.mean).mean(axis=0), expected, len(changes), None, CYCLES_SD).variance
+        common = pooled_excess(np.square(split.mean).mean(axis=0), expected, len(changes), None).variance
         allowed += TURNS_ALLOW * scale * np.array([own, common[visits]])
     return allowed
 

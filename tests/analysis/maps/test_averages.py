@@ -11,6 +11,7 @@ from solar_scenes import PLATE, Plasma, observed, odd_scenes
 
 from corsair_analysis import InputError, export_fits, plot_spectra, reduce, reduce_draws, reduce_region
 from corsair_analysis.readings import Flag
+from corsair_analysis.spectra.drift import NullSignals, light_changes
 
 SHAPE = (48, 8)
 CLEAN_BIN_SD = 1.3 / 8
@@ -252,3 +253,16 @@ def test_scan_positions_with_other_angles_and_exposures_add_up_in_a_stored_serie
 def test_bad_bins_masks_and_steps_are_refused(sky, options, message):
     with pytest.raises(InputError, match=message):
         (reduce_region if "mask" in options else reduce)(sky.cube(sky.line()), sky.truth, **options)
+
+
+def test_noise_alone_passes_for_a_drift_in_under_one_map_in_200():
+    """Two tests of 1 sd and 2.8 sd must both be passed, which chance does in about 1 of 500 maps."""
+    rng, pixels = np.random.default_rng(0), 64
+    ones, places = np.ones((4, pixels)), np.zeros(pixels, int)
+
+    def is_corrected():
+        white, trend, *between = (rng.standard_normal((count, 3, pixels)) for count in (3, 1, 3, 3, 3))
+        nulls = NullSignals(white, ones, 0 * ones, trend, ones, 0 * ones, *between, 8 * ones[0], ones, ones[0])
+        return light_changes(nulls, ones, 0 * ones, places, places, True, 0).drift.any()
+
+    assert sum(is_corrected() for _ in range(1000)) < 5
