@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test docs lint try-benchmarks try-installs
+.PHONY: demo test docs lint try-manual try-benchmarks try-installs
 
 demo: $(VENV)/installed
 	$(BIN)/corsair demo --out demo --overwrite
@@ -11,7 +11,10 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m compileall -q hardware daemon stan analysis tools tests/support
 	@# Three workers keep two cores busy, since many tests wait for a daemon.
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m "not manual"
+
+try-manual: $(VENV)/installed-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 -m manual tests/tools/test_docs.py
 
 try-benchmarks: $(VENV)/installed-test
 	$(BIN)/python tools/benchmarks/run_smallest.py

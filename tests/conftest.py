@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -5,6 +6,9 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# With so many libraries loaded, searching for garbage at Python's default rate takes a tenth of the tests' time.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")

@@ -29,6 +29,7 @@ def test_the_readme(tmp_path):
     assert re.search(r"corsair demo --out demo .*pytest", run("sh", make + first[1], tmp_path), re.S)
 
 
+@pytest.mark.manual
 def test_the_tutorial_from_two_files_to_a_retardance(tmp_path):
     printed = follow_tutorial("retardance", tmp_path)
     mean, sd = map(float, re.search(r"retardance \(°\) +(\S+) ± (\S+)", printed).groups())
@@ -38,6 +39,7 @@ def test_the_tutorial_from_two_files_to_a_retardance(tmp_path):
     assert "polarisation ellipse" in (tmp_path / "tutorial/lab/report.html").read_text()
 
 
+@pytest.mark.manual
 def test_the_tutorial_from_a_flight_to_a_map(tmp_path):
     printed = follow_tutorial("flight", tmp_path)
     i, _, _, v = np.load(tmp_path / "tutorial/flight/sky.npz")["stokes"][:, 28:36, 50:56].sum(axis=(1, 2))
@@ -48,6 +50,7 @@ def test_the_tutorial_from_a_flight_to_a_map(tmp_path):
     assert abs(mean - true) < 4 * sd < 1.2
 
 
+@pytest.mark.manual
 def test_the_tutorial_from_fits_files_to_a_map(tmp_path):
     printed = follow_tutorial("fits", tmp_path)
     assert "8 states, 64 cycles, 32 scan positions" in printed
@@ -56,6 +59,7 @@ def test_the_tutorial_from_fits_files_to_a_map(tmp_path):
     assert (tmp_path / "tutorial/fits/maps/b_los.fits").exists()
 
 
+@pytest.mark.manual
 def test_the_pages_on_calibrating(tmp_path):
     config = init_bench(tmp_path)[0]
     design, *others = blocks("docs/how-to/calibrate.md") + blocks("docs/reference/models.md")[:2]
