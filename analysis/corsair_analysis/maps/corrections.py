@@ -107,7 +107,7 @@ def map_findings(
             "a turn, as from a wedge, it repeats in every cycle and averages of B_LOS are wrong. Step the plate over "
             "a whole turn, or turn it steadily."
         )
-    excess_share = (products["b_los_sd_excess"] / sd)[products["b_los_ok"]]
+    excess_share = (products["b_los_sd_excess"] / sd)[np.isfinite(sd)]
     if excess_share.size and np.median(excess_share) > NOTED_EXCESS:
         notes.append(
             "Nearly all of the error of B_LOS is excess: the frames that were added disagree, or V does not have the "
