@@ -1,6 +1,8 @@
 """Other processes reach the emulated devices through the real libusb, under umockdev, in real time."""
 
 import json
+import math
+
 import os
 import pickle
 import shutil
@@ -16,6 +18,8 @@ import numpy as np
 import pytest
 import usb.core
 import zarr
+from rig import CORSAIR, Service, until
+
 
 from corsair_analysis import optics
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
@@ -180,6 +184,23 @@ def test_an_unmodified_daemon_rotates_through_the_real_libusb(rig, plug_in, tmp_
     passed = (1 + np.sin(2 * sweep) / (2 * sweep) * np.cos(4 * angle)) / 2
     found = (run["frames"].mean(axis=(1, 2)) - 100) / (4e4 * 1.25)
     assert (np.abs(found - passed) < 0.002 + 2 * 3 * sd).all()
+
+
+def test_the_plate_of_a_killed_daemon_comes_to_rest(rig, plug_in, tmp_path):
+    (config := tmp_path / "bench.toml").write_text(TURNING_BENCH)
+    one = rig(pol_wp="kdc101", emulator={"speed": 1})
+    rotor = one.bench.devices["pol_wp"].rotor
+    rotor.turn(0, 0)
+    with Service([*CORSAIR, "daemon", "--config", config], tmp_path / "log").start(env=plug_in(one)) as daemon:
+        with Client.from_config(config, timeout_s=120) as client:
+            client.run({"steps": [{"kind": "rotate", "exposure_s": 1.25, "cycles": 1000}]})
+            until(lambda: client.status().run.taken and rotor.is_moving(), "a frame")
+        daemon.kill()
+    killed_at_deg, one.clock.speed = rotor.encoder_deg(), math.inf
+    one.clock.sleep(60)
+    assert rotor.is_moving()  # Nothing has told it to stop.
+    one.clock.sleep(3600)
+    assert not rotor.is_moving() and 20 < (rotor.encoder_deg() - killed_at_deg) / 360 < 21
 
 
 def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, corsair, tmp_path):
