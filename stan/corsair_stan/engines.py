@@ -183,5 +183,5 @@ def describe_engines() -> list[str]:
     try:
         cmdstan = f"CmdStan is in {find_cmdstan()}"
     except EngineError as error:
-        cmdstan = f"CmdStan is not usable: {error}"
+        cmdstan = f"CmdStan is not usable: {error}. It is optional, since stanli runs the same program"
     return [cmdstan, f"stanli {_stanli().version} compiles the Stan program"]

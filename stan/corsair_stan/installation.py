@@ -44,7 +44,8 @@ def find_cmdstan() -> Path:
     faults = [_fault(path) for path in candidates]
     if None in faults:
         return candidates[faults.index(None)].absolute()
-    raise EngineError(faults[0] if faults else "no CmdStan is installed; `corsair install-cmdstan` sets one up")
+    remedy = "`corsair install-cmdstan` sets one up, or put conda-forge's cmdstan on the PATH"
+    raise EngineError(faults[0] if faults else f"no CmdStan is installed; {remedy}")
 
 
 def _on_path() -> list[Path]:

@@ -70,8 +70,8 @@ def summary_tables(products: xr.Dataset) -> list[ReportTable]:
             errors.append([f"{label} ({unit})", str(given.sum()), *medians])
 
     flags = products["flags"].values
-    marked = {f"{name}_ok": usable(products, name) for name in ("b_los", "azimuth")} | {"none": flags == 0}
-    marked |= {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
+    marked = {"none": flags == 0} | {name.lower(): flags & flag.value > 0 for name, flag in Flag.__members__.items()}
+    marked |= {f"none that concerns {name} ({name}_ok)": usable(products, name) for name in ("b_los", "azimuth")}
     return [
         ReportTable(
             f"Median errors (1 sd) in {scope}, {line['name'] or 'line at'} {line['wavelength_nm']:g} nm",
