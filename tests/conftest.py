@@ -1,11 +1,16 @@
 import gc
+import io
+import logging
 import os
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from corsair_tools.cli import main
 
 # With so many libraries loaded, searching for garbage at Python's default rate takes a tenth of the tests' time.
 gc.set_threshold(100_000, 20, 100)
@@ -43,6 +48,30 @@ def corsair():
         assert "Traceback" not in result.stderr, result.stderr
         assert result.returncode == status, result.stdout + result.stderr
         return result
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def in_process():
+    """Run the command as `corsair` does, but in this process, which saves importing the analysis again."""
+
+    def run(*arguments, status=0, cwd="."):
+        command = ["corsair", *map(str, arguments)]
+        out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            chdir(cwd),
+            redirect_stdout(out),
+            redirect_stderr(err),
+        ):
+            patch.setattr(sys, "argv", command)
+            patch.setattr(logging.getLogger("corsair_stan"), "handlers", [])
+            with pytest.raises(SystemExit) as stop:
+                main()
+        printed = [stream.buffer.getvalue().decode() for stream in (out, err)]
+        assert stop.value.code == status, "".join(printed)
+        return subprocess.CompletedProcess(command, status, *printed)
 
     return run
 

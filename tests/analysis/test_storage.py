@@ -2,7 +2,6 @@
 
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ import corsair_analysis as analysis
 from corsair_analysis import InputError
 from corsair_analysis.storage import check_output
 from corsair_tools import init_bench
-from corsair_tools.cli import main
 
 LIGHT = "pol_wp_deg,intensity\n" + "".join(f"{22.5 * state},0.5\n" for state in range(8))
 REDUCE = (
@@ -83,13 +81,11 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(("line", "output"), [(line, out) for line, outs in COMMANDS.items() for out in outs.split()])
-def test_a_command_never_harms_an_input(folder, monkeypatch, capsys, line, output):
+def test_a_command_never_harms_an_input(folder, in_process, line, output):
     before = contents(folder)
-    monkeypatch.setattr(sys, "argv", ["corsair", *shlex.split(line), "-o", output, "--overwrite"])
-    with pytest.raises(SystemExit) as stop:
-        main()
+    refusal = in_process(*shlex.split(line), "-o", output, "--overwrite", status=2).stderr
     assert contents(folder) == before
-    assert stop.value.code == 2 and "an input" in " ".join(capsys.readouterr().err.split())
+    assert "an input" in " ".join(refusal.split())
 
 
 def test_a_function_protects_the_files_behind_what_is_already_open(folder):

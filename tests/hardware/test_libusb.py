@@ -2,7 +2,6 @@
 
 import json
 import math
-
 import os
 import pickle
 import shutil
@@ -19,7 +18,6 @@ import pytest
 import usb.core
 import zarr
 from rig import CORSAIR, Service, until
-
 
 from corsair_analysis import optics
 from corsair_analysis.calibration.simulation import PAPER_TRUTH
@@ -203,7 +201,7 @@ def test_the_plate_of_a_killed_daemon_comes_to_rest(rig, plug_in, tmp_path):
     assert not rotor.is_moving() and 20 < (rotor.encoder_deg() - killed_at_deg) / 360 < 21
 
 
-def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, corsair, tmp_path):
+def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, corsair, in_process, tmp_path):
     (config := tmp_path / "bench.toml").write_text(BENCH)
     bench = read_bench(config)
     stages = {name: stage.model_dump(exclude_unset=True) for name, stage in bench.stages.by_name().items()}
@@ -221,8 +219,6 @@ def test_an_unmodified_daemon_calibrates_through_the_real_libusb(rig, plug_in, c
     expected = 1e5 * optics.intensity(PAPER_TRUTH, np.radians([(*state, 0) for state in angles]))
     assert counts == pytest.approx(100 + np.r_[0, 0, expected], abs=60)
 
-    (fit,) = json.loads(corsair("calibrate", path, "-o", tmp_path / "c.zarr", "--engine", "stanli", "--json").stdout)[
-        "fits"
-    ]
+    (fit,) = json.loads(in_process("calibrate", path, "--engine", "stanli", "--json").stdout)["fits"]
     for name in ("cu_retardance", "pol_retardance"):
         assert fit["parameters"][name]["mean"] == pytest.approx(PAPER_TRUTH[name], abs=0.01)

@@ -39,11 +39,19 @@ def release(request):
     return Path(__file__).with_name(request.param)
 
 
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    for name in RELEASES:
+        with tarfile.open(Path(__file__).with_name(name) / "stored.tar.xz") as archive:
+            archive.extractall(folder / name, filter="data")
+    return folder
+
+
 @pytest.fixture
-def stored(release, tmp_path):
-    with tarfile.open(release / "stored.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+def stored(release, unpacked, tmp_path):
+    """A copy of all that the release stored, which a test may change."""
+    return shutil.copytree(unpacked / release.name, tmp_path, symlinks=True, dirs_exist_ok=True)
 
 
 @pytest.fixture(autouse=True)
@@ -151,10 +159,10 @@ def test_an_unfinished_plan_resumes_from_its_journal(stored, corsair):
     np.testing.assert_array_equal(load(parts[0])["frames"][:20], before["frames"])
 
 
-def test_a_run_calibrates_to_what_it_gave(stored, corsair):
+def test_a_run_calibrates_to_what_it_gave(stored, in_process):
     released = json.loads((stored / "printed.json").read_text())["calibrate"]
     assert analysis.summarize(stored / "plain.zarr")["fits"][0]["parameters"] == released["fits"][0]["parameters"]
-    today = json.loads(corsair("calibrate", run_in(stored, "finished"), "--json").stdout)
+    today = json.loads(in_process("calibrate", run_in(stored, "finished"), "--json").stdout)
     assert_keeps_keys(today, released)
     for name in PAPER_TRUTH:
         then, now = (summary["fits"][0]["parameters"][name] for summary in (released, today))
@@ -196,12 +204,12 @@ def test_a_run_and_a_cube_reduce_to_what_they_gave(stored, products):
 
 @since("0.2.0")
 @pytest.mark.parametrize(("name", "quantity"), [("light", "stokes"), ("sample", "mueller")])
-def test_a_measurement_opens_and_its_table_gives_it_again(stored, corsair, name, quantity):
+def test_a_measurement_opens_and_its_table_gives_it_again(stored, in_process, name, quantity):
     printed = json.loads((stored / "printed.json").read_text())["measure"][name]
     released = analysis.open_measurement(stored / f"{name}.zarr")
     np.testing.assert_allclose(released[quantity][0], printed["results"][0][quantity]["mean"], rtol=1e-9)
     options = ["--json", "--mueller"] if quantity == "mueller" else ["--json"]
-    today = json.loads(corsair("measure", stored / f"{name}.csv", "-c", stored / "tied.zarr", *options).stdout)
+    today = json.loads(in_process("measure", stored / f"{name}.csv", "-c", stored / "tied.zarr", *options).stdout)
     assert_keeps_keys(today, printed)
     change = np.abs(today["results"][0][quantity]["mean"] - released[quantity][0].values)
     assert np.all(change <= 0.5 * released[f"{quantity}_sd"][0].values + 1e-12)

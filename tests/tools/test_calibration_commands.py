@@ -37,9 +37,9 @@ def write_table(path, table, header="cu_lp_deg,cu_wp_deg,pol_wp_deg,intensity"):
     return path
 
 
-def test_a_designed_table_is_filled_in_and_calibrated(corsair, tmp_path):
+def test_a_designed_table_is_filled_in_and_calibrated(in_process, tmp_path):
     table = tmp_path / "states.csv"
-    assert "pol_retardance" in corsair("design", "-o", table, "--states", 30, "--model", "paper").stdout
+    assert "pol_retardance" in in_process("design", "-o", table, "--states", 30, "--model", "paper").stdout
     with table.open() as file:
         rows = list(csv.DictReader(file))
     angles = np.radians(
@@ -49,7 +49,7 @@ def test_a_designed_table_is_filled_in_and_calibrated(corsair, tmp_path):
         table, simulate(PAPER_TRUTH, angles, rng=np.random.default_rng(0)), "cu_lp_deg,cu_wp_deg,pol_wp_deg,Volts"
     )
     summary = json.loads(
-        corsair("calibrate", table, "--model", "paper", "--json", "--column", "intensity=Volts").stdout
+        in_process("calibrate", table, "--model", "paper", "--json", "--column", "intensity=Volts").stdout
     )
     (fit,) = summary["fits"]
     assert (summary["engine"], fit["wavelength_nm"], fit["converged"]) == ("stanli", None, True)
@@ -57,14 +57,14 @@ def test_a_designed_table_is_filled_in_and_calibrated(corsair, tmp_path):
     assert fit["parameters"]["pol_retardance"]["mean"] == pytest.approx(2.05, abs=5e-3)
 
 
-def test_a_fit_that_did_not_converge_is_written_with_exit_status_3(corsair, tmp_path):
+def test_a_fit_that_did_not_converge_is_written_with_exit_status_3(in_process, tmp_path):
     readings = simulate(PAPER_TRUTH, rng=np.random.default_rng(0))
     table = write_table(tmp_path / "t.csv", replace(readings, angles=readings.angles * [1, -1, 1, 1]))
-    printed = corsair("calibrate", table, "-o", tmp_path / "c.zarr", status=3).stdout
+    printed = in_process("calibrate", table, "-o", tmp_path / "c.zarr", status=3).stdout
     assert "NOT converged" in printed
     assert not summarize(tmp_path / "c.zarr")["fits"][0]["converged"]
     remedy = re.search(r"Give (--scale \S+)\.", printed)[1].split()
-    (mended,) = json.loads(corsair("calibrate", table, "--json", "--free", "drift", *remedy).stdout)["fits"]
+    (mended,) = json.loads(in_process("calibrate", table, "--json", "--free", "drift", *remedy).stdout)["fits"]
     assert mended["parameters"]["pol_retardance"]["mean"] == pytest.approx(2.05, abs=5e-3)
     assert mended["parameters"]["drift"]["mean"] == pytest.approx(0, abs=3e-3)
 
@@ -81,8 +81,8 @@ def test_ctrl_c_ends_a_fit_cleanly_and_leaves_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == [table]
 
 
-def test_a_designed_plan_runs_on_the_daemon(bench, corsair, tmp_path):
-    corsair("design", "-o", tmp_path / "designed.toml", "--states", 20)
+def test_a_designed_plan_runs_on_the_daemon(bench, in_process, tmp_path):
+    in_process("design", "-o", tmp_path / "designed.toml", "--states", 20)
     run = bench[1].run(tmp_path / "designed.toml", wait=True)
     assert len(np.unique(load(run.path)["pol_wp_deg"][8:])) > 10
     assert (run.plan, run.stored) == ("designed", 28)

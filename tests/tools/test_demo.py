@@ -72,8 +72,8 @@ def test_no_true_value_reaches_a_store(demo):
         assert not re.search(r"truth|98\.709", (run / "zarr.json").read_text())
 
 
-def test_a_second_demo_overwrites_nothing(demo, corsair):
-    assert "--overwrite" in corsair("demo", "--out", demo[0], status=2).stderr
+def test_a_second_demo_overwrites_nothing(demo, in_process):
+    assert "--overwrite" in in_process("demo", "--out", demo[0], status=2).stderr
 
 
 def as_fits_files(run, folder):

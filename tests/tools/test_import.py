@@ -345,11 +345,11 @@ def test_frames_without_noise_are_said_to_have_no_measured_gain():
     assert "could not be measured" in " ".join(imported("a.npy", **STEPPED)[1].notes)
 
 
-def test_circular_light_in_two_commands(corsair, outside_data):
+def test_circular_light_in_two_commands(in_process, outside_data):
     folder = outside_data / "images/circular"
-    result = corsair("import", folder, "--dark", folder / "Darks", "--sweep", "pol_wp=0:18", "-o", "run.zarr")
+    result = in_process("import", folder, "--dark", folder / "Darks", "--sweep", "pol_wp=0:18", "-o", "run.zarr")
     assert "Frames: 10 sky, 4 dark.\nModulation: 10 states, 1 cycle, 1 scan position." in result.stdout
-    corsair("measure", "run.zarr", "--pol-retardance-deg", 90, "-o", "light.zarr")
+    in_process("measure", "run.zarr", "--pol-retardance-deg", 90, "-o", "light.zarr")
     measured = analysis.open_measurement("light.zarr")
     published = [1, -0.07, -0.10, -0.92]  # by unweighted least squares, whereas `measure` fits a model of the noise
     low, high = (measured[f"normalized_stokes_{end}"].values[0] for end in ("low", "high"))

@@ -3,7 +3,6 @@
 import csv
 import json
 import shlex
-import sys
 import tomllib
 from pathlib import Path
 
@@ -16,14 +15,13 @@ from measure_speed import write_table
 
 from corsair_analysis import calibrate, measure, write_report
 from corsair_tools import init_bench
-from corsair_tools.cli import main
 
 BENCH = Bench(TRUTH | {"pol_retardance": 1.6}, dark=20)
 PLATE = sample(np.radians(85), (np.radians(30), 0), 0.05, (np.radians(30), 0), transmission=0.9)
 
 
 @pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
+def command(in_process, monkeypatch, tmp_path):
     """Run a command line in this process, in a folder with a newcomer's files. Gives all that it printed."""
     rng = np.random.default_rng(0)
     light = BENCH.read(modulation(), rng, light=np.array([1, 0.3, -0.4, 0.5]))
@@ -34,12 +32,8 @@ def command(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def run(line, status=0):
-        monkeypatch.setattr(sys, "argv", shlex.split(line))
-        with pytest.raises(SystemExit) as stop:
-            main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed
-        return printed.err if status else printed.out
+        printed = in_process(*shlex.split(line)[1:], status=status)
+        return printed.stderr if status else printed.stdout
 
     return run
 

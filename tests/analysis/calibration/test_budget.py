@@ -74,16 +74,16 @@ def test_refusals(wavelength_nm, options, message):
         retardance_budget(wavelength_nm, **options)
 
 
-def test_the_command_compares_a_calibration_with_the_budget(corsair, tmp_path):
+def test_the_command_compares_a_calibration_with_the_budget(in_process, tmp_path):
     truth = {"cu_retardance": math.pi / 2, "pol_retardance": 2.5872}
     readings = simulate(truth, 50, rng=np.random.default_rng(0), wavelength_nm=670)
     calibrate(readings, tmp_path / "calibration.zarr", model="paper", engine="stanli")
     plate = ["budget", "--wavelength-nm", "670", "--material", "quartz", "--thickness-um", "996.11"]
-    stdout = corsair(*plate, "--bandwidth-nm", 10, "-c", tmp_path / "calibration.zarr").stdout
+    stdout = in_process(*plate, "--bandwidth-nm", 10, "-c", tmp_path / "calibration.zarr").stdout
     assert re.search(r"Modulo one wave +139\.44\d +2\.4338", stdout)
     assert "z = 0.39: the budget explains" in stdout
-    assert "does not explain" in corsair(*plate, "--measured-deg", 148.24, 0.1).stdout
-    assert "does not cover" in corsair(*plate, "--wavelength-nm", 3934, status=2).stderr
+    assert "does not explain" in in_process(*plate, "--measured-deg", 148.24, 0.1).stdout
+    assert "does not cover" in in_process(*plate, "--wavelength-nm", 3934, status=2).stderr
 
 
 def test_values_that_are_not_numbers_are_refused():

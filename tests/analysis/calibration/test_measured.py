@@ -21,10 +21,10 @@ shot_noise = { fixed = 0 }
 
 
 @pytest.mark.parametrize(("model", "tolerance_deg"), [(None, 0.4), (AUTHORS_MODEL, 0.02)], ids=["lab", "authors"])
-def test_measured_air_gives_the_authors_angles(model, tolerance_deg, outside_data, corsair, tmp_path):
+def test_measured_air_gives_the_authors_angles(model, tolerance_deg, outside_data, in_process, tmp_path):
     (tmp_path / "model.toml").write_text(model or "")
     options = ["--model", tmp_path / "model.toml"] if model else []
-    fits = json.loads(corsair("calibrate", outside_data / "ucsb_drrp/air.csv", "--json", *options).stdout)["fits"]
+    fits = json.loads(in_process("calibrate", outside_data / "ucsb_drrp/air.csv", "--json", *options).stdout)["fits"]
     assert [fit["converged"] for fit in fits] == [True] * 9
     found = {fit["wavelength_nm"]: fit for fit in fits}
     for wavelength, expected in AUTHORS_DEG.items():

@@ -48,12 +48,12 @@ def test_axes_may_come_in_any_order(tmp_path):
         assert (cube["x_arcsec"].values[0], cube["y_arcsec"].values[0]) == pytest.approx((9, -0.5))
 
 
-def test_the_header_reaches_the_exported_maps(tmp_path, corsair):
+def test_the_header_reaches_the_exported_maps(tmp_path, in_process):
     in_vacuum = {"CTYPE": "WAVE", "CUNIT": "um", "CRVAL": 1.07468 * VACUUM_RATIO, "CDELT": 6e-5 * VACUUM_RATIO}
     keywords = {"DATE_BEG": "2024-04-08T18:00:37", "DATE_END": "2024-04-08T18:10:37", "TIMESYS": "TAI", "BUNIT": "ppm"}
     changes = {0: {"CRVAL": 4, "CDELT": -1}, 3: in_vacuum}
     path = write(tmp_path / "a.fits", (3, 0, 2, 1), STOKES[::-1], changes, roll_deg=25, **keywords)
-    result = corsair("reduce", path, "-o", tmp_path / "products.zarr")
+    result = in_process("reduce", path, "-o", tmp_path / "products.zarr")
     assert "in vacuum" in result.stderr
     assert "none of their calibration" in result.stderr
     products = open_products(tmp_path / "products.zarr")

@@ -68,8 +68,8 @@ def test_the_limb_is_where_it_belongs(sky, tmp_path):
     assert "POLCCONV" not in b_los.meta
 
 
-def test_the_command_writes_valid_files_with_every_axis(corsair, sky, products, tmp_path):
-    written = corsair("export", tmp_path / "products.zarr", "-o", tmp_path / "fits").stdout.splitlines()
+def test_the_command_writes_valid_files_with_every_axis(in_process, sky, products, tmp_path):
+    written = in_process("export", tmp_path / "products.zarr", "-o", tmp_path / "fits").stdout.splitlines()
     assert len(written) == 20
     for path in written:
         with fits.open(path, checksum=True) as hdus:

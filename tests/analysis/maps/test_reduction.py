@@ -27,9 +27,9 @@ def cube(sky, tmp_path):
     return tmp_path / "cube.zarr"
 
 
-def test_the_command_writes_a_store_that_plain_xarray_reads(corsair, cube, calibration, tmp_path):
+def test_the_command_writes_a_store_that_plain_xarray_reads(in_process, cube, calibration, tmp_path):
     output = tmp_path / "products.zarr"
-    result = corsair("reduce", cube, "-c", calibration, "-o", output, "--line", "si9")
+    result = in_process("reduce", cube, "-c", calibration, "-o", output, "--line", "si9")
     assert "7 × 6 pixels" in result.stdout
     assert result.stderr == ""
     products = xr.open_zarr(output)
@@ -39,12 +39,12 @@ def test_the_command_writes_a_store_that_plain_xarray_reads(corsair, cube, calib
     assert "Van Vleck" in products.azimuth.attrs["comment"]
     assert_allclose(products.b_los, 25, atol=0.6)
     xr.testing.assert_identical(products.load(), reduce(cube, calibration))
-    assert "--overwrite" in corsair("reduce", cube, "-c", calibration, "-o", output, status=2).stderr
+    assert "--overwrite" in in_process("reduce", cube, "-c", calibration, "-o", output, status=2).stderr
 
 
-def test_the_command_says_when_no_pixel_has_a_field(corsair, sky, calibration, tmp_path):
+def test_the_command_says_when_no_pixel_has_a_field(in_process, sky, calibration, tmp_path):
     sky.cube(sky.line(peak=1.0)).to_zarr(tmp_path / "normalised.zarr", consolidated=False)
-    result = corsair("reduce", "normalised.zarr", "-c", calibration, "-o", "products.zarr", cwd=tmp_path)
+    result = in_process("reduce", "normalised.zarr", "-c", calibration, "-o", "products.zarr", cwd=tmp_path)
     assert "No pixel has a field" in result.stderr
 
 

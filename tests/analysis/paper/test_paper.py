@@ -9,10 +9,10 @@ from corsair_analysis.paper.simulations import Study, lab_bench
 
 
 @pytest.fixture(scope="module")
-def reproduction(corsair, tmp_path_factory):
+def reproduction(in_process, tmp_path_factory):
     """What the command prints, its rows by place and quantity, and its page."""
     folder = tmp_path_factory.mktemp("paper")
-    stdout = corsair("reproduce", "--quick", "--engine", "stanli", cwd=folder).stdout
+    stdout = in_process("reproduce", "--quick", "--engine", "stanli", cwd=folder).stdout
     rows = [re.split(r"\s{2,}", line.strip()) for line in stdout.splitlines()]
     return stdout, rows, (folder / "reproduction.html").read_text(encoding="utf-8")
 

@@ -45,8 +45,8 @@ def stores(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def report(stores, corsair):
-    corsair("report", "products.zarr", "calibration.zarr", "--baseline", "powell", cwd=stores)
+def report(stores, in_process):
+    in_process("report", "products.zarr", "calibration.zarr", "--baseline", "powell", cwd=stores)
     return stores / "report.html"
 
 
@@ -93,9 +93,9 @@ def test_chromium_shows_every_image_fetches_nothing_and_runs_no_name(report, tmp
     assert requests == ["/", "/report.html"]
 
 
-def test_the_command_refuses_what_it_cannot_report(report, stores, corsair):
-    assert "already exists" in corsair("report", "calibration.zarr", cwd=stores, status=2).stderr
-    assert "at most" in corsair("report", "products.zarr", "products.zarr", cwd=stores, status=2).stderr
+def test_the_command_refuses_what_it_cannot_report(report, stores, in_process):
+    assert "already exists" in in_process("report", "calibration.zarr", cwd=stores, status=2).stderr
+    assert "at most" in in_process("report", "products.zarr", "products.zarr", cwd=stores, status=2).stderr
     with pytest.raises(InputError, match="is a folder"):
         write_report(stores / "calibration.zarr", stores / "calibration.zarr", overwrite=True)
     with pytest.raises(InputError, match="nothing to report"):
