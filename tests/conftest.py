@@ -12,7 +12,7 @@ from hypothesis import settings
 
 from corsair_tools.cli import main
 
-# With so many libraries loaded, searching for garbage at Python's default rate takes a tenth of the tests' time.
+# With so many libraries loaded, searching for garbage at Python's default rate adds a few per cent to the tests' time.
 gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
