@@ -17,6 +17,7 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"  # the docstrings give the types in words
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+napoleon_use_param = False  # parameters that share a description are then listed together
 
 html_theme = "furo"
 html_math_renderer = "mathml"
