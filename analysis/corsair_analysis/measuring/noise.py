@@ -393,7 +393,7 @@ def _borrowed_variance(residuals: Residuals, series: Series, instrument: Calibra
     if np.isnan(own):
         raise InputError(
             f"{len(series)} states leave nothing to judge the noise by, and no calibration tells it. "
-            "Measure more states, repeat each reading, or add sigma to the draws."
+            "Measure more states, or repeat each reading. If you gave draws in Python, add sigma to the draws."
         )
     jitter = instrument.values["angle_jitter"] ** 2 * sum(np.mean(slope**2) for slope in residuals.slopes.values())
     return float(own * np.mean(1 / series.repeats) + jitter) + 1e-300

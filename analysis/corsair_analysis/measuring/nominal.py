@@ -14,6 +14,7 @@ from ..calibration.residuals import project_out
 from ..errors import InputError
 from ..measurements import Measurements
 from ..optics import Array
+from ..stokes.thresholds import MIN_EFFICIENCY
 from . import thresholds
 from .calibrated import SeriesSetup
 from .instrument import CalibratedInstrument
@@ -65,7 +66,22 @@ class NominalOptics:
         note = f"The optics are nominal, and not calibrated: an ideal analyser, a dark level of {self._dark:g}, and "
         if not series.has_plate:
             return SeriesSetup(_instrument(np.zeros((thresholds.MIN_DRAWS, 3))), 0.0, [], [f"{note}no plate."])
+        # Before a fixed analyser, a plate of retardance δ measures Q and U with the efficiency (1 - cos δ) / √8.
+        if not series.moving[3] and (1 - math.cos(self._nominal[0])) / math.sqrt(8) < MIN_EFFICIENCY:
+            raise InputError(
+                f"A plate of {np.degrees(self._nominal[0]):g}° hardly modulates the light. Check its retardance: a "
+                "quarter wave is 90 for --pol-retardance-deg, and π/2 in Python."
+            )
         plates, warnings = self._plates(series)
+        found = plates[:, 0]
+        if (
+            abs(found.mean() - self._nominal[0])
+            > thresholds.BEYOND_TOLERANCE_SD * math.hypot(found.std(), self._sd[0]) + _STEP
+        ):
+            warnings.append(
+                f"The readings put the plate's retardance at {_degrees(found)}, beyond its tolerance, and that was "
+                "used. Check the nominal value."
+            )
         note += (
             f"a plate of {np.degrees(self._nominal[0]):g} ± {np.degrees(self._sd[0]):.3g}° with its fast axis at 0 ± "
             f"{np.degrees(self._sd[1]):.3g}°. With the readings, its retardance is {_degrees(plates[:, 0])} and its "
@@ -81,7 +97,7 @@ class NominalOptics:
         retardance_sd, offset_sd, diattenuation_sd = self._sd
         any_zero = self._posterior(series, np.array([retardance_sd, math.pi / 4, diattenuation_sd]))
         zero, zero_sd = any_zero[:, 1].mean(), any_zero[:, 1].std()
-        if abs(zero) <= thresholds.FAR_ZERO_SD * math.hypot(zero_sd, offset_sd):
+        if abs(zero) <= thresholds.BEYOND_TOLERANCE_SD * math.hypot(zero_sd, offset_sd):
             return self._posterior(series, self._sd), []
         found = f"The phase of 2θ puts the plate's zero at {_degrees(any_zero[:, 1])}, beyond its tolerance"
         needed = abs(self._posterior(series, np.array([retardance_sd, 0, 0.1]))[:, 2].mean())

@@ -74,7 +74,7 @@ def _no_light(intensity: Array) -> list[str]:
     ].mean() < thresholds.MIN_INTENSITY_SNR * intensity[0].std():
         return [
             "The light cannot be told from the dark level, so nothing can be divided by it. Check the source, and give "
-            "--dark if the dark level is not the calibration's."
+            "--dark if the dark level is not the calibration's. A wrong retardance can do this too."
         ]
     return []
 

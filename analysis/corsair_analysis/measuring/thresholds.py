@@ -33,9 +33,9 @@ RETARDANCE_SD, OFFSET_SD = radians(3), radians(1)
 DIATTENUATION_SD = 0.002
 """The tolerance of a plate's diattenuation, which imitates V with the zero 45° off. Chosen, for a coated crystal."""
 
-FAR_ZERO_SD, KNOWN_ZERO_SD, MAX_DIATTENUATION = 3.5, radians(2.5), 0.02
-"""A zero is beyond its tolerance if the readings alone put it so many sd away. They overrule the tolerance if they give
-it to within this angle, and only a larger diattenuation than this would explain them too. Chosen."""
+BEYOND_TOLERANCE_SD, KNOWN_ZERO_SD, MAX_DIATTENUATION = 3.5, radians(2.5), 0.02
+"""A zero or a retardance is beyond its tolerance if the readings put it so many sd away. They overrule the tolerance if
+they give the zero to within this angle, and only a larger diattenuation than this would explain them too. Chosen."""
 
 PLATE_ITERATIONS, PLATE_MAX_STEP = 30, 0.2
 """The most Gauss–Newton steps in the fit of a nominal plate, and the longest in radians. Chosen."""

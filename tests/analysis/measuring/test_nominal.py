@@ -80,6 +80,25 @@ def test_a_turning_analyser_gives_the_retardance_too(rng, agrees):
     assert result["normalized_stokes_sd"].max() < 2e-3
 
 
+@pytest.mark.parametrize(("true_deg", "is_far"), [(99, False), (102, True)])  # 3.5 tolerances are 10.5°
+def test_a_retardance_beyond_its_tolerance_draws_a_warning(rng, agrees, true_deg, is_far):
+    angles = np.radians(np.arange(36)[:, None] * [0, 0, 10, 30])
+    result = measure(plate(true_deg).read(angles, rng, light=LIGHT), **QUARTER)
+    agrees(result, normalized_stokes=LIGHT)
+    assert ("retardance at" in result["warnings"].item()) == is_far
+
+
+@pytest.mark.parametrize("given_deg", [0.25, 1.57, 19, 361.5])
+def test_a_retardance_in_waves_or_radians_is_refused(rng, given_deg):
+    with pytest.raises(InputError, match="hardly modulates"):
+        measure(plate().read(modulation(), rng, light=LIGHT), pol_retardance=np.radians(given_deg))
+
+
+def test_a_weak_plate_that_still_modulates_is_used(rng, agrees):
+    result = measure(plate(21).read(modulation(), rng, light=LIGHT), pol_retardance=np.radians(21), pol_retardance_sd=0)
+    agrees(result, normalized_stokes=LIGHT)
+
+
 def test_errors_are_of_the_right_size_over_many_plates(rng):
     z = []
     for stokes, readings in (through_nominal_plate(rng, noise=10) for _ in range(20)):
