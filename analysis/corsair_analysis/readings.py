@@ -31,6 +31,7 @@ class Flag(enum.IntFlag):
     INCONSISTENT = 128
     BRIGHT_CONTINUUM = 256
     MISFIT = 512
+    PARTIAL_BIN = 1024
 
 
 _WHOLE_TURN = 0.05

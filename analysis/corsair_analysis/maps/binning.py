@@ -29,7 +29,7 @@ from .blocks import PixelBlock, PixelBlocks
 from .pipeline import corrected_pixels
 from .products import Arrays
 from .reference_fit import ReferenceFit
-from .thresholds import REGION_TILES
+from .thresholds import FULL_BIN_SHARE, REGION_TILES
 
 _KEPT_FLAGS = (Flag.SATURATED, Flag.INTERRUPTED, Flag.NO_DARK)
 
@@ -97,6 +97,16 @@ class Bins:
                 coords[name] = (dim, members @ weights / weights.sum())
         return xr.Dataset(coords=coords, attrs=layout.attrs | {"binning": list(self.pattern.shape)})
 
+    def pixel_counts(self, piece: Piece, layout: xr.Dataset) -> Indices:
+        """Return how many of the map's pixels belong to each bin of a binned piece, counted row by row."""
+        heights, widths = (
+            np.minimum(layout.sizes[dim] - first - size * np.asarray(places), size)
+            for dim, first, size, places in zip(
+                "yx", self.origin, self.pattern.shape, (piece.rows, piece.columns), strict=True
+            )
+        )
+        return np.ravel(self.pattern.cumsum(axis=0).cumsum(axis=1)[np.ix_(heights - 1, widths - 1)])
+
     def along(self, axis: int, pixels: Indices) -> Indices:
         """Return the row or column of bins that each row or column of pixels lies in, or -1 for none."""
         place = (pixels - self.origin[axis]) // self.pattern.shape[axis]
@@ -137,7 +147,8 @@ def binned_pieces(
                 )
                 for each in members
             ]
-            yield replace(piece, readings=delayed(partial(_blocks_of_bins, piece))(sums, reference))
+            as_pixels = partial(_blocks_of_bins, piece, bins.pixel_counts(piece, observation.layout))
+            yield replace(piece, readings=delayed(as_pixels)(sums, reference))
 
 
 def _scheme_of_sum(schemes: Sequence[Scheme], visits: int) -> Scheme:
@@ -226,8 +237,10 @@ def _interpolated(spectra: Array, sound: Mask, used: Mask) -> Array:
 
 
 @np.errstate(all="ignore")
-def _blocks_of_bins(piece: Piece, sums: Sequence[_SummedLight], reference: ReferenceFit) -> PixelBlocks:
-    """Add the sums of all sources, and present the bins as pixels."""
+def _blocks_of_bins(
+    piece: Piece, pixel_counts: Indices, sums: Sequence[_SummedLight], reference: ReferenceFit
+) -> PixelBlocks:
+    """Add the sums of all sources, and present the bins as pixels. Those short of their `pixel_counts` are flagged."""
     shape, wavelengths, total = (len(piece.rows), piece.columns.size), reference.finder.pixel_count, Arrays()
     count, readings = shape[0] * shape[1], piece.scheme.mixing.shape[1]
     values, variance = np.zeros((2, readings, wavelengths, count))
@@ -247,6 +260,7 @@ def _blocks_of_bins(piece: Piece, sums: Sequence[_SummedLight], reference: Refer
         values[states + beams :] = total.get("nonlinear", 0.0)
         values[:, total["filled"] > (1 - FEWEST_GOOD_WAVELENGTHS) * total["pixels"]] = np.nan
         flags[:] = np.array([flag.value for flag in _KEPT_FLAGS]) @ (total["flags"] > 0)
+        flags[(total["pixels"] > 0) & (total["pixels"] < FULL_BIN_SHARE * pixel_counts)] |= Flag.PARTIAL_BIN.value
     if "parts" in total:
         parts = np.zeros((len(total["parts"]), *values.shape))
         parts[:, : len(total["states"]), reference.finder.near] = total["parts"]

@@ -42,6 +42,9 @@ DRIFT_SPECTRA = 256
 AUDITED_VISITS, AUDITED_PIXELS, MEDIAN_PIXELS = 2, 2048, 10_000
 """The scan positions of the sample that are reduced again without each correction, to measure what it does; the
 most pixels of each; and the most pixels from which a median change is taken. Chosen for speed."""
+FULL_BIN_SHARE = 0.98
+"""A bin or region is flagged if less than this share of its pixels gave light to it, since its mean is then that of
+another place. Chosen, so that 8 × 8 pixels may lack one, and no row or scan position."""
 REGION_TILES = 4
 """A region's shape is repeated up to so many times on each side of it, for the sake of their nulls. Chosen."""
 

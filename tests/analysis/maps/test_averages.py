@@ -212,13 +212,27 @@ def test_a_region_is_the_summed_light_under_its_mask(sky, varied):
 
 
 def test_bad_pixels_do_not_spoil_a_bin(sky):
-    cube = sky.cube(sky.line(np.full((4, 4), 1e9)))
+    cube = sky.cube(sky.line(np.full((8, 8), 1e9)))
     cube.intensity[2, 0, 0, 6], cube.intensity[:, 1, 1], cube.intensity[3, 2, 2, 5] = np.nan, np.nan, 2e9
-    whole = reduce(cube, sky.truth, binning=(4, 4))
+    whole = reduce(cube, sky.truth, binning=(8, 8))
     assert (whole["flags"].item(), whole.b_los.item()) == (0, pytest.approx(10, abs=0.01))
     cube.intensity[0, 3, 3, 7] = np.inf
-    saturated = reduce(cube, sky.truth, binning=(4, 4))
-    assert (saturated["flags"].item(), saturated.b_los.item()) == (Flag.SATURATED, pytest.approx(10, abs=0.01))
+    two_lost = reduce(cube, sky.truth, binning=(8, 8))
+    assert two_lost["flags"].item() == Flag.SATURATED | Flag.PARTIAL_BIN
+    assert two_lost.b_los.item() == pytest.approx(10, abs=0.01)
+
+
+def test_a_bin_that_lacks_a_scan_position_in_one_map_is_flagged(sky, bench, tmp_path):
+    camera = bench(sky.line(np.full((4, 8), 2e4), b_los=np.arange(8.0) * 100)).darks().raster().raster()
+    run = camera.save(tmp_path / "run.zarr")
+    bins = reduce(run, sky.truth, binning=(4, 2), cadence_s=24, spectra=False)
+    region = reduce_region(run, sky.truth, np.ones((4, 8), bool), cadence_s=24, spectra=False)
+    # The maps hold the scan positions 0 to 2; then 3, 0 and 1; then 2 and 3. Each is seen through two slits.
+    partial, missing = Flag.PARTIAL_BIN, Flag.MISSING
+    assert bins["flags"].values[:, 0].tolist() == [[0, partial] * 2, [0, partial] * 2, [missing, 0] * 2]
+    assert_allclose(bins.b_los[:, 0, 1], [200, 300, 250], rtol=0.003)
+    assert bins.b_los_ok[:, 0, 1].values.tolist() == [False, False, True]
+    assert (region["flags"] == partial).all()
 
 
 def test_scan_positions_with_other_angles_and_exposures_add_up_in_a_stored_series(sky, bench, corsair, tmp_path):
