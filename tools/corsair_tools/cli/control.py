@@ -130,7 +130,8 @@ def run(
 def move(
     context: typer.Context,
     targets: Annotated[
-        list[str], typer.Argument(metavar="TARGET", help="ELEMENT=DEGREES, or light=lamp, light=sky or light=dark.")
+        list[str],
+        typer.Argument(metavar="TARGET", help="ELEMENT=DEGREES, or light= and one of lamp, sky, dark, disc or sample."),
     ],
 ) -> None:
     """Turn elements, while no plan is using them.
