@@ -74,10 +74,8 @@ class NominalOptics:
             )
         plates, warnings = self._plates(series)
         found = plates[:, 0]
-        if (
-            abs(found.mean() - self._nominal[0])
-            > thresholds.BEYOND_TOLERANCE_SD * math.hypot(found.std(), self._sd[0]) + _STEP
-        ):
+        allowed = thresholds.BEYOND_TOLERANCE_SD * math.hypot(found.std(), self._sd[0])
+        if not math.isclose(found.mean(), self._nominal[0], abs_tol=allowed):
             warnings.append(
                 f"The readings put the plate's retardance at {_degrees(found)}, beyond its tolerance, and that was "
                 "used. Check the nominal value."
