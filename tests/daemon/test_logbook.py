@@ -50,7 +50,13 @@ def test_a_daemon_keeps_its_events_alarms_and_housekeeping(make_rig):
     entries = read(data)
     events = [entry["event"] for entry in entries if entry["kind"] == "event"]
     assert (events[0], events[-1]) == ("daemon_started", "daemon_stopped")
-    assert events == [line["event"] for line in rig.events() if line["event"] in events]
+    # Two threads may reach the log and the logbook in opposite orders, so each subject's events are compared apart.
+    written, logged = (
+        [(each["event"], each.get("state")) for each in source if each.get("event") in events]
+        for source in (entries, rig.events())
+    )
+    for subject in {name.partition("_")[0] for name in events}:
+        assert [x for x in written if x[0].startswith(subject)] == [x for x in logged if x[0].startswith(subject)]
     assert {"alarm", "alarm_cleared", "state", "run_started", "run_ended"} <= set(events)
     assert {entry["run"] for entry in entries if entry.get("event") == "run_ended"} == {name}
     kept = next(entry for entry in entries if entry["kind"] == "housekeeping")
